@@ -1,0 +1,45 @@
+"""Kermack: write an epidemic model once, as flows; derive its theory and simulate it."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from kermack.errors import KermackError, KermackWarning
+from kermack.version import __version__
+
+if TYPE_CHECKING:
+    from kermack.catalog import load as load
+    from kermack.catalog import models as models
+    from kermack.formats.results import save as save
+    from kermack.language.reader import parse as parse
+    from kermack.model.model import Model as Model
+    from kermack.simulation.simulate import simulate as simulate
+    from kermack.theory.analysis import Analysis as Analysis
+    from kermack.theory.analysis import analyze as analyze
+    from kermack.views.trajectories import plot as plot
+
+# Each name is imported on first use, so that nobody waits for a library that they do not need.
+_HOMES = {
+    "Analysis": "theory.analysis",
+    "Model": "model.model",
+    "analyze": "theory.analysis",
+    "load": "catalog",
+    "models": "catalog",
+    "parse": "language.reader",
+    "plot": "views.trajectories",
+    "save": "formats.results",
+    "simulate": "simulation.simulate",
+}
+
+__all__ = ["KermackError", "KermackWarning", "__version__"]
+__all__ += _HOMES
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'kermack' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"kermack.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,34 @@
+"""The models that ship with Kermack, and `load`, which finds a model by path or by name."""
+
+import os
+from pathlib import Path
+
+from kermack.errors import KermackError, suggestion
+from kermack.formats.text import read_text
+from kermack.language.lines import LONGEST_TEXT
+from kermack.language.reader import parse
+from kermack.model.model import Model
+
+_FOLDER = Path(__file__).parent / "models"
+
+
+def models() -> list[str]:
+    """The names of the catalogue's models."""
+    return sorted(path.stem for path in _FOLDER.glob("*.epi"))
+
+
+def load(source: str | os.PathLike[str]) -> Model:
+    """Read a model file, or the catalogue's model of that name. A file of the same name comes first."""
+    if not isinstance(source, str | os.PathLike):
+        raise KermackError(f"load takes a path or a catalogue name, not {source!r}")
+    name = os.fspath(source)
+    if "\n" in name or "\0" in name:
+        raise KermackError("load takes a path or a catalogue name. For the text of a model, use parse.")
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path.expanduser raises for an unknown user)
+    if name in models() and not os.path.isfile(path):  # noqa: PTH113
+        path, name = _FOLDER / f"{name}.epi", f"{name}.epi"
+    elif not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
+        nearby = [str(file) for file in path.parent.glob("*.epi")] if len(name) < 255 else []
+        hint = suggestion(name, [*nearby, *models()]) or "'kermack models' lists the catalogue."
+        raise KermackError(f"there is no file or catalogue model '{name}'. {hint}")
+    return parse(read_text(path, largest=4 * LONGEST_TEXT), name=name)

@@ -1,0 +1,59 @@
+"""What Kermack raises and warns."""
+
+import difflib
+import sys
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+from types import FrameType
+
+
+class KermackError(Exception):
+    """A refusal. The message names the cause and, where there is one, the remedy."""
+
+
+class KermackWarning(UserWarning):
+    """A doubt about a model or a result."""
+
+
+def warn(message: str) -> None:
+    """Issue a `KermackWarning`, attributed to the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "kermack":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, KermackWarning, stacklevel=level)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return "Did you mean 'x'?" for the nearest known name, or nothing if none is near."""
+    names = list(known)
+    near = (
+        [name for name in names if _spelled_out(name) == _spelled_out(word)]
+        or difflib.get_close_matches(word, names, n=1, cutoff=0.6)
+        or [name for name in names if _spelled_out(name)[:-1] == _spelled_out(word) != ""]
+    )
+    return f"Did you mean '{near[0]}'?" if near else ""
+
+
+def unknown(what: str, word: object, known: Iterable[str]) -> KermackError:
+    """The refusal of a name that is not among the known ones."""
+    names = list(known)
+    hint = suggestion(str(word), names) or (f"Choose from {listing(names, 12)}." if names else "")
+    return KermackError(f"unknown {what} {word!r}. {hint}".rstrip())
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Join names for a sentence, cutting a long list short."""
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most} more"
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def _spelled_out(name: str) -> str:
+    """Fold case and spell Greek letters in Latin ones, so that 'β' is near 'beta'."""
+    letters = []
+    for letter in unicodedata.normalize("NFKC", name):
+        words = unicodedata.name(letter, "").split()
+        letters.append(words[-1].replace("LAMDA", "LAMBDA") if words[:1] == ["GREEK"] else letter)
+    return "".join(letters).casefold()

@@ -1,0 +1,1 @@
+"""Model text to model, in named passes: lines, syntax, declarations, expansion."""

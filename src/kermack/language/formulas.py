@@ -1,0 +1,52 @@
+"""A formula given apart from a model's text, such as a stop condition, read with the model's names."""
+
+from collections.abc import Collection
+
+from kermack.errors import KermackError
+from kermack.language.lines import cleaned, match_brackets
+from kermack.language.scope import Context, Scope
+from kermack.language.syntax import Node, parse_rule
+from kermack.model.evaluation import evaluate
+from kermack.model.expression import Expr, names_in
+from kermack.model.model import Model
+from kermack.model.source import Source, Span
+from kermack.model.structure import Family, Index
+
+
+class _ModelScope(Scope):
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self._model = model
+        self._structure = model.structure
+
+    def names(self) -> Collection[str]:
+        return self._structure.families
+
+    def index_names(self) -> Collection[str]:
+        return self._structure.indices
+
+    def family(self, name: str) -> Family:
+        return self._structure.families[name]
+
+    def index(self, name: str) -> Index:
+        return self._structure.indices[name]
+
+    def defines(self, name: str, element: str) -> bool:
+        return element in self._structure.definitions
+
+    def constant(self, expression: Expr, node: Node) -> float:
+        (inlined,) = self._structure.inline([expression])
+        if not set(names_in(inlined)) <= set(self._structure.parameters):
+            raise node.span.error("this must be known before the run, so it may use only parameters")
+        return evaluate([inlined], self._model.values)[0]
+
+
+def read_formula(model: Model, text: str, name: str) -> Expr:
+    """The expression that `text` gives in the model's terms. Messages call the text `name`."""
+    if not isinstance(text, str):
+        raise KermackError(f"{name} must be a formula in the model's language, given as text, not {text!r}")
+    source = Source(name, text)
+    code, _ = cleaned(source)
+    match_brackets(source, code, 0, len(code), [])
+    (node,) = parse_rule("formula", code, Span(source, 0, len(code))).children
+    return _ModelScope(model).expression(node, Context())

@@ -1,0 +1,42 @@
+"""The functions that a formula may call, each built from the model's operations."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from kermack.model.expression import ONE, ZERO, Expr, apply
+from kermack.model.operations import UNARY
+
+
+class Function(NamedTuple):
+    fewest: int
+    most: float
+    build: Callable[..., Expr]
+
+
+def modulo(value: Expr, divisor: Expr) -> Expr:
+    """The remainder, with the sign of the divisor."""
+    return value - divisor * apply("floor", value / divisor)
+
+
+def _chained(op: str) -> Function:
+    return Function(1, float("inf"), lambda *args: functools.reduce(functools.partial(apply, op), args))
+
+
+FUNCTIONS: dict[str, Function] = {
+    **{name: Function(1, 1, functools.partial(apply, name)) for name in UNARY},
+    "if": Function(3, 3, functools.partial(apply, "if")),
+    "pow": Function(2, 2, functools.partial(apply, "pow")),
+    "ln": Function(1, 1, functools.partial(apply, "log")),
+    "min": _chained("min"),
+    "max": _chained("max"),
+    "sum": _chained("add"),
+    "prod": _chained("mul"),
+    "mod": Function(2, 2, modulo),
+    "round": Function(1, 1, lambda x: apply("floor", x + 0.5)),
+    "sign": Function(1, 1, lambda x: apply("gt", x, ZERO) - apply("lt", x, ZERO)),
+    "logistic": Function(1, 1, lambda x: ONE / (ONE + apply("exp", -x))),
+}
+
+#: Functions that take whole arrays and loops, with their values when there are no terms.
+REDUCTIONS: dict[str, Expr | None] = {"sum": ZERO, "prod": ONE, "min": None, "max": None}

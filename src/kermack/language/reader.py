@@ -1,0 +1,154 @@
+"""Run the passes, and assemble what they find into a model."""
+
+import functools
+import graphlib
+import re
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+from kermack.errors import KermackError
+from kermack.language.declarations import Declarations, Item
+from kermack.language.flows import compartment_elements, expand_flows
+from kermack.language.lines import Statement, cleaned, statements
+from kermack.language.scope import Context
+from kermack.language.syntax import Node, parse_rule
+from kermack.model.expression import Expr, names_in
+from kermack.model.model import Model
+from kermack.model.source import Source, Span
+from kermack.model.structure import Family, Kind, Structure
+
+_DECLARES: dict[str, Kind] = {"compartments": "compartment", "parameters": "parameter", "let": "let"}
+_RULES = {**dict.fromkeys(_DECLARES, "declarations"), "infected": "references"}
+
+
+def parse(text: str, *, name: str = "<model>") -> Model:
+    """Read a model from its text. Messages call the text `name`."""
+    if not isinstance(text, str):
+        raise KermackError(f"parse takes the text of a model, not a {type(text).__name__}; load takes a path")
+    plain = re.sub("\r\n?|[\x85\u2028\u2029]", "\n", text.lstrip("\ufeff"))
+    model = Model(read_structure(Source(name, plain), {}))
+    _ = model.run  # checks the run statement
+    return model
+
+
+class _Text:
+    """The statements of a source, parsed and sorted by kind."""
+
+    def __init__(self, source: Source) -> None:
+        self.code, self._comments = cleaned(source)
+        self.items: list[Item] = []
+        self.nodes: dict[str, list[Node]] = {kind: [] for kind in ("index", "flow", "infected", "run")}
+        self.single: dict[str, Statement] = {}
+        for statement in statements(source, self.code):
+            kind = statement.kind
+            if kind in ("title", "time", "run") and self.single.setdefault(kind, statement) is not statement:
+                hint = f"The first is on line {self.single[kind].span.line}."
+                raise statement.span.error(f"a model has one '{kind}' statement", hint)
+            if kind in ("title", "time"):
+                continue
+            node = parse_rule(_RULES.get(kind, kind), statement.code, statement.span)
+            if kind in _DECLARES:
+                self.items += [self._item(_DECLARES[kind], child) for child in node.children]
+            else:
+                self.nodes[kind].append(node)
+
+    def _item(self, kind: Kind, node: Node) -> Item:
+        reference, value, *loops = node.children
+        return Item(kind, reference, value, loops, self.description(node))
+
+    def description(self, node: Node) -> str:
+        """The comment that follows a node directly, or that ends the first of its several lines."""
+        for position in (node.span.end, node.span.start):
+            end = self.code.find("\n", position)
+            end = len(self.code) if end < 0 else end
+            if end in self._comments and not self.code[node.span.end : end].strip().strip(","):
+                return self._comments[end]
+        return ""
+
+    def words(self, kind: str) -> str:
+        """The free text of a `title` or `time` statement."""
+        if kind not in self.single:
+            return ""
+        statement = self.single[kind]
+        text, code = statement.span.text.strip(), statement.code.strip()
+        if not code or (code.startswith('"') and (len(code) < 2 or not code.endswith('"'))):
+            example = '"Measles in Niamey"' if kind == "title" else "day"
+            raise statement.span.error(f"this {kind} is incomplete", f"Write it as: {kind} {example}")
+        return text[1:-1] if code.startswith('"') else text
+
+
+def read_structure(source: Source, settings: Mapping[str, Any]) -> Structure:
+    """Expand a model's text, with `settings` in place of the values that size its indices."""
+    text = _Text(source)
+    scope = Declarations(text.items, text.nodes["index"], settings)
+    indices = {name: scope.index(name) for name in scope.index_names()}
+    families = {name: scope.family(name) for name in scope.names()}
+    if not any(family.kind == "compartment" for family in families.values()):
+        raise KermackError(f"{source.name} declares no compartments. Start with: compartments S = 999, I = 1")
+    defined = {x: scope.definition(x) for n, f in families.items() for x in f.elements if scope.defines(n, x)}
+    flows, flow_families = expand_flows(scope, [(x, text.description(x)) for x in text.nodes["flow"]])
+    spans = {name: span for name, (_, span) in defined.items()}
+    definitions = _in_order({name: formula for name, (formula, _) in defined.items()}, spans)
+    moving = _check_constants(families, definitions, spans)
+    return Structure(
+        source=source,
+        title=text.words("title") or PurePath(source.name).stem.strip("<>"),
+        time_unit=text.words("time"),
+        indices=indices,
+        families=families,
+        flow_families=flow_families,
+        definitions=definitions,
+        spans=spans,
+        flows=flows,
+        infected=_infected(scope, text.nodes["infected"]),
+        run=_run(scope, text.nodes["run"], moving),
+        sizing=frozenset(scope.sizing),
+        resize=functools.partial(read_structure, source),
+    )
+
+
+def _in_order(definitions: Mapping[str, Expr], spans: Mapping[str, Span]) -> dict[str, Expr]:
+    graph = {name: [x for x in names_in(formula) if x != "t"] for name, formula in definitions.items()}
+    try:
+        return {name: definitions[name] for name in graphlib.TopologicalSorter(graph).static_order()}
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise spans[cycle[0]].error(f"{cycle[0]} depends on itself: {' uses '.join(cycle)}") from None
+
+
+def _check_constants(
+    families: Mapping[str, Family], definitions: Mapping[str, Expr], spans: Mapping[str, Span]
+) -> dict[str, str]:
+    """Refuse values that would change during a run. Return what makes each changing name change."""
+    moving = {"t": "t"}
+    for name, formula in definitions.items():
+        kind = families[name.partition("[")[0]].kind
+        causes = sorted({moving[x] for x in names_in(formula) if x in moving}, key=lambda x: (x != "t", x))
+        if causes and kind == "parameter":
+            message = f"parameter {name} depends on {causes[0]}, which changes during a run"
+            raise spans[name].error(message, f"For a standing formula, write: let {name} = ...")
+        if kind == "compartment" and "t" in causes:
+            raise spans[name].error(f"the starting value of {name} cannot depend on t")
+        if causes or kind == "compartment":
+            moving[name] = name if kind == "compartment" else causes[0]
+    return moving
+
+
+def _infected(scope: Declarations, nodes: list[Node]) -> tuple[str, ...] | None:
+    names: list[str] = []
+    for item in (child for node in nodes for child in node.children):
+        reference, *loops = item.children if item.kind == "looped_reference" else (item,)
+        for context in scope.repeat(loops, Context()):
+            names += compartment_elements(scope, reference, context, one=False)
+    return tuple(dict.fromkeys(names)) if nodes else None
+
+
+def _run(scope: Declarations, nodes: list[Node], moving: Mapping[str, str]) -> tuple[Expr, Expr] | None:
+    if not nodes:
+        return None
+    first, last = (scope.expression(end, Context()) for end in nodes[0].children)
+    for name in names_in(first, last):
+        if name in moving:
+            raise nodes[0].span.error(f"the times of a run cannot depend on {moving[name]}")
+    return first, last

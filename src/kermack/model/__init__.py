@@ -1,0 +1,1 @@
+"""The immutable model: expressions, flows and values. No input or output."""

@@ -1,0 +1,1 @@
+"""Model expressions to machine code. The only package that knows LLVM and Numba."""

@@ -1,0 +1,222 @@
+"""The kernel of `ode`: one attempt at a Dormand-Prince 5(4) step in every lane.
+
+Coefficients, dense output, step control and the stiffness estimate follow Hairer, Nørsett and Wanner,
+"Solving Ordinary Differential Equations I". Where the step is accepted, the kernel advances the state
+and leaves the step's interpolating polynomial. A step of length 0 only evaluates the slope.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kermack.model.expression import TIME, Expr, symbol
+from kermack.native.builder import REAL, WORD, Builder, Row, Rows, Value
+from kermack.native.compiler import Kernel, compile_kernel
+from kermack.native.expressions import constants_of, emit, size_of
+from kermack.native.random import bits_of
+
+ORDER = 5
+NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
+_WEIGHTS = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_DENSE = (
+    -12715105075 / 11282082432,
+    0,
+    87487479700 / 32700410799,
+    -10690763975 / 1880347072,
+    701980252875 / 199316789632,
+    -1453857185 / 822651844,
+    69997945 / 29380423,
+)
+DENSE_TERMS = 5
+#: Smaller values become exactly 0, before they can turn into rounding noise that grows.
+SMALLEST = 1e-290
+# Up to this many instructions, the equations are written out in every stage.
+_LARGEST_INLINED = 90
+
+
+class RungeKuttaRows(NamedTuple):
+    """Where things are in the work array. Those up to `slack` take one row for each state."""
+
+    count: int
+    states: int
+    state: int
+    #: The last stage's state, and the one before it.
+    trial: int
+    sixth: int
+    #: Seven blocks; the first is the slope at `state`.
+    slopes: int
+    #: `DENSE_TERMS` blocks; the first is the state where the step began.
+    dense: int
+    #: The absolute tolerance now, and what it drops to once the state is resolved without it.
+    floor: int
+    final_floor: int
+    error: int
+    #: How far below zero a state may go unremarked.
+    slack: int
+    constants: int
+    time: int
+    time_before: int
+    #: The step to try next, and the one just tried.
+    step: int
+    taken: int
+    shortest: int
+    longest: int
+    #: The step ends here at the latest. Rates see times kept within `earliest` and `latest`.
+    limit: int
+    earliest: int
+    latest: int
+    rtol: int
+    #: The error of the step just tried and of the last accepted one, over their tolerances.
+    norm: int
+    last_norm: int
+    accepted: int
+    negative: int
+    stage_time: int
+
+
+@dataclass(frozen=True)
+class RungeKuttaKernel:
+    kernel: Kernel
+    rows: RungeKuttaRows
+    constants: list[Expr]
+
+
+def runge_kutta_kernel(states: Sequence[str], equations: Sequence[Expr], width: int) -> RungeKuttaKernel:
+    constants = constants_of(equations, {*states, "t"})
+    n, rows = len(states), Rows()
+    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), *[1] * 15)
+    places = [rows.take(size) for size in sizes]
+    at = RungeKuttaRows(rows.count, n, *places)
+    writer = _StepWriter(Builder(width), at, states, equations, constants)
+    return RungeKuttaKernel(compile_kernel(writer.write()), at, constants)
+
+
+class _StepWriter:
+    def __init__(
+        self, b: Builder, at: RungeKuttaRows, states: Sequence[str], equations: Sequence[Expr], constants: list[Expr]
+    ) -> None:
+        self.b, self.at, self.equations = b, at, equations
+        self.inputs = {
+            TIME: at.stage_time,
+            **{symbol(name): at.trial + i for i, name in enumerate(states)},
+            **{constant: at.constants + i for i, constant in enumerate(constants)},
+        }
+        self.slope_function: Builder | None = None
+        if size_of(equations) + 4 * at.states > _LARGEST_INLINED:
+            self.slope_function = Builder(b.width, "slope")
+            self._write_slope(self.slope_function, Row("%argument"))
+
+    def _write_slope(self, b: Builder, first_row: int | Row) -> None:
+        inputs: dict[Expr, Callable[[], Value]] = {x: functools.partial(b.load, row) for x, row in self.inputs.items()}
+        for i, value in enumerate(emit(b, self.equations, inputs)):
+            b.store(first_row + i, value)
+
+    def _each_state(self) -> Iterator[int | Row]:
+        """Unrolled for a small model, a loop for a large one."""
+        if self.slope_function is None:
+            yield from range(self.at.states)
+        else:
+            with self.b.loop(self.at.states) as loop:
+                yield loop.row
+
+    def _slope(self, i: int | Row, stage: int) -> Value:
+        return self.b.load(i + (self.at.slopes + stage * self.at.states))
+
+    def _combination(self, i: int | Row, weights: Sequence[float]) -> Value:
+        result = self._slope(i, 0) * weights[0]
+        for stage, weight in enumerate(weights):
+            if stage and weight:
+                result = self.b.multiply_add(self._slope(i, stage), weight, result)
+        return result
+
+    def write(self) -> str:
+        b, at = self.b, self.at
+        time, limit, wanted = b.load(at.time), b.load(at.limit), b.load(at.step)
+        lands = b.multiply_add(wanted, 1.01, time).compare("ge", limit)
+        # The step is the difference of two representable times, so that no time is lost to rounding.
+        end = lands.choose(limit, time + wanted)
+        h = end - time
+        self._stages(time, h)
+        norm = self._error_norm(h)
+        # At a jump in a rate no step is accurate, and the shortest one does no harm.
+        forced = wanted.compare("le", b.load(at.shortest)) & norm.compare("lt", math.inf)
+        accepted = norm.compare("le", 1.0) | forced
+        self._advance(h, accepted)
+        for row, value in ((at.time_before, time), (at.taken, h), (at.accepted, accepted)):
+            b.store(row, value)
+        b.store(at.time, accepted.choose(end, time))
+        self._next_step(h, norm, accepted)
+        return b.module()
+
+    def _stages(self, time: Value, h: Value) -> None:
+        b, at = self.b, self.at
+        for stage, (node, weights) in enumerate(zip(NODES, _WEIGHTS, strict=True), start=1):
+            for i in self._each_state():
+                # The newest slope joins last, because everything else is ready before it.
+                trial = b.load(i + at.state)
+                if stage > 1:
+                    trial = b.multiply_add(h, self._combination(i, weights[:-1]), trial)
+                trial = b.multiply_add(h * weights[-1], self._slope(i, stage - 1), trial)
+                b.store(i + at.trial, trial)
+                if stage == 5:
+                    b.store(i + at.sixth, trial)
+            moment = b.multiply_add(h, node, time)
+            b.store(at.stage_time, moment.at_least(b.load(at.earliest)).at_most(b.load(at.latest)))
+            if self.slope_function is None:
+                self._write_slope(b, at.slopes + stage * at.states)
+            else:
+                b.call(self.slope_function, at.slopes + stage * at.states)
+
+    def _error_norm(self, h: Value) -> Value:
+        """The largest error over its tolerance; NaN if any state is not finite."""
+        b, at = self.b, self.at
+        b.store(at.norm, 0.0)
+        for i in self._each_state():
+            trial, error = b.load(i + at.trial), abs(h * self._combination(i, _ERROR))
+            size = abs(trial).at_least(abs(b.load(i + at.state)))
+            ratio = (error + (trial - trial)) / b.multiply_add(size, b.load(at.rtol), b.load(i + at.floor))
+            b.store(i + at.error, error)
+            # As integers, the bits of NaN are larger than those of any number.
+            b.store(at.norm, abs(ratio).cast(WORD).at_least(b.load(at.norm).cast(WORD)).cast(REAL))
+        return b.load(at.norm)
+
+    def _advance(self, h: Value, accepted: Value) -> None:
+        b, at = self.b, self.at
+        b.store(at.negative, 1.0)
+        for i in self._each_state():
+            old, new = b.load(i + at.state), b.load(i + at.trial)
+            first, last = self._slope(i, 0), self._slope(i, 6)
+            change = new - old
+            bend = h * first - change
+            terms = (old, change, bend, change - h * last - bend, h * self._combination(i, _DENSE))
+            for number, term in enumerate(terms):
+                b.store(i + (at.dense + number * at.states), term)
+            allowed, floor = abs(new) * b.load(at.rtol), b.load(i + at.floor)
+            resolved = accepted & b.load(i + at.error).at_most(floor).compare("lt", allowed)
+            b.store(i + at.floor, resolved.choose(b.load(i + at.final_floor), floor))
+            b.store(i + at.state, accepted.choose(abs(new).compare("ge", SMALLEST).choose(new, 0.0), old))
+            b.store(i + at.slopes, accepted.choose(last, first))
+            b.store(at.negative, (new + b.load(i + at.slack)).at_most(b.load(at.negative)))
+
+    def _next_step(self, h: Value, norm: Value, accepted: Value) -> None:
+        """h * 0.9 norm^-0.17 last_norm^0.04, a controller that stays calm at the edge of stability.
+
+        The bits of a positive real are a piecewise linear logarithm, which is exact enough here.
+        """
+        b, at = self.b, self.at
+        norm, last_norm = norm.at_most(1e10).at_least(1e-10), b.load(at.last_norm)
+        logarithms = (last_norm.cast(WORD) >> 8) * 10 - (norm.cast(WORD) >> 8) * 44
+        factor = (logarithms + (bits_of(0.88) + 34 * (bits_of(1.0) >> 8))).cast(REAL)
+        step = h * factor.at_least(0.2).at_most(10.0)
+        b.store(at.step, step.at_most(b.load(at.longest)).at_least(b.load(at.shortest)))
+        b.store(at.last_norm, accepted.choose(norm.at_least(1e-4).at_most(1.0), last_norm))

@@ -1,0 +1,152 @@
+"""Expressions as a list of instructions, interpreted with their exact derivatives.
+
+A tape needs no compilation, which suits work that evaluates a model thousands of times rather than
+billions: equilibria, Jacobians, and the rare moments of a run.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from kermack.model.expression import Expr, symbol, walk
+from kermack.model.operations import Array, Integers
+from kermack.native.drivers import driver, hot
+
+_OPS = (
+    "add", "mul", "div", "neg", "pow", "min", "max", "if", "lt", "le", "gt", "ge", "eq", "ne", "and", "or",
+    "not", "abs", "floor", "ceil", "exp", "expm1", "log", "log1p", "log10", "log2", "sqrt", "sin", "cos",
+    "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh",
+)  # fmt: skip
+(
+    ADD, MUL, DIV, NEG, POW, MIN, MAX, IF, LT, LE, GT, GE, EQ, NE, AND, OR,
+    NOT, ABS, FLOOR, CEIL, EXP, EXPM1, LOG, LOG1P, LOG10, LOG2, SQRT, SIN, COS,
+    TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH,
+) = range(len(_OPS))  # fmt: skip
+_CODES = {op: code for code, op in enumerate(_OPS)}
+_MOST_TANGENTS = 4_000_000
+
+
+class Tape:
+    """A function from the named inputs to the outputs.
+
+    Its registers hold the inputs, then the numbers that occur, then one result for each instruction.
+    An instruction is (operation, a, b, condition), the last three being registers.
+    """
+
+    def __init__(self, inputs: Sequence[str], outputs: Sequence[Expr]) -> None:
+        nodes = walk(outputs)
+        numbers = [node for node in nodes if node.op == "number"]
+        register = {node: i for i, node in enumerate([*map(symbol, inputs), *numbers])}
+        first, code = len(register), []
+        for node in (node for node in nodes if node.args):
+            args = [register[arg] for arg in node.args]
+            if node.op == "if":
+                code.append((IF, args[1], args[2], args[0]))
+            else:
+                left = args[0]
+                for right in args[1:] or args:
+                    code.append((_CODES[node.op], left, right, 0))
+                    left = first + len(code) - 1
+            register[node] = first + len(code) - 1
+        self.inputs = len(inputs)
+        self.code: Integers = np.array(code, dtype=np.int64).reshape(-1, 4)
+        self.outputs: Integers = np.array([register[output] for output in outputs], dtype=np.int64)
+        self.registers: Array = np.zeros(first + len(code))
+        self.registers[len(inputs) : first] = [node.value for node in numbers]
+
+    def _loaded(self, inputs: Array) -> Array:
+        registers = self.registers.copy()
+        registers[: self.inputs] = inputs
+        return registers
+
+    def __call__(self, inputs: Array) -> Array:
+        registers = self._loaded(inputs)
+        _run(self.code, registers, _NO_TANGENTS)
+        return registers[self.outputs]
+
+    def linearize(self, inputs: Array, columns: Integers) -> tuple[Array, Array]:
+        """The outputs, and their Jacobian with respect to the inputs at the positions `columns`."""
+        registers = self._loaded(inputs)
+        jacobian = np.empty((len(self.outputs), len(columns)))
+        most = max(1, _MOST_TANGENTS // len(registers))
+        for first in range(0, max(1, len(columns)), most):
+            part = columns[first : first + most]
+            tangents = np.zeros((len(registers), len(part)))
+            tangents[part, np.arange(len(part))] = 1.0
+            _run(self.code, registers, tangents)
+            jacobian[:, first : first + most] = tangents[self.outputs]
+        return registers[self.outputs], jacobian
+
+
+_NO_TANGENTS = np.zeros((0, 0))
+
+
+@hot
+def _operate(op: int, a: float, b: float, condition: float) -> tuple[float, float, float]:
+    """An operation's value, and its derivatives with respect to a and b."""
+    if op == ADD:
+        return a + b, 1.0, 1.0
+    if op == MUL:
+        return (a * b if a != 0 and b != 0 else 0.0), b, a
+    if op == NEG:
+        return -a, -1.0, 0.0
+    if op == DIV:
+        return (a / b, 1 / b, -a / b / b) if a != 0 else (0.0, 1 / b, 0.0)
+    if op == POW:
+        power = a**b
+        return power, (b * a ** (b - 1) if b != 0 else 0.0), (power * math.log(a) if power != 0 else 0.0)
+    if op <= IF:
+        first = condition != 0 if op == IF else a != a or (a < b if op == MIN else a > b)
+        return (a, 1.0, 0.0) if first else (b, 0.0, 1.0)
+    if op <= NOT:
+        tests = (a < b, a <= b, a > b, a >= b, a == b, a != b, a != 0 and b != 0, a != 0 or b != 0, a == 0)
+        return (1.0 if tests[op - LT] else 0.0), 0.0, 0.0
+    value, slope = _function(op, a)
+    return value, slope, 0.0
+
+
+@hot
+def _function(op: int, x: float) -> tuple[float, float]:
+    if op == ABS:
+        return abs(x), (-1.0 if x < 0 else 1.0)
+    if op <= CEIL:
+        return (np.floor(x) if op == FLOOR else np.ceil(x)), 0.0
+    if op <= EXPM1:
+        return (math.exp(x) if op == EXP else math.expm1(x)), math.exp(x)
+    if op == LOG:
+        return math.log(x), 1 / x
+    if op == LOG1P:
+        return math.log1p(x), 1 / (1 + x)
+    if op == LOG10:
+        return math.log10(x), 1 / (x * math.log(10.0))
+    if op == LOG2:
+        return np.log2(x), 1 / (x * math.log(2.0))
+    if op == SQRT:
+        return math.sqrt(x), 0.5 / math.sqrt(x)
+    if op <= COS:
+        return (math.sin(x), math.cos(x)) if op == SIN else (math.cos(x), -math.sin(x))
+    if op == TAN:
+        return math.tan(x), 1 + math.tan(x) * math.tan(x)
+    if op <= ACOS:
+        slope = 1 / math.sqrt(1 - x * x)
+        return (math.asin(x), slope) if op == ASIN else (math.acos(x), -slope)
+    if op == ATAN:
+        return math.atan(x), 1 / (1 + x * x)
+    if op <= COSH:
+        return (math.sinh(x), math.cosh(x)) if op == SINH else (math.cosh(x), math.sinh(x))
+    return math.tanh(x), 1 / (math.cosh(x) * math.cosh(x))
+
+
+@driver
+def _run(code: Integers, registers: Array, tangents: Array) -> None:
+    first = len(registers) - len(code)
+    for k in range(len(code)):
+        a, b = code[k, 1], code[k, 2]
+        registers[first + k], by_a, by_b = _operate(code[k, 0], registers[a], registers[b], registers[code[k, 3]])
+        for j in range(tangents.shape[1]):
+            # Zero wins here too: what does not vary has no effect, however steep the function.
+            da, db = tangents[a, j], tangents[b, j]
+            tangents[first + k, j] = (by_a * da if da != 0 and by_a != 0 else 0.0) + (
+                by_b * db if db != 0 and by_b != 0 else 0.0
+            )

@@ -1,0 +1,1 @@
+"""Runs of a model: one file for each method, and what they share."""

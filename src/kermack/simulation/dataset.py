@@ -1,0 +1,65 @@
+"""Results as labelled xarray Datasets."""
+
+import json
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.errors import warn
+from kermack.model.model import Model
+from kermack.model.operations import Array
+from kermack.model.structure import Index
+from kermack.simulation.outputs import Output
+from kermack.version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def provenance(model: Model) -> dict[str, Any]:
+    """What is needed to make the model again: `parse(model).with_values(json.loads(values))`."""
+    return {
+        "title": model.title,
+        "model": model.text,
+        "values": json.dumps(dict(model.values), ensure_ascii=False),
+        "version": __version__,
+    }
+
+
+def time_coordinate(model: Model, times: Array) -> tuple[str, Array, dict[str, str]]:
+    # Not "units": on reading a file, xarray would turn times in "days" into durations.
+    return "time", times, {"time_unit": model.time_unit} if model.time_unit else {}
+
+
+def labelled(
+    outputs: Sequence[Output], arrays: Sequence[Array], dimensions: Sequence[str], coordinates: dict[str, Any]
+) -> "xr.Dataset":
+    """A Dataset of arrays over (element, *dimensions), with each output's own indices last."""
+    import xarray as xr
+
+    reserved = tuple(coordinates)
+    coordinates, variables = dict(coordinates), {}
+    for output, array in zip(outputs, arrays, strict=True):
+        own: list[str] = []
+        for index in output.indices:
+            own.append(_free(_free(index.name, reserved), own, "_2"))
+            coordinates[own[-1]] = _labels(index)
+        shape = (*array.shape[1:], *(len(index.labels) for index in output.indices))
+        attributes = {"kind": output.kind} | ({"long_name": output.description} if output.description else {})
+        values = np.moveaxis(array, 0, -1).reshape(shape)
+        variables[_free(output.name, reserved)] = ((*dimensions, *own), values, attributes)
+    return xr.Dataset(variables, coordinates)
+
+
+def _labels(index: Index) -> Any:
+    numbered = all(isinstance(label, int) for label in index.labels)
+    return np.array(index.labels, dtype=int if numbered else str)
+
+
+def _free(name: str, taken: Collection[str], suffix: str = "_") -> str:
+    if name in taken and suffix == "_":
+        warn(f"'{name}' is a coordinate of the result, so the model's {name} is called '{name}_' there")
+    while name in taken:
+        name += suffix
+    return name

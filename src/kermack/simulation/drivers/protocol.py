@@ -1,0 +1,55 @@
+"""What every driver and the Python that calls it agree on."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.model.operations import Array, Integers
+from kermack.native.drivers import helper
+
+Words = NDArray[np.uint64]
+
+# Why a driver returned.
+FINISHED, PAUSED, WANTS_RUNS, FAILED = range(4)
+# Entries of the queue. `CLOSED` is 1 when no more runs will come; `LANE` and `CAUSE` describe a failure.
+NEXT, END, CLOSED, COMPLETED, EVENTS, LANE, CAUSE = range(7)
+QUEUE_SIZE = 7
+# Causes of failure.
+BAD_RATE, TOO_LONG, STIFF = range(3)
+# Rows of the ledger, which has a column for each lane. `RUN` is -1 in an empty lane.
+RUN, CURSOR, WORK, STOP, PRIMING, FORCED, STIFF_STEPS = range(7)
+LEDGER_ROWS = 7
+
+
+class Batch(NamedTuple):
+    """The runs to do and where their results go. Inputs with a single row serve every run."""
+
+    times: Array
+    start_time: float
+    starts: Array
+    constants: Array
+    #: The states to record, and their values over (state, run, time).
+    recorded: Integers
+    values: Array
+    #: For each run: when it met the stop condition; when a source first ran out, and the culprit's number.
+    stop_times: Array
+    empty_times: Array
+    culprits: Integers
+
+
+@helper
+def load_run(batch: Batch, run: int, work: Array, lane: int, state_row: int, constant_row: int) -> None:
+    for i in range(batch.starts.shape[1]):
+        work[state_row + i, lane] = batch.starts[run % len(batch.starts), i]
+    for i in range(batch.constants.shape[1]):
+        work[constant_row + i, lane] = batch.constants[run % len(batch.constants), i]
+
+
+@helper
+def stream_word(key: Words, run: int, position: int) -> np.uint64:
+    """One word of the starting state of a run's generator: SplitMix64, which is a bijection of the run."""
+    z = key[position] + np.uint64(run + 1) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.uint64(z ^ (z >> np.uint64(31)))

@@ -1,0 +1,190 @@
+"""The driver of `ode`: refills lanes, restarts at jumps, interpolates the output and watches for trouble."""
+
+import math
+from typing import NamedTuple
+
+from kermack.model.operations import Array, Integers
+from kermack.native.drivers import driver, helper, hot, run_kernel
+from kermack.native.runge_kutta import RungeKuttaRows
+from kermack.simulation.drivers.protocol import (
+    BAD_RATE, CAUSE, CLOSED, COMPLETED, CURSOR, END, EVENTS, FAILED, FINISHED, FORCED, LANE, NEXT, PAUSED,
+    PRIMING, RUN, STIFF, STIFF_STEPS, STOP, TOO_LONG, WANTS_RUNS, WORK, Batch, load_run,
+)  # fmt: skip
+
+#: Times closer than this, relative to their size, are the same time.
+TIME_RESOLUTION = 2.0**-46
+_MOST_FORCED_STEPS = 100_000
+
+
+class Control(NamedTuple):
+    """How to step. Arrays have one row for each run, or one for all."""
+
+    rtol: float
+    floors: Array
+    final_floors: Array
+    slack: Array
+    #: Times at which a rate jumps, in order, and then the last time.
+    stops: Array
+    longest: float
+    max_steps: int
+    #: A stiff run is handed over if it would need more steps than this.
+    patience: float
+
+
+@hot
+def interpolate(work: Array, first: int, stride: int, lane: int, x: float) -> float:
+    """The polynomial of a step at the fraction x of it. Its terms are `stride` rows apart."""
+    y = 1 - x
+    inner = work[first + 3 * stride, lane] + y * work[first + 4 * stride, lane]
+    return work[first, lane] + x * (work[first + stride, lane] + y * (work[first + 2 * stride, lane] + x * inner))
+
+
+@helper
+def _restart(batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int) -> None:
+    """Aim at the next stop, beginning with a step of length 0 that finds the slope on this side."""
+    time = work[at.time, lane]
+    limit = control.stops[ledger[RUN, lane] % len(control.stops), ledger[STOP, lane]]
+    ledger[STOP, lane] += 1
+    ledger[PRIMING, lane] = 1
+    inset = min(TIME_RESOLUTION * max(abs(time), abs(limit)), (limit - time) / 2)
+    work[at.limit, lane], work[at.earliest, lane], work[at.latest, lane] = limit, time + inset, limit - inset
+    work[at.step, lane], work[at.last_norm, lane] = 0.0, 1e-4
+    _set_shortest(batch, at, work, lane)
+    for i in range(at.states):
+        work[at.slopes + i, lane] = 0.0
+
+
+@hot
+def _set_shortest(batch: Batch, at: RungeKuttaRows, work: Array, lane: int) -> None:
+    span = batch.times[len(batch.times) - 1] - batch.start_time
+    work[at.shortest, lane] = max(TIME_RESOLUTION / 8 * abs(work[at.time, lane]), 1e-30 * span)
+
+
+@helper
+def _begin(batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int, run: int) -> None:
+    load_run(batch, run, work, lane, at.state, at.constants)
+    for i in range(at.states):
+        work[at.floor + i, lane] = control.floors[run % len(control.floors), i]
+        work[at.final_floor + i, lane] = control.final_floors[run % len(control.floors), i]
+        work[at.slack + i, lane] = control.slack[run % len(control.floors), i]
+    work[at.time, lane], work[at.rtol, lane], work[at.longest, lane] = batch.start_time, control.rtol, control.longest
+    for row in range(len(ledger)):
+        ledger[row, lane] = 0
+    ledger[RUN, lane] = run
+    _restart(batch, control, at, work, ledger, lane)
+
+
+@helper
+def _note_emptying(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
+    """Find where in the last step a state first went below zero."""
+    for i in range(at.states):
+        if work[at.state + i, lane] + work[at.slack + i, lane] < 0:
+            low, high = 0.0, 1.0
+            for _ in range(50):
+                middle = (low + high) / 2
+                if interpolate(work, at.dense + i, at.states, lane, middle) >= 0:
+                    low = middle
+                else:
+                    high = middle
+            time = work[at.time_before, lane] + low * work[at.taken, lane]
+            if not batch.empty_times[run] < time:
+                batch.empty_times[run], batch.culprits[run] = time, i
+
+
+@helper
+def _is_stiff(at: RungeKuttaRows, work: Array, lane: int) -> bool:
+    """Whether stability, not accuracy, limits the step: h times the dominant eigenvalue is near 1 or more."""
+    slopes = states = 0.0
+    for i in range(at.states):
+        scale = abs(work[at.trial + i, lane]) * work[at.rtol, lane] + work[at.floor + i, lane]
+        last = at.slopes + 6 * at.states + i
+        slopes = max(slopes, abs(work[last, lane] - work[last - at.states, lane]) / scale)
+        states = max(states, abs(work[at.trial + i, lane] - work[at.sixth + i, lane]) / scale)
+    return bool(work[at.taken, lane] * slopes > 0.7 * states)
+
+
+@helper
+def _trouble(batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int) -> int:
+    """The cause for which a run must stop, or -1. Asked now and then, and after a step at the shortest."""
+    _set_shortest(batch, at, work, lane)
+    if ledger[WORK, lane] > control.max_steps or ledger[FORCED, lane] > _MOST_FORCED_STEPS:
+        return TOO_LONG
+    if _is_stiff(at, work, lane):
+        ledger[STIFF_STEPS, lane] = min(ledger[STIFF_STEPS, lane] + 1, 8)
+    else:
+        ledger[STIFF_STEPS, lane] = max(ledger[STIFF_STEPS, lane] - 1, 0)
+    remaining = (batch.times[len(batch.times) - 1] - work[at.time, lane]) / work[at.taken, lane]
+    return STIFF if ledger[STIFF_STEPS, lane] == 8 and remaining > control.patience else -1
+
+
+@hot
+def _after_step(batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int) -> int:
+    """Deal with one attempt in one lane. Return the cause of a failure, or -1."""
+    run, cursor, time = ledger[RUN, lane], ledger[CURSOR, lane], work[at.time, lane]
+    ledger[WORK, lane] += 1
+    if work[at.accepted, lane] == 0:
+        return BAD_RATE if work[at.taken, lane] <= 1.5 * work[at.shortest, lane] and not work[at.norm, lane] < math.inf else -1
+    if cursor < len(batch.times) and batch.times[cursor] <= time:
+        before = work[at.time_before, lane]
+        scale = 1 / work[at.taken, lane] if time > before else 0.0
+        while cursor < len(batch.times) and batch.times[cursor] <= time:
+            x = (batch.times[cursor] - before) * scale
+            for i in range(len(batch.recorded)):
+                batch.values[i, run, cursor] = interpolate(work, at.dense + batch.recorded[i], at.states, lane, x)
+            cursor += 1
+        ledger[CURSOR, lane] = cursor
+    if work[at.negative, lane] < 0 and batch.culprits[run] < 0:
+        _note_emptying(batch, at, work, lane, run)
+    if cursor == len(batch.times):
+        return -1
+    if time >= work[at.limit, lane]:
+        _restart(batch, control, at, work, ledger, lane)
+    elif ledger[PRIMING, lane]:
+        ledger[PRIMING, lane] = 0
+        first = min(1e-5 * (batch.times[len(batch.times) - 1] - batch.start_time), control.longest)
+        work[at.step, lane] = max(first, work[at.shortest, lane])
+    elif work[at.norm, lane] > 1 or ledger[WORK, lane] % 16 == 0:
+        ledger[FORCED, lane] += work[at.norm, lane] > 1
+        return _trouble(batch, control, at, work, ledger, lane)
+    return -1
+
+
+@driver
+def drive_runge_kutta(
+    batch: Batch,
+    queue: Integers,
+    ledger: Integers,
+    work: Array,
+    kernel: int,
+    at: RungeKuttaRows,
+    control: Control,
+    budget: int,
+) -> int:
+    # After a failure, the lanes beyond the failed one still wait for their step to be dealt with.
+    first = queue[LANE] + 1
+    for _ in range(budget):
+        if first == 0:
+            busy = False
+            for lane in range(work.shape[1]):
+                if ledger[RUN, lane] < 0 and queue[NEXT] < queue[END]:
+                    _begin(batch, control, at, work, ledger, lane, queue[NEXT])
+                    queue[NEXT] += 1
+                if ledger[RUN, lane] >= 0:
+                    busy = True
+                elif not queue[CLOSED]:
+                    return WANTS_RUNS
+            if not busy:
+                return FINISHED
+            run_kernel(kernel, work, 0)
+        for lane in range(first, work.shape[1]):
+            if ledger[RUN, lane] >= 0:
+                cause = _after_step(batch, control, at, work, ledger, lane)
+                if cause >= 0:
+                    queue[LANE], queue[CAUSE] = lane, cause
+                    return FAILED
+                if ledger[CURSOR, lane] == len(batch.times):
+                    queue[COMPLETED] += 1
+                    queue[EVENTS] += ledger[WORK, lane]
+                    ledger[RUN, lane] = -1
+        first, queue[LANE] = 0, -1
+    return PAUSED

@@ -1,0 +1,102 @@
+"""Which quantities a result holds, and their values from the recorded states."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack.errors import KermackError, unknown
+from kermack.model.evaluation import evaluate_arrays
+from kermack.model.expression import Expr, names_in, symbol, total
+from kermack.model.operations import Array
+from kermack.model.settings import match_name
+from kermack.model.structure import Family, Index, Structure
+from kermack.simulation.system import counter_name
+
+# Formulas are worked out this many values at a time, so their intermediate results stay small.
+_CHUNK = 200_000
+
+
+@dataclass(frozen=True)
+class Output:
+    """One variable of a result: a formula for each element, or None where a loop left it undefined."""
+
+    name: str
+    kind: str
+    indices: tuple[Index, ...]
+    formulas: tuple[Expr | None, ...]
+    description: str
+
+
+class Outputs:
+    """The variables asked for by `outputs=` and `flows=`."""
+
+    def __init__(self, structure: Structure, names: Sequence[str] | None, flows: bool) -> None:
+        self._structure = structure
+        self._rates: dict[str, list[Expr]] = {}
+        for flow, rate in zip(structure.flows, structure.rates, strict=True):
+            self._rates.setdefault(flow.label, []).append(rate)
+        self._rates.pop("", None)
+        if names is None:
+            names = [x for kind in ("compartment", "let") for x, f in structure.families.items() if f.kind == kind]
+        chosen = {output.name: output for output in map(self._named, names)}
+        for label, family in structure.flow_families.items() if flows else ():
+            name = counter_name(label) if label in chosen else label
+            chosen[name] = self._output(name, "count", family, family.elements)
+        self.variables = list(chosen.values())
+        #: The symbols that the variables are computed from.
+        self.needs = set(names_in(*(x for output in self.variables for x in output.formulas if x is not None)))
+        self.counted = tuple(label for label in self._rates if counter_name(label) in self.needs)
+        self.size = sum(len(output.formulas) for output in self.variables)
+
+    def _named(self, name: str) -> Output:
+        structure = self._structure
+        counted = name.startswith("total(") and name.endswith(")")
+        places = [(structure.families, structure.definitions), (structure.flow_families, self._rates)]
+        for families, elements in places[counted:]:
+            wanted = name[len("total(") : -1] if counted else name
+            if found := match_name(wanted, families) or match_name(wanted, elements):
+                family = families[found.partition("[")[0]]
+                kind = "count" if counted else "rate" if family.kind == "flow" else family.kind
+                parts = family.elements if found == family.name else (found,)
+                return self._output(counter_name(found) if counted else found, kind, family, parts)
+        raise unknown("output", name, [*structure.families, *structure.flow_families])
+
+    def _output(self, name: str, kind: str, family: Family, elements: Sequence[str]) -> Output:
+        def formula(element: str) -> Expr | None:
+            if family.kind != "flow":
+                return self._structure.inline([symbol(element)])[0] if element in self._structure.definitions else None
+            if kind == "count" and element in self._rates:
+                return symbol(counter_name(element))
+            return total(self._rates.get(element, ()))
+
+        indices = family.indices if elements is family.elements else ()
+        return Output(name, kind, indices, tuple(map(formula, elements)), family.description)
+
+    def compute(self, constants: Mapping[str, float], times: Array, states: Sequence[str], values: Array) -> list[Array]:
+        """Each variable over (element, run, time), from the states' `values` over (state, run, time)."""
+        place = {symbol(name): i for i, name in enumerate(states)}
+        results, pending = [], []
+        for output in self.variables:
+            rows = [place.get(formula, -2) if formula else -2 for formula in output.formulas]
+            if rows and rows[0] >= 0 and rows == list(range(rows[0], rows[0] + len(rows))):
+                results.append(values[rows[0] : rows[-1] + 1])  # a view: states are not copied
+            else:
+                results.append(np.full((len(rows), *values.shape[1:]), np.nan))
+                pending += [(x, row) for x, row in zip(output.formulas, results[-1], strict=True) if x]
+        runs = max(1, _CHUNK // len(times))
+        for first in range(0, values.shape[1] if pending else 0, runs):
+            part = slice(first, first + runs)
+            known = {**constants, "t": times, **dict(zip(states, values[:, part], strict=True))}
+            for (_, row), value in zip(pending, evaluate_arrays([x for x, _ in pending], known), strict=True):
+                row[part] = value
+        return results
+
+
+def checked_names(outputs: object) -> tuple[str, ...] | None:
+    if outputs is None:
+        return None
+    names = tuple(outputs) if isinstance(outputs, Iterable) and not isinstance(outputs, str) else (outputs,)
+    if not all(isinstance(name, str) for name in names):
+        raise KermackError(f"outputs must be a list of names, not {outputs!r}")
+    return tuple(map(str, names))

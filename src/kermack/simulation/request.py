@@ -1,0 +1,124 @@
+"""What a simulation is asked to do, checked once for all methods."""
+
+import contextlib
+import numbers
+import os
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import KermackError
+from kermack.model.evaluation import evaluate
+from kermack.model.expression import Expr
+from kermack.model.model import Model
+from kermack.model.operations import Array, Integers
+from kermack.model.settings import finite_number
+from kermack.simulation.drivers.protocol import Batch, Words
+from kermack.simulation.ensemble import available_threads
+from kermack.simulation.system import System
+
+DEFAULT_POINTS = 521
+
+
+@dataclass(frozen=True)
+class Request:
+    model: Model
+    system: System
+    times: Array
+    #: Positions of the states that the outputs need.
+    recorded: Integers
+    runs: int = 1
+    seed: int = 0
+    threads: int | None = None
+    #: Lanes in a kernel; None leaves it to the method. Results do not depend on it.
+    width: int | None = None
+    progress: bool | None = None
+
+    def batch(self, constants: Sequence[Expr]) -> Batch:
+        """Inputs for a kernel with these constants, and room for the results."""
+        return Batch(
+            times=self.times,
+            start_time=self.model.start_time,
+            starts=self.system.start(self.model)[None],
+            constants=np.array([evaluate(constants, self.model.values)]),
+            recorded=self.recorded,
+            values=np.empty((len(self.recorded), self.runs, len(self.times))),
+            stop_times=np.full(self.runs, np.nan),
+            empty_times=np.full(self.runs, np.nan),
+            culprits=np.full(self.runs, -1, dtype=np.int64),
+        )
+
+    def spread(self, widest: int) -> tuple[int, int]:
+        """The width and the number of threads to use, for a kernel that is best at `widest` lanes."""
+        threads = min(self.threads or available_threads(), self.runs) if self.runs > 1 else 1
+        share = -(-self.runs // threads)
+        width = self.width or (1 if share < 3 else min(widest, 1 << (share - 1).bit_length()))
+        return width, min(threads, -(-self.runs // width))
+
+    @property
+    def key(self) -> Words:
+        """With a run's number, this fixes the run's random stream."""
+        return np.random.SeedSequence(self.seed).generate_state(4, np.uint64)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The recorded states over (state, run, time), and what else the method has to report."""
+
+    values: Array
+    attributes: dict[str, Any] = field(default_factory=dict)
+    stop_times: Array | None = None
+
+
+def checked_times(model: Model, times: Any) -> Array:
+    if times is None:
+        if model.run is None:
+            raise KermackError("no times were given, and the model has no 'run' statement (run 0 to 100)")
+        return np.linspace(*model.run, DEFAULT_POINTS)
+    try:
+        if np.asarray(times).dtype.kind not in "iufO":
+            raise TypeError
+        array = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise KermackError(f"times must be numbers, in the model's time unit, not {times!r:.60}") from None
+    if array.ndim != 1 or not array.size:
+        raise KermackError("times must be a flat list of at least one time")
+    if not np.isfinite(array).all():
+        raise KermackError("times must be finite")
+    if (backwards := array[1:] <= array[:-1]).any():
+        i = int(backwards.argmax())
+        raise KermackError(f"times must increase, but {array[i]:g} is followed by {array[i + 1]:g}")
+    if array[0] < model.start_time:
+        raise KermackError(f"times begin at {array[0]:g}, before the run starts at {model.start_time:g}")
+    return array
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not least <= value <= most:
+        raise KermackError(f"{name} must be a whole number from {least} to {most:.3g}, not {value!r}")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    if finite_number(name, value) <= 0:
+        raise KermackError(f"{name} must be positive, not {value!r}")
+    return float(value)
+
+
+def checked_seed(seed: Any) -> int:
+    # A fresh seed has at most 15 digits, so that it survives JSON readers and spreadsheets.
+    return secrets.randbits(49) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
+
+
+def check_memory(numbers_held: float, remedy: str) -> None:
+    """Refuse at once a result that memory cannot hold."""
+    available = 2.0**40
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # sysconf is not on every system
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if 8 * numbers_held > 0.8 * available:
+        sizes = f"{8 * numbers_held / 1e9:,.0f} GB, and this machine has {available / 1e9:,.0f} GB"
+        raise KermackError(f"the result would take {sizes}. {remedy}")
