@@ -15,11 +15,19 @@ if TYPE_CHECKING:
     from kermack.simulation.simulate import simulate as simulate
     from kermack.theory.analysis import Analysis as Analysis
     from kermack.theory.analysis import analyze as analyze
+    from kermack.theory.bifurcation import bifurcate as bifurcate
+    from kermack.theory.comparison import compare as compare
+    from kermack.theory.critical import critical as critical
+    from kermack.theory.regime_map import regime_map as regime_map
     from kermack.views.trajectories import plot as plot
 
 # Each name is imported on first use, so that nobody waits for a library that they do not need.
 _HOMES = {
     "Analysis": "theory.analysis",
+    "bifurcate": "theory.bifurcation",
+    "compare": "theory.comparison",
+    "critical": "theory.critical",
+    "regime_map": "theory.regime_map",
     "Model": "model.model",
     "analyze": "theory.analysis",
     "load": "catalog",

@@ -25,6 +25,11 @@ class Host:
     lanes: int
     fused: bool
 
+    @property
+    def width(self) -> int:
+        """The best number of lanes: two registers hide latency, unless each is already split in two."""
+        return self.lanes if self.name == "znver1" else 2 * self.lanes
+
 
 @functools.cache
 def host() -> Host:

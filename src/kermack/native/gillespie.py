@@ -1,7 +1,9 @@
 """The kernel of exact simulation: Gillespie's direct method, without a branch.
 
-It fires events in all lanes until one of them needs the driver, or `argument` events have fired, and
-returns how many did. The last event is tentative: both the state before it and after it are stored.
+Events are fired a block at a time in every lane: first the block's random numbers, then their
+logarithms, then the events, each logging the state before it. Three short loops keep a processor
+busier than one long one. The kernel returns the number of blocks done when it has done `argument`
+of them, or when a lane needs the driver, which then reads that lane's log of the last block.
 """
 
 import functools
@@ -13,33 +15,41 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from kermack.model.expression import Expr, fold, symbol
-from kermack.native.builder import FLAG, REAL, WORD, Builder, Rows, Value
-from kermack.native.compiler import Kernel, compile_kernel
+from kermack.native.builder import REAL, WORD, Builder, Row, Rows, Value
+from kermack.native.compiler import Kernel, compile_kernel, host
 from kermack.native.expressions import constants_of, emit
-from kermack.native.random import STREAM_WORDS, Stream
+from kermack.native.random import STREAM_WORDS, Stream, negative_logarithm
 
 #: Counts are kept as the low bits of a real of this size, so an event is integer addition.
 LARGEST_COUNT = 2.0**52
+#: Events in a block. Paths do not depend on it.
+BLOCK = 16
+#: Remarks in the log: the stop condition held; a rate was negative; flow k was held back (BLOCKED + k).
+STOPPED, NEGATIVE, BLOCKED = 1, 2, 3
 
 
 class GillespieRows(NamedTuple):
     count: int
+    #: One row for each event of the block: two draws, the total rate, a remark and the event's time.
+    waits: int
+    choices: int
+    totals: int
+    remarks: int
+    times: int
+    #: `BLOCK` rows for each state: its value before each event.
+    history: int
     state: int
-    state_before: int
     constants: int
     stream: int
     time: int
-    time_before: int
+    block_start: int
     #: The lane needs the driver once its time passes this.
     horizon: int
-    #: 1 in a lane that holds a run.
+    #: 1 in a lane that holds a run, and 1 until that run has had a flow held back.
     active: int
-    #: Set where the state before the last event met the stop condition, or had an impossible rate.
-    stopped: int
-    invalid: int
-    #: The first time that a flow was held back by an empty source, and that flow's number.
-    blocked_time: int
-    blocked_flow: int
+    watching: int
+    #: Set by the kernel in lanes that need the driver.
+    attention: int
 
 
 @dataclass(frozen=True)
@@ -64,57 +74,84 @@ def gillespie_kernel(states: Sequence[str], reactions: Sequence[Reaction], stop:
     roots = [*(reaction.rate for reaction in reactions), stop]
     constants = constants_of(roots, set(states))
     n, rows = len(states), Rows()
-    places = [rows.take(size) for size in (n, n, len(constants), STREAM_WORDS, *[1] * 8)]
+    places = [rows.take(size) for size in (*[BLOCK] * 5, BLOCK * n, n, len(constants), STREAM_WORDS, *[1] * 6)]
     at = GillespieRows(rows.count, *places)
 
     b = Builder(width)
-    biased = [(b.load(at.state + i) + LARGEST_COUNT).cast(WORD) for i in range(n)]
-    words = [b.load(at.stream + i, WORD) for i in range(STREAM_WORDS)]
-    with b.loop("%argument", b.load(at.time), *words, *biased) as loop:
-        time, stream, biased = loop.now[0], Stream(loop.now[1:5]), loop.now[5:]
-        counts = [word.cast(REAL) - LARGEST_COUNT for word in biased]
-        inputs: dict[Expr, Callable[[], Value]] = {
-            **{symbol(name): functools.partial(counts.__getitem__, i) for i, name in enumerate(states)},
-            **{constant: functools.partial(b.load, at.constants + i) for i, constant in enumerate(constants)},
-        }
-        *rates, stop_value = emit(b, roots, inputs)
-        stopped, invalid = stop_value.compare("ne", 0.0), b.value(0, FLAG)
-        for number, reaction in enumerate(reactions):
-            if reaction.may_be_negative:
-                invalid |= rates[number].compare("lt", 0.0)
-            if reaction.guarded:
-                rates[number] = _held_back(b, at, number, reaction, rates[number], counts, time)
+    with b.loop("%argument") as blocks:
+        _draw(b, at)
+        b.store(at.block_start, b.load(at.time))
+        biased = [(b.load(at.state + i) + LARGEST_COUNT).cast(WORD) for i in range(n)]
+        with b.loop(BLOCK, *biased) as events:
+            counts = [word.cast(REAL) - LARGEST_COUNT for word in events.now]
+            for i, count in enumerate(counts):
+                b.store(events.row + (at.history + BLOCK * i), count)
+            inputs: dict[Expr, Callable[[], Value]] = {
+                **{symbol(name): functools.partial(counts.__getitem__, i) for i, name in enumerate(states)},
+                **{constant: functools.partial(b.load, at.constants + i) for i, constant in enumerate(constants)},
+            }
+            *rates, stopping = emit(b, roots, inputs)
+            remark = _check(b, at, reactions, rates, counts)
+            b.store(events.row + at.remarks, stopping.compare("ne", 0.0).choose(STOPPED, remark))
+            events.next = _choose_and_fire(b, at, events.row, reactions, rates, events.now)
+        for i, word in enumerate(events.next):
+            b.store(at.state + i, word.cast(REAL) - LARGEST_COUNT)
+        attention = _keep_time(b, at) & b.load(at.active).compare("ne", 0.0)
+        b.store(at.attention, attention)
+        blocks.leave = b.any(attention)
+    return GillespieKernel(compile_kernel(b.module(blocks.turns)), at, constants)
 
-        order = _quickest_first(reactions)
-        sums = list(itertools.accumulate(rates[number] for number in order)) or [b.value(0.0)]
-        invalid |= ~sums[-1].compare("lt", math.inf)
-        next_time = time + stream.exponential() / abs(sums[-1])
-        target = stream.uniform() * sums[-1]
-        passed = [partial.compare("le", target) for partial in sums[:-1]]
-        after = _fire(b, biased, [reactions[number].changes for number in order], passed)
 
-        loop.next = [next_time, *stream.words, *after]
-        attention = next_time.compare("gt", b.load(at.horizon)) | stopped | invalid
-        loop.leave = b.any(attention & b.load(at.active).compare("ne", 0.0))
-    for i in range(n):
-        b.store(at.state_before + i, counts[i])
-        b.store(at.state + i, after[i].cast(REAL) - LARGEST_COUNT)
-    for i, word in enumerate(stream.words):
+def _draw(b: Builder, at: GillespieRows) -> None:
+    with b.loop(BLOCK, *(b.load(at.stream + i, WORD) for i in range(STREAM_WORDS))) as loop:
+        stream = Stream(loop.now)
+        b.store(loop.row + at.waits, stream.positive_uniform())
+        b.store(loop.row + at.choices, stream.uniform())
+        loop.next = stream.words
+    for i, word in enumerate(loop.next):
         b.store(at.stream + i, word)
-    for row, value in ((at.time, next_time), (at.time_before, time), (at.stopped, stopped), (at.invalid, invalid)):
-        b.store(row, value)
-    return GillespieKernel(compile_kernel(b.module(loop.turns)), at, constants)
+    # The waits open the work array, so they can be read as vectors of any width, even for a single run.
+    wide = Builder(min(4 * host().lanes, BLOCK * b.width), "logarithms")
+    with wide.loop(BLOCK * b.width // wide.width) as loop:
+        wide.store(loop.row, negative_logarithm(wide.load(loop.row)))
+    b.call(wide)
 
 
-def _held_back(
-    b: Builder, at: GillespieRows, number: int, reaction: Reaction, rate: Value, counts: list[Value], time: Value
-) -> Value:
-    """The rate, or 0 while a source is too empty for the event. Notes the first time that matters."""
-    lacking = functools.reduce(operator.or_, (counts[i].compare("lt", -reaction.changes[i]) for i in reaction.guarded))
-    first = lacking & rate.compare("gt", 0.0) & b.load(at.blocked_flow).compare("lt", 0.0)
-    b.store(at.blocked_time, first.choose(time, b.load(at.blocked_time)))
-    b.store(at.blocked_flow, first.choose(float(number), b.load(at.blocked_flow)))
-    return lacking.choose(0.0, rate)
+def _check(b: Builder, at: GillespieRows, reactions: Sequence[Reaction], rates: list[Value], counts: list[Value]) -> Value:
+    """Set to 0 each rate whose source is too empty for its event. Return the remark for the log."""
+    remark = b.value(0.0)
+    negatives = [x.compare("lt", 0.0) for x, reaction in zip(rates, reactions, strict=True) if reaction.may_be_negative]
+    for number, reaction in enumerate(reactions):
+        if reaction.guarded:
+            lacking = (counts[i].compare("lt", -reaction.changes[i]) for i in reaction.guarded)
+            held = functools.reduce(operator.or_, lacking) & rates[number].compare("gt", 0.0)
+            remark = held.choose(b.load(at.watching) * (BLOCKED + number), remark)
+            rates[number] = held.choose(0.0, rates[number])
+    return functools.reduce(operator.or_, negatives).choose(NEGATIVE, remark) if negatives else remark
+
+
+def _choose_and_fire(
+    b: Builder, at: GillespieRows, event: Row, reactions: Sequence[Reaction], rates: list[Value], biased: list[Value]
+) -> list[Value]:
+    order = _quickest_first(reactions)
+    sums = list(itertools.accumulate(rates[number] for number in order)) or [b.value(0.0)]
+    b.store(event + at.totals, sums[-1])
+    target = b.load(event + at.choices) * sums[-1]
+    passed = [partial.compare("le", target) for partial in sums[:-1]]
+    return _fire(b, biased, [reactions[number].changes for number in order], passed)
+
+
+def _keep_time(b: Builder, at: GillespieRows) -> Value:
+    """Log the time of each event. Return which lanes passed their horizon or have something to report."""
+    with b.loop(BLOCK, b.load(at.time), b.value(0.0), b.value(0.0)) as loop:
+        time, totals, remarks = loop.now
+        total = abs(b.load(loop.row + at.totals))
+        time += b.load(loop.row + at.waits) / total
+        b.store(loop.row + at.times, time)
+        loop.next = [time, totals + total, remarks + b.load(loop.row + at.remarks)]
+    time, totals, remarks = loop.next
+    b.store(at.time, time)
+    return time.compare("gt", b.load(at.horizon)) | ~totals.compare("lt", math.inf) | remarks.compare("ne", 0.0)
 
 
 def _quickest_first(reactions: Sequence[Reaction]) -> list[int]:

@@ -33,9 +33,9 @@ class Stream:
         """Uniform on [0, 1)."""
         return self._between_one_and_two() - 1.0
 
-    def exponential(self) -> Value:
-        """Exponential with mean 1; never 0 and never infinite."""
-        return negative_logarithm(self._between_one_and_two() - (1.0 - 2.0**-53))
+    def positive_uniform(self) -> Value:
+        """Uniform on (0, 1), so that its logarithm is neither 0 nor infinite."""
+        return self._between_one_and_two() - (1.0 - 2.0**-53)
 
 
 def negative_logarithm(value: Value) -> Value:

@@ -52,7 +52,7 @@ def solve_ode(
         if atol is not None:
             raise
     # A rate that is a difference of large numbers has rounding noise, which no relative tolerance survives.
-    atol = 1e-12 * (float(request.system.start(request.model).max()) or 1.0)
+    atol = 1e-12 * (float(request.start.max()) or 1.0)
     solution = _solve(request, float(rtol), atol, longest, steps)
     warn(f"small values could not be followed to relative accuracy, so those below {atol:.1g} are unreliable")
     return solution
@@ -60,7 +60,7 @@ def solve_ode(
 
 def _solve(request: Request, rtol: float, atol: float | None, longest: float, max_steps: int) -> Solution:
     model, system = request.model, request.system
-    width, threads = request.spread(2 * host().lanes)
+    width, threads = request.spread(host().width)
     compiled, size, switches = model.structure.derived(
         ("runge-kutta", system.states, width),
         lambda: (
@@ -73,7 +73,7 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
     stops = request.times[-1:]
     if switches:
         stops = np.append(jump_times(switches, model.values, model.start_time, stops[0]), stops)
-    floors, final_floors, slack = tolerances(system, model, rtol, atol)
+    floors, final_floors, slack = tolerances(system, request.start, rtol, atol)
     # The stiff solver factorises dense matrices, so a large model waits longer for it.
     patience = 2e5 + 0.1 * len(system.states) ** 2
     control = Control(rtol, floors[None], final_floors[None], slack[None], stops[None], longest, max_steps, patience)

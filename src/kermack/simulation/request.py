@@ -36,13 +36,19 @@ class Request:
     #: Lanes in a kernel; None leaves it to the method. Results do not depend on it.
     width: int | None = None
     progress: bool | None = None
+    #: A state to start from in place of the model's own.
+    initial: Array | None = None
+
+    @property
+    def start(self) -> Array:
+        return self.system.start(self.model) if self.initial is None else self.initial
 
     def batch(self, constants: Sequence[Expr]) -> Batch:
         """Inputs for a kernel with these constants, and room for the results."""
         return Batch(
             times=self.times,
             start_time=self.model.start_time,
-            starts=self.system.start(self.model)[None],
+            starts=self.start[None].copy(),
             constants=np.array([evaluate(constants, self.model.values)]),
             recorded=self.recorded,
             values=np.empty((len(self.recorded), self.runs, len(self.times))),

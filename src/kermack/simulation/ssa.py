@@ -9,7 +9,7 @@ from kermack.language.formulas import read_formula
 from kermack.model.expression import ZERO, Expr, names_in
 from kermack.native.compiler import host
 from kermack.native.expressions import size_of
-from kermack.native.gillespie import LARGEST_COUNT, GillespieKernel, Reaction, gillespie_kernel
+from kermack.native.gillespie import BLOCK, LARGEST_COUNT, GillespieKernel, Reaction, gillespie_kernel
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.gillespie import drive_gillespie
 from kermack.simulation.drivers.protocol import Batch
@@ -26,7 +26,7 @@ def solve_ssa(request: Request, *, stop: str | None = None, max_events: int = MA
     if system.uses_time:
         raise KermackError("ssa cannot simulate rates that depend on t. Use method 'ode'.")
     condition = stop_condition(request, stop)
-    width, threads = request.spread(2 * host().lanes)
+    width, threads = request.spread(host().width)
     doubtful = system.doubtful_rates(model)
     compiled, size = model.structure.derived(
         ("gillespie", system.states, doubtful, condition, width),
@@ -34,7 +34,7 @@ def solve_ssa(request: Request, *, stop: str | None = None, max_events: int = MA
     )
     batch = request.batch(compiled.constants)
     batch.starts[0] = whole_counts(request)
-    budget = 1 + 20_000_000 // (width * (size + len(system.states) + 20))
+    budget = 1 + 20_000_000 // (BLOCK * width * (size + len(system.states) + 20))
     events = run_all(
         lambda: _GillespieLanes(request, batch, compiled, width, max_events, budget), request.runs, threads, request.progress
     )
@@ -54,7 +54,7 @@ def stop_condition(request: Request, stop: str | None) -> Expr:
 
 def whole_counts(request: Request) -> np.ndarray:
     """The starting state as whole numbers. Only the rounding of a formula such as 0.07 * 100 is forgiven."""
-    start = request.system.start(request.model)
+    start = request.start
     whole = np.round(start)
     pairs = list(zip(request.system.states, start.tolist(), strict=True))
     if (fractional := abs(start - whole) > 1e-12 * whole).any():
@@ -105,8 +105,8 @@ class _GillespieLanes(Lanes):
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> None:
         system, at, column = self._request.system, self._at, self.work[:, lane]
-        state = column[at.state_before : at.state_before + len(system.states)]
-        values = system.values_at(self._request.model, column[at.time_before], state)
+        state = column[at.state : at.state + len(system.states)]
+        values = system.values_at(self._request.model, column[at.time], state)
         if cause == protocol.BAD_RATE:
             overflow = KermackError(f"the rates are too large to add up {system.moment(values)}")
             raise system.bad_rate(values, negative=True) or overflow

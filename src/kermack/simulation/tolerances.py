@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.native.runge_kutta import SMALLEST
 from kermack.simulation.system import System
@@ -23,13 +22,12 @@ class Tolerances(NamedTuple):
     slack: Array
 
 
-def tolerances(system: System, model: Model, rtol: float, atol: float | None) -> Tolerances:
-    start = system.start(model)
+def tolerances(system: System, start: Array, rtol: float, atol: float | None) -> Tolerances:
     positive = [value for value in start.tolist() if value > 0] or [1.0]
     floor = max(1e-3 * rtol * min(*positive, 1.0), SMALLEST) if atol is None else atol
     crossing = system.drainable
     final = np.where(crossing | (atol is not None), floor, 1e6 * SMALLEST)
     # What passes through zero carries the error that it gathered while it was large.
     slack = np.where(crossing, 100 * floor + rtol * start, 100 * floor)
-    slack[len(model.compartments) :] = np.inf
+    slack[len(system.structure.compartments) :] = np.inf
     return Tolerances(np.where(start == 0, floor, final), final, slack)

@@ -1,32 +1,43 @@
 """The driver of `ssa`: refills lanes, and records the state at the times asked for."""
 
+import math
+
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, hot, run_kernel
-from kermack.native.gillespie import GillespieRows
+from kermack.native.gillespie import BLOCK, BLOCKED, NEGATIVE, STOPPED, GillespieRows
 from kermack.simulation.drivers.protocol import (
     BAD_RATE, CAUSE, CLOSED, COMPLETED, CURSOR, END, EVENTS, FAILED, FINISHED, LANE, NEXT, PAUSED, RUN,
     TOO_LONG, WANTS_RUNS, WORK, Batch, Words, load_run, stream_word,
 )  # fmt: skip
 
 
+_RUNNING, _OVER = -1, -2
+
+
 @hot
-def _record(batch: Batch, at: GillespieRows, work: Array, ledger: Integers, lane: int) -> bool:
-    """Record the times that the last event passed. Return whether the run is over."""
-    run, cursor = ledger[RUN, lane], ledger[CURSOR, lane]
-    stopped = work[at.stopped, lane] != 0
-    while cursor < len(batch.times) and (stopped or batch.times[cursor] < work[at.time, lane]):
-        for i in range(len(batch.recorded)):
-            batch.values[i, run, cursor] = work[at.state_before + batch.recorded[i], lane]
-        cursor += 1
-    ledger[CURSOR, lane] = cursor
-    if cursor < len(batch.times):
-        work[at.horizon, lane] = batch.times[cursor]
-        return False
-    if stopped:
-        batch.stop_times[run] = work[at.time_before, lane]
-    if work[at.blocked_flow, lane] >= 0:
-        batch.empty_times[run], batch.culprits[run] = work[at.blocked_time, lane], work[at.blocked_flow, lane]
-    return True
+def _read_log(batch: Batch, at: GillespieRows, work: Array, ledger: Integers, lane: int) -> tuple[int, int]:
+    """Record the times that the last block passed. Return the outcome, and how many events counted."""
+    run, cursor, before = ledger[RUN, lane], ledger[CURSOR, lane], work[at.block_start, lane]
+    for event in range(BLOCK):
+        remark, time = work[at.remarks + event, lane], work[at.times + event, lane]
+        if remark == STOPPED:
+            batch.stop_times[run], time = before, math.inf
+        elif remark == NEGATIVE or not work[at.totals + event, lane] < math.inf:
+            work[at.time, lane] = before
+            for i in range(batch.starts.shape[1]):
+                work[at.state + i, lane] = work[at.history + BLOCK * i + event, lane]
+            return BAD_RATE, event
+        elif remark and batch.culprits[run] < 0:
+            batch.empty_times[run], batch.culprits[run], work[at.watching, lane] = before, remark - BLOCKED, 0.0
+        while batch.times[cursor] < time:
+            for i in range(len(batch.recorded)):
+                batch.values[i, run, cursor] = work[at.history + BLOCK * batch.recorded[i] + event, lane]
+            cursor += 1
+            if cursor == len(batch.times):
+                return _OVER, event
+        before = time
+    ledger[CURSOR, lane], work[at.horizon, lane] = cursor, batch.times[cursor]
+    return _RUNNING, BLOCK
 
 
 @driver
@@ -52,26 +63,28 @@ def drive_gillespie(
                 for i in range(4):
                     words[at.stream + i, lane] = stream_word(key, run, i)
                 work[at.time, lane], work[at.horizon, lane] = batch.start_time, batch.times[0]
-                work[at.active, lane], work[at.blocked_flow, lane] = 1.0, -1.0
+                work[at.active, lane] = work[at.watching, lane] = 1.0
                 ledger[RUN, lane], ledger[CURSOR, lane], ledger[WORK, lane] = run, 0, 0
             if ledger[RUN, lane] >= 0:
-                allowed, busy = min(allowed, max_events + 1 - ledger[WORK, lane]), True
+                allowed, busy = min(allowed, (max_events - ledger[WORK, lane]) // BLOCK + 1), True
             elif not queue[CLOSED]:
                 return WANTS_RUNS
         if not busy:
             return FINISHED
-        fired = run_kernel(kernel, work, allowed)
-        budget -= fired + 4
+        blocks = run_kernel(kernel, work, allowed)
+        budget -= blocks + 1
         for lane in range(work.shape[1]):
             if ledger[RUN, lane] < 0:
                 continue
-            ledger[WORK, lane] += fired
-            invalid = work[at.invalid, lane] != 0 and work[at.stopped, lane] == 0
-            if not invalid and _record(batch, at, work, ledger, lane):
-                queue[COMPLETED] += 1
-                queue[EVENTS] += ledger[WORK, lane] - 1  # the last event lies past the end
-                ledger[RUN, lane], work[at.active, lane] = -1, 0.0
-            elif invalid or ledger[WORK, lane] > max_events:
-                queue[LANE], queue[CAUSE] = lane, BAD_RATE if invalid else TOO_LONG
+            outcome, events = _RUNNING, BLOCK
+            if work[at.attention, lane]:
+                outcome, events = _read_log(batch, at, work, ledger, lane)
+            ledger[WORK, lane] += BLOCK * (blocks - 1) + events
+            if outcome == BAD_RATE or ledger[WORK, lane] > max_events:
+                queue[LANE], queue[CAUSE] = lane, BAD_RATE if outcome == BAD_RATE else TOO_LONG
                 return FAILED
+            if outcome == _OVER:
+                queue[COMPLETED] += 1
+                queue[EVENTS] += ledger[WORK, lane]
+                ledger[RUN, lane], work[at.active, lane] = -1, 0.0
     return PAUSED

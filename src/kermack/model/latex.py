@@ -1,0 +1,76 @@
+"""Expressions as LaTeX, within the subset that Matplotlib's mathtext also sets."""
+
+import re
+import unicodedata
+
+from kermack.model.expression import Expr, fold
+from kermack.model.printing import format_number
+
+_GREEK = frozenset(
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi "
+    "psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split()
+)
+_SIGNS = {"lt": "<", "le": r"\leq", "gt": ">", "ge": r"\geq", "eq": "=", "ne": r"\neq", "and": r"\wedge", "or": r"\vee"}
+_LOGIC, _COMPARE, _SUM, _PRODUCT, _FRACTION, _ATOM = range(6)
+_Set = tuple[str, int]
+
+
+def name_to_latex(name: str) -> str:
+    """`beta_1` is a Greek letter with a subscript, and so are `beta1` and `beta[1]`."""
+    base, _, labels = name.partition("[")
+    match = re.fullmatch(r"([^\W\d_]+)_?(\w*)", base)
+    head, tail = match.groups() if match else (base, "")
+    subscripts = [part for part in (tail, *labels.removesuffix("]").replace('"', "").split(", ")) if part]
+    return _word(head) + (f"_{{{','.join(map(_word, subscripts))}}}" if subscripts else "")
+
+
+def _word(word: str) -> str:
+    if len(word) == 1 and (parts := unicodedata.name(word, "").split())[:1] == ["GREEK"]:
+        spelled = parts[-1].replace("LAMDA", "LAMBDA").lower()
+        spelled = spelled.capitalize() if word.isupper() else spelled
+        word = spelled if spelled in _GREEK else word
+    if word in _GREEK:
+        return f"{{\\{word}}}"
+    if word.isalnum() and (len(word) == 1 or word.isdigit()):
+        return word
+    # Only letters, digits and a few harmless signs reach LaTeX, whatever a label holds.
+    return r"\mathrm{" + re.sub(r"[^\w+\-.]", " ", word).replace("_", r"\_").replace(" ", r"\ ") + "}"
+
+
+def to_latex(expression: Expr) -> str:
+    return fold([expression], _set)[0][0]
+
+
+def _within(item: _Set, level: int) -> str:
+    return item[0] if item[1] >= level else rf"\left({item[0]}\right)"
+
+
+def _set(node: Expr, args: list[_Set]) -> _Set:
+    match node.op:
+        case "symbol":
+            return name_to_latex(node.name), _ATOM
+        case "number":
+            digits, _, exponent = format_number(node.value).replace("pi", r"{\pi}").partition("e")
+            if exponent:
+                return rf"{digits} \cdot 10^{{{int(exponent)}}}", _PRODUCT
+            return digits, _SUM if node.value < 0 else _ATOM
+        case "add":
+            terms = [_within(arg, _SUM) for arg in args]
+            return terms[0] + "".join(f" - {x[1:]}" if x.startswith("-") else f" + {x}" for x in terms[1:]), _SUM
+        case "neg":
+            return f"-{_within(args[0], _PRODUCT)}", _SUM
+        case "mul":
+            left, right = (_within(arg, _PRODUCT) for arg in args)
+            return left + (r" \cdot " if right[0].isdigit() else r"\, ") + right, _PRODUCT
+        case "div":
+            return rf"\frac{{{args[0][0]}}}{{{args[1][0]}}}", _FRACTION
+        case "pow":
+            return f"{{{_within(args[0], _ATOM)}}}^{{{args[1][0]}}}", _FRACTION
+        case "sqrt":
+            return rf"\sqrt{{{args[0][0]}}}", _FRACTION
+        case "abs":
+            return rf"\left|{args[0][0]}\right|", _ATOM
+        case op if op in _SIGNS:
+            level = _LOGIC if op in ("and", "or") else _COMPARE
+            return f"{_within(args[0], level + 1)} {_SIGNS[op]} {_within(args[1], level + 1)}", level
+    return rf"\mathrm{{{node.op}}}\left({', '.join(text for text, _ in args)}\right)", _ATOM

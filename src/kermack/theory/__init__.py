@@ -1,0 +1,1 @@
+"""What the flows imply: thresholds, outbreak odds, equilibria and how they change."""

@@ -1,0 +1,194 @@
+"""`analyze`: everything that the flows imply, with a reason for each thing that they do not."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
+
+from kermack.errors import listing, warn
+from kermack.model.expression import Expr, names_in
+from kermack.model.latex import to_latex
+from kermack.model.model import Model, require_model
+from kermack.model.printing import to_text
+from kermack.theory.derivation import Derivation
+from kermack.theory.elasticity import elasticities
+from kermack.theory.regimes import Regime, regime
+from kermack.theory.stability import Equilibrium
+from kermack.theory.unavailable import UnavailableError, attempt, remembered
+
+if TYPE_CHECKING:
+    from kermack.theory.symbolic import SymbolicSystem
+
+T = TypeVar("T")
+
+
+class _Finding(Generic[T]):
+    """An attribute of `Analysis` that is worked out on first use, and is None if it is unavailable."""
+
+    def __init__(self, compute: Callable[["Analysis"], T]) -> None:
+        self._compute = compute
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    @overload
+    def __get__(self, instance: None, owner: type) -> "_Finding[T]": ...
+    @overload
+    def __get__(self, instance: "Analysis", owner: type) -> T | None: ...
+    def __get__(self, instance: "Analysis | None", owner: type) -> "T | _Finding[T] | None":
+        if instance is None:
+            return self
+        value = None
+        try:
+            value = self._compute(instance)
+        except UnavailableError as error:
+            instance.reasons[self._name] = str(error)
+        vars(instance)[self._name] = value
+        return value
+
+
+class Analysis:
+    """The theory of a model. Each attribute is worked out on first use, so a number never waits for a formula.
+
+    An attribute that does not apply is None; `reasons` then holds the reason under its name.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.derivation = Derivation(model)
+        self.reasons: dict[str, str] = {}
+
+    infected = _Finding(lambda a: a.derivation.dynamics.named(a.derivation.infection.infected))
+    new_infections = _Finding(lambda a: a.derivation.dynamics.flow_names(a.derivation.infection.new))
+    disease_free = _Finding(lambda a: a._disease_free())
+    R0 = _Finding(lambda a: a.derivation.R0)
+    R0_formula = _Finding(lambda a: to_text(a.R0_expression))
+    R0_latex = _Finding(lambda a: to_latex(a.R0_expression))
+    elasticities = _Finding(lambda a: elasticities(a.derivation))
+    growth_rate = _Finding(lambda a: a.derivation.growth_rate)
+    doubling_time = _Finding(lambda a: a.derivation.doubling_time)
+    minor_outbreak_probability = _Finding(lambda a: a.derivation.minor_outbreak_probability)
+    extinction_probabilities = _Finding(lambda a: a._extinction())
+    mean_square_growth_rate = _Finding(lambda a: a.derivation.mean_square_growth_rate)
+    herd_immunity_threshold = _Finding(lambda a: a.derivation.herd_immunity_threshold)
+    final_size = _Finding(lambda a: a.derivation.final_size)
+    attack_rates = _Finding(lambda a: a.derivation.final.attack_rates)
+    R1 = _Finding(lambda a: a.derivation.R1)
+    R1_formula = _Finding(lambda a: to_text(a.R1_expression))
+    R1_latex = _Finding(lambda a: to_latex(a.R1_expression))
+    R2 = _Finding(lambda a: a.derivation.R2)
+    population_growth_rate = _Finding(lambda a: a.derivation.population_growth_rate)
+    regime = _Finding(lambda a: a._regime.name)
+    explanation = _Finding(lambda a: a._explanation())
+    equilibria: _Finding[list[Equilibrium]] = _Finding(lambda a: list(a.derivation.equilibria.found))
+    #: The Jacobian, characteristic polynomial and Routh-Hurwitz conditions of a small model. Not in `to_dict`.
+    symbolic = _Finding(lambda a: a._symbolic())
+
+    @remembered
+    def R0_expression(self) -> Expr:
+        return self._formula("R0")
+
+    @remembered
+    def R1_expression(self) -> Expr:
+        return self._formula("R1")
+
+    def _formula(self, quantity: str) -> Expr:
+        getattr(self.derivation, quantity)  # without the number, SymPy is not even imported
+        from kermack.theory.closed_forms import reproduction_formula
+
+        return reproduction_formula(self.derivation, quantity)
+
+    def _symbolic(self) -> "SymbolicSystem":
+        from kermack.theory.symbolic import symbolic_system
+
+        return symbolic_system(self.derivation)
+
+    @remembered
+    def _regime(self) -> Regime:
+        return regime(self.derivation)
+
+    def _explanation(self) -> str:
+        name, sentence = self._regime
+        if name in ("dies-out", "critical", "outgrown") and any(x.kind == "endemic" and x.stable for x in self.equilibria or ()):
+            return f"{sentence[:-1]}; but a stable endemic equilibrium exists too, and an established disease may stay."
+        return sentence
+
+    def _disease_free(self) -> dict[str, Any]:
+        derivation = self.derivation
+        free, dynamics = derivation.free, derivation.dynamics
+        if free.growth:
+            form, state = "ray", free.state / free.state[dynamics.core].sum()
+        else:
+            family = derivation.free_equilibrium.family
+            form = "family" if family else "conserved" if len(derivation.balance.laws) else "isolated"
+            form, state = "family" if derivation.balance.population is not None else form, free.state
+        shown = dynamics.core | ((dynamics.field(free.state) == 0) & (not free.growth))
+        return {"form": form, "state": dict(zip(dynamics.named(shown), state[shown].tolist(), strict=True)), "growth_rate": free.growth}
+
+    def _extinction(self) -> dict[str, float]:
+        carried = dict(zip(self.derivation.invasion.names, self.derivation.extinction.tolist(), strict=True))
+        return {name: carried.get(name, 1.0) for name in self.infected or ()}
+
+    @property
+    def remarks(self) -> list[str]:
+        """What a reader should know about the results that are there."""
+        derivation, remarks = self.derivation, []
+        if "t" in names_in(*self.model.structure.rates):
+            remarks.append(
+                f"Rates change with time. Every result describes them as they stand at t = {self.model.start_time:g}, "
+                "held fixed; under seasons the true threshold differs"
+            )
+        if (infection := attempt(lambda: derivation.infection)) is not None:
+            remarks += infection.notes
+            if infection.shedding.any():
+                names = listing(derivation.dynamics.flow_names(infection.shedding), 3)
+                remarks.append(f"R0: {names} feeds a reservoir and is not a new infection, so R0 counts from case to case")
+        if self.disease_free and self.disease_free["form"] == "family":
+            remarks.append("disease_free: one of a family; this is where the start settles, with the infected counted as susceptible")
+        if self.R0 is not None and self.infected and not any(self.model.values[name] for name in self.infected):
+            remarks.append("Nobody is infected at the start, so no outbreak can begin; extinction_probabilities is for one case")
+        if self.elasticities and None in self.elasticities.values():
+            names = listing([name for name, value in self.elasticities.items() if value is None])
+            remarks.append(f"elasticities: R0 has no derivative with respect to {names}")
+        if self.equilibria is not None:
+            remarks += [f"equilibria: for the {x.kind} one, {x.remark}" for x in self.equilibria if x.remark]
+            if derivation.equilibria.caveat:
+                remarks.append(f"equilibria: {derivation.equilibria.caveat}")
+            if self.equilibria and not derivation.balance.core.all():
+                names = listing(derivation.dynamics.named(~derivation.balance.core))
+                remarks.append(f"equilibria: stability leaves out what only accumulates ({names})")
+        if self.regime == "endemic-stable":
+            remarks.append("equilibria: every multiple of the endemic fractions is a constant solution in counts")
+        return [f"{remark}." for remark in dict.fromkeys(remarks)]
+
+    @property
+    def notes(self) -> list[str]:
+        """The remarks, and why each missing result is missing."""
+        missing: dict[str, list[str]] = {}
+        for key in KEYS:
+            if getattr(self, key) is None:
+                missing.setdefault(self.reasons[key], []).append(key)
+        return [*self.remarks, *(f"{', '.join(keys)}: {reason.rstrip('.')}." for reason, keys in missing.items())]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every result, in types that JSON holds."""
+        results = {key: getattr(self, key) for key in KEYS}
+        if self.equilibria is not None:
+            results["equilibria"] = [equilibrium.to_dict() for equilibrium in self.equilibria]
+        return {"title": self.model.title, "time_unit": self.model.time_unit, **results, "notes": self.notes}
+
+    def __repr__(self) -> str:
+        shown = ("R0", "growth_rate", "minor_outbreak_probability", "R1", "R2")
+        numbers = [f"{key}={getattr(self, key):.6g}" for key in shown if getattr(self, key) is not None]
+        return f"<Analysis of {self.model.title!r}: {', '.join([*numbers, f'regime={self.regime!r}'])}>"
+
+
+KEYS = tuple(name for name, member in vars(Analysis).items() if isinstance(member, _Finding) and name != "symbolic")
+
+
+def analyze(model: Model) -> Analysis:
+    """Derive thresholds, outbreak odds, equilibria and the regime from a model's flows."""
+    require_model(model)
+    analysis = Analysis(model)
+    infection = attempt(lambda: analysis.derivation.infection)
+    if infection is not None and infection.doubt:
+        warn(f"{infection.doubt}.")
+    return analysis

@@ -1,0 +1,200 @@
+"""The equations of an equilibrium, in counts or in fractions, with conserved totals accounted for."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from kermack.model.operations import Array
+from kermack.theory.dynamics import Dynamics
+from kermack.theory.graphs import Mask
+from kermack.theory.newton import newton
+
+
+def null_space(matrix: Array, tolerance: float) -> Array:
+    """An orthonormal basis, as columns, of what the matrix sends to 0."""
+    if not matrix.size:
+        return np.eye(matrix.shape[1])
+    _, values, directions = np.linalg.svd(matrix)
+    return directions[(values > tolerance).sum() :].T
+
+
+def echelon(rows: Array, preference: Array) -> tuple[Array, list[int]]:
+    """Reduced row echelon form and its pivot columns, which are taken by falling `preference`."""
+    rows = rows / np.maximum(abs(rows).max(axis=1, keepdims=True, initial=0.0), 1e-300)
+    pivots: list[int] = []
+    for column in np.argsort(-preference, kind="stable"):
+        rest = abs(rows[len(pivots) :, column])
+        if rest.max(initial=0.0) > 1e-7:
+            here, best = len(pivots), len(pivots) + int(rest.argmax())
+            rows[[here, best]] = rows[[best, here]]
+            pivot = rows[here] / rows[here, column]
+            rows -= np.outer(rows[:, column], pivot)
+            rows[here] = pivot
+            pivots.append(int(column))
+    rows = rows[: len(pivots)]
+    return np.where(abs(rows - np.round(rows)) < 1e-7, np.round(rows), rows), pivots
+
+
+class Balance:
+    """x' = inflow - outflow. Given a `population`, x is in fractions of its total."""
+
+    def __init__(self, dynamics: Dynamics, population: Mask | None = None, like: Balance | None = None) -> None:
+        """With `like`, the same totals are conserved as there."""
+        self.dynamics, self.population = dynamics, population
+        self.core = dynamics.core if like is None else like.core
+        self.start = self.normalized(dynamics.start)
+        self.scales = dynamics.scales if population is None else self.normalized(dynamics.samples[0])
+        #: Rows of weights whose totals never change, apart from the accumulating classes.
+        self.laws: Array = self.conserved(self.core) if like is None else like.laws
+        self.totals = self.laws @ self.start
+
+    @property
+    def scale(self) -> str:
+        return "counts" if self.population is None else "fractions"
+
+    def normalized(self, state: Array) -> Array:
+        return state if self.population is None else state / (state[self.population].sum() or 1.0)
+
+    def flows(self, state: Array, boost: Array | float = 1.0) -> tuple[Array, Array]:
+        """Inflow and outflow of every compartment, with the rates multiplied by `boost`."""
+        sides = self._sides(state, self.dynamics.rates(state) * boost, None, None)
+        return sides[0][:, 0], sides[1][:, 0]
+
+    def sides(self, state: Array, columns: Mask, boosted: Mask | None = None, boost: float = 1.0) -> tuple[Array, Array]:
+        """Inflow and outflow over (compartment, k): the value, the derivative by each of the `columns`,
+        and the derivative by the logarithm of the `boost` that the `boosted` flows get."""
+        rates, slopes = self.dynamics.linearize(state, columns)
+        if boosted is None:
+            return self._sides(state, rates, slopes, columns)
+        factors = np.where(boosted, boost, 1.0)
+        return self._sides(state, rates * factors, np.column_stack([slopes, rates * boosted]) * factors[:, None], columns)
+
+    def _sides(self, state: Array, rates: Array, slopes: Array | None, columns: Mask | None) -> tuple[Array, Array]:
+        signs = np.where(rates < 0, -1.0, 1.0)  # a negative rate is a flow the other way
+        changes = self.dynamics.stoichiometry * signs
+        stacked = (rates[:, None] if slopes is None else np.column_stack([rates, slopes])) * signs[:, None]
+        inflow, outflow = np.maximum(changes, 0) @ stacked, np.maximum(-changes, 0) @ stacked
+        if self.population is not None:
+            # Every birth dilutes all the fractions, and every death swells them.
+            net = changes[self.population].sum(axis=0)
+            for side, vital in ((outflow, np.maximum(net, 0) @ stacked), (inflow, np.maximum(-net, 0) @ stacked)):
+                side += np.outer(state, vital)
+                if columns is not None:
+                    side[np.flatnonzero(columns), 1 + np.arange(columns.sum())] += vital[0]
+        return inflow, outflow
+
+    def jacobian(self, state: Array) -> Array:
+        """Over the core compartments; at an empty compartment, from inside the feasible region."""
+        dynamics, core = self.dynamics, self.core
+        slopes = dynamics.slopes_from_inside(state, core & (state == 0), core, dynamics.stoichiometry[core].any(axis=0))
+        inflow, outflow = self._sides(state, dynamics.rates(state), slopes, core)
+        return (inflow - outflow)[core, 1:]
+
+    def conserved(self, among: Mask, occupied: Mask | None = None) -> Array:
+        """The linear totals over the compartments `among` that hold still while only `occupied` are filled.
+
+        They are found from the field itself, so births that cancel deaths count as conservation too.
+        """
+        fields, sizes = [], []
+        for number, sample in enumerate(self.dynamics.samples):
+            state = self.normalized(sample * 10.0 ** -(number % 3) * (True if occupied is None else occupied))
+            with np.errstate(all="ignore"):
+                inflow, outflow = self.flows(state)
+            if np.isfinite(inflow + outflow).all():
+                fields.append((inflow - outflow)[among] / (abs(state).sum() or 1.0))
+                sizes.append((inflow + outflow)[among] / (abs(state).sum() or 1.0))
+        if not fields or not among.any():
+            return np.zeros((0, len(among)))
+        gross = np.max(sizes, axis=0)
+        gross[gross == 0] = gross.max() or 1.0
+        basis = null_space(np.array(fields) / gross, 1e-12 * np.sqrt(len(fields))).T
+        # Reducing before the scales are undone keeps rounding in slow classes from being magnified.
+        reduced = echelon(basis, gross)[0]
+        laws = np.zeros((len(reduced), len(among)))
+        laws[:, among] = echelon(np.where(abs(reduced) < 1e-13, 0.0, reduced) / gross, -gross)[0]
+        return laws
+
+    def births_and_deaths(self, state: Array) -> tuple[float, float]:
+        assert self.population is not None
+        net = self.dynamics.joined[self.population].sum(axis=0) * self.dynamics.rates(state)
+        return float(net[net > 0].sum()), float(-net[net < 0].sum())
+
+
+class Face:
+    """The equilibria at which exactly the `occupied` compartments hold anybody.
+
+    The unknowns are logarithms and the equations are log(inflow / outflow). Rates are close to products
+    of powers, so these are close to linear; they keep states positive, and have no unit or scale.
+    """
+
+    def __init__(self, balance: Balance, occupied: Mask, like: Face | None = None) -> None:
+        self.balance, self.occupied = balance, occupied
+        self.scales: Array = balance.scales[occupied] if like is None else like.scales
+        if like is not None:
+            self._mixing, self._pivots, self._padding = like._mixing, like._pivots, like._padding
+            return
+        laws = balance.laws[:, occupied]
+        reduced, self._pivots = echelon(laws.copy(), balance.start[occupied] / self.scales)
+        #: Turns the model's laws into those that are independent on this face.
+        self._mixing: Array = reduced @ np.linalg.pinv(laws) if laws.size else np.zeros((0, len(laws)))
+        # A rate that changes sign, as logistic growth does, may be the only term. Padding both sides
+        # with the same amount leaves the roots alone and keeps the logarithms finite.
+        dynamics = balance.dynamics
+        rates = np.array([dynamics.rates(state * occupied) for state in dynamics.probes])
+        reversing = (dynamics.stoichiometry[occupied][:, (rates < 0).any(axis=0)] != 0).any(axis=1)
+        inflow, outflow = (side[occupied] for side in balance.flows(self.state(np.full(occupied.sum(), -2.0))))
+        self._padding: Array = np.where(reversing, (inflow + outflow) / self.scales, dynamics.speed * (inflow + outflow == 0))
+
+    @cached_property
+    def feasible(self) -> bool:
+        """Whether the occupied compartments can hold the conserved totals."""
+        laws, totals = self.balance.laws[:, self.occupied], self.balance.totals
+        return bool(self.occupied.any() or not totals.any()) and bool((laws.any(axis=1) | (totals == 0)).all())
+
+    def state(self, unknowns: Array) -> Array:
+        state = np.zeros(len(self.occupied))
+        state[self.occupied] = self.scales * np.exp(unknowns)
+        return state
+
+    def unknowns(self, state: Array) -> Array:
+        return np.log(np.maximum(state[self.occupied] / self.scales, 1e-12))
+
+    def equations(self, unknowns: Array, boosted: Mask | None = None) -> tuple[Array, Array]:
+        """With `boosted`, the last unknown is the logarithm of a factor on the rates of those flows."""
+        size = len(self.scales)
+        state = self.state(unknowns[:size])
+        values = state[self.occupied]
+        boost = 1.0 if boosted is None else np.exp(unknowns[-1])
+        inflow, outflow = (side[self.occupied] for side in self.balance.sides(state, self.occupied, boosted, boost))
+        for side in (inflow, outflow):
+            side[:, 0] += self._padding * values
+            side[np.arange(size), 1 + np.arange(size)] += self._padding
+        residual = np.log(inflow[:, 0] / outflow[:, 0])
+        jacobian = inflow[:, 1:] / inflow[:, :1] - outflow[:, 1:] / outflow[:, :1]
+        if self._pivots:
+            laws = self._mixing @ self.balance.laws[:, self.occupied]
+            sizes = abs(laws) @ values
+            residual[self._pivots] = (laws @ values - self._mixing @ self.balance.totals) / sizes
+            jacobian[self._pivots] = 0.0
+            jacobian[self._pivots, :size] = laws / sizes[:, None]
+        jacobian[:, :size] *= values
+        return residual, jacobian
+
+    def solve(self, guess: Array, *, singular: bool = False) -> Array | None:
+        """The equilibrium that Newton's method finds from a state, if it is one in every respect."""
+        found = newton(self.equations, self.unknowns(guess), singular=singular)
+        if found is None:
+            return None
+        state, balance = self.state(found), self.balance
+        with np.errstate(all="ignore"):
+            jacobian = self.equations(found)[1]
+        if found.size and not singular and np.linalg.cond(jacobian / abs(jacobian).max(axis=1, keepdims=True)) > 1e11:
+            return None  # one of a family, or a boundary approached to within rounding
+        inflow, outflow = balance.flows(state)
+        padding = np.zeros(len(state))
+        padding[self.occupied] = self._padding
+        balanced = abs(inflow - outflow) <= 1e-7 * (inflow + outflow + padding * state)
+        lawful = abs(balance.laws @ state - balance.totals) <= 1e-8 * (abs(balance.laws) @ state)
+        return state if balanced[balance.core].all() and lawful.all() else None

@@ -1,0 +1,51 @@
+"""The chance that an outbreak stays minor, from the multi-type branching process of the infected."""
+
+import numpy as np
+
+from kermack.model.operations import Array
+from kermack.theory.dynamics import Dynamics
+from kermack.theory.invasion import Invasion, malthusian_parameter
+from kermack.theory.unavailable import UnavailableError
+
+
+def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
+    """For each carrier, the probability that the line of one such individual dies out.
+
+    An individual of type i sets off flow j at rate a_ji and is replaced by the offspring e_i + change_j.
+    The answer is the smallest solution of q_i = sum_j a_ji q^offspring / sum_j a_ji. Newton's method from 0
+    rises to it monotonically.
+    """
+    changes = dynamics.stoichiometry[invasion.carriers]
+    flows, parents = np.nonzero(invasion.slopes * changes.any(axis=0)[:, None])
+    size = len(changes)
+    offspring = changes[:, flows].T + np.eye(size)[parents]
+    rates = invasion.slopes[flows, parents]
+    if (impossible := (offspring < 0).any(axis=1) | (rates < 0)).any():
+        name = dynamics.model.flows[flows[impossible.argmax()]].name
+        raise UnavailableError(f"in {name} the infected do not act one by one, so there is no branching process")
+    if not invasion.transmissions.any() or (malthusian_parameter(invasion) <= 0 and (offspring.sum(axis=1) == 0).any()):
+        return np.ones(size)
+    weights = np.eye(size)[parents].T * rates
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+    q = np.zeros(size)
+    for _ in range(300):
+        base = np.maximum(q, 1e-150)  # keeps the derivative q^(k-1) k exact enough at q = 0
+        terms = np.exp(offspring @ np.log(base))
+        slope = weights @ (terms[:, None] * offspring / base)
+        step = np.linalg.lstsq(np.eye(size) - slope, weights @ terms - q, rcond=1e-13)[0]
+        q = (q + step).clip(0, 1)
+        if abs(step).max() < 1e-14:
+            break
+    return np.where(q < 1e-100, 0.0, q)
+
+
+def minor_outbreak_probability(dynamics: Dynamics, invasion: Invasion, extinction: Array) -> float:
+    """The probability that the lines of all who are infected at the start die out."""
+    counts = dynamics.start[invasion.carriers]
+    for name, count in zip(invasion.names, counts, strict=True):
+        if abs(count - round(count)) > 1e-9 * count:
+            raise UnavailableError(
+                f"{name} starts at {count:g}, which is not a number of individuals; "
+                "extinction_probabilities gives the answer for one"
+            )
+    return float(np.prod(extinction ** np.round(counts)))

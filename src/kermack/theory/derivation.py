@@ -1,0 +1,269 @@
+"""The chain of reasoning from flows to regime. Each link is worked out when it is first needed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack.model.model import Model
+from kermack.model.operations import Array
+from kermack.theory import branching, immunity
+from kermack.theory.balance import Balance, Face
+from kermack.theory.disease_free import DiseaseFree, disease_free_state, is_homogeneous
+from kermack.theory.dynamics import Dynamics
+from kermack.theory.graphs import Mask
+from kermack.theory.infection import Infection, find_infection
+from kermack.theory.invasion import Invasion, linearize_infected, malthusian_parameter, reproduction_number
+from kermack.theory.search import find_equilibria, same_state
+from kermack.theory.stability import Equilibrium, describe
+from kermack.theory.trajectories import Fate, settle
+from kermack.theory.unavailable import UnavailableError, attempt, remembered
+
+#: R0 and R2 count as 1 within this, the precision to which parameters are usually given.
+BORDER = 1e-6
+#: The search for equilibria solves dense systems hundreds of times.
+LARGEST_SEARCH = 600
+
+
+@dataclass(frozen=True)
+class Equilibria:
+    found: tuple[Equilibrium, ...]
+    caveat: str
+
+
+class Derivation:
+    """Every property either gives its result or raises `UnavailableError`.
+
+    `near` is a derivation for slightly different values. Its infected classes are reused, and a stable
+    endemic equilibrium that continues its own is accepted without a search for others.
+    """
+
+    def __init__(self, model: Model, near: Derivation | None = None) -> None:
+        self.model = model
+        held = {} if near is None or near.model.structure is not model.structure else vars(near)
+        self._near_infection = (held["dynamics"], held["infection"]) if "infection" in held else None
+        self._near_endemic: Equilibrium | None = held.get("endemic")
+
+    @remembered
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.model)
+
+    @remembered
+    def infection(self) -> Infection:
+        if self._near_infection is not None:
+            dynamics, infection = self._near_infection
+            if dynamics.zeros == self.dynamics.zeros and np.array_equal(dynamics.start, self.dynamics.start):
+                return infection
+        return find_infection(self.dynamics)
+
+    @remembered
+    def free(self) -> DiseaseFree:
+        return disease_free_state(self.dynamics, self.infection)
+
+    @remembered
+    def invasion(self) -> Invasion:
+        return linearize_infected(self.dynamics, self.infection, self.free)
+
+    @remembered
+    def R0(self) -> float:
+        return reproduction_number(self.invasion)
+
+    @remembered
+    def growth_rate(self) -> float:
+        return malthusian_parameter(self.invasion)
+
+    @remembered
+    def doubling_time(self) -> float:
+        if self.growth_rate <= 0:
+            raise UnavailableError("the number of infected does not grow")
+        return math.log(2) / self.growth_rate
+
+    @remembered
+    def extinction(self) -> Array:
+        return branching.extinction_probabilities(self.dynamics, self.invasion)
+
+    @remembered
+    def minor_outbreak_probability(self) -> float:
+        if self.extinction.min() == 1:
+            return 1.0
+        return branching.minor_outbreak_probability(self.dynamics, self.invasion, self.extinction)
+
+    @remembered
+    def mean_square_growth_rate(self) -> float:
+        raise UnavailableError("the model declares no noise")
+
+    @remembered
+    def herd_immunity_threshold(self) -> float:
+        return immunity.herd_immunity_threshold(self.dynamics, self.infection, self.invasion, self.R0)
+
+    # Growing and shrinking populations
+
+    @remembered
+    def population(self) -> Mask:
+        """The compartments whose total the fractions are taken of, where fractions are the natural scale."""
+        dynamics, infection = self.dynamics, attempt(lambda: self.infection)
+        free = attempt(lambda: self.free)
+        people = dynamics.core if infection is None else dynamics.core & ~infection.reservoir
+        if free is None:
+            raise UnavailableError("there is no disease-free population whose growth could be compared")
+        if not is_homogeneous(dynamics, np.ones_like(people)):
+            if free.growth:
+                raise UnavailableError("the rates do not scale with the population, so fractions have no dynamics of their own")
+        elif free.growth:
+            return people
+        elif sum(x[people].any() for x in dynamics.populations) == 1 and self._only_disease_changes_total(people):
+            return people
+        raise UnavailableError("without the disease the population is constant")
+
+    def _only_disease_changes_total(self, people: Mask) -> bool:
+        """Whether the disease persists in a population that it alone makes grow or shrink."""
+        if (self.dynamics.joined[people].sum(axis=0) == 0).all() or (attempt(lambda: self.growth_rate) or 0) <= 0:
+            return False
+        counts = Balance(self.dynamics)
+        if (counts.laws[:, people] > 0).all(axis=1).any():
+            return False
+        fractions = Balance(self.dynamics, people)
+        states = find_equilibria(fractions, self.infection, fractions.normalized(self.free.state)).states
+        found = (describe(fractions, state, self.infection.infected) for state in states)
+        return any(x.kind == "endemic" and x.stable for x in found)
+
+    @remembered
+    def R1(self) -> float:
+        _ = self.invasion, self.population
+        return reproduction_number(self.invasion, self.free.growth)
+
+    @remembered
+    def vital_rates(self) -> tuple[float, float]:
+        """Births and deaths per person at the endemic fractions."""
+        _ = self.invasion, self.population
+        if self.fraction_growth <= 0:
+            raise UnavailableError("the infected fraction tends to 0 (R1 is at most 1)")
+        if self.endemic.stable is False:
+            raise UnavailableError("the endemic fractions are unstable, so the population does not grow at their rate")
+        return self.balance.births_and_deaths(self.endemic.vector)
+
+    @property
+    def fraction_growth(self) -> float:
+        """The growth rate of a small infected fraction."""
+        excess = self.growth_rate - self.free.growth
+        return excess if abs(excess) > 1e-12 * abs(self.free.growth) else 0.0
+
+    @remembered
+    def R2(self) -> float:
+        births, deaths = self.vital_rates
+        if deaths == 0:
+            raise UnavailableError("it is infinite, because nobody dies")
+        return births / deaths
+
+    @remembered
+    def population_growth_rate(self) -> float:
+        if self.balance.population is not None:
+            if self.fraction_growth <= 0 or not self.persists:
+                return self.free.growth if self.fraction_growth <= 0 else float(np.subtract(*self.balance.births_and_deaths(self.balance.normalized(self.fate.state))))
+            births, deaths = self.vital_rates
+            return births - deaths
+        free = attempt(lambda: self.free)
+        if free is not None and free.growth:
+            _ = self.population
+        state = self.free.state if free is not None and self.growth_rate <= 0 else self.endemic.vector if self.persists else self.fate.state
+        if not state.any():
+            raise UnavailableError("the population dies out")
+        return 0.0
+
+    # Equilibria
+
+    @remembered
+    def balance(self) -> Balance:
+        return Balance(self.dynamics, attempt(lambda: self.population))
+
+    @remembered
+    def seeded(self) -> Array:
+        """The starting state, with a trace of infection if it has none."""
+        dynamics, infection = self.dynamics, attempt(lambda: self.infection)
+        if infection is None or dynamics.start[infection.infected].any():
+            return dynamics.start
+        return np.where(infection.infected, 1e-12 * dynamics.scales, dynamics.start)
+
+    @remembered
+    def fate(self) -> Fate:
+        """Where the run from the starting state ends."""
+        infection = attempt(lambda: self.infection)
+        return settle(self.dynamics, self.seeded, self.balance.population, None if infection is None else infection.new)
+
+    @remembered
+    def free_equilibrium(self) -> Equilibrium:
+        if self.free.growth:
+            _ = self.population
+        return describe(self.balance, self.balance.normalized(self.free.state), self.infection.infected, settled=True)
+
+    @remembered
+    def equilibria(self) -> Equilibria:
+        balance, infection = self.balance, attempt(lambda: self.infection)
+        if balance.core.sum() > LARGEST_SEARCH:
+            raise UnavailableError(f"the search for equilibria is limited to {LARGEST_SEARCH} compartments")
+        infected = None if infection is None else infection.infected
+        free = attempt(lambda: self.free_equilibrium)
+        found, origin = ([], None) if free is None else ([free], free.vector)
+        search = find_equilibria(balance, infection, origin)
+        others = [describe(balance, state, infected) for state in search.states]
+        found += [x for x in others if x.kind == "endemic" or not (found and found[0].family)]
+        caveat = search.caveat
+        # With nothing stable in sight, a run may end on a family of equilibria, which Newton's method passes over.
+        if caveat and not any(x.stable or x.kind == "endemic" for x in found) and (fate := attempt(lambda: self.fate)):
+            end = describe(balance, balance.normalized(fate.state), infected, settled=True)
+            if end.kind == "endemic" and not any(same_state(end.vector, x.vector, balance) for x in found):
+                found.append(end)
+        rest = found[origin is not None :]
+        rest.sort(key=lambda x: (x.kind == "endemic", (x.vector / balance.scales)[balance.core if infected is None else infected].sum()))
+        return Equilibria((*found[: origin is not None], *rest), caveat)
+
+    @remembered
+    def endemic(self) -> Equilibrium:
+        """The endemic equilibrium that governs the long run from the starting state."""
+        if self._near_endemic is not None and self._near_endemic.scale == self.balance.scale:
+            guess = self._near_endemic.vector
+            state = Face(self.balance, self.balance.core & (guess != 0)).solve(guess)
+            if state is not None and (continued := describe(self.balance, state, self.infection.infected)).stable:
+                return continued
+        endemic = [x for x in self.equilibria.found if x.kind == "endemic"]
+        candidates = [x for x in endemic if x.stable] or endemic
+        if not candidates:
+            raise UnavailableError("no endemic equilibrium was found")
+        if len(candidates) == 1:
+            return candidates[0]
+        if not candidates[0].stable:
+            return max(candidates, key=lambda x: np.count_nonzero(x.vector))
+        end = self.balance.normalized(self.fate.state)
+        for candidate in candidates:
+            if same_state(candidate.vector, end, self.balance):
+                return candidate
+        raise UnavailableError("there are several stable endemic equilibria, and the starting state leads to none")
+
+    @remembered
+    def persists(self) -> bool:
+        """Whether infection that has taken off stays for good."""
+        if attempt(lambda: self.endemic) is not None or any(x.kind == "endemic" for x in self.equilibria.found):
+            return True
+        try:
+            remaining = self.fate.state[self.infection.infected & self.dynamics.core].any()
+        except UnavailableError as error:
+            raise UnavailableError(f"no endemic equilibrium was found, and {error}") from None
+        return bool(remaining)
+
+    @remembered
+    def final(self) -> immunity.FinalSize:
+        _ = self.invasion
+        if self.balance.population is not None:
+            raise UnavailableError("the population is not of a fixed size")
+        if self.growth_rate > 0 and self.persists:
+            raise UnavailableError("the disease stays, so the epidemic has no end")
+        immunity.require_closed(self.dynamics, self.infection)
+        if self.fate.state[self.infection.infected & self.dynamics.core].any():
+            raise UnavailableError("from this start the disease stays, so the epidemic has no end")
+        return immunity.final_size(self.dynamics, self.infection, self.free.start, self.fate)
+
+    @property
+    def final_size(self) -> float:
+        return self.final.share

@@ -1,0 +1,139 @@
+"""The disease-free state: what the starting state settles to, with the infected counted as susceptible."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack.errors import listing
+from kermack.model.expression import ZERO, substitute, symbol
+from kermack.model.operations import Array
+from kermack.model.properties import degrees
+from kermack.theory.dynamics import Dynamics
+from kermack.theory.graphs import Mask, reachable
+from kermack.theory.infection import Infection
+from kermack.theory.trajectories import settle
+from kermack.theory.unavailable import UnavailableError
+
+
+@dataclass(frozen=True)
+class DiseaseFree:
+    #: An equilibrium if `growth` is 0. Otherwise a point on a ray, with the starting population's size.
+    state: Array
+    growth: float
+    #: The starting state, with the infected counted as susceptible.
+    start: Array
+
+
+def disease_free_state(dynamics: Dynamics, infection: Infection) -> DiseaseFree:
+    infected = infection.infected
+    start = np.where(infected, 0.0, dynamics.start) + infection.origins @ dynamics.start
+    occupied = start != 0
+    while True:
+        running = dynamics.flowing(occupied)
+        gaining = (dynamics.stoichiometry[:, running] != 0).any(axis=1)
+        if (imports := running & dynamics.stoichiometry[infected].any(axis=0)).any():
+            raise UnavailableError(
+                f"there is no disease-free state: {listing(dynamics.flow_names(imports), 3)} brings in infection "
+                "while nobody is infected (imports)"
+            )
+        if not (gaining & ~occupied).any():
+            break
+        occupied = occupied | gaining
+    rates = dynamics.rates(start)
+    if not np.isfinite(rates).all():
+        raise UnavailableError(f"the rate of {dynamics.flow_names(~np.isfinite(rates))[0]} is not finite without the disease")
+    if (abs(dynamics.field(start)) <= 1e-14 * abs(dynamics.stoichiometry) @ abs(rates))[dynamics.core].all():
+        state, growth = start, 0.0
+    elif _is_affine(dynamics, occupied):
+        state, growth = _affine_limit(dynamics, start, occupied)
+    else:
+        state, growth = _nonlinear_limit(dynamics, start, occupied)
+    _check_populations(dynamics, infection, start, state)
+    return DiseaseFree(state, growth, start)
+
+
+def _is_affine(dynamics: Dynamics, occupied: Mask) -> bool:
+    def test() -> bool:
+        rates = substitute(dynamics.formulas, {symbol(name): ZERO for name in dynamics.named(~occupied)})
+        return max(degrees(rates, dict.fromkeys(dynamics.names, 1)), default=0) <= 1
+
+    return dynamics.model.structure.derived(("affine", dynamics.zeros, occupied.tobytes()), test)
+
+
+def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Array, float]:
+    """The limit of x' = A x + b, or of its direction, by inverse iteration at the rightmost eigenvalue."""
+    moving = occupied & dynamics.core
+    slopes = dynamics.linearize(start, moving)[1]
+    gross = float((abs(dynamics.stoichiometry[moving]) @ abs(slopes)).max(initial=0.0)) or dynamics.speed
+    scale = abs(start[moving]).sum() or 1.0
+    inflow = dynamics.field(np.where(moving, 0.0, start))
+    # Accumulating classes come along, to receive their share; the last coordinate is the constant.
+    size = occupied.sum()
+    matrix = np.zeros((size + 1, size + 1))
+    matrix[:size, np.flatnonzero(moving[occupied])] = dynamics.stoichiometry[occupied] @ slopes
+    matrix[:size, size] = inflow[occupied] / scale
+    own = np.append(moving[occupied], inflow[moving].any())
+    own &= reachable(matrix != 0, np.append(start[occupied] != 0, True))
+    spectrum = np.linalg.eigvals(matrix[np.ix_(own, own)])
+    growth = float(spectrum.real.max())
+    growth = growth if abs(growth) > 1e-13 * gross else 0.0
+    distances = abs(spectrum - growth)
+    shift = 1e-4 * distances[distances > 1e-13 * gross].min(initial=gross)
+    if (abs(spectrum.real - growth) < 1e-13 * gross)[distances > 1e-6 * gross].any():
+        raise UnavailableError("there is no disease-free state: without the disease the population oscillates")
+    kept = own if growth else np.ones_like(own)
+    step = np.linalg.inv(((growth + shift) * np.eye(kept.sum()) - matrix[np.ix_(kept, kept)]) / shift)
+    vector = np.append(start[occupied], scale)[kept]
+    previous, current, state = np.zeros(size + 1), np.zeros(size + 1), np.zeros_like(start)
+    previous[kept] = np.linalg.matrix_power(step, 8) @ vector
+    current[kept] = step @ previous[kept]
+    if (drifting := (abs(current - previous) > 1e-6 * abs(current[own]).max()) & own)[:size].any():
+        names = listing([x for x, drifts in zip(dynamics.named(occupied), drifting, strict=False) if drifts])
+        cause = f"recruitment makes {names} grow without bound" if growth == 0 else "the shares of the classes do not settle"
+        raise UnavailableError(f"there is no disease-free equilibrium: without the disease, {cause}")
+    state[occupied] = np.where(abs(current[:size]) < 1e-20 * abs(current[own]).max(), 0.0, current[:size])
+    if state[moving].min(initial=0.0) < -1e-9 * scale:
+        raise UnavailableError(f"without the disease, {dynamics.named(state < 0)[0]} goes below zero")
+    return (state * (scale / state[moving].sum()) if growth else state), growth
+
+
+def _nonlinear_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Array, float]:
+    moving = occupied & dynamics.core
+    try:
+        if is_homogeneous(dynamics, occupied):
+            state = settle(dynamics, start, moving).state
+            growth = float(dynamics.field(state)[moving].sum() / state[moving].sum())
+            return state, growth if abs(growth) > 1e-9 * dynamics.speed else 0.0
+        state = settle(dynamics, start).state
+    except UnavailableError as error:
+        raise UnavailableError(f"there is no disease-free equilibrium: without the disease, {error}") from None
+    moving &= state != 0
+    for _ in range(2):  # Newton's method supplies the last digits
+        rates, slopes = dynamics.linearize(state, moving)
+        changes = dynamics.stoichiometry[moving]
+        correction = np.linalg.lstsq(changes @ slopes * state[moving], -changes @ rates, rcond=1e-10)[0]
+        state[moving] *= 1 + correction * (abs(correction).max(initial=0.0) < 1e-5)
+    return state, 0.0
+
+
+def is_homogeneous(dynamics: Dynamics, occupied: Mask) -> bool:
+    """Whether the flows scale with the population, so that fractions have a dynamics of their own."""
+    for sample in dynamics.samples[:2] * occupied:
+        rates = dynamics.rates(sample)
+        for factor in (2.0**-30, 2.0**30):
+            with np.errstate(all="ignore"):
+                if not (abs(dynamics.rates(factor * sample) / factor - rates) <= 1e-12 * abs(rates)).all():
+                    return False
+    return True
+
+
+def _check_populations(dynamics: Dynamics, infection: Infection, start: Array, state: Array) -> None:
+    for population in dynamics.populations:
+        living = population & dynamics.core
+        if infection.susceptible[population].any() and start[living].any() and not state[living].any():
+            raise UnavailableError(
+                f"there is no disease-free state to invade: without the disease, the population of "
+                f"{listing(dynamics.named(living), 4)} dies out or is outgrown by the rest"
+            )
+    if infection.susceptible.any() and not state.any():
+        raise UnavailableError("the population is empty")

@@ -1,0 +1,181 @@
+"""A model as numbers: x' = stoichiometry @ rates(x), with exact derivatives."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from kermack.model.evaluation import evaluate
+from kermack.model.expression import TIME, ZERO, Expr, names_in, substitute
+from kermack.model.model import Model
+from kermack.model.operations import Array
+from kermack.model.structure import Structure
+from kermack.native.expressions import constants_of, without_cancellation
+from kermack.native.tape import Tape
+from kermack.theory.graphs import Mask, components, links
+from kermack.theory.unavailable import UnavailableError
+
+#: Theory works with dense matrices over (flow, compartment).
+LARGEST_MATRIX = 20_000_000
+
+
+def frozen(structure: Structure) -> Structure:
+    """The structure with time held at the start of the run, and every flow labelled by its number."""
+
+    def make() -> Structure:
+        rates = substitute(structure.rates, {TIME: structure.run[0] if structure.run else ZERO})
+        flows = (replace(x, rate=rate, label=str(i)) for i, (x, rate) in enumerate(zip(structure.flows, rates, strict=True)))
+        return replace(structure, flows=tuple(flows))
+
+    return structure.derived("frozen", make)
+
+
+class _Form:
+    """What does not depend on the values."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.names = structure.compartments
+        self.rates = without_cancellation(frozen(structure).rates)
+        self.tape = Tape([*self.names, *structure.parameters], self.rates)
+        self.constants = constants_of(self.rates, set(self.names))
+        self.positions = {name: i for i, name in enumerate(self.names)}
+        self.stoichiometry = np.zeros((len(self.names), len(self.rates)))
+        for j, flow in enumerate(structure.flows):
+            for name, change in flow.changes.items():
+                self.stoichiometry[self.positions[name], j] = change
+        self.joined = self._joined()
+
+    def _joined(self) -> Array:
+        """The stoichiometry, with `A -> @ r` and `-> B @ r` read as the one flow `A -> B @ r`."""
+        joined = self.stoichiometry.copy()
+        leaving = {rate: j for j, rate in enumerate(self.rates) if joined[:, j].max() <= 0}
+        for j, rate in enumerate(self.rates):
+            partner = leaving.get(rate, j)
+            if joined[:, j].min() >= 0 and not (joined[:, j] * joined[:, partner]).any():
+                joined[:, j] += joined[:, partner]
+                joined[:, partner] = 0
+        return joined
+
+    def reduced(self, zeros: tuple[bool, ...]) -> tuple[list[Expr], Mask]:
+        """The rates without what is 0 at these values, and the states that each then uses."""
+        rates = substitute(self.rates, {x: ZERO for x, zero in zip(self.constants, zeros, strict=True) if zero})
+        uses = np.zeros(self.stoichiometry.shape, dtype=bool)
+        for j, rate in enumerate(rates):
+            uses[[self.positions[x] for x in names_in(rate) if x in self.positions], j] = True
+        return rates, uses
+
+
+class Dynamics:
+    """The flows of a model at its present values. Matrices are over (compartment, flow)."""
+
+    def __init__(self, model: Model) -> None:
+        structure = model.structure
+        if len(structure.compartments) * max(len(structure.flows), len(structure.compartments)) > LARGEST_MATRIX:
+            raise UnavailableError(f"compartments times flows is past the limit of {LARGEST_MATRIX:,} for theory")
+        self.model = model
+        self._form = form = structure.derived("dynamics", lambda: _Form(structure))
+        self.names = form.names
+        self.start = np.array([model.values[name] for name in self.names])
+        self._parameters = np.array([model.values[name] for name in structure.parameters])
+        #: Which constants are 0. Models that agree in this have the same flows in force.
+        self.zeros = tuple(value == 0 for value in evaluate(form.constants, model.values))
+        self.formulas, self.uses = structure.derived(("reduced", self.zeros), lambda: form.reduced(self.zeros))
+        self.active = np.array([rate is not ZERO for rate in self.formulas], dtype=bool)
+        self.stoichiometry: Array = form.stoichiometry * self.active
+        self.joined: Array = form.joined * self.active
+
+    def named(self, mask: Mask) -> list[str]:
+        return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
+
+    def flow_names(self, mask: Mask) -> list[str]:
+        return [flow.name for flow, chosen in zip(self.model.flows, mask, strict=True) if chosen]
+
+    def rates(self, state: Array) -> Array:
+        return self._form.tape(np.concatenate([state, self._parameters]))
+
+    def field(self, state: Array) -> Array:
+        return self.stoichiometry @ self.rates(state)
+
+    def linearize(self, state: Array, columns: Mask | None = None) -> tuple[Array, Array]:
+        """The rates, and their derivatives over (flow, compartment)."""
+        wanted = np.arange(len(state)) if columns is None else np.flatnonzero(columns)
+        return self._form.tape.linearize(np.concatenate([state, self._parameters]), wanted)
+
+    def slopes_from_inside(self, state: Array, empty: Mask, columns: Mask, flows: Mask) -> Array:
+        """The derivatives of the rates of these flows (0 for the others) as the `empty` compartments tend to 0 from above.
+
+        Rates such as min(I, beds) or I^2 / (I + J) have no ordinary derivative there.
+        """
+        near, nearer, askew = (
+            np.where(flows[:, None], self.linearize(np.where(empty, size * direction, state), columns)[1], 0.0)
+            for size, direction in ((1e-40, self.samples[0]), (1e-80, self.samples[0]), (1e-80, self.samples[1]))
+        )
+        fading = abs(nearer) < 0.999 * abs(near)
+        steep = ~(abs(nearer) <= 1.001 * abs(near))
+        crooked = ~fading & ~np.isclose(nearer, askew, rtol=1e-6, atol=0)
+        for flaw, what in ((steep, "is infinitely steep"), (crooked, "has no derivative")):
+            if (flawed := flaw.any(axis=1) & self.active).any():
+                culprits = self.named(empty & self.uses[:, flawed.argmax()])
+                raise UnavailableError(f"the rate of {self.flow_names(flawed)[0]} {what} at {' = '.join(culprits[:4])} = 0")
+        return np.where(fading, 0.0, nearer)
+
+    @cached_property
+    def transfers(self) -> Mask:
+        """Edges along which individuals move."""
+        return links(self.joined > 0, self.joined < 0)
+
+    @cached_property
+    def populations(self) -> list[Mask]:
+        """Groups of compartments that exchange individuals, such as hosts and vectors."""
+        key = ("populations", self.zeros)
+        return self.model.structure.derived(key, lambda: components(self.transfers | self.transfers.T))
+
+    @cached_property
+    def core(self) -> Mask:
+        """The compartments that matter to the dynamics: all but those that only accumulate."""
+        return self.model.structure.derived(("core", self.zeros), self._find_core)
+
+    def _find_core(self) -> Mask:
+        influence = links(self.stoichiometry != 0, self.uses)
+        core = np.ones(len(self.names), dtype=bool)
+        for group in components(influence):
+            net = self.stoichiometry[group].sum(axis=0)
+            inert = not influence[np.ix_(~group, group)].any() and not net[self.uses[group].any(axis=0)].any()
+            if inert and net.min(initial=0) >= 0 and (net.any() or group.sum() == 1):
+                core &= ~group
+        return core
+
+    @cached_property
+    def scales(self) -> Array:
+        """A typical size for each compartment: that of its population at the start."""
+        scales = np.zeros(len(self.names))
+        for population in self.populations:
+            scales[population] = abs(self.start[population]).sum()
+        return np.where(scales > 0, scales, scales.max() or 1.0)
+
+    @cached_property
+    def samples(self) -> Array:
+        """States with nothing special about them: no two values are equal, and none is 0."""
+        shares = np.random.default_rng(0).uniform(0.05, 1.0, (len(self.names) + 8, len(self.names)))
+        for population in self.populations:
+            shares[:, population] /= population.sum()
+        return shares * self.scales
+
+    @cached_property
+    def probes(self) -> Array:
+        """A few such states of very different sizes, to see every branch of a rate."""
+        return self.samples[:4] * np.array([[1.0], [1e-3], [1e-9], [1e3]])
+
+    def flowing(self, occupied: Mask) -> Mask:
+        """The flows that can run while only the `occupied` compartments hold anybody."""
+        return np.any([self.rates(state * occupied) != 0 for state in self.probes], axis=0) & self.active
+
+    @cached_property
+    def speed(self) -> float:
+        """A typical fastest rate per individual, against which other rates count as zero or not."""
+        state = self.samples[0]
+        with np.errstate(all="ignore"):
+            turnover = abs(self.stoichiometry) @ abs(np.nan_to_num(self.rates(state))) / self.scales
+        return float(turnover.max(initial=0.0)) or 1.0

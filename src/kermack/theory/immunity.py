@@ -1,0 +1,85 @@
+"""The herd-immunity threshold and the final size of a single wave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack.errors import listing
+from kermack.model.expression import Expr, fold, names_in, number, rebuild
+from kermack.model.operations import Array
+from kermack.model.properties import degrees, vanishing_factors
+from kermack.theory.dynamics import Dynamics
+from kermack.theory.graphs import Mask
+from kermack.theory.infection import Infection
+from kermack.theory.invasion import Invasion, next_generation_matrix
+from kermack.theory.trajectories import Fate
+from kermack.theory.unavailable import UnavailableError
+
+
+def herd_immunity_threshold(dynamics: Dynamics, infection: Infection, invasion: Invasion, reproduction: float) -> float:
+    """1 - 1/R0: the share of the susceptible, in every group alike, whose immunity stops an invasion.
+
+    It holds where each new infection is in proportion to the class that it draws on.
+    """
+    for j in np.flatnonzero(infection.new & invasion.slopes.any(axis=1)):
+        sources = dynamics.named((dynamics.joined[:, j] < 0) & infection.susceptible)
+        if len(sources) != 1 or not _proportional(dynamics, dynamics.formulas[j], sources[0]):
+            name = dynamics.model.flows[j].name
+            raise UnavailableError(f"{name} is not in proportion to a susceptible class, so 1 - 1/R0 does not apply")
+    if reproduction <= 1:
+        return 0.0
+    matrix = next_generation_matrix(invasion)
+    born = matrix.any(axis=1)
+    groups = [x[invasion.carriers] & born for x in dynamics.populations if (x[invasion.carriers] & born).any()]
+    if len(groups) > 1 and any(not matrix[np.ix_(group, group)].any() for group in groups):
+        share = f": {1 - reproduction**-2:.4g} of either one, or" if len(groups) == 2 and not np.trace(matrix) else ";"
+        raise UnavailableError(
+            "infection passes between populations, as between hosts and vectors, so it depends on who is made "
+            f"immune{share} {1 - 1 / reproduction:.4g} of all"
+        )
+    return 1 - 1 / reproduction
+
+
+def _proportional(dynamics: Dynamics, rate: Expr, source: str) -> bool:
+    """Whether the rate is linear in its source, once totals such as N are held fixed."""
+    compartments = set(dynamics.names)
+
+    def hold_totals(node: Expr, args: list[Expr]) -> Expr:
+        is_total = node.op == "add" and sum(arg.name in compartments for arg in node.args) > 1
+        return number(np.e) if is_total and source in names_in(node) else rebuild(node, args)
+
+    held = fold([rate], hold_totals)
+    return degrees(held, {source: 1})[0] == 1 and source in vanishing_factors(held)[0]
+
+
+@dataclass(frozen=True)
+class FinalSize:
+    #: Infections, with those at the start, over the starting population.
+    share: float
+    #: The same for each susceptible class.
+    attack_rates: dict[str, float]
+
+
+def require_closed(dynamics: Dynamics, infection: Infection) -> None:
+    """A final size is a share of a fixed population."""
+    if not infection.susceptible.any():
+        raise UnavailableError("the model has no susceptible class")
+    people = _people(dynamics, infection)
+    if (births := (dynamics.joined[people] > 0).any(axis=0) & ~(dynamics.joined < 0).any(axis=0) & ~infection.new).any():
+        # A counter that a flow fills on the side is not a newcomer.
+        if dynamics.joined[np.ix_(people & dynamics.core, births)].any():
+            raise UnavailableError(f"newcomers enter by {listing(dynamics.flow_names(births), 3)}, so no fixed population is at risk")
+
+
+def _people(dynamics: Dynamics, infection: Infection) -> Mask:
+    return np.asarray(np.any([x for x in dynamics.populations if infection.susceptible[x].any()], axis=0))
+
+
+def final_size(dynamics: Dynamics, infection: Infection, start: Array, fate: Fate) -> FinalSize:
+    """From a run to the end, in which the flows `infection.new` were counted."""
+    infections = np.maximum(-dynamics.joined[:, infection.new], 0) @ fate.counts * infection.susceptible
+    infections += infection.origins @ dynamics.start
+    people = _people(dynamics, infection)
+    at_risk = infection.susceptible & (start > 0)
+    rates = dict(zip(dynamics.named(at_risk), (infections[at_risk] / start[at_risk]).tolist(), strict=True))
+    return FinalSize(float(infections.sum() / start[people].sum()), rates)

@@ -1,0 +1,186 @@
+"""Which compartments are infected and which flows are new infections, from the flows alone.
+
+A contagion is a flow between compartments that needs a third to be occupied: its driver. Infection
+travels along ordinary flows, and from drivers to what they drive; it does not travel from the source of
+a contagion, which is only its fuel. The infected are those on a round trip through a contagion.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack.errors import listing
+from kermack.model.operations import Array
+from kermack.theory.dynamics import Dynamics
+from kermack.theory.graphs import Mask, components, links, reachable
+from kermack.theory.unavailable import UnavailableError
+
+
+@dataclass(frozen=True)
+class Infection:
+    infected: Mask
+    #: Over flows: new infections, and the release of pathogen into a reservoir.
+    new: Mask
+    shedding: Mask
+    #: Uninfected compartments that new infections draw on.
+    susceptible: Mask
+    #: Infected compartments that hold pathogen rather than individuals.
+    reservoir: Mask
+    #: Over (compartment, compartment): the share of each infected one that was last in each susceptible one.
+    origins: Array
+    notes: tuple[str, ...]
+    #: Set if the model's `infected` statement contradicts its flows.
+    doubt: str
+
+
+@dataclass(frozen=True)
+class _Roles:
+    """Over (compartment, flow)."""
+
+    sources: Mask
+    targets: Mask
+    #: More of the compartment makes the flow faster, or slower.
+    raises: Mask
+    lowers: Mask
+    drivers: Mask
+
+    @property
+    def contagions(self) -> Mask:
+        return np.asarray(self.sources.any(axis=0) & self.targets.any(axis=0) & self.drivers.any(axis=0))
+
+    def routes(self, *, from_fuel: bool) -> Mask:
+        fuel = self.sources[:, self.contagions].any(axis=1, keepdims=True)
+        carriers = np.where(self.drivers.any(axis=0), self.drivers, self.sources & (from_fuel | ~fuel))
+        return links(self.targets, carriers)
+
+
+def find_infection(dynamics: Dynamics) -> Infection:
+    declared = dynamics.model.structure.infected
+    roles = _roles(dynamics, strict=True)
+    notes, doubt = [], ""
+    if declared is None:
+        infected = _infer(dynamics, roles)
+        notes.append(f"infected: not declared; the flows show it to be {listing(dynamics.named(infected), 20)}")
+    else:
+        listed = np.isin(dynamics.names, declared)
+        infected = _completed(dynamics, roles, listed)
+        if (added := infected & ~listed).any():
+            feeding = (roles.sources | roles.drivers)[added].any(axis=0) & roles.targets[listed].any(axis=0)
+            doubt = (
+                f"'infected' is inconsistent with the flows: it leaves out {listing(dynamics.named(added))}, through "
+                f"which infection comes back by {listing(dynamics.flow_names(feeding), 3)}. The analysis counts "
+                f"{listing(dynamics.named(infected), 20)} as infected"
+            )
+            notes.append(doubt)
+        if (other := _on_round_trips(roles) & ~infected).any() and roles.sources[:, roles.contagions][~infected].any():
+            notes.append(f"infected: {listing(dynamics.named(other))} also spread by contagion, and count as uninfected")
+    return _classify(dynamics, roles, infected, tuple(notes), doubt)
+
+
+def _roles(dynamics: Dynamics, *, strict: bool) -> _Roles:
+    """Unless `strict`, a flow has drivers even if it also runs without them, as under outside infection."""
+    sources, targets = dynamics.joined < 0, dynamics.joined > 0
+    raises, lowers = np.zeros_like(sources), np.zeros_like(sources)
+    for state in dynamics.probes:
+        rates, slopes = dynamics.linearize(state)
+        with np.errstate(all="ignore"):
+            raises |= (slopes * state > 1e-12 * abs(rates)[:, None]).T
+            lowers |= (slopes * state < -1e-13 * abs(rates)[:, None]).T
+    drivers = raises & ~sources & targets.any(axis=0)
+    everyone = np.eye(len(sources), dtype=bool)
+    without = np.array([dynamics.flowing(~one) for one in everyone]) if drivers.any() else drivers
+    for j in np.flatnonzero(drivers.any(axis=0)):
+        candidates = drivers[:, j].copy()
+        if dynamics.flowing(~candidates)[j]:
+            drivers[:, j] &= not strict or not sources[:, j].any()
+        elif candidates.sum() > 1:
+            alone = [candidates[i] and dynamics.rates(dynamics.probes[0] * (~candidates | one))[j] != 0 for i, one in enumerate(everyone)]
+            essential = np.array(alone) | (candidates & ~without[:, j])
+            drivers[:, j] = essential if essential.any() else candidates
+    return _Roles(sources, targets, raises, lowers, drivers)
+
+
+def _on_round_trips(roles: _Roles) -> Mask:
+    spreading = links(roles.targets[:, roles.contagions], roles.drivers[:, roles.contagions])
+    fuel = roles.sources[:, roles.contagions].any(axis=1)
+    infected = np.zeros(len(fuel), dtype=bool)
+    for from_fuel in (True, False):
+        infected = np.zeros(len(fuel), dtype=bool)
+        for group in components(roles.routes(from_fuel=from_fuel)):
+            infected |= group & spreading[np.ix_(group, group)].any()
+        # If nobody is left to infect, a flow from the susceptible was outside infection, not a relapse.
+        if (fuel & ~infected).any():
+            break
+    return infected
+
+
+def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
+    infected = _on_round_trips(roles)
+    if not infected.any():
+        infected = _on_round_trips(_roles(dynamics, strict=False))
+    if not infected.any() and any(dynamics.zeros):
+        # Transmission may be switched off by a parameter that is 0.
+        model = dynamics.model
+        off = {x: 0.5 for x, value in model.parameters.items() if value == 0 and x not in model.structure.sizing}
+        infected = _on_round_trips(_roles(Dynamics(model.with_values(off)), strict=True))
+    if not infected.any():
+        raise UnavailableError(
+            "no flow is a contagion (one whose rate needs somebody other than its source), so the infected "
+            "cannot be inferred. If there are any, list them: infected E, I"
+        )
+    return infected
+
+
+def _completed(dynamics: Dynamics, roles: _Roles, listed: Mask) -> Mask:
+    """The listed compartments, and those through which infection leaves them and comes back."""
+    fuel = roles.sources[:, roles.contagions].any(axis=1)
+    for from_fuel in (True, False):
+        routes = roles.routes(from_fuel=from_fuel)
+        infected = reachable(routes, listed) & reachable(routes.T, listed)
+        if (fuel & ~infected).any():
+            return infected
+        # Without a contagion to go by, only classes that stay empty without the disease can be carriers.
+        if not fuel.any() and not dynamics.start[infected & ~listed].any():
+            return listed if dynamics.flowing(~infected)[roles.targets[infected].any(axis=0)].any() else infected
+    return listed
+
+
+def _classify(dynamics: Dynamics, roles: _Roles, infected: Mask, notes: tuple[str, ...], doubt: str) -> Infection:
+    entering = roles.targets[infected].any(axis=0)
+    from_uninfected = entering & roles.sources[~infected].any(axis=0)
+    from_nowhere = entering & ~roles.sources.any(axis=0)
+    susceptible = roles.sources[:, from_uninfected].any(axis=1) & ~infected
+    shedding, reservoir = np.zeros_like(entering), np.zeros_like(infected)
+    for population in dynamics.populations:
+        inflows = from_nowhere & roles.targets[population & infected].any(axis=0)
+        # A flow that slows as its target fills, or needs somebody uninfected, infects somebody.
+        inflows &= ~(roles.lowers & roles.targets).any(axis=0) & ~roles.drivers[~infected].any(axis=0)
+        if not susceptible[population].any() and roles.drivers[np.ix_(~population, inflows)].any():
+            shedding |= inflows
+            reservoir |= population & infected
+    new = from_uninfected | (from_nowhere & ~shedding)
+    if not new.any():
+        new, shedding, reservoir = shedding, new, reservoir & False
+    origins = _origins(dynamics, roles, infected, from_uninfected)
+    return Infection(infected, new, shedding, susceptible, reservoir, origins, notes, doubt)
+
+
+def _origins(dynamics: Dynamics, roles: _Roles, infected: Mask, infections: Mask) -> Array:
+    """Trace each infected compartment back to its nearest susceptible ones, and take the most susceptible."""
+    state = dynamics.probes[1]
+    hazards = ((roles.sources & ~infected[:, None]) * infections * abs(dynamics.rates(state)) / state[:, None]) @ roles.targets.T
+    within = dynamics.transfers & infected & infected[:, None]
+    origins = np.zeros_like(hazards)
+    for i in np.flatnonzero(infected):
+        near = np.arange(len(infected)) == i
+        while not hazards[:, near].any() and (within[near].any(axis=0) & ~near).any():
+            near = near | within[near].any(axis=0)
+        hazard = hazards[:, near].sum(axis=1)
+        if hazard.any():
+            # Occupied classes come first, so that an epidemic does not end in a class that it began without.
+            occupied = hazard * (dynamics.start > 0)
+            hazard = occupied if occupied.any() else hazard
+            best = hazard > (1 - 1e-9) * hazard.max()
+            weights = best * dynamics.start if occupied.any() else best * 1.0
+            origins[:, i] = weights / weights.sum()
+    return origins

@@ -1,0 +1,120 @@
+"""The search for every feasible equilibrium, one face of the feasible region at a time."""
+
+import functools
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack.model.operations import Array
+from kermack.theory.balance import Balance, Face
+from kermack.theory.graphs import Mask
+from kermack.theory.infection import Infection
+from kermack.theory.newton import arcs, on_plane
+
+MOST_FACES = 32
+
+
+@dataclass(frozen=True)
+class Found:
+    states: list[Array]
+    #: Why the list may be incomplete; empty if it is proved complete.
+    caveat: str
+
+
+def closure(balance: Balance, occupied: Mask) -> Mask:
+    """The compartments that fill once the `occupied` ones hold somebody."""
+    dynamics = balance.dynamics
+    while True:
+        rates = np.array([dynamics.rates(state * occupied) for state in dynamics.probes[:3]])
+        filled = (dynamics.stoichiometry[:, (rates > 0).any(axis=0)] > 0).any(axis=1)
+        filled |= (dynamics.stoichiometry[:, (rates < 0).any(axis=0)] < 0).any(axis=1)
+        if not (filled & balance.core & ~occupied).any():
+            return occupied
+        occupied = occupied | (filled & balance.core)
+
+
+def sustained(balance: Balance, occupied: Mask) -> Mask:
+    """Those of the `occupied` that need not drain: an outflow without an inflow cannot go on."""
+    while occupied.any():
+        sides = np.array([balance.flows(balance.normalized(state * occupied)) for state in balance.dynamics.probes])
+        inflow, outflow = (sides > 0).any(axis=0)
+        if not (draining := occupied & outflow & ~inflow).any():
+            break
+        occupied = occupied & ~draining
+    return occupied
+
+
+def faces(balance: Balance, free: Array | None, infected: Mask) -> tuple[list[Mask], bool]:
+    """The sets of compartments that can stay occupied together, and whether those are all of them."""
+    core = balance.core
+    base = (balance.start != 0) & ~infected if free is None else free != 0
+    bound = (balance.laws != 0).any(axis=0) & (balance.population is None)
+    roots = [closure(balance, seed & core) for seed in (base, base & bound, core)]
+    seen, queue = {root.tobytes(): root for root in roots}, deque(roots[:2])
+    while queue and len(seen) <= 4 * MOST_FACES:
+        face = queue.popleft()
+        # Uninfected classes under a conserved total only share out that total, so they start no new face.
+        for seed in np.eye(len(core), dtype=bool)[core & ~face & (infected | ~bound)]:
+            larger = closure(balance, face | seed)
+            if larger.tobytes() not in seen:
+                seen[larger.tobytes()] = larger
+                queue.append(larger)
+    lasting = list({x.tobytes(): x for x in (sustained(balance, face) for face in seen.values())}.values())
+    return lasting[:MOST_FACES], not queue and len(lasting) <= MOST_FACES
+
+
+def find_equilibria(balance: Balance, infection: Infection | None, free: Array | None) -> Found:
+    """Equilibria other than `free`, by Newton's method from spread starts and by following branches."""
+    infected = np.zeros_like(balance.core) if infection is None else infection.infected
+    candidates, all_faces = faces(balance, free, infected)
+    states: list[Array] = []
+    searched = False
+    for occupied in candidates:
+        face = Face(balance, occupied)
+        if not face.feasible:
+            continue
+        searched |= infection is None or bool(infected[occupied].any())
+        for guess in _guesses(face, infection, free, len(candidates)):
+            state = face.solve(guess)
+            if state is not None and not any(same_state(state, other, balance) for other in [*states, *([] if free is None else [free])]):
+                states.append(state)
+    if not all_faces:
+        return Found(states, f"only {MOST_FACES} of the combinations of strains or groups were searched, so some may have been missed")
+    return Found(states, "they come from a numerical search, which may have missed some" if searched else "")
+
+
+def same_state(one: Array, other: Array, balance: Balance, tolerance: float = 1e-6) -> bool:
+    return bool((abs(one - other) <= tolerance * np.maximum(abs(one), abs(other)))[balance.core].all())
+
+
+def _guesses(face: Face, infection: Infection | None, free: Array | None, face_count: int) -> Iterator[Array]:
+    balance, size = face.balance, int(face.occupied.sum())
+    sick = np.zeros(size, dtype=bool) if infection is None else infection.infected[face.occupied]
+    if infection is not None and sick.any() and free is not None:
+        yield from _along_transmission(face, infection, free)
+    yield balance.start
+    random = np.random.default_rng(0)
+    for number in range(max(2, min(10, 1000 // (face_count * max(size, 1))))):
+        level = np.where(sick, -1.5 * number, 0.0) if sick.any() else (-1) ** number * number
+        yield face.state(level - random.uniform(0, 3, size) - np.log(max(size, 1)))
+
+
+def _along_transmission(face: Face, infection: Infection, free: Array) -> Iterator[Array]:
+    """Follow the endemic branch that leaves the disease-free state as transmission is scaled up or down.
+
+    Wherever the scale factor is 1 lies an equilibrium of the model itself. This finds both members of
+    the pair that a backward bifurcation makes, however close they are.
+    """
+    equations = functools.partial(face.equations, boosted=infection.new)
+    sick = np.append(infection.infected[face.occupied], False)
+    heading = sick / np.linalg.norm(sick)
+    start = np.append(face.unknowns(np.where(free == 0, 1e-11 * face.balance.scales, free)), 0.0)
+    point = on_plane(equations, start, heading, 60)
+    if point is None:
+        return
+    for arc in arcs(equations, point, heading, np.full(len(point), 2.0), 200):
+        yield from (face.state(crossing[:-1]) for crossing in arc.crossings(0.0))
+        if abs(arc.last[:-1]).max() > 45 or (abs(arc.last[-1]) > 10 and arc.last[-1] * arc.last_tangent[-1] > 0):
+            return
