@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from kermack.theory.comparison import compare as compare
     from kermack.theory.critical import critical as critical
     from kermack.theory.regime_map import regime_map as regime_map
+    from kermack.model.slips import check as check
+    from kermack.views.diagrams import plot_bifurcation as plot_bifurcation
+    from kermack.views.diagrams import plot_regimes as plot_regimes
     from kermack.views.trajectories import plot as plot
 
 # Each name is imported on first use, so that nobody waits for a library that they do not need.
@@ -28,6 +31,9 @@ _HOMES = {
     "compare": "theory.comparison",
     "critical": "theory.critical",
     "regime_map": "theory.regime_map",
+    "check": "model.slips",
+    "plot_bifurcation": "views.diagrams",
+    "plot_regimes": "views.diagrams",
     "Model": "model.model",
     "analyze": "theory.analysis",
     "load": "catalog",

@@ -65,7 +65,11 @@ class Declarations(Scope):
             earlier = self._items.get(item.name.text, [item])[0]
             arity = len(item.reference.children)
             # An array may be given piece by piece.
-            if earlier is item or earlier.kind != item.kind or not 1 < arity == len(earlier.reference.children):
+            if (
+                earlier is item
+                or earlier.kind != item.kind
+                or not 1 < arity == len(earlier.reference.children)
+            ):
                 self._claim(item.name)
             self._items.setdefault(item.name.text, []).append(item)
 
@@ -74,7 +78,9 @@ class Declarations(Scope):
             raise name.span.error("'t' is the time, and cannot be declared", "Choose another name.")
         if name.text in self._items or name.text in self._index_nodes:
             first = self._index_nodes.get(name.text) or self._items[name.text][0].name
-            raise name.span.error(f"'{name.text}' is declared twice", f"The first is on line {first.span.line}.")
+            raise name.span.error(
+                f"'{name.text}' is declared twice", f"The first is on line {first.span.line}."
+            )
 
     def names(self) -> Collection[str]:
         return self._items
@@ -140,7 +146,9 @@ class Declarations(Scope):
             names = [index.name for index in spread.values()]
             for positions in itertools.product(*(range(len(index.labels)) for index in spread.values())):
                 entry = tuple(zip(positions, spread.values(), strict=True))
-                members = {i: Member(index.labels[p], index) for i, (p, index) in zip(spread, entry, strict=True)}
+                members = {
+                    i: Member(index.labels[p], index) for i, (p, index) in zip(spread, entry, strict=True)
+                }
                 bound = {x: m for x, m in zip(names, members.values(), strict=True) if names.count(x) == 1}
                 yield self.key(subscripts, context, members), Context({**context.members, **bound}, entry)
 
@@ -163,7 +171,9 @@ class Declarations(Scope):
             member = spread.get(axis) or context.members.get(node.bare_name)
             labels.append(member.label if member else self.label(node, context))
             declared = member and member.index and member.index.name in self._index_nodes
-            origins.append(member.index if member and member.index and declared else member and node.bare_name or "")
+            origins.append(
+                member.index if member and member.index and declared else member and node.bare_name or ""
+            )
         return Key(tuple(labels), tuple(origins))
 
     def axes(self, name: str, keys: Sequence[Key], count: int) -> tuple[Index, ...]:
@@ -212,7 +222,9 @@ class Declarations(Scope):
             if name == "t" or self._items[base][0].kind == "compartment":
                 raise node.span.error(f"this must be known before the run, so it cannot depend on {name}")
             if base != name:
-                raise node.span.error(f"a size, a subscript or a loop's condition cannot use the array {base}")
+                raise node.span.error(
+                    f"a size, a subscript or a loop's condition cannot use the array {base}"
+                )
             self.sizing.add(name)
             with self._resolving(f"the value of {name}", node.span):
                 if name in self._settings:

@@ -31,13 +31,19 @@ def expand_flows(
                 key = scope.key(label.children[1:], context, {})
                 text = element_name(name, key.labels)
                 earlier = first.setdefault(name, (label, description))[0]
-                if owners.setdefault(text, label) is not label or len(earlier.children) != len(label.children):
+                if owners.setdefault(text, label) is not label or len(earlier.children) != len(
+                    label.children
+                ):
                     hint = f"The first is on line {earlier.span.line}."
                     raise label.span.error(f"two flows have the label '{name}'", hint)
                 keys.setdefault(name, []).append(key)
-            flows.append(Flow(text, sources, targets, scope.expression(rate, context), rate.span, description))
+            flows.append(
+                Flow(text, sources, targets, scope.expression(rate, context), rate.span, description)
+            )
     families = {
-        name: Family(name, "flow", scope.axes(name, keys[name], len(label.children) - 1), description, label.span)
+        name: Family(
+            name, "flow", scope.axes(name, keys[name], len(label.children) - 1), description, label.span
+        )
         for name, (label, description) in first.items()
     }
     return tuple(flows), families

@@ -140,4 +140,6 @@ def _unrecognised(span: Span, code: str, block: str) -> KermackError:
         hint = f"Indent it to continue '{block}', or start" if block else "Start"
         return span.error("this line belongs to no declaration", f"{hint} it with 'parameters' or 'let'.")
     hint = suggestion(word[0], KEYWORDS) or f"A statement is a flow, or starts with: {', '.join(KEYWORDS)}."
-    return Span(span.source, span.start, span.start + word.end()).error(f"unknown statement '{word[0]}'", hint)
+    return Span(span.source, span.start, span.start + word.end()).error(
+        f"unknown statement '{word[0]}'", hint
+    )

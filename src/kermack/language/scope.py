@@ -116,7 +116,9 @@ class Scope(ABC):
         for index in map(self.index, self.index_names()):
             if name in index.labels:
                 return Member(name, index)
-        raise node.span.error(f"unknown name '{name}'", suggestion(name, [*self.names(), *self.index_names()]))
+        raise node.span.error(
+            f"unknown name '{name}'", suggestion(name, [*self.names(), *self.index_names()])
+        )
 
     def whole_range(self, node: Node, context: Context) -> range:
         first, last = (self.whole_number(end, context) for end in node.children)
@@ -173,7 +175,9 @@ class Scope(ABC):
         name = names[0].partition("[")[0] if names else node.children[0].text
         member = context.members.get(node.children[0].text)
         whole = len(node.children) == 1 and not (member and member.formula)
-        if len(names) != 1 or (whole and any(i.name not in context.members for i in self.family(name).indices)):
+        if len(names) != 1 or (
+            whole and any(i.name not in context.members for i in self.family(name).indices)
+        ):
             hint = f"Name one element, or add them up with sum({name})."
             raise node.span.error(f"'{name}' is indexed, and one value is needed here", hint)
         return names[0]

@@ -67,7 +67,9 @@ def _convert(item: lark.Tree[lark.Token] | lark.Token | None, whole: Span, depth
             raise span.error("a name cannot hold a superscript", "Write powers with ^, as in I^2.")
         return Node(item.type, unicodedata.normalize("NFC", str(item.value)), (), span)
     meta = item.meta
-    span = whole if meta.empty else Span(whole.source, whole.start + meta.start_pos, whole.start + meta.end_pos)
+    span = (
+        whole if meta.empty else Span(whole.source, whole.start + meta.start_pos, whole.start + meta.end_pos)
+    )
     if depth > DEEPEST_TREE:
         raise span.error(f"this expression is nested deeper than the limit of {DEEPEST_TREE} operations")
     return Node(str(item.data), "", tuple(_convert(child, whole, depth + 1) for child in item.children), span)

@@ -10,7 +10,16 @@ _GREEK = frozenset(
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi "
     "psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split()
 )
-_SIGNS = {"lt": "<", "le": r"\leq", "gt": ">", "ge": r"\geq", "eq": "=", "ne": r"\neq", "and": r"\wedge", "or": r"\vee"}
+_SIGNS = {
+    "lt": "<",
+    "le": r"\leq",
+    "gt": ">",
+    "ge": r"\geq",
+    "eq": "=",
+    "ne": r"\neq",
+    "and": r"\wedge",
+    "or": r"\vee",
+}
 _LOGIC, _COMPARE, _SUM, _PRODUCT, _FRACTION, _ATOM = range(6)
 _Set = tuple[str, int]
 
@@ -56,7 +65,9 @@ def _set(node: Expr, args: list[_Set]) -> _Set:
             return digits, _SUM if node.value < 0 else _ATOM
         case "add":
             terms = [_within(arg, _SUM) for arg in args]
-            return terms[0] + "".join(f" - {x[1:]}" if x.startswith("-") else f" + {x}" for x in terms[1:]), _SUM
+            return terms[0] + "".join(
+                f" - {x[1:]}" if x.startswith("-") else f" + {x}" for x in terms[1:]
+            ), _SUM
         case "neg":
             return f"-{_within(args[0], _PRODUCT)}", _SUM
         case "mul":

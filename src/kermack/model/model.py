@@ -113,7 +113,9 @@ class Model:
 
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
-        raise KermackError(f"a Model is needed, not {model!r:.60}. Make one with kermack.load or kermack.parse.")
+        raise KermackError(
+            f"a Model is needed, not {model!r:.60}. Make one with kermack.load or kermack.parse."
+        )
 
 
 def _restore(resize: Callable[[Mapping[str, Any]], Structure], settings: Mapping[str, Any]) -> Model:

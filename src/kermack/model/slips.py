@@ -6,13 +6,14 @@ import numpy as np
 
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import names_in
-from kermack.model.model import Model
+from kermack.model.model import Model, require_model
 from kermack.model.properties import vanishing_factors
 from kermack.model.source import Span
 
 
-def likely_slips(model: Model) -> list[str]:
+def check(model: Model) -> list[str]:
     """One message for each statement that looks like a slip, quoting it."""
+    require_model(model)
     first: dict[Span, str] = {}
     for span, message, hint in (*_rate_slips(model), *_unused(model)):
         first.setdefault(span, span.quote(message, hint))
@@ -24,7 +25,7 @@ def _rate_slips(model: Model) -> Iterator[tuple[Span, str, str]]:
     now = {**model.values, "t": model.start_time}
     # Unequal values in every compartment, so that a rate is not zero by coincidence.
     spread = np.random.default_rng(0).uniform(0.1, 0.9, len(model.compartments))
-    scale = max(*model.start.values(), 0.0, 0.0) or 1.0
+    scale = max(model.start.values(), default=0.0) or 1.0
     generic = now | dict(zip(model.compartments, (scale * spread).tolist(), strict=True))
     factors = vanishing_factors(structure.rates)
     starting = evaluate(structure.rates, now)

@@ -192,7 +192,9 @@ class Builder:
             return self.emit(REAL, f"call double @{name}({value})")
         result = value
         for lane in range(self.width):
-            called = self.scalar(f"call double @{name}(double {self.scalar(f'extractelement {value}, i32 {lane}')})")
+            called = self.scalar(
+                f"call double @{name}(double {self.scalar(f'extractelement {value}, i32 {lane}')})"
+            )
             result = self.emit(REAL, f"insertelement {result}, double {called}, i32 {lane}")
         return result
 

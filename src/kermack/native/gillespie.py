@@ -70,11 +70,15 @@ class GillespieKernel:
     constants: list[Expr]
 
 
-def gillespie_kernel(states: Sequence[str], reactions: Sequence[Reaction], stop: Expr, width: int) -> GillespieKernel:
+def gillespie_kernel(
+    states: Sequence[str], reactions: Sequence[Reaction], stop: Expr, width: int
+) -> GillespieKernel:
     roots = [*(reaction.rate for reaction in reactions), stop]
     constants = constants_of(roots, set(states))
     n, rows = len(states), Rows()
-    places = [rows.take(size) for size in (*[BLOCK] * 5, BLOCK * n, n, len(constants), STREAM_WORDS, *[1] * 6)]
+    places = [
+        rows.take(size) for size in (*[BLOCK] * 5, BLOCK * n, n, len(constants), STREAM_WORDS, *[1] * 6)
+    ]
     at = GillespieRows(rows.count, *places)
 
     b = Builder(width)
@@ -88,7 +92,10 @@ def gillespie_kernel(states: Sequence[str], reactions: Sequence[Reaction], stop:
                 b.store(events.row + (at.history + BLOCK * i), count)
             inputs: dict[Expr, Callable[[], Value]] = {
                 **{symbol(name): functools.partial(counts.__getitem__, i) for i, name in enumerate(states)},
-                **{constant: functools.partial(b.load, at.constants + i) for i, constant in enumerate(constants)},
+                **{
+                    constant: functools.partial(b.load, at.constants + i)
+                    for i, constant in enumerate(constants)
+                },
             }
             *rates, stopping = emit(b, roots, inputs)
             remark = _check(b, at, reactions, rates, counts)
@@ -117,10 +124,14 @@ def _draw(b: Builder, at: GillespieRows) -> None:
     b.call(wide)
 
 
-def _check(b: Builder, at: GillespieRows, reactions: Sequence[Reaction], rates: list[Value], counts: list[Value]) -> Value:
+def _check(
+    b: Builder, at: GillespieRows, reactions: Sequence[Reaction], rates: list[Value], counts: list[Value]
+) -> Value:
     """Set to 0 each rate whose source is too empty for its event. Return the remark for the log."""
     remark = b.value(0.0)
-    negatives = [x.compare("lt", 0.0) for x, reaction in zip(rates, reactions, strict=True) if reaction.may_be_negative]
+    negatives = [
+        x.compare("lt", 0.0) for x, reaction in zip(rates, reactions, strict=True) if reaction.may_be_negative
+    ]
     for number, reaction in enumerate(reactions):
         if reaction.guarded:
             lacking = (counts[i].compare("lt", -reaction.changes[i]) for i in reaction.guarded)
@@ -131,7 +142,12 @@ def _check(b: Builder, at: GillespieRows, reactions: Sequence[Reaction], rates: 
 
 
 def _choose_and_fire(
-    b: Builder, at: GillespieRows, event: Row, reactions: Sequence[Reaction], rates: list[Value], biased: list[Value]
+    b: Builder,
+    at: GillespieRows,
+    event: Row,
+    reactions: Sequence[Reaction],
+    rates: list[Value],
+    biased: list[Value],
 ) -> list[Value]:
     order = _quickest_first(reactions)
     sums = list(itertools.accumulate(rates[number] for number in order)) or [b.value(0.0)]
@@ -151,7 +167,9 @@ def _keep_time(b: Builder, at: GillespieRows) -> Value:
         loop.next = [time, totals + total, remarks + b.load(loop.row + at.remarks)]
     time, totals, remarks = loop.next
     b.store(at.time, time)
-    return time.compare("gt", b.load(at.horizon)) | ~totals.compare("lt", math.inf) | remarks.compare("ne", 0.0)
+    return (
+        time.compare("gt", b.load(at.horizon)) | ~totals.compare("lt", math.inf) | remarks.compare("ne", 0.0)
+    )
 
 
 def _quickest_first(reactions: Sequence[Reaction]) -> list[int]:
@@ -166,7 +184,9 @@ def _quickest_first(reactions: Sequence[Reaction]) -> list[int]:
     return sorted(range(len(reactions)), key=waits.__getitem__)
 
 
-def _fire(b: Builder, biased: list[Value], changes: Sequence[Mapping[int, int]], passed: list[Value]) -> list[Value]:
+def _fire(
+    b: Builder, biased: list[Value], changes: Sequence[Mapping[int, int]], passed: list[Value]
+) -> list[Value]:
     """Apply the change of the first flow whose running sum the target has not passed."""
     if not changes:
         return biased
@@ -185,7 +205,9 @@ def _fire(b: Builder, biased: list[Value], changes: Sequence[Mapping[int, int]],
     return after
 
 
-def _fire_by_table(b: Builder, biased: list[Value], changes: Sequence[Mapping[int, int]], passed: list[Value]) -> list[Value]:
+def _fire_by_table(
+    b: Builder, biased: list[Value], changes: Sequence[Mapping[int, int]], passed: list[Value]
+) -> list[Value]:
     """With one lane, counting the sums passed and looking the change up is fewer instructions."""
     size = len(biased)
     entries = ", ".join(f"i64 {change.get(i, 0)}" for change in changes for i in range(size))

@@ -103,7 +103,12 @@ def runge_kutta_kernel(states: Sequence[str], equations: Sequence[Expr], width: 
 
 class _StepWriter:
     def __init__(
-        self, b: Builder, at: RungeKuttaRows, states: Sequence[str], equations: Sequence[Expr], constants: list[Expr]
+        self,
+        b: Builder,
+        at: RungeKuttaRows,
+        states: Sequence[str],
+        equations: Sequence[Expr],
+        constants: list[Expr],
     ) -> None:
         self.b, self.at, self.equations = b, at, equations
         self.inputs = {
@@ -117,7 +122,9 @@ class _StepWriter:
             self._write_slope(self.slope_function, Row("%argument"))
 
     def _write_slope(self, b: Builder, first_row: int | Row) -> None:
-        inputs: dict[Expr, Callable[[], Value]] = {x: functools.partial(b.load, row) for x, row in self.inputs.items()}
+        inputs: dict[Expr, Callable[[], Value]] = {
+            x: functools.partial(b.load, row) for x, row in self.inputs.items()
+        }
         for i, value in enumerate(emit(b, self.equations, inputs)):
             b.store(first_row + i, value)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from kermack.model.expression import Expr, symbol, walk
 from kermack.model.operations import Array, Integers
-from kermack.native.drivers import driver, hot
+from kermack.native.drivers import driver, helper, hot
 
 _OPS = (
     "add", "mul", "div", "neg", "pow", "min", "max", "if", "lt", "le", "gt", "ge", "eq", "ne", "and", "or",
@@ -24,7 +24,8 @@ _OPS = (
     TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH,
 ) = range(len(_OPS))  # fmt: skip
 _CODES = {op: code for code, op in enumerate(_OPS)}
-_MOST_TANGENTS = 4_000_000
+#: Derivatives are taken a few columns at a time, so that they stay in the cache.
+_MOST_TANGENTS = 400_000
 
 
 class Tape:
@@ -55,31 +56,20 @@ class Tape:
         self.registers: Array = np.zeros(first + len(code))
         self.registers[len(inputs) : first] = [node.value for node in numbers]
 
-    def _loaded(self, inputs: Array) -> Array:
+    def __call__(self, inputs: Array) -> Array:
+        return self.expansion(inputs, _NO_COLUMNS)[:, 0]
+
+    def expansion(self, inputs: Array, columns: Integers) -> Array:
+        """For each output, its value and then its derivatives by the inputs at the positions `columns`."""
         registers = self.registers.copy()
         registers[: self.inputs] = inputs
-        return registers
-
-    def __call__(self, inputs: Array) -> Array:
-        registers = self._loaded(inputs)
-        _run(self.code, registers, _NO_TANGENTS)
-        return registers[self.outputs]
-
-    def linearize(self, inputs: Array, columns: Integers) -> tuple[Array, Array]:
-        """The outputs, and their Jacobian with respect to the inputs at the positions `columns`."""
-        registers = self._loaded(inputs)
-        jacobian = np.empty((len(self.outputs), len(columns)))
-        most = max(1, _MOST_TANGENTS // len(registers))
-        for first in range(0, max(1, len(columns)), most):
-            part = columns[first : first + most]
-            tangents = np.zeros((len(registers), len(part)))
-            tangents[part, np.arange(len(part))] = 1.0
-            _run(self.code, registers, tangents)
-            jacobian[:, first : first + most] = tangents[self.outputs]
-        return registers[self.outputs], jacobian
+        result = np.empty((len(self.outputs), 1 + len(columns)))
+        tangents = np.zeros((len(registers), min(len(columns), 1 + _MOST_TANGENTS // len(registers))))
+        _expand(self.code, self.outputs, columns, registers, tangents, result)
+        return result
 
 
-_NO_TANGENTS = np.zeros((0, 0))
+_NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
 @hot
@@ -138,15 +128,34 @@ def _function(op: int, x: float) -> tuple[float, float]:
     return math.tanh(x), 1 / (math.cosh(x) * math.cosh(x))
 
 
-@driver
-def _run(code: Integers, registers: Array, tangents: Array) -> None:
+@helper
+def run_tape(code: Integers, registers: Array, tangents: Array, directions: int) -> None:
     first = len(registers) - len(code)
     for k in range(len(code)):
         a, b = code[k, 1], code[k, 2]
-        registers[first + k], by_a, by_b = _operate(code[k, 0], registers[a], registers[b], registers[code[k, 3]])
-        for j in range(tangents.shape[1]):
+        registers[first + k], by_a, by_b = _operate(
+            code[k, 0], registers[a], registers[b], registers[code[k, 3]]
+        )
+        for j in range(directions):
             # Zero wins here too: what does not vary has no effect, however steep the function.
             da, db = tangents[a, j], tangents[b, j]
             tangents[first + k, j] = (by_a * da if da != 0 and by_a != 0 else 0.0) + (
                 by_b * db if db != 0 and by_b != 0 else 0.0
             )
+
+
+@driver
+def _expand(
+    code: Integers, outputs: Integers, columns: Integers, registers: Array, tangents: Array, result: Array
+) -> None:
+    for first in range(0, max(1, len(columns)), max(1, tangents.shape[1])):
+        directions = min(tangents.shape[1], len(columns) - first)
+        for j in range(directions):
+            tangents[columns[first + j], j] = 1.0
+        run_tape(code, registers, tangents, directions)
+        for i in range(len(outputs)):
+            result[i, 0] = registers[outputs[i]]
+            for j in range(directions):
+                result[i, 1 + first + j] = tangents[outputs[i], j]
+        for j in range(directions):
+            tangents[columns[first + j], j] = 0.0

@@ -40,7 +40,9 @@ class Lanes(ABC):
     def runs_done(self) -> float:
         span = self.batch.times[-1] - self.batch.start_time
         elapsed = self.work[self._time_row, self.ledger[protocol.RUN] >= 0] - self.batch.start_time
-        return float(self.queue[protocol.COMPLETED] + np.nan_to_num(elapsed).clip(0, span).sum() / (span or 1))
+        return float(
+            self.queue[protocol.COMPLETED] + np.nan_to_num(elapsed).clip(0, span).sum() / (span or 1)
+        )
 
 
 class _CancelledError(Exception):

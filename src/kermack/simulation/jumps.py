@@ -33,7 +33,9 @@ def time_switches(roots: Sequence[Expr], states: Collection[str]) -> list[tuple[
     return list(dict.fromkeys(switches))
 
 
-def jump_times(switches: Sequence[tuple[Expr, bool]], values: Mapping[str, float], first: float, last: float) -> Array:
+def jump_times(
+    switches: Sequence[tuple[Expr, bool]], values: Mapping[str, float], first: float, last: float
+) -> Array:
     """The jumps strictly between `first` and `last`, in order."""
     found: dict[Expr, Array] = {}
     for function, whole in switches:

@@ -76,7 +76,9 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
     floors, final_floors, slack = tolerances(system, request.start, rtol, atol)
     # The stiff solver factorises dense matrices, so a large model waits longer for it.
     patience = 2e5 + 0.1 * len(system.states) ** 2
-    control = Control(rtol, floors[None], final_floors[None], slack[None], stops[None], longest, max_steps, patience)
+    control = Control(
+        rtol, floors[None], final_floors[None], slack[None], stops[None], longest, max_steps, patience
+    )
     handovers: list[float] = []
     budget = 1 + 4_000_000 // (width * size)
     steps = run_all(
@@ -108,13 +110,17 @@ def _settle_negatives(request: Request, batch: Batch, slack: Array) -> None:
             elif slack[state] < math.inf:
                 np.maximum(values, 0.0, out=values)
     for state, when in list(emptied.items())[:3]:
-        warn(f"{request.system.states[state]} ran out {when} and went below zero: {_why_negative(request, state)}")
+        warn(
+            f"{request.system.states[state]} ran out {when} and went below zero: {_why_negative(request, state)}"
+        )
 
 
 def _why_negative(request: Request, state: int) -> str:
     system, name = request.system, request.system.states[state]
     flows = request.model.flows
-    draining = [flow.name for flow, sources in zip(flows, system.unlimited_sources, strict=True) if state in sources]
+    draining = [
+        flow.name for flow, sources in zip(flows, system.unlimited_sources, strict=True) if state in sources
+    ]
     if draining:
         return f"the rate of {listing(draining)} does not vanish when {name} is empty."
     entering = [flow.name for flow in flows if flow.changes.get(name, 0) > 0]
@@ -181,7 +187,9 @@ class _RungeKuttaLanes(Lanes):
         model, system = self._request.model, self._request.system
         values = system.values_at(model, time, state)
         with np.errstate(all="ignore"):
-            ahead = system.values_at(model, later, state + 2 * step * np.array(evaluate(system.equations, values)))
+            ahead = system.values_at(
+                model, later, state + 2 * step * np.array(evaluate(system.equations, values))
+            )
         if abs(state).max() < 1e12 * max(abs(self.batch.starts).max(), 1.0):
             error = system.bad_rate(values, negative=False) or system.bad_rate(ahead, negative=False)
             if error:

@@ -38,14 +38,18 @@ class Outputs:
             self._rates.setdefault(flow.label, []).append(rate)
         self._rates.pop("", None)
         if names is None:
-            names = [x for kind in ("compartment", "let") for x, f in structure.families.items() if f.kind == kind]
+            names = [
+                x for kind in ("compartment", "let") for x, f in structure.families.items() if f.kind == kind
+            ]
         chosen = {output.name: output for output in map(self._named, names)}
         for label, family in structure.flow_families.items() if flows else ():
             name = counter_name(label) if label in chosen else label
             chosen[name] = self._output(name, "count", family, family.elements)
         self.variables = list(chosen.values())
         #: The symbols that the variables are computed from.
-        self.needs = set(names_in(*(x for output in self.variables for x in output.formulas if x is not None)))
+        self.needs = set(
+            names_in(*(x for output in self.variables for x in output.formulas if x is not None))
+        )
         self.counted = tuple(label for label in self._rates if counter_name(label) in self.needs)
         self.size = sum(len(output.formulas) for output in self.variables)
 
@@ -65,7 +69,11 @@ class Outputs:
     def _output(self, name: str, kind: str, family: Family, elements: Sequence[str]) -> Output:
         def formula(element: str) -> Expr | None:
             if family.kind != "flow":
-                return self._structure.inline([symbol(element)])[0] if element in self._structure.definitions else None
+                return (
+                    self._structure.inline([symbol(element)])[0]
+                    if element in self._structure.definitions
+                    else None
+                )
             if kind == "count" and element in self._rates:
                 return symbol(counter_name(element))
             return total(self._rates.get(element, ()))
@@ -73,7 +81,9 @@ class Outputs:
         indices = family.indices if elements is family.elements else ()
         return Output(name, kind, indices, tuple(map(formula, elements)), family.description)
 
-    def compute(self, constants: Mapping[str, float], times: Array, states: Sequence[str], values: Array) -> list[Array]:
+    def compute(
+        self, constants: Mapping[str, float], times: Array, states: Sequence[str], values: Array
+    ) -> list[Array]:
         """Each variable over (element, run, time), from the states' `values` over (state, run, time)."""
         place = {symbol(name): i for i, name in enumerate(states)}
         results, pending = [], []

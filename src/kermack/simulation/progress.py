@@ -24,7 +24,9 @@ class ProgressBar:
 
     def update(self, fraction: float) -> None:
         if self._bar is None:
-            self._shown = self._shown or (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+            self._shown = (
+                self._shown or (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+            )
             if not self._shown:
                 return
             from rich.console import Console

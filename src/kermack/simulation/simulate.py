@@ -14,7 +14,14 @@ from kermack.model.model import Model, require_model
 from kermack.simulation.dataset import labelled, provenance, time_coordinate
 from kermack.simulation.ode import solve_ode
 from kermack.simulation.outputs import Outputs, checked_names
-from kermack.simulation.request import Request, Solution, check_memory, checked_seed, checked_times, whole_number
+from kermack.simulation.request import (
+    Request,
+    Solution,
+    check_memory,
+    checked_seed,
+    checked_times,
+    whole_number,
+)
 from kermack.simulation.ssa import solve_ssa
 from kermack.simulation.system import System
 
@@ -79,7 +86,9 @@ def simulate(
     if width not in (None, 1, 2, 4, 8, 16, 32, 64):
         raise KermackError(f"width must be a power of two up to 64, not {width!r}")
     names = checked_names(outputs)
-    wanted = model.structure.derived(("outputs", names, bool(flows)), lambda: Outputs(model.structure, names, flows))
+    wanted = model.structure.derived(
+        ("outputs", names, bool(flows)), lambda: Outputs(model.structure, names, flows)
+    )
     system = System.of(model, wanted.counted)
     recorded = [name for name in system.states if name in wanted.needs]
     request = Request(
@@ -105,7 +114,9 @@ def simulate(
     if solution.stop_times is not None:
         coordinates["stop_time"] = ("run", solution.stop_times)
     dimensions = ("run", "time") if chosen.random else ("time",)
-    result = labelled(wanted.variables, [x if chosen.random else x[:, 0] for x in arrays], dimensions, coordinates)
+    result = labelled(
+        wanted.variables, [x if chosen.random else x[:, 0] for x in arrays], dimensions, coordinates
+    )
     result.attrs = attributes
     return result
 

@@ -30,13 +30,19 @@ def solve_ssa(request: Request, *, stop: str | None = None, max_events: int = MA
     doubtful = system.doubtful_rates(model)
     compiled, size = model.structure.derived(
         ("gillespie", system.states, doubtful, condition, width),
-        lambda: (gillespie_kernel(system.states, _reactions(system, doubtful), condition, width), size_of(system.rates)),
+        lambda: (
+            gillespie_kernel(system.states, _reactions(system, doubtful), condition, width),
+            size_of(system.rates),
+        ),
     )
     batch = request.batch(compiled.constants)
     batch.starts[0] = whole_counts(request)
     budget = 1 + 20_000_000 // (BLOCK * width * (size + len(system.states) + 20))
     events = run_all(
-        lambda: _GillespieLanes(request, batch, compiled, width, max_events, budget), request.runs, threads, request.progress
+        lambda: _GillespieLanes(request, batch, compiled, width, max_events, budget),
+        request.runs,
+        threads,
+        request.progress,
     )
     warn_of_blocked_flows(request, batch)
     attributes = {"events": events} | ({} if stop is None else {"stop": stop})
@@ -58,7 +64,9 @@ def whole_counts(request: Request) -> np.ndarray:
     whole = np.round(start)
     pairs = list(zip(request.system.states, start.tolist(), strict=True))
     if (fractional := abs(start - whole) > 1e-12 * whole).any():
-        shown = listing([f"{name} = {value!r}" for (name, value), bad in zip(pairs, fractional, strict=True) if bad])
+        shown = listing(
+            [f"{name} = {value!r}" for (name, value), bad in zip(pairs, fractional, strict=True) if bad]
+        )
         raise KermackError(
             f"this method counts individuals, so starting values must be whole numbers, not {shown}. "
             "Round them, as in round(0.01 * N), or use method 'ode'."
@@ -75,7 +83,9 @@ def warn_of_blocked_flows(request: Request, batch: Batch) -> None:
         run = affected[0]
         flow = request.model.flows[batch.culprits[run]]
         sources = " or ".join(name for name, change in flow.changes.items() if change < 0)
-        where = f" in run {run} ({affected.size} of {request.runs} runs are affected)" if request.runs > 1 else ""
+        where = (
+            f" in run {run} ({affected.size} of {request.runs} runs are affected)" if request.runs > 1 else ""
+        )
         warn(
             f"{sources} ran out at t = {batch.empty_times[run]:.6g}{where}, but the rate of {flow.name} does not "
             "vanish with it. The flow was held back while it had nobody to take."
@@ -93,7 +103,13 @@ def _reactions(system: System, doubtful: tuple[bool, ...]) -> list[Reaction]:
 
 class _GillespieLanes(Lanes):
     def __init__(
-        self, request: Request, batch: Batch, compiled: GillespieKernel, width: int, max_events: int, budget: int
+        self,
+        request: Request,
+        batch: Batch,
+        compiled: GillespieKernel,
+        width: int,
+        max_events: int,
+        budget: int,
     ) -> None:
         super().__init__(batch, compiled.rows.count, width, compiled.rows.time)
         self._request, self._at, self._max_events = request, compiled.rows, max_events

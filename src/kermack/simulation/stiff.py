@@ -25,7 +25,14 @@ class Step:
 
 
 def stiff_steps(
-    system: System, model: Model, time: float, state: Array, stops: Array, rtol: float, floors: Array, longest: float
+    system: System,
+    model: Model,
+    time: float,
+    state: Array,
+    stops: Array,
+    rtol: float,
+    floors: Array,
+    longest: float,
 ) -> Iterator[Step]:
     """Yield steps towards the last of `stops`, restarting at each. Ends early if the solver fails."""
     from scipy.integrate import LSODA
@@ -39,7 +46,7 @@ def stiff_steps(
         return inputs
 
     def jacobian(moment: float, point: Array) -> Array:
-        return np.nan_to_num(system.tape.linearize(at(moment, point), columns)[1], posinf=0, neginf=0)
+        return np.nan_to_num(system.tape.expansion(at(moment, point), columns)[:, 1:], posinf=0, neginf=0)
 
     for stop in stops[stops > time]:
         inset = min(TIME_RESOLUTION * max(abs(time), abs(stop)), (stop - time) / 2)

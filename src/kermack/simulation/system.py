@@ -70,7 +70,9 @@ class System:
     @cached_property
     def drainable(self) -> NDArray[np.bool_]:
         """For each state, whether some flow may go on taking from it when it is empty."""
-        return np.isin(np.arange(len(self.states)), [i for sources in self.unlimited_sources for i in sources])
+        return np.isin(
+            np.arange(len(self.states)), [i for sources in self.unlimited_sources for i in sources]
+        )
 
     def doubtful_rates(self, model: Model) -> tuple[bool, ...]:
         """For each flow, whether its rate could be negative while no compartment is."""

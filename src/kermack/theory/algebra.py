@@ -14,7 +14,11 @@ from kermack.model.operations import COMPARISONS, UNARY
 from kermack.theory.unavailable import UnavailableError
 
 _FUNCTIONS = {
-    **{name: getattr(sympy, name) for name in UNARY if hasattr(sympy, name) and name not in ("sqrt", "log2", "log10")},
+    **{
+        name: getattr(sympy, name)
+        for name in UNARY
+        if hasattr(sympy, name) and name not in ("sqrt", "log2", "log10")
+    },
     "abs": sympy.Abs,
     "ceil": sympy.ceiling,
     "min": sympy.Min,
@@ -65,10 +69,17 @@ def from_sympy(expression: Any) -> Expr:
     """The same formula in the model's terms, with quotients and differences as a person writes them."""
     if expression.is_Symbol:
         return symbol(expression.name)
-    if expression.is_Integer or expression is sympy.pi or (expression.is_Rational and 10**15 % expression.q == 0):
+    if (
+        expression.is_Integer
+        or expression is sympy.pi
+        or (expression.is_Rational and 10**15 % expression.q == 0)
+    ):
         return number(float(expression))
     if expression.is_Add:
-        terms = sorted(expression.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign() and not term.is_Add)
+        terms = sorted(
+            expression.as_ordered_terms(),
+            key=lambda term: term.could_extract_minus_sign() and not term.is_Add,
+        )
         return total(map(from_sympy, terms))
     if expression.is_Mul or expression.is_Rational or (expression.is_Pow and expression.exp.is_negative):
         return _quotient(expression)
@@ -104,8 +115,11 @@ def _quotient(expression: Any) -> Expr:
 
 def tidy(expression: Any) -> Any:
     """The shortest of a few equal forms."""
+    if expression.is_Atom:
+        return expression
     forms = [expression, sympy.factor_terms(expression)]
-    if sympy.count_ops(expression) <= 45:
+    # Factoring takes time exponential in the number of symbols.
+    if len(expression.free_symbols) <= 8 and sympy.count_ops(expression) <= 45:
         forms.append(sympy.factor(expression))
     return min(reversed(forms), key=sympy.count_ops)
 
@@ -125,7 +139,11 @@ def budget(seconds: float) -> Iterator[None]:
         # Only inside SymPy's ordinary functions: not in an import or a finaliser, where it would do harm.
         if calls % 512 == 0 and time.thread_time() > deadline:
             code = frame.f_code
-            if "sympy" in code.co_filename and not code.co_name.startswith(("<", "__del")) and not code.co_flags & 0x20:
+            if (
+                "sympy" in code.co_filename
+                and not code.co_name.startswith(("<", "__del"))
+                and not code.co_flags & 0x20
+            ):
                 raise _OutOfTime
 
     sys.settrace(watch)
@@ -133,7 +151,14 @@ def budget(seconds: float) -> Iterator[None]:
         yield
     except _OutOfTime:
         raise UnavailableError(f"no closed form was found within the budget of {seconds:g} s") from None
-    except (NotImplementedError, RecursionError, ZeroDivisionError, TypeError, ValueError, sympy.polys.polyerrors.BasePolynomialError):
+    except (
+        NotImplementedError,
+        RecursionError,
+        ZeroDivisionError,
+        TypeError,
+        ValueError,
+        sympy.polys.polyerrors.BasePolynomialError,
+    ):
         raise UnavailableError("no closed form was found") from None
     finally:
         sys.settrace(previous)

@@ -107,7 +107,9 @@ class Analysis:
 
     def _explanation(self) -> str:
         name, sentence = self._regime
-        if name in ("dies-out", "critical", "outgrown") and any(x.kind == "endemic" and x.stable for x in self.equilibria or ()):
+        if name in ("dies-out", "critical", "outgrown") and any(
+            x.kind == "endemic" and x.stable for x in self.equilibria or ()
+        ):
             return f"{sentence[:-1]}; but a stable endemic equilibrium exists too, and an established disease may stay."
         return sentence
 
@@ -121,7 +123,11 @@ class Analysis:
             form = "family" if family else "conserved" if len(derivation.balance.laws) else "isolated"
             form, state = "family" if derivation.balance.population is not None else form, free.state
         shown = dynamics.core | ((dynamics.field(free.state) == 0) & (not free.growth))
-        return {"form": form, "state": dict(zip(dynamics.named(shown), state[shown].tolist(), strict=True)), "growth_rate": free.growth}
+        return {
+            "form": form,
+            "state": dict(zip(dynamics.named(shown), state[shown].tolist(), strict=True)),
+            "growth_rate": free.growth,
+        }
 
     def _extinction(self) -> dict[str, float]:
         carried = dict(zip(self.derivation.invasion.names, self.derivation.extinction.tolist(), strict=True))
@@ -140,11 +146,21 @@ class Analysis:
             remarks += infection.notes
             if infection.shedding.any():
                 names = listing(derivation.dynamics.flow_names(infection.shedding), 3)
-                remarks.append(f"R0: {names} feeds a reservoir and is not a new infection, so R0 counts from case to case")
+                remarks.append(
+                    f"R0: {names} feeds a reservoir and is not a new infection, so R0 counts from case to case"
+                )
         if self.disease_free and self.disease_free["form"] == "family":
-            remarks.append("disease_free: one of a family; this is where the start settles, with the infected counted as susceptible")
-        if self.R0 is not None and self.infected and not any(self.model.values[name] for name in self.infected):
-            remarks.append("Nobody is infected at the start, so no outbreak can begin; extinction_probabilities is for one case")
+            remarks.append(
+                "disease_free: one of a family; this is where the start settles, with the infected counted as susceptible"
+            )
+        if (
+            self.R0 is not None
+            and self.infected
+            and not any(self.model.values[name] for name in self.infected)
+        ):
+            remarks.append(
+                "Nobody is infected at the start, so no outbreak can begin; extinction_probabilities is for one case"
+            )
         if self.elasticities and None in self.elasticities.values():
             names = listing([name for name, value in self.elasticities.items() if value is None])
             remarks.append(f"elasticities: R0 has no derivative with respect to {names}")
@@ -156,7 +172,9 @@ class Analysis:
                 names = listing(derivation.dynamics.named(~derivation.balance.core))
                 remarks.append(f"equilibria: stability leaves out what only accumulates ({names})")
         if self.regime == "endemic-stable":
-            remarks.append("equilibria: every multiple of the endemic fractions is a constant solution in counts")
+            remarks.append(
+                "equilibria: every multiple of the endemic fractions is a constant solution in counts"
+            )
         return [f"{remark}." for remark in dict.fromkeys(remarks)]
 
     @property
@@ -166,7 +184,10 @@ class Analysis:
         for key in KEYS:
             if getattr(self, key) is None:
                 missing.setdefault(self.reasons[key], []).append(key)
-        return [*self.remarks, *(f"{', '.join(keys)}: {reason.rstrip('.')}." for reason, keys in missing.items())]
+        return [
+            *self.remarks,
+            *(f"{', '.join(keys)}: {reason.rstrip('.')}." for reason, keys in missing.items()),
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """Every result, in types that JSON holds."""
@@ -181,7 +202,9 @@ class Analysis:
         return f"<Analysis of {self.model.title!r}: {', '.join([*numbers, f'regime={self.regime!r}'])}>"
 
 
-KEYS = tuple(name for name, member in vars(Analysis).items() if isinstance(member, _Finding) and name != "symbolic")
+KEYS = tuple(
+    name for name, member in vars(Analysis).items() if isinstance(member, _Finding) and name != "symbolic"
+)
 
 
 def analyze(model: Model) -> Analysis:

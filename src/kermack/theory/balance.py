@@ -6,10 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from kermack.model.operations import Array
+from kermack.model.operations import Array, Integers
+from kermack.native.balances import add_up_flows, log_ratios
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask
 from kermack.theory.newton import newton
+
+_NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
 def null_space(matrix: Array, tolerance: float) -> Array:
@@ -40,12 +43,23 @@ def echelon(rows: Array, preference: Array) -> tuple[Array, list[int]]:
 class Balance:
     """x' = inflow - outflow. Given a `population`, x is in fractions of its total."""
 
-    def __init__(self, dynamics: Dynamics, population: Mask | None = None, like: Balance | None = None) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        population: Mask | None = None,
+        infected: Mask | None = None,
+        like: Balance | None = None,
+    ) -> None:
         """With `like`, the same totals are conserved as there."""
-        self.dynamics, self.population = dynamics, population
-        self.core = dynamics.core if like is None else like.core
+        self.dynamics, self.population, self.infected = dynamics, population, infected
+        self.core: Mask = dynamics.core if like is None else like.core
         self.start = self.normalized(dynamics.start)
-        self.scales = dynamics.scales if population is None else self.normalized(dynamics.samples[0])
+        self.scales = (
+            dynamics.scales if population is None else self.normalized(dynamics.scales) * population.sum()
+        )
+        net = dynamics.stoichiometry[population if population is not None else []].sum(axis=0)
+        changes = np.vstack([dynamics.stoichiometry, net])
+        self._entries, self._changes = np.ascontiguousarray(np.argwhere(changes)), changes[changes != 0]
         #: Rows of weights whose totals never change, apart from the accumulating classes.
         self.laws: Array = self.conserved(self.core) if like is None else like.laws
         self.totals = self.laws @ self.start
@@ -57,40 +71,34 @@ class Balance:
     def normalized(self, state: Array) -> Array:
         return state if self.population is None else state / (state[self.population].sum() or 1.0)
 
-    def flows(self, state: Array, boost: Array | float = 1.0) -> tuple[Array, Array]:
-        """Inflow and outflow of every compartment, with the rates multiplied by `boost`."""
-        sides = self._sides(state, self.dynamics.rates(state) * boost, None, None)
-        return sides[0][:, 0], sides[1][:, 0]
+    def flows(self, state: Array) -> tuple[Array, Array]:
+        """Inflow and outflow of every compartment."""
+        sides = self.sides(state, self.dynamics.rates(state)[:, None], _NO_COLUMNS)
+        return sides[0, :-1, 0], sides[1, :-1, 0]
 
-    def sides(self, state: Array, columns: Mask, boosted: Mask | None = None, boost: float = 1.0) -> tuple[Array, Array]:
-        """Inflow and outflow over (compartment, k): the value, the derivative by each of the `columns`,
-        and the derivative by the logarithm of the `boost` that the `boosted` flows get."""
-        rates, slopes = self.dynamics.linearize(state, columns)
-        if boosted is None:
-            return self._sides(state, rates, slopes, columns)
-        factors = np.where(boosted, boost, 1.0)
-        return self._sides(state, rates * factors, np.column_stack([slopes, rates * boosted]) * factors[:, None], columns)
-
-    def _sides(self, state: Array, rates: Array, slopes: Array | None, columns: Mask | None) -> tuple[Array, Array]:
-        signs = np.where(rates < 0, -1.0, 1.0)  # a negative rate is a flow the other way
-        changes = self.dynamics.stoichiometry * signs
-        stacked = (rates[:, None] if slopes is None else np.column_stack([rates, slopes])) * signs[:, None]
-        inflow, outflow = np.maximum(changes, 0) @ stacked, np.maximum(-changes, 0) @ stacked
-        if self.population is not None:
-            # Every birth dilutes all the fractions, and every death swells them.
-            net = changes[self.population].sum(axis=0)
-            for side, vital in ((outflow, np.maximum(net, 0) @ stacked), (inflow, np.maximum(-net, 0) @ stacked)):
-                side += np.outer(state, vital)
-                if columns is not None:
-                    side[np.flatnonzero(columns), 1 + np.arange(columns.sum())] += vital[0]
-        return inflow, outflow
+    def sides(self, state: Array, rates: Array, columns: Integers) -> Array:
+        """Inflows and outflows with their derivatives, from the same for the rates. See `add_up_flows`."""
+        sides = np.zeros((2, len(state) + 1, rates.shape[1]))
+        add_up_flows(
+            self._entries,
+            self._changes,
+            np.ascontiguousarray(rates),
+            np.ascontiguousarray(state),
+            columns,
+            sides,
+        )
+        return sides
 
     def jacobian(self, state: Array) -> Array:
         """Over the core compartments; at an empty compartment, from inside the feasible region."""
         dynamics, core = self.dynamics, self.core
-        slopes = dynamics.slopes_from_inside(state, core & (state == 0), core, dynamics.stoichiometry[core].any(axis=0))
-        inflow, outflow = self._sides(state, dynamics.rates(state), slopes, core)
-        return (inflow - outflow)[core, 1:]
+        slopes = dynamics.slopes_from_inside(
+            state, core & (state == 0), core, dynamics.stoichiometry[core].any(axis=0)
+        )
+        inflow, outflow = self.sides(
+            state, np.column_stack([dynamics.rates(state), slopes]), np.flatnonzero(core)
+        )
+        return np.asarray((inflow - outflow)[:-1][core, 1:])
 
     def conserved(self, among: Mask, occupied: Mask | None = None) -> Array:
         """The linear totals over the compartments `among` that hold still while only `occupied` are filled.
@@ -131,27 +139,39 @@ class Face:
 
     def __init__(self, balance: Balance, occupied: Mask, like: Face | None = None) -> None:
         self.balance, self.occupied = balance, occupied
+        self._columns = np.flatnonzero(occupied)
         self.scales: Array = balance.scales[occupied] if like is None else like.scales
-        if like is not None:
-            self._mixing, self._pivots, self._padding = like._mixing, like._pivots, like._padding
-            return
         laws = balance.laws[:, occupied]
-        reduced, self._pivots = echelon(laws.copy(), balance.start[occupied] / self.scales)
-        #: Turns the model's laws into those that are independent on this face.
-        self._mixing: Array = reduced @ np.linalg.pinv(laws) if laws.size else np.zeros((0, len(laws)))
-        # A rate that changes sign, as logistic growth does, may be the only term. Padding both sides
-        # with the same amount leaves the roots alone and keeps the logarithms finite.
+        if like is None:
+            # Each conserved total stands in for one equation: that of a large, uninfected class.
+            healthy = 0 if balance.infected is None else 2 * ~balance.infected[occupied]
+            reduced, self._pivots = echelon(laws.copy(), healthy + balance.start[occupied] / self.scales)
+            #: Turns the model's laws into those that are independent on this face.
+            self._mixing: Array = reduced @ np.linalg.pinv(laws) if laws.size else np.zeros((0, len(laws)))
+            self._padding = self._find_padding()
+        else:
+            self._mixing, self._pivots, self._padding = like._mixing, like._pivots, like._padding
+        self._laws, self._totals = self._mixing @ laws, self._mixing @ balance.totals
+
+    def _find_padding(self) -> Array:
+        """A rate that changes sign, as logistic growth does, may be a compartment's only flow. Padding both
+        sides with the same amount leaves the roots alone and keeps the logarithms finite."""
+        balance, occupied = self.balance, self.occupied
         dynamics = balance.dynamics
         rates = np.array([dynamics.rates(state * occupied) for state in dynamics.probes])
         reversing = (dynamics.stoichiometry[occupied][:, (rates < 0).any(axis=0)] != 0).any(axis=1)
-        inflow, outflow = (side[occupied] for side in balance.flows(self.state(np.full(occupied.sum(), -2.0))))
-        self._padding: Array = np.where(reversing, (inflow + outflow) / self.scales, dynamics.speed * (inflow + outflow == 0))
+        inflow, outflow = (
+            side[occupied] for side in balance.flows(self.state(np.full(occupied.sum(), -2.0)))
+        )
+        return np.where(reversing, (inflow + outflow) / self.scales, dynamics.speed * (inflow + outflow == 0))
 
     @cached_property
     def feasible(self) -> bool:
         """Whether the occupied compartments can hold the conserved totals."""
         laws, totals = self.balance.laws[:, self.occupied], self.balance.totals
-        return bool(self.occupied.any() or not totals.any()) and bool((laws.any(axis=1) | (totals == 0)).all())
+        return bool(self.occupied.any() or not totals.any()) and bool(
+            (laws.any(axis=1) | (totals == 0)).all()
+        )
 
     def state(self, unknowns: Array) -> Array:
         state = np.zeros(len(self.occupied))
@@ -165,21 +185,23 @@ class Face:
         """With `boosted`, the last unknown is the logarithm of a factor on the rates of those flows."""
         size = len(self.scales)
         state = self.state(unknowns[:size])
-        values = state[self.occupied]
-        boost = 1.0 if boosted is None else np.exp(unknowns[-1])
-        inflow, outflow = (side[self.occupied] for side in self.balance.sides(state, self.occupied, boosted, boost))
-        for side in (inflow, outflow):
-            side[:, 0] += self._padding * values
-            side[np.arange(size), 1 + np.arange(size)] += self._padding
-        residual = np.log(inflow[:, 0] / outflow[:, 0])
-        jacobian = inflow[:, 1:] / inflow[:, :1] - outflow[:, 1:] / outflow[:, :1]
-        if self._pivots:
-            laws = self._mixing @ self.balance.laws[:, self.occupied]
-            sizes = abs(laws) @ values
-            residual[self._pivots] = (laws @ values - self._mixing @ self.balance.totals) / sizes
-            jacobian[self._pivots] = 0.0
-            jacobian[self._pivots, :size] = laws / sizes[:, None]
-        jacobian[:, :size] *= values
+        rates = self.balance.dynamics.expansion(state, self._columns)
+        if boosted is not None:
+            rates[boosted] *= np.exp(unknowns[-1])
+            rates = np.column_stack([rates, rates[:, 0] * boosted])
+        result = np.empty((size, rates.shape[1]))
+        log_ratios(
+            self.balance.sides(state, rates, self._columns), state, self._columns, self._padding, result
+        )
+        residual, jacobian = np.log(result[:, 0]), result[:, 1:]
+        for pivot, law, total in zip(self._pivots, self._laws, self._totals, strict=True):
+            terms = law * state[self._columns]
+            gross = abs(terms).sum()
+            residual[pivot], jacobian[pivot, :size], jacobian[pivot, size:] = (
+                (terms.sum() - total) / gross,
+                terms / gross,
+                0,
+            )
         return residual, jacobian
 
     def solve(self, guess: Array, *, singular: bool = False) -> Array | None:
@@ -190,7 +212,11 @@ class Face:
         state, balance = self.state(found), self.balance
         with np.errstate(all="ignore"):
             jacobian = self.equations(found)[1]
-        if found.size and not singular and np.linalg.cond(jacobian / abs(jacobian).max(axis=1, keepdims=True)) > 1e11:
+        if (
+            found.size
+            and not singular
+            and np.linalg.cond(jacobian / abs(jacobian).max(axis=1, keepdims=True)) > 1e11
+        ):
             return None  # one of a family, or a boundary approached to within rounding
         inflow, outflow = balance.flows(state)
         padding = np.zeros(len(state))

@@ -64,7 +64,11 @@ class Bifurcation:
     def cycles(self) -> list[Cycle]:
         """The range of the stable cycle at values beyond a Hopf point. Worked out on first use."""
         found = (
-            attempt(functools.partial(surrounding_cycle, axis.balance(x.position), axis.value(x.position), x.state, x.roots[0]))
+            attempt(
+                functools.partial(
+                    surrounding_cycle, axis.balance(x.position), axis.value(x.position), x.state, x.roots[0]
+                )
+            )
             for axis, x in self._oscillating
         )
         return sorted((cycle for cycle in found if cycle is not None), key=lambda cycle: cycle.value)
@@ -83,7 +87,8 @@ class Bifurcation:
             "points": [asdict(point) | {"period": point.period} for point in self.points],
             "branches": branches,
             "cycles": [asdict(cycle) for cycle in self.cycles],
-            "notes": self.notes + [f"At {missing} unstable points, runs settled on no cycle."] * bool(missing),
+            "notes": self.notes
+            + [f"At {missing} unstable points, runs settled on no cycle."] * bool(missing),
         }
 
 
@@ -101,10 +106,19 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     points: list[BifurcationPoint] = []
     seen: list[tuple[str, Sample]] = []
     for kind, sample, root in (event for track in tracks for event in track.events):
-        if not any(kind == k and abs(sample.position - x.position) < 1e-6 and np.allclose(sample.state / balance.scales, x.state / balance.scales, atol=1e-4) for k, x in seen):
+        if not any(
+            kind == k
+            and abs(sample.position - x.position) < 1e-6
+            and np.allclose(sample.state / balance.scales, x.state / balance.scales, atol=1e-4)
+            for k, x in seen
+        ):
             seen.append((kind, sample))
             state = dict(zip(names, sample.state[core].tolist(), strict=True))
-            points.append(BifurcationPoint(kind, axis.value(sample.position), state, abs(root.imag) if kind == "hopf" else None))
+            points.append(
+                BifurcationPoint(
+                    kind, axis.value(sample.position), state, abs(root.imag) if kind == "hopf" else None
+                )
+            )
     branches = [
         Branch(
             "endemic" if track.samples[0].state[infected].any() else "disease-free",
@@ -114,12 +128,18 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         )
         for track in tracks
     ]
-    notes = ["Branches start from a numerical search at several values; an isolated one between them may have been missed."]
+    notes = [
+        "Branches start from a numerical search at several values; an isolated one between them may have been missed."
+    ]
     if balance.population is not None:
-        notes.append("The population grows or shrinks, so these are equilibria of the fractions; they change stability at R1 = 1.")
+        notes.append(
+            "The population grows or shrinks, so these are equilibria of the fractions; they change stability at R1 = 1."
+        )
     for track, branch in zip(tracks, branches, strict=True):
         if track.lost and track.face is not None:
-            notes.append(f"A branch could be followed only from {name} = {branch.values[0]:.6g} to {branch.values[-1]:.6g}.")
+            notes.append(
+                f"A branch could be followed only from {name} = {branch.values[0]:.6g} to {branch.values[-1]:.6g}."
+            )
             warn(notes[-1])
     return Bifurcation(
         model, name, (low, high), balance.scale, sorted(points, key=lambda point: point.value), branches, notes,
@@ -131,7 +151,10 @@ def _tracks(axis: Axis) -> list[Track]:
     """Search for equilibria at a few values, and on both sides of each point where a branch may start."""
     free = disease_free_track(axis) if attempt(lambda: axis.typical.infection) else Track()
     tracks = [free] if free.samples else []
-    waiting = [*(LENGTH * np.array([0.618, 0.003, 0.997, 0.21, 0.41, 0.81])).tolist(), *_beside_junctions(free)]
+    waiting = [
+        *(LENGTH * np.array([0.618, 0.003, 0.997, 0.21, 0.41, 0.81])).tolist(),
+        *_beside_junctions(free),
+    ]
     while waiting and len(tracks) < _MOST_BRANCHES:
         position = waiting.pop(0)
         try:
@@ -139,8 +162,14 @@ def _tracks(axis: Axis) -> list[Track]:
             found = derivation.equilibria.found
         except KermackError:
             continue
-        for equilibrium in found[attempt(lambda derivation=derivation: derivation.free_equilibrium) is not None :]:  # type: ignore[misc]
-            usable = equilibrium.scale == axis.typical.balance.scale and equilibrium.eigenvalues and not equilibrium.family
+        for equilibrium in found[
+            attempt(lambda derivation=derivation: derivation.free_equilibrium) is not None :
+        ]:  # type: ignore[misc]
+            usable = (
+                equilibrium.scale == axis.typical.balance.scale
+                and equilibrium.eigenvalues
+                and not equilibrium.family
+            )
             if usable and not any(_passes(axis, track, position, equilibrium.vector) for track in tracks):
                 tracks.append(follow_branch(axis, position, equilibrium.vector))
                 waiting += _beside_junctions(tracks[-1])
@@ -158,10 +187,19 @@ def _passes(axis: Axis, track: Track, position: float, state: Array) -> bool:
         return False
     near = (arc for arc in track.arcs if abs(arc.first[-1] - position) < 0.3)
     on_track = [face.state(point[:-1]) for arc in near for point in arc.crossings(position)]
-    return any(same_state(state, other, balance, 1e-4) for other in [*on_track, *(x.state for x in track.samples if x.position == position)])
+    return any(
+        same_state(state, other, balance, 1e-4)
+        for other in [*on_track, *(x.state for x in track.samples if x.position == position)]
+    )
 
 
 def _oscillating(track: Track) -> list[Sample]:
     """A spread of the samples whose only unstable eigenvalues are one complex pair."""
-    spirals = [x for x in track.samples if x.unstable == 2 and x.roots[0].real > 1e-4 * abs(x.roots[0].imag) > 0]
-    return [spirals[i] for i in np.unique(np.linspace(0, len(spirals) - 1, _CYCLE_POINTS).astype(int))] if spirals else []
+    spirals = [
+        x for x in track.samples if x.unstable == 2 and x.roots[0].real > 1e-4 * abs(x.roots[0].imag) > 0
+    ]
+    return (
+        [spirals[i] for i in np.unique(np.linspace(0, len(spirals) - 1, _CYCLE_POINTS).astype(int))]
+        if spirals
+        else []
+    )

@@ -55,9 +55,13 @@ class Axis:
     def __init__(self, model: Model, name: str, low: float, high: float) -> None:
         self._model, self.name = model, name
         self.logarithmic = low > 0 and high > 30 * low
-        self._knee = 1e-3 * low if self.logarithmic else 1e-3 * high if low == 0 else 1e3 * max(abs(low), abs(high))
+        self._knee = (
+            1e-3 * low if self.logarithmic else 1e-3 * high if low == 0 else 1e3 * max(abs(low), abs(high))
+        )
         # A parameter that is exactly 0 removes flows, which is another model.
-        self._ends = [math.asinh((end or 1e-9 * other) / self._knee) for end, other in ((low, high), (high, low))]
+        self._ends = [
+            math.asinh((end or 1e-9 * other) / self._knee) for end, other in ((low, high), (high, low))
+        ]
         #: The model at no special value, which decides what is conserved and whether to work in fractions.
         self.typical = Derivation(self.model(0.618 * LENGTH))
         self.balance = functools.lru_cache(maxsize=16)(self._balance)
@@ -70,13 +74,15 @@ class Axis:
 
     def _balance(self, position: float) -> Balance:
         like = self.typical.balance
-        return Balance(Dynamics(self.model(position)), like.population, like)
+        return Balance(Dynamics(self.model(position)), like.population, like.infected, like)
 
     def sample(self, position: float, state: Array) -> Sample:
         return Sample(position, state, eigenvalues(self.balance(position), state)[0])
 
 
-def crossings(first: Sample, last: Sample, locate: Callable[[Callable[[Sample], float]], Sample]) -> Iterator[tuple[Sample, complex]]:
+def crossings(
+    first: Sample, last: Sample, locate: Callable[[Callable[[Sample], float]], Sample]
+) -> Iterator[tuple[Sample, complex]]:
     """Where eigenvalues cross the imaginary axis between two samples.
 
     The real part of the k-th rightmost eigenvalue is continuous, and changes sign for each k between the
@@ -127,7 +133,9 @@ def disease_free_track(axis: Axis) -> Track:
             track.lost = True
     for first, last in itertools.pairwise(list(track.samples)):
         if last.position - first.position < 1.5 * LENGTH / 100:
-            for sample, root in crossings(first, last, functools.partial(locate, first.position, last.position)):
+            for sample, root in crossings(
+                first, last, functools.partial(locate, first.position, last.position)
+            ):
                 track.events.append((kind_of(root, sample, turning=False), sample, root))
                 track.samples.append(sample)
     track.samples.sort(key=lambda sample: sample.position)
@@ -158,14 +166,24 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
     for sign in (-1.0, 1.0):
         track.samples.reverse()
         ended = False
-        for number, arc in enumerate(arcs(equations, origin, sign * np.eye(len(origin))[-1], np.append(np.full(len(origin) - 1, 0.5), _STEP), 1500)):
+        for number, arc in enumerate(
+            arcs(
+                equations,
+                origin,
+                sign * np.eye(len(origin))[-1],
+                np.append(np.full(len(origin) - 1, 0.5), _STEP),
+                1500,
+            )
+        ):
             if not 0 <= arc.last[-1] <= LENGTH:
                 edge = arc.at(arc.zero(lambda point, arc=arc: point[-1] - np.clip(arc.last[-1], 0, LENGTH)))  # type: ignore[misc]
                 arc, ended = Arc(equations, arc.first, edge, arc.first_tangent, arc.last_tangent), True
             if np.array_equal(arc.first, arc.last):
                 break
             _extend(track, arc, sample)
-            fading = (arc.last < np.minimum(origin, 0) - 16)[:-1] & (arc.last_tangent[:-1] < -1e4 * abs(arc.last_tangent[-1]))
+            fading = (arc.last < np.minimum(origin, 0) - 16)[:-1] & (
+                arc.last_tangent[:-1] < -1e4 * abs(arc.last_tangent[-1])
+            )
             if number > 10 and np.linalg.norm(arc.last - origin) < np.linalg.norm(arc.last - arc.first):
                 _extend(track, Arc(equations, arc.last, origin, arc.last_tangent, arc.last_tangent), sample)
                 return track  # a closed curve
@@ -178,7 +196,9 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
 def _extend(track: Track, arc: Arc, sample: Callable[[Array], Sample]) -> None:
     first, last = track.samples[-1], sample(arc.last)
     turning = arc.first_tangent[-1] * arc.last_tangent[-1] < 0
-    for found, root in crossings(first, last, lambda function: sample(arc.at(arc.zero(lambda point: function(sample(point)))))):
+    for found, root in crossings(
+        first, last, lambda function: sample(arc.at(arc.zero(lambda point: function(sample(point)))))
+    ):
         track.events.append((kind_of(root, found, turning=bool(turning)), found, root))
         track.samples.append(found)
     track.samples.append(last)

@@ -22,8 +22,12 @@ def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
     rates = invasion.slopes[flows, parents]
     if (impossible := (offspring < 0).any(axis=1) | (rates < 0)).any():
         name = dynamics.model.flows[flows[impossible.argmax()]].name
-        raise UnavailableError(f"in {name} the infected do not act one by one, so there is no branching process")
-    if not invasion.transmissions.any() or (malthusian_parameter(invasion) <= 0 and (offspring.sum(axis=1) == 0).any()):
+        raise UnavailableError(
+            f"in {name} the infected do not act one by one, so there is no branching process"
+        )
+    if not invasion.transmissions.any() or (
+        malthusian_parameter(invasion) <= 0 and (offspring.sum(axis=1) == 0).any()
+    ):
         return np.ones(size)
     weights = np.eye(size)[parents].T * rates
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)

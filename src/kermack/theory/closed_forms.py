@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -30,21 +31,27 @@ def reproduction_formula(derivation: Derivation, quantity: str = "R0") -> Expr:
     """The closed form of "R0" or "R1" in the model's parameters."""
     getattr(derivation, quantity)
     if len(derivation.invasion.names) > MOST_CARRIERS:
-        raise UnavailableError(f"a formula over more than {MOST_CARRIERS} infected classes would not be readable")
+        raise UnavailableError(
+            f"a formula over more than {MOST_CARRIERS} infected classes would not be readable"
+        )
     model = derivation.model
     # A parameter that happens to be 0 belongs in the formula, so the algebra is done with it switched on.
     zeros = [x for x, value in model.parameters.items() if value == 0 and x not in model.structure.sizing]
     with budget(SECONDS):
         if zeros:
             with contextlib.suppress(KermackError):
-                general = Derivation(model.with_values(dict.fromkeys(zeros, 1e-3 * min(1.0, derivation.dynamics.speed))))
+                general = Derivation(
+                    model.with_values(dict.fromkeys(zeros, 1e-3 * min(1.0, derivation.dynamics.speed)))
+                )
                 return _checked(_spectral_radius(general, quantity, []), derivation, quantity)
         return _checked(_spectral_radius(derivation, quantity, zeros), derivation, quantity)
 
 
 def _checked(formula: Any, derivation: Derivation, quantity: str) -> Expr:
     expression = from_sympy(formula)
-    if not math.isclose(evaluate([expression], derivation.model.values)[0], getattr(derivation, quantity), rel_tol=1e-8):
+    if not math.isclose(
+        evaluate([expression], derivation.model.values)[0], getattr(derivation, quantity), rel_tol=1e-8
+    ):
         raise UnavailableError("no closed form was found")
     return expression
 
@@ -74,12 +81,17 @@ def starting_formulas(model: Model) -> list[Any]:
     compartments = set(structure.compartments)
     for name in (name for name in structure.definitions if name in compartments):
         (formula,) = to_sympy(structure.inline([structure.definitions[name]]))
-        known[sympy.Symbol(name)] = exact(model.overrides[name]) if name in model.overrides else formula.xreplace(known)
+        known[sympy.Symbol(name)] = (
+            exact(model.overrides[name]) if name in model.overrides else formula.xreplace(known)
+        )
     return [known[sympy.Symbol(name)] for name in structure.compartments]
 
 
 def combination(weights: Array, terms: list[Any]) -> Any:
-    return sympy.Add(*(sympy.nsimplify(round(float(weights[i]), 12), rational=True) * terms[i] for i in np.flatnonzero(weights)))
+    fractions = ((Fraction(weights[i]).limit_denominator(10**6), terms[i]) for i in np.flatnonzero(weights))
+    return sympy.Add(
+        *(sympy.Rational(weight.numerator, weight.denominator) * term for weight, term in fractions)
+    )
 
 
 def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) -> Any:
@@ -87,20 +99,31 @@ def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) ->
     numeric = next_generation_matrix(invasion, free.growth if quantity == "R1" else 0.0)
     born = np.flatnonzero(numeric.any(axis=1))
     numeric = numeric[np.ix_(born, born)]
-    blocks = [x for x in components(numeric > 1e-14 * numeric.max(initial=0.0)) if numeric[np.ix_(x, x)].any()]
+    blocks = [
+        x for x in components(numeric > 1e-14 * numeric.max(initial=0.0)) if numeric[np.ix_(x, x)].any()
+    ]
     ranks = [np.linalg.matrix_rank(numeric[np.ix_(x, x)], rtol=1e-11) for x in blocks]
-    if any(rank > 2 and np.count_nonzero(numeric[np.ix_(x, x)]) > rank for x, rank in zip(blocks, ranks, strict=True)):
-        raise UnavailableError(f"it is a root of a polynomial of degree {max(ranks)}, which has no readable closed form")
+    if any(
+        rank > 2 and np.count_nonzero(numeric[np.ix_(x, x)]) > rank
+        for x, rank in zip(blocks, ranks, strict=True)
+    ):
+        raise UnavailableError(
+            f"it is a root of a polynomial of degree {max(ranks)}, which has no readable closed form"
+        )
 
     inside = np.where(free.state == 0, 1e-40 * dynamics.scales, free.state)
     rates = to_sympy(substitute(smooth_rates(dynamics, inside), dict.fromkeys(map(symbol, zeros), ZERO)))
     empty = {sympy.Symbol(name): sympy.S.Zero for name in dynamics.named(free.state == 0)}
     carriers = [sympy.Symbol(name) for name in invasion.names]
     slopes = [
-        [rate.diff(carrier).xreplace(empty) if invasion.slopes[j, i] else sympy.S.Zero for j, rate in enumerate(rates)]
+        [
+            rate.diff(carrier).xreplace(empty) if invasion.slopes[j, i] else sympy.S.Zero
+            for j, rate in enumerate(rates)
+        ]
         for i, carrier in enumerate(carriers)
     ]
-    fields = [combination(row, [rate.xreplace(empty) for rate in rates]) for row in dynamics.stoichiometry]
+    idle = [rate.xreplace(empty) for rate in rates]
+    fields = [combination(row, idle) for row in dynamics.stoichiometry]
     growth = _growth(derivation, fields) if free.growth else sympy.S.Zero
     size = len(carriers)
     transmissions = sympy.Matrix(size, size, lambda i, k: combination(invasion.gains[i], slopes[k]))
@@ -111,12 +134,20 @@ def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) ->
         state = _disease_free(derivation, fields, growth)
         transmissions, transitions = (x.xreplace(state).applyfunc(tidy) for x in (transmissions, transitions))
     times = [_sojourn_times(transitions, column) for column in born]
-    matrix = sympy.Matrix(len(born), len(born), lambda i, k: tidy(sum(a * b for a, b in zip(transmissions.row(born[i]), times[k], strict=True))))
+    matrix = sympy.Matrix(
+        len(born),
+        len(born),
+        lambda i, k: tidy(sum(a * b for a, b in zip(transmissions.row(born[i]), times[k], strict=True))),
+    )
     radii = []
     for block, rank in zip(blocks, ranks, strict=True):
         rows = np.flatnonzero(block).tolist()
         radii.append(_block_radius(matrix.extract(rows, rows), int(rank)))
-    return sympy.Max(*dict.fromkeys(radii), evaluate=False) if len(set(radii)) > 1 else sum(radii[:1], sympy.S.Zero)
+    return (
+        sympy.Max(*dict.fromkeys(radii), evaluate=False)
+        if len(set(radii)) > 1
+        else sum(radii[:1], sympy.S.Zero)
+    )
 
 
 def _sojourn_times(transitions: Any, entry: int) -> list[Any]:
@@ -126,11 +157,20 @@ def _sojourn_times(transitions: Any, entry: int) -> list[Any]:
     times: dict[int, Any] = {}
     waiting = [np.flatnonzero(block).tolist() for block in components(edges)]
     while waiting:
-        block = next(x for x in waiting if all(k in times or k in x for k in np.flatnonzero(edges[x].any(axis=0))))
+        block = next(
+            x for x in waiting if all(k in times or k in x for k in np.flatnonzero(edges[x].any(axis=0)))
+        )
         waiting.remove(block)
         inflow = [int(i == entry) - sum(transitions[i, k] * time for k, time in times.items()) for i in block]
+        if len(block) == 1:
+            times[block[0]] = inflow[0] / transitions[block[0], block[0]]
+            continue
         part = transitions.extract(block, block)
-        solved = part.adjugate(method="berkowitz") * sympy.Matrix(inflow) / sympy.factor(part.det(method="berkowitz"))
+        solved = (
+            part.adjugate(method="berkowitz")
+            * sympy.Matrix(inflow)
+            / sympy.factor(part.det(method="berkowitz"))
+        )
         times |= {i: sympy.factor_terms(value) for i, value in zip(block, solved, strict=True)}
     return [times[i] for i in range(size)]
 
@@ -140,7 +180,7 @@ def _block_radius(matrix: Any, rank: int) -> Any:
     entries = [entry for entry in matrix if entry != 0]
     if size > 1 and len(entries) == size:  # a single cycle, as from host to vector and back
         return sympy.Pow(tidy(sympy.Mul(*entries)), sympy.Rational(1, size), evaluate=False)
-    trace = tidy(matrix.trace())
+    trace = matrix[0, 0] if size == 1 else tidy(matrix.trace())
     if rank == 1 and (size == 1 or _minors(matrix) == 0 or sympy.cancel(_minors(matrix)) == 0):
         return trace
     if size == 2:
@@ -176,12 +216,28 @@ def _disease_free(derivation: Derivation, fields: list[Any], growth: Any) -> Map
     counted = derivation.infection.origins + np.diag(~derivation.infection.infected)
     if free.growth:
         equations.append(sum(unknowns) - 1)
-    for law in () if free.growth else Balance(dynamics).conserved(dynamics.core & ~derivation.infection.infected, ~derivation.infection.infected):
+    for law in (
+        ()
+        if free.growth
+        else Balance(dynamics).conserved(
+            dynamics.core & ~derivation.infection.infected, ~derivation.infection.infected
+        )
+    ):
         equations.append(combination(law * occupied, states) - combination(law @ counted, starts))
     # Births and deaths that are equal only in value conserve the total only in value.
     for attempt_equations in (equations, _without_coincidences(equations, derivation, unknowns)):
-        for solution in sympy.solve([x for x in attempt_equations if x != 0], unknowns, dict=True, simplify=False, check=False):
-            values = attempt(lambda solution=solution: evaluate([from_sympy(solution[x]) for x in unknowns], dynamics.model.values)) if len(solution) == len(unknowns) else None  # type: ignore[misc]
+        for solution in sympy.solve(
+            [x for x in attempt_equations if x != 0], unknowns, dict=True, simplify=False, check=False
+        ):
+            values = (
+                attempt(
+                    lambda solution=solution: evaluate(
+                        [from_sympy(solution[x]) for x in unknowns], dynamics.model.values
+                    )
+                )
+                if len(solution) == len(unknowns)
+                else None
+            )  # type: ignore[misc]
             wanted = free.state[occupied] / (free.state[occupied].sum() if free.growth else 1.0)
             if values is not None and np.allclose(values, wanted, rtol=1e-7, atol=0):
                 return solution  # type: ignore[no-any-return]
@@ -191,7 +247,9 @@ def _disease_free(derivation: Derivation, fields: list[Any], growth: Any) -> Map
 def _without_coincidences(equations: list[Any], derivation: Derivation, unknowns: list[Any]) -> list[Any]:
     """An independent subset of the equations at the present values, keeping the conserved totals."""
     point = {sympy.Symbol(name): value for name, value in derivation.model.parameters.items()}
-    point |= dict(zip(map(sympy.Symbol, derivation.dynamics.names), derivation.free.state.tolist(), strict=True))
+    point |= dict(
+        zip(map(sympy.Symbol, derivation.dynamics.names), derivation.free.state.tolist(), strict=True)
+    )
     kept: list[Any] = []
     rows: list[Array] = []
     for equation in reversed(equations):

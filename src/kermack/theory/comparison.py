@@ -52,17 +52,26 @@ class Comparison:
         for force, quantity in (("treatment_force", "R0"), ("relative_treatment_force", "R1")):
             for side, analysis in (("baseline", self.baseline), ("alternative", self.alternative)):
                 if getattr(self, force) is None and not getattr(analysis, quantity):
-                    notes.append(f"{force}: the {side} has no {quantity}: {analysis.reasons.get(quantity, 'it is 0')}.")
+                    notes.append(
+                        f"{force}: the {side} has no {quantity}: {analysis.reasons.get(quantity, 'it is 0')}."
+                    )
                     break
         units = {self.baseline.model.time_unit, self.alternative.model.time_unit} - {""}
-        return notes + ["The models have different time units, so their rates do not compare."] * (len(units) > 1)
+        return notes + ["The models have different time units, so their rates do not compare."] * (
+            len(units) > 1
+        )
 
     def to_dict(self) -> dict[str, Any]:
         sides = {"baseline": self.baseline.to_dict(), "alternative": self.alternative.to_dict()}
         return {**sides, **{name: getattr(self, name) for name in FORCES}, "notes": self.notes}
 
 
-FORCES = ("treatment_force", "critical_treatment_force", "relative_treatment_force", "critical_relative_treatment_force")
+FORCES = (
+    "treatment_force",
+    "critical_treatment_force",
+    "relative_treatment_force",
+    "critical_relative_treatment_force",
+)
 
 
 def compare(baseline: Model, alternative: Model | Mapping[str, Any]) -> Comparison:

@@ -16,7 +16,9 @@ from kermack.theory.unavailable import UnavailableError
 #: Each quantity, with the target that makes it a threshold.
 QUANTITIES: dict[str, float | None] = {
     **dict.fromkeys(("R0", "R1", "R2"), 1.0),
-    **dict.fromkeys(("growth_rate", "population_growth_rate", "mean_square_growth_rate", "rightmost_eigenvalue"), 0.0),
+    **dict.fromkeys(
+        ("growth_rate", "population_growth_rate", "mean_square_growth_rate", "rightmost_eigenvalue"), 0.0
+    ),
     **dict.fromkeys(("doubling_time", "minor_outbreak_probability", "herd_immunity_threshold", "final_size")),
 }
 _Sample = tuple[float, float]
@@ -45,7 +47,9 @@ def interval(bounds: Any, what: str) -> tuple[float, float]:
 def reader(model: Model, quantity: str) -> Callable[[Derivation], float]:
     """The function that reads a quantity. A compartment's name stands for its endemic value."""
     if quantity == "rightmost_eigenvalue":
-        return lambda derivation: max((root.real for root in derivation.endemic.eigenvalues), default=math.nan)
+        return lambda derivation: max(
+            (root.real for root in derivation.endemic.eigenvalues), default=math.nan
+        )
     if isinstance(quantity, str) and quantity in QUANTITIES:
         return lambda derivation: float(getattr(derivation, quantity))
     if (name := match_name(quantity, model.compartments)) is not None:
@@ -83,15 +87,21 @@ def critical(
         where = "positive value" if present >= 0 else "negative value"
     else:
         low, high = interval(between, "between")
-        grid = np.union1d(np.linspace(low, high, 17), np.geomspace(low or high * 1e-6, high, 17) if low >= 0 else [])
+        grid = np.union1d(
+            np.linspace(low, high, 17), np.geomspace(low or high * 1e-6, high, 17) if low >= 0 else []
+        )
         samples = [(float(value), miss(float(value))) for value in grid]
         roots = sorted({root for pair in itertools.pairwise(samples) for root in _roots(miss, *pair)})
         where = f"value between {low:g} and {high:g}"
     if not roots:
-        raise KermackError(f"no {where} of {name} was found that gives {quantity} = {goal:g}: {miss.summary(quantity)}")
+        raise KermackError(
+            f"no {where} of {name} was found that gives {quantity} = {goal:g}: {miss.summary(quantity)}"
+        )
     best = min(roots, key=lambda root: abs(root - present))
     if len(roots) > 1:
-        warn(f"{quantity} = {goal:g} at {name} = {listing([f'{x:.6g}' for x in roots])}; {best:.6g} is the nearest")
+        warn(
+            f"{quantity} = {goal:g} at {name} = {listing([f'{x:.6g}' for x in roots])}; {best:.6g} is the nearest"
+        )
     return best
 
 
@@ -110,7 +120,9 @@ class _Miss:
                 derivation = Derivation(self._model.with_values({self._name: value}), self._near)
                 self._seen[value], self._near = self._read(derivation) - self.goal, derivation
             except KermackError as error:
-                self._reason = str(error) if not self._seen and isinstance(error, UnavailableError) else self._reason
+                self._reason = (
+                    str(error) if not self._seen and isinstance(error, UnavailableError) else self._reason
+                )
                 self._seen[value] = math.nan
         return self._seen[value]
 
@@ -157,5 +169,7 @@ def _roots(miss: _Miss, one: _Sample, other: _Sample) -> Iterator[float]:
     except ValueError:  # undefined somewhere between
         return
     # A change of sign may also be a jump or a pole.
-    if abs(miss(root)) <= 1e-6 * max(abs(miss.goal), min(abs(one[1]), abs(other[1])), 1e-3 * abs(one[1] - other[1])):
+    if abs(miss(root)) <= 1e-6 * max(
+        abs(miss.goal), min(abs(one[1]), abs(other[1])), 1e-3 * abs(one[1] - other[1])
+    ):
         yield root

@@ -21,6 +21,8 @@ class Cycle:
     period: float
     minimum: dict[str, float]
     maximum: dict[str, float]
+    #: The lowest and highest total of the infected.
+    infected: tuple[float, float]
 
 
 def surrounding_cycle(balance: Balance, value: float, equilibrium: Array, root: complex) -> Cycle:
@@ -28,8 +30,13 @@ def surrounding_cycle(balance: Balance, value: float, equilibrium: Array, root: 
     dynamics, core = balance.dynamics, balance.core
     period = 2 * math.pi / abs(root.imag)
     # The nudge follows the flows, so it keeps every conserved total.
-    nudge = np.subtract(*balance.flows(equilibrium * (1 + 0.1 * np.cos(np.arange(len(core)))))) * (equilibrium != 0)
-    state = equilibrium + 0.05 * nudge / abs(nudge[core & (equilibrium != 0)] / equilibrium[core & (equilibrium != 0)]).max()
+    nudge = np.subtract(*balance.flows(equilibrium * (1 + 0.1 * np.cos(np.arange(len(core)))))) * (
+        equilibrium != 0
+    )
+    state = (
+        equilibrium
+        + 0.05 * nudge / abs(nudge[core & (equilibrium != 0)] / equilibrium[core & (equilibrium != 0)]).max()
+    )
     state = np.where(core, state, 0.0)
     wait, window, previous = min(max(3 / root.real, 5 * period), 500 * period), 4 * period, None
     for _ in range(40):
@@ -49,9 +56,19 @@ def surrounding_cycle(balance: Balance, value: float, equilibrium: Array, root: 
             window *= 3
             continue
         moments = times[rising] - wave[rising] * (times[1] / (wave[rising + 1] - wave[rising]))
-        if previous is not None and (abs(np.array([low, high]) - previous) <= 2e-3 * (high - low) + 1e-8 * abs(high)).all():
+        if (
+            previous is not None
+            and (abs(np.array([low, high]) - previous) <= 2e-3 * (high - low) + 1e-8 * abs(high)).all()
+        ):
             names = dynamics.named(core)
             extremes = (dict(zip(names, ends.tolist(), strict=True)) for ends in (low, high))
-            return Cycle(value, float(np.diff(moments).mean()), *extremes)
+            total = path[core if balance.infected is None else core & balance.infected].sum(axis=0)
+            return Cycle(
+                value,
+                float(np.diff(moments).mean()),
+                next(extremes),
+                next(extremes),
+                (float(total.min()), float(total.max())),
+            )
         previous = np.array([low, high])
     raise UnavailableError("runs from the equilibrium settle on no cycle")

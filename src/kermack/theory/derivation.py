@@ -110,21 +110,27 @@ class Derivation:
             raise UnavailableError("there is no disease-free population whose growth could be compared")
         if not is_homogeneous(dynamics, np.ones_like(people)):
             if free.growth:
-                raise UnavailableError("the rates do not scale with the population, so fractions have no dynamics of their own")
+                raise UnavailableError(
+                    "the rates do not scale with the population, so fractions have no dynamics of their own"
+                )
         elif free.growth:
             return people
-        elif sum(x[people].any() for x in dynamics.populations) == 1 and self._only_disease_changes_total(people):
+        elif sum(x[people].any() for x in dynamics.populations) == 1 and self._only_disease_changes_total(
+            people
+        ):
             return people
         raise UnavailableError("without the disease the population is constant")
 
     def _only_disease_changes_total(self, people: Mask) -> bool:
         """Whether the disease persists in a population that it alone makes grow or shrink."""
-        if (self.dynamics.joined[people].sum(axis=0) == 0).all() or (attempt(lambda: self.growth_rate) or 0) <= 0:
+        if (self.dynamics.joined[people].sum(axis=0) == 0).all() or (
+            attempt(lambda: self.growth_rate) or 0
+        ) <= 0:
             return False
         counts = Balance(self.dynamics)
         if (counts.laws[:, people] > 0).all(axis=1).any():
             return False
-        fractions = Balance(self.dynamics, people)
+        fractions = Balance(self.dynamics, people, self.infection.infected)
         states = find_equilibria(fractions, self.infection, fractions.normalized(self.free.state)).states
         found = (describe(fractions, state, self.infection.infected) for state in states)
         return any(x.kind == "endemic" and x.stable for x in found)
@@ -141,7 +147,9 @@ class Derivation:
         if self.fraction_growth <= 0:
             raise UnavailableError("the infected fraction tends to 0 (R1 is at most 1)")
         if self.endemic.stable is False:
-            raise UnavailableError("the endemic fractions are unstable, so the population does not grow at their rate")
+            raise UnavailableError(
+                "the endemic fractions are unstable, so the population does not grow at their rate"
+            )
         return self.balance.births_and_deaths(self.endemic.vector)
 
     @property
@@ -161,13 +169,25 @@ class Derivation:
     def population_growth_rate(self) -> float:
         if self.balance.population is not None:
             if self.fraction_growth <= 0 or not self.persists:
-                return self.free.growth if self.fraction_growth <= 0 else float(np.subtract(*self.balance.births_and_deaths(self.balance.normalized(self.fate.state))))
+                return (
+                    self.free.growth
+                    if self.fraction_growth <= 0
+                    else float(
+                        np.subtract(*self.balance.births_and_deaths(self.balance.normalized(self.fate.state)))
+                    )
+                )
             births, deaths = self.vital_rates
             return births - deaths
         free = attempt(lambda: self.free)
         if free is not None and free.growth:
             _ = self.population
-        state = self.free.state if free is not None and self.growth_rate <= 0 else self.endemic.vector if self.persists else self.fate.state
+        state = (
+            self.free.state
+            if free is not None and self.growth_rate <= 0
+            else self.endemic.vector
+            if self.persists
+            else self.fate.state
+        )
         if not state.any():
             raise UnavailableError("the population dies out")
         return 0.0
@@ -176,7 +196,9 @@ class Derivation:
 
     @remembered
     def balance(self) -> Balance:
-        return Balance(self.dynamics, attempt(lambda: self.population))
+        return Balance(
+            self.dynamics, attempt(lambda: self.population), attempt(lambda: self.infection.infected)
+        )
 
     @remembered
     def seeded(self) -> Array:
@@ -190,13 +212,17 @@ class Derivation:
     def fate(self) -> Fate:
         """Where the run from the starting state ends."""
         infection = attempt(lambda: self.infection)
-        return settle(self.dynamics, self.seeded, self.balance.population, None if infection is None else infection.new)
+        return settle(
+            self.dynamics, self.seeded, self.balance.population, None if infection is None else infection.new
+        )
 
     @remembered
     def free_equilibrium(self) -> Equilibrium:
         if self.free.growth:
             _ = self.population
-        return describe(self.balance, self.balance.normalized(self.free.state), self.infection.infected, settled=True)
+        return describe(
+            self.balance, self.balance.normalized(self.free.state), self.infection.infected, settled=True
+        )
 
     @remembered
     def equilibria(self) -> Equilibria:
@@ -211,12 +237,21 @@ class Derivation:
         found += [x for x in others if x.kind == "endemic" or not (found and found[0].family)]
         caveat = search.caveat
         # With nothing stable in sight, a run may end on a family of equilibria, which Newton's method passes over.
-        if caveat and not any(x.stable or x.kind == "endemic" for x in found) and (fate := attempt(lambda: self.fate)):
+        if (
+            caveat
+            and not any(x.stable or x.kind == "endemic" for x in found)
+            and (fate := attempt(lambda: self.fate))
+        ):
             end = describe(balance, balance.normalized(fate.state), infected, settled=True)
             if end.kind == "endemic" and not any(same_state(end.vector, x.vector, balance) for x in found):
                 found.append(end)
         rest = found[origin is not None :]
-        rest.sort(key=lambda x: (x.kind == "endemic", (x.vector / balance.scales)[balance.core if infected is None else infected].sum()))
+        rest.sort(
+            key=lambda x: (
+                x.kind == "endemic",
+                (x.vector / balance.scales)[balance.core if infected is None else infected].sum(),
+            )
+        )
         return Equilibria((*found[: origin is not None], *rest), caveat)
 
     @remembered
@@ -225,7 +260,10 @@ class Derivation:
         if self._near_endemic is not None and self._near_endemic.scale == self.balance.scale:
             guess = self._near_endemic.vector
             state = Face(self.balance, self.balance.core & (guess != 0)).solve(guess)
-            if state is not None and (continued := describe(self.balance, state, self.infection.infected)).stable:
+            if (
+                state is not None
+                and (continued := describe(self.balance, state, self.infection.infected)).stable
+            ):
                 return continued
         endemic = [x for x in self.equilibria.found if x.kind == "endemic"]
         candidates = [x for x in endemic if x.stable] or endemic
@@ -239,12 +277,16 @@ class Derivation:
         for candidate in candidates:
             if same_state(candidate.vector, end, self.balance):
                 return candidate
-        raise UnavailableError("there are several stable endemic equilibria, and the starting state leads to none")
+        raise UnavailableError(
+            "there are several stable endemic equilibria, and the starting state leads to none"
+        )
 
     @remembered
     def persists(self) -> bool:
         """Whether infection that has taken off stays for good."""
-        if attempt(lambda: self.endemic) is not None or any(x.kind == "endemic" for x in self.equilibria.found):
+        if attempt(lambda: self.endemic) is not None or any(
+            x.kind == "endemic" for x in self.equilibria.found
+        ):
             return True
         try:
             remaining = self.fate.state[self.infection.infected & self.dynamics.core].any()

@@ -41,7 +41,9 @@ def disease_free_state(dynamics: Dynamics, infection: Infection) -> DiseaseFree:
         occupied = occupied | gaining
     rates = dynamics.rates(start)
     if not np.isfinite(rates).all():
-        raise UnavailableError(f"the rate of {dynamics.flow_names(~np.isfinite(rates))[0]} is not finite without the disease")
+        raise UnavailableError(
+            f"the rate of {dynamics.flow_names(~np.isfinite(rates))[0]} is not finite without the disease"
+        )
     if (abs(dynamics.field(start)) <= 1e-14 * abs(dynamics.stoichiometry) @ abs(rates))[dynamics.core].all():
         state, growth = start, 0.0
     elif _is_affine(dynamics, occupied):
@@ -80,7 +82,9 @@ def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
     distances = abs(spectrum - growth)
     shift = 1e-4 * distances[distances > 1e-13 * gross].min(initial=gross)
     if (abs(spectrum.real - growth) < 1e-13 * gross)[distances > 1e-6 * gross].any():
-        raise UnavailableError("there is no disease-free state: without the disease the population oscillates")
+        raise UnavailableError(
+            "there is no disease-free state: without the disease the population oscillates"
+        )
     kept = own if growth else np.ones_like(own)
     step = np.linalg.inv(((growth + shift) * np.eye(kept.sum()) - matrix[np.ix_(kept, kept)]) / shift)
     vector = np.append(start[occupied], scale)[kept]
@@ -89,7 +93,11 @@ def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
     current[kept] = step @ previous[kept]
     if (drifting := (abs(current - previous) > 1e-6 * abs(current[own]).max()) & own)[:size].any():
         names = listing([x for x, drifts in zip(dynamics.named(occupied), drifting, strict=False) if drifts])
-        cause = f"recruitment makes {names} grow without bound" if growth == 0 else "the shares of the classes do not settle"
+        cause = (
+            f"recruitment makes {names} grow without bound"
+            if growth == 0
+            else "the shares of the classes do not settle"
+        )
         raise UnavailableError(f"there is no disease-free equilibrium: without the disease, {cause}")
     state[occupied] = np.where(abs(current[:size]) < 1e-20 * abs(current[own]).max(), 0.0, current[:size])
     if state[moving].min(initial=0.0) < -1e-9 * scale:
@@ -106,7 +114,9 @@ def _nonlinear_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[
             return state, growth if abs(growth) > 1e-9 * dynamics.speed else 0.0
         state = settle(dynamics, start).state
     except UnavailableError as error:
-        raise UnavailableError(f"there is no disease-free equilibrium: without the disease, {error}") from None
+        raise UnavailableError(
+            f"there is no disease-free equilibrium: without the disease, {error}"
+        ) from None
     moving &= state != 0
     for _ in range(2):  # Newton's method supplies the last digits
         rates, slopes = dynamics.linearize(state, moving)

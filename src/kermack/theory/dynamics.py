@@ -10,7 +10,7 @@ import numpy as np
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import TIME, ZERO, Expr, names_in, substitute
 from kermack.model.model import Model
-from kermack.model.operations import Array
+from kermack.model.operations import Array, Integers
 from kermack.model.structure import Structure
 from kermack.native.expressions import constants_of, without_cancellation
 from kermack.native.tape import Tape
@@ -26,7 +26,10 @@ def frozen(structure: Structure) -> Structure:
 
     def make() -> Structure:
         rates = substitute(structure.rates, {TIME: structure.run[0] if structure.run else ZERO})
-        flows = (replace(x, rate=rate, label=str(i)) for i, (x, rate) in enumerate(zip(structure.flows, rates, strict=True)))
+        flows = (
+            replace(x, rate=rate, label=str(i))
+            for i, (x, rate) in enumerate(zip(structure.flows, rates, strict=True))
+        )
         return replace(structure, flows=tuple(flows))
 
     return structure.derived("frozen", make)
@@ -60,7 +63,9 @@ class _Form:
 
     def reduced(self, zeros: tuple[bool, ...]) -> tuple[list[Expr], Mask]:
         """The rates without what is 0 at these values, and the states that each then uses."""
-        rates = substitute(self.rates, {x: ZERO for x, zero in zip(self.constants, zeros, strict=True) if zero})
+        rates = substitute(
+            self.rates, {x: ZERO for x, zero in zip(self.constants, zeros, strict=True) if zero}
+        )
         uses = np.zeros(self.stoichiometry.shape, dtype=bool)
         for j, rate in enumerate(rates):
             uses[[self.positions[x] for x in names_in(rate) if x in self.positions], j] = True
@@ -72,8 +77,13 @@ class Dynamics:
 
     def __init__(self, model: Model) -> None:
         structure = model.structure
-        if len(structure.compartments) * max(len(structure.flows), len(structure.compartments)) > LARGEST_MATRIX:
-            raise UnavailableError(f"compartments times flows is past the limit of {LARGEST_MATRIX:,} for theory")
+        if (
+            len(structure.compartments) * max(len(structure.flows), len(structure.compartments))
+            > LARGEST_MATRIX
+        ):
+            raise UnavailableError(
+                f"compartments times flows is past the limit of {LARGEST_MATRIX:,} for theory"
+            )
         self.model = model
         self._form = form = structure.derived("dynamics", lambda: _Form(structure))
         self.names = form.names
@@ -81,7 +91,9 @@ class Dynamics:
         self._parameters = np.array([model.values[name] for name in structure.parameters])
         #: Which constants are 0. Models that agree in this have the same flows in force.
         self.zeros = tuple(value == 0 for value in evaluate(form.constants, model.values))
-        self.formulas, self.uses = structure.derived(("reduced", self.zeros), lambda: form.reduced(self.zeros))
+        self.formulas, self.uses = structure.derived(
+            ("reduced", self.zeros), lambda: form.reduced(self.zeros)
+        )
         self.active = np.array([rate is not ZERO for rate in self.formulas], dtype=bool)
         self.stoichiometry: Array = form.stoichiometry * self.active
         self.joined: Array = form.joined * self.active
@@ -98,27 +110,43 @@ class Dynamics:
     def field(self, state: Array) -> Array:
         return self.stoichiometry @ self.rates(state)
 
+    def expansion(self, state: Array, columns: Integers) -> Array:
+        """For each flow, its rate and then the rate's derivative by each of these compartments."""
+        return self._form.tape.expansion(np.concatenate([state, self._parameters]), columns)
+
     def linearize(self, state: Array, columns: Mask | None = None) -> tuple[Array, Array]:
         """The rates, and their derivatives over (flow, compartment)."""
-        wanted = np.arange(len(state)) if columns is None else np.flatnonzero(columns)
-        return self._form.tape.linearize(np.concatenate([state, self._parameters]), wanted)
+        expansion = self.expansion(
+            state, np.arange(len(state)) if columns is None else np.flatnonzero(columns)
+        )
+        return expansion[:, 0], expansion[:, 1:]
 
     def slopes_from_inside(self, state: Array, empty: Mask, columns: Mask, flows: Mask) -> Array:
         """The derivatives of the rates of these flows (0 for the others) as the `empty` compartments tend to 0 from above.
 
         Rates such as min(I, beds) or I^2 / (I + J) have no ordinary derivative there.
         """
+        if not empty.any():
+            return self.linearize(state, columns)[1]
         near, nearer, askew = (
-            np.where(flows[:, None], self.linearize(np.where(empty, size * direction, state), columns)[1], 0.0)
-            for size, direction in ((1e-40, self.samples[0]), (1e-80, self.samples[0]), (1e-80, self.samples[1]))
+            np.where(
+                flows[:, None], self.linearize(np.where(empty, size * direction, state), columns)[1], 0.0
+            )
+            for size, direction in (
+                (1e-40, self.samples[0]),
+                (1e-80, self.samples[0]),
+                (1e-80, self.samples[1]),
+            )
         )
         fading = abs(nearer) < 0.999 * abs(near)
         steep = ~(abs(nearer) <= 1.001 * abs(near))
-        crooked = ~fading & ~np.isclose(nearer, askew, rtol=1e-6, atol=0)
+        crooked = ~fading & ~(abs(nearer - askew) <= 1e-6 * abs(askew))
         for flaw, what in ((steep, "is infinitely steep"), (crooked, "has no derivative")):
             if (flawed := flaw.any(axis=1) & self.active).any():
                 culprits = self.named(empty & self.uses[:, flawed.argmax()])
-                raise UnavailableError(f"the rate of {self.flow_names(flawed)[0]} {what} at {' = '.join(culprits[:4])} = 0")
+                raise UnavailableError(
+                    f"the rate of {self.flow_names(flawed)[0]} {what} at {' = '.join(culprits[:4])} = 0"
+                )
         return np.where(fading, 0.0, nearer)
 
     @cached_property

@@ -21,7 +21,11 @@ def elasticities(derivation: Derivation) -> dict[str, float | None]:
     model, structure = derivation.model, derivation.model.structure
     if derivation.R0 == 0:
         raise UnavailableError("R0 is 0")
-    groups = {name: structure.elements(name) for name, family in structure.families.items() if family.kind == "parameter"}
+    groups = {
+        name: structure.elements(name)
+        for name, family in structure.families.items()
+        if family.kind == "parameter"
+    }
     if len(structure.parameters) * len(structure.flows) <= _MOST_WORK:
         groups = {name: (name,) for name in structure.parameters}
     return {

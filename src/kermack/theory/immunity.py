@@ -16,7 +16,9 @@ from kermack.theory.trajectories import Fate
 from kermack.theory.unavailable import UnavailableError
 
 
-def herd_immunity_threshold(dynamics: Dynamics, infection: Infection, invasion: Invasion, reproduction: float) -> float:
+def herd_immunity_threshold(
+    dynamics: Dynamics, infection: Infection, invasion: Invasion, reproduction: float
+) -> float:
     """1 - 1/R0: the share of the susceptible, in every group alike, whose immunity stops an invasion.
 
     It holds where each new infection is in proportion to the class that it draws on.
@@ -25,14 +27,22 @@ def herd_immunity_threshold(dynamics: Dynamics, infection: Infection, invasion: 
         sources = dynamics.named((dynamics.joined[:, j] < 0) & infection.susceptible)
         if len(sources) != 1 or not _proportional(dynamics, dynamics.formulas[j], sources[0]):
             name = dynamics.model.flows[j].name
-            raise UnavailableError(f"{name} is not in proportion to a susceptible class, so 1 - 1/R0 does not apply")
+            raise UnavailableError(
+                f"{name} is not in proportion to a susceptible class, so 1 - 1/R0 does not apply"
+            )
     if reproduction <= 1:
         return 0.0
     matrix = next_generation_matrix(invasion)
     born = matrix.any(axis=1)
-    groups = [x[invasion.carriers] & born for x in dynamics.populations if (x[invasion.carriers] & born).any()]
+    groups = [
+        x[invasion.carriers] & born for x in dynamics.populations if (x[invasion.carriers] & born).any()
+    ]
     if len(groups) > 1 and any(not matrix[np.ix_(group, group)].any() for group in groups):
-        share = f": {1 - reproduction**-2:.4g} of either one, or" if len(groups) == 2 and not np.trace(matrix) else ";"
+        share = (
+            f": {1 - reproduction**-2:.4g} of either one, or"
+            if len(groups) == 2 and not np.trace(matrix)
+            else ";"
+        )
         raise UnavailableError(
             "infection passes between populations, as between hosts and vectors, so it depends on who is made "
             f"immune{share} {1 - 1 / reproduction:.4g} of all"
@@ -65,10 +75,16 @@ def require_closed(dynamics: Dynamics, infection: Infection) -> None:
     if not infection.susceptible.any():
         raise UnavailableError("the model has no susceptible class")
     people = _people(dynamics, infection)
-    if (births := (dynamics.joined[people] > 0).any(axis=0) & ~(dynamics.joined < 0).any(axis=0) & ~infection.new).any():
+    if (
+        births := (dynamics.joined[people] > 0).any(axis=0)
+        & ~(dynamics.joined < 0).any(axis=0)
+        & ~infection.new
+    ).any():
         # A counter that a flow fills on the side is not a newcomer.
         if dynamics.joined[np.ix_(people & dynamics.core, births)].any():
-            raise UnavailableError(f"newcomers enter by {listing(dynamics.flow_names(births), 3)}, so no fixed population is at risk")
+            raise UnavailableError(
+                f"newcomers enter by {listing(dynamics.flow_names(births), 3)}, so no fixed population is at risk"
+            )
 
 
 def _people(dynamics: Dynamics, infection: Infection) -> Mask:

@@ -60,7 +60,9 @@ def find_infection(dynamics: Dynamics) -> Infection:
     notes, doubt = [], ""
     if declared is None:
         infected = _infer(dynamics, roles)
-        notes.append(f"infected: not declared; the flows show it to be {listing(dynamics.named(infected), 20)}")
+        notes.append(
+            f"infected: not declared; the flows show it to be {listing(dynamics.named(infected), 20)}"
+        )
     else:
         listed = np.isin(dynamics.names, declared)
         infected = _completed(dynamics, roles, listed)
@@ -72,8 +74,12 @@ def find_infection(dynamics: Dynamics) -> Infection:
                 f"{listing(dynamics.named(infected), 20)} as infected"
             )
             notes.append(doubt)
-        if (other := _on_round_trips(roles) & ~infected).any() and roles.sources[:, roles.contagions][~infected].any():
-            notes.append(f"infected: {listing(dynamics.named(other))} also spread by contagion, and count as uninfected")
+        if (other := _on_round_trips(roles) & ~infected).any() and roles.sources[:, roles.contagions][
+            ~infected
+        ].any():
+            notes.append(
+                f"infected: {listing(dynamics.named(other))} also spread by contagion, and count as uninfected"
+            )
     return _classify(dynamics, roles, infected, tuple(notes), doubt)
 
 
@@ -94,7 +100,10 @@ def _roles(dynamics: Dynamics, *, strict: bool) -> _Roles:
         if dynamics.flowing(~candidates)[j]:
             drivers[:, j] &= not strict or not sources[:, j].any()
         elif candidates.sum() > 1:
-            alone = [candidates[i] and dynamics.rates(dynamics.probes[0] * (~candidates | one))[j] != 0 for i, one in enumerate(everyone)]
+            alone = [
+                candidates[i] and dynamics.rates(dynamics.probes[0] * (~candidates | one))[j] != 0
+                for i, one in enumerate(everyone)
+            ]
             essential = np.array(alone) | (candidates & ~without[:, j])
             drivers[:, j] = essential if essential.any() else candidates
     return _Roles(sources, targets, raises, lowers, drivers)
@@ -121,7 +130,9 @@ def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
     if not infected.any() and any(dynamics.zeros):
         # Transmission may be switched off by a parameter that is 0.
         model = dynamics.model
-        off = {x: 0.5 for x, value in model.parameters.items() if value == 0 and x not in model.structure.sizing}
+        off = {
+            x: 0.5 for x, value in model.parameters.items() if value == 0 and x not in model.structure.sizing
+        }
         infected = _on_round_trips(_roles(Dynamics(model.with_values(off)), strict=True))
     if not infected.any():
         raise UnavailableError(
@@ -141,11 +152,15 @@ def _completed(dynamics: Dynamics, roles: _Roles, listed: Mask) -> Mask:
             return infected
         # Without a contagion to go by, only classes that stay empty without the disease can be carriers.
         if not fuel.any() and not dynamics.start[infected & ~listed].any():
-            return listed if dynamics.flowing(~infected)[roles.targets[infected].any(axis=0)].any() else infected
+            return (
+                listed if dynamics.flowing(~infected)[roles.targets[infected].any(axis=0)].any() else infected
+            )
     return listed
 
 
-def _classify(dynamics: Dynamics, roles: _Roles, infected: Mask, notes: tuple[str, ...], doubt: str) -> Infection:
+def _classify(
+    dynamics: Dynamics, roles: _Roles, infected: Mask, notes: tuple[str, ...], doubt: str
+) -> Infection:
     entering = roles.targets[infected].any(axis=0)
     from_uninfected = entering & roles.sources[~infected].any(axis=0)
     from_nowhere = entering & ~roles.sources.any(axis=0)
@@ -168,7 +183,9 @@ def _classify(dynamics: Dynamics, roles: _Roles, infected: Mask, notes: tuple[st
 def _origins(dynamics: Dynamics, roles: _Roles, infected: Mask, infections: Mask) -> Array:
     """Trace each infected compartment back to its nearest susceptible ones, and take the most susceptible."""
     state = dynamics.probes[1]
-    hazards = ((roles.sources & ~infected[:, None]) * infections * abs(dynamics.rates(state)) / state[:, None]) @ roles.targets.T
+    hazards = (
+        (roles.sources & ~infected[:, None]) * infections * abs(dynamics.rates(state)) / state[:, None]
+    ) @ roles.targets.T
     within = dynamics.transfers & infected & infected[:, None]
     origins = np.zeros_like(hazards)
     for i in np.flatnonzero(infected):

@@ -42,9 +42,16 @@ def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFr
     infected = infection.infected
     involved = dynamics.stoichiometry[infected].any(axis=0)[:, None]
     slopes = dynamics.slopes_from_inside(free.state, infected, infected, involved[:, 0])
-    if free.growth and not np.allclose(slopes, dynamics.slopes_from_inside(1024 * free.state, infected, infected, involved[:, 0]), rtol=1e-9, atol=0):
+    if free.growth and not np.allclose(
+        slopes,
+        dynamics.slopes_from_inside(1024 * free.state, infected, infected, involved[:, 0]),
+        rtol=1e-9,
+        atol=0,
+    ):
         trend = "grows" if free.growth > 0 else "shrinks"
-        raise UnavailableError(f"the population {trend} exponentially and transmission depends on its size, so thresholds change with time")
+        raise UnavailableError(
+            f"the population {trend} exponentially and transmission depends on its size, so thresholds change with time"
+        )
     if (hidden := dynamics.flowing(~infected) & involved[:, 0]).any():
         # Such a flow is idle only because its source is empty. That is harmless unless infection fills it.
         sources = (dynamics.joined[:, hidden] < 0).any(axis=1) & ~infected
@@ -61,7 +68,9 @@ def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFr
         carrying |= not carrying.any()
         carriers = np.zeros_like(infected)
         carriers[infected] = carrying
-        invasion = Invasion(carriers, tuple(dynamics.named(carriers)), slopes[:, carrying], gains[carrying], moves[carrying])
+        invasion = Invasion(
+            carriers, tuple(dynamics.named(carriers)), slopes[:, carrying], gains[carrying], moves[carrying]
+        )
         # A reservoir that sustains itself cannot be a mere stage between two infections.
         if not infection.shedding.any() or spectral_abscissa(-invasion.transitions) < 0:
             break
@@ -89,7 +98,9 @@ def next_generation_matrix(invasion: Invasion, dilution: float = 0.0) -> Array:
     transitions = invasion.transitions + dilution * np.eye(len(transmissions))
     noise = 1e-12 * abs(transitions).max()
     if transmissions.min() < -noise or (transitions - np.diag(np.diag(transitions))).max() > noise:
-        raise UnavailableError("one infected class takes from another that it is not the source of, so generations are not defined")
+        raise UnavailableError(
+            "one infected class takes from another that it is not the source of, so generations are not defined"
+        )
     matrix = np.zeros_like(transmissions)
     if transmissions.any():
         reached = reachable(transitions != 0, np.asarray(transmissions.any(axis=1)))

@@ -1,5 +1,7 @@
 """Newton's method and pseudo-arclength continuation, for equations scaled so that 1 is a large change."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -11,24 +13,30 @@ from kermack.model.operations import Array
 Equations = Callable[[Array], tuple[Array, Array]]
 
 
-def newton(equations: Equations, guess: Array, iterations: int = 50, *, singular: bool = False) -> Array | None:
+def newton(
+    equations: Equations, guess: Array, iterations: int = 50, *, singular: bool = False
+) -> Array | None:
     """A root near the guess, or None. With `singular`, the nearest of a family of roots will do."""
-    point = guess
-    for _ in range(iterations):
-        with np.errstate(all="ignore"):
+    point, best, stalled = guess, np.inf, 0
+    with np.errstate(all="ignore"):
+        for _ in range(iterations):
             residual, jacobian = equations(point)
-        if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
-            return None
-        try:
-            step = np.linalg.lstsq(jacobian, -residual, rcond=1e-9)[0] if singular else np.linalg.solve(jacobian, -residual)
-        except np.linalg.LinAlgError:
-            return None
-        length = abs(step).max(initial=0.0)
-        if not np.isfinite(length):
-            return None
-        point = point + step / max(1.0, length / 3)
-        if length < 1e-6 and abs(residual).max(initial=0.0) < 1e-10:
-            return point
+            size = abs(residual).max(initial=0.0)
+            best, stalled = (size, 0) if size < 0.95 * best else (best, stalled + 1)
+            if stalled > 6 or not math.isfinite(size + jacobian.sum()):
+                return None
+            try:
+                step = (
+                    np.linalg.lstsq(jacobian, residual, rcond=1e-9)[0]
+                    if singular
+                    else np.linalg.solve(jacobian, residual)
+                )
+            except np.linalg.LinAlgError:
+                return None
+            length = abs(step).max(initial=0.0)
+            point = point - step / max(1.0, length / 3)
+            if length < 1e-6 and size < 1e-10:
+                return point
     return None
 
 
@@ -91,7 +99,7 @@ class Arc:
         knots = [(0.0, self.first), *([] if turn is None else [(turn, self.at(turn))]), (1.0, self.last)]
         return [
             self.at(self.zero(lambda point: point[-1] - level, low, high))
-            for (low, one), (high, other) in zip(knots, knots[1:], strict=False)
+            for (low, one), (high, other) in itertools.pairwise(knots)
             if (one[-1] < level) != (other[-1] < level)
         ]
 
@@ -104,7 +112,11 @@ def arcs(equations: Equations, point: Array, heading: Array, longest: Array, mos
         found = on_plane(equations, guess, direction)
         turned = direction if found is None else tangent(equations, found, direction)
         # A sharp turn or a long correction may be a leap to another branch.
-        if found is None or turned @ direction < 0.98 or np.linalg.norm(found - guess) > 0.2 * np.linalg.norm(guess - point):
+        if (
+            found is None
+            or turned @ direction < 0.98
+            or np.linalg.norm(found - guess) > 0.2 * np.linalg.norm(guess - point)
+        ):
             if size > 1e-5:
                 size /= 3
                 continue

@@ -5,7 +5,16 @@ from typing import NamedTuple
 from kermack.theory.derivation import BORDER, Derivation
 from kermack.theory.unavailable import UnavailableError, attempt
 
-REGIMES = ("dies-out", "critical", "outbreak", "endemic", "outgrown", "endemic-growing", "endemic-stable", "collapse")
+REGIMES = (
+    "dies-out",
+    "critical",
+    "outbreak",
+    "endemic",
+    "outgrown",
+    "endemic-growing",
+    "endemic-stable",
+    "collapse",
+)
 
 
 class Regime(NamedTuple):
@@ -18,25 +27,42 @@ def regime(derivation: Derivation) -> Regime:
     if attempt(lambda: derivation.free) is None:
         if attempt(lambda: derivation.endemic) is None:
             _ = derivation.free
-        return Regime("endemic", f"The model has no disease-free equilibrium, and the disease {_stays(derivation)}.")
+        return Regime(
+            "endemic", f"The model has no disease-free equilibrium, and the disease {_stays(derivation)}."
+        )
     reproduction, growth = attempt(lambda: derivation.R0), derivation.growth_rate
     if growth == 0 if reproduction is None else abs(reproduction - 1) <= BORDER:
-        return Regime("critical", "Each case causes one more on average, so the disease is on the edge of invading.")
+        return Regime(
+            "critical", "Each case causes one more on average, so the disease is on the edge of invading."
+        )
     if growth < 0 or (reproduction is not None and reproduction < 1):
         return Regime("dies-out", "Each case causes fewer than one more, so a small introduction dies out.")
     in_fractions = derivation.balance.population is not None
     if in_fractions and derivation.fraction_growth <= 0:
-        return Regime("outgrown", "The number of infected grows, but the population grows faster, so the infected fraction fades.")
+        return Regime(
+            "outgrown",
+            "The number of infected grows, but the population grows faster, so the infected fraction fades.",
+        )
     if not derivation.persists:
-        return Regime("outbreak", "The disease can invade, but it runs out of susceptibles and ends after one wave.")
+        return Regime(
+            "outbreak", "The disease can invade, but it runs out of susceptibles and ends after one wave."
+        )
     if not in_fractions:
         return Regime("endemic", f"The disease can invade, and {_stays(derivation)}.")
     births, deaths = derivation.vital_rates
     if abs(births - deaths) <= BORDER * deaths:
-        return Regime("endemic-stable", "The disease stays in a fixed fraction, and deaths then balance births, so the population levels off.")
+        return Regime(
+            "endemic-stable",
+            "The disease stays in a fixed fraction, and deaths then balance births, so the population levels off.",
+        )
     if births > deaths:
-        return Regime("endemic-growing", "The disease stays in a fixed fraction, and the population goes on growing.")
-    return Regime("collapse", "The disease stays in a fixed fraction, and deaths then outnumber births, so the population dwindles away.")
+        return Regime(
+            "endemic-growing", "The disease stays in a fixed fraction, and the population goes on growing."
+        )
+    return Regime(
+        "collapse",
+        "The disease stays in a fixed fraction, and deaths then outnumber births, so the population dwindles away.",
+    )
 
 
 def _stays(derivation: Derivation) -> str:
@@ -44,4 +70,8 @@ def _stays(derivation: Derivation) -> str:
         steady = derivation.endemic.stable is not False
     except UnavailableError:
         return "stays for good"
-    return "stays at a steady level" if steady else "stays, but its equilibrium is unstable, so its level keeps changing"
+    return (
+        "stays at a steady level"
+        if steady
+        else "stays, but its equilibrium is unstable, so its level keeps changing"
+    )

@@ -38,7 +38,9 @@ def closure(balance: Balance, occupied: Mask) -> Mask:
 def sustained(balance: Balance, occupied: Mask) -> Mask:
     """Those of the `occupied` that need not drain: an outflow without an inflow cannot go on."""
     while occupied.any():
-        sides = np.array([balance.flows(balance.normalized(state * occupied)) for state in balance.dynamics.probes])
+        sides = np.array(
+            [balance.flows(balance.normalized(state * occupied)) for state in balance.dynamics.probes]
+        )
         inflow, outflow = (sides > 0).any(axis=0)
         if not (draining := occupied & outflow & ~inflow).any():
             break
@@ -78,10 +80,15 @@ def find_equilibria(balance: Balance, infection: Infection | None, free: Array |
         searched |= infection is None or bool(infected[occupied].any())
         for guess in _guesses(face, infection, free, len(candidates)):
             state = face.solve(guess)
-            if state is not None and not any(same_state(state, other, balance) for other in [*states, *([] if free is None else [free])]):
+            if state is not None and not any(
+                same_state(state, other, balance) for other in [*states, *([] if free is None else [free])]
+            ):
                 states.append(state)
     if not all_faces:
-        return Found(states, f"only {MOST_FACES} of the combinations of strains or groups were searched, so some may have been missed")
+        return Found(
+            states,
+            f"only {MOST_FACES} of the combinations of strains or groups were searched, so some may have been missed",
+        )
     return Found(states, "they come from a numerical search, which may have missed some" if searched else "")
 
 
@@ -96,8 +103,10 @@ def _guesses(face: Face, infection: Infection | None, free: Array | None, face_c
         yield from _along_transmission(face, infection, free)
     yield balance.start
     random = np.random.default_rng(0)
-    for number in range(max(2, min(10, 1000 // (face_count * max(size, 1))))):
-        level = np.where(sick, -1.5 * number, 0.0) if sick.any() else (-1) ** number * number
+    for number in range(
+        max(2, min(8 if sick.any() or infection is None else 4, 1000 // (face_count * max(size, 1))))
+    ):
+        level = np.where(sick, -2.0 * number, 0.0) if sick.any() else (-1) ** number * number
         yield face.state(level - random.uniform(0, 3, size) - np.log(max(size, 1)))
 
 
@@ -114,7 +123,9 @@ def _along_transmission(face: Face, infection: Infection, free: Array) -> Iterat
     point = on_plane(equations, start, heading, 60)
     if point is None:
         return
-    for arc in arcs(equations, point, heading, np.full(len(point), 2.0), 200):
+    for arc in arcs(equations, point, heading, np.full(len(point), 3.0), 200):
         yield from (face.state(crossing[:-1]) for crossing in arc.crossings(0.0))
-        if abs(arc.last[:-1]).max() > 45 or (abs(arc.last[-1]) > 10 and arc.last[-1] * arc.last_tangent[-1] > 0):
+        if abs(arc.last[:-1]).max() > 45 or (
+            abs(arc.last[-1]) > 10 and arc.last[-1] * arc.last_tangent[-1] > 0
+        ):
             return

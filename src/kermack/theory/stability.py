@@ -54,7 +54,11 @@ def describe(balance: Balance, state: Array, infected: Mask | None, *, settled: 
         return Equilibrium(kind, balance.scale, values, None, (), remark=str(error), vector=state)
     rightmost = roots[0].real if roots.size else -np.inf
     decided = abs(rightmost) > 1e-12 * max(abs(roots).max(initial=0.0), 1e-2 * balance.dynamics.speed)
-    remark = "" if decided else "its rightmost eigenvalue has real part 0, so the linearisation does not decide its stability"
+    remark = (
+        ""
+        if decided
+        else "its rightmost eigenvalue has real part 0, so the linearisation does not decide its stability"
+    )
     stable = bool(rightmost < 0) if decided else None
     return Equilibrium(kind, balance.scale, values, stable, tuple(map(complex, roots)), family, remark, state)
 
@@ -79,7 +83,10 @@ def _family_dimension(balance: Balance, state: Array, jacobian: Array) -> int:
     core, scales = balance.core, balance.scales[balance.core]
     matrix = np.vstack([jacobian, balance.laws[:, core]]) * scales
     sizes = abs(matrix).max(axis=1, keepdims=True, initial=0.0)
-    directions = null_space(matrix / np.where(sizes > 1e-13 * balance.dynamics.speed * scales.min(initial=1.0), sizes, np.inf), 1e-10)
+    directions = null_space(
+        matrix / np.where(sizes > 1e-13 * balance.dynamics.speed * scales.min(initial=1.0), sizes, np.inf),
+        1e-10,
+    )
     count = 0
     # At a threshold there is a zero eigenvalue too, but no equilibrium a little way along its direction.
     for direction in echelon(directions.T, 1.0 * (state[core] == 0))[0]:

@@ -58,7 +58,9 @@ class SymbolicSystem:
 def routh_hurwitz(degree: int) -> tuple[Any, ...]:
     """The Liénard-Chipart form: every other coefficient and every other Hurwitz determinant."""
     a = [sympy.S.One, *(sympy.Symbol(f"a{i}") for i in range(1, degree + 1))]
-    hurwitz = sympy.Matrix(degree, degree, lambda i, k: a[2 * k - i + 1] if 0 <= 2 * k - i + 1 <= degree else 0)
+    hurwitz = sympy.Matrix(
+        degree, degree, lambda i, k: a[2 * k - i + 1] if 0 <= 2 * k - i + 1 <= degree else 0
+    )
     minors = (sympy.expand(hurwitz[:size, :size].det()) for size in range(degree - 1, 1, -2))
     return (*(a[i] for i in sorted({1, *range(degree, 0, -2)}) if degree), *reversed(list(minors)))
 
@@ -67,7 +69,9 @@ def symbolic_system(derivation: Derivation) -> SymbolicSystem:
     dynamics, balance = derivation.dynamics, derivation.balance
     size = balance.core.sum() - len(balance.laws)
     if not 0 < size <= MOST_STATES:
-        raise UnavailableError(f"symbolic stability is for 1 to {MOST_STATES} independent states, and this model has {size}")
+        raise UnavailableError(
+            f"symbolic stability is for 1 to {MOST_STATES} independent states, and this model has {size}"
+        )
     names = list(map(sympy.Symbol, dynamics.names))
     with budget(SECONDS):
         rates = to_sympy(frozen(dynamics.model.structure).rates)
@@ -77,7 +81,9 @@ def symbolic_system(derivation: Derivation) -> SymbolicSystem:
         if balance.population is not None:
             people, whole = 1.0 * balance.population, combination(1.0 * balance.population, names)
             fields = [field.subs(whole, 1) for field in fields]
-            growth = sympy.expand(combination(people, fields)).subs(names[int(people.argmax())], names[int(people.argmax())] + 1 - whole)
+            growth = sympy.expand(combination(people, fields)).subs(
+                names[int(people.argmax())], names[int(people.argmax())] + 1 - whole
+            )
             fields = [field - sympy.expand(growth) * name for field, name in zip(fields, names, strict=True)]
             starts = [start / combination(people, starts) for start in starts]
         eliminated = {
@@ -90,7 +96,16 @@ def symbolic_system(derivation: Derivation) -> SymbolicSystem:
         jacobian = sympy.Matrix(equations).jacobian(states).applyfunc(_shortest)
         coefficients = tuple(_coefficients(jacobian))
     equilibria = attempt(lambda: _equilibria(derivation, states, equations)) or ()
-    return SymbolicSystem(balance.scale, states, eliminated, equations, jacobian, coefficients, routh_hurwitz(len(states)), equilibria)
+    return SymbolicSystem(
+        balance.scale,
+        states,
+        eliminated,
+        equations,
+        jacobian,
+        coefficients,
+        routh_hurwitz(len(states)),
+        equilibria,
+    )
 
 
 def _shortest(expression: Any) -> Any:
@@ -105,7 +120,9 @@ def _coefficients(jacobian: Any) -> list[Any]:
     return [tidy(coefficient.xreplace(back)) for coefficient in polynomial.all_coeffs()[1:]]
 
 
-def _equilibria(derivation: Derivation, states: tuple[Any, ...], equations: tuple[Any, ...]) -> tuple[dict[Any, Any], ...]:
+def _equilibria(
+    derivation: Derivation, states: tuple[Any, ...], equations: tuple[Any, ...]
+) -> tuple[dict[Any, Any], ...]:
     """The closed forms that match an equilibrium found numerically."""
     values = {sympy.Symbol(name): value for name, value in derivation.model.parameters.items()}
     numeric = [[x.state[state.name] for state in states] for x in derivation.equilibria.found]
@@ -113,7 +130,9 @@ def _equilibria(derivation: Derivation, states: tuple[Any, ...], equations: tupl
     with budget(SECONDS / 4):
         for solution in sympy.solve(equations, states, dict=True, simplify=False, check=False):
             point = [sympy.N(solution.get(state, state).xreplace(values)) for state in states]
-            if all(x.is_real for x in point) and any(np.allclose(np.array(point, float), x, rtol=1e-6) for x in numeric):
+            if all(x.is_real for x in point) and any(
+                np.allclose(np.array(point, float), x, rtol=1e-6) for x in numeric
+            ):
                 found.append({state: tidy(solution[state]) for state in states})
                 _ = [from_sympy(value) for value in found[-1].values()]
     return tuple(found)

@@ -41,7 +41,9 @@ class Fate:
     counts: Array
 
 
-def settle(dynamics: Dynamics, state: Array, population: Mask | None = None, counted: Mask | None = None) -> Fate:
+def settle(
+    dynamics: Dynamics, state: Array, population: Mask | None = None, counted: Mask | None = None
+) -> Fate:
     """Follow a run until it holds still; in fractions of `population`, if that is given."""
     core, size = dynamics.core, len(state)
     duration, counts = 10 / dynamics.speed, np.zeros(0 if counted is None else counted.sum())
@@ -61,6 +63,8 @@ def settle(dynamics: Dynamics, state: Array, population: Mask | None = None, cou
         if (still | vanishing)[core].all():
             return Fate(np.where(vanishing, 0.0, state), counts)
         if abs(state[core]).max() > 1e15 * dynamics.scales.max():
-            raise UnavailableError(f"{dynamics.named(core & (abs(state) == abs(state[core]).max()))[0]} grows without bound")
+            raise UnavailableError(
+                f"{dynamics.named(core & (abs(state) == abs(state[core]).max()))[0]} grows without bound"
+            )
         duration *= 2 if growth < 50 else 1
     raise UnavailableError("the run does not settle")

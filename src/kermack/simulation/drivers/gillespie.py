@@ -28,7 +28,11 @@ def _read_log(batch: Batch, at: GillespieRows, work: Array, ledger: Integers, la
                 work[at.state + i, lane] = work[at.history + BLOCK * i + event, lane]
             return BAD_RATE, event
         elif remark and batch.culprits[run] < 0:
-            batch.empty_times[run], batch.culprits[run], work[at.watching, lane] = before, remark - BLOCKED, 0.0
+            batch.empty_times[run], batch.culprits[run], work[at.watching, lane] = (
+                before,
+                remark - BLOCKED,
+                0.0,
+            )
         while batch.times[cursor] < time:
             for i in range(len(batch.recorded)):
                 batch.values[i, run, cursor] = work[at.history + BLOCK * batch.recorded[i] + event, lane]

@@ -36,11 +36,15 @@ def interpolate(work: Array, first: int, stride: int, lane: int, x: float) -> fl
     """The polynomial of a step at the fraction x of it. Its terms are `stride` rows apart."""
     y = 1 - x
     inner = work[first + 3 * stride, lane] + y * work[first + 4 * stride, lane]
-    return work[first, lane] + x * (work[first + stride, lane] + y * (work[first + 2 * stride, lane] + x * inner))
+    return work[first, lane] + x * (
+        work[first + stride, lane] + y * (work[first + 2 * stride, lane] + x * inner)
+    )
 
 
 @helper
-def _restart(batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int) -> None:
+def _restart(
+    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
+) -> None:
     """Aim at the next stop, beginning with a step of length 0 that finds the slope on this side."""
     time = work[at.time, lane]
     limit = control.stops[ledger[RUN, lane] % len(control.stops), ledger[STOP, lane]]
@@ -61,13 +65,19 @@ def _set_shortest(batch: Batch, at: RungeKuttaRows, work: Array, lane: int) -> N
 
 
 @helper
-def _begin(batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int, run: int) -> None:
+def _begin(
+    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int, run: int
+) -> None:
     load_run(batch, run, work, lane, at.state, at.constants)
     for i in range(at.states):
         work[at.floor + i, lane] = control.floors[run % len(control.floors), i]
         work[at.final_floor + i, lane] = control.final_floors[run % len(control.floors), i]
         work[at.slack + i, lane] = control.slack[run % len(control.floors), i]
-    work[at.time, lane], work[at.rtol, lane], work[at.longest, lane] = batch.start_time, control.rtol, control.longest
+    work[at.time, lane], work[at.rtol, lane], work[at.longest, lane] = (
+        batch.start_time,
+        control.rtol,
+        control.longest,
+    )
     for row in range(len(ledger)):
         ledger[row, lane] = 0
     ledger[RUN, lane] = run
@@ -104,7 +114,9 @@ def _is_stiff(at: RungeKuttaRows, work: Array, lane: int) -> bool:
 
 
 @helper
-def _trouble(batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int) -> int:
+def _trouble(
+    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
+) -> int:
     """The cause for which a run must stop, or -1. Asked now and then, and after a step at the shortest."""
     _set_shortest(batch, at, work, lane)
     if ledger[WORK, lane] > control.max_steps or ledger[FORCED, lane] > _MOST_FORCED_STEPS:
@@ -118,19 +130,27 @@ def _trouble(batch: Batch, control: Control, at: RungeKuttaRows, work: Array, le
 
 
 @hot
-def _after_step(batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int) -> int:
+def _after_step(
+    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
+) -> int:
     """Deal with one attempt in one lane. Return the cause of a failure, or -1."""
     run, cursor, time = ledger[RUN, lane], ledger[CURSOR, lane], work[at.time, lane]
     ledger[WORK, lane] += 1
     if work[at.accepted, lane] == 0:
-        return BAD_RATE if work[at.taken, lane] <= 1.5 * work[at.shortest, lane] and not work[at.norm, lane] < math.inf else -1
+        return (
+            BAD_RATE
+            if work[at.taken, lane] <= 1.5 * work[at.shortest, lane] and not work[at.norm, lane] < math.inf
+            else -1
+        )
     if cursor < len(batch.times) and batch.times[cursor] <= time:
         before = work[at.time_before, lane]
         scale = 1 / work[at.taken, lane] if time > before else 0.0
         while cursor < len(batch.times) and batch.times[cursor] <= time:
             x = (batch.times[cursor] - before) * scale
             for i in range(len(batch.recorded)):
-                batch.values[i, run, cursor] = interpolate(work, at.dense + batch.recorded[i], at.states, lane, x)
+                batch.values[i, run, cursor] = interpolate(
+                    work, at.dense + batch.recorded[i], at.states, lane, x
+                )
             cursor += 1
         ledger[CURSOR, lane] = cursor
     if work[at.negative, lane] < 0 and batch.culprits[run] < 0:

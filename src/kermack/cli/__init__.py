@@ -1,0 +1,76 @@
+"""The `kermack` command. Commands are thin, and import what they need only when they run."""
+
+import logging
+import os
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from kermack.cli import models, running, theory
+from kermack.errors import KermackError, KermackWarning
+from kermack.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    running.run,
+    models.check,
+    theory.analyze,
+    running.simulate,
+    theory.critical,
+    theory.bifurcate,
+    theory.regimes,
+    theory.compare,
+    models.models,
+):
+    app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"kermack {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _kermack(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Write an epidemic model once, as flows. Kermack derives its theory and simulates it.
+
+    Start with: kermack run burkina-flu
+    """
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a Greek name must not be fatal to a narrow terminal
+            stream.reconfigure(errors="backslashreplace")
+    logger = logging.getLogger("kermack")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    warnings.simplefilter("default", KermackWarning)
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="kermack")
+    except KermackError as error:
+        sys.exit(f"error: {error}")
+    except MemoryError:
+        sys.exit("error: out of memory. Ask for fewer runs, times or outputs.")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,80 @@
+"""Arguments that several commands share."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kermack.errors import KermackError
+
+if TYPE_CHECKING:
+    from kermack.model.model import Model
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model file, or a name from 'kermack models'.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Change a parameter or a starting value: kappa=80, k=[8,5,1]. Repeatable.",
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+
+
+def output_option(formats: str) -> Any:
+    return typer.Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help=f"Write a file; the extension picks the format: {formats}. Repeatable.",
+    )
+
+
+def with_settings(model: "Model", settings: list[str] | None, flag: str = "--set") -> "Model":
+    from kermack.language.formulas import read_value
+
+    values = {}
+    for setting in settings or ():
+        name, sign, text = setting.partition("=")
+        if not sign or not name.strip():
+            raise KermackError(f"{flag} takes name=value, not '{setting}'")
+        values[name.strip()] = read_value(model, text, f"{flag} {name.strip()}")
+    return model.with_values(values) if values else model
+
+
+def load_model(name: str, settings: list[str] | None) -> "Model":
+    from kermack.catalog import load
+
+    return with_settings(load(name), settings)
+
+
+def checked_outputs(paths: list[Path] | None, *formats: str) -> list[Path]:
+    """Refuse a bad path before the work, not after it."""
+    from kermack.formats.files import checked_path
+
+    return [checked_path(path, formats) for path in paths or ()]
+
+
+def print_json(result: Any) -> None:
+    from kermack.formats.results import to_json
+
+    print(to_json(result))
+
+
+def write(result: Any, path: Path) -> None:
+    from kermack.formats.results import save
+
+    save(result, path)
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+def write_all(paths: list[Path], result: Any, draw: Any) -> None:
+    """Write the result, or the figure that `draw` makes of it, as each path's extension asks."""
+    from kermack.formats.results import FIGURE_FORMATS
+
+    for path in paths:
+        write(draw(result) if path.suffix.lower() in FIGURE_FORMATS else result, path)

@@ -1,0 +1,197 @@
+"""Commands that simulate: `run` and `simulate`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import kermack
+from kermack.cli.options import (
+    AsJson,
+    ModelName,
+    Settings,
+    checked_outputs,
+    load_model,
+    output_option,
+    print_json,
+    write,
+    write_all,
+)
+from kermack.errors import KermackError, warn
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Method = Annotated[str, typer.Option(help="ode (deterministic) or ssa (exact stochastic).")]
+Runs = Annotated[int, typer.Option(help="How many runs a random method makes.")]
+Seed = Annotated[int | None, typer.Option(help="Makes random runs repeatable.")]
+Until = Annotated[float | None, typer.Option(help="The last time. By default, the end of the model's run.")]
+Points = Annotated[int, typer.Option(min=2, max=10**8, help="How many evenly spaced times to report.")]
+MaxEvents = Annotated[float | None, typer.Option(help="ssa: the limit on events in one run.  [default: 1e9]")]
+Threads = Annotated[int | None, typer.Option(help="By default, one for each core.")]
+_FORMATS = (".csv", ".tsv", ".nc", ".json", ".png", ".svg", ".pdf")
+
+
+def _times(first: float, last: float, points: int) -> Any:
+    import numpy as np
+
+    if not first < last < np.inf:
+        raise KermackError(f"--until must be a finite time after the start, {first:g}")
+    return np.linspace(first, last, points)
+
+
+def _announce_seed(result: "xr.Dataset", seed: int | None) -> None:
+    if seed is None and "seed" in result.attrs:
+        print(f"To repeat these runs: --seed {result.attrs['seed']}", file=sys.stderr)
+
+
+def run(
+    model: ModelName,
+    settings: Settings = None,
+    method: Method = "ode",
+    runs: Runs = 1,
+    seed: Seed = None,
+    until: Until = None,
+    points: Points = 521,
+    max_events: MaxEvents = None,
+    threads: Threads = None,
+    output: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="A folder for all results, or a file whose extension picks one. Repeatable.  [default: NAME-results]",
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Analyse and simulate a model, print the findings and write the results."""
+    from dataclasses import asdict
+
+    from kermack.theory.peaks import peaks, suitable_span
+    from kermack.views.listings import print_analysis
+    from kermack.views.trajectories import overview
+
+    loaded = load_model(model, settings)
+    places = output or [Path(f"{Path(model).stem}-results")]
+    folders = [path for path in places if not path.suffix or path.is_dir() or not output]
+    files = [folder / name for folder in folders for name in ("figure.png", "run.csv", "analysis.json")]
+    files = checked_outputs([*files, *(path for path in places if path not in folders)], *_FORMATS)
+    for slip in kermack.check(loaded):
+        warn(slip)
+    analysis = kermack.analyze(loaded)
+    first, last = suitable_span(analysis) if until is None else (loaded.start_time, until)
+    options = {"method": method, "runs": runs, "seed": seed, "threads": threads, "max_events": max_events}
+    result = kermack.simulate(loaded, _times(first, last, points), **options)  # type: ignore[arg-type]
+    _announce_seed(result, seed)
+    highest = peaks(analysis, last)
+    findings = {**analysis.to_dict(), "peaks": [asdict(peak) for peak in highest]}
+    if as_json:
+        print_json(findings)
+    else:
+        print_analysis(analysis, highest, full=False)
+        print()
+    for path in files:
+        if path.suffix.lower() == ".json":
+            write(findings, path)
+        else:
+            write_all([path], result, lambda drawn: overview(drawn, analysis.infected or ()))
+
+
+def simulate(
+    model: ModelName,
+    settings: Settings = None,
+    method: Method = "ode",
+    runs: Runs = 1,
+    seed: Seed = None,
+    until: Until = None,
+    points: Points = 521,
+    times: Annotated[
+        str | None, typer.Option(help="The times to report, such as 0,7,30, in place of an even grid.")
+    ] = None,
+    outputs: Annotated[str | None, typer.Option(help="Names to report, such as S,I,infection.")] = None,
+    flows: Annotated[
+        bool, typer.Option("--flows", help="Also report the cumulative count of each labelled flow.")
+    ] = False,
+    stop: Annotated[
+        str | None, typer.Option(help="ssa: a condition at which a run holds still, such as 'I == 0'.")
+    ] = None,
+    max_events: MaxEvents = None,
+    rtol: Annotated[float | None, typer.Option(help="ode: relative tolerance.  [default: 1e-8]")] = None,
+    atol: Annotated[
+        float | None, typer.Option(help="ode: absolute tolerance. By default errors are relative.")
+    ] = None,
+    max_step: Annotated[float | None, typer.Option(help="ode: the longest step.")] = None,
+    max_steps: Annotated[float | None, typer.Option(help="ode: the limit on steps.  [default: 1e7]")] = None,
+    threads: Threads = None,
+    output: Annotated[list[Path] | None, output_option(", ".join(_FORMATS))] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate a model. Prints a table in a terminal, and CSV elsewhere."""
+    import re
+
+    from kermack.language.formulas import read_value
+
+    loaded, paths = load_model(model, settings), checked_outputs(output, *_FORMATS)
+    if times is not None and until is not None:
+        raise KermackError("give --times or --until, not both")
+    if times is not None:
+        grid = read_value(loaded, f"[{times.strip('[]')}]", "--times")
+    elif until is not None or loaded.run is not None:
+        grid = _times(
+            loaded.start_time, loaded.run[1] if until is None and loaded.run else until or 0.0, points
+        )
+    else:
+        raise KermackError("the model has no 'run' statement, so give --until or --times")
+    names = None if outputs is None else [name.strip() for name in re.split(r",(?![^\[]*\])", outputs)]
+    options = {
+        "stop": stop,
+        "max_events": max_events,
+        "rtol": rtol,
+        "atol": atol,
+        "max_step": max_step,
+        "max_steps": max_steps,
+    }
+    result = kermack.simulate(
+        loaded,
+        grid,
+        method=method,
+        runs=runs,
+        seed=seed,
+        outputs=names,
+        flows=flows,
+        threads=threads,
+        **options,
+    )  # type: ignore[arg-type]
+    _announce_seed(result, seed)
+    write_all(paths, result, _draw)
+    if as_json:
+        print_json(result)
+    elif not paths:
+        print_result(result)
+
+
+def _draw(result: "xr.Dataset") -> Any:
+    from kermack.views.trajectories import overview
+
+    return overview(result)
+
+
+def print_result(result: "xr.Dataset") -> None:
+    from kermack.formats.results import to_table, write_table
+    from kermack.views.terminal import say, table
+    from kermack.views.words import quantity
+
+    if not sys.stdout.isatty():
+        write_table(result, sys.stdout)
+        return
+    frame = to_table(result)
+    shown = frame.iloc[:: max(1, len(frame) // 20), :10]
+    rows = (
+        [x if isinstance(x, str) else quantity(x, 6) for x in row] for row in shown.itertuples(index=False)
+    )
+    table(list(shown.columns), rows)
+    if shown.shape != frame.shape:
+        say(f"Part of {len(frame):,} rows by {frame.shape[1]:,} columns. For all, add -o result.csv.")

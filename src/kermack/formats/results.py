@@ -1,0 +1,91 @@
+"""Results as files: CSV and TSV for spreadsheets, NetCDF with everything, JSON for programs."""
+
+import json
+import os
+from typing import TYPE_CHECKING, Any, TextIO
+
+import numpy as np
+
+from kermack.errors import KermackError
+from kermack.formats.files import checked_path, replacing, write_text
+from kermack.model.structure import element_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+TABLE_FORMATS = (".csv", ".tsv", ".nc", ".json")
+FIGURE_FORMATS = (".png", ".svg", ".pdf")
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write a Dataset (.csv, .tsv, .nc, .json), a figure (.png, .svg, .pdf) or an analysis (.json)."""
+    if hasattr(result, "savefig"):
+        with replacing(checked_path(path, FIGURE_FORMATS)) as scratch:
+            result.savefig(scratch, dpi=150)
+    elif hasattr(result, "data_vars"):
+        target = checked_path(path, TABLE_FORMATS)
+        with replacing(target) as scratch:
+            if target.suffix.lower() == ".nc":
+                result.to_netcdf(scratch, engine="h5netcdf")
+            elif target.suffix.lower() == ".json":
+                scratch.write_text(to_json(result), encoding="utf-8")
+            else:
+                with scratch.open("w", encoding="utf-8", newline="") as file:
+                    write_table(result, file, "\t" if target.suffix.lower() == ".tsv" else ",")
+    elif hasattr(result, "to_dict") or isinstance(result, dict):
+        write_text(checked_path(path, [".json"]), to_json(result))
+    else:
+        raise KermackError(f"save takes a result or a figure, not {result!r:.60}")
+
+
+def to_json(result: Any) -> str:
+    """Strict JSON: what is not a finite number is null."""
+    return json.dumps(
+        _plain(result),
+        ensure_ascii=False,
+        allow_nan=False,
+        indent=None if hasattr(result, "data_vars") else 2,
+    )
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "to_dict"):
+        value = value.to_dict()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def to_table(result: "xr.Dataset") -> "pd.DataFrame":
+    """One row for each run and time (or each point of a map), and one column for each element."""
+    import pandas as pd
+
+    shared = [str(x) for x in result.dims if all(x in array.dims for array in result.data_vars.values())]
+    rows = [x for x in ("run", "time") if x in result.dims] or shared
+    extra = {
+        name: x for name, x in result.coords.items() if name not in result.dims and set(x.dims) <= set(rows)
+    }
+    sizes = {name: result.sizes[name] for name in rows}
+    columns = {}
+    for name, array in ({x: result[x] for x in rows} | dict(result.data_vars) | extra).items():
+        own = [x for x in array.dims if x not in rows]
+        values = array.variable.set_dims({**sizes, **{x: result.sizes[x] for x in own}}).values
+        for key in np.ndindex(values.shape[len(rows) :]):
+            labels = [result[x].values[i].item() for x, i in zip(own, key, strict=True)]
+            column = values[(..., *key)].ravel()
+            whole = column.dtype.kind == "f" and (abs(column) < 2**53).all() and (column % 1 == 0).all()
+            columns[element_name(str(name), labels)] = column.astype(np.int64) if whole else column
+    return pd.DataFrame(columns)
+
+
+def write_table(result: "xr.Dataset", file: TextIO, separator: str = ",") -> None:
+    table = to_table(result)
+    for name in table.columns[[dtype.kind not in "iufb" for dtype in table.dtypes]]:
+        # A spreadsheet would run text that starts like a formula.
+        table[name] = table[name].astype(str).str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
+    table.to_csv(file, sep=separator, index=False, lineterminator="\n")

@@ -1,0 +1,114 @@
+"""An analysis in plain words, and as rows for a table."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from kermack.theory.analysis import Analysis
+from kermack.theory.peaks import Peak
+from kermack.theory.stability import Equilibrium
+from kermack.views.words import duration, moment, percent, quantity, rate
+
+
+class Row(NamedTuple):
+    key: str
+    label: str
+    value: str
+    meaning: str
+
+
+_MEANINGS = {
+    "R0": ("R0", "new cases from one case, without the disease present"),
+    "growth_rate": ("Growth rate", "of the number infected, early on"),
+    "doubling_time": ("Doubling time", "early on"),
+    "minor_outbreak_probability": ("Minor outbreak", "chance that the starting cases lead to nothing large"),
+    "mean_square_growth_rate": ("Mean-square growth", "of the infected under noise; negative is stable"),
+    "herd_immunity_threshold": ("Herd immunity", "share of the susceptible to make immune"),
+    "final_size": ("Final size", "infections over the whole wave, per person"),
+    "R1": ("R1", "above 1, the infected fraction grows"),
+    "R2": ("R2", "births over deaths at the endemic fractions"),
+    "population_growth_rate": ("Population growth", "in the long run, with the disease"),
+}
+
+
+def threshold_rows(analysis: Analysis) -> Iterator[Row]:
+    unit = analysis.model.time_unit
+    for key, (label, meaning) in _MEANINGS.items():
+        value = getattr(analysis, key)
+        if value is None or (key == "population_growth_rate" and analysis.R1 is None):
+            continue
+        if key.endswith("rate"):
+            text = rate(value, unit)
+        elif key.startswith("R"):
+            text = quantity(value, 4 if abs(value - 1) > 1e-3 else 7)
+        else:
+            text = duration(value, unit) if key == "doubling_time" else percent(value)
+        yield Row(key, label, text, meaning)
+
+
+def peak_sentence(analysis: Analysis, peak: Peak) -> str:
+    model = analysis.model
+    who = f"{peak.description} ({peak.name})" if 0 < len(peak.description) <= 30 else f"in {peak.name}"
+    if peak.interior:
+        return f"The peak is {quantity(peak.value)} {who}, {moment(peak.time, model.start_time, model.time_unit)}."
+    if peak.time == model.start_time:
+        return f"The number {who} never rises above its starting value, {quantity(peak.value)}."
+    return f"The number {who} is highest at the end of the run, at {quantity(peak.value)}."
+
+
+def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
+    """Does it invade, how likely, how fast, how high, where does it end, and what of the population?"""
+    unit = analysis.model.time_unit
+    lead = f"R0 = {quantity(analysis.R0)}. " if analysis.R0 is not None else ""
+    sentences = [
+        lead + (analysis.explanation or f"The outcome cannot be derived: {analysis.reasons['explanation']}.")
+    ]
+    if analysis.doubling_time is not None:
+        if analysis.minor_outbreak_probability is not None and analysis.minor_outbreak_probability < 1:
+            chance = percent(
+                min(
+                    1 - analysis.minor_outbreak_probability,
+                    1 - 1e-9 * (analysis.minor_outbreak_probability > 0),
+                )
+            )
+            sentences.append(f"From the starting cases, the chance of a major outbreak is {chance}.")
+        sentences.append(f"At first, cases double every {duration(analysis.doubling_time, unit)}.")
+    sentences += [peak_sentence(analysis, peak) for peak in peaks]
+    if analysis.final_size is not None and analysis.regime == "outbreak":
+        sentences.append(
+            f"By the end, there have been infections in {percent(analysis.final_size)} of the population."
+        )
+    stable = [x for x in analysis.equilibria or () if x.kind == "endemic" and x.stable]
+    if len(stable) == 1 and analysis.infected and analysis.regime not in ("dies-out", "outgrown", "critical"):
+        level = sum(stable[0].state.get(name, 0.0) for name in analysis.infected)
+        amount = f"{percent(level)} of the population" if stable[0].scale == "fractions" else quantity(level)
+        sentences.append(f"In the long run, {amount} are infected at any time.")
+    if analysis.R1 is not None and analysis.population_growth_rate is not None and analysis.disease_free:
+        with_it, without = analysis.population_growth_rate, analysis.disease_free["growth_rate"]
+        if with_it != without:
+            sentences.append(
+                f"The population's growth rate goes from {quantity(without)} to {rate(round(with_it, 12), unit)}."
+            )
+    return sentences
+
+
+def stability(equilibrium: Equilibrium) -> str:
+    return {True: "stable", False: "unstable", None: "undecided"}[equilibrium.stable]
+
+
+def state_text(state: dict[str, float], most: int = 8) -> str:
+    """Indexed compartments are added up, if there are too many to list."""
+    if len(state) > most:
+        totals: dict[str, float] = {}
+        for name, value in state.items():
+            family = f"sum({name.partition('[')[0]})" if "[" in name else name
+            totals[family] = totals.get(family, 0.0) + value
+        state = totals
+    shown = [f"{name} = {quantity(value)}" for name, value in state.items()]
+    return ", ".join(shown[: 2 * most]) + (", ..." if len(shown) > 2 * most else "")
+
+
+def roots_text(roots: Sequence[complex], most: int = 4) -> str:
+    shown = [
+        f"{root.real:.4g}" + (f" ± {root.imag:.4g}i" if root.imag else "") for root in roots if root.imag >= 0
+    ]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")

@@ -1,0 +1,110 @@
+"""Figures of runs: counts or fractions over time, with median and bands for an ensemble."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from kermack.errors import KermackError, unknown
+from kermack.model.operations import Array
+from kermack.views.style import (
+    canvas,
+    line_style,
+    literal,
+    new_figure,
+    readable_ticks,
+    side_legend,
+    time_label,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: Up to this many runs are drawn one by one.
+MOST_PATHS = 10
+
+
+def _totals(run: "xr.Dataset", name: str) -> Array:
+    """Over (run, time), added up over the model's own indices."""
+    array = run[name]
+    own = [x for x in array.dims if x not in ("run", "time")]
+    return np.atleast_2d((array.sum(own) if own else array).transpose(..., "time").values)
+
+
+def compartments_of(run: "xr.Dataset") -> list[str]:
+    return [str(name) for name, array in run.data_vars.items() if array.attrs.get("kind") == "compartment"]
+
+
+def plot(
+    run: "xr.Dataset",
+    names: Sequence[str] | str | None = None,
+    *,
+    fractions: bool = False,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw the result of `simulate`: by default every compartment, summed over its indices.
+
+    An ensemble of more than ten runs is drawn as its median, with bands that hold 50% and 95% of the runs.
+    `fractions` divides by the total of the compartments in the result.
+    """
+    if "time" not in getattr(run, "dims", ()) or not hasattr(run, "data_vars"):
+        raise KermackError("plot takes the result of simulate")
+    everyone, known = compartments_of(run), list(map(str, run.data_vars))
+    shown = [names] if isinstance(names, str) else list(names or everyone or known)
+    for name in shown:
+        if name not in known:
+            raise unknown("variable", name, known)
+    if fractions and not everyone:
+        raise KermackError("fractions need the compartments among the outputs")
+    figure, ax = canvas(ax)
+    whole = sum(_totals(run, name) for name in everyone) if fractions else 1.0
+    times, runs, handles, labels = run["time"].values, run.sizes.get("run", 1), [], []
+    for name in shown:
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num(_totals(run, name) / whole)
+        style = line_style(known.index(name))
+        if runs > MOST_PATHS:
+            low, lower, median, upper, high = np.quantile(values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
+            ax.fill_between(times, low, high, color=style["color"], alpha=0.13, linewidth=0)
+            ax.fill_between(times, lower, upper, color=style["color"], alpha=0.25, linewidth=0)
+            values = median[None]
+        handles.append(ax.plot(times, values.T, linewidth=1.8 if len(values) == 1 else 0.8, **style)[0])
+        description = run[name].attrs.get("long_name", "")
+        labels.append(literal(f"{name}: {description}" if 0 < len(description) <= 22 else name))
+    counted = set(shown) <= set(everyone)
+    ax.set_xlabel(time_label(run["time"].attrs.get("time_unit", "")))
+    ax.set_ylabel("Fraction of the population" if fractions else "Number" if counted else "Value")
+    ax.margins(x=0)
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    elif ax.dataLim.y0 >= 0:
+        ax.set_ylim(bottom=0)
+    readable_ticks(ax)
+    side_legend(
+        ax,
+        handles,
+        labels,
+        f"Median of {runs:,} runs;\nbands hold 50% and 95%" if runs > MOST_PATHS else None,
+    )
+    return figure
+
+
+def overview(run: "xr.Dataset", infected: Sequence[str] = ()) -> Figure:
+    """Counts above fractions; and the infected alone, if they would be too few to see."""
+    everyone = compartments_of(run)
+    families = [name for name in everyone if name in {element.partition("[")[0] for element in infected}]
+    zoom = families and max(_totals(run, x).max() for x in families) < 0.2 * max(
+        _totals(run, x).max() for x in everyone
+    )
+    figure = new_figure(8.5, 3.0 * (1 + bool(everyone) + bool(zoom)))
+    axes = iter(figure.subplots(1 + bool(everyone) + bool(zoom), squeeze=False)[:, 0])
+    plot(run, ax=next(axes))
+    if zoom:
+        plot(run, families, ax=next(axes))
+    if everyone:
+        plot(run, fractions=True, ax=next(axes))
+    figure.suptitle(literal(run.attrs.get("title", "")), wrap=True)
+    return figure
