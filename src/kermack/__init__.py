@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from kermack.formats.results import save as save
     from kermack.language.reader import parse as parse
     from kermack.model.model import Model as Model
+    from kermack.model.slips import check as check
     from kermack.simulation.simulate import simulate as simulate
     from kermack.theory.analysis import Analysis as Analysis
     from kermack.theory.analysis import analyze as analyze
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from kermack.theory.comparison import compare as compare
     from kermack.theory.critical import critical as critical
     from kermack.theory.regime_map import regime_map as regime_map
-    from kermack.model.slips import check as check
     from kermack.views.diagrams import plot_bifurcation as plot_bifurcation
     from kermack.views.diagrams import plot_regimes as plot_regimes
     from kermack.views.trajectories import plot as plot

@@ -60,8 +60,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # a Greek name must not be fatal to a narrow terminal
             stream.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("kermack")
-    logger.addHandler(logging.StreamHandler())
-    logger.setLevel(logging.INFO)
+    logger.handlers, logger.level = [logging.StreamHandler()], logging.INFO
     warnings.simplefilter("default", KermackWarning)
     warnings.showwarning = _show_warning
     try:

@@ -62,7 +62,8 @@ def run(
             "--output",
             "-o",
             metavar="PATH",
-            help="A folder for all results, or a file whose extension picks one. Repeatable.  [default: NAME-results]",
+            help="A folder for all results, or a file whose extension picks "
+            "one. Repeatable.  [default: NAME-results]",
         ),
     ] = None,
     as_json: AsJson = False,
@@ -83,8 +84,14 @@ def run(
         warn(slip)
     analysis = kermack.analyze(loaded)
     first, last = suitable_span(analysis) if until is None else (loaded.start_time, until)
-    options = {"method": method, "runs": runs, "seed": seed, "threads": threads, "max_events": max_events}
-    result = kermack.simulate(loaded, _times(first, last, points), **options)  # type: ignore[arg-type]
+    options: dict[str, Any] = {
+        "method": method,
+        "runs": runs,
+        "seed": seed,
+        "threads": threads,
+        "max_events": max_events,
+    }
+    result = kermack.simulate(loaded, _times(first, last, points), **options)
     _announce_seed(result, seed)
     highest = peaks(analysis, last)
     findings = {**analysis.to_dict(), "peaks": [asdict(peak) for peak in highest]}
@@ -146,7 +153,7 @@ def simulate(
     else:
         raise KermackError("the model has no 'run' statement, so give --until or --times")
     names = None if outputs is None else [name.strip() for name in re.split(r",(?![^\[]*\])", outputs)]
-    options = {
+    options: dict[str, Any] = {
         "stop": stop,
         "max_events": max_events,
         "rtol": rtol,
@@ -164,7 +171,7 @@ def simulate(
         flows=flows,
         threads=threads,
         **options,
-    )  # type: ignore[arg-type]
+    )
     _announce_seed(result, seed)
     write_all(paths, result, _draw)
     if as_json:

@@ -70,11 +70,10 @@ def to_table(result: "xr.Dataset") -> "pd.DataFrame":
     extra = {
         name: x for name, x in result.coords.items() if name not in result.dims and set(x.dims) <= set(rows)
     }
-    sizes = {name: result.sizes[name] for name in rows}
     columns = {}
-    for name, array in ({x: result[x] for x in rows} | dict(result.data_vars) | extra).items():
+    for name, array in (*((x, result[x]) for x in rows), *result.data_vars.items(), *extra.items()):
         own = [x for x in array.dims if x not in rows]
-        values = array.variable.set_dims({**sizes, **{x: result.sizes[x] for x in own}}).values
+        values = array.variable.set_dims({x: result.sizes[x] for x in (*rows, *own)}).values
         for key in np.ndindex(values.shape[len(rows) :]):
             labels = [result[x].values[i].item() for x, i in zip(own, key, strict=True)]
             column = values[(..., *key)].ravel()

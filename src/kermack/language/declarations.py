@@ -172,7 +172,7 @@ class Declarations(Scope):
             labels.append(member.label if member else self.label(node, context))
             declared = member and member.index and member.index.name in self._index_nodes
             origins.append(
-                member.index if member and member.index and declared else member and node.bare_name or ""
+                member.index if member and member.index and declared else (member and node.bare_name) or ""
             )
         return Key(tuple(labels), tuple(origins))
 

@@ -256,7 +256,7 @@ class Scope(ABC):
                 conditions = [self.expression(child, context) for child in children]
                 return functools.reduce(functools.partial(apply, node.kind), conditions)
             case "comparison":
-                tests = [self._compare(*children[i : i + 3], context) for i in range(0, len(children) - 1, 2)]
+                tests = [self._compare(children[i : i + 3], context) for i in range(0, len(children) - 1, 2)]
                 return functools.reduce(functools.partial(apply, "and"), tests)
             case "list":
                 return self._list_entry(node, context)
@@ -277,7 +277,8 @@ class Scope(ABC):
             return number(math.pi)
         return symbol(self.element(node, context))
 
-    def _compare(self, left: Node, sign: Node, right: Node, context: Context) -> Expr:
+    def _compare(self, parts: Sequence[Node], context: Context) -> Expr:
+        left, sign, right = parts
         op = _COMPARISONS[sign.text]
         for side in (left, right):
             member = context.members.get(side.bare_name)

@@ -31,7 +31,8 @@ def add_up_flows(
 
 @driver
 def log_ratios(sides: Array, state: Array, columns: Integers, padding: Array, result: Array) -> None:
-    """Row c: inflow / outflow of `columns[c]`, then the derivatives of its logarithm by the states' logarithms."""
+    """Row c: inflow / outflow of `columns[c]`, then the derivatives of its logarithm by the states'
+    logarithms."""
     for c in range(len(columns)):
         i = columns[c]
         inflow, outflow = sides[0, i, 0] + padding[c] * state[i], sides[1, i, 0] + padding[c] * state[i]

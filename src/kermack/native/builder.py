@@ -238,7 +238,8 @@ class Builder:
         self.lines[head:head] = [
             f"{loop.row.counter} = phi i64 [0, %{before}], [{loop.turns}, %{self._block}]",
             *(
-                f"{now.name} = phi {self.type(now.kind)} [{first.name}, %{before}], [{then.name}, %{self._block}]"
+                f"{now.name} = phi {self.type(now.kind)} [{first.name}, "
+                f"%{before}], [{then.name}, %{self._block}]"
                 for now, first, then in zip(values, carried, loop.next, strict=True)
             ),
         ]
@@ -248,7 +249,10 @@ class Builder:
 
     def definition(self, result: str = "0") -> str:
         body = "\n".join(self.lines)
-        head = f'define i64 @{self.name}(ptr noalias %work, i64 %argument) nounwind "min-legal-vector-width"="512"'
+        head = (
+            f"define i64 @{self.name}(ptr noalias %work, i64 %argument) "
+            f'nounwind "min-legal-vector-width"="512"'
+        )
         return f"{head} {{\n{body}\nret i64 {result}\n}}"
 
     def module(self, result: str = "0") -> str:

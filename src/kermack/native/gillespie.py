@@ -29,7 +29,7 @@ STOPPED, NEGATIVE, BLOCKED = 1, 2, 3
 
 
 class GillespieRows(NamedTuple):
-    count: int
+    size: int
     #: One row for each event of the block: two draws, the total rate, a remark and the event's time.
     waits: int
     choices: int

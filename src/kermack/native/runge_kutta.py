@@ -47,7 +47,7 @@ _LARGEST_INLINED = 90
 class RungeKuttaRows(NamedTuple):
     """Where things are in the work array. Those up to `slack` take one row for each state."""
 
-    count: int
+    size: int
     states: int
     state: int
     #: The last stage's state, and the one before it.

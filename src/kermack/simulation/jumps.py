@@ -48,9 +48,9 @@ def jump_times(
 
 def distinct(parts: Sequence[Array], first: float, last: float) -> Array:
     """The times inside (first, last), sorted, with those that differ only by rounding merged."""
-    times = np.sort(np.concatenate([[first], *parts]))
+    times: Array = np.sort(np.concatenate([[first], *parts]))
     times = times[(times >= first) & (times < last - 4 * TIME_RESOLUTION * abs(last))]
-    return times[1:][np.diff(times) > 4 * TIME_RESOLUTION * np.abs(times[1:])]
+    return np.extract(np.diff(times) > 4 * TIME_RESOLUTION * np.abs(times[1:]), times[1:])
 
 
 def _crossings(function: Expr, whole: bool, values: Mapping[str, float], edges: Array) -> Array:

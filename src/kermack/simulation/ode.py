@@ -111,7 +111,8 @@ def _settle_negatives(request: Request, batch: Batch, slack: Array) -> None:
                 np.maximum(values, 0.0, out=values)
     for state, when in list(emptied.items())[:3]:
         warn(
-            f"{request.system.states[state]} ran out {when} and went below zero: {_why_negative(request, state)}"
+            f"{request.system.states[state]} ran out {when} and went below "
+            f"zero: {_why_negative(request, state)}"
         )
 
 
@@ -140,7 +141,7 @@ class _RungeKuttaLanes(Lanes):
         budget: int,
         handovers: list[float],
     ) -> None:
-        super().__init__(batch, compiled.rows.count, width, compiled.rows.time)
+        super().__init__(batch, compiled.rows.size, width, compiled.rows.time)
         self._request, self._at, self._control, self._handovers = request, compiled.rows, control, handovers
         self._arguments = (compiled.kernel.address, compiled.rows, control, budget)
 
@@ -197,6 +198,7 @@ class _RungeKuttaLanes(Lanes):
         rates = np.nan_to_num(np.abs(evaluate(system.rates, values)), nan=np.inf)
         fastest = model.flows[int(rates.argmax())].name
         return KermackError(
-            f"the solution grows without bound {system.moment(values)}; the largest rate is that of {fastest}. "
+            f"the solution grows without bound {system.moment(values)}; "
+            f"the largest rate is that of {fastest}. "
             "End the run sooner, or check the rates."
         )

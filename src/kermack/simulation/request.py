@@ -67,7 +67,7 @@ class Request:
     @property
     def key(self) -> Words:
         """With a run's number, this fixes the run's random stream."""
-        return np.random.SeedSequence(self.seed).generate_state(4, np.uint64)
+        return np.asarray(np.random.SeedSequence(self.seed).generate_state(4, np.uint64), dtype=np.uint64)
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,8 @@ def warn_of_blocked_flows(request: Request, batch: Batch) -> None:
             f" in run {run} ({affected.size} of {request.runs} runs are affected)" if request.runs > 1 else ""
         )
         warn(
-            f"{sources} ran out at t = {batch.empty_times[run]:.6g}{where}, but the rate of {flow.name} does not "
+            f"{sources} ran out at t = {batch.empty_times[run]:.6g}{where}, "
+            f"but the rate of {flow.name} does not "
             "vanish with it. The flow was held back while it had nobody to take."
         )
 
@@ -111,7 +112,7 @@ class _GillespieLanes(Lanes):
         max_events: int,
         budget: int,
     ) -> None:
-        super().__init__(batch, compiled.rows.count, width, compiled.rows.time)
+        super().__init__(batch, compiled.rows.size, width, compiled.rows.time)
         self._request, self._at, self._max_events = request, compiled.rows, max_events
         words = self.work.view(np.uint64)
         self._arguments = (words, compiled.kernel.address, compiled.rows, request.key, max_events, budget)
@@ -128,6 +129,7 @@ class _GillespieLanes(Lanes):
             raise system.bad_rate(values, negative=True) or overflow
         raise KermackError(
             f"run {self.ledger[protocol.RUN, lane]} reached the limit of {self._max_events:,} events "
-            f"{system.moment(values)}. If the population grows without bound, end the run sooner, give a stop "
+            f"{system.moment(values)}. If the population grows without "
+            f"bound, end the run sooner, give a stop "
             "condition, or use method 'ode'. To go on, raise max_events (--max-events)."
         )

@@ -46,7 +46,8 @@ class _Finding(Generic[T]):
 
 
 class Analysis:
-    """The theory of a model. Each attribute is worked out on first use, so a number never waits for a formula.
+    """The theory of a model. Each attribute is worked out on first use, so a number never waits for a
+    formula.
 
     An attribute that does not apply is None; `reasons` then holds the reason under its name.
     """
@@ -55,6 +56,18 @@ class Analysis:
         self.model = model
         self.derivation = Derivation(model)
         self.reasons: dict[str, str] = {}
+
+    @remembered
+    def R0_expression(self) -> Expr:
+        return self._formula("R0")
+
+    @remembered
+    def R1_expression(self) -> Expr:
+        return self._formula("R1")
+
+    @remembered
+    def _regime(self) -> Regime:
+        return regime(self.derivation)
 
     infected = _Finding(lambda a: a.derivation.dynamics.named(a.derivation.infection.infected))
     new_infections = _Finding(lambda a: a.derivation.dynamics.flow_names(a.derivation.infection.new))
@@ -79,16 +92,9 @@ class Analysis:
     regime = _Finding(lambda a: a._regime.name)
     explanation = _Finding(lambda a: a._explanation())
     equilibria: _Finding[list[Equilibrium]] = _Finding(lambda a: list(a.derivation.equilibria.found))
-    #: The Jacobian, characteristic polynomial and Routh-Hurwitz conditions of a small model. Not in `to_dict`.
+    #: The Jacobian, characteristic polynomial and Routh-Hurwitz conditions of a small model. Not in
+    #: `to_dict`.
     symbolic = _Finding(lambda a: a._symbolic())
-
-    @remembered
-    def R0_expression(self) -> Expr:
-        return self._formula("R0")
-
-    @remembered
-    def R1_expression(self) -> Expr:
-        return self._formula("R1")
 
     def _formula(self, quantity: str) -> Expr:
         getattr(self.derivation, quantity)  # without the number, SymPy is not even imported
@@ -101,16 +107,15 @@ class Analysis:
 
         return symbolic_system(self.derivation)
 
-    @remembered
-    def _regime(self) -> Regime:
-        return regime(self.derivation)
-
     def _explanation(self) -> str:
         name, sentence = self._regime
         if name in ("dies-out", "critical", "outgrown") and any(
             x.kind == "endemic" and x.stable for x in self.equilibria or ()
         ):
-            return f"{sentence[:-1]}; but a stable endemic equilibrium exists too, and an established disease may stay."
+            return (
+                f"{sentence[:-1]}; but a stable endemic equilibrium exists "
+                f"too, and an established disease may stay."
+            )
         return sentence
 
     def _disease_free(self) -> dict[str, Any]:
@@ -139,7 +144,8 @@ class Analysis:
         derivation, remarks = self.derivation, []
         if "t" in names_in(*self.model.structure.rates):
             remarks.append(
-                f"Rates change with time. Every result describes them as they stand at t = {self.model.start_time:g}, "
+                f"Rates change with time. Every result describes them as they "
+                f"stand at t = {self.model.start_time:g}, "
                 "held fixed; under seasons the true threshold differs"
             )
         if (infection := attempt(lambda: derivation.infection)) is not None:
@@ -147,11 +153,13 @@ class Analysis:
             if infection.shedding.any():
                 names = listing(derivation.dynamics.flow_names(infection.shedding), 3)
                 remarks.append(
-                    f"R0: {names} feeds a reservoir and is not a new infection, so R0 counts from case to case"
+                    f"R0: {names} feeds a reservoir and is not a new infection, "
+                    f"so R0 counts from case to case"
                 )
         if self.disease_free and self.disease_free["form"] == "family":
             remarks.append(
-                "disease_free: one of a family; this is where the start settles, with the infected counted as susceptible"
+                "disease_free: one of a family; this is where the start settles, "
+                "with the infected counted as susceptible"
             )
         if (
             self.R0 is not None
@@ -159,7 +167,8 @@ class Analysis:
             and not any(self.model.values[name] for name in self.infected)
         ):
             remarks.append(
-                "Nobody is infected at the start, so no outbreak can begin; extinction_probabilities is for one case"
+                "Nobody is infected at the start, so no outbreak can begin; "
+                "extinction_probabilities is for one case"
             )
         if self.elasticities and None in self.elasticities.values():
             names = listing([name for name, value in self.elasticities.items() if value is None])

@@ -9,7 +9,7 @@ import numpy as np
 from kermack.model.operations import Array, Integers
 from kermack.native.balances import add_up_flows, log_ratios
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask
+from kermack.theory.graphs import Mask, some
 from kermack.theory.newton import newton
 
 _NO_COLUMNS = np.zeros(0, dtype=np.int64)
@@ -93,7 +93,7 @@ class Balance:
         """Over the core compartments; at an empty compartment, from inside the feasible region."""
         dynamics, core = self.dynamics, self.core
         slopes = dynamics.slopes_from_inside(
-            state, core & (state == 0), core, dynamics.stoichiometry[core].any(axis=0)
+            state, core & (state == 0), core, some(dynamics.stoichiometry[core], 0)
         )
         inflow, outflow = self.sides(
             state, np.column_stack([dynamics.rates(state), slopes]), np.flatnonzero(core)
@@ -159,7 +159,7 @@ class Face:
         balance, occupied = self.balance, self.occupied
         dynamics = balance.dynamics
         rates = np.array([dynamics.rates(state * occupied) for state in dynamics.probes])
-        reversing = (dynamics.stoichiometry[occupied][:, (rates < 0).any(axis=0)] != 0).any(axis=1)
+        reversing = some(dynamics.stoichiometry[occupied][:, some(rates < 0, 0)] != 0, 1)
         inflow, outflow = (
             side[occupied] for side in balance.flows(self.state(np.full(occupied.sum(), -2.0)))
         )
@@ -169,9 +169,7 @@ class Face:
     def feasible(self) -> bool:
         """Whether the occupied compartments can hold the conserved totals."""
         laws, totals = self.balance.laws[:, self.occupied], self.balance.totals
-        return bool(self.occupied.any() or not totals.any()) and bool(
-            (laws.any(axis=1) | (totals == 0)).all()
-        )
+        return bool(self.occupied.any() or not totals.any()) and bool((some(laws, 1) | (totals == 0)).all())
 
     def state(self, unknowns: Array) -> Array:
         state = np.zeros(len(self.occupied))

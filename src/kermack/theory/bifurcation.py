@@ -129,22 +129,33 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         for track in tracks
     ]
     notes = [
-        "Branches start from a numerical search at several values; an isolated one between them may have been missed."
+        "Branches start from a numerical search at several values; an "
+        "isolated one between them may have been missed."
     ]
     if balance.population is not None:
         notes.append(
-            "The population grows or shrinks, so these are equilibria of the fractions; they change stability at R1 = 1."
+            "The population grows or shrinks, so these are equilibria of the "
+            "fractions; they change stability at R1 = 1."
         )
     for track, branch in zip(tracks, branches, strict=True):
         if track.lost and track.face is not None:
             notes.append(
-                f"A branch could be followed only from {name} = {branch.values[0]:.6g} to {branch.values[-1]:.6g}."
+                f"A branch could be followed only from {name} = {branch.values[0]:.6g} "
+                f"to {branch.values[-1]:.6g}."
             )
             warn(notes[-1])
     return Bifurcation(
-        model, name, (low, high), balance.scale, sorted(points, key=lambda point: point.value), branches, notes,
-        balance.dynamics.named(infected), axis.logarithmic, [(axis, x) for track in tracks for x in _oscillating(track)],
-    )  # fmt: skip
+        model=model,
+        parameter=name,
+        between=(low, high),
+        scale=balance.scale,
+        points=sorted(points, key=lambda point: point.value),
+        branches=branches,
+        notes=notes,
+        infected=balance.dynamics.named(infected),
+        logarithmic=axis.logarithmic,
+        _oscillating=[(axis, x) for track in tracks for x in _oscillating(track)],
+    )
 
 
 def _tracks(axis: Axis) -> list[Track]:
@@ -162,9 +173,7 @@ def _tracks(axis: Axis) -> list[Track]:
             found = derivation.equilibria.found
         except KermackError:
             continue
-        for equilibrium in found[
-            attempt(lambda derivation=derivation: derivation.free_equilibrium) is not None :
-        ]:  # type: ignore[misc]
+        for equilibrium in (x for x in found if x is not vars(derivation).get("free_equilibrium")):
             usable = (
                 equilibrium.scale == axis.typical.balance.scale
                 and equilibrium.eigenvalues

@@ -50,7 +50,8 @@ class Track:
 
 
 class Axis:
-    """A model along one parameter. Positions are even in the parameter, or in its logarithm if it spans decades."""
+    """A model along one parameter. Positions are even in the parameter, or in its logarithm if it spans
+    decades."""
 
     def __init__(self, model: Model, name: str, low: float, high: float) -> None:
         self._model, self.name = model, name

@@ -4,6 +4,7 @@ import numpy as np
 
 from kermack.model.operations import Array
 from kermack.theory.dynamics import Dynamics
+from kermack.theory.graphs import some
 from kermack.theory.invasion import Invasion, malthusian_parameter
 from kermack.theory.unavailable import UnavailableError
 
@@ -16,11 +17,11 @@ def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
     rises to it monotonically.
     """
     changes = dynamics.stoichiometry[invasion.carriers]
-    flows, parents = np.nonzero(invasion.slopes * changes.any(axis=0)[:, None])
+    flows, parents = np.nonzero(invasion.slopes * some(changes, 0)[:, None])
     size = len(changes)
     offspring = changes[:, flows].T + np.eye(size)[parents]
     rates = invasion.slopes[flows, parents]
-    if (impossible := (offspring < 0).any(axis=1) | (rates < 0)).any():
+    if (impossible := some(offspring < 0, 1) | (rates < 0)).any():
         name = dynamics.model.flows[flows[impossible.argmax()]].name
         raise UnavailableError(
             f"in {name} the infected do not act one by one, so there is no branching process"

@@ -19,9 +19,9 @@ from kermack.theory.algebra import budget, exact, from_sympy, tidy, to_sympy
 from kermack.theory.balance import Balance
 from kermack.theory.derivation import Derivation
 from kermack.theory.dynamics import Dynamics, frozen
-from kermack.theory.graphs import components
+from kermack.theory.graphs import components, some
 from kermack.theory.invasion import next_generation_matrix
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError
 
 SECONDS = 4.0
 MOST_CARRIERS = 30
@@ -77,7 +77,8 @@ def smooth_rates(dynamics: Dynamics, state: Array) -> list[Expr]:
 
 def starting_formulas(model: Model) -> list[Any]:
     """Each starting value in the parameters, or as a number where it is one."""
-    structure, known = model.structure, {}
+    structure = model.structure
+    known: dict[Any, Any] = {}
     compartments = set(structure.compartments)
     for name in (name for name in structure.definitions if name in compartments):
         (formula,) = to_sympy(structure.inline([structure.definitions[name]]))
@@ -97,7 +98,7 @@ def combination(weights: Array, terms: list[Any]) -> Any:
 def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) -> Any:
     dynamics, invasion, free = derivation.dynamics, derivation.invasion, derivation.free
     numeric = next_generation_matrix(invasion, free.growth if quantity == "R1" else 0.0)
-    born = np.flatnonzero(numeric.any(axis=1))
+    born = np.flatnonzero(some(numeric, 1))
     numeric = numeric[np.ix_(born, born)]
     blocks = [
         x for x in components(numeric > 1e-14 * numeric.max(initial=0.0)) if numeric[np.ix_(x, x)].any()
@@ -133,7 +134,7 @@ def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) ->
     if (transmissions.free_symbols | transitions.free_symbols) & set(map(sympy.Symbol, dynamics.names)):
         state = _disease_free(derivation, fields, growth)
         transmissions, transitions = (x.xreplace(state).applyfunc(tidy) for x in (transmissions, transitions))
-    times = [_sojourn_times(transitions, column) for column in born]
+    times = [_sojourn_times(transitions, column) for column in born.tolist()]
     matrix = sympy.Matrix(
         len(born),
         len(born),
@@ -158,7 +159,7 @@ def _sojourn_times(transitions: Any, entry: int) -> list[Any]:
     waiting = [np.flatnonzero(block).tolist() for block in components(edges)]
     while waiting:
         block = next(
-            x for x in waiting if all(k in times or k in x for k in np.flatnonzero(edges[x].any(axis=0)))
+            x for x in waiting if all(k in times or k in x for k in np.flatnonzero(some(edges[x], 0)))
         )
         waiting.remove(block)
         inflow = [int(i == entry) - sum(transitions[i, k] * time for k, time in times.items()) for i in block]
@@ -225,22 +226,16 @@ def _disease_free(derivation: Derivation, fields: list[Any], growth: Any) -> Map
     ):
         equations.append(combination(law * occupied, states) - combination(law @ counted, starts))
     # Births and deaths that are equal only in value conserve the total only in value.
-    for attempt_equations in (equations, _without_coincidences(equations, derivation, unknowns)):
-        for solution in sympy.solve(
-            [x for x in attempt_equations if x != 0], unknowns, dict=True, simplify=False, check=False
-        ):
-            values = (
-                attempt(
-                    lambda solution=solution: evaluate(
-                        [from_sympy(solution[x]) for x in unknowns], dynamics.model.values
-                    )
-                )
-                if len(solution) == len(unknowns)
-                else None
-            )  # type: ignore[misc]
-            wanted = free.state[occupied] / (free.state[occupied].sum() if free.growth else 1.0)
-            if values is not None and np.allclose(values, wanted, rtol=1e-7, atol=0):
-                return solution  # type: ignore[no-any-return]
+    wanted = free.state[occupied] / (free.state[occupied].sum() if free.growth else 1.0)
+    for system in (equations, _without_coincidences(equations, derivation, unknowns)):
+        solutions: list[dict[Any, Any]] = sympy.solve(
+            [x for x in system if x != 0], unknowns, dict=True, simplify=False, check=False
+        )
+        for solution in solutions:
+            with contextlib.suppress(UnavailableError, KeyError):  # a partial or a complex solution
+                values = evaluate([from_sympy(solution[x]) for x in unknowns], dynamics.model.values)
+                if np.allclose(values, wanted, rtol=1e-7, atol=0):
+                    return solution
     raise UnavailableError("the disease-free state has no closed form that could be found")
 
 

@@ -100,7 +100,8 @@ def critical(
     best = min(roots, key=lambda root: abs(root - present))
     if len(roots) > 1:
         warn(
-            f"{quantity} = {goal:g} at {name} = {listing([f'{x:.6g}' for x in roots])}; {best:.6g} is the nearest"
+            f"{quantity} = {goal:g} at {name} = {listing([f'{x:.6g}' for x in roots])}; "
+            f"{best:.6g} is the nearest"
         )
     return best
 

@@ -43,7 +43,9 @@ class Derivation:
     def __init__(self, model: Model, near: Derivation | None = None) -> None:
         self.model = model
         held = {} if near is None or near.model.structure is not model.structure else vars(near)
-        self._near_infection = (held["dynamics"], held["infection"]) if "infection" in held else None
+        self._near_infection: tuple[Dynamics, Infection] | None = (
+            (held["dynamics"], held["infection"]) if "infection" in held else None
+        )
         self._near_endemic: Equilibrium | None = held.get("endemic")
 
     @remembered
@@ -113,10 +115,9 @@ class Derivation:
                 raise UnavailableError(
                     "the rates do not scale with the population, so fractions have no dynamics of their own"
                 )
-        elif free.growth:
-            return people
-        elif sum(x[people].any() for x in dynamics.populations) == 1 and self._only_disease_changes_total(
-            people
+        elif free.growth or (
+            sum(x[people].any() for x in dynamics.populations) == 1
+            and self._only_disease_changes_total(people)
         ):
             return people
         raise UnavailableError("without the disease the population is constant")
@@ -236,7 +237,8 @@ class Derivation:
         others = [describe(balance, state, infected) for state in search.states]
         found += [x for x in others if x.kind == "endemic" or not (found and found[0].family)]
         caveat = search.caveat
-        # With nothing stable in sight, a run may end on a family of equilibria, which Newton's method passes over.
+        # With nothing stable in sight, a run may end on a family of equilibria, which Newton's method
+        # passes over.
         if (
             caveat
             and not any(x.stable or x.kind == "endemic" for x in found)

@@ -9,7 +9,7 @@ from kermack.model.expression import ZERO, substitute, symbol
 from kermack.model.operations import Array
 from kermack.model.properties import degrees
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask, reachable
+from kermack.theory.graphs import Mask, reachable, some
 from kermack.theory.infection import Infection
 from kermack.theory.trajectories import settle
 from kermack.theory.unavailable import UnavailableError
@@ -30,10 +30,11 @@ def disease_free_state(dynamics: Dynamics, infection: Infection) -> DiseaseFree:
     occupied = start != 0
     while True:
         running = dynamics.flowing(occupied)
-        gaining = (dynamics.stoichiometry[:, running] != 0).any(axis=1)
-        if (imports := running & dynamics.stoichiometry[infected].any(axis=0)).any():
+        gaining = some(dynamics.stoichiometry[:, running] != 0, 1)
+        if (imports := running & some(dynamics.stoichiometry[infected], 0)).any():
             raise UnavailableError(
-                f"there is no disease-free state: {listing(dynamics.flow_names(imports), 3)} brings in infection "
+                f"there is no disease-free state: {listing(dynamics.flow_names(imports), 3)} "
+                f"brings in infection "
                 "while nobody is infected (imports)"
             )
         if not (gaining & ~occupied).any():

@@ -14,7 +14,7 @@ from kermack.model.operations import Array, Integers
 from kermack.model.structure import Structure
 from kermack.native.expressions import constants_of, without_cancellation
 from kermack.native.tape import Tape
-from kermack.theory.graphs import Mask, components, links
+from kermack.theory.graphs import Mask, components, links, some
 from kermack.theory.unavailable import UnavailableError
 
 #: Theory works with dense matrices over (flow, compartment).
@@ -122,7 +122,8 @@ class Dynamics:
         return expansion[:, 0], expansion[:, 1:]
 
     def slopes_from_inside(self, state: Array, empty: Mask, columns: Mask, flows: Mask) -> Array:
-        """The derivatives of the rates of these flows (0 for the others) as the `empty` compartments tend to 0 from above.
+        """The derivatives of the rates of these flows (0 for the others) as the `empty` compartments tend
+        to 0 from above.
 
         Rates such as min(I, beds) or I^2 / (I + J) have no ordinary derivative there.
         """
@@ -138,11 +139,11 @@ class Dynamics:
                 (1e-80, self.samples[1]),
             )
         )
-        fading = abs(nearer) < 0.999 * abs(near)
-        steep = ~(abs(nearer) <= 1.001 * abs(near))
+        fading = (abs(nearer) < 0.999 * abs(near)) | (abs(nearer) < 1e-50 * self.speed)
+        steep = ~fading & ~(abs(nearer) <= 1.001 * abs(near))
         crooked = ~fading & ~(abs(nearer - askew) <= 1e-6 * abs(askew))
         for flaw, what in ((steep, "is infinitely steep"), (crooked, "has no derivative")):
-            if (flawed := flaw.any(axis=1) & self.active).any():
+            if (flawed := some(flaw, 1) & self.active).any():
                 culprits = self.named(empty & self.uses[:, flawed.argmax()])
                 raise UnavailableError(
                     f"the rate of {self.flow_names(flawed)[0]} {what} at {' = '.join(culprits[:4])} = 0"
@@ -170,8 +171,11 @@ class Dynamics:
         core = np.ones(len(self.names), dtype=bool)
         for group in components(influence):
             net = self.stoichiometry[group].sum(axis=0)
-            inert = not influence[np.ix_(~group, group)].any() and not net[self.uses[group].any(axis=0)].any()
-            if inert and net.min(initial=0) >= 0 and (net.any() or group.sum() == 1):
+            inert = not influence[np.ix_(~group, group)].any() and not net[some(self.uses[group], 0)].any()
+            # Several classes accumulate together only if others feed them, and they merely trade places.
+            fed = net.any() and some(self.uses[~group], 0)[net != 0].all()
+            passive = fed and self.uses[:, some(self.uses[group], 0)].sum(axis=0).max(initial=0) <= 1
+            if inert and net.min(initial=0) >= 0 and (group.sum() == 1 or passive):
                 core &= ~group
         return core
 
@@ -194,11 +198,11 @@ class Dynamics:
     @cached_property
     def probes(self) -> Array:
         """A few such states of very different sizes, to see every branch of a rate."""
-        return self.samples[:4] * np.array([[1.0], [1e-3], [1e-9], [1e3]])
+        return np.asarray(self.samples[:4] * np.array([[1.0], [1e-3], [1e-9], [1e3]]))
 
     def flowing(self, occupied: Mask) -> Mask:
         """The flows that can run while only the `occupied` compartments hold anybody."""
-        return np.any([self.rates(state * occupied) != 0 for state in self.probes], axis=0) & self.active
+        return some(np.array([self.rates(state * occupied) * self.active for state in self.probes]), 0)
 
     @cached_property
     def speed(self) -> float:

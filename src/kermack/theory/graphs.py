@@ -1,9 +1,16 @@
 """Directed graphs as boolean matrices: `edges[i, j]` leads from j to i, as in a Jacobian."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 Mask = NDArray[np.bool_]
+
+
+def some(matrix: NDArray[Any], axis: int) -> Mask:
+    """Where anything along the axis is not 0."""
+    return np.asarray(matrix.any(axis=axis))
 
 
 def links(heads: Mask, tails: Mask) -> Mask:

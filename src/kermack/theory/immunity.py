@@ -9,7 +9,7 @@ from kermack.model.expression import Expr, fold, names_in, number, rebuild
 from kermack.model.operations import Array
 from kermack.model.properties import degrees, vanishing_factors
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask
+from kermack.theory.graphs import Mask, some
 from kermack.theory.infection import Infection
 from kermack.theory.invasion import Invasion, next_generation_matrix
 from kermack.theory.trajectories import Fate
@@ -23,7 +23,7 @@ def herd_immunity_threshold(
 
     It holds where each new infection is in proportion to the class that it draws on.
     """
-    for j in np.flatnonzero(infection.new & invasion.slopes.any(axis=1)):
+    for j in np.flatnonzero(infection.new & some(invasion.slopes, 1)):
         sources = dynamics.named((dynamics.joined[:, j] < 0) & infection.susceptible)
         if len(sources) != 1 or not _proportional(dynamics, dynamics.formulas[j], sources[0]):
             name = dynamics.model.flows[j].name
@@ -33,7 +33,7 @@ def herd_immunity_threshold(
     if reproduction <= 1:
         return 0.0
     matrix = next_generation_matrix(invasion)
-    born = matrix.any(axis=1)
+    born = some(matrix, 1)
     groups = [
         x[invasion.carriers] & born for x in dynamics.populations if (x[invasion.carriers] & born).any()
     ]
@@ -44,7 +44,8 @@ def herd_immunity_threshold(
             else ";"
         )
         raise UnavailableError(
-            "infection passes between populations, as between hosts and vectors, so it depends on who is made "
+            "infection passes between populations, as between hosts and "
+            "vectors, so it depends on who is made "
             f"immune{share} {1 - 1 / reproduction:.4g} of all"
         )
     return 1 - 1 / reproduction
@@ -75,16 +76,13 @@ def require_closed(dynamics: Dynamics, infection: Infection) -> None:
     if not infection.susceptible.any():
         raise UnavailableError("the model has no susceptible class")
     people = _people(dynamics, infection)
-    if (
-        births := (dynamics.joined[people] > 0).any(axis=0)
-        & ~(dynamics.joined < 0).any(axis=0)
-        & ~infection.new
-    ).any():
-        # A counter that a flow fills on the side is not a newcomer.
-        if dynamics.joined[np.ix_(people & dynamics.core, births)].any():
-            raise UnavailableError(
-                f"newcomers enter by {listing(dynamics.flow_names(births), 3)}, so no fixed population is at risk"
-            )
+    # A counter that a flow fills on the side is not a newcomer.
+    births = (
+        some(dynamics.joined[people & dynamics.core] > 0, 0) & ~some(dynamics.joined < 0, 0) & ~infection.new
+    )
+    if births.any():
+        names = listing(dynamics.flow_names(births), 3)
+        raise UnavailableError(f"newcomers enter by {names}, so no fixed population is at risk")
 
 
 def _people(dynamics: Dynamics, infection: Infection) -> Mask:

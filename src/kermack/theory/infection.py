@@ -12,7 +12,7 @@ import numpy as np
 from kermack.errors import listing
 from kermack.model.operations import Array
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask, components, links, reachable
+from kermack.theory.graphs import Mask, components, links, reachable, some
 from kermack.theory.unavailable import UnavailableError
 
 
@@ -46,11 +46,11 @@ class _Roles:
 
     @property
     def contagions(self) -> Mask:
-        return np.asarray(self.sources.any(axis=0) & self.targets.any(axis=0) & self.drivers.any(axis=0))
+        return np.asarray(some(self.sources, 0) & some(self.targets, 0) & some(self.drivers, 0))
 
     def routes(self, *, from_fuel: bool) -> Mask:
         fuel = self.sources[:, self.contagions].any(axis=1, keepdims=True)
-        carriers = np.where(self.drivers.any(axis=0), self.drivers, self.sources & (from_fuel | ~fuel))
+        carriers = np.where(some(self.drivers, 0), self.drivers, self.sources & (from_fuel | ~fuel))
         return links(self.targets, carriers)
 
 
@@ -67,10 +67,12 @@ def find_infection(dynamics: Dynamics) -> Infection:
         listed = np.isin(dynamics.names, declared)
         infected = _completed(dynamics, roles, listed)
         if (added := infected & ~listed).any():
-            feeding = (roles.sources | roles.drivers)[added].any(axis=0) & roles.targets[listed].any(axis=0)
+            feeding = some((roles.sources | roles.drivers)[added], 0) & some(roles.targets[listed], 0)
             doubt = (
-                f"'infected' is inconsistent with the flows: it leaves out {listing(dynamics.named(added))}, through "
-                f"which infection comes back by {listing(dynamics.flow_names(feeding), 3)}. The analysis counts "
+                f"'infected' is inconsistent with the flows: it leaves out "
+                f"{listing(dynamics.named(added))}, through "
+                f"which infection comes back by {listing(dynamics.flow_names(feeding), 3)}. "
+                f"The analysis counts "
                 f"{listing(dynamics.named(infected), 20)} as infected"
             )
             notes.append(doubt)
@@ -78,7 +80,8 @@ def find_infection(dynamics: Dynamics) -> Infection:
             ~infected
         ].any():
             notes.append(
-                f"infected: {listing(dynamics.named(other))} also spread by contagion, and count as uninfected"
+                f"infected: {listing(dynamics.named(other))} also spread "
+                f"by contagion, and count as uninfected"
             )
     return _classify(dynamics, roles, infected, tuple(notes), doubt)
 
@@ -92,10 +95,10 @@ def _roles(dynamics: Dynamics, *, strict: bool) -> _Roles:
         with np.errstate(all="ignore"):
             raises |= (slopes * state > 1e-12 * abs(rates)[:, None]).T
             lowers |= (slopes * state < -1e-13 * abs(rates)[:, None]).T
-    drivers = raises & ~sources & targets.any(axis=0)
+    drivers = raises & ~sources & some(targets, 0)
     everyone = np.eye(len(sources), dtype=bool)
     without = np.array([dynamics.flowing(~one) for one in everyone]) if drivers.any() else drivers
-    for j in np.flatnonzero(drivers.any(axis=0)):
+    for j in np.flatnonzero(some(drivers, 0)):
         candidates = drivers[:, j].copy()
         if dynamics.flowing(~candidates)[j]:
             drivers[:, j] &= not strict or not sources[:, j].any()
@@ -111,7 +114,7 @@ def _roles(dynamics: Dynamics, *, strict: bool) -> _Roles:
 
 def _on_round_trips(roles: _Roles) -> Mask:
     spreading = links(roles.targets[:, roles.contagions], roles.drivers[:, roles.contagions])
-    fuel = roles.sources[:, roles.contagions].any(axis=1)
+    fuel = some(roles.sources[:, roles.contagions], 1)
     infected = np.zeros(len(fuel), dtype=bool)
     for from_fuel in (True, False):
         infected = np.zeros(len(fuel), dtype=bool)
@@ -144,7 +147,7 @@ def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
 
 def _completed(dynamics: Dynamics, roles: _Roles, listed: Mask) -> Mask:
     """The listed compartments, and those through which infection leaves them and comes back."""
-    fuel = roles.sources[:, roles.contagions].any(axis=1)
+    fuel = some(roles.sources[:, roles.contagions], 1)
     for from_fuel in (True, False):
         routes = roles.routes(from_fuel=from_fuel)
         infected = reachable(routes, listed) & reachable(routes.T, listed)
@@ -152,24 +155,22 @@ def _completed(dynamics: Dynamics, roles: _Roles, listed: Mask) -> Mask:
             return infected
         # Without a contagion to go by, only classes that stay empty without the disease can be carriers.
         if not fuel.any() and not dynamics.start[infected & ~listed].any():
-            return (
-                listed if dynamics.flowing(~infected)[roles.targets[infected].any(axis=0)].any() else infected
-            )
+            return listed if dynamics.flowing(~infected)[some(roles.targets[infected], 0)].any() else infected
     return listed
 
 
 def _classify(
     dynamics: Dynamics, roles: _Roles, infected: Mask, notes: tuple[str, ...], doubt: str
 ) -> Infection:
-    entering = roles.targets[infected].any(axis=0)
-    from_uninfected = entering & roles.sources[~infected].any(axis=0)
-    from_nowhere = entering & ~roles.sources.any(axis=0)
-    susceptible = roles.sources[:, from_uninfected].any(axis=1) & ~infected
+    entering = some(roles.targets[infected], 0)
+    from_uninfected = entering & some(roles.sources[~infected], 0)
+    from_nowhere = entering & ~some(roles.sources, 0)
+    susceptible = some(roles.sources[:, from_uninfected], 1) & ~infected
     shedding, reservoir = np.zeros_like(entering), np.zeros_like(infected)
     for population in dynamics.populations:
-        inflows = from_nowhere & roles.targets[population & infected].any(axis=0)
+        inflows = from_nowhere & some(roles.targets[population & infected], 0)
         # A flow that slows as its target fills, or needs somebody uninfected, infects somebody.
-        inflows &= ~(roles.lowers & roles.targets).any(axis=0) & ~roles.drivers[~infected].any(axis=0)
+        inflows &= ~some(roles.lowers & roles.targets, 0) & ~some(roles.drivers[~infected], 0)
         if not susceptible[population].any() and roles.drivers[np.ix_(~population, inflows)].any():
             shedding |= inflows
             reservoir |= population & infected
@@ -187,11 +188,11 @@ def _origins(dynamics: Dynamics, roles: _Roles, infected: Mask, infections: Mask
         (roles.sources & ~infected[:, None]) * infections * abs(dynamics.rates(state)) / state[:, None]
     ) @ roles.targets.T
     within = dynamics.transfers & infected & infected[:, None]
-    origins = np.zeros_like(hazards)
+    origins: Array = np.zeros_like(hazards)
     for i in np.flatnonzero(infected):
         near = np.arange(len(infected)) == i
-        while not hazards[:, near].any() and (within[near].any(axis=0) & ~near).any():
-            near = near | within[near].any(axis=0)
+        while not hazards[:, near].any() and (some(within[near], 0) & ~near).any():
+            near = near | some(within[near], 0)
         hazard = hazards[:, near].sum(axis=1)
         if hazard.any():
             # Occupied classes come first, so that an epidemic does not end in a class that it began without.

@@ -12,7 +12,7 @@ from kermack.errors import listing
 from kermack.model.operations import Array
 from kermack.theory.disease_free import DiseaseFree
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask, reachable
+from kermack.theory.graphs import Mask, reachable, some
 from kermack.theory.infection import Infection
 from kermack.theory.unavailable import UnavailableError
 
@@ -40,7 +40,7 @@ class Invasion:
 
 def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFree) -> Invasion:
     infected = infection.infected
-    involved = dynamics.stoichiometry[infected].any(axis=0)[:, None]
+    involved = some(dynamics.stoichiometry[infected], 0)[:, None]
     slopes = dynamics.slopes_from_inside(free.state, infected, infected, involved[:, 0])
     if free.growth and not np.allclose(
         slopes,
@@ -50,21 +50,23 @@ def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFr
     ):
         trend = "grows" if free.growth > 0 else "shrinks"
         raise UnavailableError(
-            f"the population {trend} exponentially and transmission depends on its size, so thresholds change with time"
+            f"the population {trend} exponentially and transmission depends "
+            f"on its size, so thresholds change with time"
         )
     if (hidden := dynamics.flowing(~infected) & involved[:, 0]).any():
         # Such a flow is idle only because its source is empty. That is harmless unless infection fills it.
-        sources = (dynamics.joined[:, hidden] < 0).any(axis=1) & ~infected
+        sources = some(dynamics.joined[:, hidden] < 0, 1) & ~infected
         if (sources & reachable(dynamics.transfers, infected)).any():
             raise UnavailableError(
-                f"{listing(dynamics.flow_names(hidden), 3)} makes infected from {listing(dynamics.named(sources))}, "
+                f"{listing(dynamics.flow_names(hidden), 3)} makes infected "
+                f"from {listing(dynamics.named(sources))}, "
                 "which 'infected' does not list. If that is a relapse, list it"
             )
     changes = dynamics.joined[infected]
     for new in (infection.new, infection.new | infection.shedding):
         gains = np.where(new & (changes > 0), changes, 0.0)
         moves = changes - gains
-        carrying = reachable((moves @ slopes != 0).T, (gains @ slopes != 0).any(axis=0))
+        carrying = reachable((moves @ slopes != 0).T, some(gains @ slopes != 0, 0))
         carrying |= not carrying.any()
         carriers = np.zeros_like(infected)
         carriers[infected] = carrying
@@ -99,11 +101,12 @@ def next_generation_matrix(invasion: Invasion, dilution: float = 0.0) -> Array:
     noise = 1e-12 * abs(transitions).max()
     if transmissions.min() < -noise or (transitions - np.diag(np.diag(transitions))).max() > noise:
         raise UnavailableError(
-            "one infected class takes from another that it is not the source of, so generations are not defined"
+            "one infected class takes from another that it is not the "
+            "source of, so generations are not defined"
         )
     matrix = np.zeros_like(transmissions)
     if transmissions.any():
-        reached = reachable(transitions != 0, np.asarray(transmissions.any(axis=1)))
+        reached = reachable(transitions != 0, np.asarray(some(transmissions, 1)))
         block = np.ix_(reached, reached)
         if spectral_abscissa(-transitions[block]) >= 0:
             raise UnavailableError(
@@ -118,7 +121,7 @@ def next_generation_matrix(invasion: Invasion, dilution: float = 0.0) -> Array:
 def reproduction_number(invasion: Invasion, dilution: float = 0.0) -> float:
     """The spectral radius of the next-generation matrix."""
     matrix = next_generation_matrix(invasion, dilution)
-    born = matrix.any(axis=1)
+    born = some(matrix, 1)
     radius = float(abs(np.linalg.eigvals(matrix[np.ix_(born, born)])).max(initial=0.0))
     if not math.isfinite(radius):
         raise UnavailableError("it is too large to represent")

@@ -12,6 +12,7 @@ from kermack.simulation.ode import solve_ode
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
 from kermack.theory.analysis import Analysis
+from kermack.theory.graphs import some
 from kermack.theory.unavailable import attempt
 
 _GRID = 4001
@@ -50,7 +51,7 @@ def infectious_families(analysis: Analysis) -> list[str]:
     if invasion is not None and invasion.transmissions.any():
         elements = [
             name
-            for name, causes in zip(invasion.names, invasion.transmissions.any(axis=0), strict=True)
+            for name, causes in zip(invasion.names, some(invasion.transmissions, 0), strict=True)
             if causes
         ]
     return list(dict.fromkeys(name.partition("[")[0] for name in elements))

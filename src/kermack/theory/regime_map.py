@@ -66,7 +66,8 @@ def regime_map(
                 bar.update(done / regimes.size)
     if (unsettled := reasons != "").any():
         warn(
-            f"the regime is unknown at {unsettled.sum()} of {regimes.size} points; at the first, {reasons[unsettled][0]}"
+            f"the regime is unknown at {unsettled.sum()} of {regimes.size} "
+            f"points; at the first, {reasons[unsettled][0]}"
         )
     # A parameter may itself be called R0.
     dimensions = tuple(f"{name}_" if name in (*_THRESHOLDS, "regime", "reason") else name for name in axes)

@@ -53,7 +53,8 @@ def regime(derivation: Derivation) -> Regime:
     if abs(births - deaths) <= BORDER * deaths:
         return Regime(
             "endemic-stable",
-            "The disease stays in a fixed fraction, and deaths then balance births, so the population levels off.",
+            "The disease stays in a fixed fraction, and deaths then balance "
+            "births, so the population levels off.",
         )
     if births > deaths:
         return Regime(
@@ -61,7 +62,8 @@ def regime(derivation: Derivation) -> Regime:
         )
     return Regime(
         "collapse",
-        "The disease stays in a fixed fraction, and deaths then outnumber births, so the population dwindles away.",
+        "The disease stays in a fixed fraction, and deaths then outnumber "
+        "births, so the population dwindles away.",
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from kermack.model.operations import Array
 from kermack.theory.balance import Balance, Face
-from kermack.theory.graphs import Mask
+from kermack.theory.graphs import Mask, some
 from kermack.theory.infection import Infection
 from kermack.theory.newton import arcs, on_plane
 
@@ -28,8 +28,8 @@ def closure(balance: Balance, occupied: Mask) -> Mask:
     dynamics = balance.dynamics
     while True:
         rates = np.array([dynamics.rates(state * occupied) for state in dynamics.probes[:3]])
-        filled = (dynamics.stoichiometry[:, (rates > 0).any(axis=0)] > 0).any(axis=1)
-        filled |= (dynamics.stoichiometry[:, (rates < 0).any(axis=0)] < 0).any(axis=1)
+        filled = some(dynamics.stoichiometry[:, some(rates > 0, 0)] > 0, 1)
+        filled |= some(dynamics.stoichiometry[:, some(rates < 0, 0)] < 0, 1)
         if not (filled & balance.core & ~occupied).any():
             return occupied
         occupied = occupied | (filled & balance.core)
@@ -41,7 +41,7 @@ def sustained(balance: Balance, occupied: Mask) -> Mask:
         sides = np.array(
             [balance.flows(balance.normalized(state * occupied)) for state in balance.dynamics.probes]
         )
-        inflow, outflow = (sides > 0).any(axis=0)
+        inflow, outflow = some(sides > 0, 0)
         if not (draining := occupied & outflow & ~inflow).any():
             break
         occupied = occupied & ~draining
@@ -52,7 +52,7 @@ def faces(balance: Balance, free: Array | None, infected: Mask) -> tuple[list[Ma
     """The sets of compartments that can stay occupied together, and whether those are all of them."""
     core = balance.core
     base = (balance.start != 0) & ~infected if free is None else free != 0
-    bound = (balance.laws != 0).any(axis=0) & (balance.population is None)
+    bound = some(balance.laws != 0, 0) & (balance.population is None)
     roots = [closure(balance, seed & core) for seed in (base, base & bound, core)]
     seen, queue = {root.tobytes(): root for root in roots}, deque(roots[:2])
     while queue and len(seen) <= 4 * MOST_FACES:
@@ -87,7 +87,8 @@ def find_equilibria(balance: Balance, infection: Infection | None, free: Array |
     if not all_faces:
         return Found(
             states,
-            f"only {MOST_FACES} of the combinations of strains or groups were searched, so some may have been missed",
+            f"only {MOST_FACES} of the combinations of strains or groups "
+            f"were searched, so some may have been missed",
         )
     return Found(states, "they come from a numerical search, which may have missed some" if searched else "")
 

@@ -69,10 +69,10 @@ def eigenvalues(balance: Balance, state: Array, *, settled: bool = False) -> tup
     # Each conserved total determines one compartment, which is eliminated.
     laws, pivots = echelon(balance.laws[:, core], (state / balance.scales)[core])
     free = ~np.isin(np.arange(core.sum()), pivots)
-    reduced = jacobian[np.ix_(free, free)] - jacobian[np.ix_(free, pivots)] @ laws[:, free]
+    reduced = jacobian[np.ix_(free, free)] - jacobian[free][:, pivots] @ laws[:, free]
     # Block by block, repeated eigenvalues of a chain of stages keep all their digits.
     blocks = [np.linalg.eigvals(reduced[np.ix_(block, block)]) for block in components(reduced != 0)]
-    roots = np.concatenate([np.zeros(0, dtype=complex), *blocks])
+    roots: Roots = np.concatenate([np.zeros(0), *blocks]).astype(complex)
     neutral = _family_dimension(balance, state, jacobian) if settled else 0
     roots = roots[np.argsort(abs(roots), kind="stable")[neutral:]]
     return roots[np.lexsort((-roots.imag, -roots.real))], neutral > 0

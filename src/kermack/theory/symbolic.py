@@ -1,4 +1,5 @@
-"""The stability of a small model in symbols: Jacobian, characteristic polynomial, Routh-Hurwitz conditions."""
+"""The stability of a small model in symbols: Jacobian, characteristic polynomial, Routh-Hurwitz
+conditions."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -12,7 +12,7 @@ class UnavailableError(KermackError):
     """A quantity does not apply to the model, or could not be established. The message says why."""
 
 
-class remembered(Generic[T]):  # noqa: N801
+class remembered(Generic[T]):
     """Like `functools.cached_property`, but a result's being unavailable is remembered too."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:

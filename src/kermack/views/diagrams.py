@@ -45,7 +45,7 @@ def plot_bifurcation(result: Bifurcation, name: str | None = None, *, ax: Axes |
         first = 0
         for stable, group in itertools.groupby(branch.stable[:-1] & branch.stable[1:]):
             part = slice(first, (first := first + len(list(group))) + 1)
-            style = (
+            style: dict[str, Any] = (
                 {"linestyle": "-", "color": COLOURS[0]}
                 if stable
                 else {"linestyle": "--", "color": COLOURS[2]}
@@ -70,7 +70,7 @@ def plot_bifurcation(result: Bifurcation, name: str | None = None, *, ax: Axes |
             zorder=1,
         )
     for point in result.points:
-        marker = {
+        marker: dict[str, Any] = {
             "marker": _MARKERS[point.kind],
             "color": "black",
             "markerfacecolor": "white",

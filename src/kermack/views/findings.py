@@ -49,7 +49,10 @@ def peak_sentence(analysis: Analysis, peak: Peak) -> str:
     model = analysis.model
     who = f"{peak.description} ({peak.name})" if 0 < len(peak.description) <= 30 else f"in {peak.name}"
     if peak.interior:
-        return f"The peak is {quantity(peak.value)} {who}, {moment(peak.time, model.start_time, model.time_unit)}."
+        return (
+            f"The peak is {quantity(peak.value)} {who}, "
+            f"{moment(peak.time, model.start_time, model.time_unit)}."
+        )
     if peak.time == model.start_time:
         return f"The number {who} never rises above its starting value, {quantity(peak.value)}."
     return f"The number {who} is highest at the end of the run, at {quantity(peak.value)}."
@@ -86,7 +89,8 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
         with_it, without = analysis.population_growth_rate, analysis.disease_free["growth_rate"]
         if with_it != without:
             sentences.append(
-                f"The population's growth rate goes from {quantity(without)} to {rate(round(with_it, 12), unit)}."
+                f"The population's growth rate goes from {quantity(without)} "
+                f"to {rate(round(with_it, 12), unit)}."
             )
     return sentences
 

@@ -43,7 +43,8 @@ def line_style(number: int) -> dict[str, Any]:
 
 
 def literal(text: object) -> str:
-    """Users' text for Matplotlib, which would otherwise set what stands between dollar signs as mathematics."""
+    """Users' text for Matplotlib, which would otherwise set what stands between dollar signs as
+    mathematics."""
     return str(text).replace("$", r"\$")
 
 

@@ -6,10 +6,27 @@ from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, hot, run_kernel
 from kermack.native.gillespie import BLOCK, BLOCKED, NEGATIVE, STOPPED, GillespieRows
 from kermack.simulation.drivers.protocol import (
-    BAD_RATE, CAUSE, CLOSED, COMPLETED, CURSOR, END, EVENTS, FAILED, FINISHED, LANE, NEXT, PAUSED, RUN,
-    TOO_LONG, WANTS_RUNS, WORK, Batch, Words, load_run, stream_word,
+    BAD_RATE,
+    CAUSE,
+    CLOSED,
+    COMPLETED,
+    CURSOR,
+    END,
+    EVENTS,
+    FAILED,
+    FINISHED,
+    LANE,
+    NEXT,
+    PAUSED,
+    RUN,
+    TOO_LONG,
+    WANTS_RUNS,
+    WORK,
+    Batch,
+    Words,
+    load_run,
+    stream_word,
 )  # fmt: skip
-
 
 _RUNNING, _OVER = -1, -2
 

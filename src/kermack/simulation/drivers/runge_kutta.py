@@ -7,8 +7,29 @@ from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot, run_kernel
 from kermack.native.runge_kutta import RungeKuttaRows
 from kermack.simulation.drivers.protocol import (
-    BAD_RATE, CAUSE, CLOSED, COMPLETED, CURSOR, END, EVENTS, FAILED, FINISHED, FORCED, LANE, NEXT, PAUSED,
-    PRIMING, RUN, STIFF, STIFF_STEPS, STOP, TOO_LONG, WANTS_RUNS, WORK, Batch, load_run,
+    BAD_RATE,
+    CAUSE,
+    CLOSED,
+    COMPLETED,
+    CURSOR,
+    END,
+    EVENTS,
+    FAILED,
+    FINISHED,
+    FORCED,
+    LANE,
+    NEXT,
+    PAUSED,
+    PRIMING,
+    RUN,
+    STIFF,
+    STIFF_STEPS,
+    STOP,
+    TOO_LONG,
+    WANTS_RUNS,
+    WORK,
+    Batch,
+    load_run,
 )  # fmt: skip
 
 #: Times closer than this, relative to their size, are the same time.
@@ -36,9 +57,10 @@ def interpolate(work: Array, first: int, stride: int, lane: int, x: float) -> fl
     """The polynomial of a step at the fraction x of it. Its terms are `stride` rows apart."""
     y = 1 - x
     inner = work[first + 3 * stride, lane] + y * work[first + 4 * stride, lane]
-    return work[first, lane] + x * (
+    value: float = work[first, lane] + x * (
         work[first + stride, lane] + y * (work[first + 2 * stride, lane] + x * inner)
     )
+    return value
 
 
 @helper

@@ -1,0 +1,34 @@
+"""Run Kermack beside its peers and print one table. Name workloads to run only those."""
+
+import os
+import platform
+import sys
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import derivation
+import deterministic
+import stochastic
+
+from kermack.native.compiler import host
+
+WORKLOADS = (
+    stochastic.ssa_single,
+    stochastic.ssa_ensemble,
+    deterministic.ode,
+    deterministic.compiling,
+    derivation.analysis,
+)
+
+
+def main() -> None:
+    print(f"{host().name}, {host().lanes} reals a register, Python {platform.python_version()}, one thread\n")
+    print("| Workload | Unit | Kermack | Peer | Ratio | Goal |\n| --- | --- | --- | --- | --- | --- |")
+    for workload in WORKLOADS:
+        if workload.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            for row in workload():
+                print(f"| {' | '.join(row.cells())} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

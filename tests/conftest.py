@@ -1,0 +1,30 @@
+import os
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+# Tests run side by side, and their matrices are small.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def command(capsys, monkeypatch, tmp_path):
+    """Run the command line in this process, in an empty folder."""
+    from kermack.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["kermack", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        code = stop.value.code
+        return SimpleNamespace(
+            status=1 if isinstance(code, str) else code or 0,
+            out=out,
+            err=err + (code if isinstance(code, str) else ""),
+        )
+
+    return run

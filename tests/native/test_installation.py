@@ -1,0 +1,42 @@
+import shutil
+
+from support import ROOT, close, python
+
+PROGRAM = """
+import kermack
+sir = kermack.load("sir")
+print(kermack.__file__)
+print(kermack.simulate(sir, [1000]).S.item(), kermack.simulate(sir, [1000], method="ssa", seed=1).N.item())
+"""
+
+
+def test_it_runs_with_no_compiler_no_cache_and_a_space_in_its_path(tmp_path):
+    folder = tmp_path / "my models"
+    shutil.copytree(ROOT / "src", folder, ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in the place of each cache folder blocks even the superuser.
+    for package in folder.rglob("__init__.py"):
+        (package.parent / "__pycache__").touch()
+    blocked = str(folder / "kermack" / "__pycache__")
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), blocked)
+    result = python("-c", PROGRAM, cwd=folder, PYTHONPATH=str(folder), PATH="", **homes)
+    assert result.returncode == 0, result.stderr
+    location, numbers = result.stdout.splitlines()
+    assert "my models" in location
+    assert [float(x) for x in numbers.split()] == close([59.4478, 1000], 1e-5)
+    assert not list(folder.rglob("*.nbi"))
+
+
+def test_a_damaged_cache_is_rebuilt(tmp_path):
+    program = """
+import logging, numpy
+from kermack.model.expression import symbol
+from kermack.native.tape import Tape
+logging.basicConfig(level=logging.INFO)
+print(Tape(["x"], [symbol("x") * 2])(numpy.ones(1))[0])
+"""
+    runs = [python("-c", program, NUMBA_CACHE_DIR=str(tmp_path))]
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(b"damaged")
+    runs += [python("-c", program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
+    assert [run.stdout for run in runs] == ["2.0\n"] * 3
+    assert ["Compiling" in run.stderr for run in runs] == [True, True, False]

@@ -1,0 +1,78 @@
+"""Models and helpers that several test files use."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import kermack
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+
+SIR = """
+compartments S = 999, I = 1, R = 0
+parameters beta = 0.3, gamma = 0.1
+let N = S + I + R
+infection: S -> I @ beta * S * I / N
+recovery: I -> R @ gamma * I
+"""
+
+TWO_GROUPS = """
+index age = child, adult
+compartments S[age] = [1000, 3000], I[age] = 1e-7, R[age] = 0
+parameters C[age, age] = [[4, 6], [2, 5]], q = 0.05, gamma = 0.25
+let N[a] = S[a] + I[a] + R[a] for a in age
+infection[a]: S[a] -> I[a] @ q * S[a] * sum(C[a, b] * I[b] / N[b] for b in age) for a in age
+recovery[a]: I[a] -> R[a] @ gamma * I[a] for a in age
+"""
+
+
+def model(*lines):
+    """A model from lines, or from statements separated by semicolons."""
+    return kermack.parse("\n".join(line.strip() for text in lines for line in text.split(";")))
+
+
+def analysis(*lines):
+    return kermack.analyze(model(*lines))
+
+
+def paper_cases(paper, has=None):
+    """The reference cases of one paper as pytest parameters, or one skip where they are absent."""
+    path = SHARED / "reference" / "papers.json"
+    if not path.exists():
+        return [pytest.param(None, marks=pytest.mark.skip(reason=f"{path} is absent"))]
+    cases = [x for x in json.loads(path.read_text()) if x["paper"] == paper]
+    return [pytest.param(x, id=x["where"]) for x in cases if has is None or has in x["computed"]]
+
+
+def close(expected, rel=1e-6, abs=1e-12):
+    return pytest.approx(expected, rel=rel, abs=abs)
+
+
+def assert_follows(samples, probabilities):
+    """Chi-squared test of whole-number samples against P(0), P(1), ..., failing by chance once in 10,000."""
+    expected = np.append(probabilities, max(0.0, 1 - np.sum(probabilities))) * len(samples)
+    observed = np.bincount(np.minimum(samples, len(probabilities)).astype(int), minlength=len(expected))
+    rare = expected < 10
+    assert not observed[expected == 0].any()
+    observed, expected = (np.append(x[~rare], x[rare].sum()) for x in (observed, expected))
+    statistic = ((observed - expected) ** 2 / np.maximum(expected, 1)).sum()
+    assert stats.chi2.sf(statistic, len(expected) - 1) > 1e-4
+
+
+def python(*arguments, cwd=None, **environment):
+    """Run a new interpreter."""
+    return subprocess.run(
+        [sys.executable, *arguments],
+        capture_output=True,
+        encoding="utf-8",
+        cwd=cwd,
+        env=os.environ | environment,
+        check=False,
+    )
