@@ -195,3 +195,43 @@ def test_critical_explains_why_there_is_no_value(options, message):
 def test_a_jump_across_the_target_is_no_solution():
     with pytest.raises(kermack.KermackError, match="no positive value"):
         kermack.critical(model(SIR.replace("beta * S", "if(beta > 0.2, 0.3, 0.05) * S")), "beta")
+
+
+def test_a_disease_that_wipes_out_a_logistic_host_is_a_collapse():
+    found = analysis(
+        "compartments S = 999, I = 1; let N = S + I; -> S @ 0.1 * N; X -> @ (0.05 + 5e-5 * N) * X for X in S, I; S -> I @ 0.5 * S * I / N; I -> @ 0.2 * I"
+    )
+    assert found.regime == "collapse"
+
+
+@pytest.mark.parametrize("beta", np.arange(3, 21) / 20)
+def test_rounding_does_not_hide_the_stability_of_the_disease_free_state(beta):
+    assert kermack.analyze(kermack.parse(SIR).with_values(beta=beta)).equilibria[0].eigenvalues == close(
+        [beta - 0.1]
+    )
+
+
+VITAL = (
+    SIR
+    + "parameters mu = 0.01, p = 0.1; -> S @ mu * (1 - p) * N; -> R @ mu * p * N; X -> @ mu * X for X in S, I, R"
+)
+
+
+def test_a_range_may_start_at_zero():
+    assert [(x.kind, x.value) for x in kermack.bifurcate(model(VITAL), "mu", (0, 1)).points] == [
+        ("transcritical", close(0.17))
+    ]
+
+
+def test_the_elimination_threshold_is_where_the_endemic_level_reaches_zero():
+    assert kermack.critical(model(VITAL), "p", quantity="I", target=0) == close(1 - 0.11 / 0.3)
+
+
+def test_a_fold_at_the_kink_of_limited_treatment():
+    limited = model(
+        "compartments S = 999, I = 1; parameters b = 1; -> S @ 10; S -> I @ b * S * I / 1000; I -> @ 0.11 * I + min(I, 2); S -> @ 0.01 * S"
+    )
+    points = [(x.kind, x.value) for x in kermack.bifurcate(limited, "b", (0.05, 2)).points]
+    # At the kink I = 2, so 2.22 leave I, and S = (10 - 2.22) / 0.01.
+    assert ("fold", close(1110 / 778)) in points
+    assert ("transcritical", close(1.11)) in points

@@ -50,6 +50,13 @@ TEXTBOOK = {
     "limited beds": (SIR + "I -> R @ 0.2 * min(I, 10)", 1, "I"),
     "as equations": ("compartments S = 99, I = 1; S -> @ 0.01 * S * I; -> I @ 0.01 * S * I; I -> @ 0.5 * I", 2, "I"),
     "as chemistry": ("compartments S = 99, I = 1, R; S + I -> 2 I @ 0.01 * S * I; I -> R @ 0.5 * I", 2, "I"),
+    "deaths replaced": (SIR + "X -> @ 0.01 * X for X in S, I, R; -> S @ 0.01 * X for X in S, I, R", 0.3 / 0.11, "I"),
+    "death counter": (SIR + "compartments D; I -> @ 0.05 * I; -> D @ 0.05 * I", 2, "I"),
+    "net rates": ("compartments S = 99, E, I = 1; parameters b = 0.01, nu = 2, mu = 0.5; -> S @ 50 - b * S * I - mu * S; -> E @ I * S * b - (nu + mu) * E; -> I @ nu * E - mu * I", 1.6, "E I"),
+    "net shedding": (SIR + "compartments W; -> W @ 0.05 * (I - W); S -> I @ 2e-4 * S * W", 5, "I W"),
+    "implicit susceptibles": ("compartments x = 0.01, y; -> x @ 1.5 * y * (1 - x); x -> @ 0.1 * x; -> y @ 0.03 * x * (1 - y); y -> @ 0.1 * y", 4.5**0.5, "x y"),
+    "virions": ("compartments T = 1, I, V = 5; -> T @ 100; T -> @ T; T + V -> I @ 0.01 * T * V; I -> 50 V @ I; V -> @ 9 * V", 5, "I V"),
+    "silent cases": (SIR + "compartments A; S -> A @ 0.2 * S * I / N; A -> R @ A", 3, "I A"),
     "no transmission": (SIR.replace("0.3", "0"), 0, "I"),
 }  # fmt: skip
 
@@ -125,7 +132,7 @@ def test_a_growing_population_with_vaccination_settles_to_its_ray():
 @pytest.mark.parametrize(
     ("text", "reason"),
     [(SIR + "-> I @ 0.1", "imports"), (SIR + "S -> I @ 1e-3 * S; R -> S @ R", "imports"), (SIR.replace("S * I", "S * (I + 1)"), "imports"),
-     (SIR + "-> S @ 1", "without bound"), (SIR.replace("S * I", "S * I^0.9"), "infinitely steep"),
+     (SIR + "-> S @ 1", "without bound"), (SIR + "I -> R @ if(I > 0, 1, 0)", "jumps"), (SIR.replace("S * I", "S * I^0.9"), "infinitely steep"),
      (SIR.replace(" / N", "") + "-> S @ 0.1 * N", "depends on its size"), (SIR.replace("gamma = 0.1", "gamma = 0"), "infinite"),
      ("compartments A = 1, B; A -> B @ A", "cannot be inferred"), (SIR.replace("999, I = 1", "0, I = 0"), "empty")],
 )  # fmt: skip
@@ -145,6 +152,23 @@ def test_an_inconsistent_infected_statement_is_reported_and_mended(text, missing
 def test_a_dead_end_among_the_infected_changes_nothing():
     found = analysis(SIR.replace("0.3", "0.05"), "infected I, R")
     assert (found.R0, found.growth_rate) == close((0.5, -0.05))
+
+
+@pytest.mark.parametrize("rate", ["S * I / N", "S * I / 1000"])
+def test_an_unsettled_start_is_told_apart_from_the_settled_state(rate):
+    found = analysis(SIR.replace("S * I / N", rate), "S -> R @ 0.001 * S")
+    assert (found.R0, found.R_at_start) == close((0, 3))
+    assert any("reproduction number is 3" in note for note in found.notes)
+
+
+def test_odds_are_not_guessed_from_net_rates():
+    assert analysis(TEXTBOOK["net rates"][0]).minor_outbreak_probability is None
+
+
+def test_counters_do_not_dilute_the_final_size():
+    assert analysis(SIR.replace("S -> I", "S -> I + C"), "compartments C = 500").final_size == close(
+        analysis(SIR).final_size
+    )
 
 
 def test_odds_need_whole_individuals():

@@ -54,8 +54,8 @@ class _Text:
                 self.nodes[kind].append(node)
 
     def _item(self, kind: Kind, node: Node) -> Item:
-        reference, value, *loops = node.children
-        return Item(kind, reference, value, loops, self.description(node))
+        reference, value, loops = node.children
+        return Item(kind, reference, value, loops.children, self.description(node))
 
     def description(self, node: Node) -> str:
         """The comment that follows a node directly, or that ends the first of its several lines."""
@@ -138,8 +138,8 @@ def _check_constants(
 def _infected(scope: Declarations, nodes: list[Node]) -> tuple[str, ...] | None:
     names: list[str] = []
     for item in (child for node in nodes for child in node.children):
-        reference, *loops = item.children if item.kind == "looped_reference" else (item,)
-        for context in scope.repeat(loops, Context()):
+        reference, loops = item.children
+        for context in scope.repeat(loops.children, Context()):
             names += compartment_elements(scope, reference, context, one=False)
     return tuple(dict.fromkeys(names)) if nodes else None
 

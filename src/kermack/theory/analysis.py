@@ -73,6 +73,7 @@ class Analysis:
     new_infections = _Finding(lambda a: a.derivation.dynamics.flow_names(a.derivation.infection.new))
     disease_free = _Finding(lambda a: a._disease_free())
     R0 = _Finding(lambda a: a.derivation.R0)
+    R_at_start = _Finding(lambda a: a.derivation.R_at_start)
     R0_formula = _Finding(lambda a: to_text(a.R0_expression))
     R0_latex = _Finding(lambda a: to_latex(a.R0_expression))
     elasticities = _Finding(lambda a: elasticities(a.derivation))
@@ -169,6 +170,20 @@ class Analysis:
             remarks.append(
                 "Nobody is infected at the start, so no outbreak can begin; "
                 "extinction_probabilities is for one case"
+            )
+        if (
+            self.R0 is not None
+            and self.R_at_start is not None
+            and abs(self.R_at_start - self.R0) > 0.05 * self.R0
+        ):
+            remarks.append(
+                "R0, the growth rate and the outbreak odds describe the "
+                "population once it has settled without "
+                f"the disease. In the starting population, the reproduction number is {self.R_at_start:.4g}"
+            )
+        if self.equilibria and self.infected is None:
+            remarks.append(
+                "equilibria: as the infected are not known, all but an empty state are called endemic"
             )
         if self.elasticities and None in self.elasticities.values():
             names = listing([name for name, value in self.elasticities.items() if value is None])

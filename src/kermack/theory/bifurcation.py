@@ -1,6 +1,7 @@
 """`bifurcate`: how equilibria and their stability change along one parameter."""
 
 import functools
+import itertools
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -9,7 +10,15 @@ import numpy as np
 from kermack.errors import KermackError, warn
 from kermack.model.model import Model
 from kermack.model.operations import Array
-from kermack.theory.branches import LENGTH, Axis, Sample, Track, disease_free_track, follow_branch
+from kermack.theory.branches import (
+    FREE_SAMPLES,
+    LENGTH,
+    Axis,
+    Sample,
+    Track,
+    disease_free_track,
+    follow_branch,
+)
 from kermack.theory.critical import interval, varied_name
 from kermack.theory.cycles import Cycle, surrounding_cycle
 from kermack.theory.derivation import Derivation
@@ -137,13 +146,16 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
             "The population grows or shrinks, so these are equilibria of the "
             "fractions; they change stability at R1 = 1."
         )
-    for track, branch in zip(tracks, branches, strict=True):
-        if track.lost and track.face is not None:
-            notes.append(
-                f"A branch could be followed only from {name} = {branch.values[0]:.6g} "
-                f"to {branch.values[-1]:.6g}."
-            )
-            warn(notes[-1])
+    gaps = [
+        f"A branch could not be followed past {name} = {axis.value(x.position):.6g}."
+        for track in tracks
+        for x in track.loose_ends
+    ]
+    if tracks[0].face is None and len(tracks[0].samples) < FREE_SAMPLES:
+        gaps.append("The disease-free state or its stability is undefined for part of the range.")
+    for gap in gaps:
+        warn(gap)
+    notes += gaps
     return Bifurcation(
         model=model,
         parameter=name,
@@ -182,7 +194,22 @@ def _tracks(axis: Axis) -> list[Track]:
             if usable and not any(_passes(axis, track, position, equilibrium.vector) for track in tracks):
                 tracks.append(follow_branch(axis, position, equilibrium.vector))
                 waiting += _beside_junctions(tracks[-1])
+    _join_at_corners(axis, tracks)
     return tracks
+
+
+def _join_at_corners(axis: Axis, tracks: list[Track]) -> None:
+    """A rate with a kink, such as min(I, beds), can fold a branch at a corner that continuation cannot
+    turn."""
+    for one, other in itertools.combinations(tracks, 2):
+        for end, mate in itertools.product(list(one.loose_ends), list(other.loose_ends)):
+            if abs(end.position - mate.position) < 1e-3 and same_state(
+                end.state, mate.state, axis.typical.balance, 1e-3
+            ):
+                if end.unstable != mate.unstable:
+                    one.events.append(("fold", end, 0j))
+                one.loose_ends = [x for x in one.loose_ends if x is not end]
+                other.loose_ends = [x for x in other.loose_ends if x is not mate]
 
 
 def _beside_junctions(track: Track) -> list[float]:

@@ -21,6 +21,7 @@ from kermack.theory.unavailable import UnavailableError
 #: The parameter's range is this long in the units of continuation, and a step covers 1/150 of it at most.
 LENGTH = 15.0
 _STEP = 0.1
+FREE_SAMPLES = 101
 
 
 @dataclass(frozen=True)
@@ -45,30 +46,27 @@ class Track:
     events: list[tuple[str, Sample, complex]] = field(default_factory=list)
     arcs: list[Arc] = field(default_factory=list)
     face: Face | None = None
-    #: Set if the branch could not be followed to the end of the range or of the feasible region.
-    lost: bool = False
+    #: Where the branch could be followed no further, short of the end of the range or the feasible region.
+    loose_ends: list[Sample] = field(default_factory=list)
 
 
 class Axis:
-    """A model along one parameter. Positions are even in the parameter, or in its logarithm if it spans
-    decades."""
+    """A model along one parameter. Positions are even in large values, and in the logarithm of small ones."""
 
     def __init__(self, model: Model, name: str, low: float, high: float) -> None:
         self._model, self.name = model, name
         self.logarithmic = low > 0 and high > 30 * low
-        self._knee = (
-            1e-3 * low if self.logarithmic else 1e-3 * high if low == 0 else 1e3 * max(abs(low), abs(high))
-        )
+        self._knee = 0.1 * high if 0 <= low < 0.1 * high else 0.0
         # A parameter that is exactly 0 removes flows, which is another model.
-        self._ends = [
-            math.asinh((end or 1e-9 * other) / self._knee) for end, other in ((low, high), (high, low))
-        ]
+        ends = low or 1e-8 * high, high or 1e-8 * low
+        self._ends = [math.log(math.expm1(end / self._knee)) if self._knee else end for end in ends]
         #: The model at no special value, which decides what is conserved and whether to work in fractions.
         self.typical = Derivation(self.model(0.618 * LENGTH))
         self.balance = functools.lru_cache(maxsize=16)(self._balance)
 
     def value(self, position: float) -> float:
-        return self._knee * math.sinh(self._ends[0] + (self._ends[1] - self._ends[0]) * position / LENGTH)
+        even = self._ends[0] + (self._ends[1] - self._ends[0]) * position / LENGTH
+        return self._knee * float(np.logaddexp(0, even)) if self._knee else even
 
     def model(self, position: float) -> Model:
         return self._model.with_values({self.name: self.value(position)})
@@ -127,13 +125,13 @@ def disease_free_track(axis: Axis) -> Track:
         return at(brentq(lambda position: function(at(position)), low, high, xtol=1e-13))
 
     track = Track()
-    for position in np.linspace(0, LENGTH, 101).tolist():
+    for position in np.linspace(0, LENGTH, FREE_SAMPLES).tolist():
         try:
             track.samples.append(at(position))
         except KermackError:
-            track.lost = True
+            continue
     for first, last in itertools.pairwise(list(track.samples)):
-        if last.position - first.position < 1.5 * LENGTH / 100:
+        if last.position - first.position < 1.5 * LENGTH / FREE_SAMPLES:
             for sample, root in crossings(
                 first, last, functools.partial(locate, first.position, last.position)
             ):
@@ -190,7 +188,7 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
                 return track  # a closed curve
             if ended := ended or bool(fading.any()) or abs(arc.last[:-1]).max(initial=0.0) > 60:
                 break
-        track.lost |= not ended
+        track.loose_ends += track.samples[-1:] * (not ended)
     return track
 
 

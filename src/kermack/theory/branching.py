@@ -17,12 +17,19 @@ def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
     rises to it monotonically.
     """
     changes = dynamics.stoichiometry[invasion.carriers]
+    joined = dynamics.joined[invasion.carriers]
+    halves = some(joined > 0, 0) & some(joined < 0, 0) & some(joined != changes, 0)
+    if (vague := (halves | dynamics.split) & some(invasion.slopes, 1)).any():
+        raise UnavailableError(
+            f"{dynamics.flow_names(vague)[0]} is a net rate or half of a move, so the events are not known. "
+            "Write one flow for each event"
+        )
     flows, parents = np.nonzero(invasion.slopes * some(changes, 0)[:, None])
     size = len(changes)
     offspring = changes[:, flows].T + np.eye(size)[parents]
     rates = invasion.slopes[flows, parents]
     if (impossible := some(offspring < 0, 1) | (rates < 0)).any():
-        name = dynamics.model.flows[flows[impossible.argmax()]].name
+        name = dynamics.flow_name(int(flows[impossible.argmax()]))
         raise UnavailableError(
             f"in {name} the infected do not act one by one, so there is no branching process"
         )

@@ -1,5 +1,6 @@
 """`critical`: the value of a parameter at which a reported quantity meets a target."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ from kermack.errors import KermackError, listing, unknown, warn
 from kermack.model.model import Model, require_model
 from kermack.model.settings import finite_number, match_name, settable_name
 from kermack.theory.derivation import Derivation
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.unavailable import UnavailableError, attempt
 
 #: Each quantity, with the target that makes it a threshold.
 QUANTITIES: dict[str, float | None] = {
@@ -53,8 +54,16 @@ def reader(model: Model, quantity: str) -> Callable[[Derivation], float]:
     if isinstance(quantity, str) and quantity in QUANTITIES:
         return lambda derivation: float(getattr(derivation, quantity))
     if (name := match_name(quantity, model.compartments)) is not None:
-        return lambda derivation: derivation.endemic.state.get(name, math.nan)
+        return functools.partial(_endemic_value, name)
     raise unknown("quantity", quantity, [*QUANTITIES, *model.compartments])
+
+
+def _endemic_value(name: str, derivation: Derivation) -> float:
+    """Where the disease cannot stay, the infected are 0."""
+    infected = derivation.dynamics.named(derivation.infection.infected)
+    if name in infected and attempt(lambda: derivation.endemic) is None and derivation.equilibria.found:
+        return 0.0
+    return derivation.endemic.state.get(name, math.nan)
 
 
 def critical(
@@ -161,9 +170,9 @@ def _roots(miss: _Miss, one: _Sample, other: _Sample) -> Iterator[float]:
     if 0 in (one[1], other[1]):
         # The quantity may rest on the target, as a probability does on 1: the answer is where it leaves it.
         on, off = (one[0], other[0]) if one[1] == 0 else (other[0], one[0])
-        while abs(on - off) > 1e-13 * abs(off) and miss(on + 1e-13 * (off - on)) == 0:
+        while abs(on - off) > 1e-11 * abs(off) and miss(on + 1e-11 * (off - on)) == 0:
             on, off = ((on + off) / 2, off) if miss((on + off) / 2) == 0 else (on, (on + off) / 2)
-        yield float(f"{on:.12g}")
+        yield float(f"{on:.10g}")
         return
     try:
         root = float(brentq(miss, one[0], other[0], xtol=1e-300, rtol=1e-13, disp=False))

@@ -11,7 +11,12 @@ from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.theory import branching, immunity
 from kermack.theory.balance import Balance, Face
-from kermack.theory.disease_free import DiseaseFree, disease_free_state, is_homogeneous
+from kermack.theory.disease_free import (
+    DiseaseFree,
+    counted_as_susceptible,
+    disease_free_state,
+    is_homogeneous,
+)
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask
 from kermack.theory.infection import Infection, find_infection
@@ -71,6 +76,14 @@ class Derivation:
     @remembered
     def R0(self) -> float:
         return reproduction_number(self.invasion)
+
+    @remembered
+    def R_at_start(self) -> float:
+        """The reproduction number in the starting population, before it has settled."""
+        start = counted_as_susceptible(self.dynamics, self.infection)
+        return reproduction_number(
+            linearize_infected(self.dynamics, self.infection, DiseaseFree(start, 0.0, start))
+        )
 
     @remembered
     def growth_rate(self) -> float:
@@ -241,7 +254,7 @@ class Derivation:
         # passes over.
         if (
             caveat
-            and not any(x.stable or x.kind == "endemic" for x in found)
+            and not any(x.stable is not False or x.kind == "endemic" for x in found)
             and (fate := attempt(lambda: self.fate))
         ):
             end = describe(balance, balance.normalized(fate.state), infected, settled=True)
@@ -295,6 +308,17 @@ class Derivation:
         except UnavailableError as error:
             raise UnavailableError(f"no endemic equilibrium was found, and {error}") from None
         return bool(remaining)
+
+    @property
+    def wiped_out(self) -> bool:
+        """Whether the disease takes with it a population that would renew itself."""
+        dynamics = self.dynamics
+        hosts = (x & dynamics.core for x in dynamics.populations if self.infection.susceptible[x].any())
+        renewed = dynamics.rates(self.free.state) > 0
+        return any(
+            (dynamics.joined[x].sum(axis=0) > 0)[renewed].any() and not self.fate.state[x].any()
+            for x in hosts
+        )
 
     @remembered
     def final(self) -> immunity.FinalSize:

@@ -24,19 +24,29 @@ class DiseaseFree:
     start: Array
 
 
+def counted_as_susceptible(dynamics: Dynamics, infection: Infection) -> Array:
+    """The starting state without the disease. Refuses a model that imports infection into it."""
+    start = np.where(infection.infected, 0.0, dynamics.start) + infection.origins @ dynamics.start
+    if (imports := (dynamics.rates(start) != 0) & some(dynamics.stoichiometry[infection.infected], 0)).any():
+        raise _imported(dynamics, imports)
+    return np.asarray(start)
+
+
+def _imported(dynamics: Dynamics, imports: Mask) -> UnavailableError:
+    names = listing(dynamics.flow_names(imports), 3)
+    return UnavailableError(
+        f"there is no disease-free state: {names} brings in infection while nobody is infected (imports)"
+    )
+
+
 def disease_free_state(dynamics: Dynamics, infection: Infection) -> DiseaseFree:
-    infected = infection.infected
-    start = np.where(infected, 0.0, dynamics.start) + infection.origins @ dynamics.start
+    infected, start = infection.infected, counted_as_susceptible(dynamics, infection)
     occupied = start != 0
     while True:
         running = dynamics.flowing(occupied)
         gaining = some(dynamics.stoichiometry[:, running] != 0, 1)
         if (imports := running & some(dynamics.stoichiometry[infected], 0)).any():
-            raise UnavailableError(
-                f"there is no disease-free state: {listing(dynamics.flow_names(imports), 3)} "
-                f"brings in infection "
-                "while nobody is infected (imports)"
-            )
+            raise _imported(dynamics, imports)
         if not (gaining & ~occupied).any():
             break
         occupied = occupied | gaining
@@ -82,7 +92,11 @@ def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
     growth = growth if abs(growth) > 1e-13 * gross else 0.0
     distances = abs(spectrum - growth)
     shift = 1e-4 * distances[distances > 1e-13 * gross].min(initial=gross)
-    if (abs(spectrum.real - growth) < 1e-13 * gross)[distances > 1e-6 * gross].any():
+    # Where nobody enters or leaves, what looks like shrinking is a move into a class that only accumulates.
+    closed = not dynamics.stoichiometry[:, dynamics.flowing(occupied)].sum(axis=0).any()
+    if growth < 0 and closed and not is_homogeneous(dynamics, np.ones_like(occupied)):
+        growth, shift = 0.0, 1e-4 * abs(growth)
+    elif (abs(spectrum.real - growth) < 1e-13 * gross)[distances > 1e-6 * gross].any():
         raise UnavailableError(
             "there is no disease-free state: without the disease the population oscillates"
         )
@@ -92,7 +106,12 @@ def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
     previous, current, state = np.zeros(size + 1), np.zeros(size + 1), np.zeros_like(start)
     previous[kept] = np.linalg.matrix_power(step, 8) @ vector
     current[kept] = step @ previous[kept]
-    if (drifting := (abs(current - previous) > 1e-6 * abs(current[own]).max()) & own)[:size].any():
+    if (
+        drifting := (
+            abs(current - previous) > 1e-6 * max(abs(current[own]).max(), 1e-15 * abs(current).max())
+        )
+        & own
+    )[:size].any():
         names = listing([x for x, drifts in zip(dynamics.named(occupied), drifting, strict=False) if drifts])
         cause = (
             f"recruitment makes {names} grow without bound"
@@ -100,7 +119,7 @@ def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
             else "the shares of the classes do not settle"
         )
         raise UnavailableError(f"there is no disease-free equilibrium: without the disease, {cause}")
-    state[occupied] = np.where(abs(current[:size]) < 1e-20 * abs(current[own]).max(), 0.0, current[:size])
+    state[occupied] = np.where(abs(current[:size]) < 1e-20 * abs(current).max(), 0.0, current[:size])
     if state[moving].min(initial=0.0) < -1e-9 * scale:
         raise UnavailableError(f"without the disease, {dynamics.named(state < 0)[0]} goes below zero")
     return (state * (scale / state[moving].sum()) if growth else state), growth
@@ -140,7 +159,7 @@ def is_homogeneous(dynamics: Dynamics, occupied: Mask) -> bool:
 
 def _check_populations(dynamics: Dynamics, infection: Infection, start: Array, state: Array) -> None:
     for population in dynamics.populations:
-        living = population & dynamics.core
+        living = population & (dynamics.core | (dynamics.stoichiometry[population].sum(axis=0) == 0).all())
         if infection.susceptible[population].any() and start[living].any() and not state[living].any():
             raise UnavailableError(
                 f"there is no disease-free state to invade: without the disease, the population of "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from kermack.model.structure import Structure
 from kermack.native.expressions import constants_of, without_cancellation
 from kermack.native.tape import Tape
 from kermack.theory.graphs import Mask, components, links, some
+from kermack.theory.terms import one_way_flows, product_of
 from kermack.theory.unavailable import UnavailableError
 
 #: Theory works with dense matrices over (flow, compartment).
@@ -22,15 +24,19 @@ LARGEST_MATRIX = 20_000_000
 
 
 def frozen(structure: Structure) -> Structure:
-    """The structure with time held at the start of the run, and every flow labelled by its number."""
+    """The structure that theory works on: time is held at the start of the run, and net rates are split.
+
+    Each flow is labelled by its number, and described by the name of the flow that it comes from.
+    """
 
     def make() -> Structure:
         rates = substitute(structure.rates, {TIME: structure.run[0] if structure.run else ZERO})
-        flows = (
-            replace(x, rate=rate, label=str(i))
-            for i, (x, rate) in enumerate(zip(structure.flows, rates, strict=True))
+        states = set(structure.compartments)
+        whole = (
+            replace(x, rate=rate, description=x.name) for x, rate in zip(structure.flows, rates, strict=True)
         )
-        return replace(structure, flows=tuple(flows))
+        parts = (part for flow in whole for part in one_way_flows(flow, states))
+        return replace(structure, flows=tuple(replace(part, label=str(i)) for i, part in enumerate(parts)))
 
     return structure.derived("frozen", make)
 
@@ -40,22 +46,29 @@ class _Form:
 
     def __init__(self, structure: Structure) -> None:
         self.names = structure.compartments
+        self.flows = frozen(structure).flows
         self.rates = without_cancellation(frozen(structure).rates)
         self.tape = Tape([*self.names, *structure.parameters], self.rates)
         self.constants = constants_of(self.rates, set(self.names))
         self.positions = {name: i for i, name in enumerate(self.names)}
         self.stoichiometry = np.zeros((len(self.names), len(self.rates)))
-        for j, flow in enumerate(structure.flows):
+        for j, flow in enumerate(self.flows):
             for name, change in flow.changes.items():
                 self.stoichiometry[self.positions[name], j] = change
         self.joined = self._joined()
+        parts = Counter((flow.span, flow.description) for flow in self.flows)
+        whole = Counter((flow.span, flow.name) for flow in structure.flows)
+        self.split = np.array(
+            [parts[x.span, x.description] > whole[x.span, x.description] for x in self.flows], dtype=bool
+        )
 
     def _joined(self) -> Array:
         """The stoichiometry, with `A -> @ r` and `-> B @ r` read as the one flow `A -> B @ r`."""
         joined = self.stoichiometry.copy()
-        leaving = {rate: j for j, rate in enumerate(self.rates) if joined[:, j].max() <= 0}
-        for j, rate in enumerate(self.rates):
-            partner = leaving.get(rate, j)
+        keys = [product_of(rate).key for rate in self.rates]
+        leaving = {key: j for j, key in enumerate(keys) if joined[:, j].max() <= 0}
+        for j, key in enumerate(keys):
+            partner = leaving.get(key, j)
             if joined[:, j].min() >= 0 and not (joined[:, j] * joined[:, partner]).any():
                 joined[:, j] += joined[:, partner]
                 joined[:, partner] = 0
@@ -96,13 +109,18 @@ class Dynamics:
         )
         self.active = np.array([rate is not ZERO for rate in self.formulas], dtype=bool)
         self.stoichiometry: Array = form.stoichiometry * self.active
+        #: Flows that are terms of a net rate, rather than events of their own.
+        self.split = form.split
         self.joined: Array = form.joined * self.active
 
     def named(self, mask: Mask) -> list[str]:
         return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
 
     def flow_names(self, mask: Mask) -> list[str]:
-        return [flow.name for flow, chosen in zip(self.model.flows, mask, strict=True) if chosen]
+        return list(dict.fromkeys(self.flow_name(j) for j in np.flatnonzero(mask).tolist()))
+
+    def flow_name(self, number: int) -> str:
+        return self._form.flows[number].description
 
     def rates(self, state: Array) -> Array:
         return self._form.tape(np.concatenate([state, self._parameters]))
@@ -139,10 +157,16 @@ class Dynamics:
                 (1e-80, self.samples[1]),
             )
         )
+        leap = self.rates(np.where(empty, 1e-80 * self.samples[0], state)) - self.rates(state)
+        leaping = flows & (abs(leap) > 1e-30 * self.speed * self.scales.max() + 1e-9 * abs(self.rates(state)))
         fading = (abs(nearer) < 0.999 * abs(near)) | (abs(nearer) < 1e-50 * self.speed)
         steep = ~fading & ~(abs(nearer) <= 1.001 * abs(near))
         crooked = ~fading & ~(abs(nearer - askew) <= 1e-6 * abs(askew))
-        for flaw, what in ((steep, "is infinitely steep"), (crooked, "has no derivative")):
+        for flaw, what in (
+            (steep, "is infinitely steep"),
+            (crooked, "has no derivative"),
+            (leaping[:, None], "jumps"),
+        ):
             if (flawed := some(flaw, 1) & self.active).any():
                 culprits = self.named(empty & self.uses[:, flawed.argmax()])
                 raise UnavailableError(

@@ -26,7 +26,7 @@ def herd_immunity_threshold(
     for j in np.flatnonzero(infection.new & some(invasion.slopes, 1)):
         sources = dynamics.named((dynamics.joined[:, j] < 0) & infection.susceptible)
         if len(sources) != 1 or not _proportional(dynamics, dynamics.formulas[j], sources[0]):
-            name = dynamics.model.flows[j].name
+            name = dynamics.flow_name(int(j))
             raise UnavailableError(
                 f"{name} is not in proportion to a susceptible class, so 1 - 1/R0 does not apply"
             )
@@ -65,7 +65,7 @@ def _proportional(dynamics: Dynamics, rate: Expr, source: str) -> bool:
 
 @dataclass(frozen=True)
 class FinalSize:
-    #: Infections, with those at the start, over the starting population.
+    #: Infections, with those at the start, over all who are susceptible or infected then.
     share: float
     #: The same for each susceptible class.
     attack_rates: dict[str, float]
@@ -93,7 +93,6 @@ def final_size(dynamics: Dynamics, infection: Infection, start: Array, fate: Fat
     """From a run to the end, in which the flows `infection.new` were counted."""
     infections = np.maximum(-dynamics.joined[:, infection.new], 0) @ fate.counts * infection.susceptible
     infections += infection.origins @ dynamics.start
-    people = _people(dynamics, infection)
     at_risk = infection.susceptible & (start > 0)
     rates = dict(zip(dynamics.named(at_risk), (infections[at_risk] / start[at_risk]).tolist(), strict=True))
-    return FinalSize(float(infections.sum() / start[people].sum()), rates)
+    return FinalSize(float(infections.sum() / start[at_risk].sum()), rates)

@@ -5,7 +5,7 @@ travels along ordinary flows, and from drivers to what they drive; it does not t
 a contagion, which is only its fuel. The infected are those on a round trip through a contagion.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,6 +63,12 @@ def find_infection(dynamics: Dynamics) -> Infection:
         notes.append(
             f"infected: not declared; the flows show it to be {listing(dynamics.named(infected), 20)}"
         )
+        if (doubtful := _side_effects(roles, infected)).any():
+            names = listing(dynamics.flow_names(doubtful), 3)
+            notes.append(
+                f"infected: {names} is driven by the infected, but not counted "
+                f"as infection; if it is, declare 'infected'"
+            )
     else:
         listed = np.isin(dynamics.names, declared)
         infected = _completed(dynamics, roles, listed)
@@ -128,8 +134,18 @@ def _on_round_trips(roles: _Roles) -> Mask:
 
 def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
     infected = _on_round_trips(roles)
-    if not infected.any():
-        infected = _on_round_trips(_roles(dynamics, strict=False))
+    if infected.any():
+        return infected | _branches(dynamics, roles, infected)
+    infected = _on_round_trips(_roles(dynamics, strict=False))
+    for source in np.flatnonzero(some(roles.sources[:, roles.sources.sum(axis=0) > 1], 1) & ~infected.any()):
+        # The driver may be used up, as a virion is by the cell that it enters.
+        spent = (
+            roles.sources & (np.arange(len(infected)) == source)[:, None] & (roles.sources.sum(axis=0) > 1)
+        )
+        found = _on_round_trips(replace(roles, sources=roles.sources & ~spent, drivers=roles.drivers | spent))
+        infected = infected | (
+            found & (not dynamics.stoichiometry[np.ix_(found, dynamics.flowing(~found))].any())
+        )
     if not infected.any() and any(dynamics.zeros):
         # Transmission may be switched off by a parameter that is 0.
         model = dynamics.model
@@ -138,11 +154,36 @@ def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
         }
         infected = _on_round_trips(_roles(Dynamics(model.with_values(off)), strict=True))
     if not infected.any():
+        # The susceptible may be implicit, as in x' = beta y (1 - x): a flow that slows as its target fills.
+        implicit = roles.targets & roles.lowers & some(roles.drivers, 0)
+        infected = _on_round_trips(replace(roles, sources=roles.sources | implicit))
+    if not infected.any():
         raise UnavailableError(
             "no flow is a contagion (one whose rate needs somebody other than its source), so the infected "
             "cannot be inferred. If there are any, list them: infected E, I"
         )
     return infected
+
+
+def _side_effects(roles: _Roles, infected: Mask) -> Mask:
+    """Contagions that the infected drive, from an uninfected class to another."""
+    uninvolved = ~some((roles.sources | roles.targets)[infected], 0)
+    return roles.contagions & some(roles.drivers[infected], 0) & uninvolved
+
+
+def _branches(dynamics: Dynamics, roles: _Roles, infected: Mask) -> Mask:
+    """Classes that take a fixed share of the infections and pass it on, though they infect nobody."""
+    rates = np.array([dynamics.rates(state) for state in dynamics.samples[:3]])
+    infections = roles.contagions & some(roles.targets[infected], 0)
+    fuel = some(roles.sources[:, roles.contagions], 1)
+    passing = some(dynamics.transfers[~fuel], 0) & ~fuel
+    found = np.zeros_like(infected)
+    for j in np.flatnonzero(_side_effects(roles, infected)):
+        with np.errstate(all="ignore"):
+            shares = rates[:, [j]] / rates[:, infections & some(roles.sources[roles.sources[:, j]], 0)]
+        if (np.ptp(shares, axis=0) < 1e-9 * shares[0]).any():
+            found |= roles.targets[:, j] & passing
+    return found
 
 
 def _completed(dynamics: Dynamics, roles: _Roles, listed: Mask) -> Mask:

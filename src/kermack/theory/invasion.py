@@ -40,11 +40,11 @@ class Invasion:
 
 def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFree) -> Invasion:
     infected = infection.infected
-    involved = some(dynamics.stoichiometry[infected], 0)[:, None]
-    slopes = dynamics.slopes_from_inside(free.state, infected, infected, involved[:, 0])
+    involved = some(dynamics.stoichiometry[infected], 0) | some(dynamics.joined[infected], 0)
+    slopes = dynamics.slopes_from_inside(free.state, infected, infected, involved)
     if free.growth and not np.allclose(
         slopes,
-        dynamics.slopes_from_inside(1024 * free.state, infected, infected, involved[:, 0]),
+        dynamics.slopes_from_inside(1024 * free.state, infected, infected, involved),
         rtol=1e-9,
         atol=0,
     ):
@@ -53,7 +53,7 @@ def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFr
             f"the population {trend} exponentially and transmission depends "
             f"on its size, so thresholds change with time"
         )
-    if (hidden := dynamics.flowing(~infected) & involved[:, 0]).any():
+    if (hidden := dynamics.flowing(~infected) & involved).any():
         # Such a flow is idle only because its source is empty. That is harmless unless infection fills it.
         sources = some(dynamics.joined[:, hidden] < 0, 1) & ~infected
         if (sources & reachable(dynamics.transfers, infected)).any():

@@ -117,7 +117,7 @@ def arcs(equations: Equations, point: Array, heading: Array, longest: Array, mos
             or turned @ direction < 0.98
             or np.linalg.norm(found - guess) > 0.2 * np.linalg.norm(guess - point)
         ):
-            if size > 1e-5:
+            if size > 1e-7:
                 size /= 3
                 continue
             if found is None:

@@ -44,6 +44,8 @@ def regime(derivation: Derivation) -> Regime:
             "The number of infected grows, but the population grows faster, so the infected fraction fades.",
         )
     if not derivation.persists:
+        if not in_fractions and derivation.wiped_out:
+            return Regime("collapse", "The disease can invade, and it drives the population to extinction.")
         return Regime(
             "outbreak", "The disease can invade, but it runs out of susceptibles and ends after one wave."
         )

@@ -47,7 +47,11 @@ class Equilibrium:
 def describe(balance: Balance, state: Array, infected: Mask | None, *, settled: bool = False) -> Equilibrium:
     """If `settled`, the state came from a run, so its accumulating classes hold their final values."""
     values = _reported(balance, state, settled)
-    kind = "endemic" if infected is None or state[infected & balance.core].any() else "disease-free"
+    kind = (
+        "endemic"
+        if state[balance.core if infected is None else infected & balance.core].any()
+        else "disease-free"
+    )
     try:
         roots, family = eigenvalues(balance, state, settled=settled)
     except UnavailableError as error:

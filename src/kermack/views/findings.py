@@ -23,7 +23,7 @@ _MEANINGS = {
     "minor_outbreak_probability": ("Minor outbreak", "chance that the starting cases lead to nothing large"),
     "mean_square_growth_rate": ("Mean-square growth", "of the infected under noise; negative is stable"),
     "herd_immunity_threshold": ("Herd immunity", "share of the susceptible to make immune"),
-    "final_size": ("Final size", "infections over the whole wave, per person"),
+    "final_size": ("Final size", "infections over the whole wave, per person at risk"),
     "R1": ("R1", "above 1, the infected fraction grows"),
     "R2": ("R2", "births over deaths at the endemic fractions"),
     "population_growth_rate": ("Population growth", "in the long run, with the disease"),
@@ -65,6 +65,15 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
     sentences = [
         lead + (analysis.explanation or f"The outcome cannot be derived: {analysis.reasons['explanation']}.")
     ]
+    if (
+        analysis.R0 is not None
+        and analysis.R_at_start is not None
+        and (analysis.R0 > 1) != (analysis.R_at_start > 1)
+    ):
+        sentences.append(
+            f"That is once the population has settled: at the start, each case "
+            f"causes {quantity(analysis.R_at_start)} more."
+        )
     if analysis.doubling_time is not None:
         if analysis.minor_outbreak_probability is not None and analysis.minor_outbreak_probability < 1:
             chance = percent(
@@ -77,9 +86,7 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
         sentences.append(f"At first, cases double every {duration(analysis.doubling_time, unit)}.")
     sentences += [peak_sentence(analysis, peak) for peak in peaks]
     if analysis.final_size is not None and analysis.regime == "outbreak":
-        sentences.append(
-            f"By the end, there have been infections in {percent(analysis.final_size)} of the population."
-        )
+        sentences.append(f"By the end, infections number {percent(analysis.final_size)} of those at risk.")
     stable = [x for x in analysis.equilibria or () if x.kind == "endemic" and x.stable]
     if len(stable) == 1 and analysis.infected and analysis.regime not in ("dies-out", "outgrown", "critical"):
         level = sum(stable[0].state.get(name, 0.0) for name in analysis.infected)
