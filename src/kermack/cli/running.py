@@ -23,12 +23,15 @@ from kermack.errors import KermackError, warn
 if TYPE_CHECKING:
     import xarray as xr
 
-Method = Annotated[str, typer.Option(help="ode (deterministic) or ssa (exact stochastic).")]
+Method = Annotated[
+    str, typer.Option(help="ode, ssa (exact), tau, binomial, sde (declared noise) or langevin.")
+]
 Runs = Annotated[int, typer.Option(help="How many runs a random method makes.")]
 Seed = Annotated[int | None, typer.Option(help="Makes random runs repeatable.")]
 Until = Annotated[float | None, typer.Option(help="The last time. By default, the end of the model's run.")]
 Points = Annotated[int, typer.Option(min=2, max=10**8, help="How many evenly spaced times to report.")]
 MaxEvents = Annotated[float | None, typer.Option(help="ssa: the limit on events in one run.  [default: 1e9]")]
+Step = Annotated[float | None, typer.Option("--dt", help="binomial, sde, langevin: the step.")]
 Threads = Annotated[int | None, typer.Option(help="By default, one for each core.")]
 _FORMATS = (".csv", ".tsv", ".nc", ".json", ".png", ".svg", ".pdf")
 
@@ -55,6 +58,7 @@ def run(
     until: Until = None,
     points: Points = 521,
     max_events: MaxEvents = None,
+    dt: Step = None,
     threads: Threads = None,
     output: Annotated[
         list[Path] | None,
@@ -90,6 +94,7 @@ def run(
         "seed": seed,
         "threads": threads,
         "max_events": max_events,
+        "dt": dt,
     }
     result = kermack.simulate(loaded, _times(first, last, points), **options)
     _announce_seed(result, seed)
@@ -123,9 +128,11 @@ def simulate(
         bool, typer.Option("--flows", help="Also report the cumulative count of each labelled flow.")
     ] = False,
     stop: Annotated[
-        str | None, typer.Option(help="ssa: a condition at which a run holds still, such as 'I == 0'.")
+        str | None,
+        typer.Option(help="ssa, tau, binomial: a condition at which a run holds still, such as 'I == 0'."),
     ] = None,
     max_events: MaxEvents = None,
+    dt: Step = None,
     rtol: Annotated[float | None, typer.Option(help="ode: relative tolerance.  [default: 1e-8]")] = None,
     atol: Annotated[
         float | None, typer.Option(help="ode: absolute tolerance. By default errors are relative.")
@@ -156,6 +163,7 @@ def simulate(
     options: dict[str, Any] = {
         "stop": stop,
         "max_events": max_events,
+        "dt": dt,
         "rtol": rtol,
         "atol": atol,
         "max_step": max_step,

@@ -46,7 +46,13 @@ class Key:
 class Declarations(Scope):
     """The names of one model text, under the settings that size its indices."""
 
-    def __init__(self, items: Sequence[Item], indices: Sequence[Node], settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        items: Sequence[Item],
+        indices: Sequence[Node],
+        environments: Sequence[Node],
+        settings: Mapping[str, Any],
+    ) -> None:
         super().__init__()
         self.sizing: set[str] = set()
         self._settings = settings
@@ -58,7 +64,8 @@ class Declarations(Scope):
         self._elements: dict[str, dict[str, tuple[Item, Context]]] = {}
         self._constants: dict[str, float] = {}
         self._pending: list[str] = []
-        for node in indices:
+        self._environments = [node.children[0].text for node in environments]
+        for node in (*indices, *environments):
             self._claim(node.children[0])
             self._index_nodes[node.children[0].text] = node
         for item in items:
@@ -87,6 +94,9 @@ class Declarations(Scope):
 
     def index_names(self) -> Collection[str]:
         return self._index_nodes
+
+    def environment_names(self) -> Collection[str]:
+        return self._environments
 
     def defines(self, name: str, element: str) -> bool:
         return element in self._elements[name]
@@ -164,6 +174,19 @@ class Declarations(Scope):
         self.domain(Node("domain", "", (subscript,), subscript.span), context)  # refuses an unknown name
         return None
 
+    def spread(self, reference: Node, context: Context, names: Sequence[str]) -> list[tuple[str, Context]]:
+        """Elements of one array, each with the context in which a formula for it is read."""
+        family = self.family(self.declared_name(reference.children[0], context)) if len(names) > 1 else None
+        if family is None:
+            return [(name, context) for name in names]
+        places = dict(zip(family.elements, itertools.product(*map(range, family.shape)), strict=True))
+        found = []
+        for name in names:
+            entry = tuple(zip(places[name], family.indices, strict=True))
+            members = {index.name: Member(index.labels[position], index) for position, index in entry}
+            found.append((name, Context({**members, **context.members}, entry)))
+        return found
+
     def key(self, subscripts: Sequence[Node], context: Context, spread: Mapping[int, Member]) -> Key:
         labels: list[Label] = []
         origins: list[Index | str] = []
@@ -204,7 +227,7 @@ class Declarations(Scope):
         name = element.partition("[")[0]
         self.family(name)
         item, context = self._elements[name][element]
-        if not item.value and item.kind != "compartment":
+        if not item.value and item.kind not in ("compartment", "variable"):
             raise item.name.span.error(f"{name} has no value", f"Write: {name} = ...")
         # A list in the text need not fit an index that has been resized along with new values.
         replaced = name in self._settings and len(item.reference.children) > 1
@@ -219,7 +242,7 @@ class Declarations(Scope):
             if name in self._constants:
                 continue
             base = name.partition("[")[0]
-            if name == "t" or self._items[base][0].kind == "compartment":
+            if base not in self._items or self._items[base][0].kind in ("compartment", "variable"):
                 raise node.span.error(f"this must be known before the run, so it cannot depend on {name}")
             if base != name:
                 raise node.span.error(

@@ -26,6 +26,9 @@ class _ModelScope(Scope):
     def index_names(self) -> Collection[str]:
         return self._structure.indices
 
+    def environment_names(self) -> Collection[str]:
+        return [index.name for index in self._structure.environments]
+
     def family(self, name: str) -> Family:
         return self._structure.families[name]
 

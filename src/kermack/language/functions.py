@@ -26,6 +26,7 @@ def _chained(op: str) -> Function:
 FUNCTIONS: dict[str, Function] = {
     **{name: Function(1, 1, functools.partial(apply, name)) for name in UNARY},
     "if": Function(3, 3, functools.partial(apply, "if")),
+    "delay": Function(2, 2, functools.partial(apply, "delay")),
     "pow": Function(2, 2, functools.partial(apply, "pow")),
     "ln": Function(1, 1, functools.partial(apply, "log")),
     "min": _chained("min"),

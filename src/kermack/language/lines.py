@@ -12,8 +12,8 @@ LONGEST_TEXT = 5_000_000
 DEEPEST_NESTING = 50
 
 #: Statements whose items may go on over indented lines.
-BLOCKS = ("compartments", "parameters", "let", "infected", "index")
-KEYWORDS = (*BLOCKS, "title", "time", "run")
+BLOCKS = ("compartments", "parameters", "let", "infected", "index", "variables", "history", "environment")
+KEYWORDS = (*BLOCKS, "title", "time", "run", "noise", "switch")
 
 # What word processors and papers put in place of plain characters. Each maps to one character,
 # so that positions in the cleaned text are positions in the original.
@@ -33,6 +33,7 @@ _STRING = re.compile(r'"[^"\n]*"')
 _BRACKET = re.compile(r"[()\[\]]")
 _ARROW = re.compile(r"->|→")
 _KEYWORD = re.compile(rf"({'|'.join(KEYWORDS)})\b(?!\s*(?:[=\[',+]|->|→|:.*(?:->|→)))\s*:?", re.DOTALL)
+_EQUATION = re.compile(r"[^\W\d]\w*\s*(\[[^=]*\])?\s*'")
 _ENDS_OPEN = re.compile(r"[-+*/^@=]$")
 _STARTS_OPEN = re.compile(r"[+*/^@]|-(?!>)|for\s+\w+\s+in\b")
 
@@ -75,6 +76,8 @@ def statements(source: Source, text: str) -> Iterator[Statement]:
             block, block_indent = kind if kind in BLOCKS else "", indent
         elif _ARROW.search(code):
             kind, block = "flow", ""
+        elif _EQUATION.match(code):
+            kind = "equation"
         elif inside:
             kind = block
         else:
@@ -94,7 +97,7 @@ def _logical_lines(source: Source, text: str) -> Iterator[tuple[int, int, int]]:
             continue
         start = line.start() + line[0].index(code[0])
         indent = len(text[line.start() : start].expandtabs(4))
-        fresh = _KEYWORD.match(code) or _ARROW.search(code)
+        fresh = _KEYWORD.match(code) or _ARROW.search(code) or _EQUATION.match(code)
         if open_brackets and _ARROW.search(code):
             break
         unfinished = _ENDS_OPEN.search(previous) or previous.endswith(",")

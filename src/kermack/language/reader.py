@@ -3,23 +3,37 @@
 import functools
 import graphlib
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
 from kermack.errors import KermackError
+from kermack.language.clauses import formulas_for, indicators, infected, noises, switches
+from kermack.language.constancy import check_constancy
 from kermack.language.declarations import Declarations, Item
-from kermack.language.flows import compartment_elements, expand_flows
+from kermack.language.flows import expand_flows
 from kermack.language.lines import Statement, cleaned, statements
 from kermack.language.scope import Context
 from kermack.language.syntax import Node, parse_rule
 from kermack.model.expression import Expr, names_in
 from kermack.model.model import Model
 from kermack.model.source import Source, Span
-from kermack.model.structure import Family, Kind, Structure
+from kermack.model.structure import Kind, Structure
 
-_DECLARES: dict[str, Kind] = {"compartments": "compartment", "parameters": "parameter", "let": "let"}
-_RULES = {**dict.fromkeys(_DECLARES, "declarations"), "infected": "references"}
+_DECLARES: dict[str, Kind] = {
+    "compartments": "compartment",
+    "parameters": "parameter",
+    "let": "let",
+    "variables": "variable",
+}
+_RULES = {
+    **dict.fromkeys(_DECLARES, "declarations"),
+    "history": "declarations",
+    "infected": "references",
+    "environment": "index",
+    "switch": "flow",
+}
 
 
 def parse(text: str, *, name: str = "<model>") -> Model:
@@ -38,7 +52,7 @@ class _Text:
     def __init__(self, source: Source) -> None:
         self.code, self._comments = cleaned(source)
         self.items: list[Item] = []
-        self.nodes: dict[str, list[Node]] = {kind: [] for kind in ("index", "flow", "infected", "run")}
+        self.nodes: dict[str, list[Node]] = defaultdict(list)
         self.single: dict[str, Statement] = {}
         for statement in statements(source, self.code):
             kind = statement.kind
@@ -81,31 +95,59 @@ class _Text:
 def read_structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     """Expand a model's text, with `settings` in place of the values that size its indices."""
     text = _Text(source)
-    scope = Declarations(text.items, text.nodes["index"], settings)
+    nodes = text.nodes
+    scope = Declarations(text.items, nodes["index"], nodes["environment"], settings)
     indices = {name: scope.index(name) for name in scope.index_names()}
     families = {name: scope.family(name) for name in scope.names()}
-    if not any(family.kind == "compartment" for family in families.values()):
+    if not any(family.kind in ("compartment", "variable") for family in families.values()):
         raise KermackError(f"{source.name} declares no compartments. Start with: compartments S = 999, I = 1")
-    defined = {x: scope.definition(x) for n, f in families.items() for x in f.elements if scope.defines(n, x)}
-    flows, flow_families = expand_flows(scope, [(x, text.description(x)) for x in text.nodes["flow"]])
+    elements = {x: f.kind for name, f in families.items() for x in f.elements if scope.defines(name, x)}
+    defined = {
+        **{name: scope.definition(name) for name in elements},
+        **indicators(scope, nodes["environment"]),
+    }
+    flows, flow_families = expand_flows(scope, [(x, text.description(x)) for x in nodes["flow"]])
     spans = {name: span for name, (_, span) in defined.items()}
-    definitions = _in_order({name: formula for name, (formula, _) in defined.items()}, spans)
-    moving = _check_constants(families, definitions, spans)
-    return Structure(
+    kinds = {kind: tuple(name for name in elements if elements[name] == kind) for kind in _DECLARES.values()}
+    structure = Structure(
         source=source,
         title=text.words("title") or PurePath(source.name).stem.strip("<>"),
         time_unit=text.words("time"),
         indices=indices,
         families=families,
         flow_families=flow_families,
-        definitions=definitions,
+        definitions=_in_order({name: formula for name, (formula, _) in defined.items()}, spans),
         spans=spans,
+        compartments=kinds["compartment"],
+        variables=kinds["variable"],
+        parameters=kinds["parameter"],
+        lets=kinds["let"],
         flows=flows,
-        infected=_infected(scope, text.nodes["infected"]),
-        run=_run(scope, text.nodes["run"], moving),
+        derivatives=formulas_for(scope, nodes["equation"], "an equation", "variable"),
+        histories=formulas_for(
+            scope,
+            [x for node in nodes["history"] for x in node.children],
+            "a history",
+            "compartment",
+            "variable",
+        ),
+        noises=noises(scope, nodes["noise"]),
+        environments=tuple(indices[name] for name in scope.environment_names()),
+        switches=switches(scope, nodes["switch"]),
+        events=(),
+        infected=infected(scope, nodes["infected"]),
+        run=next(
+            (
+                (scope.expression(x.children[0], Context()), scope.expression(x.children[1], Context()))
+                for x in nodes["run"]
+            ),
+            None,
+        ),
         sizing=frozenset(scope.sizing),
         resize=functools.partial(read_structure, source),
     )
+    check_constancy(structure, {kind: found[0].span for kind, found in nodes.items() if found})
+    return structure
 
 
 def _in_order(definitions: Mapping[str, Expr], spans: Mapping[str, Span]) -> dict[str, Expr]:
@@ -115,40 +157,3 @@ def _in_order(definitions: Mapping[str, Expr], spans: Mapping[str, Span]) -> dic
     except graphlib.CycleError as error:
         cycle = error.args[1][::-1]
         raise spans[cycle[0]].error(f"{cycle[0]} depends on itself: {' uses '.join(cycle)}") from None
-
-
-def _check_constants(
-    families: Mapping[str, Family], definitions: Mapping[str, Expr], spans: Mapping[str, Span]
-) -> dict[str, str]:
-    """Refuse values that would change during a run. Return what makes each changing name change."""
-    moving = {"t": "t"}
-    for name, formula in definitions.items():
-        kind = families[name.partition("[")[0]].kind
-        causes = sorted({moving[x] for x in names_in(formula) if x in moving}, key=lambda x: (x != "t", x))
-        if causes and kind == "parameter":
-            message = f"parameter {name} depends on {causes[0]}, which changes during a run"
-            raise spans[name].error(message, f"For a standing formula, write: let {name} = ...")
-        if kind == "compartment" and "t" in causes:
-            raise spans[name].error(f"the starting value of {name} cannot depend on t")
-        if causes or kind == "compartment":
-            moving[name] = name if kind == "compartment" else causes[0]
-    return moving
-
-
-def _infected(scope: Declarations, nodes: list[Node]) -> tuple[str, ...] | None:
-    names: list[str] = []
-    for item in (child for node in nodes for child in node.children):
-        reference, loops = item.children
-        for context in scope.repeat(loops.children, Context()):
-            names += compartment_elements(scope, reference, context, one=False)
-    return tuple(dict.fromkeys(names)) if nodes else None
-
-
-def _run(scope: Declarations, nodes: list[Node], moving: Mapping[str, str]) -> tuple[Expr, Expr] | None:
-    if not nodes:
-        return None
-    first, last = (scope.expression(end, Context()) for end in nodes[0].children)
-    for name in names_in(first, last):
-        if name in moving:
-            raise nodes[0].span.error(f"the times of a run cannot depend on {moving[name]}")
-    return first, last

@@ -54,6 +54,9 @@ class Scope(ABC):
     def index_names(self) -> Collection[str]: ...
 
     @abstractmethod
+    def environment_names(self) -> Collection[str]: ...
+
+    @abstractmethod
     def family(self, name: str) -> Family: ...
 
     @abstractmethod
@@ -275,13 +278,41 @@ class Scope(ABC):
             return TIME
         if name in ("pi", "π") and member is None and name not in self.names():
             return number(math.pi)
+        if (environment := self._open_environment(node, context)) is not None:
+            # The current entry: each label's entry, times the state that is 1 while that label holds.
+            turns = (
+                (label, context.binding(environment.name, Member(label, environment)))
+                for label in environment.labels
+            )
+            return total(
+                symbol(element_name(environment.name, [x])) * self._reference(node, turn) for x, turn in turns
+            )
         return symbol(self.element(node, context))
+
+    def _open_environment(self, node: Node, context: Context) -> Index | None:
+        """An environment that a reference is indexed by, and that no loop has fixed."""
+        head, *subscripts = node.children
+        names = [subscript.bare_name for subscript in subscripts]
+        if (
+            not subscripts
+            and self.environment_names()
+            and head.text in self.names()
+            and head.text not in context.members
+        ):
+            names = [index.name for index in self.family(head.text).indices]
+        return next(
+            (self.index(x) for x in names if x in self.environment_names() and x not in context.members), None
+        )
 
     def _compare(self, parts: Sequence[Node], context: Context) -> Expr:
         left, sign, right = parts
         op = _COMPARISONS[sign.text]
-        for side in (left, right):
+        for side, other in ((left, right), (right, left)):
             member = context.members.get(side.bare_name)
+            if member is None and side.bare_name in self.environment_names() and op in ("eq", "ne"):
+                index = self.index(side.bare_name)
+                holds = symbol(element_name(index.name, self._labels(other, index, context)[:1]))
+                return holds if op == "eq" else apply("not", holds)
             if member is None or isinstance(member.label, int):
                 continue
             if member.index is not None:  # labels compare by their places in the index
@@ -339,7 +370,12 @@ class Scope(ABC):
                 self.spend(len(family.elements), child)
                 terms += [symbol(x) for x in family.elements if self.defines(family.name, x)]
             else:
-                terms += map(symbol, self.elements(child, context))
+                current = self._open_environment(child, context) is not None
+                terms += (
+                    [self.expression(child, context)]
+                    if current
+                    else map(symbol, self.elements(child, context))
+                )
         if terms:
             return total(terms) if head.text == "sum" else FUNCTIONS[head.text].build(*terms)
         empty = REDUCTIONS[head.text]

@@ -14,13 +14,15 @@ from kermack.errors import KermackError
 from kermack.model.source import Span
 
 DEEPEST_TREE = 160
-_RULES = ["declarations", "references", "index", "flow", "run", "formula"]
+_RULES = ["declarations", "references", "index", "flow", "run", "formula", "equation", "noise"]
 _SUPERSCRIPT = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹]")
 _FORMS = {
     "declarations": "Write items as name = value, separated by commas or on indented lines.",
     "references": "List compartments, separated by commas.",
     "index": "Write an index as: index age = child, adult   or: index stage = 1..n",
-    "flow": "Write a flow as: label: S -> I @ rate",
+    "flow": "Write a flow as: S -> I @ rate   or: E -> I after fixed(3)",
+    "equation": "Write an equation as: x' = x * (1 - x)",
+    "noise": "Write noise as: noise beta @ epsilon",
     "run": "Write it as: run 0 to 100",
 }
 
@@ -80,7 +82,11 @@ def _explained(error: lark.UnexpectedInput, rule: str, code: str, span: Span) ->
     form = _FORMS.get(rule, "")
     token = getattr(error, "token", None)
     if token is not None and token.type == "$END":
-        lacking = "this flow has no rate" if rule == "flow" and "@" not in code else "the line ends too soon"
+        lacking = (
+            "this flow has no rate"
+            if rule == "flow" and not re.search(r"@|\bafter\b", code)
+            else "the line ends too soon"
+        )
         return Span(span.source, span.end, span.end).error(lacking, form)
     position = error.pos_in_stream or 0
     found = code[position] if token is None else str(token)

@@ -39,6 +39,14 @@ class Model:
             values=MappingProxyType(_resolve(structure, overrides)),
         )
 
+    def recast(self, structure: Structure, values: Mapping[str, float] | None = None) -> Model:
+        """The same values on a structure derived from this one, for a solver's own use."""
+        if structure is self.structure:
+            return self
+        model = object.__new__(Model)
+        vars(model).update(vars(self), structure=structure, values={**self.values, **(values or {})})
+        return model
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Model is immutable; with_values returns a changed copy")
 
@@ -84,6 +92,10 @@ class Model:
         return self.structure.compartments
 
     @property
+    def variables(self) -> tuple[str, ...]:
+        return self.structure.variables
+
+    @property
     def flows(self) -> tuple[Flow, ...]:
         return self.structure.flows
 
@@ -93,8 +105,8 @@ class Model:
 
     @property
     def start(self) -> dict[str, float]:
-        """The starting value of each compartment."""
-        return {name: self.values[name] for name in self.compartments}
+        """The starting value of each compartment and variable."""
+        return {name: self.values[name] for name in (*self.compartments, *self.structure.variables)}
 
     @cached_property
     def run(self) -> tuple[float, float] | None:

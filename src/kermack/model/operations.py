@@ -53,6 +53,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "if": np.where,
+    # Where nothing changes, the past is the present. Solvers replace every delay before they evaluate.
+    "delay": lambda value, _lag: value,
     "lt": _condition(np.less),
     "le": _condition(np.less_equal),
     "gt": _condition(np.greater),

@@ -1,5 +1,6 @@
 """New values for parameters and starting values, as users give them."""
 
+import functools
 import math
 import unicodedata
 from collections.abc import Collection, Mapping
@@ -11,6 +12,7 @@ from kermack.errors import KermackError, listing, unknown
 from kermack.model.structure import Family, Structure
 
 
+@functools.lru_cache(maxsize=65536)
 def _plain(name: str) -> str:
     # Python folds keyword arguments by NFKC, so that `µ=1` arrives as the Greek letter.
     return "".join(unicodedata.normalize("NFKC", name).replace('"', "").replace("'", "").split())
@@ -20,13 +22,21 @@ def match_name(name: object, known: Collection[str]) -> str | None:
     """The known name that a user's spelling stands for, such as `C[a, b]` for `C[a,b]`."""
     if not isinstance(name, str):
         return None
-    return name if name in known else next((x for x in known if _plain(x) == _plain(name)), None)
+    if name in known:
+        return name
+    plain = _plain(name)
+    return next((x for x in known if _plain(x) == plain), None)
 
 
 def settable_name(structure: Structure, name: object) -> str:
     """The parameter or compartment, whole or one element of it, that `name` stands for."""
-    found = match_name(name, structure.families) or match_name(name, structure.definitions)
-    if found is None:
+    exact = isinstance(name, str) and name in structure.definitions
+    found = (
+        str(name)
+        if exact
+        else match_name(name, structure.families) or match_name(name, structure.definitions)
+    )
+    if found is None or found in structure.indicators:
         base = str(name).partition("[")[0]
         if base in structure.families:
             raise unknown("element", name, structure.elements(base))

@@ -27,9 +27,11 @@ def _rate_slips(model: Model) -> Iterator[tuple[Span, str, str]]:
     spread = np.random.default_rng(0).uniform(0.1, 0.9, len(model.compartments))
     scale = max(model.start.values(), default=0.0) or 1.0
     generic = now | dict(zip(model.compartments, (scale * spread).tolist(), strict=True))
-    factors = vanishing_factors(structure.rates)
-    starting = evaluate(structure.rates, now)
-    for flow, rate, zeroed_by, value in zip(model.flows, structure.rates, factors, starting, strict=True):
+    flows = [flow for flow in model.flows if flow.stay is None]
+    rates = structure.inline(flow.rate for flow in flows)
+    for flow, rate, zeroed_by, value in zip(
+        flows, rates, vanishing_factors(rates), evaluate(rates, now), strict=True
+    ):
         if not 0 <= value < np.inf:
             yield flow.span, f"the rate of {flow.name} is {value:g} at the start", ""
         for source, change in flow.changes.items():
@@ -43,12 +45,30 @@ def _rate_slips(model: Model) -> Iterator[tuple[Span, str, str]]:
 
 def _unused(model: Model) -> Iterator[tuple[Span, str, str]]:
     structure = model.structure
-    formulas = [*structure.definitions.values(), *(flow.rate for flow in model.flows), *(structure.run or ())]
+    formulas = [
+        *structure.definitions.values(),
+        *structure.dynamic,
+        *structure.histories.values(),
+        *(structure.run or ()),
+    ]
+    formulas += [flow.stay.mean for flow in model.flows if flow.stay]
+    formulas += [x for event in structure.events for x in (event.first, event.period) if x]
     used = {*names_in(*formulas), *structure.sizing}
     moved = {name for flow in model.flows for name in flow.changes}
+    moved |= {name for event in structure.events for name in event.assignments}
     for name, family in structure.families.items():
         elements = structure.elements(name)
         if family.kind == "parameter" and elements and used.isdisjoint(elements):
             yield family.span, f"parameter {name} is never used", ""
         if family.kind == "compartment" and elements and moved.isdisjoint(elements):
             yield family.span, f"no flow enters or leaves compartment {name}", ""
+        if (
+            family.kind == "variable"
+            and moved.isdisjoint(elements)
+            and structure.derivatives.keys().isdisjoint(elements)
+        ):
+            yield (
+                family.span,
+                f"variable {name} has no equation, so it stays as it starts",
+                f"Write: {name}' = ...",
+            )

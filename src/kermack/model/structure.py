@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar, cast
 
-from kermack.model.expression import Expr, fold, rebuild, symbol, total
+from kermack.model.expression import ZERO, Expr, fold, rebuild, symbol, total
 from kermack.model.source import Source, Span
 
 T = TypeVar("T")
 Label = str | int
-Kind = Literal["compartment", "parameter", "let", "flow"]
+Kind = Literal["compartment", "variable", "parameter", "let", "flow"]
 
 
 def element_name(name: str, labels: Sequence[Label]) -> str:
@@ -58,8 +58,19 @@ class Family:
 
 
 @dataclass(frozen=True)
+class Stay:
+    """A set time in a compartment: Erlang with this shape, or fixed if the shape is 0."""
+
+    mean: Expr
+    shape: int
+
+
+@dataclass(frozen=True)
 class Flow:
-    """An event that takes `sources`, gives `targets`, and happens `rate` times per unit of time."""
+    """An event that takes `sources`, gives `targets`, and happens `rate` times per unit of time.
+
+    A flow with a `stay` happens when that ends, and its rate is only a name.
+    """
 
     label: str
     sources: Mapping[str, int]
@@ -67,6 +78,9 @@ class Flow:
     rate: Expr
     span: Span
     description: str = ""
+    stay: Stay | None = None
+    #: In a derived structure, the name of the flow that this is a part of.
+    shown: str = ""
 
     @cached_property
     def changes(self) -> dict[str, int]:
@@ -85,7 +99,28 @@ class Flow:
     @property
     def name(self) -> str:
         """What messages call the flow."""
-        return f"{self.label} ({self.arrow})" if self.label else self.arrow
+        return self.shown or (f"{self.label} ({self.arrow})" if self.label else self.arrow)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """One Wiener process, and how strongly it shakes each parameter that it acts on."""
+
+    intensities: Mapping[str, Expr]
+    span: Span
+
+
+@dataclass(frozen=True)
+class Event:
+    """Assignments made at the time `first` and then every `period`, or when `condition` becomes true."""
+
+    assignments: Mapping[str, Expr]
+    span: Span
+    first: Expr | None = None
+    period: Expr | None = None
+    condition: Expr | None = None
+    #: Modifiers of `when`: "changes", "snapshot" and "rechecked".
+    options: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +136,28 @@ class Structure:
     #: The starting value, parameter value or formula of every element; each follows those that it uses.
     definitions: Mapping[str, Expr]
     spans: Mapping[str, Span]
+    compartments: tuple[str, ...]
+    variables: tuple[str, ...]
+    parameters: tuple[str, ...]
+    lets: tuple[str, ...]
     flows: tuple[Flow, ...]
+    #: The equation of each variable that has one.
+    derivatives: Mapping[str, Expr]
+    #: States before the start, as formulas in t, where they are not the starting value.
+    histories: Mapping[str, Expr]
+    noises: tuple[Noise, ...]
+    #: Each environment has one state for each label, which is 1 while it holds. Switches move that 1.
+    environments: tuple[Index, ...]
+    switches: tuple[Flow, ...]
+    events: tuple[Event, ...]
     infected: tuple[str, ...] | None
     run: tuple[Expr, Expr] | None
     #: Parameters whose values decide the size of an index or a loop.
     sizing: frozenset[str]
     #: Expands the text again for other settings of the sizing parameters.
     resize: Callable[[Mapping[str, Any]], Structure] = field(repr=False)
+    #: Only once delays have been resolved: the state and the lag that each such symbol stands for.
+    lagged: Mapping[str, tuple[str, Expr]] = field(default_factory=dict)
     _derived: dict[Hashable, object] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -119,20 +169,52 @@ class Structure:
     def elements(self, name: str) -> tuple[str, ...]:
         return tuple(element for element in self.families[name].elements if element in self.definitions)
 
-    def _of_kind(self, kind: Kind) -> tuple[str, ...]:
-        return tuple(x for name, f in self.families.items() if f.kind == kind for x in self.elements(name))
+    @cached_property
+    def indicators(self) -> tuple[str, ...]:
+        return tuple(
+            element_name(index.name, [label]) for index in self.environments for label in index.labels
+        )
 
     @cached_property
-    def compartments(self) -> tuple[str, ...]:
-        return self._of_kind("compartment")
+    def states(self) -> tuple[str, ...]:
+        """Everything that changes during a run."""
+        return (*self.compartments, *self.variables, *self.indicators)
+
+    @property
+    def start_time(self) -> Expr:
+        return self.inline(self.run)[0] if self.run else ZERO
 
     @cached_property
-    def parameters(self) -> tuple[str, ...]:
-        return self._of_kind("parameter")
+    def dynamic(self) -> list[Expr]:
+        """Every formula that drives a run, without `let` names."""
+        events = (x for event in self.events for x in (*event.assignments.values(), event.condition or ZERO))
+        noises = (x for noise in self.noises for x in noise.intensities.values())
+        rates = (flow.rate for flow in (*self.flows, *self.switches))
+        return self.inline([*rates, *self.derivatives.values(), *noises, *events])
 
-    @cached_property
-    def lets(self) -> tuple[str, ...]:
-        return self._of_kind("let")
+    def rewritten(self, change: Callable[[list[Expr]], list[Expr]], **fields: Any) -> Structure:
+        """A structure with `change` applied to every formula that drives a run and every `let`."""
+        formulas = [*self.dynamic, *self.inline(map(symbol, self.lets))]
+        table = dict(zip(formulas, change(formulas), strict=True))
+
+        def new(formula: Expr) -> Expr:
+            return table[self.inline([formula])[0]]
+
+        def each(formulas: Mapping[str, Expr]) -> dict[str, Expr]:
+            return {name: new(formula) for name, formula in formulas.items()}
+
+        changed: dict[str, Any] = {
+            "definitions": {**self.definitions, **each({name: symbol(name) for name in self.lets})},
+            "flows": tuple(replace(flow, rate=new(flow.rate)) for flow in self.flows),
+            "switches": tuple(replace(flow, rate=new(flow.rate)) for flow in self.switches),
+            "derivatives": each(self.derivatives),
+            "noises": tuple(replace(noise, intensities=each(noise.intensities)) for noise in self.noises),
+            "events": tuple(
+                replace(x, assignments=each(x.assignments), condition=x.condition and new(x.condition))
+                for x in self.events
+            ),
+        }
+        return replace(self, **changed | fields)
 
     @cached_property
     def _inlined(self) -> dict[Expr, Expr]:
@@ -154,8 +236,9 @@ class Structure:
 
     @cached_property
     def equations(self) -> dict[str, Expr]:
-        """The time derivative of each compartment: its flows in, less its flows out."""
+        """The time derivative of each state; for a compartment, its flows in less its flows out."""
         terms: dict[str, list[Expr]] = {name: [] for name in self.compartments}
+        terms |= {name: [self.derivatives.get(name, ZERO)] for name in self.variables}
         for flow in self.flows:
             for name, change in flow.changes.items():
                 term = abs(change) * flow.rate

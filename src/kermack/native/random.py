@@ -1,6 +1,6 @@
 """Random numbers inside a kernel: one xoshiro256+ generator in each lane.
 
-Blackman and Vigna, "Scrambled linear pseudorandom number generators". Only the top 52 bits are used.
+Blackman and Vigna, "Scrambled linear pseudorandom number generators". The weak lowest bits are not used.
 """
 
 import math
@@ -22,12 +22,15 @@ class Stream:
     def __init__(self, words: Sequence[Value]) -> None:
         self.words = list(words)
 
-    def _between_one_and_two(self) -> Value:
+    def word(self) -> Value:
         a, b, c, d = self.words
         result = a + d
         c, d = c ^ a, d ^ b
         self.words = [a ^ d, b ^ c, c ^ (b << 17), (d << 45) | (d >> 19)]
-        return ((result >> 12) | bits_of(1.0)).cast(REAL)
+        return result
+
+    def _between_one_and_two(self) -> Value:
+        return ((self.word() >> 12) | bits_of(1.0)).cast(REAL)
 
     def uniform(self) -> Value:
         """Uniform on [0, 1)."""
@@ -53,3 +56,28 @@ def negative_logarithm(value: Value) -> Value:
     for odd in range(15, 0, -2):
         series = builder.multiply_add(series, square, -2 / odd)
     return builder.multiply_add(exponent, -math.log(2), series * s)
+
+
+def normal_pair(word: Value) -> tuple[Value, Value]:
+    """Two independent standard normal numbers from one word, by Box and Muller's method.
+
+    The radius takes 40 bits, which reaches 7.5 standard deviations. The angle takes 19 within a quarter
+    turn, where short series give its sine and cosine to 1e-10, and two more bits give the signs.
+    """
+    builder, one = word.builder, bits_of(1.0)
+    uniform = (((word >> 24) << 12) | one).cast(REAL) - (1.0 - 2.0**-41)
+    radius = builder.intrinsic("sqrt", negative_logarithm(uniform))
+    angle = ((((word << 40) >> 45) << 33 | one).cast(REAL) - (1.5 - 2.0**-20)) * (math.pi / 2)
+    square, series = angle * angle, []
+    for last in (11, 10):
+        value = builder.value(-1 / math.factorial(last))
+        for power in range(last - 2, -1, -2):
+            value = builder.multiply_add(value, square, (-1) ** (power // 2) / math.factorial(power))
+        series.append(value)
+    # Turning by an eighth gives the first quadrant, and the factor sqrt(2) that the radius lacks.
+    sine, cosine = series[0] * angle, series[1]
+    signed = (
+        ((x * radius).cast(WORD) ^ ((word << shift) & -(2**63))).cast(REAL)
+        for x, shift in ((cosine + sine, 59), (cosine - sine, 60))
+    )
+    return next(signed), next(signed)

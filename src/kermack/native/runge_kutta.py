@@ -64,6 +64,8 @@ class RungeKuttaRows(NamedTuple):
     #: How far below zero a state may go unremarked.
     slack: int
     constants: int
+    #: For each of the five distinct stage times, the value of each lagged symbol. The driver supplies them.
+    lagged: int
     time: int
     time_before: int
     #: The step to try next, and the one just tried.
@@ -82,6 +84,8 @@ class RungeKuttaRows(NamedTuple):
     accepted: int
     negative: int
     stage_time: int
+    #: For the driver: the step with which to go on after a stop.
+    resumed_step: int
 
 
 @dataclass(frozen=True)
@@ -91,13 +95,15 @@ class RungeKuttaKernel:
     constants: list[Expr]
 
 
-def runge_kutta_kernel(states: Sequence[str], equations: Sequence[Expr], width: int) -> RungeKuttaKernel:
-    constants = constants_of(equations, {*states, "t"})
+def runge_kutta_kernel(
+    states: Sequence[str], equations: Sequence[Expr], width: int, lagged: Sequence[str] = ()
+) -> RungeKuttaKernel:
+    constants = constants_of(equations, {*states, *lagged, "t"})
     n, rows = len(states), Rows()
-    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), *[1] * 15)
+    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), 6 * len(lagged), *[1] * 16)
     places = [rows.take(size) for size in sizes]
     at = RungeKuttaRows(rows.count, n, *places)
-    writer = _StepWriter(Builder(width), at, states, equations, constants)
+    writer = _StepWriter(Builder(width), at, states, lagged, equations, constants)
     return RungeKuttaKernel(compile_kernel(writer.write()), at, constants)
 
 
@@ -107,12 +113,14 @@ class _StepWriter:
         b: Builder,
         at: RungeKuttaRows,
         states: Sequence[str],
+        lagged: Sequence[str],
         equations: Sequence[Expr],
         constants: list[Expr],
     ) -> None:
-        self.b, self.at, self.equations = b, at, equations
+        self.b, self.at, self.equations, self.lags = b, at, equations, len(lagged)
         self.inputs = {
             TIME: at.stage_time,
+            **{symbol(name): at.lagged + 5 * len(lagged) + i for i, name in enumerate(lagged)},
             **{symbol(name): at.trial + i for i, name in enumerate(states)},
             **{constant: at.constants + i for i, constant in enumerate(constants)},
         }
@@ -177,6 +185,8 @@ class _StepWriter:
                 b.store(i + at.trial, trial)
                 if stage == 5:
                     b.store(i + at.sixth, trial)
+            for i in range(self.lags if stage <= 5 else 0):
+                b.store(at.lagged + 5 * self.lags + i, b.load(at.lagged + (stage - 1) * self.lags + i))
             moment = b.multiply_add(h, node, time)
             b.store(at.stage_time, moment.at_least(b.load(at.earliest)).at_most(b.load(at.latest)))
             if self.slope_function is None:

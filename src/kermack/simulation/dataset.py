@@ -22,7 +22,7 @@ def provenance(model: Model) -> dict[str, Any]:
     return {
         "title": model.title,
         "model": model.text,
-        "values": json.dumps(dict(model.values), ensure_ascii=False),
+        "values": json.dumps({**model.parameters, **model.start}, ensure_ascii=False),
         "version": __version__,
     }
 
@@ -43,7 +43,7 @@ def labelled(
     for output, array in zip(outputs, arrays, strict=True):
         own: list[str] = []
         for index in output.indices:
-            own.append(_free(_free(index.name, reserved), own, "_2"))
+            own.append(_free(_free(index.name, reserved), [*own, *(x.name for x in outputs)], "_2"))
             coordinates[own[-1]] = _labels(index)
         shape = (*array.shape[1:], *(len(index.labels) for index in output.indices))
         attributes = {"kind": output.kind} | ({"long_name": output.description} if output.description else {})

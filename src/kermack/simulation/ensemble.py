@@ -24,8 +24,13 @@ class Lanes(ABC):
     def __init__(self, batch: Batch, rows: int, width: int, time_row: int) -> None:
         self.batch = batch
         self.work = work_array(rows, width)
-        self.ledger = work_array(protocol.LEDGER_ROWS, width).view(np.int64)
-        self.queue = work_array(1, protocol.QUEUE_SIZE).view(np.int64)[0]
+        books = np.zeros(16 + protocol.QUEUE_SIZE + protocol.LEDGER_ROWS * width, dtype=np.int64)[
+            8:-8
+        ]  # clear of other threads
+        self.queue, self.ledger = (
+            books[: protocol.QUEUE_SIZE],
+            books[protocol.QUEUE_SIZE :].reshape(-1, width),
+        )
         self.ledger[protocol.RUN] = self.queue[protocol.LANE] = -1
         self._time_row = time_row
 
@@ -34,8 +39,9 @@ class Lanes(ABC):
         """Work for some hundredths of a second at most, and return the driver's status."""
 
     @abstractmethod
-    def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> None:
-        """Finish the lane's run by other means, calling `heartbeat` often, or raise a refusal."""
+    def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
+        """Mend what stopped the driver, or finish the run by other means (calling `heartbeat` often), or
+        raise a refusal. Return whether the run is finished."""
 
     def runs_done(self) -> float:
         span = self.batch.times[-1] - self.batch.start_time
@@ -87,9 +93,9 @@ def _work(lanes: Lanes, dispenser: _Dispenser, heartbeat: Callable[[], None]) ->
             dispenser.refill(lanes)
         elif status == protocol.FAILED:
             lane = int(lanes.queue[protocol.LANE])
-            lanes.rescue(lane, int(lanes.queue[protocol.CAUSE]), heartbeat)
-            lanes.ledger[protocol.RUN, lane] = -1
-            lanes.queue[protocol.COMPLETED] += 1
+            if lanes.rescue(lane, int(lanes.queue[protocol.CAUSE]), heartbeat):
+                lanes.ledger[protocol.RUN, lane] = -1
+                lanes.queue[protocol.COMPLETED] += 1
         heartbeat()
 
 

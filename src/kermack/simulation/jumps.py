@@ -10,7 +10,7 @@ from kermack.model.evaluation import evaluate_arrays
 from kermack.model.expression import Expr, fold, number, rebuild, walk
 from kermack.model.operations import COMPARISONS, Array
 from kermack.model.properties import degrees, depends_on
-from kermack.simulation.drivers.runge_kutta import TIME_RESOLUTION
+from kermack.simulation.drivers.events import TIME_RESOLUTION
 
 MOST_JUMPS = 1_000_000
 #: A condition that is not linear in time is examined at this many points, and at its turning points.
@@ -71,6 +71,8 @@ def _crossings(function: Expr, whole: bool, values: Mapping[str, float], edges: 
     # Each piece is searched once for each level that it crosses.
     level = np.minimum(*levels)[piece] + 1 + np.arange(len(piece)) - np.searchsorted(piece, piece)
     low, high, rising = low[piece], high[piece], (levels[1] > levels[0])[piece]
+    if pieces == 1:
+        return np.asarray(low + (level - value(low)) * (high - low) / (value(high) - value(low)))
     for _ in range(120):
         if not (np.nextafter(low, high) < high).any():
             break

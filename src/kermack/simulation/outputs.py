@@ -10,7 +10,7 @@ from kermack.model.evaluation import evaluate_arrays
 from kermack.model.expression import Expr, names_in, symbol, total
 from kermack.model.operations import Array
 from kermack.model.settings import match_name
-from kermack.model.structure import Family, Index, Structure
+from kermack.model.structure import Family, Index, Structure, element_name
 from kermack.simulation.system import counter_name
 
 # Formulas are worked out this many values at a time, so their intermediate results stay small.
@@ -37,10 +37,15 @@ class Outputs:
         for flow, rate in zip(structure.flows, structure.rates, strict=True):
             self._rates.setdefault(flow.label, []).append(rate)
         self._rates.pop("", None)
+        self._scheduled = {flow.label for flow in structure.flows if flow.stay}
         if names is None:
             names = [
-                x for kind in ("compartment", "let") for x, f in structure.families.items() if f.kind == kind
+                x
+                for kind in ("compartment", "variable", "let")
+                for x, f in structure.families.items()
+                if f.kind == kind
             ]
+            names += [index.name for index in structure.environments]
         chosen = {output.name: output for output in map(self._named, names)}
         for label, family in structure.flow_families.items() if flows else ():
             name = counter_name(label) if label in chosen else label
@@ -55,6 +60,15 @@ class Outputs:
 
     def _named(self, name: str) -> Output:
         structure = self._structure
+        for index in (index for index in structure.environments if index.name == name):
+            position = total(i * symbol(element_name(name, [label])) for i, label in enumerate(index.labels))
+            return Output(
+                name,
+                "environment",
+                (),
+                (position,),
+                ", ".join(f"{i} = {x}" for i, x in enumerate(index.labels)),
+            )
         counted = name.startswith("total(") and name.endswith(")")
         places = [(structure.families, structure.definitions), (structure.flow_families, self._rates)]
         for families, elements in places[counted:]:
@@ -76,6 +90,11 @@ class Outputs:
                 )
             if kind == "count" and element in self._rates:
                 return symbol(counter_name(element))
+            if element in self._scheduled:
+                raise KermackError(
+                    f"under this method {element} ends a fixed stay, and has "
+                    f"no rate. Ask for total({element})."
+                )
             return total(self._rates.get(element, ()))
 
         indices = family.indices if elements is family.elements else ()
@@ -100,6 +119,10 @@ class Outputs:
             known = {**constants, "t": times, **dict(zip(states, values[:, part], strict=True))}
             for (_, row), value in zip(pending, evaluate_arrays([x for x, _ in pending], known), strict=True):
                 row[part] = value
+        for output, result in zip(self.variables, results, strict=True):
+            if output.kind == "compartment" and any(x and x.op == "add" for x in output.formulas):
+                # A sum of hidden parts can be negative by its rounding.
+                result[(result < 0) & (result > -1e-6 * result.max(initial=0.0))] = 0.0
         return results
 
 

@@ -57,11 +57,16 @@ class Request:
             culprits=np.full(self.runs, -1, dtype=np.int64),
         )
 
-    def spread(self, widest: int) -> tuple[int, int]:
-        """The width and the number of threads to use, for a kernel that is best at `widest` lanes."""
+    def spread(self, widest: int, *, fixed: bool = False) -> tuple[int, int]:
+        """The width and the number of threads to use, for a kernel that is best at `widest` lanes (or
+        `fixed` at them)."""
         threads = min(self.threads or available_threads(), self.runs) if self.runs > 1 else 1
         share = -(-self.runs // threads)
-        width = self.width or (1 if share < 3 else min(widest, 1 << (share - 1).bit_length()))
+        width = (
+            widest
+            if fixed
+            else self.width or (1 if share < 3 else min(widest, 1 << (share - 1).bit_length()))
+        )
         return width, min(threads, -(-self.runs // width))
 
     @property

@@ -1,18 +1,20 @@
 """`simulate`: one verb for every method."""
 
+import functools
+import importlib
 import inspect
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, listing, unknown
+from kermack.model.delays import with_lagged_symbols
 from kermack.model.model import Model, require_model
+from kermack.model.stays import with_stages, with_windows
+from kermack.simulation.abilities import require_ability
 from kermack.simulation.dataset import labelled, provenance, time_coordinate
-from kermack.simulation.ode import solve_ode
 from kermack.simulation.outputs import Outputs, checked_names
 from kermack.simulation.request import (
     Request,
@@ -22,24 +24,37 @@ from kermack.simulation.request import (
     checked_times,
     whole_number,
 )
-from kermack.simulation.ssa import solve_ssa
 from kermack.simulation.system import System
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclass(frozen=True)
-class Method:
-    solve: Callable[..., Solution]
-    random: bool
+#: The module and the function of each method, which are imported when it is first used.
+METHODS = {
+    "ode": ("ode", "solve_ode"),
+    "ssa": ("ssa", "solve_ssa"),
+    "tau": ("tau", "solve_tau"),
+    "binomial": ("binomial", "solve_binomial"),
+    "sde": ("sde", "solve_sde"),
+    "langevin": ("sde", "solve_langevin"),
+}
 
-    @cached_property
-    def options(self) -> list[str]:
-        return list(inspect.signature(self.solve).parameters)[1:]
+
+@functools.cache
+def _solver(method: str) -> tuple[Callable[..., Solution], list[str]]:
+    """The function of a method, and the names of its options."""
+    module, name = METHODS[method]
+    solve = getattr(importlib.import_module(f"kermack.simulation.{module}"), name)
+    return solve, list(inspect.signature(solve).parameters)[1:]
 
 
-METHODS = {"ode": Method(solve_ode, random=False), "ssa": Method(solve_ssa, random=True)}
+def prepared(model: Model, method: str) -> Model:
+    """The model with stays and delays in the form that a method works on. Refuses one that it cannot
+    honour."""
+    staged = with_stages(model)
+    require_ability(with_lagged_symbols(staged), method)
+    return with_lagged_symbols(with_windows(staged) if method == "ode" else staged)
 
 
 def simulate(
@@ -60,7 +75,8 @@ def simulate(
 
     Args:
         times: Increasing times. By default, 521 even steps over the `run` statement.
-        method: "ode" (deterministic) or "ssa" (exact stochastic).
+        method: "ode" (deterministic, also with delays), "ssa" (exact), "tau" (adaptive leaps), "binomial"
+            (fixed steps), "sde" (declared noise) or "langevin" (demographic noise as well).
         runs: How many runs a random method makes.
         seed: Run k depends on the seed and k alone. Without one, a fresh seed is drawn and recorded.
         outputs: Declared names to report; a flow's label gives its rate, and "total(label)" its count.
@@ -69,8 +85,9 @@ def simulate(
         threads: By default, one for each core. Results depend neither on this nor on `width`.
         width: Vector lanes in a thread, a power of two. By default, what suits the processor.
         progress: Whether long work shows a bar. By default, only in a terminal or a notebook.
-        **options: For "ode": `rtol`, `atol`, `max_step`, `max_steps`. For "ssa": `stop`, a condition such
-            as "I == 0" at which a run holds still, and `max_events`, the limit for one run.
+        **options: `rtol` and `max_step` (ode, tau); `atol` and `max_steps` (ode); `dt` (binomial, sde,
+            langevin); `stop`, a condition such as "I == 0" at which a run holds still (ssa, tau,
+            binomial); `max_events`, the limit for one run (ssa, tau).
 
     Returns:
         One variable for each output, over `run` (random methods), `time` and the model's indices.
@@ -78,10 +95,11 @@ def simulate(
     require_model(model)
     if not isinstance(method, str) or method not in METHODS:
         raise unknown("method", method, METHODS)
-    chosen = METHODS[method]
+    original, model = model, prepared(model, method)
+    random = method != "ode" or bool(model.structure.switches)
     options = _checked_options(method, options)
     runs = whole_number("runs", runs)
-    if runs > 1 and not chosen.random:
+    if runs > 1 and not random:
         raise KermackError(f"method '{method}' gives the same path every time. For {runs} runs, use 'ssa'.")
     if width not in (None, 1, 2, 4, 8, 16, 32, 64):
         raise KermackError(f"width must be a power of two up to 64, not {width!r}")
@@ -89,13 +107,13 @@ def simulate(
     wanted = model.structure.derived(
         ("outputs", names, bool(flows)), lambda: Outputs(model.structure, names, flows)
     )
-    system = System.of(model, wanted.counted)
-    recorded = [name for name in system.states if name in wanted.needs]
+    system = System.of(model, wanted.counted, continuous=method == "ode")
+    recorded = [name for name in system.recordable if name in wanted.needs]
     request = Request(
         model,
         system,
         checked_times(model, times),
-        np.array([system.positions[name] for name in recorded], dtype=np.int64),
+        np.flatnonzero([name in wanted.needs for name in system.recordable]),
         runs=runs,
         seed=checked_seed(seed),
         threads=None if threads is None else whole_number("threads", threads, most=1024),
@@ -104,30 +122,29 @@ def simulate(
     )
     columns = max(wanted.size, len(recorded))
     check_memory(runs * (len(request.times) * columns + 4), "Ask for fewer runs, times or outputs.")
-    solution = chosen.solve(request, **options)
+    solution = _solver(method)[0](request, **options)
 
     arrays = wanted.compute(model.values, request.times, recorded, solution.values)
     coordinates: dict[str, Any] = {"time": time_coordinate(model, request.times)}
-    attributes = {**provenance(model), "method": method, **solution.attributes}
-    if chosen.random:
+    attributes = {**provenance(original), "method": method, **solution.attributes}
+    if random:
         coordinates["run"], attributes["seed"] = np.arange(runs), request.seed
     if solution.stop_times is not None:
         coordinates["stop_time"] = ("run", solution.stop_times)
-    dimensions = ("run", "time") if chosen.random else ("time",)
-    result = labelled(
-        wanted.variables, [x if chosen.random else x[:, 0] for x in arrays], dimensions, coordinates
-    )
+    dimensions = ("run", "time") if random else ("time",)
+    result = labelled(wanted.variables, [x if random else x[:, 0] for x in arrays], dimensions, coordinates)
     result.attrs = attributes
     return result
 
 
 def _checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
     """The options that were given a value. One that the method would ignore is refused."""
-    for name, value in options.items():
-        takers = [f"'{other}'" for other, entry in METHODS.items() if name in entry.options]
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() - set(_solver(method)[1]):
+        takers = [f"'{other}'" for other in METHODS if name in _solver(other)[1]]
         if not takers:
-            common = list(inspect.signature(simulate).parameters)[2:-1]
-            raise unknown("option", name, [*METHODS[method].options, *common])
-        if value is not None and name not in METHODS[method].options:
-            raise KermackError(f"{name} is an option of method {listing(takers)}, not of '{method}'")
-    return {name: value for name, value in options.items() if value is not None}
+            raise unknown(
+                "option", name, [*_solver(method)[1], *list(inspect.signature(simulate).parameters)[2:-1]]
+            )
+        raise KermackError(f"{name} is an option of method {listing(takers)}, not of '{method}'")
+    return given

@@ -8,7 +8,7 @@ import numpy as np
 
 from kermack.model.model import Model
 from kermack.model.operations import Array
-from kermack.simulation.drivers.runge_kutta import TIME_RESOLUTION
+from kermack.simulation.drivers.events import TIME_RESOLUTION
 from kermack.simulation.system import System
 
 #: LSODA squares the reciprocals of its tolerances, so they cannot be as small as the kernel's.

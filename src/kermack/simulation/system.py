@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import Expr, names_in, total
+from kermack.model.expression import ZERO, Expr, names_in, total
 from kermack.model.model import Model
-from kermack.model.operations import Array
+from kermack.model.operations import Array, Integers
 from kermack.model.properties import never_negative, vanishing_factors
+from kermack.model.stays import summed, visible
 from kermack.model.structure import Structure
+from kermack.model.terms import terms_of
 from kermack.native.expressions import without_cancellation
 from kermack.native.tape import Tape
 
@@ -24,23 +26,39 @@ def counter_name(label: str) -> str:
     return f"total({label})"
 
 
-class System:
-    """The states and flows of a structure, with a counter for each flow label in `counted`."""
+#: The state that integrates the rate of switching, under `ode`.
+HAZARD = "#hazard"
 
-    def __init__(self, structure: Structure, counted: tuple[str, ...]) -> None:
-        self.structure = structure
-        self.states = (*structure.compartments, *map(counter_name, counted))
+
+class System:
+    """The states and flows of a structure, with a counter for each flow label in `counted`.
+
+    The switches of the environment are flows like any other, unless the system is `continuous`.
+    """
+
+    def __init__(self, structure: Structure, counted: tuple[str, ...], continuous: bool) -> None:
+        self.structure, self.continuous = structure, continuous
+        self.flows = (*structure.flows, *structure.switches)
+        self.states = (*structure.states, *map(counter_name, counted), *[HAZARD] * continuous)
         self.positions = {name: i for i, name in enumerate(self.states)}
-        self.rates = without_cancellation(structure.rates)
+        #: What a run can record: the states, then the lagged symbols.
+        self.recordable = (*self.states, *structure.lagged)
+        # The end of a fixed stay is scheduled, and has no rate.
+        self.rates = without_cancellation(
+            structure.inline(ZERO if flow.stay else flow.rate for flow in self.flows)
+        )
         #: For each flow, its change to each state that it changes, by position.
-        self.changes = [{self.positions[x]: n for x, n in flow.changes.items()} for flow in structure.flows]
-        for flow, changes in zip(structure.flows, self.changes, strict=True):
+        self.changes = [{self.positions[x]: n for x, n in flow.changes.items()} for flow in self.flows]
+        for flow, changes in zip(self.flows, self.changes, strict=True):
             if counter_name(flow.label) in self.positions:
                 changes[self.positions[counter_name(flow.label)]] = 1
+        if continuous:
+            self.changes[len(structure.flows) :] = [{self.positions[HAZARD]: 1}] * len(structure.switches)
 
     @classmethod
-    def of(cls, model: Model, counted: tuple[str, ...] = ()) -> System:
-        return model.structure.derived(("system", counted), lambda: cls(model.structure, counted))
+    def of(cls, model: Model, counted: tuple[str, ...] = (), *, continuous: bool = False) -> System:
+        structure, continuous = model.structure, continuous and bool(model.structure.switches)
+        return structure.derived(("system", counted, continuous), lambda: cls(structure, counted, continuous))
 
     @cached_property
     def equations(self) -> list[Expr]:
@@ -48,16 +66,19 @@ class System:
         for rate, changes in zip(self.rates, self.changes, strict=True):
             for i, change in changes.items():
                 terms[i].append(change * rate if change > 0 else -(-change * rate))
+        derivatives = without_cancellation(self.structure.inline(self.structure.derivatives.values()))
+        for name, derivative in zip(self.structure.derivatives, derivatives, strict=True):
+            terms[self.positions[name]].append(derivative)
         return [total(parts) for parts in terms]
 
     @cached_property
     def tape(self) -> Tape:
-        """The equations as a function of the states, then time, then the parameters."""
-        return Tape([*self.states, "t", *self.structure.parameters], self.equations)
+        """The equations as a function of the states, time, the parameters and the lagged symbols."""
+        return Tape([*self.states, "t", *self.structure.parameters, *self.structure.lagged], self.equations)
 
     @cached_property
     def uses_time(self) -> bool:
-        return "t" in names_in(*self.rates)
+        return "t" in names_in(*self.equations, *self.rates)
 
     @cached_property
     def unlimited_sources(self) -> list[tuple[int, ...]]:
@@ -68,15 +89,62 @@ class System:
         ]
 
     @cached_property
+    def overdrawn_sources(self) -> list[tuple[int, ...]]:
+        """For each flow, the states that one event could take below zero."""
+        pairs = zip(self.changes, self.unlimited_sources, strict=True)
+        return [
+            tuple(i for i, change in changes.items() if i in unlimited or change < -1)
+            for changes, unlimited in pairs
+        ]
+
+    @cached_property
     def drainable(self) -> NDArray[np.bool_]:
-        """For each state, whether some flow may go on taking from it when it is empty."""
-        return np.isin(
-            np.arange(len(self.states)), [i for sources in self.unlimited_sources for i in sources]
+        """For each state, whether something may go on taking from it when it is 0."""
+        drained = [i for sources in self.unlimited_sources for i in sources]
+        for name in self.structure.derivatives:
+            losses = [
+                x.size for x in terms_of(self.equations[self.positions[name]], self.recordable) if x.negative
+            ]
+            drained += [self.positions[name]] * any(
+                name not in factors for factors in vanishing_factors(losses)
+            )
+        return np.isin(np.arange(len(self.states)), drained)
+
+    @cached_property
+    def guarded(self) -> NDArray[np.bool_]:
+        """For each state, whether going below zero deserves a warning."""
+        compartments = set(self.structure.compartments)
+        return np.array(
+            [name in compartments and not name.endswith(("#old", "#new")) for name in self.states]
+        )
+
+    @cached_property
+    def table(self) -> tuple[Integers, Integers]:
+        """The changes as arrays: `entries[starts[j] : starts[j + 1]]` are the (state, change) of flow j."""
+        entries = np.array([entry for changes in self.changes for entry in changes.items()], dtype=np.int64)
+        return np.cumsum([0, *map(len, self.changes)], dtype=np.int64), entries.reshape(-1, 2)
+
+    @cached_property
+    def movers(self) -> list[tuple[str, Expr]]:
+        """The name and the rate of each flow and of each variable's equation."""
+        equations = (
+            (f"{name}'", self.equations[self.positions[name]]) for name in self.structure.derivatives
+        )
+        return [*((flow.name, rate) for flow, rate in zip(self.flows, self.rates, strict=True)), *equations]
+
+    @cached_property
+    def defined_parameters(self) -> frozenset[str]:
+        """The parameters that follow others, unless they are given a value."""
+        return frozenset(
+            name for name in self.structure.parameters if names_in(self.structure.definitions[name])
         )
 
     def doubtful_rates(self, model: Model) -> tuple[bool, ...]:
         """For each flow, whether its rate could be negative while no compartment is."""
-        signed = frozenset(name for name, value in model.values.items() if value < 0) | {"t"}
+        signed = frozenset(name for name, value in model.values.items() if value < 0) | {
+            "t",
+            *self.structure.variables,
+        }
         return self.structure.derived(
             ("doubtful", signed), lambda: tuple(not safe for safe in never_negative(self.rates, signed))
         )
@@ -85,20 +153,33 @@ class System:
         return np.array([model.values.get(name, 0.0) for name in self.states])
 
     def values_at(self, model: Model, time: float, state: Array) -> dict[str, float]:
-        return {**model.values, **dict(zip(self.states, state.tolist(), strict=True)), "t": time}
+        """For messages; lagged values are given as the present ones."""
+        values = {**model.values, **dict(zip(self.states, state.tolist(), strict=True)), "t": float(time)}
+        return values | {name: values[lagged] for name, (lagged, _) in self.structure.lagged.items()}
 
     def bad_rate(self, values: Mapping[str, float], *, negative: bool) -> KermackError | None:
         """The refusal of the first rate that is not a finite number, or that is `negative`."""
-        for flow, rate in zip(self.structure.flows, evaluate(self.rates, values), strict=True):
-            if not np.isfinite(rate) or (negative and rate < 0):
-                used = names_in(*self.structure.inline([flow.rate]))
+        spans = [
+            *(flow.span for flow in self.flows),
+            *(self.structure.spans[visible(x)] for x in self.structure.derivatives),
+        ]
+        for number, ((name, formula), span) in enumerate(zip(self.movers, spans, strict=True)):
+            (rate,) = evaluate([formula], values)
+            if not np.isfinite(rate) or (
+                rate < 0 and (negative or len(self.structure.flows) <= number < len(self.flows))
+            ):
                 hint = "A random method needs rates of at least 0. Write a flow for each direction."
-                message = f"the rate of {flow.name} is {rate:g} {self.moment(values, used)}"
-                return flow.span.error(message, hint if np.isfinite(rate) else "")
+                return span.error(
+                    f"the rate of {name} is {rate:g} {self.moment(values, names_in(formula))}",
+                    hint if np.isfinite(rate) else "",
+                )
         return None
 
     def moment(self, values: Mapping[str, float], names: Sequence[str] = ()) -> str:
         """Say when, and in what state: "at t = 3, with S = 10, I = 2"."""
-        shown = [name for name in names if name != "t"] or self.structure.compartments
-        listed = ", ".join(f"{name} = {values[name]:.6g}" for name in shown[:12])
+        shown = [name for name in names if name != "t"] or self.structure.states
+        listed = ", ".join(
+            f"{name} = {value:.6g}"
+            for name, value in summed(shown[:12], (values[x] for x in shown[:12])).items()
+        )
         return f"at t = {values['t']:.6g}, with {listed}{', ...' if len(shown) > 12 else ''}"

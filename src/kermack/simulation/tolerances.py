@@ -23,11 +23,11 @@ class Tolerances(NamedTuple):
 
 
 def tolerances(system: System, start: Array, rtol: float, atol: float | None) -> Tolerances:
-    positive = [value for value in start.tolist() if value > 0] or [1.0]
+    positive = [abs(value) for value in start.tolist() if value] or [1.0]
     floor = max(1e-3 * rtol * min(*positive, 1.0), SMALLEST) if atol is None else atol
     crossing = system.drainable
     final = np.where(crossing | (atol is not None), floor, 1e6 * SMALLEST)
     # What passes through zero carries the error that it gathered while it was large.
     slack = np.where(crossing, 100 * floor + rtol * start, 100 * floor)
-    slack[len(system.structure.compartments) :] = np.inf
+    slack[~system.guarded] = np.inf
     return Tolerances(np.where(start == 0, floor, final), final, slack)

@@ -13,10 +13,10 @@ from kermack.model.expression import TIME, ZERO, Expr, names_in, substitute
 from kermack.model.model import Model
 from kermack.model.operations import Array, Integers
 from kermack.model.structure import Structure
+from kermack.model.terms import one_way_flows, product_of
 from kermack.native.expressions import constants_of, without_cancellation
 from kermack.native.tape import Tape
 from kermack.theory.graphs import Mask, components, links, some
-from kermack.theory.terms import one_way_flows, product_of
 from kermack.theory.unavailable import UnavailableError
 
 #: Theory works with dense matrices over (flow, compartment).

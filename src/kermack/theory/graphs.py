@@ -27,11 +27,16 @@ def reachable(edges: Mask, origins: Mask) -> Mask:
     return found
 
 
+def transitive_closure(edges: Mask) -> Mask:
+    """Column j holds j and all that paths from it lead to."""
+    paths = edges | np.eye(len(edges), dtype=bool)
+    while not np.array_equal(longer := links(paths, paths.T), paths):
+        paths = longer
+    return paths
+
+
 def components(edges: Mask) -> list[Mask]:
     """The strongly connected components."""
-    remaining, found = np.ones(len(edges), dtype=bool), []
-    while remaining.any():
-        origin = np.arange(len(edges)) == remaining.argmax()
-        found.append(reachable(edges, origin) & reachable(edges.T, origin))
-        remaining &= ~found[-1]
-    return found
+    paths = transitive_closure(edges)
+    together = paths & paths.T
+    return list(together[np.unique(together.argmax(axis=1))]) if len(edges) else []

@@ -230,10 +230,12 @@ def _origins(dynamics: Dynamics, roles: _Roles, infected: Mask, infections: Mask
     ) @ roles.targets.T
     within = dynamics.transfers & infected & infected[:, None]
     origins: Array = np.zeros_like(hazards)
+    entered = some(hazards, 0)
     for i in np.flatnonzero(infected):
-        near = np.arange(len(infected)) == i
-        while not hazards[:, near].any() and (some(within[near], 0) & ~near).any():
-            near = near | some(within[near], 0)
+        near = frontier = np.arange(len(infected)) == i
+        while frontier.any() and not entered[frontier].any():
+            frontier = some(within[frontier], 0) & ~near
+            near = near | frontier
         hazard = hazards[:, near].sum(axis=1)
         if hazard.any():
             # Occupied classes come first, so that an epidemic does not end in a class that it began without.

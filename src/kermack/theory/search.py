@@ -9,7 +9,7 @@ import numpy as np
 
 from kermack.model.operations import Array
 from kermack.theory.balance import Balance, Face
-from kermack.theory.graphs import Mask, some
+from kermack.theory.graphs import Mask, links, some, transitive_closure
 from kermack.theory.infection import Infection
 from kermack.theory.newton import arcs, on_plane
 
@@ -23,13 +23,26 @@ class Found:
     caveat: str
 
 
-def closure(balance: Balance, occupied: Mask) -> Mask:
+def _leads(balance: Balance) -> Mask:
+    """Column j: what fills once compartment j holds somebody, by flows that need nobody else."""
+    dynamics = balance.dynamics
+    simple = (dynamics.uses.sum(axis=0) == 1) & (dynamics.rates(dynamics.probes[1]) > 0)
+    return transitive_closure(
+        links((dynamics.stoichiometry > 0) & simple & balance.core[:, None], dynamics.uses)
+    )
+
+
+def closure(balance: Balance, occupied: Mask, leads: Mask) -> Mask:
     """The compartments that fill once the `occupied` ones hold somebody."""
     dynamics = balance.dynamics
     while True:
+        occupied = some(leads[:, occupied], 1)
         rates = np.array([dynamics.rates(state * occupied) for state in dynamics.probes[:3]])
-        filled = some(dynamics.stoichiometry[:, some(rates > 0, 0)] > 0, 1)
-        filled |= some(dynamics.stoichiometry[:, some(rates < 0, 0)] < 0, 1)
+        filled = some(
+            (dynamics.stoichiometry > 0) & some(rates > 0, 0)
+            | (dynamics.stoichiometry < 0) & some(rates < 0, 0),
+            1,
+        )
         if not (filled & balance.core & ~occupied).any():
             return occupied
         occupied = occupied | (filled & balance.core)
@@ -50,16 +63,16 @@ def sustained(balance: Balance, occupied: Mask) -> Mask:
 
 def faces(balance: Balance, free: Array | None, infected: Mask) -> tuple[list[Mask], bool]:
     """The sets of compartments that can stay occupied together, and whether those are all of them."""
-    core = balance.core
+    core, leads = balance.core, _leads(balance)
     base = (balance.start != 0) & ~infected if free is None else free != 0
     bound = some(balance.laws != 0, 0) & (balance.population is None)
-    roots = [closure(balance, seed & core) for seed in (base, base & bound, core)]
+    roots = [closure(balance, seed & core, leads) for seed in (base, base & bound, core)]
     seen, queue = {root.tobytes(): root for root in roots}, deque(roots[:2])
     while queue and len(seen) <= 4 * MOST_FACES:
         face = queue.popleft()
         # Uninfected classes under a conserved total only share out that total, so they start no new face.
         for seed in np.eye(len(core), dtype=bool)[core & ~face & (infected | ~bound)]:
-            larger = closure(balance, face | seed)
+            larger = closure(balance, face | seed, leads)
             if larger.tobytes() not in seen:
                 seen[larger.tobytes()] = larger
                 queue.append(larger)

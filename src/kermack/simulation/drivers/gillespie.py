@@ -17,8 +17,10 @@ from kermack.simulation.drivers.protocol import (
     FINISHED,
     LANE,
     NEXT,
+    OVER,
     PAUSED,
     RUN,
+    RUNNING,
     TOO_LONG,
     WANTS_RUNS,
     WORK,
@@ -27,8 +29,6 @@ from kermack.simulation.drivers.protocol import (
     load_run,
     stream_word,
 )  # fmt: skip
-
-_RUNNING, _OVER = -1, -2
 
 
 @hot
@@ -55,10 +55,10 @@ def _read_log(batch: Batch, at: GillespieRows, work: Array, ledger: Integers, la
                 batch.values[i, run, cursor] = work[at.history + BLOCK * batch.recorded[i] + event, lane]
             cursor += 1
             if cursor == len(batch.times):
-                return _OVER, event
+                return OVER, event
         before = time
     ledger[CURSOR, lane], work[at.horizon, lane] = cursor, batch.times[cursor]
-    return _RUNNING, BLOCK
+    return RUNNING, BLOCK
 
 
 @driver
@@ -97,14 +97,14 @@ def drive_gillespie(
         for lane in range(work.shape[1]):
             if ledger[RUN, lane] < 0:
                 continue
-            outcome, events = _RUNNING, BLOCK
+            outcome, events = RUNNING, BLOCK
             if work[at.attention, lane]:
                 outcome, events = _read_log(batch, at, work, ledger, lane)
             ledger[WORK, lane] += BLOCK * (blocks - 1) + events
             if outcome == BAD_RATE or ledger[WORK, lane] > max_events:
                 queue[LANE], queue[CAUSE] = lane, BAD_RATE if outcome == BAD_RATE else TOO_LONG
                 return FAILED
-            if outcome == _OVER:
+            if outcome == OVER:
                 queue[COMPLETED] += 1
                 queue[EVENTS] += ledger[WORK, lane]
                 ledger[RUN, lane], work[at.active, lane] = -1, 0.0

@@ -15,8 +15,9 @@ FINISHED, PAUSED, WANTS_RUNS, FAILED = range(4)
 # Entries of the queue. `CLOSED` is 1 when no more runs will come; `LANE` and `CAUSE` describe a failure.
 NEXT, END, CLOSED, COMPLETED, EVENTS, LANE, CAUSE = range(7)
 QUEUE_SIZE = 7
-# Causes of failure.
-BAD_RATE, TOO_LONG, STIFF = range(3)
+# What became of a run: it goes on, it is over, or it needs Python for one of these causes.
+RUNNING, OVER = -1, -2
+BAD_RATE, TOO_LONG, STIFF, BAD_EVENT, NEEDS_ROOM = range(5)
 # Rows of the ledger, which has a column for each lane. `RUN` is -1 in an empty lane.
 RUN, CURSOR, WORK, STOP, PRIMING, FORCED, STIFF_STEPS = range(7)
 LEDGER_ROWS = 7
@@ -36,6 +37,37 @@ class Batch(NamedTuple):
     stop_times: Array
     empty_times: Array
     culprits: Integers
+
+
+class Grid(NamedTuple):
+    """For fixed-step methods: the stretch from `ends[k]` to `ends[k + 1]` is cut into `steps[k]` steps."""
+
+    ends: Array
+    steps: Integers
+
+
+@helper
+def take_run(queue: Integers, ledger: Integers) -> int:
+    """For a driver with one lane: give it the next run and return PAUSED, or say why there is none."""
+    if queue[NEXT] == queue[END]:
+        return FINISHED if queue[CLOSED] else WANTS_RUNS
+    for row in range(len(ledger)):
+        ledger[row, 0] = 0
+    ledger[RUN, 0] = queue[NEXT]
+    queue[NEXT] += 1
+    return PAUSED
+
+
+@helper
+def conclude(queue: Integers, ledger: Integers, outcome: int) -> int:
+    """For a driver with one lane: book a run that is over and return PAUSED, or report a failure."""
+    if outcome != OVER:
+        queue[LANE], queue[CAUSE] = 0, outcome
+        return FAILED
+    queue[COMPLETED] += 1
+    queue[EVENTS] += ledger[WORK, 0]
+    ledger[RUN, 0] = -1
+    return PAUSED
 
 
 @helper

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot, run_kernel
 from kermack.native.runge_kutta import RungeKuttaRows
+from kermack.simulation.drivers.events import TIME_RESOLUTION
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     CAUSE,
@@ -32,8 +33,6 @@ from kermack.simulation.drivers.protocol import (
     load_run,
 )  # fmt: skip
 
-#: Times closer than this, relative to their size, are the same time.
-TIME_RESOLUTION = 2.0**-46
 _MOST_FORCED_STEPS = 100_000
 
 
@@ -64,13 +63,9 @@ def interpolate(work: Array, first: int, stride: int, lane: int, x: float) -> fl
 
 
 @helper
-def _restart(
-    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
-) -> None:
-    """Aim at the next stop, beginning with a step of length 0 that finds the slope on this side."""
+def aim(batch: Batch, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int, limit: float) -> None:
+    """Set out for a stop, beginning with a step of length 0 that finds the slope on this side of the last."""
     time = work[at.time, lane]
-    limit = control.stops[ledger[RUN, lane] % len(control.stops), ledger[STOP, lane]]
-    ledger[STOP, lane] += 1
     ledger[PRIMING, lane] = 1
     inset = min(TIME_RESOLUTION * max(abs(time), abs(limit)), (limit - time) / 2)
     work[at.limit, lane], work[at.earliest, lane], work[at.latest, lane] = limit, time + inset, limit - inset
@@ -80,6 +75,33 @@ def _restart(
         work[at.slopes + i, lane] = 0.0
 
 
+@helper
+def _restart(
+    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
+) -> None:
+    work[at.resumed_step, lane] = work[at.step, lane] if ledger[STOP, lane] else 0.0
+    aim(
+        batch,
+        at,
+        work,
+        ledger,
+        lane,
+        control.stops[ledger[RUN, lane] % len(control.stops), ledger[STOP, lane]],
+    )
+    ledger[STOP, lane] += 1
+
+
+@hot
+def first_step(
+    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
+) -> None:
+    ledger[PRIMING, lane] = 0
+    cautious = 1e-5 * (batch.times[len(batch.times) - 1] - batch.start_time)
+    work[at.step, lane] = max(
+        min(max(cautious, work[at.resumed_step, lane] / 2), control.longest), work[at.shortest, lane]
+    )
+
+
 @hot
 def _set_shortest(batch: Batch, at: RungeKuttaRows, work: Array, lane: int) -> None:
     span = batch.times[len(batch.times) - 1] - batch.start_time
@@ -87,7 +109,7 @@ def _set_shortest(batch: Batch, at: RungeKuttaRows, work: Array, lane: int) -> N
 
 
 @helper
-def _begin(
+def begin(
     batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int, run: int
 ) -> None:
     load_run(batch, run, work, lane, at.state, at.constants)
@@ -102,12 +124,11 @@ def _begin(
     )
     for row in range(len(ledger)):
         ledger[row, lane] = 0
-    ledger[RUN, lane] = run
-    _restart(batch, control, at, work, ledger, lane)
+    ledger[RUN, lane], work[at.resumed_step, lane] = run, 0.0
 
 
 @helper
-def _note_emptying(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
+def note_emptying(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
     """Find where in the last step a state first went below zero."""
     for i in range(at.states):
         if work[at.state + i, lane] + work[at.slack + i, lane] < 0:
@@ -136,7 +157,7 @@ def _is_stiff(at: RungeKuttaRows, work: Array, lane: int) -> bool:
 
 
 @helper
-def _trouble(
+def trouble(
     batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
 ) -> int:
     """The cause for which a run must stop, or -1. Asked now and then, and after a step at the shortest."""
@@ -176,18 +197,16 @@ def _after_step(
             cursor += 1
         ledger[CURSOR, lane] = cursor
     if work[at.negative, lane] < 0 and batch.culprits[run] < 0:
-        _note_emptying(batch, at, work, lane, run)
+        note_emptying(batch, at, work, lane, run)
     if cursor == len(batch.times):
         return -1
     if time >= work[at.limit, lane]:
         _restart(batch, control, at, work, ledger, lane)
     elif ledger[PRIMING, lane]:
-        ledger[PRIMING, lane] = 0
-        first = min(1e-5 * (batch.times[len(batch.times) - 1] - batch.start_time), control.longest)
-        work[at.step, lane] = max(first, work[at.shortest, lane])
+        first_step(batch, control, at, work, ledger, lane)
     elif work[at.norm, lane] > 1 or ledger[WORK, lane] % 16 == 0:
         ledger[FORCED, lane] += work[at.norm, lane] > 1
-        return _trouble(batch, control, at, work, ledger, lane)
+        return trouble(batch, control, at, work, ledger, lane)
     return -1
 
 
@@ -209,7 +228,8 @@ def drive_runge_kutta(
             busy = False
             for lane in range(work.shape[1]):
                 if ledger[RUN, lane] < 0 and queue[NEXT] < queue[END]:
-                    _begin(batch, control, at, work, ledger, lane, queue[NEXT])
+                    begin(batch, control, at, work, ledger, lane, queue[NEXT])
+                    _restart(batch, control, at, work, ledger, lane)
                     queue[NEXT] += 1
                 if ledger[RUN, lane] >= 0:
                     busy = True

@@ -1,0 +1,49 @@
+"""Last pass: what must hold still during a run does."""
+
+from collections.abc import Iterable, Mapping
+
+from kermack.model.expression import Expr, names_in, walk
+from kermack.model.source import Span
+from kermack.model.structure import Structure
+
+
+def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> None:
+    """`statements` gives the place of the first statement of each kind, for what has no place of its own."""
+    states, parameters = set(structure.states), set(structure.parameters)
+    moving = {"t": "t"}  # each name that changes, and what makes it change
+
+    def cause(formulas: Iterable[Expr], but: str = "") -> str:
+        causes = {moving[name] for name in names_in(*structure.inline(formulas)) if name in moving} - {but}
+        return min(causes, key=lambda name: (name != "t", name), default="")
+
+    for name, formula in structure.definitions.items():
+        if name in parameters and cause([formula]):
+            message = f"parameter {name} depends on {cause([formula])}, which changes during a run"
+            raise structure.spans[name].error(message, f"For a standing formula, write: let {name} = ...")
+        if name in states:
+            if cause([formula]) == "t":
+                raise structure.spans[name].error(f"the starting value of {name} cannot depend on t")
+            moving[name] = name
+    needs = [("the times of a run", cause(structure.run or ()), statements.get("run"))]
+    needs += [("a history", cause(structure.histories.values(), but="t"), statements.get("history"))]
+    needs += [("the length of a stay", cause([x.stay.mean]), x.span) for x in structure.flows if x.stay]
+    needs += [
+        ("the time of an event", cause(filter(None, (x.first, x.period))), x.span) for x in structure.events
+    ]
+    placed = [(flow.rate, flow.span) for flow in (*structure.flows, *structure.switches)]
+    placed += [(structure.definitions[name], structure.spans[name]) for name in structure.lets]
+    placed += [(formula, structure.spans[name]) for name, formula in structure.derivatives.items()]
+    placed += [
+        (x, event.span)
+        for event in structure.events
+        for x in (*event.assignments.values(), event.condition)
+        if x
+    ]
+    if any(node.op == "delay" for node in walk(formula for formula, _ in placed)):
+        for formula, span in placed:
+            needs.append(
+                ("the lag of a delay", cause(x.args[1] for x in walk([formula]) if x.op == "delay"), span)
+            )
+    for what, culprit, span_ in needs:
+        if culprit and span_:
+            raise span_.error(f"{what} cannot depend on {culprit}, which changes during a run")

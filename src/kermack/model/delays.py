@@ -1,0 +1,60 @@
+"""Delays resolved into symbols of their own: one for each state at each lag."""
+
+from collections.abc import Mapping
+
+from kermack.errors import KermackError
+from kermack.model.evaluation import evaluate
+from kermack.model.expression import TIME, Expr, fold, names_in, rebuild, substitute, symbol, walk
+from kermack.model.model import Model
+from kermack.model.printing import to_text
+from kermack.model.structure import Structure
+
+
+def lags_of(structure: Structure) -> list[Expr]:
+    def find() -> list[Expr]:
+        nodes = walk([*structure.dynamic, *structure.inline(map(symbol, structure.lets))])
+        return list(dict.fromkeys(node.args[1] for node in nodes if node.op == "delay"))
+
+    return structure.derived("lags", find)
+
+
+def with_lagged_symbols(model: Model) -> Model:
+    """The model without `delay`. Its structure's `lagged` says what the new symbols mean. A lag of 0
+    leaves none."""
+    lags = lags_of(model.structure)
+    if not lags:
+        return model
+    values = evaluate(lags, model.values)
+    for lag, value in zip(lags, values, strict=True):
+        if not 0 <= value < float("inf"):
+            raise KermackError(f"a delay must be 0 or more, but {to_text(lag)} is {value:g}")
+    zeros = frozenset(lag for lag, value in zip(lags, values, strict=True) if value == 0)
+    return model.recast(model.structure.derived(("lagged", zeros), lambda: _resolved(model.structure, zeros)))
+
+
+def _resolved(structure: Structure, zeros: frozenset[Expr]) -> Structure:
+    states, lagged = set(structure.states), dict(structure.lagged)
+
+    def earlier(name: str, lag: Expr) -> Expr:
+        if name == "t":
+            return TIME - lag
+        if name in lagged:
+            name, lag = lagged[name][0], lagged[name][1] + lag
+        elif name not in states:
+            return symbol(name)
+        lagged[f"delay({name}, {to_text(lag)})"] = name, lag
+        return symbol(f"delay({name}, {to_text(lag)})")
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op != "delay":
+            return rebuild(node, args)
+        if node.args[1] in zeros:
+            return args[0]
+        return substitute(args[:1], {symbol(name): earlier(name, args[1]) for name in names_in(args[0])})[0]
+
+    return structure.rewritten(lambda formulas: fold(formulas, visit), lagged=lagged)
+
+
+def held_still(lagged: Mapping[str, tuple[str, Expr]]) -> dict[Expr, Expr]:
+    """Replacements that put the present in the place of the past."""
+    return {symbol(name): symbol(state) for name, (state, _) in lagged.items()}

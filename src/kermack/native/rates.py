@@ -1,0 +1,39 @@
+"""A kernel that only evaluates formulas, for drivers that do the rest themselves."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kermack.model.expression import TIME, Expr, symbol
+from kermack.native.builder import Builder, Rows, Value
+from kermack.native.compiler import Kernel, compile_kernel
+from kermack.native.expressions import constants_of, emit
+
+
+class RateRows(NamedTuple):
+    """The states come first, from row 0."""
+
+    size: int
+    states: int
+    time: int
+    constants: int
+    results: int
+
+
+@dataclass(frozen=True)
+class RateKernel:
+    kernel: Kernel
+    rows: RateRows
+    constants: list[Expr]
+
+
+def rate_kernel(states: Sequence[str], formulas: Sequence[Expr], width: int = 1) -> RateKernel:
+    constants, rows = constants_of(formulas, {*states, "t"}), Rows()
+    places = [rows.take(size) for size in (len(states), 1, len(constants), len(formulas))]
+    at, b = RateRows(rows.count, len(states), *places[1:]), Builder(width)
+    sources = enumerate([*map(symbol, states), TIME, *constants])
+    inputs: dict[Expr, Callable[[], Value]] = {node: functools.partial(b.load, row) for row, node in sources}
+    for i, value in enumerate(emit(b, formulas, inputs)):
+        b.store(at.results + i, value)
+    return RateKernel(compile_kernel(b.module()), at, constants)

@@ -1,0 +1,150 @@
+"""What the methods that count individuals share: `ssa`, `tau` and `binomial`."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kermack.errors import KermackError, listing, warn
+from kermack.language.formulas import read_formula
+from kermack.model.expression import ZERO, Expr, names_in
+from kermack.model.operations import Array
+from kermack.model.stays import visible
+from kermack.native.expressions import size_of
+from kermack.native.gillespie import LARGEST_COUNT
+from kermack.native.rates import RateKernel, rate_kernel
+from kermack.simulation.agenda import Timetable
+from kermack.simulation.drivers import protocol
+from kermack.simulation.drivers.counting import Counting
+from kermack.simulation.drivers.protocol import Batch
+from kermack.simulation.ensemble import Lanes, run_all
+from kermack.simulation.request import Request, Solution
+
+MAX_EVENTS = 1_000_000_000
+
+
+def stop_condition(request: Request, stop: str | None) -> Expr:
+    if stop is None:
+        return ZERO
+    (condition,) = request.model.structure.inline([read_formula(request.model, stop, "stop")])
+    if "t" in names_in(condition) or "delay" in stop:
+        raise KermackError(
+            "a stop condition is tested at events, so it cannot use t or a delay. End the times sooner."
+        )
+    return condition
+
+
+def whole_counts(request: Request) -> Array:
+    """The starting state in whole numbers. Only the rounding of a formula such as 0.07 * 100 is forgiven."""
+    start, size = request.start.copy(), len(request.model.compartments)
+    counts, whole = start[:size], np.round(start[:size])
+    pairs = list(zip(map(visible, request.model.compartments), counts.tolist(), strict=True))
+    if (fractional := abs(counts - whole) > 1e-12 * whole).any():
+        shown = listing([f"{name} = {value!r}" for name, value in itertools.compress(pairs, fractional)])
+        raise KermackError(
+            f"this method counts individuals, so starting values must be whole numbers, not {shown}. "
+            "Round them, as in round(0.01 * N), or use method 'ode'."
+        )
+    for name, value in pairs:
+        if value > LARGEST_COUNT / 2:
+            raise KermackError(f"{name} = {value:g} is past the limit of {LARGEST_COUNT / 2:.3g} for counts")
+    start[:size] = whole
+    return start
+
+
+def counted_solution(request: Request, batch: Batch, stop: str | None, **attributes: float) -> Solution:
+    """The result, after a warning if a flow was held back."""
+    affected = np.flatnonzero(batch.culprits >= 0)
+    if affected.size:
+        run = affected[0]
+        flow = request.system.flows[batch.culprits[run]]
+        sources = " or ".join(visible(name) for name, change in flow.changes.items() if change < 0)
+        where = (
+            f" in run {run} ({affected.size} of {request.runs} runs are affected)" if request.runs > 1 else ""
+        )
+        warn(
+            f"{sources} ran out at t = {batch.empty_times[run]:.6g}{where}, "
+            f"but the rate of {flow.name} does not "
+            "vanish with it. The flow was held back while it had nobody to take."
+        )
+    if batch.values.size and batch.values.max() > 2 * LARGEST_COUNT:
+        warn(f"some counts passed {2 * LARGEST_COUNT:.2g}, beyond which they are not exact to one individual")
+    return Solution(
+        batch.values,
+        {**attributes, **({} if stop is None else {"stop": stop})},
+        None if stop is None else batch.stop_times,
+    )
+
+
+def count_failure(
+    request: Request, cause: int, run: int, values: dict[str, float], limit: int
+) -> KermackError:
+    system = request.system
+    if cause == protocol.BAD_RATE:
+        return system.bad_rate(values, negative=True) or KermackError(
+            f"the rates grow without bound {system.moment(values)}"
+        )
+    return KermackError(
+        f"run {run} reached the limit of {limit:,} events {system.moment(values)}. "
+        f"If the population grows without "
+        "bound, end the run sooner, give a stop condition, or use method 'tau' or 'ode'. To go on, raise "
+        "max_events (--max-events)."
+    )
+
+
+class CountingJob:
+    """A request made ready for a driver that takes one run at a time, and gets its rates from a kernel."""
+
+    def __init__(self, request: Request, stop: str | None, limit: int, extra: Sequence[Expr] = ()) -> None:
+        self.request, self.limit = request, limit
+        system = request.system
+        formulas = (*system.rates, stop_condition(request, stop), *extra)
+        self.compiled: RateKernel = system.structure.derived(
+            ("rates", system.states, formulas), lambda: rate_kernel(system.states, formulas)
+        )
+        self.timetable = Timetable(system, request.model, float(request.times[-1]))
+        # Constants that depend on a window of time are the driver's to fill in.
+        known = (
+            [x if set(names_in(x)) <= request.model.values.keys() else ZERO for x in self.compiled.constants]
+            if extra
+            else self.compiled.constants
+        )
+        self.batch = request.batch(known)
+        self.batch.starts[0] = whole_counts(request)
+        self.budget = 1 + 4_000_000 // (size_of(formulas) + len(system.rates) + 30)
+
+    def run(self, make_lanes: Callable[[], Lanes]) -> int:
+        return run_all(
+            make_lanes, self.request.runs, self.request.spread(1, fixed=True)[1], self.request.progress
+        )
+
+
+class CountingLanes(Lanes):
+    def __init__(self, job: CountingJob) -> None:
+        at, system = job.compiled.rows, job.request.system
+        super().__init__(job.batch, at.size, 1, at.time)
+        self.job = job
+        self.counting = Counting(
+            batch=job.batch,
+            at=at,
+            kernel=job.compiled.kernel.address,
+            work=self.work,
+            ledger=self.ledger,
+            agenda=job.timetable.agenda(whole=True),
+            key=job.request.key,
+            stream=np.zeros(16, dtype=np.uint64),
+            flows=len(system.rates),
+            starts=system.table[0],
+            entries=system.table[1],
+            guarded=np.flatnonzero([bool(sources) for sources in system.overdrawn_sources]),
+            clock=np.zeros(16),
+            limit=job.limit,
+        )
+
+    def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
+        request, at = self.job.request, self.counting.at
+        time = self.work[at.time, 0] if cause == protocol.BAD_RATE else self.counting.clock[0]
+        values = request.system.values_at(request.model, time, self.work[: at.states, 0])
+        if cause == protocol.BAD_EVENT:
+            raise self.job.timetable.failure(self.counting.agenda, values)
+        raise count_failure(request, cause, int(self.ledger[protocol.RUN, 0]), values, self.job.limit)

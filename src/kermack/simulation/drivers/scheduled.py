@@ -1,0 +1,235 @@
+"""The driver of `ssa` for models with fixed stays, events, or rates that change with time.
+
+Changing rates are simulated exactly by thinning: over a window of time, candidates come at a rate that
+is proved to be no less than the true one, and each is kept with the ratio of the two.
+"""
+
+import math
+from typing import NamedTuple
+
+from kermack.model.operations import Array, Integers
+from kermack.native.drivers import driver, helper, hot
+from kermack.native.tape import run_tape
+from kermack.simulation.drivers.counting import (
+    Counting,
+    arrive,
+    begin_counting,
+    choose,
+    fire,
+    next_stop,
+    record_before,
+    stopped,
+    total_rate,
+)  # fmt: skip
+from kermack.simulation.drivers.events import TIME_RESOLUTION, copy_in, triggered
+from kermack.simulation.drivers.protocol import (
+    BAD_RATE,
+    FAILED,
+    NEEDS_ROOM,
+    OVER,
+    PAUSED,
+    RUN,
+    RUNNING,
+    TOO_LONG,
+    WORK,
+    conclude,
+    take_run,
+)  # fmt: skip
+from kermack.simulation.drivers.sampling import exponential, uniform
+
+STATE, FLOW, HEAD, TAIL, LIVING, COHORT = range(6)
+END, LENGTH, CANDIDATES, KEPT = range(4)
+
+
+class Queues(NamedTuple):
+    """When each member of a fixed stay will leave, in order. A member who left otherwise is NaN."""
+
+    #: For each stay: its state, the flow that ends it, the ends of its ring, how many in it are not NaN,
+    #: and how many of those present at the start remain, who leave together.
+    table: Integers
+    lengths: Array
+    rings: Array
+    #: Over (flow, stay): how many enter; -1 where one leaves by a competing exit.
+    moves: Integers
+    most_entering: int
+
+
+class Window(NamedTuple):
+    """A tape from the window's ends (registers 0 and 1) to the kernel's constants; no code if rates are
+    constant."""
+
+    varying: bool
+    code: Integers
+    registers: Array
+    outputs: Integers
+    #: Its end and length, and how many candidates it has had and kept.
+    status: Array
+    #: Whether a condition can become true between events.
+    timed_conditions: bool
+
+
+@helper
+def _pack(queues: Queues, stay: int) -> None:
+    """Close the gaps that competing exits have left."""
+    table, mask = queues.table, queues.rings.shape[1] - 1
+    tail = table[stay, HEAD]
+    for k in range(table[stay, HEAD], table[stay, TAIL]):
+        if not math.isnan(queues.rings[stay, k & mask]):
+            queues.rings[stay, tail & mask] = queues.rings[stay, k & mask]
+            tail += 1
+    table[stay, TAIL] = tail
+
+
+@helper
+def _move_members(c: Counting, queues: Queues, flow: int) -> None:
+    table, mask = queues.table, queues.rings.shape[1] - 1
+    for stay in range(len(table)):
+        for _ in range(queues.moves[flow, stay]):
+            queues.rings[stay, table[stay, TAIL] & mask] = c.clock[0] + queues.lengths[stay]
+            table[stay, TAIL] += 1
+            table[stay, LIVING] += 1
+        if queues.moves[flow, stay] >= 0:
+            continue
+        if uniform(c.stream) * (table[stay, COHORT] + table[stay, LIVING]) < table[stay, COHORT]:
+            table[stay, COHORT] -= 1
+            continue
+        if table[stay, TAIL] - table[stay, HEAD] > 2 * table[stay, LIVING]:
+            _pack(queues, stay)
+        while True:
+            k = (table[stay, HEAD] + int(uniform(c.stream) * (table[stay, TAIL] - table[stay, HEAD]))) & mask
+            if not math.isnan(queues.rings[stay, k]):
+                queues.rings[stay, k] = math.nan
+                table[stay, LIVING] -= 1
+                break
+
+
+@hot
+def _next_departure(c: Counting, queues: Queues) -> tuple[float, int]:
+    table, mask, soonest, which = queues.table, queues.rings.shape[1] - 1, math.inf, -1
+    for stay in range(len(table)):
+        while table[stay, HEAD] < table[stay, TAIL] and math.isnan(
+            queues.rings[stay, table[stay, HEAD] & mask]
+        ):
+            table[stay, HEAD] += 1
+        time = queues.rings[stay, table[stay, HEAD] & mask] if table[stay, LIVING] else math.inf
+        time = c.batch.start_time + queues.lengths[stay] if table[stay, COHORT] else time
+        if time < soonest:
+            soonest, which = time, stay
+    return soonest, which
+
+
+@helper
+def _open_window(c: Counting, window: Window) -> None:
+    """Aim at windows that hold many candidates, of which most are kept."""
+    status, now = window.status, c.clock[0]
+    wasted = status[CANDIDATES] - status[KEPT]
+    status[LENGTH] *= (
+        0.25 if wasted > 8 + 0.1 * status[KEPT] else 2.0 if wasted < 2 + 0.02 * status[KEPT] else 1.0
+    )
+    status[LENGTH] = min(
+        max(status[LENGTH], 4 * TIME_RESOLUTION * abs(now), 1e-300),
+        c.batch.times[len(c.batch.times) - 1] - c.batch.start_time,
+    )
+    status[END], status[CANDIDATES], status[KEPT] = min(now + status[LENGTH], next_stop(c)), 0.0, 0.0
+    window.registers[0], window.registers[1] = now, status[END]
+    run_tape(window.code, window.registers, c.agenda.no_tangents, 0)
+    for k in range(len(window.outputs)):
+        c.work[c.at.constants + k, 0] = window.registers[window.outputs[k]]
+
+
+@helper
+def _when_triggered(c: Counting, end: float) -> float:
+    """The time before `end` at which a condition changes while the state holds still; `end` if none does."""
+    low, high = c.clock[0], end
+    copy_in(c.agenda, c.work, 0, 0, end - TIME_RESOLUTION * abs(end))
+    if not triggered(c.agenda, 0):
+        return end
+    for _ in range(60):
+        middle = (low + high) / 2
+        c.agenda.registers[c.agenda.states] = middle
+        if triggered(c.agenda, 0):
+            high = middle
+        else:
+            low = middle
+    return high
+
+
+@hot
+def _advance(c: Counting, queues: Queues, window: Window) -> int:
+    """Go to the next event, candidate, departure or stop."""
+    status, now, first = window.status, c.clock[0], c.at.results
+    for stay in range(len(queues.table)):
+        if queues.table[stay, TAIL] - queues.table[stay, HEAD] + queues.most_entering > queues.rings.shape[1]:
+            return NEEDS_ROOM
+    ending = next_stop(c) == math.inf
+    if (
+        window.varying
+        and not ending
+        and (now >= status[END] or status[CANDIDATES] - status[KEPT] > 32 + 0.5 * status[KEPT])
+    ):
+        _open_window(c, window)
+    bound = total_rate(c, now)
+    if stopped(c):
+        return OVER
+    if window.varying and not math.isnan(bound):
+        bound = c.work[first + c.flows + 1, 0]
+        if not bound < 1e299 and not ending and status[LENGTH] > max(4 * TIME_RESOLUTION * abs(now), 1e-300):
+            status[CANDIDATES] += 1e9  # no bound was found; a shorter window may have one
+            return RUNNING
+    if not bound < 1e299:
+        return BAD_RATE
+    departure, stay = _next_departure(c, queues)
+    candidate = now + exponential(c.stream) / abs(bound) if not ending else math.inf
+    time = min(candidate, departure, next_stop(c), status[END] if window.varying and not ending else math.inf)
+    if window.timed_conditions and now < time < math.inf:
+        time = _when_triggered(c, time)
+    if record_before(c, time) == OVER:
+        return OVER
+    flow, c.clock[0] = -1, time
+    if time == departure:
+        flow = queues.table[stay, FLOW]
+        if queues.table[stay, COHORT]:
+            queues.table[stay, COHORT] -= 1
+        else:
+            queues.table[stay, HEAD] += 1
+            queues.table[stay, LIVING] -= 1
+    elif time == candidate:
+        total = total_rate(c, time) if window.varying else bound
+        if math.isnan(total):
+            return BAD_RATE
+        target = uniform(c.stream) * bound
+        status[CANDIDATES] += 1
+        if target < total:
+            flow = choose(c.work, first, c.flows, target)
+            status[KEPT] += 1
+    if flow >= 0:
+        fire(c, flow, 1.0)
+        if len(queues.table):
+            _move_members(c, queues, flow)
+        c.ledger[WORK, 0] += 1
+        if c.ledger[WORK, 0] > c.limit:
+            return TOO_LONG
+    return arrive(c, time) if c.agenda.has_conditions or time >= next_stop(c) else RUNNING
+
+
+@driver
+def drive_scheduled(c: Counting, queues: Queues, window: Window, queue: Integers, budget: int) -> int:
+    for _ in range(budget):
+        outcome = RUNNING
+        if c.ledger[RUN, 0] < 0:
+            status = take_run(queue, c.ledger)
+            if status != PAUSED:
+                return status
+            outcome = begin_counting(c)
+            for stay in range(len(queues.table)):
+                queues.table[stay, HEAD] = queues.table[stay, TAIL] = queues.table[stay, LIVING] = 0
+                queues.table[stay, COHORT] = c.work[queues.table[stay, STATE], 0]
+            window.status[END], window.status[CANDIDATES], window.status[KEPT] = -math.inf, 0.0, 0.0
+            window.status[LENGTH] = (c.batch.times[len(c.batch.times) - 1] - c.batch.start_time) / 64
+            if window.varying:
+                _open_window(c, window)
+        if outcome == RUNNING:
+            outcome = _advance(c, queues, window)
+        if outcome != RUNNING and conclude(queue, c.ledger, outcome) == FAILED:
+            return FAILED
+    return PAUSED

@@ -1,0 +1,135 @@
+"""The lanes of a Runge-Kutta run, and what to do when one is stiff or breaks down."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kermack.errors import KermackError
+from kermack.model.evaluation import evaluate
+from kermack.native.runge_kutta import RungeKuttaKernel
+from kermack.simulation.agenda import Timetable
+from kermack.simulation.drivers import protocol
+from kermack.simulation.drivers.protocol import Batch
+from kermack.simulation.drivers.runge_kutta import Control, drive_runge_kutta
+from kermack.simulation.ensemble import Lanes
+from kermack.simulation.request import Request
+from kermack.simulation.stiff import Step, stiff_steps
+
+# A step of SciPy's solver costs about as much as this many compiled ones.
+_STIFF_STEP_COST = 100
+
+
+class StalledError(KermackError):
+    """The steps became too short to reach the end."""
+
+
+@dataclass(frozen=True)
+class Integration:
+    request: Request
+    batch: Batch
+    compiled: RungeKuttaKernel
+    width: int
+    control: Control
+    timetable: Timetable
+    budget: int
+    #: The times at which runs went over to the stiff solver.
+    handovers: list[float] = field(default_factory=list)
+
+
+class RungeKuttaLanes(Lanes):
+    def __init__(self, job: Integration) -> None:
+        super().__init__(job.batch, job.compiled.rows.size, job.width, job.compiled.rows.time)
+        self.job = job
+
+    def drive(self) -> int:
+        job = self.job
+        return drive_runge_kutta(
+            job.batch,
+            self.queue,
+            self.ledger,
+            self.work,
+            job.compiled.kernel.address,
+            job.compiled.rows,
+            job.control,
+            job.budget,
+        )
+
+    def values(self, lane: int) -> dict[str, float]:
+        request, at, column = self.job.request, self.job.compiled.rows, self.work[:, lane]
+        lagged = dict(zip(request.model.structure.lagged, column[at.lagged :].tolist(), strict=False))
+        return (
+            request.system.values_at(request.model, column[at.time], column[at.state : at.state + at.states])
+            | lagged
+        )
+
+    def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
+        request, control, at, column = (
+            self.job.request,
+            self.job.control,
+            self.job.compiled.rows,
+            self.work[:, lane],
+        )
+        if cause == protocol.BAD_RATE:
+            raise self._breakdown(lane)
+        if cause == protocol.STIFF:
+            run, time = int(self.ledger[protocol.RUN, lane]), float(column[at.time])
+            state, floors = (column[row : row + at.states] for row in (at.state, at.floor))
+            self.job.handovers.append(time)
+            stops = control.stops[run % len(control.stops)]
+            steps = stiff_steps(
+                request.system,
+                request.model,
+                time,
+                state.copy(),
+                stops,
+                control.rtol,
+                floors,
+                control.longest,
+            )
+            for step, _ in zip(steps, range(control.max_steps // _STIFF_STEP_COST), strict=False):
+                self._record(lane, run, step)
+                self.queue[protocol.EVENTS] += 1
+                column[at.time], state[:] = step.end, step.state
+                heartbeat()
+            if self.ledger[protocol.CURSOR, lane] == len(self.batch.times):
+                return True
+        raise StalledError(
+            f"the solver stalled {request.system.moment(self.values(lane))}. "
+            f"The solution may be blowing up, or a "
+            "condition may be switching on and off without end (smooth "
+            "it). If the run is merely long or stiff, "
+            f"raise max_steps from {control.max_steps:,} or loosen rtol."
+        )
+
+    def _record(self, lane: int, run: int, step: Step) -> None:
+        batch, cursor, slack = self.batch, self.ledger[protocol.CURSOR, lane], self.job.control.slack
+        if cursor < len(batch.times) and batch.times[cursor] <= step.end:
+            end = self.ledger[protocol.CURSOR, lane] = np.searchsorted(batch.times, step.end, side="right")
+            batch.values[:, run, cursor:end] = step.interpolant()(batch.times[cursor:end])[batch.recorded]
+        below = step.state < -slack[run % len(slack)]
+        if batch.culprits[run] < 0 and below.any():
+            grid = np.linspace(step.start, step.end, 100_001 if len(below) < 100 else 1001)
+            batch.culprits[run] = below.argmax()
+            batch.empty_times[run] = grid[np.argmax(step.interpolant()(grid)[below.argmax()] < 0)]
+
+    def _breakdown(self, lane: int) -> KermackError:
+        """Explain why not even the shortest step gives finite numbers."""
+        system, at, values = self.job.request.system, self.job.compiled.rows, self.values(lane)
+        step, slopes = 2 * float(self.work[at.taken, lane]), evaluate(system.equations, values)
+        ahead = (
+            values
+            | {"t": values["t"] + step}
+            | {x: values[x] + step * slope for x, slope in zip(system.states, slopes, strict=True)}
+        )
+        if max(abs(values[name]) for name in system.states) < 1e12 * max(abs(self.batch.starts).max(), 1.0):
+            error = system.bad_rate(values, negative=False) or system.bad_rate(ahead, negative=False)
+            if error:
+                return error
+        names, formulas = zip(*system.movers, strict=True)
+        fastest = names[int(np.nan_to_num(np.abs(evaluate(formulas, values)), nan=np.inf).argmax())]
+        return KermackError(
+            f"the solution grows without bound {system.moment(values)}; "
+            f"the largest rate is that of {fastest}. "
+            "End the run sooner, or check the rates."
+        )

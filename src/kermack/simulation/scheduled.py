@@ -1,0 +1,92 @@
+"""`ssa` for models with fixed stays, events, or rates that change with time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kermack.model.evaluation import evaluate
+from kermack.model.expression import ZERO, apply, names_in, symbol, total
+from kermack.model.intervals import bounds
+from kermack.model.stays import check_lengths, length_of, stays_of
+from kermack.native.tape import Tape
+from kermack.simulation.counts import CountingJob, CountingLanes, counted_solution
+from kermack.simulation.drivers import protocol
+from kermack.simulation.drivers.scheduled import HEAD, TAIL, Queues, Window, drive_scheduled
+from kermack.simulation.request import Request, Solution, check_memory
+
+_WINDOW = "#from", "#to"
+
+
+def solve_scheduled(request: Request, stop: str | None, max_events: int) -> Solution:
+    system, structure = request.system, request.model.structure
+    stays = stays_of(structure, fixed=True)
+    check_lengths(request.model, stays.values())
+    for event in structure.events:
+        if timed := [name for name in event.assignments if name in stays]:
+            raise event.span.error(
+                f"an event cannot set {timed[0]}, whose members are part of the way through a stay"
+            )
+    ceiling = []
+    if system.uses_time:
+        highs = (high for _, high in bounds(system.rates, (symbol(_WINDOW[0]), symbol(_WINDOW[1]))))
+        ceiling = [
+            total(
+                high if high is rate else apply("max", high, ZERO)
+                for high, rate in zip(highs, system.rates, strict=True)
+            )
+        ]
+    job = CountingJob(request, stop, max_events, ceiling)
+    return counted_solution(request, job.batch, stop, events=job.run(lambda: _ScheduledLanes(job)))
+
+
+class _ScheduledLanes(CountingLanes):
+    def __init__(self, job: CountingJob) -> None:
+        super().__init__(job)
+        model, system = job.request.model, job.request.system
+        structure, stays = model.structure, stays_of(model.structure, fixed=True)
+        table = [
+            [system.positions[name], system.flows.index(flow), 0, 0, 0, 0] for name, flow in stays.items()
+        ]
+        moves = np.array(
+            [
+                [(flow.targets if flow.stay else flow.changes).get(name, 0) for name in stays]
+                for flow in system.flows
+            ],
+            dtype=np.int64,
+        )
+        self._queues = Queues(
+            table=np.array(table, dtype=np.int64).reshape(-1, 6),
+            lengths=np.array(evaluate([length_of(structure, flow) for flow in stays.values()], model.values)),
+            rings=np.empty((len(stays), 1024)),
+            moves=moves.reshape(len(system.flows), len(stays)),
+            most_entering=int(moves.max(initial=0)),
+        )
+        tape = Tape([*_WINDOW, *structure.parameters], job.compiled.constants)
+        tape.registers[2 : tape.inputs] = list(model.parameters.values())
+        conditions = structure.inline(event.condition for event in structure.events if event.condition)
+        self._window = Window(
+            system.uses_time,
+            tape.code,
+            tape.registers,
+            tape.outputs,
+            np.zeros(16),
+            "t" in names_in(*conditions),
+        )
+
+    def drive(self) -> int:
+        return drive_scheduled(self.counting, self._queues, self._window, self.queue, self.job.budget)
+
+    def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
+        if cause != protocol.NEEDS_ROOM:
+            return super().rescue(lane, cause, heartbeat)
+        old = self._queues.rings
+        check_memory(
+            3 * old.size,
+            "Exact fixed stays remember every individual in them. Use erlang stays, or method 'ode'.",
+        )
+        rings = np.empty((len(old), 2 * old.shape[1]))
+        for new, ring, row in zip(rings, old, self._queues.table, strict=True):
+            members = np.arange(row[HEAD], row[TAIL])
+            new[members % len(new)] = ring[members % len(ring)]
+        self._queues = self._queues._replace(rings=rings)
+        return False

@@ -1,0 +1,154 @@
+"""`sde` (declared noise) and `langevin` (demographic noise as well), with or without delays."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kermack.errors import KermackError, warn
+from kermack.model.expression import ZERO
+from kermack.model.noise import noise_coefficients
+from kermack.model.stays import visible
+from kermack.native.compiler import host
+from kermack.native.diffusion import BLOCK, Channel, DiffusionKernel, diffusion_kernel
+from kermack.native.expressions import size_of
+from kermack.simulation.agenda import Timetable, enlarged
+from kermack.simulation.drivers import protocol
+from kermack.simulation.drivers.diffusion import Diffusing, drive_diffusion
+from kermack.simulation.drivers.protocol import Batch, Grid
+from kermack.simulation.ensemble import Lanes, run_all
+from kermack.simulation.request import Request, Solution
+from kermack.simulation.steps import checked_step, fastest_rate
+
+
+def solve_sde(request: Request, *, dt: float | None = None) -> Solution:
+    if not request.model.structure.noises:
+        warn(
+            "the model declares no noise, so every run of 'sde' is the same. "
+            "For demographic noise, use 'langevin'."
+        )
+    return _solve(request, dt, demographic=False)
+
+
+def solve_langevin(request: Request, *, dt: float | None = None) -> Solution:
+    solution = _solve(request, dt, demographic=True)
+    for state, values in zip(request.recorded.tolist(), solution.values, strict=True):
+        name = request.system.recordable[state]
+        small = name in request.model.compartments and name == visible(name) and values.min() < 1
+        if (
+            small
+            and (emptied := ((values < 1) & (np.maximum.accumulate(values, axis=1) >= 1)).any(axis=1)).any()
+        ):
+            warn(
+                f"{name} fell below one individual in {emptied.sum()} of {request.runs} runs. There "
+                f"'langevin' is a poor approximation; 'tau' and 'ssa' are not."
+            )
+            break
+    return solution
+
+
+def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution:
+    model, system, structure = request.model, request.system, request.model.structure
+    step, (width, threads) = checked_step(request, dt), request.spread(2 * host().lanes)
+    if (
+        dt is not None
+        and min(step, np.diff(request.times, prepend=model.start_time).max()) * fastest_rate(request) > 1
+    ):
+        warn(
+            f"dt = {step:g} is longer than the fastest time scale of the model, "
+            f"{1 / fastest_rate(request):.2g}, so the paths are unreliable"
+        )
+
+    def build() -> tuple[DiffusionKernel, int]:
+        moving = [system.positions[name] for name in structure.derivatives]
+        rates, changes = (
+            [*system.rates, *(system.equations[i] for i in moving)],
+            [*system.changes, *({i: 1} for i in moving)],
+        )
+        noises = noise_coefficients(model, rates)
+        channels = [
+            Channel(
+                rate,
+                change,
+                tuple(noise[j] for noise in noises),
+                demographic and j < len(system.rates) and rate is not ZERO,
+            )
+            for j, (rate, change) in enumerate(zip(rates, changes, strict=True))
+        ]
+        size = 2 * size_of(rates) + 30 * (len(noises) + demographic * len(rates)) + 10
+        return diffusion_kernel(
+            system.states, len(model.compartments), list(structure.lagged), channels, width
+        ), size
+
+    given = frozenset(model.overrides.keys() & system.defined_parameters)
+    compiled, size = structure.derived(("diffusion", system.states, demographic, given, width), build)
+    batch, timetable = request.batch(compiled.constants), Timetable(system, model, float(request.times[-1]))
+    grid, budget = timetable.grid(request.times, step), 1 + 20_000_000 // (BLOCK * width * size)
+    run_all(
+        lambda: _DiffusionLanes(request, batch, compiled, width, timetable, grid, budget),
+        request.runs,
+        threads,
+        request.progress,
+    )
+    if (affected := np.flatnonzero(batch.culprits >= 0)).size:
+        name, time = visible(system.states[batch.culprits[affected[0]]]), batch.empty_times[affected[0]]
+        warn(
+            f"{name} went below zero by t = {time:.6g} ({affected.size} of "
+            f"{request.runs} runs are affected). Values are not "
+            "clipped. Either a rate or its noise does not vanish when its source is empty, or dt is too long."
+        )
+    return Solution(batch.values, {"dt": step})
+
+
+class _DiffusionLanes(Lanes):
+    def __init__(
+        self,
+        request: Request,
+        batch: Batch,
+        compiled: DiffusionKernel,
+        width: int,
+        timetable: Timetable,
+        grid: Grid,
+        budget: int,
+    ) -> None:
+        super().__init__(batch, compiled.rows.size, width, compiled.rows.time)
+        self._request, self._timetable, self._arguments = (
+            request,
+            timetable,
+            (compiled.kernel.address, budget),
+        )
+        self._diffusing = Diffusing(
+            batch=batch,
+            at=compiled.rows,
+            work=self.work,
+            words=self.work.view(np.uint64),
+            ledger=self.ledger,
+            grid=grid,
+            history=timetable.history(request.start, width),
+            agenda=timetable.agenda(width),
+            key=request.key,
+            slack=1e-12 * float(abs(request.start).max()),
+        )
+
+    def drive(self) -> int:
+        return drive_diffusion(self._diffusing, self.queue, *self._arguments)
+
+    def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
+        diffusing, system = self._diffusing, self._request.system
+        if cause == protocol.NEEDS_ROOM:
+            self._diffusing = diffusing._replace(history=enlarged(diffusing.history))
+            return False
+        at, column = diffusing.at, self.work[:, lane]
+        values = system.values_at(
+            self._request.model, column[at.time], column[at.state : at.state + at.states]
+        )
+        if cause == protocol.BAD_EVENT:
+            raise self._timetable.failure(diffusing.agenda, values)
+        start = system.values_at(self._request.model, self.batch.start_time, self.batch.starts[0])
+        lost = [
+            flow.name for flow in system.flows if not all(np.isfinite(values[name]) for name in flow.changes)
+        ]
+        raise system.bad_rate(start, negative=False) or KermackError(
+            f"run {self.ledger[protocol.RUN, lane]} stopped being finite {system.moment(values)}"
+            f"{f'; see the rate of {lost[0]}' if lost else ''}. Shorten dt, or "
+            f"look for a rate that blows up or is undefined."
+        )

@@ -1,0 +1,47 @@
+"""`tau`: adaptive leaps that never make a count negative, with exact steps where counts are low."""
+
+import math
+
+import numpy as np
+
+from kermack.errors import KermackError
+from kermack.model.expression import names_in
+from kermack.simulation.counts import MAX_EVENTS, CountingJob, CountingLanes, counted_solution
+from kermack.simulation.drivers.leaping import Leaping, drive_leaping
+from kermack.simulation.request import Request, Solution, positive_number, whole_number
+
+
+def solve_tau(
+    request: Request,
+    *,
+    rtol: float = 0.02,
+    max_step: float | None = None,
+    stop: str | None = None,
+    max_events: int = MAX_EVENTS,
+) -> Solution:
+    """`rtol` is the share by which a compartment may change, or turn over, in one leap."""
+    if positive_number("rtol", rtol) > 0.5:
+        raise KermackError(f"for method 'tau', rtol must be at most 0.5, not {rtol!r}")
+    system, span = request.system, float(request.times[-1]) - request.model.start_time
+    longest = (
+        positive_number("max_step", max_step)
+        if max_step is not None
+        else span / 2000
+        if system.uses_time and span
+        else math.inf
+    )
+    job = CountingJob(request, stop, whole_number("max_events", max_events))
+    watched = np.flatnonzero(np.isin(system.states, names_in(*system.rates)))
+    steps = job.run(lambda: _LeapingLanes(job, float(rtol), longest, watched))
+    return counted_solution(request, job.batch, stop, steps=steps, rtol=rtol)
+
+
+class _LeapingLanes(CountingLanes):
+    def __init__(self, job: CountingJob, epsilon: float, longest: float, watched: np.ndarray) -> None:
+        super().__init__(job)
+        system = job.request.system
+        scratch = np.zeros((4, len(system.states))), np.zeros((2, len(system.rates), 1))
+        self._leaping = Leaping(epsilon, longest, system.uses_time, watched, *scratch)
+
+    def drive(self) -> int:
+        return drive_leaping(self.counting, self._leaping, self.queue, 1 + self.job.budget // 10)
