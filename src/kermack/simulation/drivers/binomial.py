@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, hot
+from kermack.native.references import by_address
 from kermack.simulation.drivers.counting import (
     Counting,
     arrive,
@@ -93,7 +94,8 @@ def _advance(c: Counting, exits: Exits, grid: Grid) -> int:
 
 
 @driver
-def drive_binomial(c: Counting, exits: Exits, grid: Grid, queue: Integers, budget: int) -> int:
+def drive_binomial(counting: Counting, groups: Exits, steps: Grid, queue: Integers, budget: int) -> int:
+    c, exits, grid = by_address(counting), by_address(groups), by_address(steps)
     for _ in range(budget):
         outcome = RUNNING
         if c.ledger[RUN, 0] < 0:

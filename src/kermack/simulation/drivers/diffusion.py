@@ -6,6 +6,7 @@ from typing import NamedTuple
 from kermack.model.operations import Array, Integers
 from kermack.native.diffusion import BLOCK, DiffusionRows
 from kermack.native.drivers import driver, helper, hot, run_kernel
+from kermack.native.references import by_address
 from kermack.simulation.drivers.events import TIME_RESOLUTION, Agenda, fire_in_place, reset_events, same_time
 from kermack.simulation.drivers.history import NEWEST, History, before_start, find_step, forget, make_room
 from kermack.simulation.drivers.protocol import (
@@ -176,7 +177,8 @@ def _advance(d: Diffusing, queue: Integers, kernel: int) -> int:
 
 
 @driver
-def drive_diffusion(d: Diffusing, queue: Integers, kernel: int, budget: int) -> int:
+def drive_diffusion(diffusing: Diffusing, queue: Integers, kernel: int, budget: int) -> int:
+    d = by_address(diffusing)
     for _ in range(budget):
         if d.ledger[RUN, 0] >= 0:
             status = _advance(d, queue, kernel)

@@ -5,6 +5,7 @@ import math
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, hot, run_kernel
 from kermack.native.gillespie import BLOCK, BLOCKED, NEGATIVE, STOPPED, GillespieRows
+from kermack.native.references import by_address
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     CAUSE,
@@ -63,17 +64,18 @@ def _read_log(batch: Batch, at: GillespieRows, work: Array, ledger: Integers, la
 
 @driver
 def drive_gillespie(
-    batch: Batch,
+    runs: Batch,
     queue: Integers,
     ledger: Integers,
     work: Array,
     words: Words,
     kernel: int,
-    at: GillespieRows,
+    rows: GillespieRows,
     key: Words,
     max_events: int,
     budget: int,
 ) -> int:
+    batch, at = by_address(runs), by_address(rows)
     while budget > 0:
         allowed, busy = budget, False
         for lane in range(work.shape[1]):

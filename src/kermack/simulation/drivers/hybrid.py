@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot, run_kernel
+from kermack.native.references import by_address
 from kermack.native.runge_kutta import DENSE_TERMS, NODES, RungeKuttaRows
 from kermack.native.tape import run_tape
 from kermack.simulation.drivers.events import (
@@ -281,7 +282,8 @@ def _advance(c: Context, kernel: int) -> int:
 
 
 @driver
-def drive_hybrid(c: Context, queue: Integers, kernel: int, budget: int) -> int:
+def drive_hybrid(context: Context, queue: Integers, kernel: int, budget: int) -> int:
+    c = by_address(context)
     for _ in range(budget):
         outcome = RUNNING
         if c.ledger[RUN, 0] < 0:

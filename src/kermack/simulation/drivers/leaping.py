@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot, run_kernel
+from kermack.native.references import by_address
 from kermack.simulation.drivers.counting import (
     Counting,
     arrive,
@@ -150,7 +151,8 @@ def _advance(c: Counting, leaping: Leaping) -> int:
 
 
 @driver
-def drive_leaping(c: Counting, leaping: Leaping, queue: Integers, budget: int) -> int:
+def drive_leaping(counting: Counting, settings: Leaping, queue: Integers, budget: int) -> int:
+    c, leaping = by_address(counting), by_address(settings)
     for _ in range(budget):
         outcome = RUNNING
         if c.ledger[RUN, 0] < 0:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot, run_kernel
+from kermack.native.references import by_address
 from kermack.native.runge_kutta import RungeKuttaRows
 from kermack.simulation.drivers.events import TIME_RESOLUTION
 from kermack.simulation.drivers.protocol import (
@@ -212,15 +213,16 @@ def _after_step(
 
 @driver
 def drive_runge_kutta(
-    batch: Batch,
+    runs: Batch,
     queue: Integers,
     ledger: Integers,
     work: Array,
     kernel: int,
-    at: RungeKuttaRows,
-    control: Control,
+    rows: RungeKuttaRows,
+    settings: Control,
     budget: int,
 ) -> int:
+    batch, at, control = by_address(runs), by_address(rows), by_address(settings)
     # After a failure, the lanes beyond the failed one still wait for their step to be dealt with.
     first = queue[LANE] + 1
     for _ in range(budget):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot
+from kermack.native.references import by_address
 from kermack.native.tape import run_tape
 from kermack.simulation.drivers.counting import (
     Counting,
@@ -213,7 +214,8 @@ def _advance(c: Counting, queues: Queues, window: Window) -> int:
 
 
 @driver
-def drive_scheduled(c: Counting, queues: Queues, window: Window, queue: Integers, budget: int) -> int:
+def drive_scheduled(counting: Counting, stays: Queues, changing: Window, queue: Integers, budget: int) -> int:
+    c, queues, window = by_address(counting), by_address(stays), by_address(changing)
     for _ in range(budget):
         outcome = RUNNING
         if c.ledger[RUN, 0] < 0:
