@@ -124,6 +124,8 @@ class Analysis:
         free, dynamics = derivation.free, derivation.dynamics
         if free.growth:
             form, state = "ray", free.state / free.state[dynamics.core].sum()
+        elif dynamics.variation.switching:
+            form, state = "common to all environments", free.state
         else:
             family = derivation.free_equilibrium.family
             form = "family" if family else "conserved" if len(derivation.balance.laws) else "isolated"
@@ -131,24 +133,45 @@ class Analysis:
         shown = dynamics.core | ((dynamics.field(free.state) == 0) & (not free.growth))
         return {
             "form": form,
-            "state": dict(zip(dynamics.named(shown), state[shown].tolist(), strict=True)),
+            "state": dynamics.by_name(shown, state),
             "growth_rate": free.growth,
         }
 
     def _extinction(self) -> dict[str, float]:
         carried = dict(zip(self.derivation.invasion.names, self.derivation.extinction.tolist(), strict=True))
-        return {name: carried.get(name, 1.0) for name in self.infected or ()}
+        return {name: carried.get(name, carried.get(f"{name}#1", 1.0)) for name in self.infected or ()}
 
     @property
     def remarks(self) -> list[str]:
         """What a reader should know about the results that are there."""
         derivation, remarks = self.derivation, []
-        if "t" in names_in(*self.model.structure.rates):
+        structure = self.model.structure
+        if "t" in names_in(*structure.dynamic):
             remarks.append(
                 f"Rates change with time. Every result describes them as they "
                 f"stand at t = {self.model.start_time:g}, "
                 "held fixed; under seasons the true threshold differs"
             )
+        if structure.noises:
+            remarks.append("Apart from mean_square_growth_rate, results describe the model without its noise")
+        if (dynamics := attempt(lambda: derivation.dynamics)) is not None:
+            if dynamics.variation.switching and self.growth_rate is not None:
+                remarks.append(
+                    "R0 and the growth rate are those of the switching system: the number infected grows "
+                    "in the long "
+                    "run exactly if R0 is above 1. Its mean over many runs may grow faster"
+                )
+            if dynamics.implied_stays:
+                remarks.append(
+                    f"{listing(dynamics.implied_stays, 3)} is read as the end of a fixed stay. The "
+                    "equilibria hold if "
+                    "the stay starts with exactly those whom the history put there, as it does with "
+                    "'after fixed'"
+                )
+            if dynamics.variation.delayed and self.equilibria:
+                remarks.append(
+                    "equilibria: the eigenvalues are the rightmost of infinitely many characteristic roots"
+                )
         if (infection := attempt(lambda: derivation.infection)) is not None:
             remarks += infection.notes
             if infection.shedding.any():

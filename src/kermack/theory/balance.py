@@ -53,6 +53,7 @@ class Balance:
         """With `like`, the same totals are conserved as there."""
         self.dynamics, self.population, self.infected = dynamics, population, infected
         self.core: Mask = dynamics.core if like is None else like.core
+        self.signed: Mask = dynamics.signed & self.core & (True if infected is None else ~infected)
         self.start = self.normalized(dynamics.start)
         self.scales = (
             dynamics.scales if population is None else self.normalized(dynamics.scales) * population.sum()
@@ -135,11 +136,13 @@ class Face:
 
     The unknowns are logarithms and the equations are log(inflow / outflow). Rates are close to products
     of powers, so these are close to linear; they keep states positive, and have no unit or scale.
+    A variable that may be negative is on every face, and its unknown is its inverse hyperbolic sine.
     """
 
     def __init__(self, balance: Balance, occupied: Mask, like: Face | None = None) -> None:
-        self.balance, self.occupied = balance, occupied
-        self._columns = np.flatnonzero(occupied)
+        occupied = occupied | balance.signed
+        self.balance, self.occupied, self._signed = balance, occupied, balance.signed[occupied]
+        self._columns, self._any_signed = np.flatnonzero(occupied), bool(self._signed.any())
         self.scales: Array = balance.scales[occupied] if like is None else like.scales
         laws = balance.laws[:, occupied]
         if like is None:
@@ -159,11 +162,11 @@ class Face:
         balance, occupied = self.balance, self.occupied
         dynamics = balance.dynamics
         rates = np.array([dynamics.rates(state * occupied) for state in dynamics.probes])
-        reversing = some(dynamics.stoichiometry[occupied][:, some(rates < 0, 0)] != 0, 1)
+        reversing = some(dynamics.stoichiometry[occupied][:, some(rates < 0, 0)] != 0, 1) | self._signed
         inflow, outflow = (
             side[occupied] for side in balance.flows(self.state(np.full(occupied.sum(), -2.0)))
         )
-        return np.where(reversing, (inflow + outflow) / self.scales, dynamics.speed * (inflow + outflow == 0))
+        return np.where(inflow + outflow == 0, dynamics.speed, reversing * (inflow + outflow) / self.scales)
 
     @cached_property
     def feasible(self) -> bool:
@@ -174,10 +177,21 @@ class Face:
     def state(self, unknowns: Array) -> Array:
         state = np.zeros(len(self.occupied))
         state[self.occupied] = self.scales * np.exp(unknowns)
+        if self._any_signed:
+            state[self.balance.signed] = (self.scales * np.sinh(unknowns))[self._signed]
         return state
 
+    def _sizes(self, state: Array) -> Array:
+        """The derivative of each state by its unknown."""
+        if not self._any_signed:
+            return state
+        sizes = state.copy()
+        sizes[self.balance.signed] = np.hypot(state[self.occupied], self.scales)[self._signed]
+        return sizes
+
     def unknowns(self, state: Array) -> Array:
-        return np.log(np.maximum(state[self.occupied] / self.scales, 1e-12))
+        shares = state[self.occupied] / self.scales
+        return np.where(self._signed, np.arcsinh(shares), np.log(np.maximum(shares, 1e-12)))
 
     def equations(self, unknowns: Array, boosted: Mask | None = None) -> tuple[Array, Array]:
         """With `boosted`, the last unknown is the logarithm of a factor on the rates of those flows."""
@@ -187,16 +201,16 @@ class Face:
         if boosted is not None:
             rates[boosted] *= np.exp(unknowns[-1])
             rates = np.column_stack([rates, rates[:, 0] * boosted])
-        result = np.empty((size, rates.shape[1]))
+        result, sizes = np.empty((size, rates.shape[1])), self._sizes(state)
         log_ratios(
-            self.balance.sides(state, rates, self._columns), state, self._columns, self._padding, result
+            self.balance.sides(state, rates, self._columns), sizes, self._columns, self._padding, result
         )
         residual, jacobian = np.log(result[:, 0]), result[:, 1:]
         for pivot, law, total in zip(self._pivots, self._laws, self._totals, strict=True):
-            terms = law * state[self._columns]
+            terms = law * sizes[self._columns]
             gross = abs(terms).sum()
             residual[pivot], jacobian[pivot, :size], jacobian[pivot, size:] = (
-                (terms.sum() - total) / gross,
+                (law @ state[self._columns] - total) / gross,
                 terms / gross,
                 0,
             )
@@ -207,7 +221,7 @@ class Face:
         found = newton(self.equations, self.unknowns(guess), singular=singular)
         if found is None:
             return None
-        state, balance = self.state(found), self.balance
+        state, balance = self.state(np.where(self._signed & (abs(found) < 1e-12), 0.0, found)), self.balance
         with np.errstate(all="ignore"):
             jacobian = self.equations(found)[1]
         if (
@@ -219,6 +233,6 @@ class Face:
         inflow, outflow = balance.flows(state)
         padding = np.zeros(len(state))
         padding[self.occupied] = self._padding
-        balanced = abs(inflow - outflow) <= 1e-7 * (inflow + outflow + padding * state)
-        lawful = abs(balance.laws @ state - balance.totals) <= 1e-8 * (abs(balance.laws) @ state)
+        balanced = abs(inflow - outflow) <= 1e-7 * (inflow + outflow + padding * self._sizes(state))
+        lawful = abs(balance.laws @ state - balance.totals) <= 1e-8 * (abs(balance.laws) @ self._sizes(state))
         return state if balanced[balance.core].all() and lawful.all() else None

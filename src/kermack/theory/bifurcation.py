@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kermack.errors import KermackError, warn
+from kermack.errors import KermackError, listing, warn
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.theory.branches import (
@@ -63,6 +63,8 @@ class Bifurcation:
     scale: str
     #: In order of their values.
     points: list[BifurcationPoint]
+    #: Hopf points of equilibria that are unstable on both sides. Their cycles are unstable too.
+    secondary: list[BifurcationPoint] = field(repr=False)
     branches: list[Branch] = field(repr=False)
     notes: list[str] = field(repr=False)
     infected: list[str] = field(repr=False)
@@ -94,6 +96,7 @@ class Bifurcation:
             "between": list(self.between),
             "scale": self.scale,
             "points": [asdict(point) | {"period": point.period} for point in self.points],
+            "secondary": [asdict(point) | {"period": point.period} for point in self.secondary],
             "branches": branches,
             "cycles": [asdict(cycle) for cycle in self.cycles],
             "notes": self.notes
@@ -110,9 +113,10 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     tracks = _tracks(axis)
     if not tracks:
         raise KermackError(f"no equilibrium was found for {name} between {low:g} and {high:g}")
-    names, core = balance.dynamics.named(balance.core), balance.core
+    by_name, core = balance.dynamics.by_name, balance.core
     infected = core if infection is None else infection.infected & core
     points: list[BifurcationPoint] = []
+    secondary: list[BifurcationPoint] = []
     seen: list[tuple[str, Sample]] = []
     for kind, sample, root in (event for track in tracks for event in track.events):
         if not any(
@@ -122,17 +126,18 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
             for k, x in seen
         ):
             seen.append((kind, sample))
-            state = dict(zip(names, sample.state[core].tolist(), strict=True))
-            points.append(
+            state = by_name(core, sample.state)
+            hidden = kind == "hopf" and sample.roots[0].real > root.real + 1e-6 * abs(root)
+            (secondary if hidden else points).append(
                 BifurcationPoint(
                     kind, axis.value(sample.position), state, abs(root.imag) if kind == "hopf" else None
                 )
             )
     branches = [
         Branch(
-            "endemic" if track.samples[0].state[infected].any() else "disease-free",
+            "endemic" if any(x.state[infected].any() for x in track.samples) else "disease-free",
             np.array([axis.value(x.position) for x in track.samples]),
-            dict(zip(names, np.array([x.state[core] for x in track.samples]).T, strict=True)),
+            by_name(core, np.array([x.state for x in track.samples]).T),
             np.array([x.unstable == 0 for x in track.samples]),
         )
         for track in tracks
@@ -146,6 +151,9 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
             "The population grows or shrinks, so these are equilibria of the "
             "fractions; they change stability at R1 = 1."
         )
+    if secondary:
+        values = listing([f"{x:.6g}" for x in sorted(point.value for point in secondary)])
+        notes.append(f"An equilibrium that is already unstable has a Hopf point at {name} = {values}.")
     gaps = [
         f"A branch could not be followed past {name} = {axis.value(x.position):.6g}."
         for track in tracks
@@ -162,6 +170,7 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         between=(low, high),
         scale=balance.scale,
         points=sorted(points, key=lambda point: point.value),
+        secondary=sorted(secondary, key=lambda point: point.value),
         branches=branches,
         notes=notes,
         infected=balance.dynamics.named(infected),
@@ -219,7 +228,7 @@ def _beside_junctions(track: Track) -> list[float]:
 
 def _passes(axis: Axis, track: Track, position: float, state: Array) -> bool:
     balance, face = axis.typical.balance, track.face
-    if face is None or not np.array_equal(face.occupied, balance.core & (state != 0)):
+    if face is None or not np.array_equal(face.occupied, balance.core & (state != 0) | balance.signed):
         return False
     near = (arc for arc in track.arcs if abs(arc.first[-1] - position) < 0.3)
     on_track = [face.state(point[:-1]) for arc in near for point in arc.crossings(position)]

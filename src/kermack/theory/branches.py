@@ -12,10 +12,11 @@ from kermack.errors import KermackError
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.theory.balance import Balance, Face
+from kermack.theory.characteristic import Roots
 from kermack.theory.derivation import Derivation
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.newton import Arc, arcs
-from kermack.theory.stability import Roots, eigenvalues
+from kermack.theory.stability import eigenvalues
 from kermack.theory.unavailable import UnavailableError
 
 #: The parameter's range is this long in the units of continuation, and a step covers 1/150 of it at most.
@@ -62,6 +63,7 @@ class Axis:
         self._ends = [math.log(math.expm1(end / self._knee)) if self._knee else end for end in ends]
         #: The model at no special value, which decides what is conserved and whether to work in fractions.
         self.typical = Derivation(self.model(0.618 * LENGTH))
+        self.typical.require_continuable()
         self.balance = functools.lru_cache(maxsize=16)(self._balance)
 
     def value(self, position: float) -> float:

@@ -1,8 +1,11 @@
 """The chance that an outbreak stays minor, from the multi-type branching process of the infected."""
 
+import math
+
 import numpy as np
 
-from kermack.model.operations import Array
+from kermack.model.operations import Array, Integers
+from kermack.model.stays import visible
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import some
 from kermack.theory.invasion import Invasion, malthusian_parameter
@@ -24,6 +27,12 @@ def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
             f"{dynamics.flow_names(vague)[0]} is a net rate or half of a move, so the events are not known. "
             "Write one flow for each event"
         )
+    if (past := dynamics.variation.uses_past & some(invasion.slopes, 1) & some(changes, 0)).any():
+        raise UnavailableError(
+            f"{dynamics.flow_names(past)[0]} depends on the past, and does not say what becomes of "
+            "individuals. "
+            "For a set waiting time, write 'after fixed(...)'"
+        )
     flows, parents = np.nonzero(invasion.slopes * some(changes, 0)[:, None])
     size = len(changes)
     offspring = changes[:, flows].T + np.eye(size)[parents]
@@ -37,6 +46,26 @@ def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
         malthusian_parameter(invasion) <= 0 and (offspring.sum(axis=1) == 0).any()
     ):
         return np.ones(size)
+    q = _smallest_solution(offspring, parents, rates)
+    lengths = dict(zip(dynamics.variation.stay_flows.tolist(), dynamics.variation.lengths, strict=True))
+    ends = [k for k, flow in enumerate(flows.tolist()) if flow in lengths]
+    # Within a fixed stay T, events that settle the line's fate come at a rate h(q). The stay then acts as
+    # an exit at the rate h / (exp(h T) - 1).
+    for _ in range(2000 if ends else 0):
+        staying = offspring[np.arange(len(parents)), parents] > 0
+        others = np.prod(q ** (offspring - np.eye(size)[parents] * staying[:, None]), axis=1)
+        settling = rates * np.where(staying, 1 - others, 1.0) * ~np.isin(flows, list(lengths))
+        for k in ends:
+            exposure = max(settling[parents == parents[k]].sum() * lengths[flows[k]], 1e-300)
+            rates[k] = exposure / math.expm1(min(exposure, 700)) / lengths[flows[k]]
+        previous, q = q, _smallest_solution(offspring, parents, rates)
+        if (abs(q - previous) <= 1e-13 * q).all():
+            break
+    return q
+
+
+def _smallest_solution(offspring: Array, parents: Integers, rates: Array) -> Array:
+    size = offspring.shape[1]
     weights = np.eye(size)[parents].T * rates
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     q = np.zeros(size)
@@ -54,7 +83,7 @@ def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
 def minor_outbreak_probability(dynamics: Dynamics, invasion: Invasion, extinction: Array) -> float:
     """The probability that the lines of all who are infected at the start die out."""
     counts = dynamics.start[invasion.carriers]
-    for name, count in zip(invasion.names, counts, strict=True):
+    for name, count in zip(map(visible, invasion.names), counts, strict=True):
         if abs(count - round(count)) > 1e-9 * count:
             raise UnavailableError(
                 f"{name} starts at {count:g}, which is not a number of individuals; "

@@ -15,10 +15,12 @@ from kermack.model.expression import ZERO, Expr, fold, rebuild, substitute, symb
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.properties import depends_on
+from kermack.model.stays import visible
 from kermack.theory.algebra import budget, exact, from_sympy, tidy, to_sympy
 from kermack.theory.balance import Balance
 from kermack.theory.derivation import Derivation
-from kermack.theory.dynamics import Dynamics, frozen
+from kermack.theory.dynamics import Dynamics
+from kermack.theory.frozen import GROWTH, exact_branch
 from kermack.theory.graphs import components, some
 from kermack.theory.invasion import next_generation_matrix
 from kermack.theory.unavailable import UnavailableError
@@ -58,11 +60,13 @@ def _checked(formula: Any, derivation: Derivation, quantity: str) -> Expr:
 
 def smooth_rates(dynamics: Dynamics, state: Array) -> list[Expr]:
     """The rates, with each choice that depends on the state replaced by the branch taken at `state`."""
-    rates = frozen(dynamics.model.structure).rates
-    values = {**dynamics.model.values, **dict(zip(dynamics.names, state.tolist(), strict=True))}
+    rates = dynamics.structure.rates
+    values = {**dynamics.steady.values, **dict(zip(dynamics.names, state.tolist(), strict=True))}
     moving = depends_on(rates, set(dynamics.names))
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
+        if (branch := exact_branch(node, args, values)) is not None:
+            return branch
         if node.op in ("if", "min", "max", "abs") and moving[node.args[0] if node.op == "if" else node]:
             first, last = evaluate([node.args[0], node.args[-1]], values)
             if node.op == "if":
@@ -79,13 +83,13 @@ def starting_formulas(model: Model) -> list[Any]:
     """Each starting value in the parameters, or as a number where it is one."""
     structure = model.structure
     known: dict[Any, Any] = {}
-    compartments = set(structure.compartments)
+    compartments = set(structure.states)
     for name in (name for name in structure.definitions if name in compartments):
         (formula,) = to_sympy(structure.inline([structure.definitions[name]]))
         known[sympy.Symbol(name)] = (
-            exact(model.overrides[name]) if name in model.overrides else formula.xreplace(known)
+            exact(model.values[name]) if visible(name) in model.overrides else formula.xreplace(known)
         )
-    return [known[sympy.Symbol(name)] for name in structure.compartments]
+    return [known[sympy.Symbol(name)] for name in structure.states]
 
 
 def combination(weights: Array, terms: list[Any]) -> Any:
@@ -96,7 +100,10 @@ def combination(weights: Array, terms: list[Any]) -> Any:
 
 
 def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) -> Any:
-    dynamics, invasion, free = derivation.dynamics, derivation.invasion, derivation.free
+    free = derivation.free
+    dynamics, invasion = (
+        derivation.diluted if quantity == "R1" else (derivation.dynamics, derivation.invasion)
+    )
     numeric = next_generation_matrix(invasion, free.growth if quantity == "R1" else 0.0)
     born = np.flatnonzero(some(numeric, 1))
     numeric = numeric[np.ix_(born, born)]
@@ -114,7 +121,7 @@ def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) ->
 
     inside = np.where(free.state == 0, 1e-40 * dynamics.scales, free.state)
     rates = to_sympy(substitute(smooth_rates(dynamics, inside), dict.fromkeys(map(symbol, zeros), ZERO)))
-    empty = {sympy.Symbol(name): sympy.S.Zero for name in dynamics.named(free.state == 0)}
+    empty = {sympy.Symbol(name): sympy.S.Zero for name in dynamics.symbols(free.state == 0)}
     carriers = [sympy.Symbol(name) for name in invasion.names]
     slopes = [
         [
@@ -130,7 +137,8 @@ def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) ->
     transmissions = sympy.Matrix(size, size, lambda i, k: combination(invasion.gains[i], slopes[k]))
     transitions = sympy.Matrix(size, size, lambda i, k: -combination(invasion.moves[i], slopes[k]))
     if quantity == "R1":
-        transitions += growth * sympy.eye(size)
+        transmissions = transmissions.xreplace({sympy.Symbol(GROWTH): growth})
+        transitions = transitions.xreplace({sympy.Symbol(GROWTH): growth}) + growth * sympy.eye(size)
     if (transmissions.free_symbols | transitions.free_symbols) & set(map(sympy.Symbol, dynamics.names)):
         state = _disease_free(derivation, fields, growth)
         transmissions, transitions = (x.xreplace(state).applyfunc(tidy) for x in (transmissions, transitions))
@@ -213,7 +221,7 @@ def _disease_free(derivation: Derivation, fields: list[Any], growth: Any) -> Map
     states = list(map(sympy.Symbol, dynamics.names))
     unknowns = [states[i] for i in np.flatnonzero(occupied)]
     equations = [fields[i] - growth * states[i] for i in np.flatnonzero(occupied)]
-    starts = starting_formulas(dynamics.model)
+    starts = starting_formulas(dynamics.steady)
     counted = derivation.infection.origins + np.diag(~derivation.infection.infected)
     if free.growth:
         equations.append(sum(unknowns) - 1)

@@ -53,9 +53,9 @@ def reader(model: Model, quantity: str) -> Callable[[Derivation], float]:
         )
     if isinstance(quantity, str) and quantity in QUANTITIES:
         return lambda derivation: float(getattr(derivation, quantity))
-    if (name := match_name(quantity, model.compartments)) is not None:
+    if (name := match_name(quantity, model.start)) is not None:
         return functools.partial(_endemic_value, name)
-    raise unknown("quantity", quantity, [*QUANTITIES, *model.compartments])
+    raise unknown("quantity", quantity, [*QUANTITIES, *model.start])
 
 
 def _endemic_value(name: str, derivation: Derivation) -> float:

@@ -33,20 +33,24 @@ def surrounding_cycle(balance: Balance, value: float, equilibrium: Array, root: 
     nudge = np.subtract(*balance.flows(equilibrium * (1 + 0.1 * np.cos(np.arange(len(core)))))) * (
         equilibrium != 0
     )
+    if not nudge[core].any():
+        raise UnavailableError("runs from the equilibrium settle on no cycle")
     state = (
         equilibrium
         + 0.05 * nudge / abs(nudge[core & (equilibrium != 0)] / equilibrium[core & (equilibrium != 0)]).max()
     )
     state = np.where(core, state, 0.0)
     wait, window, previous = min(max(3 / root.real, 5 * period), 500 * period), 4 * period, None
-    for _ in range(40):
+    elapsed, afresh = 0.0, dynamics.variation.delayed  # a state alone does not hold the past
+    for _ in range(10 if afresh else 40):
         if balance.population is not None:  # the counts must neither overflow nor vanish
             wait = min(wait, 200 / max(balance.births_and_deaths(equilibrium)))
         times = np.linspace(0, window, _SAMPLES)
-        path = follow(dynamics, state, wait + times)
+        path = follow(dynamics, state, elapsed + wait + times)
+        elapsed = afresh * (2 * elapsed + wait)
         if balance.population is not None:
             path = path / path[balance.population].sum(axis=0)
-        state, low, high = path[:, -1], path[core].min(axis=1), path[core].max(axis=1)
+        state, low, high = state if afresh else path[:, -1], path[core].min(axis=1), path[core].max(axis=1)
         lead = int(((high - low) / np.maximum(abs(high), 1e-300)).argmax())
         wave = path[core][lead] - (low[lead] + high[lead]) / 2
         rising = np.flatnonzero((wave[:-1] < 0) & (wave[1:] >= 0))
@@ -60,8 +64,8 @@ def surrounding_cycle(balance: Balance, value: float, equilibrium: Array, root: 
             previous is not None
             and (abs(np.array([low, high]) - previous) <= 2e-3 * (high - low) + 1e-8 * abs(high)).all()
         ):
-            names = dynamics.named(core)
-            extremes = (dict(zip(names, ends.tolist(), strict=True)) for ends in (low, high))
+            shown = dynamics.by_name(core, path)
+            extremes = ({name: float(end(row)) for name, row in shown.items()} for end in (np.min, np.max))
             total = path[core if balance.infected is None else core & balance.infected].sum(axis=0)
             return Cycle(
                 value,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -19,9 +20,18 @@ from kermack.theory.disease_free import (
 )
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask
+from kermack.theory.growing import at_own_growth
 from kermack.theory.infection import Infection, find_infection
-from kermack.theory.invasion import Invasion, linearize_infected, malthusian_parameter, reproduction_number
-from kermack.theory.search import find_equilibria, same_state
+from kermack.theory.invasion import (
+    Invasion,
+    delayed_growth_rate,
+    linearize_infected,
+    malthusian_parameter,
+    reproduction_number,
+    switches_with_environment,
+)
+from kermack.theory.mean_square import mean_square_growth_rate
+from kermack.theory.search import Found, find_equilibria, same_state
 from kermack.theory.stability import Equilibrium, describe
 from kermack.theory.trajectories import Fate, settle
 from kermack.theory.unavailable import UnavailableError, attempt, remembered
@@ -30,6 +40,7 @@ from kermack.theory.unavailable import UnavailableError, attempt, remembered
 BORDER = 1e-6
 #: The search for equilibria solves dense systems hundreds of times.
 LARGEST_SEARCH = 600
+_IN_TRANSIT = "a delay holds back part of a conserved total, so the equilibria depend on the history"
 
 
 @dataclass(frozen=True)
@@ -61,7 +72,11 @@ class Derivation:
     def infection(self) -> Infection:
         if self._near_infection is not None:
             dynamics, infection = self._near_infection
-            if dynamics.zeros == self.dynamics.zeros and np.array_equal(dynamics.start, self.dynamics.start):
+            if (
+                dynamics.structure is self.dynamics.structure
+                and dynamics.zeros == self.dynamics.zeros
+                and np.array_equal(dynamics.start, self.dynamics.start)
+            ):
                 return infection
         return find_infection(self.dynamics)
 
@@ -87,7 +102,18 @@ class Derivation:
 
     @remembered
     def growth_rate(self) -> float:
+        if self.dynamics.variation.delayed:
+            return delayed_growth_rate(self.dynamics, self.invasion, self.free)
         return malthusian_parameter(self.invasion)
+
+    @property
+    def trend(self) -> float:
+        """The growth rate, or -inf where the infected vanish in a finite time."""
+        return (
+            -math.inf
+            if attempt(lambda: self.R0) == 0 and attempt(lambda: self.growth_rate) is None
+            else self.growth_rate
+        )
 
     @remembered
     def doubling_time(self) -> float:
@@ -97,7 +123,16 @@ class Derivation:
 
     @remembered
     def extinction(self) -> Array:
-        return branching.extinction_probabilities(self.dynamics, self.invasion)
+        extinction = branching.extinction_probabilities(self.dynamics, self.invasion)
+        if extinction.min() < 1:
+            if switches_with_environment(self.dynamics, self.invasion, self.free.state):
+                raise UnavailableError(
+                    "in a switching environment the lines of the infected are not independent"
+                )
+            variation = self.dynamics.variation
+            if any(x[:, 1:].any() for x in variation.noises(variation.inputs(self.free.state))):
+                raise UnavailableError("under declared noise the lines of the infected are not independent")
+        return extinction
 
     @remembered
     def minor_outbreak_probability(self) -> float:
@@ -107,7 +142,9 @@ class Derivation:
 
     @remembered
     def mean_square_growth_rate(self) -> float:
-        raise UnavailableError("the model declares no noise")
+        if not self.model.structure.noises:
+            raise UnavailableError("the model declares no noise")
+        return mean_square_growth_rate(self.dynamics, self.invasion, self.free, self.growth_rate)
 
     @remembered
     def herd_immunity_threshold(self) -> float:
@@ -121,6 +158,7 @@ class Derivation:
         dynamics, infection = self.dynamics, attempt(lambda: self.infection)
         free = attempt(lambda: self.free)
         people = dynamics.core if infection is None else dynamics.core & ~infection.reservoir
+        people = people & (~dynamics.variables | dynamics.variables.all())
         if free is None:
             raise UnavailableError("there is no disease-free population whose growth could be compared")
         if not is_homogeneous(dynamics, np.ones_like(people)):
@@ -137,22 +175,32 @@ class Derivation:
 
     def _only_disease_changes_total(self, people: Mask) -> bool:
         """Whether the disease persists in a population that it alone makes grow or shrink."""
-        if (self.dynamics.joined[people].sum(axis=0) == 0).all() or (
-            attempt(lambda: self.growth_rate) or 0
-        ) <= 0:
+        if (
+            self.dynamics.variation.switching
+            or (self.dynamics.joined[people].sum(axis=0) == 0).all()
+            or (attempt(lambda: self.growth_rate) or 0) <= 0
+        ):
             return False
         counts = Balance(self.dynamics)
         if (counts.laws[:, people] > 0).all(axis=1).any():
             return False
-        fractions = Balance(self.dynamics, people, self.infection.infected)
+        fractions = Balance(self.diluted[0], people, self.infection.infected)
         states = find_equilibria(fractions, self.infection, fractions.normalized(self.free.state)).states
-        found = (describe(fractions, state, self.infection.infected) for state in states)
-        return any(x.kind == "endemic" and x.stable for x in found)
+        found = (attempt(functools.partial(self._described, fractions, state)) for state in states)
+        return any(x and x.kind == "endemic" and x.stable for x in found)
 
     @remembered
     def R1(self) -> float:
         _ = self.invasion, self.population
-        return reproduction_number(self.invasion, self.free.growth)
+        return reproduction_number(self.diluted[1], self.free.growth)
+
+    @remembered
+    def diluted(self) -> tuple[Dynamics, Invasion]:
+        """The model and its infected, with delays discounted by the growth of the disease-free population."""
+        if not self.dynamics.variation.delayed:
+            return self.dynamics, self.invasion
+        dynamics = Dynamics(self.model, self.free.growth)
+        return dynamics, linearize_infected(dynamics, self.infection, self.free)
 
     @remembered
     def vital_rates(self) -> tuple[float, float]:
@@ -164,12 +212,13 @@ class Derivation:
             raise UnavailableError(
                 "the endemic fractions are unstable, so the population does not grow at their rate"
             )
-        return self.balance.births_and_deaths(self.endemic.vector)
+        balance, state = at_own_growth(self.balance, self.endemic.vector)
+        return balance.births_and_deaths(state)
 
     @property
     def fraction_growth(self) -> float:
         """The growth rate of a small infected fraction."""
-        excess = self.growth_rate - self.free.growth
+        excess = self.trend - self.free.growth
         return excess if abs(excess) > 1e-12 * abs(self.free.growth) else 0.0
 
     @remembered
@@ -197,7 +246,7 @@ class Derivation:
             _ = self.population
         state = (
             self.free.state
-            if free is not None and self.growth_rate <= 0
+            if free is not None and self.trend <= 0
             else self.endemic.vector
             if self.persists
             else self.fate.state
@@ -210,9 +259,38 @@ class Derivation:
 
     @remembered
     def balance(self) -> Balance:
+        if self.dynamics.variation.switching:
+            raise UnavailableError(
+                "in a switching environment an epidemic has no equilibrium and no certain end"
+            )
+        population = attempt(lambda: self.population)
+        delayed = population is not None and self.dynamics.variation.delayed
         return Balance(
-            self.dynamics, attempt(lambda: self.population), attempt(lambda: self.infection.infected)
+            self.diluted[0] if delayed else self.dynamics,
+            population,
+            attempt(lambda: self.infection.infected),
         )
+
+    def _described(self, balance: Balance, state: Array) -> Equilibrium:
+        return describe(*at_own_growth(balance, state), balance.infected)
+
+    @remembered
+    def in_transit(self) -> bool:
+        """Whether a delay holds back part of a conserved total, so that equilibria depend on the history."""
+        balance = self.balance
+        return balance.population is None and not self.dynamics.keeps(balance.laws)
+
+    def require_continuable(self) -> None:
+        if self.in_transit:
+            raise UnavailableError(
+                f"{_IN_TRANSIT}. Write the wait as a compartment, with 'after fixed(...)'."
+            )
+        if self.balance.dynamics.growth is not None:
+            raise UnavailableError(
+                "equilibria with delays cannot be followed in a growing population. For the value at "
+                "which one "
+                "loses stability, use critical with the quantity 'rightmost_eigenvalue'."
+            )
 
     @remembered
     def seeded(self) -> Array:
@@ -246,8 +324,12 @@ class Derivation:
         infected = None if infection is None else infection.infected
         free = attempt(lambda: self.free_equilibrium)
         found, origin = ([], None) if free is None else ([free], free.vector)
-        search = find_equilibria(balance, infection, origin)
-        others = [describe(balance, state, infected) for state in search.states]
+        search = (
+            Found([], f"{_IN_TRANSIT}; only the end of the run from the start was examined")
+            if self.in_transit
+            else find_equilibria(balance, infection, origin)
+        )
+        others = [self._described(balance, state) for state in search.states]
         found += [x for x in others if x.kind == "endemic" or not (found and found[0].family)]
         caveat = search.caveat
         # With nothing stable in sight, a run may end on a family of equilibria, which Newton's method
@@ -272,13 +354,11 @@ class Derivation:
     @remembered
     def endemic(self) -> Equilibrium:
         """The endemic equilibrium that governs the long run from the starting state."""
-        if self._near_endemic is not None and self._near_endemic.scale == self.balance.scale:
-            guess = self._near_endemic.vector
+        near = self._near_endemic
+        if near is not None and near.scale == self.balance.scale and not self.in_transit:
+            guess = near.vector
             state = Face(self.balance, self.balance.core & (guess != 0)).solve(guess)
-            if (
-                state is not None
-                and (continued := describe(self.balance, state, self.infection.infected)).stable
-            ):
+            if state is not None and (continued := self._described(self.balance, state)).stable:
                 return continued
         endemic = [x for x in self.equilibria.found if x.kind == "endemic"]
         candidates = [x for x in endemic if x.stable] or endemic
@@ -325,7 +405,7 @@ class Derivation:
         _ = self.invasion
         if self.balance.population is not None:
             raise UnavailableError("the population is not of a fixed size")
-        if self.growth_rate > 0 and self.persists:
+        if self.trend > 0 and self.persists:
             raise UnavailableError("the disease stays, so the epidemic has no end")
         immunity.require_closed(self.dynamics, self.infection)
         if self.fate.state[self.infection.infected & self.dynamics.core].any():

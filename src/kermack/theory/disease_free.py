@@ -8,9 +8,12 @@ from kermack.errors import listing
 from kermack.model.expression import ZERO, substitute, symbol
 from kermack.model.operations import Array
 from kermack.model.properties import degrees
+from kermack.model.stays import visible
+from kermack.theory.balance import Balance
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask, reachable, some
 from kermack.theory.infection import Infection
+from kermack.theory.stability import delayed_roots
 from kermack.theory.trajectories import settle
 from kermack.theory.unavailable import UnavailableError
 
@@ -62,15 +65,57 @@ def disease_free_state(dynamics: Dynamics, infection: Infection) -> DiseaseFree:
     else:
         state, growth = _nonlinear_limit(dynamics, start, occupied)
     _check_populations(dynamics, infection, start, state)
-    return DiseaseFree(state, growth, start)
+    free = DiseaseFree(state, growth, start)
+    if dynamics.variation.switching:
+        _check_environments(dynamics, start, occupied)
+    if dynamics.variation.delayed:
+        _check_delays(dynamics, infection, free)
+    return free
+
+
+def _check_environments(dynamics: Dynamics, start: Array, occupied: Mask) -> None:
+    """The environment must leave the start alone, or play no part while nobody is infected."""
+    variation, changes = dynamics.variation, dynamics.stoichiometry[dynamics.core]
+
+    def fields(state: Array) -> tuple[Array, Array]:
+        rates = np.array([variation.rates(state, x)[:, 0] for x in variation.situations])
+        return rates @ changes.T, 1e-12 * (abs(rates) @ abs(changes.T)).max(axis=0)
+
+    (at_start, rounding), (anywhere, tolerance) = fields(start), fields(dynamics.samples[0] * occupied)
+    if not (abs(at_start) <= rounding).all() and not (np.ptp(anywhere, axis=0) <= tolerance).all():
+        raise UnavailableError(
+            "there is no steady disease-free state: the uninfected rise and fall with the switching "
+            "environment"
+        )
+
+
+def _check_delays(dynamics: Dynamics, infection: Infection, free: DiseaseFree) -> None:
+    """Delays that act without the disease must leave the state that the steady form settles to in force."""
+    variation, healthy = dynamics.variation, dynamics.core & ~infection.infected
+    active = dynamics.rates(free.state) != 0
+    if not (active & variation.uses_past).any() and not free.state[variation.stay_states].any():
+        return
+    if free.growth:
+        raise UnavailableError("the growth of the uninfected population itself depends on a delay")
+    laws = Balance(dynamics).conserved(healthy, ~infection.infected)
+    if (
+        len(laws)
+        and (active & variation.uses_past).any()
+        and (dynamics.frozen.structure.histories or not np.allclose(free.state, free.start))
+    ):
+        raise UnavailableError("the disease-free state depends on the history before the start")
+    if (delayed_roots(dynamics, free.state, healthy, laws).real > 1e-9 * dynamics.speed).any():
+        raise UnavailableError(
+            "there is no steady disease-free state: a delay makes the uninfected oscillate"
+        )
 
 
 def _is_affine(dynamics: Dynamics, occupied: Mask) -> bool:
     def test() -> bool:
-        rates = substitute(dynamics.formulas, {symbol(name): ZERO for name in dynamics.named(~occupied)})
+        rates = substitute(dynamics.formulas, {symbol(name): ZERO for name in dynamics.symbols(~occupied)})
         return max(degrees(rates, dict.fromkeys(dynamics.names, 1)), default=0) <= 1
 
-    return dynamics.model.structure.derived(("affine", dynamics.zeros, occupied.tobytes()), test)
+    return dynamics.structure.derived(("affine", dynamics.zeros, occupied.tobytes()), test)
 
 
 def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Array, float]:
@@ -112,7 +157,13 @@ def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
         )
         & own
     )[:size].any():
-        names = listing([x for x, drifts in zip(dynamics.named(occupied), drifting, strict=False) if drifts])
+        names = listing(
+            [
+                x
+                for x, drifts in zip(map(visible, dynamics.symbols(occupied)), drifting, strict=False)
+                if drifts
+            ]
+        )
         cause = (
             f"recruitment makes {names} grow without bound"
             if growth == 0
@@ -120,8 +171,10 @@ def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
         )
         raise UnavailableError(f"there is no disease-free equilibrium: without the disease, {cause}")
     state[occupied] = np.where(abs(current[:size]) < 1e-20 * abs(current).max(), 0.0, current[:size])
-    if state[moving].min(initial=0.0) < -1e-9 * scale:
-        raise UnavailableError(f"without the disease, {dynamics.named(state < 0)[0]} goes below zero")
+    if state[moving & ~dynamics.signed].min(initial=0.0) < -1e-9 * scale:
+        raise UnavailableError(
+            f"without the disease, {dynamics.named((state < 0) & ~dynamics.signed)[0]} goes below zero"
+        )
     return (state * (scale / state[moving].sum()) if growth else state), growth
 
 
@@ -129,10 +182,10 @@ def _nonlinear_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[
     moving = occupied & dynamics.core
     try:
         if is_homogeneous(dynamics, occupied):
-            state = settle(dynamics, start, moving).state
+            state = settle(dynamics, start, moving, steady=True).state
             growth = float(dynamics.field(state)[moving].sum() / state[moving].sum())
             return state, growth if abs(growth) > 1e-9 * dynamics.speed else 0.0
-        state = settle(dynamics, start).state
+        state = settle(dynamics, start, steady=True).state
     except UnavailableError as error:
         raise UnavailableError(
             f"there is no disease-free equilibrium: without the disease, {error}"

@@ -3,51 +3,38 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import TIME, ZERO, Expr, names_in, substitute
+from kermack.model.expression import ZERO, Expr, names_in, substitute, symbol, total
 from kermack.model.model import Model
 from kermack.model.operations import Array, Integers
+from kermack.model.properties import never_negative
+from kermack.model.stays import summed, visible, with_stages
 from kermack.model.structure import Structure
-from kermack.model.terms import one_way_flows, product_of
+from kermack.model.terms import product_of
 from kermack.native.expressions import constants_of, without_cancellation
 from kermack.native.tape import Tape
+from kermack.theory.frozen import GROWTH, frozen, steady
 from kermack.theory.graphs import Mask, components, links, some
+from kermack.theory.implied_stays import with_implied_stays
 from kermack.theory.unavailable import UnavailableError
+from kermack.theory.variation import Variation
 
 #: Theory works with dense matrices over (flow, compartment).
 LARGEST_MATRIX = 20_000_000
 
 
-def frozen(structure: Structure) -> Structure:
-    """The structure that theory works on: time is held at the start of the run, and net rates are split.
-
-    Each flow is labelled by its number, and described by the name of the flow that it comes from.
-    """
-
-    def make() -> Structure:
-        rates = substitute(structure.rates, {TIME: structure.run[0] if structure.run else ZERO})
-        states = set(structure.compartments)
-        whole = (
-            replace(x, rate=rate, description=x.name) for x, rate in zip(structure.flows, rates, strict=True)
-        )
-        parts = (part for flow in whole for part in one_way_flows(flow, states))
-        return replace(structure, flows=tuple(replace(part, label=str(i)) for i, part in enumerate(parts)))
-
-    return structure.derived("frozen", make)
-
-
 class _Form:
     """What does not depend on the values."""
 
-    def __init__(self, structure: Structure) -> None:
-        self.names = structure.compartments
-        self.flows = frozen(structure).flows
-        self.rates = without_cancellation(frozen(structure).rates)
+    def __init__(self, structure: Structure, written: Structure) -> None:
+        self.names = structure.states
+        self.flows = structure.flows
+        self.rates = without_cancellation(structure.rates)
         self.tape = Tape([*self.names, *structure.parameters], self.rates)
         self.constants = constants_of(self.rates, set(self.names))
         self.positions = {name: i for i, name in enumerate(self.names)}
@@ -57,7 +44,7 @@ class _Form:
                 self.stoichiometry[self.positions[name], j] = change
         self.joined = self._joined()
         parts = Counter((flow.span, flow.description) for flow in self.flows)
-        whole = Counter((flow.span, flow.name) for flow in structure.flows)
+        whole = Counter((flow.span, flow.name) for flow in written.flows)
         self.split = np.array(
             [parts[x.span, x.description] > whole[x.span, x.description] for x in self.flows], dtype=bool
         )
@@ -86,10 +73,15 @@ class _Form:
 
 
 class Dynamics:
-    """The flows of a model at its present values. Matrices are over (compartment, flow)."""
+    """The flows of a model's steady form at its present values. Matrices are over (compartment, flow).
 
-    def __init__(self, model: Model) -> None:
-        structure = model.structure
+    Variables and the stages of Erlang stays count as compartments here.
+    """
+
+    def __init__(self, model: Model, growth: float | None = None) -> None:
+        """`growth` is the rate at which the whole solution has been growing, which matters under delays."""
+        staged = with_stages(model)
+        structure = staged.structure
         if (
             len(structure.compartments) * max(len(structure.flows), len(structure.compartments))
             > LARGEST_MATRIX
@@ -97,8 +89,13 @@ class Dynamics:
             raise UnavailableError(
                 f"compartments times flows is past the limit of {LARGEST_MATRIX:,} for theory"
             )
-        self.model = model
-        self._form = form = structure.derived("dynamics", lambda: _Form(structure))
+        self.model, self.growth, self.frozen = model, growth, frozen(model)
+        understood = with_implied_stays(self.frozen)
+        self.variation = Variation(understood)
+        self.structure = structure = steady(understood.structure, growing=growth is not None)
+        #: The frozen model's values on the steady form.
+        self.steady = model = understood.recast(structure, {GROWTH: growth or 0.0})
+        self._form = form = structure.derived("dynamics", lambda: _Form(structure, staged.structure))
         self.names = form.names
         self.start = np.array([model.values[name] for name in self.names])
         self._parameters = np.array([model.values[name] for name in structure.parameters])
@@ -108,13 +105,26 @@ class Dynamics:
             ("reduced", self.zeros), lambda: form.reduced(self.zeros)
         )
         self.active = np.array([rate is not ZERO for rate in self.formulas], dtype=bool)
+        self.all_changes: Array = form.stoichiometry
         self.stoichiometry: Array = form.stoichiometry * self.active
         #: Flows that are terms of a net rate, rather than events of their own.
         self.split = form.split
         self.joined: Array = form.joined * self.active
 
-    def named(self, mask: Mask) -> list[str]:
+    def symbols(self, mask: Mask) -> list[str]:
         return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
+
+    def named(self, mask: Mask) -> list[str]:
+        """As users know them: stages go by the name of their compartment."""
+        return list(dict.fromkeys(map(visible, self.symbols(mask))))
+
+    def by_name(self, mask: Mask, values: Array) -> dict[str, Any]:
+        """The chosen rows of `values`, with the stages of each compartment added up."""
+        return summed(self.symbols(mask), values[mask].tolist() if values.ndim == 1 else values[mask])
+
+    def inside(self, state: Array) -> Array:
+        """The state with a trace in each empty compartment, where one-sided derivatives are taken."""
+        return np.where(state == 0, 1e-80 * self.samples[0], state)
 
     def flow_names(self, mask: Mask) -> list[str]:
         return list(dict.fromkeys(self.flow_name(j) for j in np.flatnonzero(mask).tolist()))
@@ -183,12 +193,12 @@ class Dynamics:
     def populations(self) -> list[Mask]:
         """Groups of compartments that exchange individuals, such as hosts and vectors."""
         key = ("populations", self.zeros)
-        return self.model.structure.derived(key, lambda: components(self.transfers | self.transfers.T))
+        return self.structure.derived(key, lambda: components(self.transfers | self.transfers.T))
 
     @cached_property
     def core(self) -> Mask:
         """The compartments that matter to the dynamics: all but those that only accumulate."""
-        return self.model.structure.derived(("core", self.zeros), self._find_core)
+        return self.structure.derived(("core", self.zeros), self._find_core)
 
     def _find_core(self) -> Mask:
         influence = links(self.stoichiometry != 0, self.uses)
@@ -209,7 +219,58 @@ class Dynamics:
         scales = np.zeros(len(self.names))
         for population in self.populations:
             scales[population] = abs(self.start[population]).sum()
-        return np.where(scales > 0, scales, scales.max() or 1.0)
+        return np.where(scales > 0, scales, np.where(self.variables, 1.0, scales.max() or 1.0))
+
+    @cached_property
+    def variables(self) -> Mask:
+        return np.arange(len(self.names)) >= len(self.structure.compartments)
+
+    @cached_property
+    def signed(self) -> Mask:
+        """The variables that may go below zero: nothing proves that their equations push them up at zero."""
+        structure = self.frozen.structure
+        negative = (
+            frozenset(name for name, value in self.frozen.values.items() if value < 0)
+            if structure.variables
+            else frozenset()
+        )
+
+        def find() -> Mask:
+            pushes = [
+                substitute(
+                    [total(x.changes.get(name, 0) * x.rate for x in structure.flows)], {symbol(name): ZERO}
+                )[0]
+                for name in structure.variables
+            ]
+            signed = set(negative)
+            for _ in structure.variables:
+                signed |= {name for name, (state, _) in structure.lagged.items() if state in signed}
+                signed |= {
+                    x
+                    for x, safe in zip(structure.variables, never_negative(pushes, signed), strict=True)
+                    if not safe
+                }
+            return np.array([name in signed for name in self.names], dtype=bool)
+
+        return structure.derived(("signed", negative), find)
+
+    @property
+    def implied_stays(self) -> list[str]:
+        """The flows that are written with `delay`, and are read as the ends of fixed stays."""
+        flows = self.frozen.flows
+        return [flows[j].description for j in self.variation.stay_flows if not flows[j].stay]
+
+    def keeps(self, laws: Array) -> bool:
+        """Whether totals that the steady form conserves are conserved whatever the past has been."""
+        variation = self.variation
+        if not len(variation.lags) or not len(laws):
+            return True
+        inputs = variation.inputs(self.samples[0]) * np.random.default_rng(0).uniform(
+            0.5, 1, len(self.names) + len(variation.lags)
+        )
+        rates = variation.rates(inputs)[:, 0]
+        changes = laws @ self.stoichiometry
+        return bool((abs(changes @ rates) <= 1e-9 * abs(changes) @ abs(rates)).all())
 
     @cached_property
     def samples(self) -> Array:

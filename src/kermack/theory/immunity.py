@@ -24,7 +24,7 @@ def herd_immunity_threshold(
     It holds where each new infection is in proportion to the class that it draws on.
     """
     for j in np.flatnonzero(infection.new & some(invasion.slopes, 1)):
-        sources = dynamics.named((dynamics.joined[:, j] < 0) & infection.susceptible)
+        sources = dynamics.symbols((dynamics.joined[:, j] < 0) & infection.susceptible)
         if len(sources) != 1 or not _proportional(dynamics, dynamics.formulas[j], sources[0]):
             name = dynamics.flow_name(int(j))
             raise UnavailableError(
@@ -94,5 +94,6 @@ def final_size(dynamics: Dynamics, infection: Infection, start: Array, fate: Fat
     infections = np.maximum(-dynamics.joined[:, infection.new], 0) @ fate.counts * infection.susceptible
     infections += infection.origins @ dynamics.start
     at_risk = infection.susceptible & (start > 0)
-    rates = dict(zip(dynamics.named(at_risk), (infections[at_risk] / start[at_risk]).tolist(), strict=True))
+    cases = dynamics.by_name(infection.susceptible, infections)
+    rates = {name: cases[name] / size for name, size in dynamics.by_name(at_risk, start).items()}
     return FinalSize(float(infections.sum() / start[at_risk].sum()), rates)

@@ -55,7 +55,7 @@ class _Roles:
 
 
 def find_infection(dynamics: Dynamics) -> Infection:
-    declared = dynamics.model.structure.infected
+    declared = dynamics.structure.infected
     roles = _roles(dynamics, strict=True)
     notes, doubt = [], ""
     if declared is None:
@@ -102,6 +102,10 @@ def _roles(dynamics: Dynamics, *, strict: bool) -> _Roles:
             raises |= (slopes * state > 1e-12 * abs(rates)[:, None]).T
             lowers |= (slopes * state < -1e-13 * abs(rates)[:, None]).T
     drivers = raises & ~sources & some(targets, 0)
+    # The susceptible in a delayed rate, such as beta * delay(S * I, T), were its fuel back then.
+    past = dynamics.variation.uses_past
+    fuel = some(sources[:, some(drivers, 0) & (raises & sources).any(axis=0)], 1)
+    drivers &= ~(fuel[:, None] & past)
     everyone = np.eye(len(sources), dtype=bool)
     without = np.array([dynamics.flowing(~one) for one in everyone]) if drivers.any() else drivers
     for j in np.flatnonzero(some(drivers, 0)):
@@ -215,7 +219,11 @@ def _classify(
         if not susceptible[population].any() and roles.drivers[np.ix_(~population, inflows)].any():
             shedding |= inflows
             reservoir |= population & infected
-    new = from_uninfected | (from_nowhere & ~shedding)
+    # A delayed flow that does not look at its source completes an infection that began earlier.
+    completing = (
+        entering & dynamics.variation.uses_past & ~some(roles.sources & roles.raises, 0) & ~from_nowhere
+    )
+    new = from_uninfected | (from_nowhere & ~shedding) | completing
     if not new.any():
         new, shedding, reservoir = shedding, new, reservoir & False
     origins = _origins(dynamics, roles, infected, from_uninfected)

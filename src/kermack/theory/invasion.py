@@ -10,6 +10,7 @@ import numpy as np
 
 from kermack.errors import listing
 from kermack.model.operations import Array
+from kermack.theory.characteristic import DelayedSystem
 from kermack.theory.disease_free import DiseaseFree
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask, reachable, some
@@ -53,6 +54,16 @@ def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFr
             f"the population {trend} exponentially and transmission depends "
             f"on its size, so thresholds change with time"
         )
+    if free.growth and dynamics.growth is None and len(dynamics.variation.lags):
+        variation = dynamics.variation
+        now, then = (
+            variation.rates(variation.inputs(dynamics.inside(free.state), x))[involved, 1:]
+            for x in (0.0, free.growth)
+        )
+        if not np.allclose(now, then, rtol=1e-9, atol=1e-50):
+            raise UnavailableError(
+                "transmission depends on the size that the growing population had in the past"
+            )
     if (hidden := dynamics.flowing(~infected) & involved).any():
         # Such a flow is idle only because its source is empty. That is harmless unless infection fills it.
         sources = some(dynamics.joined[:, hidden] < 0, 1) & ~infected
@@ -71,12 +82,44 @@ def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFr
         carriers = np.zeros_like(infected)
         carriers[infected] = carrying
         invasion = Invasion(
-            carriers, tuple(dynamics.named(carriers)), slopes[:, carrying], gains[carrying], moves[carrying]
+            carriers, tuple(dynamics.symbols(carriers)), slopes[:, carrying], gains[carrying], moves[carrying]
         )
         # A reservoir that sustains itself cannot be a mere stage between two infections.
         if not infection.shedding.any() or spectral_abscissa(-invasion.transitions) < 0:
             break
+    if (
+        dynamics.variation.switching
+        and len(invasion.names) > 1
+        and switches_with_environment(dynamics, invasion, free.state)
+    ):
+        raise UnavailableError(
+            "in a switching environment, infection that passes through several classes grows at a Lyapunov "
+            "exponent, which the average rates do not give. Simulate the model, or analyse one "
+            "environment at a time"
+        )
     return invasion
+
+
+def switches_with_environment(dynamics: Dynamics, invasion: Invasion, state: Array) -> bool:
+    """Whether the environment matters to the first infected. For one carrier, average rates stay exact."""
+    variation, involved = dynamics.variation, some(dynamics.stoichiometry[invasion.carriers], 0)
+    if not variation.switching:
+        return False
+    slopes = np.array(
+        [
+            variation.rates(dynamics.inside(state), x)[involved, 1:][:, invasion.carriers]
+            for x in variation.situations
+        ]
+    )
+    return bool((np.ptp(slopes, axis=0) > 1e-12 * abs(slopes).max(initial=0.0)).any())
+
+
+def delayed_growth_rate(dynamics: Dynamics, invasion: Invasion, free: DiseaseFree) -> float:
+    """The real part of the rightmost characteristic root of the infected."""
+    roots = DelayedSystem(dynamics, free.state, invasion.carriers, free.growth).roots()
+    if not roots.size:
+        raise UnavailableError("the infected vanish faster than any exponential")
+    return float(roots[0].real) if abs(roots[0].real) > 1e-13 * abs(roots).max() else 0.0
 
 
 def spectral_abscissa(matrix: Array) -> float:
@@ -105,6 +148,8 @@ def next_generation_matrix(invasion: Invasion, dilution: float = 0.0) -> Array:
             "source of, so generations are not defined"
         )
     matrix = np.zeros_like(transmissions)
+    if not transmissions.any() and spectral_abscissa(-invasion.transitions) > 0:
+        raise UnavailableError("the infected multiply, though no flow is a new infection")
     if transmissions.any():
         reached = reachable(transitions != 0, np.asarray(some(transmissions, 1)))
         block = np.ix_(reached, reached)

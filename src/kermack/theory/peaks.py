@@ -8,9 +8,8 @@ import numpy as np
 
 from kermack.errors import KermackWarning
 from kermack.model.operations import Array
-from kermack.simulation.ode import solve_ode
-from kermack.simulation.request import Request
-from kermack.simulation.system import System
+from kermack.model.stays import visible
+from kermack.simulation.simulate import simulate
 from kermack.theory.analysis import Analysis
 from kermack.theory.graphs import some
 from kermack.theory.unavailable import attempt
@@ -50,7 +49,7 @@ def infectious_families(analysis: Analysis) -> list[str]:
     elements = analysis.infected or []
     if invasion is not None and invasion.transmissions.any():
         elements = [
-            name
+            visible(name)
             for name, causes in zip(invasion.names, some(invasion.transmissions, 0), strict=True)
             if causes
         ]
@@ -58,22 +57,20 @@ def infectious_families(analysis: Analysis) -> list[str]:
 
 
 def peaks(analysis: Analysis, last: float) -> list[Peak]:
+    """None in a switching environment, where no run is the deterministic one."""
+    if analysis.model.structure.switches:
+        return []
     return [_peak(analysis, name, last) for name in infectious_families(analysis)[:4]]
 
 
 def _peak(analysis: Analysis, name: str, last: float) -> Peak:
     model = analysis.model
-    system = System.of(model)
-    recorded = np.array([system.positions[element] for element in model.structure.elements(name)])
 
     def totals(times: Array) -> Array:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", KermackWarning)  # the run itself has given them
-            return np.asarray(
-                solve_ode(Request(model, system, times, recorded, progress=False), rtol=1e-10)
-                .values[:, 0]
-                .sum(axis=0)
-            )
+            (values,) = simulate(model, times, outputs=[name], rtol=1e-10, progress=False).data_vars.values()
+            return np.asarray(np.nansum(values.values.reshape(len(times), -1), axis=1))
 
     # The grid is denser early on, where the first wave of a long run is narrow.
     span = last - model.start_time

@@ -30,7 +30,12 @@ def regime(derivation: Derivation) -> Regime:
         return Regime(
             "endemic", f"The model has no disease-free equilibrium, and the disease {_stays(derivation)}."
         )
-    reproduction, growth = attempt(lambda: derivation.R0), derivation.growth_rate
+    reproduction, growth = attempt(lambda: derivation.R0), derivation.trend
+    if reproduction is not None and reproduction < 1 - BORDER and growth > 0:
+        raise UnavailableError(
+            "R0 is below 1, but the delay makes a small introduction swing ever wider, through negative "
+            "numbers"
+        )
     if growth == 0 if reproduction is None else abs(reproduction - 1) <= BORDER:
         return Regime(
             "critical", "Each case causes one more on average, so the disease is on the edge of invading."

@@ -55,7 +55,7 @@ def sustained(balance: Balance, occupied: Mask) -> Mask:
             [balance.flows(balance.normalized(state * occupied)) for state in balance.dynamics.probes]
         )
         inflow, outflow = some(sides > 0, 0)
-        if not (draining := occupied & outflow & ~inflow).any():
+        if not (draining := occupied & outflow & ~inflow & ~balance.signed).any():
             break
         occupied = occupied & ~draining
     return occupied
@@ -66,7 +66,7 @@ def faces(balance: Balance, free: Array | None, infected: Mask) -> tuple[list[Ma
     core, leads = balance.core, _leads(balance)
     base = (balance.start != 0) & ~infected if free is None else free != 0
     bound = some(balance.laws != 0, 0) & (balance.population is None)
-    roots = [closure(balance, seed & core, leads) for seed in (base, base & bound, core)]
+    roots = [closure(balance, seed & core | balance.signed, leads) for seed in (base, base & bound, core)]
     seen, queue = {root.tobytes(): root for root in roots}, deque(roots[:2])
     while queue and len(seen) <= 4 * MOST_FACES:
         face = queue.popleft()
@@ -121,7 +121,12 @@ def _guesses(face: Face, infection: Infection | None, free: Array | None, face_c
         max(2, min(8 if sick.any() or infection is None else 4, 1000 // (face_count * max(size, 1))))
     ):
         level = np.where(sick, -2.0 * number, 0.0) if sick.any() else (-1) ** number * number
-        yield face.state(level - random.uniform(0, 3, size) - np.log(max(size, 1)))
+        unknowns = level - random.uniform(0, 3, size) - np.log(max(size, 1))
+        yield face.state(unknowns)
+        for spread in (0.3, 1.0, 3.0) * bool(balance.signed.any()):
+            yield face.state(
+                np.where(balance.signed[face.occupied], random.normal(0, spread, size), unknowns)
+            )
 
 
 def _along_transmission(face: Face, infection: Infection, free: Array) -> Iterator[Array]:

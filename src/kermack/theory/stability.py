@@ -4,14 +4,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kermack.model.operations import Array
 from kermack.theory.balance import Balance, Face, echelon, null_space
+from kermack.theory.characteristic import DelayedSystem, Roots, rightmost_first
+from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask, components
 from kermack.theory.unavailable import UnavailableError
-
-Roots = NDArray[np.complex128]
 
 
 @dataclass(frozen=True)
@@ -70,16 +69,46 @@ def describe(balance: Balance, state: Array, infected: Mask | None, *, settled: 
 def eigenvalues(balance: Balance, state: Array, *, settled: bool = False) -> tuple[Roots, bool]:
     """The eigenvalues that matter, rightmost first, and whether the equilibrium is one of a family."""
     core, jacobian = balance.core, balance.jacobian(state)
-    # Each conserved total determines one compartment, which is eliminated.
-    laws, pivots = echelon(balance.laws[:, core], (state / balance.scales)[core])
-    free = ~np.isin(np.arange(core.sum()), pivots)
-    reduced = jacobian[np.ix_(free, free)] - jacobian[free][:, pivots] @ laws[:, free]
-    # Block by block, repeated eigenvalues of a chain of stages keep all their digits.
-    blocks = [np.linalg.eigvals(reduced[np.ix_(block, block)]) for block in components(reduced != 0)]
-    roots: Roots = np.concatenate([np.zeros(0), *blocks]).astype(complex)
+    if balance.dynamics.variation.delayed:
+        roots = delayed_roots(balance.dynamics, state, core, balance.laws, balance.population)
+    else:
+        reduced = _eliminated(jacobian, balance.laws[:, core], (state / balance.scales)[core])[0]
+        # Block by block, repeated eigenvalues of a chain of stages keep all their digits.
+        blocks = [np.linalg.eigvals(reduced[np.ix_(block, block)]) for block in components(reduced != 0)]
+        roots = np.concatenate([np.zeros(0), *blocks]).astype(complex)
     neutral = _family_dimension(balance, state, jacobian) if settled else 0
     roots = roots[np.argsort(abs(roots), kind="stable")[neutral:]]
-    return roots[np.lexsort((-roots.imag, -roots.real))], neutral > 0
+    return rightmost_first(roots), neutral > 0
+
+
+def _eliminated(jacobian: Array, laws: Array, preference: Array) -> tuple[Array, Mask]:
+    """Each conserved total determines one unknown. Gives the Jacobian of the others, and which they are."""
+    laws, pivots = echelon(laws, preference)
+    free = ~np.isin(np.arange(len(jacobian)), pivots)
+    return jacobian[np.ix_(free, free)] - jacobian[free][:, pivots] @ laws[:, free], free
+
+
+def delayed_roots(
+    dynamics: Dynamics, state: Array, among: Mask, laws: Array, population: Mask | None = None
+) -> Roots:
+    """The rightmost characteristic roots of the states `among`; of their fractions, given a `population`."""
+    size = among.sum()
+
+    def reduce(matrix: Array) -> tuple[Array, Mask]:
+        if population is not None:
+            # Only the direction of growth itself is removed, by Wielandt's deflation.
+            ray = np.append(
+                state[among], np.linalg.solve(matrix[size:, size:], -matrix[size:, :size] @ state[among])
+            )
+            matrix = matrix - np.outer(ray, matrix[:size][population[among]].sum(axis=0))
+        # What a total loses to a delay is in the pipes, and counts.
+        leak = laws[:, among] @ matrix[:size, size:]
+        leak[abs(leak) <= 1e-12 * abs(laws[:, among]) @ abs(matrix[:size, size:])] = 0.0
+        in_transit = np.linalg.solve(matrix[size:, size:].T, -leak.T).T
+        preference = np.append(abs(state / dynamics.scales)[among], np.full(len(matrix) - size, -1.0))
+        return _eliminated(matrix, np.hstack([laws[:, among], in_transit]), preference)
+
+    return DelayedSystem(dynamics, state, among, dynamics.growth or 0.0, relative=True).roots(reduce)
 
 
 def _family_dimension(balance: Balance, state: Array, jacobian: Array) -> int:
@@ -99,7 +128,7 @@ def _family_dimension(balance: Balance, state: Array, jacobian: Array) -> int:
         inflow, outflow = balance.flows(moved)
         if (abs(inflow - outflow) <= 1e-10 * (inflow + outflow))[core].all():
             count += 1
-        elif (moved[core] >= 0).all() and ((moved != 0) == (state != 0))[core].all():
+        elif (moved >= 0)[core & ~balance.signed].all() and ((moved != 0) == (state != 0))[core].all():
             found = Face(balance, core & (state != 0)).solve(moved, singular=True)
             count += found is not None and bool((abs(found - moved) < 1e-4 * balance.scales)[core].all())
     return count
@@ -117,4 +146,4 @@ def _reported(balance: Balance, state: Array, settled: bool) -> dict[str, float]
             if (open_ := (law != 0) & ~balance.core).sum() == 1 and idle[open_].all():
                 state[open_] = max(0.0, law @ (dynamics.start - state * balance.core) / law[open_][0])
                 known |= open_
-    return dict(zip(dynamics.named(known), state[known].tolist(), strict=True))
+    return dynamics.by_name(known, state)

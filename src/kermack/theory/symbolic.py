@@ -12,7 +12,6 @@ from kermack.theory.algebra import budget, from_sympy, tidy, to_sympy
 from kermack.theory.balance import echelon
 from kermack.theory.closed_forms import combination, starting_formulas
 from kermack.theory.derivation import Derivation
-from kermack.theory.dynamics import frozen
 from kermack.theory.unavailable import UnavailableError, attempt
 
 MOST_STATES = 6
@@ -68,6 +67,8 @@ def routh_hurwitz(degree: int) -> tuple[Any, ...]:
 
 def symbolic_system(derivation: Derivation) -> SymbolicSystem:
     dynamics, balance = derivation.dynamics, derivation.balance
+    if dynamics.variation.delayed or any("#" in name for name in dynamics.names):
+        raise UnavailableError("symbolic stability is for models without delays or stays of a set length")
     size = balance.core.sum() - len(balance.laws)
     if not 0 < size <= MOST_STATES:
         raise UnavailableError(
@@ -75,10 +76,10 @@ def symbolic_system(derivation: Derivation) -> SymbolicSystem:
         )
     names = list(map(sympy.Symbol, dynamics.names))
     with budget(SECONDS):
-        rates = to_sympy(frozen(dynamics.model.structure).rates)
+        rates = to_sympy(dynamics.structure.rates)
         fields = [combination(row, rates) for row in dynamics.stoichiometry]
         laws, pivots = echelon(balance.laws, np.arange(len(names), dtype=float))
-        starts = starting_formulas(dynamics.model)
+        starts = starting_formulas(dynamics.steady)
         if balance.population is not None:
             people, whole = 1.0 * balance.population, combination(1.0 * balance.population, names)
             fields = [field.subs(whole, 1) for field in fields]

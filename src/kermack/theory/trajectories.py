@@ -6,30 +6,53 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kermack.errors import KermackError, KermackWarning
-from kermack.model.model import Model
 from kermack.model.operations import Array
+from kermack.model.stays import summed
 from kermack.simulation.ode import solve_ode
 from kermack.simulation.request import Request
+from kermack.simulation.simulate import prepared
 from kermack.simulation.system import System
-from kermack.theory.dynamics import Dynamics, frozen
+from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask
 from kermack.theory.unavailable import UnavailableError
 
 _MOST_LEGS = 120
 
 
-def follow(dynamics: Dynamics, state: Array, durations: Array, counted: Mask | None = None) -> Array:
-    """The states after these durations, over (state, time); then the counts of the `counted` flows."""
-    model = Model(frozen(dynamics.model.structure), dynamics.model.overrides)
+def follow(
+    dynamics: Dynamics, state: Array, durations: Array, counted: Mask | None = None, *, steady: bool = False
+) -> Array:
+    """The states after these durations, over (state, time); then the counts of the `counted` flows.
+
+    A run with delays starts afresh: from the model's history, and with every stay just begun.
+    """
+    model = dynamics.steady
+    if dynamics.variation.delayed and not steady:
+        start = dict(zip(dynamics.names, state.tolist(), strict=True))
+        model = prepared(dynamics.steady.recast(dynamics.frozen.structure, start), "ode")
     system = System.of(model, () if counted is None else tuple(map(str, np.flatnonzero(counted))))
-    start = np.append(state, np.zeros(len(system.states) - len(state)))
-    request = Request(model, system, model.start_time + durations, np.arange(len(start)), progress=False)
+    request = Request(
+        model, system, model.start_time + durations, np.arange(len(system.states)), progress=False
+    )
+    if model is dynamics.steady:
+        request = replace(request, initial=np.append(state, np.zeros(len(system.states) - len(state))))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", KermackWarning)
-            return solve_ode(replace(request, initial=start), rtol=1e-10, max_steps=2_000_000).values[:, 0]
+            path = solve_ode(request, rtol=1e-10, max_steps=2_000_000).values[:, 0]
     except (KermackError, KermackWarning) as error:
         raise UnavailableError(f"the long run could not be followed: {str(error).splitlines()[0]}") from None
+    if model is dynamics.steady:
+        return path
+    rows = {
+        name: row for name, row in zip(system.states, path, strict=True) if not name.endswith("#exposure")
+    }
+    totals = summed(
+        (x for x in rows if x not in dynamics.names), (rows[x] for x in rows if x not in dynamics.names)
+    )
+    return np.array(
+        [*((rows | totals)[name] for name in dynamics.names), *path[len(model.structure.states) :]]
+    )
 
 
 @dataclass(frozen=True)
@@ -42,16 +65,34 @@ class Fate:
 
 
 def settle(
-    dynamics: Dynamics, state: Array, population: Mask | None = None, counted: Mask | None = None
+    dynamics: Dynamics,
+    state: Array,
+    population: Mask | None = None,
+    counted: Mask | None = None,
+    *,
+    steady: bool = False,
 ) -> Fate:
     """Follow a run until it holds still; in fractions of `population`, if that is given."""
     core, size = dynamics.core, len(state)
     duration, counts = 10 / dynamics.speed, np.zeros(0 if counted is None else counted.sum())
     scale = 1.0 if population is None else state[population].sum()
-    largest = abs(state)
+    largest, origin, elapsed = abs(state), state, 0.0
+    afresh = dynamics.variation.delayed and not steady
+    if afresh:
+        duration = max(
+            duration, 2 * (dynamics.variation.lags.max(initial=0.0) + dynamics.variation.lengths.sum())
+        )
     for _ in range(_MOST_LEGS):
-        path = follow(dynamics, state, duration * np.array([0.382, 1.0]), counted)
-        counts, path, growth = counts + path[size:, -1], path[:size], 0.0
+        # A state alone does not hold the past, so with delays each leg runs from the origin again.
+        path = follow(
+            dynamics,
+            origin if afresh else state,
+            elapsed + duration * np.array([0.382, 1.0]),
+            counted,
+            steady=steady,
+        )
+        elapsed += duration * afresh
+        counts, path, growth = counts * (not afresh) + path[size:, -1], path[:size], 0.0
         if population is not None:
             growth = abs(np.log(path[population, -1].sum() / scale))
             path = path * (scale / path[population].sum(axis=0))

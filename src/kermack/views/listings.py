@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from kermack.errors import listing
 from kermack.model.model import Model
 from kermack.model.printing import to_text
+from kermack.views.clauses import clause_lines
 from kermack.views.terminal import bullets, heading, say, table
 from kermack.views.words import quantity
 
@@ -21,7 +22,8 @@ _MOST_LINES = 200
 def equation_lines(model: Model) -> list[str]:
     structure = model.structure
     lets = [f"{name} = {to_text(structure.definitions[name])}" for name in structure.lets]
-    return [*(f"{name}' = {to_text(formula)}" for name, formula in structure.equations.items()), *lets]
+    equations = (f"{name}' = {to_text(formula)}" for name, formula in structure.equations.items())
+    return [*equations, *lets, *clause_lines(structure)]
 
 
 def print_model(model: Model) -> None:

@@ -1,0 +1,25 @@
+"""The parts of a model that its differential equations do not show, in the model's own syntax."""
+
+from collections.abc import Iterator
+
+from kermack.model.expression import ONE, substitute, symbol
+from kermack.model.printing import to_text
+from kermack.model.structure import Stay, Structure
+
+
+def stay_text(stay: Stay) -> str:
+    mean = to_text(stay.mean)
+    return f"erlang(shape = {stay.shape}, mean = {mean})" if stay.shape else f"fixed({mean})"
+
+
+def clause_lines(structure: Structure) -> Iterator[str]:
+    for flow in structure.flows:
+        if flow.stay:
+            yield f"{flow.rate.name}: {flow.arrow} after {stay_text(flow.stay)}"
+    for name, formula in structure.histories.items():
+        yield f"history {name} = {to_text(formula)}"
+    for noise in structure.noises:
+        yield "noise " + ", ".join(f"{name} @ {to_text(size)}" for name, size in noise.intensities.items())
+    for switch in structure.switches:
+        (rate,) = substitute([switch.rate], dict.fromkeys(map(symbol, switch.sources), ONE))
+        yield f"switch {switch.arrow} @ {to_text(rate)}"
