@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from kermack.theory.bifurcation import bifurcate as bifurcate
     from kermack.theory.comparison import compare as compare
     from kermack.theory.critical import critical as critical
+    from kermack.theory.markov.distribution import distribution as distribution
+    from kermack.theory.markov.individual import transition_probabilities as transition_probabilities
+    from kermack.theory.markov.moments import moments as moments
     from kermack.theory.regime_map import regime_map as regime_map
     from kermack.views.diagrams import plot_bifurcation as plot_bifurcation
     from kermack.views.diagrams import plot_regimes as plot_regimes
@@ -30,6 +33,9 @@ _HOMES = {
     "bifurcate": "theory.bifurcation",
     "compare": "theory.comparison",
     "critical": "theory.critical",
+    "distribution": "theory.markov.distribution",
+    "moments": "theory.markov.moments",
+    "transition_probabilities": "theory.markov.individual",
     "regime_map": "theory.regime_map",
     "check": "model.slips",
     "plot_bifurcation": "views.diagrams",

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import models, running, theory
+from kermack.cli import models, moments, running, theory
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
@@ -24,6 +24,7 @@ for _command in (
     models.check,
     theory.analyze,
     running.simulate,
+    moments.moments,
     theory.critical,
     theory.bifurcate,
     theory.regimes,

@@ -1,0 +1,1 @@
+"""The model as a Markov process: its moments, transition probabilities and whole distribution."""
