@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from support import SIR, TWO_GROUPS, close, model
 
 import kermack
 from kermack import KermackError, KermackWarning
+from kermack.model.expression import ONE, ZERO
+from kermack.model.structure import Event
 
 SEASONS = "environment s = a, b; switch a -> b @ 1; switch b -> a @ 1"
 NAN = float("nan")
@@ -221,3 +224,11 @@ def test_one_individual_honours_stays_time_and_environments(flow, staying):
 def test_an_individual_who_depends_on_others_is_refused(flow, message):
     with pytest.raises(KermackError, match=message):
         kermack.transition_probabilities(model("compartments A = 1, B = 0", flow), [1])
+
+
+@pytest.mark.parametrize("verb", ["moments", "transition_probabilities", "distribution"])
+def test_events_are_refused(verb):
+    plain = model("compartments X = 5; X -> @ X")
+    event = Event({"X": ZERO}, plain.flows[0].span, first=ONE)
+    with pytest.raises(KermackError, match="events.*ensemble"):
+        getattr(kermack, verb)(plain.recast(replace(plain.structure, events=(event,))), [2])

@@ -120,7 +120,7 @@ def _widened(
     """Widen the free bounds through which probability is lost, until little is."""
     first, usable = process.model.start_time, None
     # Bounds that are far too tight show it early, which spares the rest of their trial.
-    checks = first + (last - first) * 0.25 ** np.arange(6, -1, -1)
+    checks = first + (last - first) * 0.6 ** np.arange(15, -1, -1)
     checks[-1] = last
     while True:
         try:
@@ -130,12 +130,12 @@ def _widened(
                 raise
             return usable
         for state in _path(space, checks):
-            if (lost := state[len(space.states) :] * free).sum() > 0.5:
+            if (lost := state[len(space.states) :] * free).sum() > _USABLE:
                 break
         if lost.sum() <= tolerance:
             return space
         usable = space if lost.sum() < _USABLE else None
-        growth = np.where(lost > _USABLE, 2.0, np.where(lost > tolerance / len(lost), 1.3, 1.0))
+        growth = np.where(lost > _USABLE / 100, 2.0, np.where(lost > tolerance / len(lost), 1.3, 1.0))
         limits = np.ceil(limits * growth).astype(np.int64)
 
 

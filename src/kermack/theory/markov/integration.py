@@ -13,6 +13,8 @@ from kermack.simulation.drivers.events import TIME_RESOLUTION
 #: The limit on steps times (unknowns + 4,000), which is about a minute's work.
 MOST_WORK = 2e8
 RTOL = 1e-10
+#: Radau estimates its error with a formula two orders below its own, so it may be allowed more.
+_IMPLICIT_SLACK = 300
 
 
 class Equations(Protocol):
@@ -56,8 +58,8 @@ def integrate(
             time,
             state,
             stop,
-            rtol=30 * RTOL if stiff else RTOL,
-            atol=equations.tolerances(inside(time), state, step),
+            rtol=RTOL * _IMPLICIT_SLACK**stiff,
+            atol=equations.tolerances(inside(time), state, step) * _IMPLICIT_SLACK**stiff,
             first_step=min(max(step or 1e-6 * (stop - time), 1e-12 * abs(time)), stop - time),
             **options,
         )
@@ -78,7 +80,7 @@ def integrate(
                         "End the times sooner."
                     )
                 state, step, steps = solver.y, solver.step_size, steps + 1
-                solver.atol = equations.tolerances(inside(solver.t), state, step)
+                solver.atol = equations.tolerances(inside(solver.t), state, step) * _IMPLICIT_SLACK**stiff
                 due = times[reported : np.searchsorted(times, solver.t, side="right")]
                 between = solver.dense_output() if len(due) and due[0] < solver.t else None
             if watch:
@@ -92,7 +94,7 @@ def integrate(
             # An explicit step cannot be much longer than the fastest time scale.
             fastest = equations.fastest_rate(inside(solver.t), state)
             needed = fastest * (stops[-1] - solver.t) / 6
-            if equations.implicit and step * fastest > 1 and needed > 500 + min(len(state), 3000):
+            if equations.implicit and step * fastest > 1 and needed > 1500:
                 stiff = True
                 with np.errstate(all="ignore"):
                     solver = solver_from(solver.t, stop)
