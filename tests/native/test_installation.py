@@ -40,3 +40,15 @@ print(Tape(["x"], [symbol("x") * 2])(numpy.ones(1))[0])
     runs += [python("-c", program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     assert [run.stdout for run in runs] == ["2.0\n"] * 3
     assert ["Compiling" in run.stderr for run in runs] == [True, True, False]
+
+
+def test_an_unknown_version_of_numba_compiles_the_plain_way_to_the_same_result(tmp_path):
+    program = """
+import sys, kermack, kermack.native.drivers
+if sys.argv[1:]:
+    kermack.native.drivers._KNOWN_VERSIONS = ()
+print(kermack.simulate(kermack.load("sir"), [30], method="ssa", runs=5, seed=1).I.values.tolist())
+print("kermack.native.shortcuts" in sys.modules)
+"""
+    plain = python("-c", program, "plain", NUMBA_CACHE_DIR=str(tmp_path))
+    assert plain.stdout.splitlines() == [python("-c", program).stdout.splitlines()[0], "False"]

@@ -17,7 +17,9 @@ from kermack.model.operations import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Drivers allocate nothing. Without reference counts, passing arrays to helpers is free.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+#: The versions of Numba whose internals `shortcuts` is tested with. Others compile the plain, slower way.
+_KNOWN_VERSIONS = ("0.68.",)
 
 
 @functools.cache
@@ -55,9 +57,20 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(*args)
 
 
+def _compiled(function: Callable[..., Any], **options: bool) -> Any:
+    if not numba.__version__.startswith(_KNOWN_VERSIONS):
+        return numba.njit(**options, **_OPTIONS)(function)
+    from kermack.native import shortcuts
+
+    compiler = shortcuts.HelperCompiler if options.get("no_cpython_wrapper") else shortcuts.DriverCompiler
+    dispatcher = numba.njit(pipeline_class=compiler, no_rewrites=True, **options, **_OPTIONS)(function)
+    shortcuts.ignore_literals(dispatcher)
+    return dispatcher
+
+
 def driver(function: F) -> F:
     """Compile a loop that Python calls. It is the same for every model, so it is cached on disk."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = _compiled(function, nogil=True)
     with contextlib.suppress(RuntimeError):  # there is no folder that Numba may write to
         dispatcher._cache = _ForgivingCache(function)
     return cast("F", dispatcher)
@@ -65,13 +78,12 @@ def driver(function: F) -> F:
 
 def helper(function: F) -> F:
     """Compile a function that only drivers call."""
-    return cast("F", numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast("F", _compiled(function, no_cpython_wrapper=True))
 
 
 def hot(function: F) -> F:
     """A helper in an inner loop, where passing its arguments would cost more than its work."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, **_OPTIONS}
-    return cast("F", numba.njit(**options)(function))
+    return cast("F", _compiled(function, no_cpython_wrapper=True, forceinline=True))
 
 
 if TYPE_CHECKING:
