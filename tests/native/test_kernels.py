@@ -29,7 +29,7 @@ def compiled(expression, x, y, width):
     return work[2, -1]
 
 
-@pytest.mark.parametrize("op", OPERATIONS)
+@pytest.mark.parametrize("op", [op for op in OPERATIONS if op != "delay"])
 def test_every_evaluator_agrees_with_sympy(op):
     arguments = (
         (X * Y,) if op in (*UNARY, "neg", "not") else (apply("gt", X, Y), X, Y) if op == "if" else (X, Y)

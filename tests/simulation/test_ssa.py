@@ -128,10 +128,12 @@ def test_ctrl_c_stops_a_run_at_its_next_pause(threads, monkeypatch):
         return drive(lanes)
 
     monkeypatch.setattr(_GillespieLanes, "drive", interrupted)
-    before = threading.active_count()
+    before = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         ssa(model(GROWTH), [1000], runs=64, threads=threads, max_events=10**15)
-    assert threading.active_count() == before
+    for thread in set(threading.enumerate()) - before:  # one that was just starting ends by itself
+        thread.join(10)
+        assert not thread.is_alive()
 
 
 def test_long_work_shows_progress(monkeypatch, capsys):

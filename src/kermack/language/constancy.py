@@ -24,6 +24,11 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
             if cause([formula]) == "t":
                 raise structure.spans[name].error(f"the starting value of {name} cannot depend on t")
             moving[name] = name
+    if _delays((structure.definitions[name] for name in structure.states), structure):
+        name = next(x for x in structure.states if _delays([structure.definitions[x]], structure))
+        raise structure.spans[name].error(f"the starting value of {name} cannot use a delay")
+    if _delays(structure.histories.values(), structure):
+        raise statements["history"].error("a history cannot use a delay", "Write it as a formula in t.")
     needs = [("the times of a run", cause(structure.run or ()), statements.get("run"))]
     needs += [("a history", cause(structure.histories.values(), but="t"), statements.get("history"))]
     needs += [("the length of a stay", cause([x.stay.mean]), x.span) for x in structure.flows if x.stay]
@@ -33,6 +38,7 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
     placed = [(flow.rate, flow.span) for flow in (*structure.flows, *structure.switches)]
     placed += [(structure.definitions[name], structure.spans[name]) for name in structure.lets]
     placed += [(formula, structure.spans[name]) for name, formula in structure.derivatives.items()]
+    placed += [(x, noise.span) for noise in structure.noises for x in noise.intensities.values()]
     placed += [
         (x, event.span)
         for event in structure.events
@@ -47,3 +53,7 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
     for what, culprit, span_ in needs:
         if culprit and span_:
             raise span_.error(f"{what} cannot depend on {culprit}, which changes during a run")
+
+
+def _delays(formulas: Iterable[Expr], structure: Structure) -> bool:
+    return any(node.op == "delay" for node in walk(structure.inline(formulas)))

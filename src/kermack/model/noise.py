@@ -21,6 +21,12 @@ def noise_coefficients(model: Model, formulas: Sequence[Expr]) -> list[list[Expr
         if not shaken.isdisjoint(names_in(formula)):
             shaken.add(name)
             followers[symbol(name)] = fold([formula], rebuild, followers)[0]
+    lags = [lag for _, lag in structure.lagged.values()]
+    if lagging := sorted(shaken.intersection(names_in(*lags))):
+        raise structure.noises[0].span.error(
+            f"{lagging[0]} sets a delay, which cannot be noisy",
+            "Put the noise on a parameter that multiplies the rate.",
+        )
     formulas = fold(formulas, rebuild, followers)
     if max(degrees(formulas, dict.fromkeys(noisy, 1)), default=0) > 1:
         raise structure.noises[0].span.error(

@@ -82,5 +82,5 @@ def compile_kernel(text: str) -> Kernel:
 def work_array(rows: int, width: int) -> Array:
     """Zeros of shape (rows, width), on cache lines that nothing else shares."""
     spare = np.zeros(rows * width + 16)
-    skip = -spare.__array_interface__["data"][0] % 64 // 8
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) % 64 // 8
     return spare[skip : skip + rows * width].reshape(rows, width)

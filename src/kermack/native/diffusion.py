@@ -16,7 +16,7 @@ from kermack.native.compiler import Kernel, compile_kernel
 from kermack.native.expressions import constants_of, emit
 from kermack.native.random import STREAM_WORDS, Stream, normal_pair
 
-BLOCK = 32
+BLOCK = 64
 
 
 class DiffusionRows(NamedTuple):
@@ -151,7 +151,8 @@ def _moved(
         for i, change in channel.changes.items():
             if i < bounded:
                 limit = state[i] * (-1 / change)
-                amount = amount.at_most(limit) if change < 0 else amount.at_least(limit)
+                # In this order, a rate that is NaN stays so and is reported.
+                amount = limit.at_most(amount) if change < 0 else limit.at_least(amount)
         for i, change in channel.changes.items():
             state[i] = (
                 state[i] + amount
@@ -161,5 +162,5 @@ def _moved(
                 else state[i] + amount * change
             )
             if i < bounded and abs(change) > 1:
-                state[i] = state[i].at_least(0.0)  # only rounding can have gone further
+                state[i] = b.value(0.0).at_least(state[i])  # only rounding can have gone further
     return state

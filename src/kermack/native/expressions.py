@@ -33,6 +33,22 @@ def constants_of(roots: Sequence[Expr], moving: Collection[str]) -> list[Expr]:
     return [part for part in dict.fromkeys(parts) if not moves[part] and part.op != "number"]
 
 
+def constant_divisors(roots: Sequence[Expr], moving: Collection[str]) -> list[Expr]:
+    moves = depends_on(roots, moving)
+    quotients = (node for node in walk(roots) if node.op == "div" and moves[node])
+    return list(dict.fromkeys(node.args[1] for node in quotients if not moves[node.args[1]]))
+
+
+def with_reciprocals(roots: Sequence[Expr], divisors: Collection[Expr]) -> list[Expr]:
+    """Multiply by the reciprocals of these divisors, which is quicker. They may not be 0, as 0 / 0 is 0."""
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        quick = node.op == "div" and node.args[1] in divisors
+        return args[0] * (ONE / args[1]) if quick else rebuild(node, args)
+
+    return fold(roots, visit)
+
+
 def size_of(roots: Sequence[Expr]) -> int:
     """Roughly how many instructions the expressions take."""
     return sum(max(1, len(node.args) - 1) for node in walk(roots) if node.args and node.op != "neg")

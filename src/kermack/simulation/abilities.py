@@ -29,17 +29,25 @@ def capable_methods(model: Model) -> list[str]:
     ]
 
 
+def random_advice(model: Model) -> str:
+    """Which method gives random runs of a model."""
+    steady = ("ode",) if model.structure.noises else ("ode", "sde")
+    if able := [x for x in capable_methods(model) if x not in steady]:
+        return f"use '{able[0]}'"
+    return f"a random method is needed, and none can simulate {listing(list(_needs(model)))} together"
+
+
 def require_ability(model: Model, method: str) -> None:
     lacking = [part for part, methods in _needs(model).items() if method not in methods]
     if not lacking:
         return
-    able = [
-        f"'{x}' (without the noise)" if x == "ode" and model.structure.noises else f"'{x}'"
-        for x in capable_methods(model)
-    ]
+    able = [f"'{x}'" for x in capable_methods(model) if x != "ode" or not model.structure.noises]
+    advice = (
+        f"Use method {' or '.join(able)}."
+        if able
+        else f"No method can simulate {listing(list(_needs(model)))} together; 'ode' leaves out the noise."
+    )
     hint = " An erlang stay works under every method." if "a fixed stay" in _needs(model) else ""
     if "a delay" in lacking:
         hint += " For individuals who wait a set time, write the flow with 'after fixed(...)'."
-    raise KermackError(
-        f"method '{method}' cannot simulate {listing(lacking)}. Use method {' or '.join(able)}.{hint}"
-    )
+    raise KermackError(f"method '{method}' cannot simulate {listing(lacking)}. {advice}{hint}")

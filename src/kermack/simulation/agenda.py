@@ -1,5 +1,6 @@
 """The events and the past of a model, laid out for the drivers."""
 
+import functools
 import itertools
 from collections.abc import Mapping
 
@@ -12,6 +13,7 @@ from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.native.tape import Tape
 from kermack.simulation.drivers import history as marks
+from kermack.simulation.drivers.echoes import ECHOES
 from kermack.simulation.drivers.events import TIME_RESOLUTION, Agenda
 from kermack.simulation.drivers.history import History
 from kermack.simulation.drivers.protocol import Grid
@@ -19,8 +21,6 @@ from kermack.simulation.jumps import MOST_JUMPS, distinct, jump_times, time_swit
 from kermack.simulation.system import System
 
 NO_TANGENTS = np.zeros((0, 0))
-#: A jump in the k-th derivative matters to a method of order 5 until it has passed through five delays.
-_ECHOES = 5
 _MOST_ECHOES = 3000
 MOST_STEPS = 10**12
 
@@ -66,6 +66,8 @@ class _Layout:
         self.slots = np.array([kept.index(state) for state, _ in structure.lagged.values()], dtype=np.int64)
         pasts = structure.inline(structure.histories.get(name, symbol(name)) for name in kept)
         self.past = Tape(["t", *kept, *structure.parameters], pasts)
+        self.past_jumps = time_switches(pasts, ())
+        self.lags = [lag for _, lag in structure.lagged.values()]
 
 
 class Timetable:
@@ -76,19 +78,15 @@ class Timetable:
         self.system, self.model = system, model
         self.layout = layout = system.structure.derived(("agenda", system.states), lambda: _Layout(system))
         first = model.start_time
-        self.lags = np.array(evaluate([lag for _, lag in system.structure.lagged.values()], model.values))
-        timed = self._event_times(first, last)
-        parts = [
-            *timed.values(),
-            *([jump_times(layout.jumps, model.values, first, last)] if layout.jumps else []),
-        ]
-        if echoes and self.lags.size:
-            parts.append(
-                _echoes([first, *(x for part in parts for x in part.tolist())], set(self.lags.tolist()), last)
-            )
-        self.stops: Array = np.concatenate(
-            [[first], distinct(parts, first, last) if parts else [], [last] * (last > first)]
-        )
+        lags = evaluate(layout.lags, model.values) if layout.lags else []
+        self.lags, timed = np.array(lags), self._event_times(first, last)
+        jumps = [*timed.values()]
+        if layout.jumps:
+            jumps.append(jump_times(layout.jumps, model.values, first, last))
+        if echoes and lags and layout.past_jumps:
+            jumps.append(jump_times(layout.past_jumps, model.values, first - max(lags), first))
+        echoing = frozenset(lags if echoes else ())
+        self.stops = _stops(jumps, echoing, first, last) if jumps else _plain_stops(echoing, first, last)
         self.starts, self.timed = np.zeros(len(self.stops) + 1, dtype=np.int64), np.zeros(0, dtype=np.int64)
         if timed:
             times = np.concatenate(list(timed.values()))
@@ -199,10 +197,22 @@ class Timetable:
         return event.span.error(f"events set each other off without end {self.system.moment(values)}")
 
 
-def _echoes(origins: list[float], lags: set[float], last: float) -> Array:
+def _stops(jumps: list[Array], lags: frozenset[float], first: float, last: float) -> Array:
+    if lags:
+        jumps = [*jumps, _echoes([first, *(x for part in jumps for x in part.tolist())], lags, last)]
+    return np.concatenate([[first], distinct(jumps, first, last) if jumps else [], [last] * (last > first)])
+
+
+@functools.lru_cache(maxsize=16)
+def _plain_stops(lags: frozenset[float], first: float, last: float) -> Array:
+    """Fits and sweeps ask for the same stops again and again. Nothing writes to them."""
+    return _stops([], lags, first, last)
+
+
+def _echoes(origins: list[float], lags: frozenset[float], last: float) -> Array:
     found: set[float] = set()
     level = set(origins)
-    for depth in range(_ECHOES):
+    for depth in range(ECHOES):
         if depth and len(level) * len(lags) > _MOST_ECHOES + len(origins):
             break
         level = {time + lag for time in level for lag in lags if time + lag < last}

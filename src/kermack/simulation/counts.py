@@ -1,5 +1,7 @@
 """What the methods that count individuals share: `ssa`, `tau` and `binomial`."""
 
+import collections
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from kermack.errors import KermackError, listing, warn
 from kermack.language.formulas import read_formula
-from kermack.model.expression import ZERO, Expr, names_in
+from kermack.model.expression import ZERO, Expr, names_in, walk
 from kermack.model.operations import Array
 from kermack.model.stays import visible
 from kermack.native.expressions import size_of
@@ -27,7 +29,7 @@ def stop_condition(request: Request, stop: str | None) -> Expr:
     if stop is None:
         return ZERO
     (condition,) = request.model.structure.inline([read_formula(request.model, stop, "stop")])
-    if "t" in names_in(condition) or "delay" in stop:
+    if "t" in names_in(condition) or any(node.op == "delay" for node in walk([condition])):
         raise KermackError(
             "a stop condition is tested at events, so it cannot use t or a delay. End the times sooner."
         )
@@ -67,6 +69,7 @@ def counted_solution(request: Request, batch: Batch, stop: str | None, **attribu
             f"but the rate of {flow.name} does not "
             "vanish with it. The flow was held back while it had nobody to take."
         )
+    _warn_of_drained_stays(request, batch)
     if batch.values.size and batch.values.max() > 2 * LARGEST_COUNT:
         warn(f"some counts passed {2 * LARGEST_COUNT:.2g}, beyond which they are not exact to one individual")
     return Solution(
@@ -74,6 +77,22 @@ def counted_solution(request: Request, batch: Batch, stop: str | None, **attribu
         {**attributes, **({} if stop is None else {"stop": stop})},
         None if stop is None else batch.stop_times,
     )
+
+
+def _warn_of_drained_stays(request: Request, batch: Batch) -> None:
+    """Drivers do not notice these exits being held back, so the reported values are searched."""
+    system, rows = request.system, collections.defaultdict(list)
+    for row, state in enumerate(request.recorded.tolist()):
+        if (name := system.states[state]) != visible(name):
+            rows[visible(name)].append(row)
+    for name, parts in rows.items():
+        empty = functools.reduce(np.logical_and, (batch.values[row] == 0 for row in parts)).any(axis=0)
+        if empty.any() and (exits := system.shared_drains(request.model, name)):
+            warn(
+                f"{name} ran out by t = {request.times[empty.argmax()]:.6g}, but the rate of "
+                f"{listing(exits)} does not "
+                "vanish with it. The flow was held back while it had nobody to take."
+            )
 
 
 def count_failure(

@@ -31,7 +31,8 @@ class Lanes(ABC):
             books[: protocol.QUEUE_SIZE],
             books[protocol.QUEUE_SIZE :].reshape(-1, width),
         )
-        self.ledger[protocol.RUN] = self.queue[protocol.LANE] = -1
+        self.ledger[protocol.RUN].fill(-1)
+        self.queue[protocol.LANE] = -1
         self._time_row = time_row
 
     @abstractmethod
@@ -66,7 +67,8 @@ class _Dispenser:
         with self._lock:
             share = 1 if self._threads == 1 else 4 * self._threads
             first, self._next = self._next, self._next - (self._next - self._runs) // share
-            lanes.queue[: protocol.CLOSED + 1] = first, self._next, self._next == self._runs
+            lanes.queue[protocol.NEXT], lanes.queue[protocol.END] = first, self._next
+            lanes.queue[protocol.CLOSED] = self._next == self._runs
 
 
 def run_all(make_lanes: Callable[[], Lanes], runs: int, threads: int, progress: bool | None) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from kermack.native.runge_kutta import DENSE_TERMS
 from kermack.simulation.agenda import enlarged
 from kermack.simulation.drivers import protocol
+from kermack.simulation.drivers.echoes import ECHO_ROWS
 from kermack.simulation.drivers.hybrid import Context, Switching, drive_hybrid
 from kermack.simulation.integration import Integration, RungeKuttaLanes
 from kermack.simulation.system import HAZARD
@@ -28,7 +29,16 @@ class HybridLanes(RungeKuttaLanes):
             (np.zeros(at.size), np.zeros(at.states)),
         )
         self._context = Context(
-            job.batch, job.control, at, self.work, self.ledger, past, timetable.agenda(), switching, *scratch
+            job.batch,
+            job.control,
+            at,
+            self.work,
+            self.ledger,
+            past,
+            timetable.agenda(),
+            switching,
+            np.zeros((ECHO_ROWS, 2)),
+            *scratch,
         )
 
     def drive(self) -> int:

@@ -36,7 +36,9 @@ def solve_ode(
     atol = None if atol is None else positive_number("atol", atol)
     span = request.times[-1] - request.model.start_time
     # A smooth pulse has no edge to stop at, so under changing rates steps are kept short enough to see one.
-    default_step = span / 1000 if request.system.uses_time and span else math.inf
+    default_step = (
+        span / 1000 if (request.system.uses_time or request.system.past_varies) and span else math.inf
+    )
     longest = default_step if max_step is None else positive_number("max_step", max_step)
     steps = whole_number("max_steps", max_steps)
     try:
@@ -89,10 +91,10 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
 def _settle_negatives(request: Request, batch: Batch, slack: Array) -> None:
     """Warn of compartments that go below zero. What is negative only within the tolerance becomes 0."""
     emptied = {}
-    if batch.culprits.max() >= 0:
+    if batch.culprits[batch.culprits.argmax()] >= 0:
         run = int(np.argmax(batch.culprits >= 0))
         emptied[int(batch.culprits[run])] = f"at t = {batch.empty_times[run]:.6g}"
-    if batch.values.size and batch.values.min() < 0:
+    if batch.values.size and batch.values.item(batch.values.argmin()) < 0:
         for state, values in zip(request.recorded.tolist(), batch.values, strict=True):
             if state >= len(slack):
                 continue
@@ -101,7 +103,8 @@ def _settle_negatives(request: Request, batch: Batch, slack: Array) -> None:
                 emptied.setdefault(state, f"before t = {request.times[below.argmax()]:.6g}")
             elif slack[state] < math.inf:
                 np.maximum(values, 0.0, out=values)
-    for state, when in list(emptied.items())[:3]:
+    firsts = {visible(request.system.states[state]): state for state in reversed(emptied)}
+    for state, when in [item for item in emptied.items() if item[0] in firsts.values()][:3]:
         warn(
             f"{visible(request.system.states[state])} ran out {when} and went below "
             f"zero: {_why_negative(request, state)}"
@@ -114,8 +117,8 @@ def _why_negative(request: Request, state: int) -> str:
     draining = [
         flow.name for flow, sources in zip(flows, system.unlimited_sources, strict=True) if state in sources
     ]
-    if draining:
-        return f"the rate of {listing(draining)} does not vanish when {name} is empty."
+    if draining := draining or system.shared_drains(request.model, visible(name)):
+        return f"the rate of {listing(draining)} does not vanish when {visible(name)} is empty."
     if any(name in event.assignments for event in system.structure.events):
         return "an event took more than was there, or the tolerances are too loose."
     entering = [flow.name for flow in flows if flow.changes.get(name, 0) > 0]

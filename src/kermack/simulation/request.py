@@ -45,16 +45,19 @@ class Request:
 
     def batch(self, constants: Sequence[Expr]) -> Batch:
         """Inputs for a kernel with these constants, and room for the results."""
+        moments, culprits = np.empty((2, self.runs)), np.empty(self.runs, dtype=np.int64)
+        moments.fill(np.nan)
+        culprits.fill(-1)
         return Batch(
             times=self.times,
             start_time=self.model.start_time,
-            starts=self.start[None].copy(),
-            constants=np.array([evaluate(constants, self.model.values)]),
+            starts=np.array(self.start, ndmin=2),
+            constants=np.array(evaluate(constants, self.model.values), ndmin=2),
             recorded=self.recorded,
             values=np.empty((len(self.recorded), self.runs, len(self.times))),
-            stop_times=np.full(self.runs, np.nan),
-            empty_times=np.full(self.runs, np.nan),
-            culprits=np.full(self.runs, -1, dtype=np.int64),
+            stop_times=moments[0],
+            empty_times=moments[1],
+            culprits=culprits,
         )
 
     def spread(self, widest: int, *, fixed: bool = False) -> tuple[int, int]:
@@ -108,7 +111,7 @@ def checked_times(model: Model, times: Any) -> Array:
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    whole = isinstance(value, (int, numbers.Integral)) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or not least <= value <= most:
         raise KermackError(f"{name} must be a whole number from {least} to {most:.3g}, not {value!r}")
     return int(value)

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kermack.errors import KermackError, warn
+from kermack.errors import KermackError, listing, warn
+from kermack.model.evaluation import evaluate
 from kermack.model.expression import ZERO
 from kermack.model.noise import noise_coefficients
 from kermack.model.stays import visible
 from kermack.native.compiler import host
 from kermack.native.diffusion import BLOCK, Channel, DiffusionKernel, diffusion_kernel
-from kermack.native.expressions import size_of
+from kermack.native.expressions import constant_divisors, size_of, with_reciprocals
 from kermack.simulation.agenda import Timetable, enlarged
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.diffusion import Diffusing, drive_diffusion
@@ -58,13 +59,20 @@ def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution
             f"{1 / fastest_rate(request):.2g}, so the paths are unreliable"
         )
 
-    def build() -> tuple[DiffusionKernel, int]:
-        moving = [system.positions[name] for name in structure.derivatives]
-        rates, changes = (
-            [*system.rates, *(system.equations[i] for i in moving)],
-            [*system.changes, *({i: 1} for i in moving)],
-        )
-        noises = noise_coefficients(model, rates)
+    moving = {*system.recordable, "t"}
+    divisors = structure.derived("divisors", lambda: constant_divisors(system.rates, moving))
+    safe = frozenset(
+        x for x, size in zip(divisors, evaluate(divisors, model.values), strict=True) if abs(size) > 1e-300
+    )
+
+    def build() -> tuple[DiffusionKernel, int, list[str]]:
+        variables = [system.positions[name] for name in structure.derivatives]
+        rates = [*system.rates, *(system.equations[i] for i in variables)]
+        changes = [*system.changes, *({i: 1} for i in variables)]
+        noises, idle = noise_coefficients(model, rates), []
+        for noise, coefficients in zip(structure.noises, noises, strict=True):
+            if all(x is ZERO for x in coefficients):
+                idle.append(next(iter(noise.intensities)))
         channels = [
             Channel(
                 rate,
@@ -72,15 +80,21 @@ def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution
                 tuple(noise[j] for noise in noises),
                 demographic and j < len(system.rates) and rate is not ZERO,
             )
-            for j, (rate, change) in enumerate(zip(rates, changes, strict=True))
+            for j, (rate, change) in enumerate(zip(with_reciprocals(rates, safe), changes, strict=True))
         ]
         size = 2 * size_of(rates) + 30 * (len(noises) + demographic * len(rates)) + 10
-        return diffusion_kernel(
-            system.states, len(model.compartments), list(structure.lagged), channels, width
-        ), size
+        return (
+            diffusion_kernel(system.states, len(model.compartments), list(structure.lagged), channels, width),
+            size,
+            idle,
+        )
 
     given = frozenset(model.overrides.keys() & system.defined_parameters)
-    compiled, size = structure.derived(("diffusion", system.states, demographic, given, width), build)
+    compiled, size, idle = structure.derived(
+        ("diffusion", system.states, demographic, given, safe, width), build
+    )
+    if idle and len(idle) == len(structure.noises):
+        warn(f"the noise on {listing(idle)} reaches no rate, so it has no effect")
     batch, timetable = request.batch(compiled.constants), Timetable(system, model, float(request.times[-1]))
     grid, budget = timetable.grid(request.times, step), 1 + 20_000_000 // (BLOCK * width * size)
     run_all(

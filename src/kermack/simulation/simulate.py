@@ -13,7 +13,7 @@ from kermack.errors import KermackError, listing, unknown
 from kermack.model.delays import with_lagged_symbols
 from kermack.model.model import Model, require_model
 from kermack.model.stays import with_stages, with_windows
-from kermack.simulation.abilities import require_ability
+from kermack.simulation.abilities import random_advice, require_ability
 from kermack.simulation.dataset import labelled, provenance, time_coordinate
 from kermack.simulation.outputs import Outputs, checked_names
 from kermack.simulation.request import (
@@ -100,7 +100,8 @@ def simulate(
     options = _checked_options(method, options)
     runs = whole_number("runs", runs)
     if runs > 1 and not random:
-        raise KermackError(f"method '{method}' gives the same path every time. For {runs} runs, use 'ssa'.")
+        advice = random_advice(with_lagged_symbols(with_stages(original)))
+        raise KermackError(f"method '{method}' gives the same path every time. For {runs} runs, {advice}.")
     if width not in (None, 1, 2, 4, 8, 16, 32, 64):
         raise KermackError(f"width must be a power of two up to 64, not {width!r}")
     names = checked_names(outputs)

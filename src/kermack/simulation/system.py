@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
@@ -81,6 +80,11 @@ class System:
         return "t" in names_in(*self.equations, *self.rates)
 
     @cached_property
+    def past_varies(self) -> bool:
+        histories = (self.structure.histories.get(name, ZERO) for name, _ in self.structure.lagged.values())
+        return "t" in names_in(*self.structure.inline(histories))
+
+    @cached_property
     def unlimited_sources(self) -> list[tuple[int, ...]]:
         """For each flow, the states that it draws on though its rate may not vanish with them."""
         return [
@@ -98,7 +102,7 @@ class System:
         ]
 
     @cached_property
-    def drainable(self) -> NDArray[np.bool_]:
+    def drainable(self) -> list[bool]:
         """For each state, whether something may go on taking from it when it is 0."""
         drained = [i for sources in self.unlimited_sources for i in sources]
         for name in self.structure.derivatives:
@@ -108,15 +112,13 @@ class System:
             drained += [self.positions[name]] * any(
                 name not in factors for factors in vanishing_factors(losses)
             )
-        return np.isin(np.arange(len(self.states)), drained)
+        return np.isin(np.arange(len(self.states)), drained).tolist()  # type: ignore[no-any-return]
 
     @cached_property
-    def guarded(self) -> NDArray[np.bool_]:
+    def guarded(self) -> list[bool]:
         """For each state, whether going below zero deserves a warning."""
         compartments = set(self.structure.compartments)
-        return np.array(
-            [name in compartments and not name.endswith(("#old", "#new")) for name in self.states]
-        )
+        return [name in compartments and not name.endswith(("#old", "#new")) for name in self.states]
 
     @cached_property
     def table(self) -> tuple[Integers, Integers]:
@@ -128,7 +130,11 @@ class System:
     def movers(self) -> list[tuple[str, Expr]]:
         """The name and the rate of each flow and of each variable's equation."""
         equations = (
-            (f"{name}'", self.equations[self.positions[name]]) for name in self.structure.derivatives
+            (
+                f"{name}'" if name == visible(name) else f"exit from {visible(name)}, for each individual,",
+                self.equations[self.positions[name]],
+            )
+            for name in self.structure.derivatives
         )
         return [*((flow.name, rate) for flow, rate in zip(self.flows, self.rates, strict=True)), *equations]
 
@@ -148,6 +154,20 @@ class System:
         return self.structure.derived(
             ("doubtful", signed), lambda: tuple(not safe for safe in never_negative(self.rates, signed))
         )
+
+    def shared_drains(self, model: Model, name: str) -> list[str]:
+        """The exits from a compartment with a stay whose rates do not vanish with it.
+
+        Each hidden part gives its share of such a rate, so the formula alone looks as if it did.
+        """
+        parts = [x for x in self.structure.compartments if visible(x) == name != x]
+        values = self.values_at(model, model.start_time, self.start(model) + 1) | dict.fromkeys(parts, 1e-100)
+        exits = (
+            flow.name
+            for flow, rate in zip(self.flows, evaluate(self.rates, values), strict=True)
+            if rate > 1e-20 and any(flow.changes.get(part, 0) < 0 for part in parts)
+        )
+        return list(dict.fromkeys(exits))
 
     def start(self, model: Model) -> Array:
         return np.array([model.values.get(name, 0.0) for name in self.states])

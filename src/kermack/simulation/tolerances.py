@@ -5,6 +5,7 @@ tolerance to speak of. Two kinds of state need one: those that start at zero, un
 and those that a flow can drain through zero.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +24,14 @@ class Tolerances(NamedTuple):
 
 
 def tolerances(system: System, start: Array, rtol: float, atol: float | None) -> Tolerances:
-    positive = [abs(value) for value in start.tolist() if value] or [1.0]
-    floor = max(1e-3 * rtol * min(*positive, 1.0), SMALLEST) if atol is None else atol
-    crossing = system.drainable
-    final = np.where(crossing | (atol is not None), floor, 1e6 * SMALLEST)
+    # Lists, as NumPy's calls would cost a small model a tenth of its solve.
+    values = start.tolist()
+    floor = max(1e-3 * rtol * min([1.0, *(abs(x) for x in values if x)]), SMALLEST) if atol is None else atol
+    final = [floor if crosses or atol is not None else 1e6 * SMALLEST for crosses in system.drainable]
+    floors = [last if value else floor for value, last in zip(values, final, strict=True)]
     # What passes through zero carries the error that it gathered while it was large.
-    slack = np.where(crossing, 100 * floor + rtol * start, 100 * floor)
-    slack[~system.guarded] = np.inf
-    return Tolerances(np.where(start == 0, floor, final), final, slack)
+    slack = [
+        100 * floor + rtol * value * crosses if guarded else math.inf
+        for value, crosses, guarded in zip(values, system.drainable, system.guarded, strict=True)
+    ]
+    return Tolerances(np.array(floors), np.array(final), np.array(slack))

@@ -171,7 +171,11 @@ def _advance(d: Diffusing, queue: Integers, kernel: int) -> int:
     queue[EVENTS] += steps
     ledger[FORCED, 0] += steps
     if ledger[FORCED, 0] < grid.steps[stretch]:
-        return _arrive(d, queue, first + ledger[FORCED, 0] * dt)
+        time = first + ledger[FORCED, 0] * dt
+        if d.agenda.has_conditions or ledger[FORCED, 0] % BLOCK == 0:
+            return _arrive(d, queue, time)
+        _remember(d, time)  # delays take single steps, but the lanes need no checking after each
+        return PAUSED
     ledger[PRIMING, 0], ledger[FORCED, 0] = stretch + 1, 0
     return _arrive(d, queue, last)
 

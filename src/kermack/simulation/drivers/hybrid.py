@@ -8,6 +8,7 @@ from kermack.native.drivers import driver, helper, hot, run_kernel
 from kermack.native.references import by_address
 from kermack.native.runge_kutta import DENSE_TERMS, NODES, RungeKuttaRows
 from kermack.native.tape import run_tape
+from kermack.simulation.drivers.echoes import next_echo
 from kermack.simulation.drivers.events import (
     Agenda,
     fire_events,
@@ -50,6 +51,8 @@ from kermack.simulation.drivers.sampling import exponential, seed_stream, unifor
 _MOST_ITERATIONS = 8
 #: Conditions are tested at this many points of each step.
 _LOOKS = 4
+#: A rate of switching may be negative by the error of the states that it depends on.
+_NEGLIGIBLE_HAZARD = 1e-9
 
 
 class Switching(NamedTuple):
@@ -72,6 +75,7 @@ class Context(NamedTuple):
     history: History
     agenda: Agenda
     switching: Switching
+    echoes: Array
     #: A copy of the work array, and the last iterate, for steps that are longer than a lag.
     saved: Array
     iterate: Array
@@ -217,7 +221,9 @@ def _resume(c: Context, fraction: float, time: float) -> int:
             work[at.state + i, 0] = agenda.registers[i]
     ledger[STOP, 0] += stop >= 0
     work[at.time, 0] = time
-    aim(c.batch, at, work, ledger, 0, agenda.stops[min(ledger[STOP, 0], len(agenda.stops) - 1)])
+    limit = agenda.stops[min(ledger[STOP, 0], len(agenda.stops) - 1)]
+    echo = next_echo(c.echoes, c.history.lags, time, fraction >= 0)
+    aim(c.batch, at, work, ledger, 0, limit if same_time(echo, limit) else min(echo, limit))
     return outcome
 
 
@@ -272,6 +278,9 @@ def _advance(c: Context, kernel: int) -> int:
     _record(c, time, False)
     if work[at.negative, 0] < 0 and fraction > 1 and c.batch.culprits[ledger[RUN, 0]] < 0:
         note_emptying(c.batch, at, work, 0, ledger[RUN, 0])
+    hazard = c.switching.hazard
+    if hazard >= 0 and fraction > 1 and work[at.slopes + hazard, 0] * work[at.taken, 0] < -_NEGLIGIBLE_HAZARD:
+        return BAD_RATE
     if fraction <= 1 or time >= work[at.limit, 0]:
         work[at.resumed_step, 0] = max(wanted, work[at.step, 0])
         return _resume(c, fraction if fraction <= 1 else -1.0, time)
@@ -292,6 +301,7 @@ def drive_hybrid(context: Context, queue: Integers, kernel: int, budget: int) ->
                 return status
             begin(c.batch, c.control, c.at, c.work, c.ledger, 0, c.ledger[RUN, 0])
             forget(c.history)
+            c.echoes[0, 0] = 0.0
             reset_events(c.agenda, 0)
             seed_stream(c.switching.stream, c.switching.key, c.ledger[RUN, 0])
             c.switching.due[0] = exponential(c.switching.stream)

@@ -1,0 +1,113 @@
+"""What holds for every method."""
+
+import itertools
+import re
+import warnings
+
+import numpy as np
+import pytest
+from support import ROOT, SIR, model
+
+import kermack
+
+METHODS = ("ode", "ssa", "tau", "binomial", "sde", "langevin")
+PARTS = {
+    "delay": "R -> S @ 0.01 * delay(R, 1)",
+    "variable": "variables x = 1; x' = -x",
+    "fixed": "compartments Q = 0; I -> Q @ 0.1 * I; Q -> R after fixed(1)",
+    "erlang": "compartments H = 100; I -> H @ 0.1 * I; H -> R after erlang(shape = 2, mean = 10)",
+    "noise": "noise beta @ 0.01",
+    "environment": "environment e = a, b; switch a -> b @ 1; switch b -> a @ 1; parameters v[e] = [0, 0.1]; S -> R @ v[e] * S",
+    "time": "S -> R @ 0.01 * (1 + sin(t)) * S",
+}
+HONOURED_BY = {
+    "delay": {"ode", "sde", "langevin"},
+    "variable": {"ode", "sde", "langevin"},
+    "fixed": {"ode", "ssa"},
+    "noise": {"ode", "sde", "langevin"},
+    "environment": {"ode", "ssa", "tau", "binomial"},
+}
+
+
+def sir_with(*parts):
+    return model(SIR, *(PARTS[part] for part in parts)).with_values(S=5000, I=500, R=500)
+
+
+@pytest.mark.parametrize(
+    ("method", "parts"),
+    [
+        ("ode", "environment"), ("ode", "environment delay fixed"), ("ssa", "environment erlang"), ("ssa", "fixed time"),
+        ("tau", "environment time"), ("binomial", "environment"), ("sde", "noise"), ("sde", "noise delay"),
+        ("langevin", "time"),
+    ],
+)  # fmt: skip
+def test_a_run_depends_on_its_seed_and_number_alone(method, parts):
+    def paths(**options):
+        return kermack.simulate(system, [1, 5], method=method, **{"seed": 1} | options).to_array().values
+
+    system = sir_with(*parts.split())
+    reference = paths(runs=37, threads=1, width=8)
+    for runs, threads, width in ((37, 3, 8), (10, 2, 1), (1, 1, 1), (20, 1, 4)):
+        assert np.array_equal(paths(runs=runs, threads=threads, width=width), reference[:, :runs])
+    assert len(np.unique(reference[0, :, 1])) > 20
+    assert not np.array_equal(paths(runs=37, seed=2, width=8), reference)
+
+
+@pytest.mark.parametrize(
+    "parts", [x for n in (1, 2) for x in itertools.combinations(HONOURED_BY, n)], ids="+".join
+)
+def test_a_method_honours_every_part_or_names_those_that_can(parts):
+    system, able = sir_with(*parts), set.intersection(*(HONOURED_BY[part] for part in parts))
+    for method in set(METHODS) - able:
+        with pytest.raises(kermack.KermackError, match=f"method '{method}' cannot") as refusal:
+            kermack.simulate(system, [1], method=method)
+        advice = str(refusal.value).split(". ")[1]
+        whole = able - {"ode"} if "noise" in parts else able
+        assert set(re.findall(r"'(\w+)'", advice)) == whole if whole else advice.startswith("No method")
+    for method in able:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the model declares no noise")
+            assert 500 < kermack.simulate(system, [1], method=method, seed=1).I.item() < 700
+
+
+@pytest.mark.parametrize(
+    ("parts", "advice"),
+    [
+        ("", "use 'ssa'"),
+        ("noise", "use 'sde'"),
+        ("delay", "use 'langevin'"),
+        ("fixed", "use 'ssa'"),
+        ("delay fixed", "none can"),
+    ],
+)
+def test_asking_ode_for_many_runs_names_a_random_method_that_fits(parts, advice):
+    with pytest.raises(kermack.KermackError, match=advice):
+        kermack.simulate(sir_with(*parts.split()), [1], runs=2)
+
+
+def test_ode_on_a_noisy_model_is_the_noise_free_limit():
+    assert kermack.simulate(sir_with("noise"), [5]).I == kermack.simulate(sir_with(), [5]).I
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_every_method_has_the_mean_of_an_erlang_stay(method):
+    system = model("compartments H = 100_000, R = 0; out: H -> R after erlang(shape = 2, mean = 2)")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the model declares no noise")
+        run = kermack.simulate(system, [2], method=method, seed=1, flows=True)
+    assert run.H.item() == pytest.approx(3e5 * np.exp(-2), abs=4 * 156)
+    assert run.out.item() == pytest.approx(run.R.item())
+
+
+def test_binomial_refuses_a_flow_that_takes_several_at_once():
+    with pytest.raises(kermack.KermackError, match="'tau' or 'ssa'"):
+        kermack.simulate(model("compartments A = 10; 2 A -> @ A * (A - 1)"), [1], method="binomial")
+
+
+def test_the_examples_of_the_manual_run():
+    examples = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "simulation.md").read_text("utf-8"), re.DOTALL
+    )
+    names = {}
+    exec("\n".join(examples), names)
+    assert names["run"].sizes["run"] > 1
