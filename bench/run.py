@@ -6,6 +6,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import delayed
 import derivation
 import deterministic
 import stochastic
@@ -16,6 +17,8 @@ WORKLOADS = (
     stochastic.ssa_single,
     stochastic.ssa_ensemble,
     deterministic.ode,
+    delayed.dde,
+    delayed.sde,
     deterministic.compiling,
     derivation.analysis,
 )
