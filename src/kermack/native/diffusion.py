@@ -14,7 +14,7 @@ from kermack.model.expression import TIME, ZERO, Expr, symbol
 from kermack.native.builder import WORD, Builder, Row, Rows, Value
 from kermack.native.compiler import Kernel, compile_kernel
 from kermack.native.expressions import constants_of, emit
-from kermack.native.random import STREAM_WORDS, Stream, normal_pair
+from kermack.native.random import STREAM_WORDS, Stream, normal_pair, radial_part
 
 BLOCK = 64
 
@@ -128,9 +128,13 @@ def _draw(b: Builder, at: DiffusionRows, processes: int) -> None:
         loop.next = stream.words
     for i, word in enumerate(loop.next):
         b.store(at.stream + i, word)
+    # Short loops let the processor overlap their turns, where one long chain would keep it waiting.
     with b.loop(pairs) as loop:
         row = Row(b.scalar(f"shl i64 {loop.row.counter}, 1"))
-        for k, normal in enumerate(normal_pair(b.load(row, WORD))):
+        b.store(row + 1, radial_part(b.load(row, WORD)))
+    with b.loop(pairs) as loop:
+        row = Row(b.scalar(f"shl i64 {loop.row.counter}, 1"))
+        for k, normal in enumerate(normal_pair(b.load(row, WORD), b.load(row + 1))):
             b.store(row + k, normal)
 
 

@@ -58,15 +58,19 @@ def negative_logarithm(value: Value) -> Value:
     return builder.multiply_add(exponent, -math.log(2), series * s)
 
 
-def normal_pair(word: Value) -> tuple[Value, Value]:
+def radial_part(word: Value) -> Value:
+    """For `normal_pair`: half the squared radius, which is exponential."""
+    return negative_logarithm((((word >> 24) << 12) | bits_of(1.0)).cast(REAL) - (1.0 - 2.0**-41))
+
+
+def normal_pair(word: Value, radial: Value) -> tuple[Value, Value]:
     """Two independent standard normal numbers from one word, by Box and Muller's method.
 
     The radius takes 40 bits, which reaches 7.5 standard deviations. The angle takes 19 within a quarter
     turn, where short series give its sine and cosine to 1e-10, and two more bits give the signs.
     """
     builder, one = word.builder, bits_of(1.0)
-    uniform = (((word >> 24) << 12) | one).cast(REAL) - (1.0 - 2.0**-41)
-    radius = builder.intrinsic("sqrt", negative_logarithm(uniform))
+    radius = builder.intrinsic("sqrt", radial)
     angle = ((((word << 40) >> 45) << 33 | one).cast(REAL) - (1.5 - 2.0**-20)) * (math.pi / 2)
     square, series = angle * angle, []
     for last in (11, 10):
