@@ -25,10 +25,18 @@ if TYPE_CHECKING:
     from kermack.theory.regime_map import regime_map as regime_map
     from kermack.views.diagrams import plot_bifurcation as plot_bifurcation
     from kermack.views.diagrams import plot_regimes as plot_regimes
+    from kermack.views.flow_diagram import plot_flows as plot_flows
+    from kermack.views.report import report as report
+    from kermack.views.sensitivity import plot_elasticities as plot_elasticities
     from kermack.views.trajectories import plot as plot
+    from kermack.views.trajectories import plot_paths as plot_paths
 
 # Each name is imported on first use, so that nobody waits for a library that they do not need.
 _HOMES = {
+    "plot_paths": "views.trajectories",
+    "plot_elasticities": "views.sensitivity",
+    "plot_flows": "views.flow_diagram",
+    "report": "views.report",
     "Analysis": "theory.analysis",
     "bifurcate": "theory.bifurcation",
     "compare": "theory.comparison",

@@ -9,7 +9,12 @@ import kermack
 from kermack.cli.options import AsJson, ModelName, Settings, load_model, print_json
 
 
-def check(model: ModelName, settings: Settings = None, as_json: AsJson = False) -> None:
+def check(
+    model: ModelName,
+    settings: Settings = None,
+    latex: Annotated[bool, typer.Option("--latex", help="Print the equations as LaTeX.")] = False,
+    as_json: AsJson = False,
+) -> None:
     """Print a model's equations, and warn of likely slips."""
     from kermack.views.listings import equation_lines, print_model
 
@@ -18,6 +23,8 @@ def check(model: ModelName, settings: Settings = None, as_json: AsJson = False) 
     if as_json:
         values = {"start": loaded.start, "parameters": loaded.parameters}
         print_json({"title": loaded.title, "equations": equation_lines(loaded), **values, "warnings": slips})
+    elif latex:
+        print(loaded.to_latex())
     else:
         print_model(loaded)
     for slip in slips:

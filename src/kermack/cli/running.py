@@ -18,7 +18,7 @@ from kermack.cli.options import (
     write,
     write_all,
 )
-from kermack.errors import KermackError, warn
+from kermack.errors import KermackError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,22 +72,22 @@ def run(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Analyse and simulate a model, print the findings and write the results."""
+    """Analyse and simulate a model, print the findings, and write a report and the results."""
     from dataclasses import asdict
 
-    from kermack.theory.peaks import peaks, suitable_span
     from kermack.views.listings import print_analysis
+    from kermack.views.report import Study
     from kermack.views.trajectories import overview
 
     loaded = load_model(model, settings)
     places = output or [Path(f"{Path(model).stem}-results")]
     folders = [path for path in places if not path.suffix or path.is_dir() or not output]
-    files = [folder / name for folder in folders for name in ("figure.png", "run.csv", "analysis.json")]
-    files = checked_outputs([*files, *(path for path in places if path not in folders)], *_FORMATS)
-    for slip in kermack.check(loaded):
-        warn(slip)
-    analysis = kermack.analyze(loaded)
-    first, last = suitable_span(analysis) if until is None else (loaded.start_time, until)
+    files = [
+        folder / name
+        for folder in folders
+        for name in ("figure.png", "run.csv", "analysis.json", "report.html")
+    ]
+    files = checked_outputs([*files, *(path for path in places if path not in folders)], ".html", *_FORMATS)
     options: dict[str, Any] = {
         "method": method,
         "runs": runs,
@@ -96,20 +96,19 @@ def run(
         "max_events": max_events,
         "dt": dt,
     }
-    result = kermack.simulate(loaded, _times(first, last, points), **options)
-    _announce_seed(result, seed)
-    highest = peaks(analysis, last)
-    findings = {**analysis.to_dict(), "peaks": [asdict(peak) for peak in highest]}
+    study = Study(loaded, until=until, points=points, **options)
+    _announce_seed(study.result, seed)
+    findings = {**study.analysis.to_dict(), "peaks": [asdict(peak) for peak in study.peaks]}
     if as_json:
         print_json(findings)
     else:
-        print_analysis(analysis, highest, full=False)
-        print()
+        print_analysis(study.analysis, study.peaks, full=False)
+        print(flush=True)
     for path in files:
-        if path.suffix.lower() == ".json":
-            write(findings, path)
+        if path.suffix.lower() in (".json", ".html"):
+            write(findings if path.suffix.lower() == ".json" else study.page(), path)
         else:
-            write_all([path], result, lambda drawn: overview(drawn, analysis.infected or ()))
+            write_all([path], study.result, lambda drawn: overview(drawn, study.analysis.infected or ()))
 
 
 def simulate(

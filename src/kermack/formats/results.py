@@ -19,10 +19,13 @@ FIGURE_FORMATS = (".png", ".svg", ".pdf")
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a Dataset (.csv, .tsv, .nc, .json), a figure (.png, .svg, .pdf) or an analysis (.json)."""
+    """Write a Dataset (.csv, .tsv, .nc, .json), a figure (.png, .svg, .pdf), a report (.html) or an
+    analysis (.json)."""
     if hasattr(result, "savefig"):
         with replacing(checked_path(path, FIGURE_FORMATS)) as scratch:
             result.savefig(scratch, dpi=150)
+    elif hasattr(result, "html"):
+        write_text(checked_path(path, [".html"]), result.html)
     elif hasattr(result, "data_vars"):
         target = checked_path(path, TABLE_FORMATS)
         with replacing(target) as scratch:

@@ -5,44 +5,15 @@ import unicodedata
 
 from kermack.model.expression import Expr, fold
 from kermack.model.printing import format_number
+from kermack.model.structure import Structure
 
-_GREEK = frozenset(
-    [
-        "alpha",
-        "beta",
-        "gamma",
-        "delta",
-        "epsilon",
-        "zeta",
-        "eta",
-        "theta",
-        "iota",
-        "kappa",
-        "lambda",
-        "mu",
-        "nu",
-        "xi",
-        "pi",
-        "rho",
-        "sigma",
-        "tau",
-        "upsilon",
-        "phi",
-        "chi",
-        "psi",
-        "omega",
-        "Gamma",
-        "Delta",
-        "Theta",
-        "Lambda",
-        "Xi",
-        "Pi",
-        "Sigma",
-        "Phi",
-        "Psi",
-        "Omega",
-    ]
+_LOWER = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
+    "phi chi psi omega"
 )
+_UPPER = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+#: The Greek letters that LaTeX has names for.
+GREEK = dict(zip(f"{_LOWER} {_UPPER}".split(), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", strict=True))
 _SIGNS = {
     "lt": "<",
     "le": r"\leq",
@@ -57,12 +28,18 @@ _LOGIC, _COMPARE, _SUM, _PRODUCT, _FRACTION, _ATOM = range(6)
 _Set = tuple[str, int]
 
 
-def name_to_latex(name: str) -> str:
-    """`beta_1` is a Greek letter with a subscript, and so are `beta1` and `beta[1]`."""
+def name_parts(name: str) -> tuple[str, list[str]]:
+    """A name's stem and its subscripts: `beta_1`, `beta1` and `beta[1]` are all beta with the subscript 1."""
     base, _, labels = name.partition("[")
     match = re.fullmatch(r"([^\W\d_]+)_?(\w*)", base)
     head, tail = match.groups() if match else (base, "")
-    subscripts = [part for part in (tail, *labels.removesuffix("]").replace('"', "").split(", ")) if part]
+    return head, [part for part in (tail, *labels.removesuffix("]").replace('"', "").split(", ")) if part]
+
+
+def name_to_latex(name: str) -> str:
+    if name.startswith("exit("):
+        return rf"\mathrm{{exit}}\left({name_to_latex(name[5:-1])}\right)"
+    head, subscripts = name_parts(name)
     return _word(head) + (f"_{{{','.join(map(_word, subscripts))}}}" if subscripts else "")
 
 
@@ -70,8 +47,8 @@ def _word(word: str) -> str:
     if len(word) == 1 and (parts := unicodedata.name(word, "").split())[:1] == ["GREEK"]:
         spelled = parts[-1].replace("LAMDA", "LAMBDA").lower()
         spelled = spelled.capitalize() if word.isupper() else spelled
-        word = spelled if spelled in _GREEK else word
-    if word in _GREEK:
+        word = spelled if spelled in GREEK else word
+    if word in GREEK:
         return f"{{\\{word}}}"
     if word.isalnum() and (len(word) == 1 or word.isdigit()):
         return word
@@ -81,6 +58,16 @@ def _word(word: str) -> str:
 
 def to_latex(expression: Expr) -> str:
     return fold([expression], _set)[0][0]
+
+
+def equations_to_latex(structure: Structure) -> str:
+    """The differential equations and the standing formulas, as an `align*` environment."""
+    lines = [
+        rf"\frac{{d{name_to_latex(x)}}}{{dt}} &= {to_latex(formula)}"
+        for x, formula in structure.equations.items()
+    ]
+    lines += [f"{name_to_latex(x)} &= {to_latex(structure.definitions[x])}" for x in structure.lets]
+    return "\\begin{align*}\n" + " \\\\\n".join(lines) + "\n\\end{align*}"
 
 
 def _within(item: _Set, level: int) -> str:
@@ -112,6 +99,8 @@ def _set(node: Expr, args: list[_Set]) -> _Set:
             return f"{{{_within(args[0], _ATOM)}}}^{{{args[1][0]}}}", _FRACTION
         case "sqrt":
             return rf"\sqrt{{{args[0][0]}}}", _FRACTION
+        case "delay" if node.args[0].name:
+            return rf"{args[0][0]}\left(t - {_within(args[1], _PRODUCT)}\right)", _ATOM
         case "abs":
             return rf"\left|{args[0][0]}\right|", _ATOM
         case op if op in _SIGNS:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import importlib
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -12,6 +13,7 @@ from typing import Any
 from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import Expr, walk
+from kermack.model.latex import equations_to_latex
 from kermack.model.settings import element_values, finite_number, merged, settable_name
 from kermack.model.structure import Flow, Structure
 
@@ -56,6 +58,13 @@ class Model:
     def __repr__(self) -> str:
         sizes = f"{len(self.compartments)} compartments, {len(self.flows)} flows"
         return f"<Model {self.title!r}: {sizes}, {len(self.structure.parameters)} parameters>"
+
+    def _repr_html_(self) -> str:
+        return notebook_view("model_html", self)
+
+    def to_latex(self) -> str:
+        """The model's equations, as an `align*` environment."""
+        return equations_to_latex(self.structure)
 
     def with_values(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
         """A copy with other parameters or starting values. Those defined from them follow.
@@ -121,6 +130,11 @@ class Model:
     @property
     def start_time(self) -> float:
         return self.run[0] if self.run else 0.0
+
+
+def notebook_view(name: str, result: object) -> str:
+    """A notebook asks the object itself for its display, so this one call goes against the layers."""
+    return str(getattr(importlib.import_module("kermack.views.notebook"), name)(result))
 
 
 def require_model(model: object) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 from kermack.errors import listing, warn
 from kermack.model.expression import Expr, names_in
 from kermack.model.latex import to_latex
-from kermack.model.model import Model, require_model
+from kermack.model.model import Model, notebook_view, require_model
 from kermack.model.printing import to_text
 from kermack.theory.derivation import Derivation
 from kermack.theory.elasticity import elasticities
@@ -242,6 +242,9 @@ class Analysis:
         if self.equilibria is not None:
             results["equilibria"] = [equilibrium.to_dict() for equilibrium in self.equilibria]
         return {"title": self.model.title, "time_unit": self.model.time_unit, **results, "notes": self.notes}
+
+    def _repr_html_(self) -> str:
+        return notebook_view("analysis_html", self)
 
     def __repr__(self) -> str:
         shown = ("R0", "growth_rate", "minor_outbreak_probability", "R1", "R2")

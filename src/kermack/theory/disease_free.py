@@ -38,7 +38,7 @@ def counted_as_susceptible(dynamics: Dynamics, infection: Infection) -> Array:
 def _imported(dynamics: Dynamics, imports: Mask) -> UnavailableError:
     names = listing(dynamics.flow_names(imports), 3)
     return UnavailableError(
-        f"there is no disease-free state: {names} brings in infection while nobody is infected (imports)"
+        f"there is no disease-free state: infection comes in by {names} while nobody is infected (imports)"
     )
 
 

@@ -60,16 +60,17 @@ def regime(derivation: Derivation) -> Regime:
     if abs(births - deaths) <= BORDER * deaths:
         return Regime(
             "endemic-stable",
-            "The disease stays in a fixed fraction, and deaths then balance "
+            "The disease can invade and stays in a fixed fraction. Deaths then balance "
             "births, so the population levels off.",
         )
     if births > deaths:
         return Regime(
-            "endemic-growing", "The disease stays in a fixed fraction, and the population goes on growing."
+            "endemic-growing",
+            "The disease can invade and stays in a fixed fraction, while the population goes on growing.",
         )
     return Regime(
         "collapse",
-        "The disease stays in a fixed fraction, and deaths then outnumber "
+        "The disease can invade and stays in a fixed fraction. Deaths then outnumber "
         "births, so the population dwindles away.",
     )
 

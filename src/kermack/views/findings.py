@@ -30,10 +30,16 @@ _MEANINGS = {
 }
 
 
+def _minor_outbreak(analysis: Analysis) -> float | None:
+    """A probability that is too small for a real number is not shown as impossible."""
+    chance = analysis.minor_outbreak_probability
+    return 1e-300 if chance == 0 and all((analysis.extinction_probabilities or {}).values()) else chance
+
+
 def threshold_rows(analysis: Analysis) -> Iterator[Row]:
     unit = analysis.model.time_unit
     for key, (label, meaning) in _MEANINGS.items():
-        value = getattr(analysis, key)
+        value = _minor_outbreak(analysis) if key == "minor_outbreak_probability" else getattr(analysis, key)
         if value is None or (key == "population_growth_rate" and analysis.R1 is None):
             continue
         if key.endswith("rate"):
@@ -75,13 +81,8 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
             f"causes {quantity(analysis.R_at_start)} more."
         )
     if analysis.doubling_time is not None:
-        if analysis.minor_outbreak_probability is not None and analysis.minor_outbreak_probability < 1:
-            chance = percent(
-                min(
-                    1 - analysis.minor_outbreak_probability,
-                    1 - 1e-9 * (analysis.minor_outbreak_probability > 0),
-                )
-            )
+        if (minor := _minor_outbreak(analysis)) is not None and minor < 1:
+            chance = percent(min(1 - minor, 1 - 1e-9 * (minor > 0)))
             sentences.append(f"From the starting cases, the chance of a major outbreak is {chance}.")
         sentences.append(f"At first, cases double every {duration(analysis.doubling_time, unit)}.")
     sentences += [peak_sentence(analysis, peak) for peak in peaks]

@@ -22,8 +22,12 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def new_figure(width: float = 7.0, height: float = 4.0) -> Figure:
-    return _Figure(figsize=(width, height), layout="constrained")
+def new_figure(width: float = 7.0, height: float = 4.0, *, arranged: bool = True) -> Figure:
+    return _Figure(figsize=(width, height), layout="constrained" if arranged else None)
+
+
+def root_figure(ax: Axes) -> Figure:
+    return cast("Figure", ax.get_figure(root=True))
 
 
 def canvas(ax: Axes | None, width: float = 7.0, height: float = 4.0) -> tuple[Figure, Axes]:
@@ -32,7 +36,7 @@ def canvas(ax: Axes | None, width: float = 7.0, height: float = 4.0) -> tuple[Fi
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.6)
     ax.set_axisbelow(True)
-    return cast("Figure", ax.get_figure(root=True)), ax
+    return root_figure(ax), ax
 
 
 def line_style(number: int) -> dict[str, Any]:

@@ -1,15 +1,16 @@
 """Figures of runs: counts or fractions over time, with median and bands for an ensemble."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kermack.errors import KermackError, unknown
+from kermack.errors import KermackError, listing, unknown
 from kermack.model.operations import Array
 from kermack.views.style import (
+    COLOURS,
     canvas,
     line_style,
     literal,
@@ -92,19 +93,59 @@ def plot(
     return figure
 
 
-def overview(run: "xr.Dataset", infected: Sequence[str] = ()) -> Figure:
+def plot_paths(
+    deterministic: "xr.Dataset | None",
+    stochastic: "xr.Dataset",
+    names: Sequence[str] | str,
+    *,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw the total of `names` in a deterministic run over the same in random runs."""
+    shown = [names] if isinstance(names, str) else list(names)
+    for run in (stochastic, *([] if deterministic is None else [deterministic])):
+        for name in (name for name in shown if name not in run.data_vars):
+            raise unknown("variable", name, map(str, run.data_vars))
+    figure, ax = canvas(ax, 8.0, 3.4)
+    times, values = stochastic["time"].values, np.sum([_totals(stochastic, name) for name in shown], axis=0)
+    entries: dict[str, Any] = {}
+    if len(values) >= 2 * MOST_PATHS:
+        band = ax.fill_between(
+            times, *np.quantile(values, [0.025, 0.975], axis=0), color=COLOURS[5], alpha=0.25, linewidth=0
+        )
+        entries[f"95% of {len(values):,} runs"] = band
+    lines = ax.plot(times, values[:MOST_PATHS].T, color=COLOURS[0], linewidth=0.7, alpha=0.6)
+    entries[f"{len(lines)} random run{'s' * (len(lines) > 1)}"] = lines[0]
+    if deterministic is not None:
+        total = np.sum([_totals(deterministic, name)[0] for name in shown], axis=0)
+        entries["deterministic"] = ax.plot(
+            deterministic["time"].values, total, color="black", linewidth=1.4, linestyle="--"
+        )[0]
+    ax.set(
+        xlabel=time_label(stochastic["time"].attrs.get("time_unit", "")),
+        ylabel=literal(f"Total of {listing(shown)[:32]}"),
+    )
+    ax.margins(x=0)
+    if ax.dataLim.y0 >= 0:
+        ax.set_ylim(bottom=0)
+    readable_ticks(ax)
+    side_legend(ax, list(entries.values()), list(entries))
+    return figure
+
+
+def overview(run: "xr.Dataset", infected: Sequence[str] = (), *, titled: bool = True) -> Figure:
     """Counts above fractions; and the infected alone, if they would be too few to see."""
     everyone = compartments_of(run)
     families = [name for name in everyone if name in {element.partition("[")[0] for element in infected}]
     zoom = families and max(_totals(run, x).max() for x in families) < 0.2 * max(
         _totals(run, x).max() for x in everyone
     )
-    figure = new_figure(8.5, 3.0 * (1 + bool(everyone) + bool(zoom)))
+    figure = new_figure(8.5, 2.5 * (1 + bool(everyone) + bool(zoom)))
     axes = iter(figure.subplots(1 + bool(everyone) + bool(zoom), squeeze=False)[:, 0])
     plot(run, ax=next(axes))
     if zoom:
         plot(run, families, ax=next(axes))
     if everyone:
         plot(run, fractions=True, ax=next(axes))
-    figure.suptitle(literal(run.attrs.get("title", "")), wrap=True)
+    if titled:
+        figure.suptitle(literal(run.attrs.get("title", "")), wrap=True)
     return figure
