@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import sys
 from types import SimpleNamespace
@@ -31,3 +32,24 @@ def command(capsys, monkeypatch, tmp_path):
         )
 
     return run
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if path is None:
+        pytest.skip("Chromium is not on the PATH")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+@pytest.fixture
+def tab(chromium):
+    """A browser tab that notes its requests and its errors."""
+    tab = chromium.new_page(viewport={"width": 900, "height": 900})
+    tab.asked, tab.errors = [], []
+    tab.on("request", lambda request: tab.asked.append(request.url))
+    tab.on("pageerror", lambda error: tab.errors.append(error))
+    tab.on("console", lambda message: message.type == "error" and tab.errors.append(message.text))
+    yield tab
+    tab.close()

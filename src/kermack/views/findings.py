@@ -64,13 +64,27 @@ def peak_sentence(analysis: Analysis, peak: Peak) -> str:
     return f"The number {who} is highest at the end of the run, at {quantity(peak.value)}."
 
 
+def _undecided(analysis: Analysis, lead: str) -> list[str]:
+    """The opening for a model whose regime is not known."""
+    reason = analysis.reasons["explanation"].rstrip(".")
+    if analysis.R0 is not None and analysis.R0 > 1:
+        return [f"{lead}The disease can invade.", f"Theory does not say how that ends: {reason}."]
+    if reason.endswith("(imports)"):
+        return [
+            "Infection keeps arriving from outside, so it has no threshold to pass and cannot die out "
+            "for good."
+        ]
+    return [
+        f"{lead}Theory does not give the outcome of this model, so go by its simulation.",
+        f"{reason[0].upper()}{reason[1:]}.",
+    ]
+
+
 def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
     """Does it invade, how likely, how fast, how high, where does it end, and what of the population?"""
     unit = analysis.model.time_unit
     lead = f"R0 = {quantity(analysis.R0)}. " if analysis.R0 is not None else ""
-    sentences = [
-        lead + (analysis.explanation or f"The outcome cannot be derived: {analysis.reasons['explanation']}.")
-    ]
+    sentences = [lead + analysis.explanation] if analysis.explanation else _undecided(analysis, lead)
     if (
         analysis.R0 is not None
         and analysis.R_at_start is not None

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from markupsafe import Markup
 
 from kermack.errors import listing
-from kermack.model.expression import Expr, walk
+from kermack.model.expression import Expr, fold, rebuild, symbol, walk
 from kermack.model.model import Model
 from kermack.model.source import Span
-from kermack.model.structure import Flow
+from kermack.model.structure import Flow, Structure
 from kermack.theory.analysis import Analysis
 from kermack.views import findings
 from kermack.views.clauses import clause_lines, stay_text
@@ -27,6 +27,21 @@ def _code(text: str) -> Markup:
 
 def _typeset(formula: Expr) -> Markup | None:
     return formula_math(formula) if len(walk([formula])) <= _MOST_NODES else None
+
+
+def _as_written(structure: Structure, formula: Expr) -> Expr:
+    """The current entry of an array over an environment is held as a sum, and shown as `alpha[season]`."""
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "add" and all(
+            x.op == "mul" and x.args[0].name in structure.indicators and x.args[1].name for x in args
+        ):
+            pairs = [[factor.name.rstrip("]").partition("[") for factor in term.args] for term in args]
+            names = {f"{entry[0]}[{entry[2].replace(state[2], state[0])}]" for state, entry in pairs}
+            return symbol(names.pop()) if len(names) == 1 else node
+        return rebuild(node, args)
+
+    return fold([formula], visit)[0] if structure.environments else formula
 
 
 class ModelTables:
@@ -64,7 +79,7 @@ class ModelTables:
             if name in equations
             else (name_math(name), self._structure.definitions[name])
         )
-        return left, _typeset(formula) or "too long to show; see the flows"
+        return left, _typeset(_as_written(self._structure, formula)) or "too long to show; see the flows"
 
     def _values(self, *kinds: str) -> list[tuple[Markup, Markup, str, str]]:
         rows = []
@@ -96,7 +111,7 @@ class ModelTables:
             if first.stay
             else written
             if len(flows) > 1
-            else _typeset(first.rate) or written
+            else _typeset(_as_written(self._structure, first.rate)) or written
         )
         return [first.label.partition("[")[0], moves, rate, *[first.description] * self.described]
 
@@ -123,7 +138,7 @@ class TheoryTables:
         self.scale = found[0].scale if found else ""
         self.equilibria = [
             (
-                x.kind,
+                x.kind.replace("-", "\u2011"),
                 findings.stability(x),
                 findings.state_text(x.state).replace(" = ", "\xa0=\xa0"),
                 findings.roots_text(x.eigenvalues).replace(" ± ", "\xa0±\xa0"),
