@@ -13,7 +13,9 @@ import kermack
 def _seconds(repeats: int, *arguments: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "kermack", *arguments]
-        return best_of(repeats, lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True))[0]
+        return best_of(repeats, lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True))[
+            0
+        ]
 
 
 def run() -> Iterator[Row]:

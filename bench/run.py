@@ -6,6 +6,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import commands
 import delayed
 import derivation
 import deterministic
@@ -21,6 +22,8 @@ WORKLOADS = (
     delayed.sde,
     deterministic.compiling,
     derivation.analysis,
+    commands.run,
+    commands.reproduce,
 )
 
 

@@ -89,7 +89,10 @@ def test_what_a_model_says_stays_text(tab, tmp_path):
         (SIR.replace("999", "16_000_000_000"), "method tau"),
         (SIR + "noise beta @ 0.01", "method sde"),
         (SIR.replace("999", "0.999"), "not whole numbers"),
-        (SIR.replace("999", "1e10").replace("@ gamma * I", "after fixed(1 / gamma)"), "too long at this size"),
+        (
+            SIR.replace("999", "1e10").replace("@ gamma * I", "after fixed(1 / gamma)"),
+            "too long at this size",
+        ),
         ("variables x = 0.5; x' = x * (1 - delay(x, 2))", "no flows of individuals"),
     ],
 )

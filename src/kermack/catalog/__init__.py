@@ -9,7 +9,7 @@ from kermack.language.lines import LONGEST_TEXT
 from kermack.language.reader import parse
 from kermack.model.model import Model
 
-_FOLDER = Path(__file__).parent / "models"
+_FOLDER = Path(__file__).parent / "files"
 
 
 def models() -> list[str]:
@@ -31,4 +31,4 @@ def load(source: str | os.PathLike[str]) -> Model:
         nearby = [str(file) for file in path.parent.glob("*.epi")] if len(name) < 255 else []
         hint = suggestion(name, [*nearby, *models()]) or "'kermack models' lists the catalogue."
         raise KermackError(f"there is no file or catalogue model '{name}'. {hint}")
-    return parse(read_text(path, largest=4 * LONGEST_TEXT), name=name)
+    return parse(read_text(path, largest=4 * LONGEST_TEXT), name=name, folder=path.parent)

@@ -1,5 +1,6 @@
 """The `kermack` command. Commands are thin, and import what they need only when they run."""
 
+import functools
 import logging
 import os
 import sys
@@ -52,8 +53,11 @@ def _kermack(
     """
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
+    """Loading, analysing and simulating may each have the same doubt. It is said once."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def main() -> None:
@@ -63,7 +67,7 @@ def main() -> None:
     logger = logging.getLogger("kermack")
     logger.handlers, logger.level = [logging.StreamHandler()], logging.INFO
     warnings.simplefilter("default", KermackWarning)
-    warnings.showwarning = _show_warning
+    warnings.showwarning = functools.partial(_show_warning, set())
     try:
         app(prog_name="kermack")
     except KermackError as error:

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 
+from kermack.model.events import assigned_parameters, followers
 from kermack.model.expression import Expr, names_in, walk
 from kermack.model.source import Span
+from kermack.model.stays import stays_of
 from kermack.model.structure import Structure
 
 
@@ -29,9 +31,28 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
         raise structure.spans[name].error(f"the starting value of {name} cannot use a delay")
     if _delays(structure.histories.values(), structure):
         raise statements["history"].error("a history cannot use a delay", "Write it as a formula in t.")
+    stages = [("the length of a stay", cause([x.stay.mean]), x.span) for x in structure.flows if x.stay]
+    assigned = assigned_parameters(structure)
+    moving |= {name: name for name in (*assigned, *followers(structure, assigned))}
+    fixed = stays_of(structure, fixed=True)
+    for event in structure.events:
+        for name in event.assignments:
+            if name in fixed:
+                raise event.span.error(
+                    f"an event cannot set {name}, whose members are part of the way through a fixed stay",
+                    "Use an erlang stay.",
+                )
+            if name in structure.sizing:
+                raise event.span.error(f"an event cannot set {name}, which decides the size of the model")
     needs = [("the times of a run", cause(structure.run or ()), statements.get("run"))]
     needs += [("a history", cause(structure.histories.values(), but="t"), statements.get("history"))]
-    needs += [("the length of a stay", cause([x.stay.mean]), x.span) for x in structure.flows if x.stay]
+    needs += [
+        *stages,
+        *(("the length of a fixed stay", cause([x.stay.mean]), x.span) for x in fixed.values() if x.stay),
+    ]
+    needs += [
+        ("the points of steps or interpolate", cause([x.condition]), x.span) for x in structure.requirements
+    ]
     needs += [
         ("the time of an event", cause(filter(None, (x.first, x.period))), x.span) for x in structure.events
     ]

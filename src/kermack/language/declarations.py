@@ -5,14 +5,15 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from kermack.language.scope import Context, Member, Scope
 from kermack.language.syntax import Node
+from kermack.language.tables import table_labels, table_values
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import ZERO, Expr, names_in
+from kermack.model.expression import ZERO, Expr, names_in, number
 from kermack.model.settings import finite_number
 from kermack.model.source import Span
 from kermack.model.structure import Family, Index, Kind, Label, element_name
@@ -64,6 +65,7 @@ class Declarations(Scope):
         self._elements: dict[str, dict[str, tuple[Item, Context]]] = {}
         self._constants: dict[str, float] = {}
         self._pending: list[str] = []
+        self._tables: dict[tuple[str, Span], Callable[[str], float]] = {}
         self._environments = [node.children[0].text for node in environments]
         for node in (*indices, *environments):
             self._claim(node.children[0])
@@ -119,6 +121,8 @@ class Declarations(Scope):
                 for node in domain.children:
                     if node.kind == "range":
                         labels += self.whole_range(node, Context())
+                    elif node.kind == "call" and node.children[0].text == "table":
+                        labels += table_labels(node, name)
                     elif node.kind == "sum" and all(x.kind != "reference" for x in node.children):
                         raise node.span.error("this is not a label", f'Quote it: "{node.span.text}"')
                     else:
@@ -233,7 +237,15 @@ class Declarations(Scope):
         replaced = name in self._settings and len(item.reference.children) > 1
         if replaced or not item.value:
             return ZERO, item.name.span
-        return self.expression(item.value, context), item.value.span
+        return self.expression(item.value, replace(context, element=element)), item.value.span
+
+    def table(self, node: Node, context: Context) -> Expr:
+        if not context.element:
+            return super().table(node, context)
+        name = context.element.partition("[")[0]
+        if (name, node.span) not in self._tables:
+            self._tables[name, node.span] = table_values(node, self.family(name))
+        return number(self._tables[name, node.span](context.element))
 
     def constant(self, expression: Expr, node: Node) -> float:
         if expression.op == "number":

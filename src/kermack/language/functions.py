@@ -1,7 +1,8 @@
 """The functions that a formula may call, each built from the model's operations."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from kermack.model.expression import ONE, ZERO, Expr, apply
@@ -41,3 +42,36 @@ FUNCTIONS: dict[str, Function] = {
 
 #: Functions that take whole arrays and loops, with their values when there are no terms.
 REDUCTIONS: dict[str, Expr | None] = {"sum": ZERO, "prod": ONE, "min": None, "max": None}
+
+
+def _piecewise(x: Expr, borders: Sequence[Expr], pieces: Sequence[Expr]) -> Expr:
+    """Piece k holds from border k - 1 up to border k. The choices are nested evenly, to keep them shallow."""
+    if not borders:
+        return pieces[0]
+    k = len(borders) // 2
+    return apply(
+        "if",
+        apply("lt", x, borders[k]),
+        _piecewise(x, borders[:k], pieces[: k + 1]),
+        _piecewise(x, borders[k + 1 :], pieces[k + 1 :]),
+    )
+
+
+def steps(x: Expr, points: Sequence[Expr], values: Sequence[Expr]) -> Expr:
+    return _piecewise(x, points[1:], values)
+
+
+def interpolate(x: Expr, points: Sequence[Expr], values: Sequence[Expr]) -> Expr:
+    """Each line is a sum of two weights, so that rounding cannot make it negative between values that are
+    not."""
+    lines = (
+        first if first is last else first / (high - low) * (high - x) + last / (high - low) * (x - low)
+        for (low, high), (first, last) in zip(
+            itertools.pairwise(points), itertools.pairwise(values), strict=True
+        )
+    )
+    return _piecewise(x, points, [values[0], *lines, values[-1]])
+
+
+#: Functions of a value, a list of points and a list of values. Beyond the points, the nearest value holds.
+SCHEDULES = {"steps": steps, "interpolate": interpolate}

@@ -13,7 +13,7 @@ DEEPEST_NESTING = 50
 
 #: Statements whose items may go on over indented lines.
 BLOCKS = ("compartments", "parameters", "let", "infected", "index", "variables", "history", "environment")
-KEYWORDS = (*BLOCKS, "title", "time", "run", "noise", "switch")
+KEYWORDS = (*BLOCKS, "title", "time", "run", "noise", "switch", "at", "every", "when")
 
 # What word processors and papers put in place of plain characters. Each maps to one character,
 # so that positions in the cleaned text are positions in the original.
@@ -34,7 +34,7 @@ _BRACKET = re.compile(r"[()\[\]]")
 _ARROW = re.compile(r"->|→")
 _KEYWORD = re.compile(rf"({'|'.join(KEYWORDS)})\b(?!\s*(?:[=\[',+]|->|→|:.*(?:->|→)))\s*:?", re.DOTALL)
 _EQUATION = re.compile(r"[^\W\d]\w*\s*(\[[^=]*\])?\s*'")
-_ENDS_OPEN = re.compile(r"[-+*/^@=]$")
+_ENDS_OPEN = re.compile(r"[-+*/^@=]$|^(at|every|when)\b.*:$")
 _STARTS_OPEN = re.compile(r"[+*/^@]|-(?!>)|for\s+\w+\s+in\b")
 
 

@@ -2,21 +2,24 @@
 
 import functools
 import graphlib
+import os
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 from kermack.errors import KermackError
 from kermack.language.clauses import formulas_for, indicators, infected, noises, switches
 from kermack.language.constancy import check_constancy
 from kermack.language.declarations import Declarations, Item
+from kermack.language.events import events
 from kermack.language.flows import expand_flows
 from kermack.language.lines import Statement, cleaned, statements
 from kermack.language.scope import Context
 from kermack.language.syntax import Node, parse_rule
-from kermack.model.expression import Expr, names_in
+from kermack.model.contacts import warn_of_transposed
+from kermack.model.expression import ZERO, Expr, names_in
 from kermack.model.model import Model
 from kermack.model.source import Source, Span
 from kermack.model.structure import Kind, Structure
@@ -36,13 +39,27 @@ _RULES = {
 }
 
 
-def parse(text: str, *, name: str = "<model>") -> Model:
-    """Read a model from its text. Messages call the text `name`."""
+def parse(
+    text: str,
+    *,
+    name: str = "<model>",
+    folder: str | os.PathLike[str] = ".",
+    confined: str | os.PathLike[str] | None = None,
+) -> Model:
+    """Read a model from its text. Messages call the text `name`.
+
+    Paths in `table(...)` start from `folder`. Given a folder as `confined`, no file outside it is read.
+    """
     if not isinstance(text, str):
         raise KermackError(f"parse takes the text of a model, not a {type(text).__name__}; load takes a path")
     plain = re.sub("\r\n?|[\x85\u2028\u2029]", "\n", text.lstrip("\ufeff"))
-    model = Model(read_structure(Source(name, plain), {}))
+    model = Model(
+        read_structure(
+            Source(name, plain, Path(folder).absolute(), None if confined is None else Path(confined)), {}
+        )
+    )
     _ = model.run  # checks the run statement
+    warn_of_transposed(model)
     return model
 
 
@@ -109,6 +126,8 @@ def read_structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     flows, flow_families = expand_flows(scope, [(x, text.description(x)) for x in nodes["flow"]])
     spans = {name: span for name, (_, span) in defined.items()}
     kinds = {kind: tuple(name for name in elements if elements[name] == kind) for kind in _DECLARES.values()}
+    ends = [scope.expression(end, Context()) for x in nodes["run"] for end in x.children]
+    run = (ends[0], ends[1]) if ends else None
     structure = Structure(
         source=source,
         title=text.words("title") or PurePath(source.name).stem.strip("<>"),
@@ -134,15 +153,10 @@ def read_structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         noises=noises(scope, nodes["noise"]),
         environments=tuple(indices[name] for name in scope.environment_names()),
         switches=switches(scope, nodes["switch"]),
-        events=(),
+        events=events(scope, [*nodes["at"], *nodes["every"], *nodes["when"]], run[0] if run else ZERO),
         infected=infected(scope, nodes["infected"]),
-        run=next(
-            (
-                (scope.expression(x.children[0], Context()), scope.expression(x.children[1], Context()))
-                for x in nodes["run"]
-            ),
-            None,
-        ),
+        run=run,
+        requirements=tuple(scope.requirements.values()),
         sizing=frozenset(scope.sizing),
         resize=functools.partial(read_structure, source),
     )

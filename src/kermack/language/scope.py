@@ -10,12 +10,12 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from kermack.errors import listing, suggestion
-from kermack.language.functions import FUNCTIONS, REDUCTIONS, modulo
+from kermack.language.functions import FUNCTIONS, REDUCTIONS, SCHEDULES, modulo
 from kermack.language.syntax import Node
 from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, number, symbol, total
 from kermack.model.operations import COMPARISONS
 from kermack.model.settings import match_name
-from kermack.model.structure import Family, Index, Label, element_name
+from kermack.model.structure import Family, Index, Label, Requirement, element_name
 
 LARGEST_EXPANSION = 2_000_000
 _COMPARISONS = {sign: op for op, sign in COMPARISONS.items()} | {"≤": "le", "≥": "ge", "≠": "ne"}
@@ -36,9 +36,11 @@ class Context:
 
     members: Mapping[str, Member] = field(default_factory=dict)
     entry: tuple[tuple[int, Index], ...] = ()
+    #: In a declaration, the name of that element.
+    element: str = ""
 
     def binding(self, name: str, member: Member) -> Context:
-        return Context({**self.members, name: member}, self.entry)
+        return Context({**self.members, name: member}, self.entry, self.element)
 
 
 class Scope(ABC):
@@ -46,6 +48,7 @@ class Scope(ABC):
 
     def __init__(self) -> None:
         self._expanded = 0
+        self.requirements: dict[Expr, Requirement] = {}
 
     @abstractmethod
     def names(self) -> Collection[str]: ...
@@ -68,6 +71,12 @@ class Scope(ABC):
     @abstractmethod
     def constant(self, expression: Expr, node: Node) -> float:
         """The value of an expression that is needed while the model is being expanded."""
+
+    def table(self, node: Node, context: Context) -> Expr:
+        raise node.span.error(
+            "a table gives the value of a declared name",
+            'Write: parameters C[age, age] = table("contacts.csv")',
+        )
 
     def spend(self, count: int, node: Node) -> None:
         self._expanded += count
@@ -338,10 +347,16 @@ class Scope(ABC):
 
     def _call(self, node: Node, context: Context) -> Expr:
         head, *rest = node.children
+        if node.kind == "call" and head.text in ("table", *SCHEDULES):
+            return self.table(node, context) if head.text == "table" else self._schedule(node, context)
         function = FUNCTIONS.get(head.text)
         if function is None:
             declared = head.text in self.names()
-            hint = "To multiply, write *." if declared else suggestion(head.text, FUNCTIONS)
+            hint = (
+                "To multiply, write *."
+                if declared
+                else suggestion(head.text, [*FUNCTIONS, *SCHEDULES, "table"])
+            )
             raise head.span.error(f"'{head.text}' is not a function", hint)
         if head.text in REDUCTIONS:
             return self._reduction(node, context)
@@ -354,6 +369,29 @@ class Scope(ABC):
             # The branch not taken may name an element that does not exist, such as E[m - 1] for m = 1.
             return self.expression(rest[1] if condition.value else rest[2], context)
         return function.build(*(self.expression(child, context) for child in rest))
+
+    def _schedule(self, node: Node, context: Context) -> Expr:
+        head, *rest = node.children
+        form = f"Write: {head.text}(t, [0, 30], [1, 0.4])"
+        if len(rest) != 3 or any(x.kind not in ("list", "reference") for x in rest[1:]):
+            raise node.span.error(f"'{head.text}' takes a value, a list of points and a list of values", form)
+        points, values = (
+            [self.expression(item, context) for item in x.children]
+            if x.kind == "list"
+            else list(map(symbol, self.elements(x, context)))
+            for x in rest[1:]
+        )
+        if len(points) != len(values) or not points:
+            raise node.span.error(
+                f"there are {len(points)} points and {len(values)} values; each point needs one", form
+            )
+        self.spend(len(points), node)
+        ordered = apply("not", total(apply("gt", *pair) for pair in itertools.pairwise(points)))
+        if ordered is not ONE:
+            self.requirements[ordered] = Requirement(
+                ordered, rest[1].span, "these points must be in increasing order"
+            )
+        return SCHEDULES[head.text](self.expression(rest[0], context), points, values)
 
     def _reduction(self, node: Node, context: Context) -> Expr:
         head, *rest = node.children

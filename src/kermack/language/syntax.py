@@ -14,7 +14,19 @@ from kermack.errors import KermackError
 from kermack.model.source import Span
 
 DEEPEST_TREE = 160
-_RULES = ["declarations", "references", "index", "flow", "run", "formula", "equation", "noise"]
+_RULES = [
+    "declarations",
+    "references",
+    "index",
+    "flow",
+    "run",
+    "formula",
+    "equation",
+    "noise",
+    "at",
+    "every",
+    "when",
+]
 _SUPERSCRIPT = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹]")
 _FORMS = {
     "declarations": "Write items as name = value, separated by commas or on indented lines.",
@@ -23,6 +35,9 @@ _FORMS = {
     "flow": "Write a flow as: S -> I @ rate   or: E -> I after fixed(3)",
     "equation": "Write an equation as: x' = x * (1 - x)",
     "noise": "Write noise as: noise beta @ epsilon",
+    "at": "Write an event as: at 30: beta = beta / 2",
+    "every": "Write an event as: every 365 from 100: V = V + 0.2 * S, S = 0.8 * S",
+    "when": "Write an event as: when I > 1000: beta = 0.1",
     "run": "Write it as: run 0 to 100",
 }
 

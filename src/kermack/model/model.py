@@ -169,6 +169,9 @@ def _resolve(structure: Structure, overrides: Mapping[str, float]) -> dict[str, 
         if not math.isfinite(values[name]) or (0 in denominators and formula.op == "div"):
             cause = "divides by zero" if 0 in denominators else f"is {values[name]}, not a finite number"
             raise structure.spans[name].error(f"the value of {name} {cause}")
+    for requirement in structure.requirements:
+        if not evaluate(structure.inline([requirement.condition]), values)[0]:
+            raise requirement.span.error(requirement.message)
     for name in structure.compartments:
         if values[name] < 0:
             message = f"compartment {name} starts at {values[name]:g}, but cannot be negative"

@@ -2,6 +2,8 @@
 
 import unicodedata
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 from kermack.errors import KermackError
 
@@ -14,6 +16,11 @@ class Source:
 
     name: str
     text: str = field(repr=False)
+    #: Where the text's tables are looked for, and a folder that none may lie outside of.
+    folder: Path = field(default=Path(), compare=False)
+    confined: Path | None = field(default=None, compare=False)
+    #: The tables that have been read. They travel with the model, so it never needs the files again.
+    tables: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True, slots=True)

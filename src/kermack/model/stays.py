@@ -91,11 +91,6 @@ def _divided(
             share = per_head(rate, leaving) * symbol(part) if leaving else rate
             taken = {part if x == leaving else x: n for x, n in sources.items()}
             flows.append(replace(flow, sources=taken, targets=targets, rate=share, shown=flow.name))
-    for event in structure.events:
-        if timed := [name for name in event.assignments if name in parts]:
-            raise event.span.error(
-                f"an event cannot set {timed[0]}, whose members are part of the way through a stay"
-            )
     divided = {
         "definitions": definitions | fields.pop("definitions", {}),
         "flows": (*flows, *fields.pop("flows")),
@@ -147,9 +142,23 @@ def with_stages(model: Model) -> Model:
                         rate=rate,
                     )
                 )
-        return _divided(structure, parts, entries, flows=flows)
+        events = tuple(_staged_event(event, parts) for event in structure.events)
+        return _divided(structure, parts, entries, flows=flows, events=events)
 
     return _recast(model, structure.derived("stages", make), "1")
+
+
+def _staged_event(event: Event, parts: Mapping[str, Sequence[str]]) -> Event:
+    """Those whom an event adds begin the stay. Those whom it takes come from every stage in proportion."""
+    assignments = {}
+    for name, value in event.assignments.items():
+        if name not in parts:
+            assignments[name] = value
+            continue
+        kept = apply("if", apply("lt", value, symbol(name)), value / symbol(name), ONE)
+        assignments |= {stage: symbol(stage) * kept for stage in parts[name]}
+        assignments[parts[name][0]] += apply("max", value - symbol(name), ZERO)
+    return replace(event, assignments=assignments)
 
 
 class FixedStays:
@@ -182,7 +191,7 @@ class FixedStays:
             )
             length, hazard = length_of(structure, flow), hazard_of(structure, name)
             exposure = hazard * length
-            if not {"t", *structure.states}.isdisjoint(names_in(hazard)):
+            if not {"t", *structure.states, *structure.lagged}.isdisjoint(names_in(hazard)):
                 self.exposures[f"{name}#exposure"] = hazard
                 exposure = symbol(f"{name}#exposure") - apply("delay", symbol(f"{name}#exposure"), length)
             rate = apply("delay", entering, length) * apply("exp", -exposure)

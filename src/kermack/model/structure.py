@@ -123,6 +123,15 @@ class Event:
     options: frozenset[str] = frozenset()
 
 
+@dataclass(frozen=True)
+class Requirement:
+    """Something that the values of the parameters must satisfy."""
+
+    condition: Expr
+    span: Span
+    message: str
+
+
 @dataclass(frozen=True, eq=False)
 class Structure:
     """Everything that a model's text says. Models that differ only in values share one."""
@@ -150,6 +159,7 @@ class Structure:
     environments: tuple[Index, ...]
     switches: tuple[Flow, ...]
     events: tuple[Event, ...]
+    requirements: tuple[Requirement, ...]
     infected: tuple[str, ...] | None
     run: tuple[Expr, Expr] | None
     #: Parameters whose values decide the size of an index or a loop.

@@ -61,11 +61,23 @@ class Tape:
 
     def expansion(self, inputs: Array, columns: Integers) -> Array:
         """For each output, its value and then its derivatives by the inputs at the positions `columns`."""
+        return self.expansions(inputs[None], columns)[0]  # type: ignore[no-any-return]
+
+    def expansions(self, points: Array, columns: Integers) -> Array:
+        """The same for each row of inputs."""
+        assert points.shape[1] == self.inputs
         registers = self.registers.copy()
-        registers[: self.inputs] = inputs
-        result = np.empty((len(self.outputs), 1 + len(columns)))
+        result = np.empty((len(points), len(self.outputs), 1 + len(columns)))
         tangents = np.zeros((len(registers), min(len(columns), 1 + _MOST_TANGENTS // len(registers))))
-        _expand(self.code, self.outputs, columns, registers, tangents, result)
+        _expand(
+            self.code,
+            self.outputs,
+            columns,
+            np.ascontiguousarray(points, dtype=float),
+            registers,
+            tangents,
+            result,
+        )
         return result
 
 
@@ -146,16 +158,25 @@ def run_tape(code: Integers, registers: Array, tangents: Array, directions: int)
 
 @driver
 def _expand(
-    code: Integers, outputs: Integers, columns: Integers, registers: Array, tangents: Array, result: Array
+    code: Integers,
+    outputs: Integers,
+    columns: Integers,
+    points: Array,
+    registers: Array,
+    tangents: Array,
+    result: Array,
 ) -> None:
     for first in range(0, max(1, len(columns)), max(1, tangents.shape[1])):
         directions = min(tangents.shape[1], len(columns) - first)
         for j in range(directions):
             tangents[columns[first + j], j] = 1.0
-        run_tape(code, registers, tangents, directions)
-        for i in range(len(outputs)):
-            result[i, 0] = registers[outputs[i]]
-            for j in range(directions):
-                result[i, 1 + first + j] = tangents[outputs[i], j]
+        for point in range(len(points)):
+            for i in range(points.shape[1]):
+                registers[i] = points[point, i]
+            run_tape(code, registers, tangents, directions)
+            for i in range(len(outputs)):
+                result[point, i, 0] = registers[outputs[i]]
+                for j in range(directions):
+                    result[point, i, 1 + first + j] = tangents[outputs[i], j]
         for j in range(directions):
             tangents[columns[first + j], j] = 0.0

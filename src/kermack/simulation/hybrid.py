@@ -1,6 +1,9 @@
 """`ode` for models with delays, events or a switching environment."""
 
+import itertools
+import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,8 +11,10 @@ from kermack.native.runge_kutta import DENSE_TERMS
 from kermack.simulation.agenda import enlarged
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.echoes import ECHO_ROWS
-from kermack.simulation.drivers.hybrid import Context, Switching, drive_hybrid
+from kermack.simulation.drivers.events import CONDITION, HELD, TIME_RESOLUTION
+from kermack.simulation.drivers.hybrid import SET_OUT, Context, Switching, drive_hybrid
 from kermack.simulation.integration import Integration, RungeKuttaLanes
+from kermack.simulation.stiff import Step
 from kermack.simulation.system import HAZARD
 
 _NO_KEY = np.ones(4, dtype=np.uint64)
@@ -50,4 +55,34 @@ class HybridLanes(RungeKuttaLanes):
             return False
         if cause == protocol.BAD_EVENT:
             raise self.job.timetable.failure(self._context.agenda, self.values(lane))
-        return super().rescue(lane, cause, heartbeat)
+        if cause == protocol.STIFF and self._cross_stiffly(heartbeat):
+            self.ledger[protocol.PRIMING, 0], self.ledger[protocol.STIFF_STEPS, 0] = SET_OUT, 0
+            return False
+        return super().rescue(lane, protocol.TOO_LONG if cause == protocol.STIFF else cause, heartbeat)
+
+    def _cross_stiffly(self, heartbeat: Callable[[], None]) -> bool:
+        """Go to the next stop, or to where a condition changes. The driver lets the events act."""
+        agenda, timetable = self._context.agenda, self.job.timetable
+        stop = timetable.stops[self.ledger[protocol.STOP, 0]]
+        watched = agenda.table[:-1, CONDITION] >= 0
+
+        def changed(step: Step, time: float) -> bool:
+            inside = min(max(time, just_inside(step.start, stop)), just_inside(stop, step.start))
+            inputs = np.array([*step.interpolant()(time), inside, *timetable.model.parameters.values()])
+            holds = timetable.layout.tape(inputs)[: len(watched)] != 0
+            return bool((holds != agenda.status[0, :-1, HELD])[watched].any())
+
+        for step in self.stiff_steps(0, np.array([stop]), heartbeat):
+            looks = np.linspace(step.start, step.end, 4).tolist() if agenda.has_conditions else []
+            for low, high in (pair for pair in itertools.pairwise(looks) if changed(step, pair[1])):
+                for _ in range(52):
+                    middle = (low + high) / 2
+                    low, high = (low, middle) if changed(step, middle) else (middle, high)
+                self.record(0, replace(step, end=high, state=step.interpolant()(high)), inclusive=False)
+                return True
+            self.record(0, step, inclusive=step.end < stop)
+        return bool(self.work[self._context.at.time, 0] >= stop)
+
+
+def just_inside(time: float, towards: float) -> float:
+    return time + math.copysign(TIME_RESOLUTION * abs(time), towards - time)

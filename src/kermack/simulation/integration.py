@@ -1,15 +1,17 @@
 """The lanes of a Runge-Kutta run, and what to do when one is stiff or breaks down."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
+from kermack.model.operations import Array
 from kermack.native.runge_kutta import RungeKuttaKernel
 from kermack.simulation.agenda import Timetable
 from kermack.simulation.drivers import protocol
+from kermack.simulation.drivers.events import TIME_RESOLUTION
 from kermack.simulation.drivers.protocol import Batch
 from kermack.simulation.drivers.runge_kutta import Control, drive_runge_kutta
 from kermack.simulation.ensemble import Lanes
@@ -64,34 +66,13 @@ class RungeKuttaLanes(Lanes):
         )
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
-        request, control, at, column = (
-            self.job.request,
-            self.job.control,
-            self.job.compiled.rows,
-            self.work[:, lane],
-        )
+        request, control = self.job.request, self.job.control
         if cause == protocol.BAD_RATE:
             raise self._breakdown(lane)
         if cause == protocol.STIFF:
-            run, time = int(self.ledger[protocol.RUN, lane]), float(column[at.time])
-            state, floors = (column[row : row + at.states] for row in (at.state, at.floor))
-            self.job.handovers.append(time)
-            stops = control.stops[run % len(control.stops)]
-            steps = stiff_steps(
-                request.system,
-                request.model,
-                time,
-                state.copy(),
-                stops,
-                control.rtol,
-                floors,
-                control.longest,
-            )
-            for step, _ in zip(steps, range(control.max_steps // _STIFF_STEP_COST), strict=False):
-                self._record(lane, run, step)
-                self.queue[protocol.EVENTS] += 1
-                column[at.time], state[:] = step.end, step.state
-                heartbeat()
+            run = int(self.ledger[protocol.RUN, lane])
+            for step in self.stiff_steps(lane, control.stops[run % len(control.stops)], heartbeat):
+                self.record(lane, step)
             if self.ledger[protocol.CURSOR, lane] == len(self.batch.times):
                 return True
         raise StalledError(
@@ -102,10 +83,37 @@ class RungeKuttaLanes(Lanes):
             f"raise max_steps from {control.max_steps:,} or loosen rtol."
         )
 
-    def _record(self, lane: int, run: int, step: Step) -> None:
+    def stiff_steps(self, lane: int, stops: Array, heartbeat: Callable[[], None]) -> Iterator[Step]:
+        """The stiff solver's steps from where a lane stands, while the limit on steps lasts."""
+        request, control, at, column = (
+            self.job.request,
+            self.job.control,
+            self.job.compiled.rows,
+            self.work[:, lane],
+        )
+        time, state, floors = (
+            float(column[at.time]),
+            *(column[row : row + at.states] for row in (at.state, at.floor)),
+        )
+        self.job.handovers.append(time)
+        for step in stiff_steps(
+            request.system, request.model, time, state.copy(), stops, control.rtol, floors, control.longest
+        ):
+            self.ledger[protocol.WORK, lane] += _STIFF_STEP_COST
+            if self.ledger[protocol.WORK, lane] > control.max_steps:
+                return
+            yield step
+            heartbeat()
+
+    def record(self, lane: int, step: Step, *, inclusive: bool = True) -> None:
+        """Move a lane to the end of a step, and report the times on the way."""
         batch, cursor, slack = self.batch, self.ledger[protocol.CURSOR, lane], self.job.control.slack
-        if cursor < len(batch.times) and batch.times[cursor] <= step.end:
-            end = self.ledger[protocol.CURSOR, lane] = np.searchsorted(batch.times, step.end, side="right")
+        run, at = int(self.ledger[protocol.RUN, lane]), self.job.compiled.rows
+        self.queue[protocol.EVENTS] += 1
+        self.work[at.time, lane], self.work[at.state : at.state + at.states, lane] = step.end, step.state
+        last = step.end if inclusive else step.end - 4 * TIME_RESOLUTION * abs(step.end)
+        if cursor < len(batch.times) and batch.times[cursor] <= last:
+            end = self.ledger[protocol.CURSOR, lane] = np.searchsorted(batch.times, last, side="right")
             batch.values[:, run, cursor:end] = step.interpolant()(batch.times[cursor:end])[batch.recorded]
         below = step.state < -slack[run % len(slack)]
         if batch.culprits[run] < 0 and below.any():

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import numpy as np
 
 from kermack.errors import KermackError
-from kermack.model.evaluation import evaluate_arrays
-from kermack.model.expression import Expr, fold, number, rebuild, walk
+from kermack.model.evaluation import evaluate, evaluate_arrays
+from kermack.model.expression import TIME, Expr, fold, names_in, number, rebuild, walk
 from kermack.model.operations import COMPARISONS, Array
 from kermack.model.properties import degrees, depends_on
 from kermack.simulation.drivers.events import TIME_RESOLUTION
@@ -39,6 +39,15 @@ def jump_times(
     """The jumps strictly between `first` and `last`, in order."""
     found: dict[Expr, Array] = {}
     for function, whole in switches:
+        if (
+            not whole
+            and function.op == "add"
+            and len(function.args) == 2
+            and function.args[0] is TIME
+            and "t" not in names_in(function.args[1])
+        ):
+            found[function] = -np.array(evaluate(function.args[1:], values))  # the usual case, t < 30
+            continue
         inner = [found[x] for x, _ in time_switches([function], ()) if x in found]
         edges = np.concatenate([[first], distinct(inner, first, last), [last]])
         crossings = _crossings(function, whole, values, edges)

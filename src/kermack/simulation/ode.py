@@ -71,7 +71,7 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
     )
     floors, final_floors, slack = tolerances(system, batch.starts[0], rtol, atol)
     # The stiff solver factorises dense matrices, so a large model waits longer for it.
-    patience = math.inf if hybrid else 2e5 + 0.1 * len(system.states) ** 2
+    patience = math.inf if structure.lagged or structure.switches else 2e5 + 0.1 * len(system.states) ** 2
     stops = timetable.stops[None, -1:] if len(timetable.stops) == 1 else timetable.stops[None, 1:]
     control = Control(
         rtol, floors[None], final_floors[None], slack[None], stops, longest, max_steps, patience

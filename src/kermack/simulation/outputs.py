@@ -45,6 +45,10 @@ class Outputs:
                 for x, f in structure.families.items()
                 if f.kind == kind
             ]
+            assigned = (x.partition("[")[0] for x in structure.variables if x in structure.definitions)
+            names += [
+                x for x in assigned if x in structure.families and structure.families[x].kind == "parameter"
+            ]
             names += [index.name for index in structure.environments]
         chosen = {output.name: output for output in map(self._named, names)}
         for label, family in structure.flow_families.items() if flows else ():

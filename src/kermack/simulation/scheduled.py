@@ -21,11 +21,6 @@ def solve_scheduled(request: Request, stop: str | None, max_events: int) -> Solu
     system, structure = request.system, request.model.structure
     stays = stays_of(structure, fixed=True)
     check_lengths(request.model, stays.values())
-    for event in structure.events:
-        if timed := [name for name in event.assignments if name in stays]:
-            raise event.span.error(
-                f"an event cannot set {timed[0]}, whose members are part of the way through a stay"
-            )
     ceiling = []
     if system.uses_time:
         highs = (high for _, high in bounds(system.rates, (symbol(_WINDOW[0]), symbol(_WINDOW[1]))))

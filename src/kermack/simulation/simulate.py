@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, listing, unknown
+from kermack.model.contacts import warn_of_transposed
 from kermack.model.delays import with_lagged_symbols
+from kermack.model.events import with_changing_parameters
 from kermack.model.model import Model, require_model
 from kermack.model.stays import with_stages, with_windows
 from kermack.simulation.abilities import random_advice, require_ability
@@ -52,7 +54,7 @@ def _solver(method: str) -> tuple[Callable[..., Solution], list[str]]:
 def prepared(model: Model, method: str) -> Model:
     """The model with stays and delays in the form that a method works on. Refuses one that it cannot
     honour."""
-    staged = with_stages(model)
+    staged = with_changing_parameters(with_stages(model))
     require_ability(with_lagged_symbols(staged), method)
     return with_lagged_symbols(with_windows(staged) if method == "ode" else staged)
 
@@ -80,7 +82,7 @@ def simulate(
         runs: How many runs a random method makes.
         seed: Run k depends on the seed and k alone. Without one, a fresh seed is drawn and recorded.
         outputs: Declared names to report; a flow's label gives its rate, and "total(label)" its count.
-            By default, every compartment and `let`.
+            By default, every compartment, variable and `let`, and each parameter that an event sets.
         flows: Also report the cumulative count of each labelled flow.
         threads: By default, one for each core. Results depend neither on this nor on `width`.
         width: Vector lanes in a thread, a power of two. By default, what suits the processor.
@@ -95,6 +97,7 @@ def simulate(
     require_model(model)
     if not isinstance(method, str) or method not in METHODS:
         raise unknown("method", method, METHODS)
+    warn_of_transposed(model)
     original, model = model, prepared(model, method)
     random = method != "ode" or bool(model.structure.switches)
     options = _checked_options(method, options)

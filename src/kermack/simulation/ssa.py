@@ -22,10 +22,19 @@ from kermack.simulation.ensemble import Lanes, run_all
 from kermack.simulation.request import Request, Solution, whole_number
 
 
-def solve_ssa(request: Request, *, stop: str | None = None, max_events: int = MAX_EVENTS) -> Solution:
+def solve_ssa(
+    request: Request, *, stop: str | None = None, max_events: int = MAX_EVENTS, paired: bool = False
+) -> Solution:
+    """With `paired`, every model uses its random numbers alike, so that scenarios can share them."""
     model, system, structure = request.model, request.system, request.model.structure
     max_events = whole_number("max_events", max_events)
-    if system.uses_time or structure.events or structure.variables or stays_of(structure, fixed=True):
+    if (
+        paired
+        or system.uses_time
+        or structure.events
+        or structure.variables
+        or stays_of(structure, fixed=True)
+    ):
         from kermack.simulation.scheduled import solve_scheduled
 
         return solve_scheduled(request, stop, max_events)

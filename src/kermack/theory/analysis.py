@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 from kermack.errors import listing, warn
+from kermack.model.contacts import warn_of_transposed
 from kermack.model.expression import Expr, names_in
 from kermack.model.latex import to_latex
 from kermack.model.model import Model, notebook_view, require_model
@@ -260,6 +261,7 @@ KEYS = tuple(
 def analyze(model: Model) -> Analysis:
     """Derive thresholds, outbreak odds, equilibria and the regime from a model's flows."""
     require_model(model)
+    warn_of_transposed(model)
     analysis = Analysis(model)
     infection = attempt(lambda: analysis.derivation.infection)
     if infection is not None and infection.doubt:

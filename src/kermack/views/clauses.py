@@ -1,10 +1,11 @@
 """The parts of a model that its differential equations do not show, in the model's own syntax."""
 
+import itertools
 from collections.abc import Iterator
 
 from kermack.model.expression import ONE, substitute, symbol
 from kermack.model.printing import to_text
-from kermack.model.structure import Stay, Structure
+from kermack.model.structure import Event, Stay, Structure
 
 
 def stay_text(stay: Stay) -> str:
@@ -23,3 +24,19 @@ def clause_lines(structure: Structure) -> Iterator[str]:
     for switch in structure.switches:
         (rate,) = substitute([switch.rate], dict.fromkeys(map(symbol, switch.sources), ONE))
         yield f"switch {switch.arrow} @ {to_text(rate)}"
+    for event in structure.events:
+        settings = ", ".join(
+            f"{name} = {to_text(value)}" for name, value in itertools.islice(event.assignments.items(), 6)
+        )
+        yield f"{_trigger_text(event)}: {settings}{', ...' * (len(event.assignments) > 6)}"
+
+
+def _trigger_text(event: Event) -> str:
+    if event.first is None:
+        modifiers = f" with {', '.join(sorted(event.options))}" if event.options else ""
+        return f"when {to_text(event.condition or ONE)}{modifiers}"
+    return (
+        f"every {to_text(event.period)} from {to_text(event.first)}"
+        if event.period
+        else f"at {to_text(event.first)}"
+    )

@@ -48,6 +48,8 @@ from kermack.simulation.drivers.runge_kutta import (
 )
 from kermack.simulation.drivers.sampling import exponential, seed_stream, uniform
 
+#: In the ledger's row PRIMING: the run stands at a time at which events may be due.
+SET_OUT = 2
 _MOST_ITERATIONS = 8
 #: Conditions are tested at this many points of each step.
 _LOOKS = 4
@@ -305,7 +307,9 @@ def drive_hybrid(context: Context, queue: Integers, kernel: int, budget: int) ->
             reset_events(c.agenda, 0)
             seed_stream(c.switching.stream, c.switching.key, c.ledger[RUN, 0])
             c.switching.due[0] = exponential(c.switching.stream)
-            outcome = _resume(c, -1.0, c.batch.start_time)
+            c.ledger[PRIMING, 0] = SET_OUT
+        if c.ledger[PRIMING, 0] == SET_OUT:
+            outcome = _resume(c, -1.0, c.work[c.at.time, 0])
         if outcome == RUNNING:
             outcome = _advance(c, kernel)
         if outcome != RUNNING and conclude(queue, c.ledger, outcome) == FAILED:

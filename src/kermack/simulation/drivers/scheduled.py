@@ -39,7 +39,7 @@ from kermack.simulation.drivers.protocol import (
 from kermack.simulation.drivers.sampling import exponential, uniform
 
 STATE, FLOW, HEAD, TAIL, LIVING, COHORT = range(6)
-END, LENGTH, CANDIDATES, KEPT = range(4)
+END, LENGTH, CANDIDATES, KEPT, WAIT = range(5)
 
 
 class Queues(NamedTuple):
@@ -63,7 +63,8 @@ class Window(NamedTuple):
     code: Integers
     registers: Array
     outputs: Integers
-    #: Its end and length, and how many candidates it has had and kept.
+    #: Its end and length, and how many candidates it has had and kept. Then what is left of the unit
+    #: exponential wait: it is carried over every stop, so that scenarios run alike until they differ.
     status: Array
     #: Whether a condition can become true between events.
     timed_conditions: bool
@@ -132,7 +133,8 @@ def _open_window(c: Counting, window: Window) -> None:
         c.batch.times[len(c.batch.times) - 1] - c.batch.start_time,
     )
     status[END], status[CANDIDATES], status[KEPT] = min(now + status[LENGTH], next_stop(c)), 0.0, 0.0
-    window.registers[0], window.registers[1] = now, status[END]
+    inset = min(TIME_RESOLUTION * max(abs(now), abs(status[END])), (status[END] - now) / 2)
+    window.registers[0], window.registers[1] = now + inset, status[END] - inset
     run_tape(window.code, window.registers, c.agenda.no_tangents, 0)
     for k in range(len(window.outputs)):
         c.work[c.at.constants + k, 0] = window.registers[window.outputs[k]]
@@ -180,13 +182,16 @@ def _advance(c: Counting, queues: Queues, window: Window) -> int:
     if not bound < 1e299:
         return BAD_RATE
     departure, stay = _next_departure(c, queues)
-    candidate = now + exponential(c.stream) / abs(bound) if not ending else math.inf
+    if status[WAIT] <= 0:
+        status[WAIT] = exponential(c.stream)
+    candidate = now + status[WAIT] / abs(bound) if not ending else math.inf
     time = min(candidate, departure, next_stop(c), status[END] if window.varying and not ending else math.inf)
     if window.timed_conditions and now < time < math.inf:
         time = _when_triggered(c, time)
     if record_before(c, time) == OVER:
         return OVER
     flow, c.clock[0] = -1, time
+    status[WAIT] = 0.0 if time == candidate else status[WAIT] - bound * (time - now)
     if time == departure:
         flow = queues.table[stay, FLOW]
         if queues.table[stay, COHORT]:
@@ -227,6 +232,7 @@ def drive_scheduled(counting: Counting, stays: Queues, changing: Window, queue: 
                 queues.table[stay, HEAD] = queues.table[stay, TAIL] = queues.table[stay, LIVING] = 0
                 queues.table[stay, COHORT] = c.work[queues.table[stay, STATE], 0]
             window.status[END], window.status[CANDIDATES], window.status[KEPT] = -math.inf, 0.0, 0.0
+            window.status[WAIT] = 0.0
             window.status[LENGTH] = (c.batch.times[len(c.batch.times) - 1] - c.batch.start_time) / 64
             if window.varying:
                 _open_window(c, window)

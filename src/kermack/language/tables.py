@@ -1,0 +1,208 @@
+"""`table("file.csv")`: the values of an array from a file, with labels matched by name."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from kermack.errors import KermackError, listing, suggestion, warn
+from kermack.formats.cells import Cells, read_cells
+from kermack.language.syntax import Node
+from kermack.model.structure import Family, Index, Label, element_name
+
+#: The labels of one entry, and its text.
+_Entry = tuple[Sequence[str], str]
+
+
+def _plain(label: object) -> str:
+    """Labels match whatever their case, spacing and kind of dash."""
+    text = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+    return re.sub(r"[−–—‐‑]", "-", text).removesuffix(".0")
+
+
+def _opened(node: Node) -> tuple[str, Cells, str]:
+    """The file's name, its cells, and the column that is asked for, if any."""
+    arguments, source = node.children[1:], node.span.source
+    if not 1 <= len(arguments) <= 2 or any(x.kind != "STRING" for x in arguments):
+        raise node.span.error(
+            "table takes a file name in quotes, and may take a column's",
+            'Write: table("sizes.csv", "population")',
+        )
+    name, column = (*(x.text[1:-1] for x in arguments), "")[:2]
+    if name not in source.tables:
+        try:
+            path = source.folder / name.replace("\\", "/")
+            if source.confined is not None and not path.resolve().is_relative_to(source.confined.resolve()):
+                raise KermackError(f"{name} is outside the folder that this model may read from")
+            if path.exists() and not path.is_file():
+                raise KermackError(f"{name} is not an ordinary file")
+            source.tables[name] = read_cells(path)
+        except (KermackError, OSError, ValueError, RuntimeError) as error:
+            hint = (
+                ""
+                if Path(name).is_absolute() or "No such" not in str(error)
+                else "A path starts from the model's folder."
+            )
+            raise arguments[0].span.error(str(error), hint) from None
+    return name, source.tables[name], column
+
+
+def _column(node: Node, header: Sequence[str], wanted: str) -> int:
+    found = [k for k, title in enumerate(header) if _plain(title) == _plain(wanted)]
+    if len(found) != 1:
+        hint = suggestion(wanted, header) or f"Its columns are {listing(header)}."
+        raise node.span.error(
+            f"the table has {len(found) or 'no'} column{'s' * bool(found)} called '{wanted}'",
+            "" if found else hint,
+        )
+    return found[0]
+
+
+def table_labels(node: Node, index: str) -> list[Label]:
+    """The labels of an index: the named column, the one named like the index, or the first; below its
+    header."""
+    _, cells, wanted = _opened(node)
+    header = cells.rows[0]
+    column = _column(node, header, wanted or index) if wanted or _plain(index) in map(_plain, header) else 0
+    headless = (
+        len(header) > 1 and header[0] and all(cells.number(x) is not None for x in header[1:]) and not wanted
+    )
+    labels = list(dict.fromkeys(row[column] for row in cells.rows[1:]))
+    if headless and set(header[1:]) != set(labels):
+        labels = list(dict.fromkeys([header[0], *labels]))
+    if any(not x or re.search(r'["\n]', x) for x in labels):
+        raise node.span.error("a label in the table is empty, or holds a quotation mark or a line break")
+    return [*map(int, labels)] if all(re.fullmatch(r"0|-?[1-9][0-9]{0,15}", x) for x in labels) else [*labels]
+
+
+def _holds(texts: Sequence[str], index: Index) -> float:
+    """The share of an index's labels that are among the texts."""
+    return len(set(map(_plain, texts)) & set(map(_plain, index.labels))) / max(len(index.labels), 1)
+
+
+def _entries(node: Node, cells: Cells, family: Family, wanted: str) -> list[_Entry]:
+    rows, indices = cells.rows, family.indices
+    header, columns = rows[0], list(zip(*rows, strict=True))
+    bare = all(cells.number(x) is not None for row in rows for x in row)
+    flat = [x for row in rows for x in row]
+    shape = (len(rows), len(header))
+    if (
+        bare
+        and not wanted
+        and (
+            shape == family.shape
+            or (len(indices) < 2 and 1 in shape and len(flat) == math.prod(family.shape))
+        )
+    ):
+        keys = (
+            [
+                str(x.labels[i])
+                for x, i in zip(indices, divmod(k, shape[1]) if len(indices) == 2 else [k], strict=False)
+            ]
+            for k in range(len(flat))
+        )
+        return list(zip(keys, flat, strict=True))
+    if len(indices) == 2 and not wanted:
+        # A matrix: as given, unless the two indices differ and the labels show that it lies the other way.
+        fits = [_holds(columns[0][1:], a) * _holds(header, b) for a, b in (indices, indices[::-1])]
+        if max(fits) > 0 and (len(header) != 3 or _holds(header[1:], indices[fits[1] <= fits[0]]) > 0.5):
+            first = (
+                0
+                if _holds(header, indices[1]) > _holds(header[1:], indices[1])
+                and len(header) == len(indices[1].labels)
+                else 1
+            )
+            labels = [row[0] for row in rows[1:]] if first else header
+            entries = (
+                ((a, b), text)
+                for a, row in zip(labels, rows[1:], strict=False)
+                for b, text in zip(header[first:], row[first:], strict=True)
+            )
+            return [(key[::-1] if fits[1] > fits[0] else key, text) for key, text in entries]
+        if (
+            shape == (family.shape[0] + 1, family.shape[1])
+            and _holds(header, indices[1]) == 1
+            and indices[0] == indices[1]
+        ):
+            return [
+                ((a, b), text)
+                for a, row in zip(header, rows[1:], strict=True)
+                for b, text in zip(header, row, strict=True)
+            ]
+    if len(indices) == 1 and len(rows) == 2 and _holds(header, indices[0]) == 1 and not wanted:
+        return [
+            ((title,), text)
+            for title, text in zip(header, rows[1], strict=True)
+            if _holds([title], indices[0])
+        ]
+    return _long_entries(node, cells, family, wanted)
+
+
+def _long_entries(node: Node, cells: Cells, family: Family, wanted: str) -> list[_Entry]:
+    """One row for each element: a column of labels for each index, and a column of values."""
+    header, columns = cells.rows[0], list(zip(*cells.rows, strict=True))
+    keys: list[int] = []
+    for index in family.indices:
+        free = [k for k in range(len(header)) if k not in keys]
+        best = max(
+            free,
+            key=lambda k: (_holds(columns[k], index), _plain(header[k]) == _plain(index.name)),
+            default=None,
+        )
+        if best is None or not _holds(columns[best], index):
+            raise node.span.error(
+                f"no row or column of the table holds the labels of index {index.name} "
+                f"({listing(list(map(str, index.labels)), 4)})",
+                f"The table begins: {', '.join(header[:6])}",
+            )
+        keys.append(best)
+    others = [
+        k
+        for k in range(len(header))
+        if k not in keys and any(cells.number(x) is not None for x in columns[k])
+    ]
+    if wanted or (len(others) > 1 and _plain(family.name) in map(_plain, header)):
+        others = [_column(node, header, wanted or family.name)]
+    if len(others) != 1:
+        hint = f'Name one: table({node.children[1].text}, "{header[others[0]]}")' if others else ""
+        raise node.span.error(
+            f"the table has {len(others) or 'no'} columns of numbers for {family.name}", hint
+        )
+    titled = (
+        wanted
+        or cells.number(header[others[0]]) is None
+        or not all(_holds([header[k]], x) for k, x in zip(keys, family.indices, strict=True))
+    )
+    return [([row[k] for k in keys], row[others[0]]) for row in cells.rows[bool(titled) :]]
+
+
+def table_values(node: Node, family: Family) -> Callable[[str], float]:
+    """The function that gives the value of each element of an array."""
+    name, cells, wanted = _opened(node)
+    known = [
+        {_plain(x): x for x in index.labels} | {str(x): x for x in index.labels} for index in family.indices
+    ]
+    texts: dict[str, str] = {}
+    unknown: dict[str, None] = {}
+    for key, text in _entries(node, cells, family, wanted):
+        labels = [names.get(x, names.get(_plain(x))) for x, names in zip(key, known, strict=True)]
+        if None in labels:
+            unknown |= {x: None for x, label in zip(key, labels, strict=True) if label is None}
+        elif (element := element_name(family.name, [x for x in labels if x is not None])) in texts:
+            raise node.span.error(f"{name} gives {element} twice")
+        else:
+            texts[element] = text
+    strangers = f"{name} has the labels {listing(list(unknown), 6)}, which {family.name} does not have"
+    if unknown and len(texts) == len(family.elements):
+        warn(f"{strangers}. They are left out.")
+
+    def value(element: str) -> float:
+        if element not in texts:
+            raise node.span.error(f"{name} has no value for {element}", f"{strangers}." if unknown else "")
+        found = cells.number(texts[element])
+        if found is None or not math.isfinite(found):
+            raise node.span.error(f"{name} gives {texts[element]!r} for {element}, which is not a number")
+        return found
+
+    return value
