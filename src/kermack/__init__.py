@@ -19,20 +19,28 @@ if TYPE_CHECKING:
     from kermack.theory.bifurcation import bifurcate as bifurcate
     from kermack.theory.comparison import compare as compare
     from kermack.theory.critical import critical as critical
+    from kermack.theory.effective import effective_reproduction as effective_reproduction
     from kermack.theory.markov.distribution import distribution as distribution
     from kermack.theory.markov.individual import transition_probabilities as transition_probabilities
     from kermack.theory.markov.moments import moments as moments
     from kermack.theory.regime_map import regime_map as regime_map
+    from kermack.theory.scenarios import scenarios as scenarios
     from kermack.views.diagrams import plot_bifurcation as plot_bifurcation
     from kermack.views.diagrams import plot_regimes as plot_regimes
     from kermack.views.flow_diagram import plot_flows as plot_flows
     from kermack.views.report import report as report
+    from kermack.views.scenarios import plot_scenarios as plot_scenarios
     from kermack.views.sensitivity import plot_elasticities as plot_elasticities
     from kermack.views.trajectories import plot as plot
+    from kermack.views.trajectories import plot_effective as plot_effective
     from kermack.views.trajectories import plot_paths as plot_paths
 
 # Each name is imported on first use, so that nobody waits for a library that they do not need.
 _HOMES = {
+    "plot_effective": "views.trajectories",
+    "effective_reproduction": "theory.effective",
+    "plot_scenarios": "views.scenarios",
+    "scenarios": "theory.scenarios",
     "plot_paths": "views.trajectories",
     "plot_elasticities": "views.sensitivity",
     "plot_flows": "views.flow_diagram",

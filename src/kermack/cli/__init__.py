@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import models, moments, running, theory
+from kermack.cli import compare, models, moments, running, theory
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
@@ -29,7 +29,7 @@ for _command in (
     theory.critical,
     theory.bifurcate,
     theory.regimes,
-    theory.compare,
+    compare.compare,
     models.models,
 ):
     app.command()(_command)

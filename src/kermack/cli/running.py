@@ -36,7 +36,7 @@ Threads = Annotated[int | None, typer.Option(help="By default, one for each core
 _FORMATS = (".csv", ".tsv", ".nc", ".json", ".png", ".svg", ".pdf")
 
 
-def _times(first: float, last: float, points: int) -> Any:
+def even_times(first: float, last: float, points: int) -> Any:
     import numpy as np
 
     if not first < last < np.inf:
@@ -126,6 +126,10 @@ def simulate(
     flows: Annotated[
         bool, typer.Option("--flows", help="Also report the cumulative count of each labelled flow.")
     ] = False,
+    effective: Annotated[
+        bool,
+        typer.Option("--effective", help="Also report the effective reproduction number, as R_effective."),
+    ] = False,
     stop: Annotated[
         str | None,
         typer.Option(help="ssa, tau, binomial: a condition at which a run holds still, such as 'I == 0'."),
@@ -153,7 +157,7 @@ def simulate(
     if times is not None:
         grid = read_value(loaded, f"[{times.strip('[]')}]", "--times")
     elif until is not None or loaded.run is not None:
-        grid = _times(
+        grid = even_times(
             loaded.start_time, loaded.run[1] if until is None and loaded.run else until or 0.0, points
         )
     else:
@@ -180,6 +184,8 @@ def simulate(
         **options,
     )
     _announce_seed(result, seed)
+    if effective:
+        result["R_effective"] = kermack.effective_reproduction(loaded, result)
     write_all(paths, result, _draw)
     if as_json:
         print_json(result)

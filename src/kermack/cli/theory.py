@@ -1,4 +1,4 @@
-"""Commands that derive: `analyze`, `critical`, `bifurcate`, `regimes` and `compare`."""
+"""Commands that derive: `analyze`, `critical`, `bifurcate` and `regimes`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +14,6 @@ from kermack.cli.options import (
     load_model,
     output_option,
     print_json,
-    with_settings,
     write_all,
 )
 from kermack.errors import KermackError
@@ -130,46 +129,3 @@ def regimes(
         print_json(result)
     elif not paths:
         print_result(result)
-
-
-def compare(
-    model: ModelName,
-    other: Annotated[
-        str | None, typer.Argument(metavar="[OTHER]", help="The alternative. By default, the same model.")
-    ] = None,
-    settings: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set", metavar="NAME=VALUE", help="Change a value in each model that has it. Repeatable."
-        ),
-    ] = None,
-    changes: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--with", metavar="NAME=VALUE", help="Change a value in the alternative alone. Repeatable."
-        ),
-    ] = None,
-    output: JsonOutput = None,
-    as_json: AsJson = False,
-) -> None:
-    """Set two models, or two sets of values, side by side."""
-    from kermack.model.settings import match_name
-    from kermack.views.listings import print_comparison
-
-    paths = checked_outputs(output, ".json")
-    if other is None and not changes:
-        raise KermackError(
-            "there is nothing to compare with: name another model, or change a value by --with name=value"
-        )
-    pair = [kermack.load(model), kermack.load(other or model)]
-    takes = {
-        x: [match_name(x.partition("=")[0].partition("[")[0], m.structure.families) for m in pair]
-        for x in settings or ()
-    }
-    baseline, alternative = (
-        with_settings(m, [x for x, found in takes.items() if found[i] or not any(found)])
-        for i, m in enumerate(pair)
-    )
-    result = kermack.compare(baseline, with_settings(alternative, changes, "--with"))
-    (print_json if as_json else print_comparison)(result)
-    write_all(paths, result, None)

@@ -63,13 +63,27 @@ def _imbalance(sizes: Array, contacts: Array) -> float:
     return float(abs(totals - totals.T).sum() / (2 * totals.sum() or 1.0))
 
 
+def _leans_backwards(sizes: Array, contacts: Array) -> bool:
+    """Survey noise hides an imbalance, but not its trend: log(C[b, a] / C[a, b]) should follow log(N[a] /
+    N[b])."""
+    a, b = np.nonzero(np.triu((contacts > 0) & (contacts.T > 0), 1))
+    x, y = np.log(sizes[a] / sizes[b]), np.log(contacts[b, a] / contacts[a, b])
+    if len(x) < 10 or not x.any():
+        return False
+    slope = x @ y / (x @ x)
+    return bool(slope < -max(0.4, 3 * np.std(y - slope * x) / np.sqrt(x @ x)))
+
+
 def warn_of_transposed(model: Model) -> None:
     structure = model.structure
     for family, by_rows, groups in structure.derived("contact matrices", lambda: list(_matrices(structure))):
         sizes = np.array([sum(model.values[name] for name in group) for group in groups])
         contacts = np.reshape([model.values[name] for name in family.elements], family.shape)
         given, turned = (_imbalance(sizes, x) for x in (contacts, contacts.T)[:: 1 if by_rows else -1])
-        if sizes.all() and given > 1.4 * turned + 0.02 and turned < 0.25:
+        plain = given > 1.4 * turned + 0.02 and turned < 0.25
+        if sizes.all() and (
+            plain or (given > turned and _leans_backwards(sizes, contacts if by_rows else contacts.T))
+        ):
             warn(
                 f"{family.name} may be transposed. The flows take each {'row' if by_rows else 'column'} "
                 "to hold the "

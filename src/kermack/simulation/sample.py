@@ -1,6 +1,7 @@
 """A few random runs by the method that suits a model and its size, within a fixed amount of work."""
 
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from kermack.errors import KermackError
 from kermack.model.delays import with_lagged_symbols
 from kermack.model.evaluation import evaluate_arrays
+from kermack.model.expression import names_in
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.stays import with_stages
@@ -29,7 +31,7 @@ def _activity(model: Model, course: "xr.Dataset") -> tuple[float, float]:
     course = course.isel(run=0) if "run" in course.dims else course
     values: dict[str, Array | float] = {**model.values, "t": times}
     for name, family in structure.families.items():
-        if family.kind in ("compartment", "variable") and name in course.data_vars:
+        if family.kind != "let" and name in course.data_vars:
             values |= zip(family.elements, course[name].values.reshape(len(times), -1).T, strict=True)
     formulas = structure.inline(x.stay.mean if x.stay else x.rate for x in model.flows)
     total, fastest = np.zeros(len(times)), np.zeros(len(times))
@@ -42,7 +44,9 @@ def _activity(model: Model, course: "xr.Dataset") -> tuple[float, float]:
     return float(np.trapezoid(total, times)), float(np.trapezoid(fastest, times))
 
 
-def _plans(model: Model, course: "xr.Dataset") -> list[tuple[str, float, dict[str, Any]]]:
+def _plans(
+    model: Model, course: "xr.Dataset", *, paired: bool = False
+) -> list[tuple[str, float, dict[str, Any]]]:
     """Each method that could serve, best first, with the work of one run and its options."""
     able = capable_methods(with_lagged_symbols(with_stages(model)))
     events, turnover = _activity(model, course)
@@ -53,7 +57,9 @@ def _plans(model: Model, course: "xr.Dataset") -> list[tuple[str, float, dict[st
         raise KermackError("the starting values are not whole numbers of individuals")
     if not model.flows:
         raise KermackError("the model has no flows of individuals, and declares no noise")
-    plain = len(able) == 6 and not model.structure.events
+    plain = len(able) == 6 and not (
+        paired or model.structure.events or "t" in names_in(*model.structure.rates)
+    )
     plans: dict[str, tuple[float, dict[str, Any]]] = {
         # A run may outgrow the deterministic one, as when the disease dies and the population does not.
         "ssa": (size * events * (1 if plain else 8), {"max_events": int(min(30 * events + 1e6, 1e9))}),
@@ -90,3 +96,27 @@ def sample_runs(
             except KermackError as error:
                 plans, reason = [plan for plan in plans if plan[0] != method], str(error).splitlines()[0]
     raise KermackError(reason)
+
+
+def shared_plan(
+    models: Sequence[Model], times: Array, runs: int | None
+) -> tuple[str, int, dict[str, Any], str]:
+    """A method that suits all the models, its runs and its options; and the reason, if that is `ode`."""
+    try:
+        plans = [
+            {x: work for x, work, _ in _plans(model, simulate(model, times, seed=0), paired=True)}
+            for model in models
+        ]
+    except KermackError as error:
+        return "ode", 0, {}, str(error).splitlines()[0]
+    common = [method for method in plans[0] if all(method in plan for plan in plans)]
+    for method in common:
+        affordable = int(5 * _BUDGET / max(1.0, *(plan[method] for plan in plans)))
+        if affordable >= (runs or 200) or (method == common[-1] and (runs or affordable >= 20)):
+            return method, min(affordable, 1000), {"rtol": _LEAP_SHARE} if method == "tau" else {}, ""
+    return (
+        "ode",
+        0,
+        {},
+        "they would take too long at this size" if common else "no random method suits every scenario",
+    )

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
+import numpy as np
+
 from kermack.errors import listing, warn
 from kermack.model.contacts import warn_of_transposed
-from kermack.model.expression import Expr, names_in
+from kermack.model.expression import Expr
 from kermack.model.latex import to_latex
 from kermack.model.model import Model, notebook_view, require_model
 from kermack.model.printing import to_text
@@ -73,6 +75,8 @@ class Analysis:
     infected = _Finding(lambda a: a.derivation.dynamics.named(a.derivation.infection.infected))
     new_infections = _Finding(lambda a: a.derivation.dynamics.flow_names(a.derivation.infection.new))
     disease_free = _Finding(lambda a: a._disease_free())
+    period = _Finding(lambda a: a._period())
+    thresholds_at = _Finding(lambda a: a._moment())
     R0 = _Finding(lambda a: a.derivation.R0)
     R_at_start = _Finding(lambda a: a.derivation.R_at_start)
     R0_formula = _Finding(lambda a: to_text(a.R0_expression))
@@ -98,8 +102,20 @@ class Analysis:
     #: `to_dict`.
     symbolic = _Finding(lambda a: a._symbolic())
 
+    def _period(self) -> float:
+        if self.derivation.period is None:
+            raise UnavailableError("nothing in the model recurs")
+        return self.derivation.period
+
+    def _moment(self) -> float:
+        if not self.derivation.held_at_start:
+            raise UnavailableError("the thresholds hold at all times")
+        return self.model.start_time
+
     def _formula(self, quantity: str) -> Expr:
         getattr(self.derivation, quantity)  # without the number, SymPy is not even imported
+        if self.period is not None:
+            raise UnavailableError("a periodic system has no closed form")
         from kermack.theory.closed_forms import reproduction_formula
 
         return reproduction_formula(self.derivation, quantity)
@@ -125,6 +141,12 @@ class Analysis:
         free, dynamics = derivation.free, derivation.dynamics
         if free.growth:
             form, state = "ray", free.state / free.state[dynamics.core].sum()
+        elif derivation.period is not None:
+            orbit = derivation.floquet.orbit
+            form, state = (
+                "steady under the seasons" if orbit.steady else "periodic",
+                orbit.at(np.array([self.model.start_time]))[0][0],
+            )
         elif dynamics.variation.switching:
             form, state = "common to all environments", free.state
         else:
@@ -147,11 +169,17 @@ class Analysis:
         """What a reader should know about the results that are there."""
         derivation, remarks = self.derivation, []
         structure = self.model.structure
-        if "t" in names_in(*structure.dynamic):
+        if self.period is not None:
             remarks.append(
-                f"Rates change with time. Every result describes them as they "
-                f"stand at t = {self.model.start_time:g}, "
-                "held fixed; under seasons the true threshold differs"
+                f"Thresholds are those of the periodic system, with period {self.period:.6g}, and not "
+                "those of average rates"
+            )
+        if self.thresholds_at is not None:
+            remarks.append(
+                "The model changes with time. Results describe it as it stands at t = "
+                f"{self.thresholds_at:g}, before any "
+                f"event, as if {'only the seasons' if self.period else 'nothing'} changed; the effective "
+                "reproduction number follows a run"
             )
         if structure.noises:
             remarks.append("Apart from mean_square_growth_rate, results describe the model without its noise")
@@ -230,7 +258,7 @@ class Analysis:
         """The remarks, and why each missing result is missing."""
         missing: dict[str, list[str]] = {}
         for key in KEYS:
-            if getattr(self, key) is None:
+            if getattr(self, key) is None and key not in ("period", "thresholds_at"):
                 missing.setdefault(self.reasons[key], []).append(key)
         return [
             *self.remarks,

@@ -151,6 +151,10 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
             "The population grows or shrinks, so these are equilibria of the "
             "fractions; they change stability at R1 = 1."
         )
+    if axis.typical.held_at_start:
+        notes.append(
+            f"The model changes with time; this describes it as it stands at t = {model.start_time:g}."
+        )
     if secondary:
         values = listing([f"{x:.6g}" for x in sorted(point.value for point in secondary)])
         notes.append(f"An equilibrium that is already unstable has a Hopf point at {name} = {values}.")

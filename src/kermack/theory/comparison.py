@@ -1,11 +1,13 @@
 """`compare`: two models, or two sets of values, side by side."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from kermack.model.model import Model, require_model
 from kermack.theory.analysis import Analysis, analyze
+from kermack.theory.scenarios import Scenarios, scenarios
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,12 @@ class Comparison:
 
     baseline: Analysis
     alternative: Analysis
+    _options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def scenarios(self) -> Scenarios:
+        """Peaks, infections, deaths and cases averted. Simulated on first use."""
+        return scenarios(self.baseline.model, {"alternative": self.alternative.model}, **self._options)
 
     def _force(self, quantity: str) -> float | None:
         before, after = getattr(self.baseline, quantity), getattr(self.alternative, quantity)
@@ -74,8 +82,9 @@ FORCES = (
 )
 
 
-def compare(baseline: Model, alternative: Model | Mapping[str, Any]) -> Comparison:
-    """Compare a model with another, or with itself under other values."""
+def compare(baseline: Model, alternative: Model | Mapping[str, Any], **options: Any) -> Comparison:
+    """Compare a model with another, or with itself under other values. The options are those of
+    `scenarios`."""
     require_model(baseline)
     other = baseline.with_values(alternative) if isinstance(alternative, Mapping) else alternative
-    return Comparison(analyze(baseline), analyze(other))
+    return Comparison(analyze(baseline), analyze(other), options)

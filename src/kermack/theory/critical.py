@@ -106,6 +106,11 @@ def critical(
         raise KermackError(
             f"no {where} of {name} was found that gives {quantity} = {goal:g}: {miss.summary(quantity)}"
         )
+    if attempt(lambda: Derivation(model).held_at_start):
+        warn(
+            "the model changes with time; this value is for the model as it stands at t = "
+            f"{model.start_time:g}"
+        )
     best = min(roots, key=lambda root: abs(root - present))
     if len(roots) > 1:
         warn(

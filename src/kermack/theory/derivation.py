@@ -1,38 +1,30 @@
-"""The chain of reasoning from flows to regime. Each link is worked out when it is first needed."""
+"""The chain of reasoning goes on from invasion to the long run: equilibria, growth and the final size."""
 
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from kermack.model.model import Model
 from kermack.model.operations import Array
-from kermack.theory import branching, immunity
+from kermack.theory import immunity
 from kermack.theory.balance import Balance, Face
 from kermack.theory.disease_free import (
-    DiseaseFree,
-    counted_as_susceptible,
-    disease_free_state,
     is_homogeneous,
 )
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask
 from kermack.theory.growing import at_own_growth
-from kermack.theory.infection import Infection, find_infection
 from kermack.theory.invasion import (
     Invasion,
-    delayed_growth_rate,
     linearize_infected,
-    malthusian_parameter,
     reproduction_number,
-    switches_with_environment,
 )
-from kermack.theory.mean_square import mean_square_growth_rate
 from kermack.theory.search import Found, find_equilibria, same_state
 from kermack.theory.stability import Equilibrium, describe
+from kermack.theory.thresholds import Thresholds
 from kermack.theory.trajectories import Fate, settle
 from kermack.theory.unavailable import UnavailableError, attempt, remembered
 
@@ -49,106 +41,20 @@ class Equilibria:
     caveat: str
 
 
-class Derivation:
-    """Every property either gives its result or raises `UnavailableError`.
-
-    `near` is a derivation for slightly different values. Its infected classes are reused, and a stable
-    endemic equilibrium that continues its own is accepted without a search for others.
-    """
+class Derivation(Thresholds):
+    """A stable endemic equilibrium that continues that of `near` is accepted without a search for others."""
 
     def __init__(self, model: Model, near: Derivation | None = None) -> None:
-        self.model = model
-        held = {} if near is None or near.model.structure is not model.structure else vars(near)
-        self._near_infection: tuple[Dynamics, Infection] | None = (
-            (held["dynamics"], held["infection"]) if "infection" in held else None
-        )
-        self._near_endemic: Equilibrium | None = held.get("endemic")
+        super().__init__(model, near)
+        alike = near is not None and near.model.structure is model.structure
+        self._near_endemic: Equilibrium | None = vars(near).get("endemic") if alike else None
 
     @remembered
-    def dynamics(self) -> Dynamics:
-        return Dynamics(self.model)
-
-    @remembered
-    def infection(self) -> Infection:
-        if self._near_infection is not None:
-            dynamics, infection = self._near_infection
-            if (
-                dynamics.structure is self.dynamics.structure
-                and dynamics.zeros == self.dynamics.zeros
-                and np.array_equal(dynamics.start, self.dynamics.start)
-            ):
-                return infection
-        return find_infection(self.dynamics)
-
-    @remembered
-    def free(self) -> DiseaseFree:
-        return disease_free_state(self.dynamics, self.infection)
-
-    @remembered
-    def invasion(self) -> Invasion:
-        return linearize_infected(self.dynamics, self.infection, self.free)
-
-    @remembered
-    def R0(self) -> float:
-        return reproduction_number(self.invasion)
-
-    @remembered
-    def R_at_start(self) -> float:
-        """The reproduction number in the starting population, before it has settled."""
-        start = counted_as_susceptible(self.dynamics, self.infection)
-        return reproduction_number(
-            linearize_infected(self.dynamics, self.infection, DiseaseFree(start, 0.0, start))
-        )
-
-    @remembered
-    def growth_rate(self) -> float:
-        if self.dynamics.variation.delayed:
-            return delayed_growth_rate(self.dynamics, self.invasion, self.free)
-        return malthusian_parameter(self.invasion)
-
-    @property
-    def trend(self) -> float:
-        """The growth rate, or -inf where the infected vanish in a finite time."""
-        return (
-            -math.inf
-            if attempt(lambda: self.R0) == 0 and attempt(lambda: self.growth_rate) is None
-            else self.growth_rate
-        )
-
-    @remembered
-    def doubling_time(self) -> float:
-        if self.growth_rate <= 0:
-            raise UnavailableError("the number of infected does not grow")
-        return math.log(2) / self.growth_rate
-
-    @remembered
-    def extinction(self) -> Array:
-        extinction = branching.extinction_probabilities(self.dynamics, self.invasion)
-        if extinction.min() < 1:
-            if switches_with_environment(self.dynamics, self.invasion, self.free.state):
-                raise UnavailableError(
-                    "in a switching environment the lines of the infected are not independent"
-                )
-            variation = self.dynamics.variation
-            if any(x[:, 1:].any() for x in variation.noises(variation.inputs(self.free.state))):
-                raise UnavailableError("under declared noise the lines of the infected are not independent")
-        return extinction
-
-    @remembered
-    def minor_outbreak_probability(self) -> float:
-        if self.extinction.min() == 1:
-            return 1.0
-        return branching.minor_outbreak_probability(self.dynamics, self.invasion, self.extinction)
-
-    @remembered
-    def mean_square_growth_rate(self) -> float:
-        if not self.model.structure.noises:
-            raise UnavailableError("the model declares no noise")
-        return mean_square_growth_rate(self.dynamics, self.invasion, self.free, self.growth_rate)
-
-    @remembered
-    def herd_immunity_threshold(self) -> float:
-        return immunity.herd_immunity_threshold(self.dynamics, self.infection, self.invasion, self.R0)
+    def without_seasons(self) -> Derivation:
+        """The same with each season at its mean, and no events."""
+        average = Derivation(self.model, self)
+        vars(average)["period"] = None
+        return average
 
     # Growing and shrinking populations
 
@@ -192,6 +98,8 @@ class Derivation:
     @remembered
     def R1(self) -> float:
         _ = self.invasion, self.population
+        if self.period is not None:
+            return self.floquet.reproduction_number(self.free.growth)
         return reproduction_number(self.diluted[1], self.free.growth)
 
     @remembered
@@ -263,6 +171,7 @@ class Derivation:
             raise UnavailableError(
                 "in a switching environment an epidemic has no equilibrium and no certain end"
             )
+        self._require_constant()
         population = attempt(lambda: self.population)
         delayed = population is not None and self.dynamics.variation.delayed
         return Balance(

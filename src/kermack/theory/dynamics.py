@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -18,9 +19,10 @@ from kermack.model.structure import Structure
 from kermack.model.terms import product_of
 from kermack.native.expressions import constants_of, without_cancellation
 from kermack.native.tape import Tape
-from kermack.theory.frozen import GROWTH, frozen, steady
+from kermack.theory.frozen import GROWTH, frozen, in_flows, steady
 from kermack.theory.graphs import Mask, components, links, some
 from kermack.theory.implied_stays import with_implied_stays
+from kermack.theory.seasons import Seasons
 from kermack.theory.unavailable import UnavailableError
 from kermack.theory.variation import Variation
 
@@ -89,7 +91,9 @@ class Dynamics:
             raise UnavailableError(
                 f"compartments times flows is past the limit of {LARGEST_MATRIX:,} for theory"
             )
-        self.model, self.growth, self.frozen = model, growth, frozen(model)
+        self.model, self.growth, self.in_flows = model, growth, in_flows(model)
+        self.seasons = Seasons(self.in_flows)
+        self.frozen = frozen(self.in_flows, self.seasons)
         understood = with_implied_stays(self.frozen)
         self.variation = Variation(understood)
         self.structure = structure = steady(understood.structure, growing=growth is not None)
@@ -141,6 +145,13 @@ class Dynamics:
     def expansion(self, state: Array, columns: Integers) -> Array:
         """For each flow, its rate and then the rate's derivative by each of these compartments."""
         return self._form.tape.expansion(np.concatenate([state, self._parameters]), columns)
+
+    def expansions(self, states: Array, columns: Integers, changed: Mapping[str, Array]) -> Array:
+        """The same for each row of states, with the `changed` parameters taking one value for each."""
+        points = np.hstack([states, np.tile(self._parameters, (len(states), 1))])
+        for name, values in changed.items():
+            points[:, len(self.names) + self.structure.parameters.index(name)] = values
+        return self._form.tape.expansions(points, columns)
 
     def linearize(self, state: Array, columns: Mask | None = None) -> tuple[Array, Array]:
         """The rates, and their derivatives over (flow, compartment)."""

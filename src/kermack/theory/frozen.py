@@ -1,8 +1,9 @@
-"""The two forms of a model that theory works on.
+"""The forms of a model that theory works on.
 
-The frozen form has time held at the start, Erlang stays as stages, and every equation and net rate as
-one-way flows. The steady form is the ordinary differential equation with the same equilibria and the same
-expected numbers of infections: it has no delays, no fixed stays and no switching.
+In flows, Erlang stays are stages, and every equation and net rate is made of one-way flows. The frozen form
+has seasons at their means and all else that changes with time held at the start. The steady form is the
+ordinary differential equation with the same equilibria and the same expected numbers of infections: it has
+no delays, no fixed stays and no switching.
 """
 
 from dataclasses import replace
@@ -14,6 +15,7 @@ from kermack.model.model import Model
 from kermack.model.stays import check_lengths, hazard_of, length_of, stays_of, with_stages
 from kermack.model.structure import Flow, Structure
 from kermack.model.terms import one_way_flows
+from kermack.theory.seasons import Seasons
 from kermack.theory.switching import averaged
 
 #: The parameter of the steady form that holds the growth rate of the population.
@@ -21,45 +23,78 @@ GROWTH = "#growth"
 _SMALL = number(1.2345e-4)
 
 
-def frozen(model: Model) -> Model:
+def in_flows(model: Model) -> Model:
     """Each flow is labelled by its number, and described by the name of the flow that it comes from."""
     model = with_lagged_symbols(with_stages(model))
     structure = model.structure
     check_lengths(model, stays_of(structure, fixed=True).values())
 
     def make() -> Structure:
-        held = structure.rewritten(lambda formulas: substitute(formulas, {TIME: structure.start_time}))
-        states = {*held.compartments, *held.variables, *held.lagged}
-        parts = [
-            part
-            for flow in held.flows
-            for part in one_way_flows(replace(flow, description=flow.name), states)
+        # A variable without an equation is a constant between events, as a parameter is.
+        kept = {
+            *structure.derivatives,
+            *(state for state, _ in structure.lagged.values()),
+            *(structure.infected or ()),
+        }
+        constants = [
+            name for name in structure.variables if name not in kept and (kept or structure.compartments)
         ]
-        for name, formula in held.derivatives.items():
-            equation = Flow("", {}, {name: 1}, formula, held.spans[name], f"the equation of {name}")
+        variables = tuple(name for name in structure.variables if name not in constants)
+        states = {*structure.compartments, *variables, *structure.lagged}
+        whole = (
+            replace(x, rate=rate, description=x.name)
+            for x, rate in zip(structure.flows, structure.rates, strict=True)
+        )
+        parts = [part for flow in whole for part in one_way_flows(flow, states)]
+        for name, formula in zip(
+            structure.derivatives, structure.inline(structure.derivatives.values()), strict=True
+        ):
+            equation = Flow("", {}, {name: 1}, formula, structure.spans[name], f"the equation of {name}")
             parts += one_way_flows(equation, states, always=True)
-        flows = tuple(replace(part, label=str(i)) for i, part in enumerate(parts))
-        return replace(held, flows=flows, derivatives={}, events=())
+        return replace(
+            structure,
+            flows=tuple(replace(part, label=str(i)) for i, part in enumerate(parts)),
+            derivatives={},
+            variables=variables,
+            parameters=(*structure.parameters, *constants),
+            definitions={**structure.definitions, **dict.fromkeys(constants, ZERO)},
+        )
 
-    return model.recast(structure.derived("frozen", make))
+    return model.recast(structure.derived("in flows", make))
+
+
+def frozen(model: Model, seasons: Seasons) -> Model:
+    """From a model in flows. Each recurring part of the rates becomes a parameter."""
+    structure = model.structure
+
+    def make() -> Structure:
+        rates = substitute(seasons.rates, dict(zip(seasons.parts, map(symbol, seasons.names), strict=True)))
+        flows = tuple(replace(flow, rate=rate) for flow, rate in zip(structure.flows, rates, strict=True))
+        named = replace(structure, flows=flows, parameters=(*structure.parameters, *seasons.names), events=())
+        return named.rewritten(lambda formulas: substitute(formulas, {TIME: structure.start_time}))
+
+    return model.recast(structure.derived(("frozen", *seasons.parts), make), seasons.means)
+
+
+def steady_rates(structure: Structure, growth: Expr = ZERO) -> list[Expr]:
+    """The rates where the past is the present, but smaller by this growth."""
+    past = {
+        symbol(name): symbol(state) * apply("exp", -(growth * lag))
+        for name, (state, lag) in structure.lagged.items()
+    }
+    ends = {
+        flow.rate: symbol(name)
+        * _ending_rate(hazard_of(structure, name) + growth, length_of(structure, flow))
+        for name, flow in stays_of(structure, fixed=True).items()
+    }
+    return substitute(substitute(structure.rates, ends), past) if ends or past else structure.rates
 
 
 def steady(structure: Structure, *, growing: bool) -> Structure:
-    """With `growing`, the past is smaller than the present by the growth that the parameter `GROWTH`
-    holds."""
+    """With `growing`, the parameter `GROWTH` holds the rate at which the solution has been growing."""
 
     def make() -> Structure:
-        growth = symbol(GROWTH) if growing else ZERO
-        past = {
-            symbol(name): symbol(state) * apply("exp", -(growth * lag))
-            for name, (state, lag) in structure.lagged.items()
-        }
-        ends = {
-            flow.rate: symbol(name)
-            * _ending_rate(hazard_of(structure, name) + growth, length_of(structure, flow))
-            for name, flow in stays_of(structure, fixed=True).items()
-        }
-        rates = averaged(structure, substitute(substitute(structure.rates, ends), past))
+        rates = averaged(structure, steady_rates(structure, symbol(GROWTH) if growing else ZERO))
         return replace(
             structure,
             flows=tuple(

@@ -77,7 +77,7 @@ def _length(model: Model, number: int) -> Expr | None:
             x: 1.5 + math.sin(phases[state] + when / max(lags.values()))
             for x, (state, when) in moments.items()
         }
-        return {**model.values, **wave}
+        return {**model.values, **wave, "t": model.start_time + time}
 
     def lags_in(formula: Expr) -> list[Expr]:
         return [

@@ -22,6 +22,12 @@ class Regime(NamedTuple):
     explanation: str
 
 
+_OUTGROWN = Regime(
+    "outgrown",
+    "The number of infected grows, but the population grows faster, so the infected fraction fades.",
+)
+
+
 def regime(derivation: Derivation) -> Regime:
     _ = derivation.infection
     if attempt(lambda: derivation.free) is None:
@@ -42,12 +48,11 @@ def regime(derivation: Derivation) -> Regime:
         )
     if growth < 0 or (reproduction is not None and reproduction < 1):
         return Regime("dies-out", "Each case causes fewer than one more, so a small introduction dies out.")
+    if derivation.period is not None:
+        return _periodic(derivation)
     in_fractions = derivation.balance.population is not None
     if in_fractions and derivation.fraction_growth <= 0:
-        return Regime(
-            "outgrown",
-            "The number of infected grows, but the population grows faster, so the infected fraction fades.",
-        )
+        return _OUTGROWN
     if not derivation.persists:
         if not in_fractions and derivation.wiped_out:
             return Regime("collapse", "The disease can invade, and it drives the population to extinction.")
@@ -73,6 +78,22 @@ def regime(derivation: Derivation) -> Regime:
         "The disease can invade and stays in a fixed fraction. Deaths then outnumber "
         "births, so the population dwindles away.",
     )
+
+
+def _periodic(derivation: Derivation) -> Regime:
+    """Where the uninfected return to their course whatever the start, a disease that invades it persists."""
+    average = derivation.without_seasons
+    if average.balance.population is not None:
+        if derivation.fraction_growth <= 0:
+            return _OUTGROWN
+        raise UnavailableError(
+            "under seasons the infected fraction has no equilibrium that would give the population's growth"
+        )
+    if average.free_equilibrium.family and (average.trend <= 0 or average.persists):
+        raise UnavailableError("under seasons, whether it stays depends on the course of the first wave")
+    if average.trend > 0 and not average.persists:
+        return regime(average)
+    return Regime("endemic", "The disease can invade, and stays, rising and falling with the seasons.")
 
 
 def _stays(derivation: Derivation) -> str:

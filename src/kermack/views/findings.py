@@ -85,6 +85,10 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
     unit = analysis.model.time_unit
     lead = f"R0 = {quantity(analysis.R0)}. " if analysis.R0 is not None else ""
     sentences = [lead + analysis.explanation] if analysis.explanation else _undecided(analysis, lead)
+    if analysis.thresholds_at is not None:
+        sentences.append(
+            f"That is the model as it stands at t = {analysis.thresholds_at:g}; it changes later."
+        )
     if (
         analysis.R0 is not None
         and analysis.R_at_start is not None
@@ -98,12 +102,23 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
         if (minor := _minor_outbreak(analysis)) is not None and minor < 1:
             chance = percent(min(1 - minor, 1 - 1e-9 * (minor > 0)))
             sentences.append(f"From the starting cases, the chance of a major outbreak is {chance}.")
-        sentences.append(f"At first, cases double every {duration(analysis.doubling_time, unit)}.")
+        opening = "At first" if analysis.period is None else "On average over the seasons"
+        sentences.append(f"{opening}, cases double every {duration(analysis.doubling_time, unit)}.")
     sentences += [peak_sentence(analysis, peak) for peak in peaks]
     if analysis.final_size is not None and analysis.regime == "outbreak":
-        sentences.append(f"By the end, infections number {percent(analysis.final_size)} of those at risk.")
+        ending = (
+            "By the end, infections number"
+            if analysis.thresholds_at is None
+            else "If nothing changed, infections would number"
+        )
+        sentences.append(f"{ending} {percent(analysis.final_size)} of those at risk.")
     stable = [x for x in analysis.equilibria or () if x.kind == "endemic" and x.stable]
-    if len(stable) == 1 and analysis.infected and analysis.regime not in ("dies-out", "outgrown", "critical"):
+    if (
+        len(stable) == 1
+        and analysis.infected
+        and analysis.thresholds_at is None
+        and analysis.regime not in ("dies-out", "outgrown", "critical")
+    ):
         level = sum(stable[0].state.get(name, 0.0) for name in analysis.infected)
         amount = f"{percent(level)} of the population" if stable[0].scale == "fractions" else quantity(level)
         sentences.append(f"In the long run, {amount} are infected at any time.")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from kermack.theory.bifurcation import Bifurcation
     from kermack.theory.comparison import Comparison
     from kermack.theory.peaks import Peak
+    from kermack.theory.scenarios import Scenarios
 
 _MOST_LINES = 200
 
@@ -171,4 +172,12 @@ def print_bifurcation(result: "Bifurcation") -> None:
         cycles = result.cycles[:: 1 + len(result.cycles) // 9]
         rows = ([f"{x.value:.6g}", quantity(x.period), *map(quantity, x.infected)] for x in cycles)
         table([result.parameter, "Period", "Fewest infected", "Most infected"], rows)
+    bullets("Notes", result.notes)
+
+
+def print_scenarios(result: "Scenarios") -> None:
+    from kermack.views.scenarios import basis, outcome_rows
+
+    heading(basis(result))
+    table(["", *result.analyses], outcome_rows(result))
     bullets("Notes", result.notes)

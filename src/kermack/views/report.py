@@ -18,14 +18,16 @@ from kermack.simulation.request import DEFAULT_POINTS
 from kermack.simulation.sample import sample_runs
 from kermack.simulation.simulate import simulate
 from kermack.theory.analysis import Analysis, analyze
+from kermack.theory.effective import effective_reproduction
 from kermack.theory.peaks import Peak, infectious_families, peaks, suitable_span
+from kermack.theory.unavailable import attempt
 from kermack.views.findings import summary
 from kermack.views.flow_diagram import MOST_BOXES, plot_flows
 from kermack.views.flow_layout import layout
 from kermack.views.page import Page, Picture, page, picture
 from kermack.views.sensitivity import plot_elasticities, ranked_elasticities
 from kermack.views.tables import ModelTables, TheoryTables
-from kermack.views.trajectories import overview, plot_paths
+from kermack.views.trajectories import overview, plot_effective, plot_paths
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -139,6 +141,7 @@ class Study:
                 plot_elasticities(analysis),
                 f"Elasticities of R0. A 1% rise in {ranked[0][0]} changes it by {ranked[0][1]:+.3g}%.",
             ),
+            effective=self._effective(course),
             chance=chance,
             paths=paths,
             notes=analysis.remarks
@@ -152,6 +155,20 @@ class Study:
             text=model.text
             if len(model.text) <= _LONGEST_TEXT
             else f"(The text of {model.structure.source.name} is too long to show.)",
+        )
+
+    def _effective(self, course: "xr.Dataset") -> Picture | None:
+        """Where the model changes with time, one R0 does not tell the story."""
+        if (self.analysis.period is None and self.analysis.thresholds_at is None) or not 0 < len(
+            self.analysis.infected or ()
+        ) <= 60:
+            return None
+        values = attempt(lambda: effective_reproduction(self.model, course))
+        if values is None or values.isnull().all():
+            return None
+        return picture(
+            plot_effective(values),
+            "The effective reproduction number along the run. Cases grow while it is above 1.",
         )
 
     def _chance(self, course: "xr.Dataset", seed: int) -> tuple[str, Picture | None]:

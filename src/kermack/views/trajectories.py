@@ -132,6 +132,19 @@ def plot_paths(
     return figure
 
 
+def plot_effective(values: "xr.DataArray", *, ax: Axes | None = None) -> Figure:
+    """Draw the result of `effective_reproduction` (of an ensemble, its median and 95% band) against 1."""
+    figure, ax = canvas(ax, 8.0, 2.6)
+    times = values["time"]
+    low, median, high = np.quantile(np.atleast_2d(values.values), [0.025, 0.5, 0.975], axis=0)
+    ax.fill_between(times, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+    ax.plot(times, median, color=COLOURS[0], linewidth=1.6)
+    ax.axhline(1, color="black", linewidth=0.8, linestyle="--")
+    ax.set(xlabel=time_label(times.attrs.get("time_unit", "")), ylabel="Effective R", ylim=(0, None))
+    ax.margins(x=0)
+    return figure
+
+
 def overview(run: "xr.Dataset", infected: Sequence[str] = (), *, titled: bool = True) -> Figure:
     """Counts above fractions; and the infected alone, if they would be too few to see."""
     everyone = compartments_of(run)

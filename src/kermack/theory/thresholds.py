@@ -1,0 +1,171 @@
+"""The chain of reasoning from flows to invasion. Each link is worked out when it is first needed."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from kermack.model.model import Model
+from kermack.model.operations import Array
+from kermack.model.structure import Event
+from kermack.theory import branching, immunity
+from kermack.theory.disease_free import (
+    DiseaseFree,
+    counted_as_susceptible,
+    disease_free_state,
+)
+from kermack.theory.disease_free_orbit import Orbit
+from kermack.theory.dynamics import Dynamics
+from kermack.theory.floquet import Floquet
+from kermack.theory.infection import Infection, find_infection
+from kermack.theory.invasion import (
+    Invasion,
+    delayed_growth_rate,
+    linearize_infected,
+    malthusian_parameter,
+    reproduction_number,
+    switches_with_environment,
+)
+from kermack.theory.mean_square import mean_square_growth_rate
+from kermack.theory.unavailable import UnavailableError, attempt, remembered
+
+
+class Thresholds:
+    """Every property either gives its result or raises `UnavailableError`.
+
+    `near` is the same for slightly different values, whose infected classes are reused.
+    """
+
+    def __init__(self, model: Model, near: Thresholds | None = None) -> None:
+        self.model = model
+        held = {} if near is None or near.model.structure is not model.structure else vars(near)
+        self._near_infection: tuple[Dynamics, Infection] | None = (
+            (held["dynamics"], held["infection"]) if "infection" in held else None
+        )
+        self._near_floquet: Floquet | None = held.get("floquet")
+
+    @remembered
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.model)
+
+    @remembered
+    def infection(self) -> Infection:
+        if self._near_infection is not None:
+            dynamics, infection = self._near_infection
+            if (
+                dynamics.structure is self.dynamics.structure
+                and dynamics.zeros == self.dynamics.zeros
+                and np.array_equal(dynamics.start, self.dynamics.start)
+            ):
+                return infection
+        return find_infection(self.dynamics)
+
+    @remembered
+    def free(self) -> DiseaseFree:
+        return disease_free_state(self.dynamics, self.infection)
+
+    @remembered
+    def invasion(self) -> Invasion:
+        return linearize_infected(self.dynamics, self.infection, self.free)
+
+    @remembered
+    def pulses(self) -> list[Event]:
+        """The recurring events that periodic theory takes in: those that leave the infected alone."""
+        pulses = self.dynamics.seasons.pulses
+        infection = attempt(lambda: self.infection) if pulses else None
+        infected = [] if infection is None else self.dynamics.symbols(infection.infected)
+        return [event for event in pulses if event.assignments.keys().isdisjoint(infected)]
+
+    @remembered
+    def period(self) -> float | None:
+        """Of the rates and the recurring events together; None if nothing recurs."""
+        return self.dynamics.seasons.period(self.pulses)
+
+    @property
+    def held_at_start(self) -> bool:
+        """Whether something changes with time without recurring, which theory takes as it is at the start."""
+        return self.dynamics.seasons.changing or len(self.pulses) < len(self.dynamics.seasons.pulses)
+
+    def _require_constant(self) -> None:
+        if self.period is not None:
+            raise UnavailableError("it is not defined for rates or events that recur with a period")
+
+    @remembered
+    def floquet(self) -> Floquet:
+        dynamics, invasion = self.dynamics, self.invasion
+        if dynamics.variation.delayed or dynamics.variation.switching:
+            raise UnavailableError(
+                "there is no periodic theory with delays, fixed stays or switching. Erlang stays have one"
+            )
+        orbit = Orbit(dynamics, self.free, self.pulses, self.period or 0.0)
+        return Floquet(dynamics, self.infection, invasion, orbit, self._near_floquet)
+
+    @remembered
+    def R0(self) -> float:
+        return reproduction_number(self.invasion) if self.period is None else self.floquet.R0
+
+    @remembered
+    def R_at_start(self) -> float:
+        """The reproduction number in the starting population, before it has settled."""
+        self._require_constant()
+        start = counted_as_susceptible(self.dynamics, self.infection)
+        return reproduction_number(
+            linearize_infected(self.dynamics, self.infection, DiseaseFree(start, 0.0, start))
+        )
+
+    @remembered
+    def growth_rate(self) -> float:
+        if self.period is not None:
+            return self.floquet.growth_rate
+        if self.dynamics.variation.delayed:
+            return delayed_growth_rate(self.dynamics, self.invasion, self.free)
+        return malthusian_parameter(self.invasion)
+
+    @property
+    def trend(self) -> float:
+        """The growth rate, or -inf where the infected vanish in a finite time."""
+        return (
+            -math.inf
+            if attempt(lambda: self.R0) == 0 and attempt(lambda: self.growth_rate) is None
+            else self.growth_rate
+        )
+
+    @remembered
+    def doubling_time(self) -> float:
+        if self.growth_rate <= 0:
+            raise UnavailableError("the number of infected does not grow")
+        return math.log(2) / self.growth_rate
+
+    @remembered
+    def extinction(self) -> Array:
+        if self.period is not None and self.growth_rate <= 0:
+            return np.ones(len(self.invasion.names))
+        self._require_constant()
+        extinction = branching.extinction_probabilities(self.dynamics, self.invasion)
+        if extinction.min() < 1:
+            if switches_with_environment(self.dynamics, self.invasion, self.free.state):
+                raise UnavailableError(
+                    "in a switching environment the lines of the infected are not independent"
+                )
+            variation = self.dynamics.variation
+            if any(x[:, 1:].any() for x in variation.noises(variation.inputs(self.free.state))):
+                raise UnavailableError("under declared noise the lines of the infected are not independent")
+        return extinction
+
+    @remembered
+    def minor_outbreak_probability(self) -> float:
+        if self.extinction.min() == 1:
+            return 1.0
+        return branching.minor_outbreak_probability(self.dynamics, self.invasion, self.extinction)
+
+    @remembered
+    def mean_square_growth_rate(self) -> float:
+        if not self.model.structure.noises:
+            raise UnavailableError("the model declares no noise")
+        self._require_constant()
+        return mean_square_growth_rate(self.dynamics, self.invasion, self.free, self.growth_rate)
+
+    @remembered
+    def herd_immunity_threshold(self) -> float:
+        return immunity.herd_immunity_threshold(self.dynamics, self.infection, self.invasion, self.R0)
