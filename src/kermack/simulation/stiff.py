@@ -10,9 +10,7 @@ from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.simulation.drivers.events import TIME_RESOLUTION
 from kermack.simulation.system import System
-
-#: LSODA squares the reciprocals of its tolerances, so they cannot be as small as the kernel's.
-_SMALLEST_FLOOR = 1e-150
+from kermack.simulation.tolerances import STIFF_FLOOR
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ def stiff_steps(
             jac=jacobian,
             # A multistep method gathers more error than Runge-Kutta for the same tolerance.
             rtol=max(rtol / 30, 1e-13),
-            atol=np.maximum(floors / 30, _SMALLEST_FLOOR),
+            atol=np.maximum(floors / 30, STIFF_FLOOR),
             first_step=min(max(1e-12 * (stop - time), inset), stop - time),
             max_step=longest,
         )

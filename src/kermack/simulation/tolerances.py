@@ -14,6 +14,9 @@ from kermack.model.operations import Array
 from kermack.native.runge_kutta import SMALLEST
 from kermack.simulation.system import System
 
+#: LSODA squares the reciprocals of its tolerances, so they cannot be as small as the kernel's.
+STIFF_FLOOR = 1e-150
+
 
 class Tolerances(NamedTuple):
     #: The absolute tolerance of each state at the start, and once it is resolved.
@@ -31,7 +34,7 @@ def tolerances(system: System, start: Array, rtol: float, atol: float | None) ->
     floors = [last if value else floor for value, last in zip(values, final, strict=True)]
     # What passes through zero carries the error that it gathered while it was large.
     slack = [
-        100 * floor + rtol * value * crosses if guarded else math.inf
+        100 * max(floor, STIFF_FLOOR) + rtol * value * crosses if guarded else math.inf
         for value, crosses, guarded in zip(values, system.drainable, system.guarded, strict=True)
     ]
     return Tolerances(np.array(floors), np.array(final), np.array(slack))

@@ -53,7 +53,7 @@ def in_flows(model: Model) -> Model:
             parts += one_way_flows(equation, states, always=True)
         return replace(
             structure,
-            flows=tuple(replace(part, label=str(i)) for i, part in enumerate(parts)),
+            flows=tuple(replace(part, label=str(i), shown=part.description) for i, part in enumerate(parts)),
             derivatives={},
             variables=variables,
             parameters=(*structure.parameters, *constants),

@@ -9,9 +9,9 @@ import numpy as np
 
 from kermack.model.evaluation import evaluate, evaluate_arrays
 from kermack.model.events import assigned_parameters, followers
-from kermack.model.expression import TIME, ZERO, Expr, apply, fold, names_in, rebuild
+from kermack.model.expression import TIME, ZERO, Expr, apply, fold, names_in, rebuild, walk
 from kermack.model.model import Model
-from kermack.model.operations import Array
+from kermack.model.operations import COMPARISONS, Array
 from kermack.model.properties import depends_on
 from kermack.model.structure import Event, Structure
 from kermack.native.expressions import constants_of
@@ -113,8 +113,9 @@ class Seasons:
             self.changing |= held is not part
             if own and self._varies(held, max(own)):
                 self.parts[part], periods = held, [*periods, *own]
-        self.pulses = [x for x in structure.events if self._recurs(x)]
-        self.changing |= len(self.pulses) < len(structure.events)
+        events = [x for x in structure.events if self._acts(x)]
+        self.pulses = [x for x in events if self._recurs(x)]
+        self.changing |= len(self.pulses) < len(events)
         self.rate_periods = periods
         if (periods or self.pulses) and self.period(self.pulses) is None:
             self.parts, self.pulses, self.rate_periods, self.changing = {}, [], [], True
@@ -126,6 +127,24 @@ class Seasons:
             0
         ]
         return bool(np.ptp(values) != 0)
+
+    def _acts(self, event: Event) -> bool:
+        """A campaign that reaches nobody is none. Time and conditions could hide an effect, so they count
+        as one."""
+        structure = self._model.structure
+        formulas = structure.inline(event.assignments.values())
+        if any(
+            node is TIME or node.op in ("if", "min", "max", "floor", "ceil", *COMPARISONS)
+            for node in walk(formulas)
+        ):
+            return True
+        assigned = assigned_parameters(structure)
+        free = [*structure.states, *structure.lagged, *assigned, *followers(structure, assigned)]
+        values = {
+            **self._model.values,
+            **dict(zip(free, np.random.default_rng(0).uniform(1, 2, len(free)).tolist(), strict=True)),
+        }
+        return evaluate(formulas, values) != [values[name] for name in event.assignments]
 
     def _recurs(self, event: Event) -> bool:
         """Whether an event does the same for ever. One that halves a parameter again and again does not."""
