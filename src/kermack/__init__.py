@@ -9,6 +9,7 @@ from kermack.version import __version__
 if TYPE_CHECKING:
     from kermack.catalog import load as load
     from kermack.catalog import models as models
+    from kermack.catalog.papers.reproduction import reproduce as reproduce
     from kermack.formats.results import save as save
     from kermack.language.reader import parse as parse
     from kermack.model.model import Model as Model
@@ -62,6 +63,7 @@ _HOMES = {
     "models": "catalog",
     "parse": "language.reader",
     "plot": "views.trajectories",
+    "reproduce": "catalog.papers.reproduction",
     "save": "formats.results",
     "simulate": "simulation.simulate",
 }

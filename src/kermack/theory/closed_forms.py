@@ -45,7 +45,8 @@ def reproduction_formula(derivation: Derivation, quantity: str = "R0") -> Expr:
                 general = Derivation(
                     model.with_values(dict.fromkeys(zeros, 1e-3 * min(1.0, derivation.dynamics.speed)))
                 )
-                return _checked(_spectral_radius(general, quantity, []), derivation, quantity)
+                if general.period is None:
+                    return _checked(_spectral_radius(general, quantity, []), derivation, quantity)
         return _checked(_spectral_radius(derivation, quantity, zeros), derivation, quantity)
 
 
