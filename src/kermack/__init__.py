@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from kermack.catalog import load as load
     from kermack.catalog import models as models
     from kermack.catalog.papers.reproduction import reproduce as reproduce
-    from kermack.formats.results import save as save
+    from kermack.catalog.saving import save as save
     from kermack.language.reader import parse as parse
     from kermack.model.model import Model as Model
     from kermack.model.slips import check as check
@@ -64,7 +64,7 @@ _HOMES = {
     "parse": "language.reader",
     "plot": "views.trajectories",
     "reproduce": "catalog.papers.reproduction",
-    "save": "formats.results",
+    "save": "catalog.saving",
     "simulate": "simulation.simulate",
 }
 

@@ -1,6 +1,7 @@
 """The models that ship with Kermack, and `load`, which finds a model by path or by name."""
 
 import os
+import re
 from pathlib import Path
 
 from kermack.errors import KermackError, suggestion
@@ -18,7 +19,7 @@ def models() -> list[str]:
 
 
 def load(source: str | os.PathLike[str]) -> Model:
-    """Read a model file, or the catalogue's model of that name. A file of the same name comes first."""
+    """Read a model file (.epi or SBML), or the catalogue's model of that name. A file of the same name comes first."""
     if not isinstance(source, str | os.PathLike):
         raise KermackError(f"load takes a path or a catalogue name, not {source!r}")
     name = os.fspath(source)
@@ -28,7 +29,13 @@ def load(source: str | os.PathLike[str]) -> Model:
     if name in models() and not os.path.isfile(path):  # noqa: PTH113
         path, name = _FOLDER / f"{name}.epi", f"{name}.epi"
     elif not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
-        nearby = [str(file) for file in path.parent.glob("*.epi")] if len(name) < 255 else []
+        nearby = [str(x) for kind in ("epi", "xml", "sbml") if len(name) < 255 for x in path.parent.glob(f"*.{kind}")]
         hint = suggestion(name, [*nearby, *models()]) or "'kermack models' lists the catalogue."
         raise KermackError(f"there is no file or catalogue model '{name}'. {hint}")
-    return parse(read_text(path, largest=4 * LONGEST_TEXT), name=name, folder=path.parent)
+    text = read_text(path, largest=4 * LONGEST_TEXT)
+    if re.match(r"[\s\ufeff]*<", text):  # no statement starts so
+        from kermack.formats.sbml.importing import sbml_to_text
+
+        # Line numbers in later messages are those of the converted text.
+        text, name = sbml_to_text(text, name), f"{name} (as .epi)"
+    return parse(text, name=name, folder=path.parent)

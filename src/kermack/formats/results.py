@@ -39,7 +39,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     elif hasattr(result, "to_dict") or isinstance(result, dict):
         write_text(checked_path(path, [".json"]), to_json(result))
     else:
-        raise KermackError(f"save takes a result or a figure, not {result!r:.60}")
+        raise KermackError(f"save takes a model, a result or a figure, not {result!r:.60}")
 
 
 def to_json(result: Any) -> str:

@@ -1,6 +1,8 @@
 """Text files as people save them: any byte-order mark, UTF-16 without one, or a Windows code page."""
 
 import codecs
+import contextlib
+import re
 from pathlib import Path
 
 from kermack.errors import KermackError, warn
@@ -48,4 +50,9 @@ def _encoding(data: bytes) -> str:
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if data[offset::2].count(0) > len(data) / 4 > data[1 - offset :: 2].count(0):
             return encoding
+    # XML names its own encoding.
+    if declared := re.match(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["']((?!utf|UTF)[\w-]+)""", data):
+        with contextlib.suppress(LookupError, UnicodeError):
+            if data.decode(declared[1].decode()).lstrip().startswith("<?xml"):
+                return declared[1].decode()
     return "utf-8-sig"
