@@ -84,13 +84,14 @@ def _item_edits(model: Model, code: str, item: Node, elements: Sequence[str]) ->
         repr(model.overrides[x]).removesuffix(".0") if x in model.overrides else to_text(structure.definitions[x])
         for x in elements
     ]
-    end = len(code[: loops.span.start].rstrip()) if loops.children else item.span.end
+    place = _balanced(code, item)
+    end = len(code[: loops.span.start].rstrip()) if loops.children else place[1]
     whole = len(elements) == len(family.elements)
     spread = whole and not loops.children and all(_is_axis(model, x) for x in reference.children[1:])
     entries = _entries(value, family.shape) if spread and family.shape else None
     if entries is not None:
         pairs = zip(elements, entries, texts, strict=True)
-        yield from ((x.span.start, x.span.end, text) for name, x, text in pairs if name in model.overrides)
+        yield from ((*_balanced(code, x), text) for name, x, text in pairs if name in model.overrides)
     elif (same := len(set(texts)) == 1 and all(x in model.overrides for x in elements)) or spread:
         text = texts[0] if same else _nested(texts, family.shape)
         if value:
@@ -99,9 +100,20 @@ def _item_edits(model: Model, code: str, item: Node, elements: Sequence[str]) ->
         else:
             yield reference.span.end, reference.span.end, f" = {text}"
     elif whole and all(x.name in structure.indices for x in family.indices):
-        yield item.span.start, item.span.end, f"{_heading(family)} = {_nested(texts, family.shape)}"
+        yield *place, f"{_heading(family)} = {_nested(texts, family.shape)}"
     else:
-        yield item.span.start, item.span.end, ", ".join(map(" = ".join, zip(elements, texts, strict=True)))
+        yield *place, ", ".join(map(" = ".join, zip(elements, texts, strict=True)))
+
+
+def _balanced(code: str, node: Node) -> tuple[int, int]:
+    """The place of a node, with the brackets at its ends, which the parser leaves out."""
+    start, end = node.span.start, node.span.end
+    depths = list(itertools.accumulate(((x == "(") - (x == ")") for x in code[start:end]), initial=0))
+    for _ in range(-min(depths)):
+        start = code.rindex("(", 0, start)
+    for _ in range(depths[-1] - min(depths)):
+        end = code.index(")", end) + 1
+    return start, end
 
 
 def _is_axis(model: Model, subscript: Node) -> bool:

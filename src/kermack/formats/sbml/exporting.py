@@ -86,10 +86,10 @@ class _Export:
         self._lets = set(structure.lets)
         self._species = set(structure.compartments)
         self._pasts = {symbol(name): self._past(*pair) for name, pair in structure.lagged.items()}
-        self._at_start: dict[Expr, tuple[Expr, float]] = {TIME: (TIME, model.start_time)}
-        for name, formula in structure.definitions.items():
-            value = self._guarded(formula)[1] if name in self._lets else model.values[name]
-            self._at_start[symbol(name)] = symbol(name), value
+        values = {**model.values, "t": model.start_time}
+        self._at_start = {symbol(name): (symbol(name), value) for name, value in values.items()}
+        for name in (name for name in structure.definitions if name in self._lets):
+            self._at_start[symbol(name)] = symbol(name), self._guarded(structure.definitions[name])[1]
         self._parameters: list[str] = []
         self._initial: list[str] = []
         self._rules: list[str] = []

@@ -176,7 +176,7 @@ class Formulas:
     def read(self, node: Any, bound: Mapping[str, Expr] | None = None, depth: int = 0) -> Expr:
         """`bound` gives local parameters, or the arguments of a function."""
         bound, kind = bound or {}, self._kinds.get(node.getType())
-        self._visited += 1
+        self._visited += 350 if kind == "FUNCTION_FACTORIAL" else 1  # it becomes a table
         if depth > _DEEPEST:
             raise KermackError(
                 f"a formula is nested deeper than the limit of {_DEEPEST}, or a function calls itself"

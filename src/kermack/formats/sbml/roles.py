@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 from kermack.errors import KermackError, warn
 from kermack.formats.sbml.document import unsupported
-from kermack.formats.sbml.formulas import UNDEFINED
+from kermack.formats.sbml.formulas import LARGEST_FORMULAS, UNDEFINED, check_size
 from kermack.formats.sbml.network import Network
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import ONE, TIME, Expr, fold, names_in, number, rebuild, substitute, symbol, walk
@@ -29,6 +29,8 @@ class Roles:
         }
         formulas = [y for x in quantities.values() for y in (x.rule or x.start, x.rate, x.factor) if y]
         formulas += [*others, *(y for x in network.changes.values() for y in x.values())]
+        check_size(formulas)
+        self._expanded = 0
         #: The names that some formula reads.
         self.used = set(names_in(*formulas))
         self._lags = {node.args[1] for node in walk(formulas) if node.op == "delay"}
@@ -68,6 +70,9 @@ class Roles:
     def _settle(self, name: str, definition: Expr) -> None:
         network, quantity, me = self._network, self._network.quantities[name], symbol(name)
         past = fold([definition], self._past, self._pasts)[0]
+        self._expanded += len(walk([past]))
+        if self._expanded > LARGEST_FORMULAS:
+            raise KermackError(f"the rules expand to more than the limit of {LARGEST_FORMULAS:,} terms")
         start = substitute([past], {TIME: number(network.first)})[0]
         value = self.values[name] = evaluate([start], self.values)[0]
         timed = "t" in names_in(past)
