@@ -35,7 +35,9 @@ def assert_survives(original, folder, last, count=42, compiled=True):
         runs.append(dict(zip(expected, np.array(table).T, strict=True)))
     for run in runs:
         for name, values in expected.items():
-            np.testing.assert_allclose(run[name], values, rtol=1e-5, atol=1e-7 * abs(values).max(), err_msg=name)
+            np.testing.assert_allclose(
+                run[name], values, rtol=1e-5, atol=1e-7 * abs(values).max(), err_msg=name
+            )
 
 
 @pytest.mark.parametrize("name", kermack.models())
@@ -89,4 +91,4 @@ def test_convert_goes_both_ways(tmp_path):
     found, original = kermack.load(tmp_path / "b.epi"), kermack.load("sir")
     assert (found.title, found.time_unit, found.run) == (original.title, original.time_unit, original.run)
     assert found.parameters["gamma"] == 1 / 3
-    assert kermack.analyze(found).R0 == close(3 * original.parameters["beta"])
+    assert close(3 * original.parameters["beta"]) == kermack.analyze(found).R0

@@ -21,7 +21,10 @@ def m(formula):
 
 
 def par(name, value=None):
-    return "Parameters", f'<parameter id="{name}" constant="false" {"" if value is None else f"value={str(value)!r}"}/>'
+    return (
+        "Parameters",
+        f'<parameter id="{name}" constant="false" {"" if value is None else f"value={str(value)!r}"}/>',
+    )
 
 
 def cell(size=2):
@@ -51,17 +54,25 @@ def reaction(name, left, right, law, reversible="false", local=""):
         terms = (f'<speciesReference species="{x}" stoichiometry="{n}" constant="true"/>' for x, n in side)
         sides += f"<listOf{tag}>{''.join(terms)}</listOf{tag}>"
     local = f"<listOfLocalParameters>{local}</listOfLocalParameters>"
-    return "Reactions", f'<reaction id="{name}" reversible="{reversible}">{sides}<kineticLaw>{m(law)}{local}</kineticLaw></reaction>'
+    return (
+        "Reactions",
+        f'<reaction id="{name}" reversible="{reversible}">{sides}<kineticLaw>{m(law)}{local}</kineticLaw></reaction>',
+    )
 
 
 def event(trigger, sets, held="true", snapshot="true", persistent="true", more=""):
     parts = "".join(f'<eventAssignment variable="{x}">{m(y)}</eventAssignment>' for x, y in sets.items())
     head = f'<trigger initialValue="{held}" persistent="{persistent}">{m(trigger)}</trigger>{more}'
-    return "Events", f'<event useValuesFromTriggerTime="{snapshot}">{head}<listOfEventAssignments>{parts}</listOfEventAssignments></event>'
+    return (
+        "Events",
+        f'<event useValuesFromTriggerTime="{snapshot}">{head}<listOfEventAssignments>{parts}</listOfEventAssignments></event>',
+    )
 
 
 def document(*parts, root="", name="x"):
-    lists = "".join(f"<listOf{tag}>{''.join(x for kind, x in parts if kind == tag)}</listOf{tag}>" for tag in dict(parts))
+    lists = "".join(
+        f"<listOf{tag}>{''.join(x for kind, x in parts if kind == tag)}</listOf{tag}>" for tag in dict(parts)
+    )
     return f'<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2" {root}><model name="{name}">{lists}</model></sbml>'
 
 
@@ -82,12 +93,20 @@ def path(model, name, times=(0, 1, 2), **options):
 def test_every_operator_has_its_mathml_value(load):
     x = 0.3
     cases = {
-        **{f"<apply><{op}/></apply>": value for op, value in {"plus": 0, "times": 1, "and": 1, "or": 0, "xor": 0}.items()},
-        **{f"{op}(x)": getattr(math, op.replace("arc", "a"))(x) for op in ("tan", "arcsin", "arccos", "arctan", "arcsinh", "arctanh")},
+        **{
+            f"<apply><{op}/></apply>": value
+            for op, value in {"plus": 0, "times": 1, "and": 1, "or": 0, "xor": 0}.items()
+        },
+        **{
+            f"{op}(x)": getattr(math, op.replace("arc", "a"))(x)
+            for op in ("tan", "arcsin", "arccos", "arctan", "arcsinh", "arctanh")
+        },
         "sec(x) + 2*csc(x) + 3*cot(x)": 1 / math.cos(x) + 2 / math.sin(x) + 3 / math.tan(x),
         "sech(x) + 2*csch(x) + 3*coth(x)": 1 / math.cosh(x) + 2 / math.sinh(x) + 3 / math.tanh(x),
         "arcsec(1/x) + 2*arccsc(1/x) + 3*arccot(-x)": math.acos(x) + 2 * math.asin(x) + 3 * math.atan(-1 / x),
-        "arcsech(x) + 2*arccsch(-x) + 3*arccoth(1/x)": math.acosh(1 / x) - 2 * math.asinh(1 / x) + 3 * math.atanh(x),
+        "arcsech(x) + 2*arccsch(-x) + 3*arccoth(1/x)": math.acosh(1 / x)
+        - 2 * math.asinh(1 / x)
+        + 3 * math.atanh(x),
         "log(x) + ln(x) + log(3, x) + log(2, x)": math.log10(x) + math.log(x) + math.log(x, 3) + math.log2(x),
         "root(3, -x) + sqrt(x) + root(4, x)": -(x ** (1 / 3)) + x**0.5 + x**0.25,
         "factorial(ceil(x * 15))": 120,
@@ -114,12 +133,22 @@ def test_a_piecewise_is_undefined_only_where_no_piece_holds(load):
         path(model, "x", [0, 4])
 
 
-@pytest.mark.parametrize("name", ["pi", "if", "for", "not", "and", "at", "when", "title", "with", "after", "exp", "e1", "time", "run"])
+@pytest.mark.parametrize(
+    "name",
+    ["pi", "if", "for", "not", "and", "at", "when", "title", "with", "after", "exp", "e1", "time", "run"],
+)
 @pytest.mark.filterwarnings("ignore:'time' is a coordinate")
 def test_an_id_may_be_a_word_of_the_language(load, name):
     me = f"<ci>{name}</ci>"
-    parts = [par("y"), rule("y", f"<apply><times/><pi/>{me}</apply>"), par("z", 0), event(f"<apply><gt/><cn>0.5</cn>{me}</apply>", {"z": me})]
-    model = load(cell(1), species(name, 1), species("B", 0), reaction("r", [(name, 1)], [("B", 2)], me), *parts)
+    parts = [
+        par("y"),
+        rule("y", f"<apply><times/><pi/>{me}</apply>"),
+        par("z", 0),
+        event(f"<apply><gt/><cn>0.5</cn>{me}</apply>", {"z": me}),
+    ]
+    model = load(
+        cell(1), species(name, 1), species("B", 0), reaction("r", [(name, 1)], [("B", 2)], me), *parts
+    )
     run = kermack.simulate(model, [0, 1], outputs=["y", "z", name])
     assert [float(run[x][1]) for x in ("y", "z")] == close([math.pi / math.e, 0.5])
     assert float(list(run.data_vars.values())[2][1]) == close(1 / math.e)
@@ -134,7 +163,14 @@ def test_the_id_t_is_renamed_with_a_warning(load):
 def test_fractions_repeats_and_conversion_factors_scale_the_change(load):
     products = [("A", 0.5), ("B", 1), ("B", 2), ("C", 1), ("D", -1)]
     parts = species("A", 0), species("B", 0), species("C", 0, 'conversionFactor="f"'), species("D", -1)
-    model = load(cell(), *parts, par("f", 7), par("y"), rule("y", "r + rateOf(B)"), reaction("r", [("B", 1)], products, "3"))
+    model = load(
+        cell(),
+        *parts,
+        par("f", 7),
+        par("y"),
+        rule("y", "r + rateOf(B)"),
+        reaction("r", [("B", 1)], products, "3"),
+    )
     assert [path(model, x)[1] for x in ("A", "B", "C", "D", "r", "y")] == close([1.5, 6, 21, -4, 3, 6])
 
 
@@ -155,7 +191,14 @@ def test_an_initial_assignment_does_not_follow_an_event(load):
 
 
 def test_initial_assignments_hold_before_the_start(load):
-    parts = par("x"), initial("x", "w * time"), par("w", 3), rule("w", "0", "rate"), par("y"), rule("y", "delay(x, lag)")
+    parts = (
+        par("x"),
+        initial("x", "w * time"),
+        par("w", 3),
+        rule("w", "0", "rate"),
+        par("y"),
+        rule("y", "delay(x, lag)"),
+    )
     model = load(*parts, par("z"), initial("z", "y"), par("lag"), initial("lag", "w / 2"))
     assert path(model, "y") == close([-4.5, -1.5, 0])
     assert path(model, "z") == close([-4.5] * 3)
@@ -188,7 +231,10 @@ def test_a_trigger_in_time_fires_when_the_specification_says(load, method, trigg
 
 @pytest.mark.parametrize(("snapshot", "expected"), [("true", 1), ("false", 2)])
 def test_simultaneous_events_use_the_values_that_they_ask_for(load, snapshot, expected):
-    events = event("time >= 1", {"a": "b"}, snapshot=snapshot), event("time >= 1", {"b": "a"}, snapshot=snapshot)
+    events = (
+        event("time >= 1", {"a": "b"}, snapshot=snapshot),
+        event("time >= 1", {"b": "a"}, snapshot=snapshot),
+    )
     assert path(load(par("a", 1), par("b", 2), *events), "b")[-1] == expected
 
 
@@ -198,7 +244,9 @@ def test_the_higher_priority_goes_first(load):
 
 
 def test_a_reversible_reaction_has_both_directions_under_ssa(load):
-    law = reaction("r", [("A", 1)], [("B", 1)], "cell * (k * A - B)", "true", '<localParameter id="k" value="3"/>')
+    law = reaction(
+        "r", [("A", 1)], [("B", 1)], "cell * (k * A - B)", "true", '<localParameter id="k" value="3"/>'
+    )
     model = load(cell(), species("A", 100), species("B", 0), par("k", 99), law)
     ends = path(model, "B", [10], method="ssa", runs=2000, seed=1)
     assert [np.mean(ends), np.var(ends)] == close([75, 18.75], rel=0.13)
@@ -218,7 +266,14 @@ def test_a_reversible_reaction_has_both_directions_under_ssa(load):
         ([par("y"), rule("x", "y"), rule("y", "x")], "loop of rules"),
         ([par("x", 2)], "unique"),
         ([function("f", "lambda(a, f(a))"), rule("x", "f(1)")], "calls itself"),
-        ([function("f0", "lambda(a, a + a)"), *(function(f"f{k + 1}", f"lambda(a, f{k}(a) * f{k}(a))") for k in range(50)), rule("x", "f50(time)")], "limit"),
+        (
+            [
+                function("f0", "lambda(a, a + a)"),
+                *(function(f"f{k + 1}", f"lambda(a, f{k}(a) * f{k}(a))") for k in range(50)),
+                rule("x", "f50(time)"),
+            ],
+            "limit",
+        ),
         ([rule("x", "<apply><abs/>" * 50_000 + "<cn>1</cn>" + "</apply>" * 50_000)], "nested deeper"),
         ([rule("x", "<apply><plus/>" + "<cn>1</cn>" * 100_000 + "</apply>")], "in a row"),
         ([rule("x", "<apply><divide/><cn>1</cn></apply>")], "divide|DIVIDE"),
@@ -236,8 +291,23 @@ def test_what_cannot_be_honoured_is_refused_by_name(load, parts, message):
         ("<html></html>", "not SBML"),
         (document(par("x", 1))[:-20], "well-formed"),
         (document(par("x", "1,5")), "not valid SBML"),
-        (document(par("x", 1), root='xmlns:c="http://www.sbml.org/sbml/level3/version1/comp/version1" c:required="true"'), "package 'comp'"),
-        (document(cell(), species("A", 1), reaction("r", [("A", 1)], [("A", 2)], "1", 'false" fast="true', '<localParameter id="k"/>')).replace("version2", "version1").replace('version="2"', 'version="1"'), "fast reactions"),
+        (
+            document(
+                par("x", 1),
+                root='xmlns:c="http://www.sbml.org/sbml/level3/version1/comp/version1" c:required="true"',
+            ),
+            "package 'comp'",
+        ),
+        (
+            document(
+                cell(),
+                species("A", 1),
+                reaction("r", [("A", 1)], [("A", 2)], "1", 'false" fast="true', '<localParameter id="k"/>'),
+            )
+            .replace("version2", "version1")
+            .replace('version="2"', 'version="1"'),
+            "fast reactions",
+        ),
     ],
     ids=range(6),
 )
@@ -249,7 +319,10 @@ def test_a_bad_document_is_refused(load, text, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "iso-8859-1"])
 def test_names_stay_text_in_any_encoding(load, encoding):
     text = document(par("x", 1), name="Côte&quot;&#10;parameters y = 2 #")
-    model = load(f'<?xml version="1.0" encoding="{encoding[:-4] if "sig" in encoding else encoding}"?>{text}', encoding=encoding)
+    model = load(
+        f'<?xml version="1.0" encoding="{encoding[:-4] if "sig" in encoding else encoding}"?>{text}',
+        encoding=encoding,
+    )
     assert (model.title, model.parameters) == ("Côte' parameters y = 2 #", {"x": 1})
 
 

@@ -61,7 +61,9 @@ def misses(path, seed):
         scaled = (sample[:, times] - mean[times]) / sd[times]
         found |= {(name, "Z", t) for t in times[abs(runs**0.5 * scaled.mean(axis=0)) >= 3]}
         if path.parent.name != "00003":  # too skewed for Y, as the suite's guide says
-            found |= {(name, "Y", t) for t in times[abs((runs / 2) ** 0.5 * ((scaled**2).mean(axis=0) - 1)) >= 5]}
+            found |= {
+                (name, "Y", t) for t in times[abs((runs / 2) ** 0.5 * ((scaled**2).mean(axis=0) - 1)) >= 5]
+            }
     return found
 
 
@@ -86,4 +88,4 @@ def test_a_published_model_runs_as_in_libroadrunner(path):
 
 @pytest.mark.parametrize("path", files("biomodels/*Giordano*.xml"))
 def test_sidarthe_has_its_published_reproduction_number(path):
-    assert kermack.analyze(kermack.load(path)).R0 == close(2.378, abs=5e-4)
+    assert close(2.378, abs=5e-4) == kermack.analyze(kermack.load(path)).R0

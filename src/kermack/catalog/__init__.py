@@ -19,7 +19,8 @@ def models() -> list[str]:
 
 
 def load(source: str | os.PathLike[str]) -> Model:
-    """Read a model file (.epi or SBML), or the catalogue's model of that name. A file of the same name comes first."""
+    """Read a model file (.epi or SBML), or the catalogue's model of that name. A file of the same name
+    comes first."""
     if not isinstance(source, str | os.PathLike):
         raise KermackError(f"load takes a path or a catalogue name, not {source!r}")
     name = os.fspath(source)
@@ -29,7 +30,12 @@ def load(source: str | os.PathLike[str]) -> Model:
     if name in models() and not os.path.isfile(path):  # noqa: PTH113
         path, name = _FOLDER / f"{name}.epi", f"{name}.epi"
     elif not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
-        nearby = [str(x) for kind in ("epi", "xml", "sbml") if len(name) < 255 for x in path.parent.glob(f"*.{kind}")]
+        nearby = [
+            str(x)
+            for kind in ("epi", "xml", "sbml")
+            if len(name) < 255
+            for x in path.parent.glob(f"*.{kind}")
+        ]
         hint = suggestion(name, [*nearby, *models()]) or "'kermack models' lists the catalogue."
         raise KermackError(f"there is no file or catalogue model '{name}'. {hint}")
     text = read_text(path, largest=4 * LONGEST_TEXT)

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import convert, compare, models, moments, reproduce, running, theory
+from kermack.cli import compare, convert, models, moments, reproduce, running, theory
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 

@@ -81,7 +81,9 @@ def _item_edits(model: Model, code: str, item: Node, elements: Sequence[str]) ->
     structure, (reference, value, loops) = model.structure, item.children
     family = structure.families[elements[0].partition("[")[0]]
     texts = [
-        repr(model.overrides[x]).removesuffix(".0") if x in model.overrides else to_text(structure.definitions[x])
+        repr(model.overrides[x]).removesuffix(".0")
+        if x in model.overrides
+        else to_text(structure.definitions[x])
         for x in elements
     ]
     place = _balanced(code, item)

@@ -18,7 +18,18 @@ from kermack.formats.sbml.triggers import MIRRORED
 from kermack.model.delays import with_lagged_symbols
 from kermack.model.evaluation import evaluate
 from kermack.model.events import with_changing_parameters
-from kermack.model.expression import TIME, ZERO, Expr, apply, fold, names_in, number, rebuild, substitute, symbol
+from kermack.model.expression import (
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    names_in,
+    number,
+    rebuild,
+    substitute,
+    symbol,
+)
 from kermack.model.model import Model
 from kermack.model.operations import scalar_value
 from kermack.model.stays import stays_of, visible, with_stages
@@ -52,7 +63,8 @@ def model_to_sbml(model: Model) -> str:
 def _tag(tag: str, /, *children: str, **attributes: str | float | bool) -> str:
     texts = {key: x if isinstance(x, str) else repr(x).lower() for key, x in attributes.items() if x != ""}
     printable = {key: "".join(c if c.isprintable() else " " for c in x) for key, x in texts.items()}
-    return f"<{tag}{''.join(f' {key}={quoteattr(x)}' for key, x in printable.items())}>{''.join(children)}</{tag}>"
+    head = "".join(f" {key}={quoteattr(x)}" for key, x in printable.items())
+    return f"<{tag}{head}>{''.join(children)}</{tag}>"
 
 
 def _list(tag: str, items: Iterable[str]) -> str:
@@ -232,8 +244,13 @@ class _Export:
         )
         for k, event in enumerate(events):
             condition, assignments = self._trigger(event)
-            options = {"initialValue": "changes" in event.options, "persistent": "rechecked" not in event.options}
-            settings = (_tag("eventAssignment", self._math(x), variable=self._ids[name]) for name, x in assignments)
+            options = {
+                "initialValue": "changes" in event.options,
+                "persistent": "rechecked" not in event.options,
+            }
+            settings = (
+                _tag("eventAssignment", self._math(x), variable=self._ids[name]) for name, x in assignments
+            )
             yield _tag(
                 "event",
                 _tag("trigger", self._math(condition, condition=True), **options),

@@ -193,13 +193,15 @@ class Formulas:
             digits, _, power = repr(node.getMantissa()).partition("e")
             return literal(float(f"{digits}e{int(power or 0) + node.getExponent()}"))
         if kind == "RATIONAL":
-            return number(node.getNumerator()) / node.getDenominator()
+            return number(node.getNumerator()) / number(node.getDenominator())
         if node.isNumber():
             return literal(node.getValue())
         args = [self.read(child, bound, depth + 1) for child in _operands(node, kind in ("PLUS", "TIMES"))]
         if kind == "FUNCTION":
             return self._call(node.getName(), tuple(args), depth)
-        counts, build = ((1,), self._rate_of) if kind == "FUNCTION_RATE_OF" else _operator(kind, node)
+        if kind == "FUNCTION_RATE_OF" and len(args) == 1:
+            return self._rate_of(args[0])
+        counts, build = _operator(kind, node)
         if len(args) not in counts:
             raise KermackError(f"MathML's '{node.getName() or kind}' cannot take {len(args)} arguments")
         return build(*args)

@@ -37,7 +37,9 @@ class _Translation:
         network.define_rates()
         formulas = [y for x in self._events for y in (x.condition, x.delay, *x.assignments.values())]
         self._roles = roles = Roles(network, {name for x in self._events for name in x.assignments}, formulas)
-        check_size([*formulas, *roles.formulas.values(), *roles.equations.values(), *roles.histories.values()])
+        check_size(
+            [*formulas, *roles.formulas.values(), *roles.equations.values(), *roles.histories.values()]
+        )
         self._counters = set(extras.get("counters", "").split()) & set(map(counter_of, self._events))
         #: The reactions whose rates need a name, as well as or instead of a flow.
         self._named = roles.used | set(names_in(*roles.equations.values()))

@@ -134,7 +134,9 @@ class Network:
             quantity = self.quantities[name := self.target(rule.getVariable())]
             if quantity.rule or quantity.rate or (name in started and not rule.isRate()):
                 raise KermackError(f"{name} is set by two rules, or by a rule and an initial assignment")
-            setattr(quantity, "rate" if rule.isRate() else "rule", self.formula(rule.getMath(), quantity.size))
+            setattr(
+                quantity, "rate" if rule.isRate() else "rule", self.formula(rule.getMath(), quantity.size)
+            )
         for name, quantity in self.quantities.items():
             # The rule gives the change of a concentration, and the amount grows with the compartment too.
             if quantity.rate and quantity.size is not ONE and (growth := self._growth(quantity)):
@@ -165,12 +167,17 @@ class Network:
             bound[local.getId()] = symbol(name)
         self.quantities[label].rule = self.formula(law.getMath(), bound=bound)
         found = self.reactions[label] = Reaction(reaction.getReversible())
-        sides = (reaction.getListOfReactants(), found.reactants), (reaction.getListOfProducts(), found.products)
+        sides = (
+            (reaction.getListOfReactants(), found.reactants),
+            (reaction.getListOfProducts(), found.products),
+        )
         for references, side in sides:
             for reference in references:
                 name = self.names.get(reference.getSpecies(), "")
                 if not name or self.quantities[name].role != "species":
-                    raise KermackError(f"reaction {label} uses the unknown species '{reference.getSpecies()}'")
+                    raise KermackError(
+                        f"reaction {label} uses the unknown species '{reference.getSpecies()}'"
+                    )
                 if self.quantities[name].free:
                     side[name] = side.get(name, ZERO) + self._count(reference, label)
 

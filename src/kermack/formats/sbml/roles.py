@@ -9,7 +9,18 @@ from kermack.formats.sbml.document import unsupported
 from kermack.formats.sbml.formulas import LARGEST_FORMULAS, UNDEFINED, check_size
 from kermack.formats.sbml.network import Network
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import ONE, TIME, Expr, fold, names_in, number, rebuild, substitute, symbol, walk
+from kermack.model.expression import (
+    ONE,
+    TIME,
+    Expr,
+    fold,
+    names_in,
+    number,
+    rebuild,
+    substitute,
+    symbol,
+    walk,
+)
 
 _LARGEST_COEFFICIENT = 1_000_000
 
@@ -106,7 +117,9 @@ class Roles:
     def _counted(self, name: str) -> bool:
         """Whether every reaction moves a whole number of a species, as flows do."""
         reactions = (self._network.reactions[label] for label in self._network.changes.get(name, ()))
-        counts = (self.count(side[name]) for x in reactions for side in (x.reactants, x.products) if name in side)
+        counts = (
+            self.count(side[name]) for x in reactions for side in (x.reactants, x.products) if name in side
+        )
         return self._network.quantities[name].factor is ONE and all(
             x.op == "number" and x.value.is_integer() and 0 <= x.value <= _LARGEST_COEFFICIENT for x in counts
         )
@@ -141,4 +154,6 @@ def _in_order(definitions: Mapping[str, Expr]) -> list[str]:
     try:
         return list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
-        raise unsupported(f"a loop of rules or assignments ({' uses '.join(error.args[1][:-9:-1])})") from None
+        raise unsupported(
+            f"a loop of rules or assignments ({' uses '.join(error.args[1][:-9:-1])})"
+        ) from None
