@@ -103,8 +103,10 @@ def _quotient(expression: Any) -> Expr:
     coefficient, rest = expression.as_coeff_Mul()
     if not coefficient.is_Rational:
         raise UnavailableError("the closed form is not finite")
-    decimal = coefficient.q > 12 and 10**15 % coefficient.q == 0
-    above = [number(float(abs(coefficient)) if decimal else abs(coefficient.p))]
+    decimal = (coefficient.q > 12 and 10**15 % coefficient.q == 0) or max(
+        abs(coefficient.p), coefficient.q
+    ) > 10**6
+    above = [number(float(f"{float(abs(coefficient)):.12g}") if decimal else abs(coefficient.p))]
     below = [ONE if decimal else number(coefficient.q)]
     for factor in sorted(rest.as_ordered_factors(), key=lambda factor: not factor.is_Symbol):
         inverse = factor.is_Pow and factor.exp.is_negative

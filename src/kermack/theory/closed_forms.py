@@ -14,6 +14,7 @@ from kermack.model.evaluation import evaluate
 from kermack.model.expression import ZERO, Expr, fold, rebuild, substitute, symbol
 from kermack.model.model import Model
 from kermack.model.operations import Array
+from kermack.model.printing import to_text
 from kermack.model.properties import depends_on
 from kermack.model.stays import visible
 from kermack.theory.algebra import budget, exact, from_sympy, tidy, to_sympy
@@ -27,6 +28,7 @@ from kermack.theory.unavailable import UnavailableError
 
 SECONDS = 4.0
 MOST_CARRIERS = 30
+LONGEST_TEXT = 10_000
 
 
 def reproduction_formula(derivation: Derivation, quantity: str = "R0") -> Expr:
@@ -56,11 +58,13 @@ def _checked(formula: Any, derivation: Derivation, quantity: str) -> Expr:
         evaluate([expression], derivation.model.values)[0], getattr(derivation, quantity), rel_tol=1e-8
     ):
         raise UnavailableError("no closed form was found")
+    if len(to_text(expression)) > LONGEST_TEXT:
+        raise UnavailableError("the closed form is too long to read")
     return expression
 
 
 def smooth_rates(dynamics: Dynamics, state: Array) -> list[Expr]:
-    """The rates, with each choice that depends on the state replaced by the branch taken at `state`."""
+    """The rates, with each choice replaced by the branch taken at `state`."""
     rates = dynamics.structure.rates
     values = {**dynamics.steady.values, **dict(zip(dynamics.names, state.tolist(), strict=True))}
     moving = depends_on(rates, set(dynamics.names))
@@ -68,7 +72,7 @@ def smooth_rates(dynamics: Dynamics, state: Array) -> list[Expr]:
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if (branch := exact_branch(node, args, values)) is not None:
             return branch
-        if node.op in ("if", "min", "max", "abs") and moving[node.args[0] if node.op == "if" else node]:
+        if node.op == "if" or (node.op in ("min", "max", "abs") and moving[node]):
             first, last = evaluate([node.args[0], node.args[-1]], values)
             if node.op == "if":
                 return args[1] if first else args[2]

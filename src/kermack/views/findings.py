@@ -33,6 +33,8 @@ _MEANINGS = {
 def _minor_outbreak(analysis: Analysis) -> float | None:
     """A probability that is too small for a real number is not shown as impossible."""
     chance = analysis.minor_outbreak_probability
+    if (analysis.R_at_start or 0) > 1 > (analysis.R0 or 1):
+        return None  # it is for the settled population, and would belie the run
     return 1e-300 if chance == 0 and all((analysis.extinction_probabilities or {}).values()) else chance
 
 

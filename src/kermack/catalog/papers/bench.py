@@ -26,7 +26,7 @@ Parts = Iterator[Check | Panel | str]
 @functools.cache
 def _catalogued(name: str) -> Model:
     # By path, because a user's file of the same name would otherwise come first.
-    return kermack.load(Path(__file__).parent.parent / "models" / f"{name}.epi")
+    return kermack.load(Path(__file__).parent.parent / "files" / f"{name}.epi")
 
 
 def _settable(model: Model) -> list[str]:
