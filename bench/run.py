@@ -10,6 +10,7 @@ import commands
 import delayed
 import derivation
 import deterministic
+import large
 import stochastic
 
 from kermack.native.compiler import host
@@ -21,6 +22,7 @@ WORKLOADS = (
     delayed.dde,
     delayed.sde,
     deterministic.compiling,
+    large.large,
     derivation.analysis,
     commands.run,
     commands.reproduce,

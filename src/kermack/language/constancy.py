@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 from kermack.model.events import assigned_parameters, followers
-from kermack.model.expression import Expr, names_in, walk
+from kermack.model.expression import DELAYED, TIMED, Expr, marked, names_in, walk
+from kermack.model.properties import depends_on
 from kermack.model.source import Span
 from kermack.model.stays import stays_of
 from kermack.model.structure import Structure
@@ -18,12 +19,13 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
         causes = {moving[name] for name in names_in(*structure.inline(formulas)) if name in moving} - {but}
         return min(causes, key=lambda name: (name != "t", name), default="")
 
+    moves = depends_on(structure.inline(structure.definitions[name] for name in parameters), {"t", *states})
     for name, formula in structure.definitions.items():
-        if name in parameters and cause([formula]):
+        if name in parameters and moves[structure.inline([formula])[0]]:
             message = f"parameter {name} depends on {cause([formula])}, which changes during a run"
             raise structure.spans[name].error(message, f"For a standing formula, write: let {name} = ...")
         if name in states:
-            if cause([formula]) == "t":
+            if marked(structure.inline([formula]), TIMED):
                 raise structure.spans[name].error(f"the starting value of {name} cannot depend on t")
             moving[name] = name
     if _delays((structure.definitions[name] for name in structure.states), structure):
@@ -66,8 +68,8 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
         for x in (*event.assignments.values(), event.condition)
         if x
     ]
-    if any(node.op == "delay" for node in walk(formula for formula, _ in placed)):
-        for formula, span in placed:
+    for formula, span in placed:
+        if formula.marks & DELAYED:
             needs.append(
                 ("the lag of a delay", cause(x.args[1] for x in walk([formula]) if x.op == "delay"), span)
             )
@@ -77,4 +79,4 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
 
 
 def _delays(formulas: Iterable[Expr], structure: Structure) -> bool:
-    return any(node.op == "delay" for node in walk(structure.inline(formulas)))
+    return bool(marked(structure.inline(formulas), DELAYED))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from kermack.language.scope import Context, Member, Scope
+from kermack.language.scope import LARGEST_EXPANSION, Context, Member, Scope, too_large
 from kermack.language.syntax import Node
 from kermack.language.tables import table_labels, table_values
 from kermack.model.evaluation import evaluate
@@ -121,6 +121,8 @@ class Declarations(Scope):
                 for node in domain.children:
                     if node.kind == "range":
                         labels += self.whole_range(node, Context())
+                        if len(labels) > LARGEST_EXPANSION:
+                            raise too_large(node)
                     elif node.kind == "call" and node.children[0].text == "table":
                         labels += table_labels(node, name)
                     elif node.kind == "sum" and all(x.kind != "reference" for x in node.children):
@@ -128,7 +130,8 @@ class Declarations(Scope):
                     else:
                         labels.append(node.bare_name or self.label(node, Context()))
             self.spend(len(labels), domain)
-            if len(set(map(str, labels))) < len(labels):
+            one_range = [node.kind for node in domain.children] == ["range"]
+            if not one_range and len(set(map(str, labels))) < len(labels):
                 raise domain.span.error(f"index {name} holds the same label twice")
             self._indices[name] = Index(name, tuple(labels))
         return self._indices[name]
@@ -160,9 +163,7 @@ class Declarations(Scope):
             names = [index.name for index in spread.values()]
             for positions in itertools.product(*(range(len(index.labels)) for index in spread.values())):
                 entry = tuple(zip(positions, spread.values(), strict=True))
-                members = {
-                    i: Member(index.labels[p], index) for i, (p, index) in zip(spread, entry, strict=True)
-                }
+                members = {i: self.members(index)[p] for i, (p, index) in zip(spread, entry, strict=True)}
                 bound = {x: m for x, m in zip(names, members.values(), strict=True) if names.count(x) == 1}
                 yield self.key(subscripts, context, members), Context({**context.members, **bound}, entry)
 
@@ -187,7 +188,7 @@ class Declarations(Scope):
         found = []
         for name in names:
             entry = tuple(zip(places[name], family.indices, strict=True))
-            members = {index.name: Member(index.labels[position], index) for position, index in entry}
+            members = {index.name: self.members(index)[position] for position, index in entry}
             found.append((name, Context({**members, **context.members}, entry)))
         return found
 

@@ -1,10 +1,13 @@
 """Flow statements to flows, one for each turn of their loops."""
 
+import functools
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from kermack.errors import suggestion
 from kermack.language.declarations import Declarations, Key
+from kermack.language.memo import Memo
 from kermack.language.scope import Context
 from kermack.language.syntax import Node
 from kermack.model.expression import symbol
@@ -23,10 +26,11 @@ def expand_flows(
     keys: dict[str, list[Key]] = {}
     first: dict[str, tuple[Node, str]] = {}
     owners: dict[str, Node] = {}
+    sides = Memo(functools.partial(_side, scope), scope.unwritten)
     for statement, description in statements:
         label, left, right, rate, loops = statement.children
         for context in scope.repeat(loops.children, Context()):
-            sources, targets = _side(scope, left, context), _side(scope, right, context)
+            sources, targets = sides.get(left, context), sides.get(right, context)
             if not sources and not targets:
                 raise statement.span.error("a flow needs a compartment on at least one side of the arrow")
             text = ""
@@ -43,12 +47,13 @@ def expand_flows(
                 keys.setdefault(name, []).append(key)
             if rate.kind == "stay":
                 stay, leaving = _stay(scope, rate, context), symbol(f"exit({next(iter(sources), '')})")
+                scope.spend(stay.shape, rate)
                 flows.append(Flow(text, sources, targets, leaving, rate.span, description, stay))
             else:
                 flows.append(
                     Flow(text, sources, targets, scope.expression(rate, context), rate.span, description)
                 )
-    _check_stays(flows)
+    _check_stays(scope, flows, statements)
     families = {
         name: Family(
             name, "flow", scope.axes(name, keys[name], len(label.children) - 1), description, label.span
@@ -99,7 +104,7 @@ def _stay(scope: Declarations, node: Node, context: Context) -> Stay:
     return Stay(scope.expression(given[wanted[-1]], context), shape)
 
 
-def _check_stays(flows: Sequence[Flow]) -> None:
+def _check_stays(scope: Declarations, flows: Sequence[Flow], statements: Sequence[tuple[Node, str]]) -> None:
     timed: dict[str, Flow] = {}
     for flow in (flow for flow in flows if flow.stay):
         if list(flow.sources.values()) != [1]:
@@ -108,8 +113,11 @@ def _check_stays(flows: Sequence[Flow]) -> None:
         if timed.setdefault(source, flow) is not flow:
             hint = "For a choice of outcomes, end the stay in a short-lived compartment with several exits."
             raise flow.span.error(f"{source} already has a stay, on line {timed[source].span.line}", hint)
-    for flow in (flow for flow in flows if not flow.stay):
+    for flow in (flow for flow in flows if timed and not flow.stay):
         leaving = [name for name, change in flow.changes.items() if change < 0 and name in timed]
+        for stay in (timed[name].stay for name in leaving):
+            # Every stage has a copy of this exit.
+            scope.spend(stay.shape if stay else 0, replace(statements[0][0], span=flow.span))
         if sum(-flow.changes[name] for name in leaving) > 1:
             raise flow.span.error(
                 f"a flow may take only one individual from a compartment with a stay, such as {leaving[0]}"

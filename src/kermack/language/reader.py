@@ -5,7 +5,7 @@ import graphlib
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -17,9 +17,11 @@ from kermack.language.events import events
 from kermack.language.flows import expand_flows
 from kermack.language.lines import Statement, cleaned, statements
 from kermack.language.scope import Context
+from kermack.language.sizes import refuse_if_too_large
 from kermack.language.syntax import Node, parse_rule
+from kermack.model.collection import no_collection
 from kermack.model.contacts import warn_of_transposed
-from kermack.model.expression import ZERO, Expr, names_in
+from kermack.model.expression import ZERO, Expr, walk
 from kermack.model.model import Model
 from kermack.model.source import Source, Span
 from kermack.model.structure import Kind, Structure
@@ -30,6 +32,7 @@ _DECLARES: dict[str, Kind] = {
     "let": "let",
     "variables": "variable",
 }
+_LONG_SUM = 32
 _RULES = {
     **dict.fromkeys(_DECLARES, "declarations"),
     "history": "declarations",
@@ -109,12 +112,14 @@ class _Text:
         return text[1:-1] if code.startswith('"') else text
 
 
+@no_collection()
 def read_structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     """Expand a model's text, with `settings` in place of the values that size its indices."""
     text = _Text(source)
     nodes = text.nodes
     scope = Declarations(text.items, nodes["index"], nodes["environment"], settings)
     indices = {name: scope.index(name) for name in scope.index_names()}
+    refuse_if_too_large(scope, text.items, [node for found in nodes.values() for node in found])
     families = {name: scope.family(name) for name in scope.names()}
     if not any(family.kind in ("compartment", "variable") for family in families.values()):
         raise KermackError(f"{source.name} declares no compartments. Start with: compartments S = 999, I = 1")
@@ -165,9 +170,20 @@ def read_structure(source: Source, settings: Mapping[str, Any]) -> Structure:
 
 
 def _in_order(definitions: Mapping[str, Expr], spans: Mapping[str, Span]) -> dict[str, Expr]:
-    graph = {name: [x for x in names_in(formula) if x != "t"] for name, formula in definitions.items()}
+    # A long sum is a vertex of its own, so that a total which many formulas share is searched once.
+    sums = {node: None for node in walk(definitions.values()) if len(node.args) > _LONG_SUM}
+
+    def uses(roots: Sequence[Expr]) -> list[str | Expr]:
+        nodes = walk(roots, sums)
+        parts = (*roots, *(arg for node in nodes for arg in node.args))
+        return [*(x.name for x in nodes if x.name not in ("", "t")), *(x for x in parts if x in sums)]
+
+    graph: dict[str | Expr, list[str | Expr]] = {name: uses([x]) for name, x in definitions.items()}
+    graph |= {node: uses(node.args) for node in sums}
     try:
-        return {name: definitions[name] for name in graphlib.TopologicalSorter(graph).static_order()}
+        order = graphlib.TopologicalSorter(graph).static_order()
+        return {name: definitions[name] for name in order if isinstance(name, str)}
     except graphlib.CycleError as error:
-        cycle = error.args[1][::-1]
-        raise spans[cycle[0]].error(f"{cycle[0]} depends on itself: {' uses '.join(cycle)}") from None
+        cycle = [name for name in error.args[1][:0:-1] if isinstance(name, str)]
+        path = " uses ".join([*cycle, cycle[0]])
+        raise spans[cycle[0]].error(f"{cycle[0]} depends on itself: {path}") from None

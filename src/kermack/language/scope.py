@@ -9,9 +9,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from kermack.errors import listing, suggestion
+from kermack.errors import KermackError, listing, suggestion
 from kermack.language.functions import FUNCTIONS, REDUCTIONS, SCHEDULES, modulo
-from kermack.language.syntax import Node
+from kermack.language.memo import Memo, Unwritten
+from kermack.language.syntax import Node, names_under
 from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, number, symbol, total
 from kermack.model.operations import COMPARISONS
 from kermack.model.settings import match_name
@@ -21,7 +22,14 @@ LARGEST_EXPANSION = 2_000_000
 _COMPARISONS = {sign: op for op, sign in COMPARISONS.items()} | {"≤": "le", "≥": "ge", "≠": "ne"}
 
 
-@dataclass(frozen=True, slots=True)
+def too_large(node: Node) -> KermackError:
+    return node.span.error(
+        f"the model expands to more than the limit of {LARGEST_EXPANSION:,} terms",
+        "Use smaller indices, or give an inner sum a name of its own with let.",
+    )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class Member:
     """The value of a loop variable: a label of `index`, a number, or a name listed in the loop."""
 
@@ -30,7 +38,10 @@ class Member:
     formula: Expr | None = None
 
 
-@dataclass(frozen=True, slots=True)
+_numbered = functools.lru_cache(maxsize=100_000)(Member)
+
+
+@dataclass(slots=True)
 class Context:
     """The loop variables in force, and the element being defined (which picks the entry of a list)."""
 
@@ -48,6 +59,11 @@ class Scope(ABC):
 
     def __init__(self) -> None:
         self._expanded = 0
+        self.unwritten = Unwritten()
+        #: The expression that a formula stands for.
+        self.expression = Memo(self._expression, self.unwritten).get
+        self._domains = Memo(self.domain, self.unwritten)
+        self._members: dict[int, tuple[Index, list[Member]]] = {}
         self.requirements: dict[Expr, Requirement] = {}
 
     @abstractmethod
@@ -81,7 +97,7 @@ class Scope(ABC):
     def spend(self, count: int, node: Node) -> None:
         self._expanded += count
         if self._expanded > LARGEST_EXPANSION:
-            raise node.span.error(f"the model expands to more than the limit of {LARGEST_EXPANSION:,} terms")
+            raise too_large(node)
 
     # Loops
 
@@ -95,25 +111,45 @@ class Scope(ABC):
             name, domain = loop.children
             if name.text == "t":
                 raise name.span.error("'t' is the time, and cannot be a loop variable")
-            turns = []
-            for outer in contexts:
-                members = self.domain(domain, outer)
-                # The size is charged in advance, so that too large a product is refused at once.
-                self.spend(len(members) * len(contexts) if outer is contexts[0] else 0, loop)
-                turns += [outer.binding(name.text, member) for member in members]
-            contexts = turns
+            # The size is charged in advance, so that too large a product is refused at once.
+            if self._varies(domain, loops):
+                for outer in contexts:
+                    self.spend(self._count(domain, outer), loop)
+            elif contexts:
+                self.spend(self._count(domain, contexts[0]) * len(contexts), loop)
+            contexts = [
+                Context({**outer.members, name.text: member}, outer.entry, outer.element)
+                for outer in contexts
+                for member in self._domains.get(domain, outer)
+            ]
         return iter(contexts)
+
+    @staticmethod
+    def _varies(domain: Node, loops: Sequence[Node]) -> bool:
+        variables = {loop.children[0].text for loop in loops if loop.kind == "loop"}
+        return not variables.isdisjoint(names_under(domain))
+
+    def members(self, index: Index) -> list[Member]:
+        """Always the same objects, because results are kept by their identity."""
+        if id(index) not in self._members:
+            self._members[id(index)] = index, [Member(label, index) for label in index.labels]
+        return self._members[id(index)][1]
+
+    def _count(self, domain: Node, context: Context) -> int:
+        if all(item.kind == "range" for item in domain.children):
+            return sum(len(self.whole_range(item, context)) for item in domain.children)
+        return len(self._domains.get(domain, context))
 
     def domain(self, node: Node, context: Context) -> list[Member]:
         members: list[Member] = []
         for item in node.children:
             name = item.bare_name
             if item.kind == "range":
-                members += map(Member, self.whole_range(item, context))
+                members += map(_numbered, self.whole_range(item, context))
             elif name in context.members:
                 members.append(context.members[name])
             elif name in self.index_names():
-                members += [Member(label, self.index(name)) for label in self.index(name).labels]
+                members += self.members(self.index(name))
             elif name or item.kind == "STRING":
                 members.append(self._listed_name(item, name or item.text[1:-1]))
             elif item.kind == "reference":
@@ -173,9 +209,10 @@ class Scope(ABC):
         if subscripts:
             axes = [self._labels(*pair, context) for pair in zip(subscripts, family.indices, strict=True)]
         else:
+            self.unwritten.uses += bool(family.indices)
             axes = [self._implied_labels(index, context) for index in family.indices]
+        self.spend(math.prod(map(len, axes)) - 1, node)
         names = [element_name(family.name, key) for key in itertools.product(*axes)]
-        self.spend(len(names) - 1, node)
         defined = [name for name in names if self.defines(family.name, name)]
         if len(names) == 1 and not defined:
             raise node.span.error(f"{names[0]} is not defined")
@@ -239,7 +276,7 @@ class Scope(ABC):
 
     # Expressions
 
-    def expression(self, node: Node, context: Context) -> Expr:
+    def _expression(self, node: Node, context: Context) -> Expr:
         children = node.children
         match node.kind:
             case "NUMBER":
@@ -271,6 +308,7 @@ class Scope(ABC):
                 tests = [self._compare(children[i : i + 3], context) for i in range(0, len(children) - 1, 2)]
                 return functools.reduce(functools.partial(apply, "and"), tests)
             case "list":
+                self.unwritten.uses += 1
                 return self._list_entry(node, context)
             case "call" | "generator":
                 return self._call(node, context)
@@ -348,6 +386,7 @@ class Scope(ABC):
     def _call(self, node: Node, context: Context) -> Expr:
         head, *rest = node.children
         if node.kind == "call" and head.text in ("table", *SCHEDULES):
+            self.unwritten.uses += head.text == "table"
             return self.table(node, context) if head.text == "table" else self._schedule(node, context)
         function = FUNCTIONS.get(head.text)
         if function is None:

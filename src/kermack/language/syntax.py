@@ -60,6 +60,18 @@ class Node:
         return self.children[0].text if self.kind == "reference" and len(self.children) == 1 else ""
 
 
+def names_under(node: Node) -> tuple[str, ...]:
+    """Every name that is written in a node, once."""
+    names: dict[str, None] = {}
+    waiting = [node]
+    while waiting:
+        part = waiting.pop()
+        waiting += part.children
+        if part.kind == "NAME":
+            names[part.text] = None
+    return tuple(names)
+
+
 @functools.cache
 def _parser() -> lark.Lark:
     grammar = resources.files(__package__).joinpath("grammar.lark").read_text(encoding="utf-8")

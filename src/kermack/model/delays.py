@@ -4,15 +4,28 @@ from collections.abc import Mapping
 
 from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import TIME, Expr, fold, names_in, rebuild, substitute, symbol, walk
+from kermack.model.expression import (
+    DELAYED,
+    TIME,
+    Expr,
+    fold,
+    marked,
+    names_in,
+    rebuild,
+    substitute,
+    symbol,
+    walk,
+)
 from kermack.model.model import Model
 from kermack.model.printing import to_text
 from kermack.model.structure import Structure
 
+MOST_DELAYED_TERMS = 100_000
+
 
 def lags_of(structure: Structure) -> list[Expr]:
     def find() -> list[Expr]:
-        nodes = walk([*structure.dynamic, *structure.inline(map(symbol, structure.lets))])
+        nodes = walk(marked([*structure.dynamic, *structure.inline(map(symbol, structure.lets))], DELAYED))
         return list(dict.fromkeys(node.args[1] for node in nodes if node.op == "delay"))
 
     return structure.derived("lags", find)
@@ -34,6 +47,7 @@ def with_lagged_symbols(model: Model) -> Model:
 
 def _resolved(structure: Structure, zeros: frozenset[Expr]) -> Structure:
     states, lagged = set(structure.states), dict(structure.lagged)
+    nested = 0
 
     def earlier(name: str, lag: Expr) -> Expr:
         if name == "t":
@@ -46,10 +60,19 @@ def _resolved(structure: Structure, zeros: frozenset[Expr]) -> Structure:
         return symbol(f"delay({name}, {to_text(lag)})")
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
+        nonlocal nested
         if node.op != "delay":
             return rebuild(node, args)
         if node.args[1] in zeros:
             return args[0]
+        if node.args[0].marks & DELAYED:
+            # Each level may double the number of lags, and lengthens their names.
+            nested += sum(1 + len(part.name) // 4 for part in walk(args[:1]))
+            if nested > MOST_DELAYED_TERMS:
+                raise KermackError(
+                    f"delays within delays expand to more than the limit of {MOST_DELAYED_TERMS:,} terms. "
+                    "Nest fewer of them, or use a stay."
+                )
         return substitute(args[:1], {symbol(name): earlier(name, args[1]) for name in names_in(args[0])})[0]
 
     return structure.rewritten(lambda formulas: fold(formulas, visit), lagged=lagged)

@@ -10,14 +10,14 @@ from kermack.model.expression import Expr, walk
 from kermack.model.operations import OPERATIONS, Array, scalar_value
 
 
-def evaluate(roots: Sequence[Expr], values: Mapping[str, float]) -> list[float]:
-    """The value of each expression, given the values of its symbols."""
-    known: dict[Expr, float] = {}
-    for node in walk(root for root in roots if root.args):
-        if node.args:
-            known[node] = scalar_value(node.op, [known[arg] for arg in node.args])
-        else:
-            known[node] = _leaf(node, values)
+def evaluate(
+    roots: Sequence[Expr], values: Mapping[str, float], known: dict[Expr, float] | None = None
+) -> list[float]:
+    """The value of each expression, given the values of its symbols. `known` keeps those of its parts."""
+    known = {} if known is None else known
+    result = known.__getitem__
+    for node in walk([root for root in roots if root.args], known):
+        known[node] = scalar_value(node.op, [*map(result, node.args)]) if node.args else _leaf(node, values)
     return [known[root] if root.args else _leaf(root, values) for root in roots]
 
 

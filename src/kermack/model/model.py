@@ -12,7 +12,7 @@ from typing import Any
 
 from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import Expr, walk
+from kermack.model.expression import Expr, fold
 from kermack.model.latex import equations_to_latex
 from kermack.model.settings import element_values, finite_number, merged, settable_name
 from kermack.model.structure import Flow, Structure
@@ -148,27 +148,33 @@ def _restore(resize: Callable[[Mapping[str, Any]], Structure], settings: Mapping
     return Model(resize(settings), settings)
 
 
-def _formulas(structure: Structure) -> list[tuple[str, Expr, list[Expr]]]:
+def _formulas(structure: Structure) -> list[tuple[str, Expr]]:
     lets = set(structure.lets)
     names = [name for name in structure.definitions if name not in lets]
-    formulas = structure.inline(structure.definitions[name] for name in names)
-    return [
-        (name, formula, [node.args[1] for node in walk([formula]) if node.op == "div"])
-        for name, formula in zip(names, formulas, strict=True)
-    ]
+    return list(zip(names, structure.inline(structure.definitions[name] for name in names), strict=True))
 
 
 def _resolve(structure: Structure, overrides: Mapping[str, float]) -> dict[str, float]:
     values: dict[str, float] = {}
-    for name, formula, divisors in structure.derived("formulas", lambda: _formulas(structure)):
+    known: dict[Expr, float] = {}
+    by_zero: dict[Expr, bool] = {}
+
+    def divides_by_zero(node: Expr, args: list[bool]) -> bool:
+        return any(args) or (node.op == "div" and known[node.args[1]] == 0)
+
+    for name, formula in structure.derived("formulas", lambda: _formulas(structure)):
         if name in overrides or formula.op == "number":
             values[name] = overrides.get(name, formula.value)
             continue
-        values[name], *denominators = evaluate([formula, *divisors], values)
+        (values[name],) = evaluate([formula], values, known)
         # "Zero wins" is for empty compartments. A value that is 0 / 0 is a mistake.
-        if not math.isfinite(values[name]) or (0 in denominators and formula.op == "div"):
-            cause = "divides by zero" if 0 in denominators else f"is {values[name]}, not a finite number"
-            raise structure.spans[name].error(f"the value of {name} {cause}")
+        if formula.op == "div" or not math.isfinite(values[name]):
+            if fold([formula], divides_by_zero, by_zero)[0]:
+                raise structure.spans[name].error(f"the value of {name} divides by zero")
+            if not math.isfinite(values[name]):
+                raise structure.spans[name].error(
+                    f"the value of {name} is {values[name]}, not a finite number"
+                )
     for requirement in structure.requirements:
         if not evaluate(structure.inline([requirement.condition]), values)[0]:
             raise requirement.span.error(requirement.message)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from kermack.model.expression import Expr, fold
+from kermack.model.expression import Expr, fold, walk
 from kermack.model.operations import COMPARISONS
 
 _ZERO_AT_ZERO = frozenset(
@@ -15,7 +15,9 @@ _KEEP_SIGN = frozenset({"add", "mul", "div", "min", "floor", "ceil", "expm1", "l
 def depends_on(roots: Sequence[Expr], names: Collection[str]) -> dict[Expr, bool]:
     """For every node under the roots, whether it uses any of the names."""
     known: dict[Expr, bool] = {}
-    fold(roots, lambda node, args: node.name in names or any(args), known)
+    wanted, result = set(names), known.__getitem__
+    for node in walk(roots):
+        known[node] = any(map(result, node.args)) if node.args else node.name in wanted
     return known
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar, cast
 
+from kermack.model.collection import no_collection
 from kermack.model.expression import ZERO, Expr, fold, rebuild, symbol, total
 from kermack.model.source import Source, Span
 
@@ -85,8 +86,10 @@ class Flow:
     @cached_property
     def changes(self) -> dict[str, int]:
         """The net change that one event makes to each compartment that it changes."""
-        net = {x: self.targets.get(x, 0) - self.sources.get(x, 0) for x in (*self.sources, *self.targets)}
-        return {name: change for name, change in net.items() if change}
+        net = {name: -count for name, count in self.sources.items()}
+        for name, count in self.targets.items():
+            net[name] = net.get(name, 0) + count
+        return {name: change for name, change in net.items() if change} if 0 in net.values() else net
 
     @property
     def arrow(self) -> str:
@@ -173,7 +176,8 @@ class Structure:
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
         """Keep something that depends on the structure alone, such as its machine code."""
         if key not in self._derived:
-            self._derived[key] = make()
+            with no_collection():
+                self._derived[key] = make()
         return cast("T", self._derived[key])
 
     def elements(self, name: str) -> tuple[str, ...]:
@@ -237,7 +241,11 @@ class Structure:
 
     def inline(self, expressions: Iterable[Expr]) -> list[Expr]:
         """Replace each `let` by its formula, which leaves states, parameters and time."""
-        return fold(list(expressions), rebuild, self._inlined)
+        roots, known = list(expressions), self._inlined
+        try:
+            return [known[root] for root in roots]
+        except KeyError:
+            return fold(roots, rebuild, known)
 
     @cached_property
     def rates(self) -> list[Expr]:

@@ -12,7 +12,10 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from kermack.native.compiler import host
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kermack.native.compiler import Kernel, compile_kernel, host
 
 REAL, WORD, FLAG = "double", "i64", "i1"
 _CONDITIONS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
@@ -128,6 +131,7 @@ class Builder:
         self.name = name
         self.lines: list[str] = ["entry:"]
         self.preamble: dict[str, None] = {}
+        self.tables: list[NDArray[np.int32]] = []
         self._block = "entry"
         self._count = 0
         # What each row is known to hold, which keeps straight-line code in registers.
@@ -158,6 +162,11 @@ class Builder:
         index = row if isinstance(row, int) else self.scalar(f"add i64 {row.counter}, {row.offset}")
         return self.scalar(f"getelementptr [{self.width} x double], ptr %work, i64 {index}")
 
+    def shifted(self, row: int | Row, by: Row) -> Row:
+        if isinstance(row, int):
+            return by + row
+        return Row(self.scalar(f"add i64 {row.counter}, {by.counter}"), row.offset + by.offset)
+
     def load(self, row: int | Row, kind: str = REAL) -> Value:
         if isinstance(row, int) and row in self._held and self._held[row].kind == kind:
             return self._held[row]
@@ -175,6 +184,27 @@ class Builder:
             self._held[row] = value
         else:
             self._held.clear()
+
+    def table(self, entries: ArrayLike) -> str:
+        """A pointer to whole numbers that all lanes share. They are data, and cost no time to compile."""
+        self.tables.append(np.array(entries, dtype=np.int32, order="C"))
+        return self.scalar(f"inttoptr i64 {self.tables[-1].ctypes.data} to ptr")
+
+    def record(self, table: str, number: Row, length: int = 1) -> list[Row]:
+        """The entries of one record, in a table whose records have this length."""
+        place = self.scalar(f"add i64 {number.counter}, {number.offset}")
+        start = self.scalar(f"getelementptr [{length} x i32], ptr {table}, i64 {place}")
+        places = (self.scalar(f"getelementptr i32, ptr {start}, i64 {k}") for k in range(length))
+        entries = (self.scalar(f"load i32, ptr {place}, align 4") for place in places)
+        return [Row(self.scalar(f"sext i32 {entry} to i64")) for entry in entries]
+
+    def real(self, entry: Row) -> Value:
+        """An entry of a table, as a real in every lane."""
+        name = self.scalar(f"sitofp i64 {entry.counter} to double")
+        if self.width == 1:
+            return Value(self, REAL, name)
+        first = self.emit(REAL, f"insertelement {self.type(REAL)} poison, double {name}, i32 0")
+        return self.emit(REAL, f"shufflevector {first}, {first}, <{self.width} x i32> zeroinitializer")
 
     def intrinsic(self, name: str, *args: Value) -> Value:
         suffix = "f64" if self.width == 1 else f"v{self.width}f64"
@@ -212,6 +242,7 @@ class Builder:
     def call(self, other: Builder, argument: int = 0) -> None:
         """Run another function on the same work array."""
         self.preamble |= other.preamble
+        self.tables += other.tables
         self.preamble[other.definition()] = None
         self.scalar(f"call i64 @{other.name}(ptr %work, i64 {argument})")
         self._held.clear()
@@ -246,6 +277,20 @@ class Builder:
         after = self.fresh()
         self.lines.append(f"br i1 {done}, label %{after}, label %{label}")
         self._begin(after)
+
+    def cases(self, entry: Row, count: int) -> Iterator[int]:
+        """Write the code for each value from 0 to `count - 1`. Only that for the value of `entry` runs."""
+        labels, after = [self.fresh() for _ in range(count)], self.fresh()
+        targets = " ".join(f"i64 {k}, label %{label}" for k, label in enumerate(labels))
+        self.lines.append(f"switch i64 {entry.counter}, label %{after} [{targets}]")
+        for k, label in enumerate(labels):
+            self._begin(label)
+            yield k
+            self.lines.append(f"br label %{after}")
+        self._begin(after)
+
+    def compile(self) -> Kernel:
+        return Kernel(self.module(), self.tables) if self.tables else compile_kernel(self.module())
 
     def definition(self, result: str = "0") -> str:
         body = "\n".join(self.lines)

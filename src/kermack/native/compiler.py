@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import llvmlite.binding as llvm
@@ -54,7 +55,9 @@ def host() -> Host:
 class Kernel:
     """A compiled function of a work array and one integer. Its code lives as long as this object."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, tables: Sequence[object] = ()) -> None:
+        """`tables` are the arrays whose addresses stand in the text."""
+        self._tables = tables
         processor = host()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=processor.name,

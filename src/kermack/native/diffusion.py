@@ -72,7 +72,7 @@ def diffusion_kernel(
     at = DiffusionRows(rows.count, len(states), *places)
     b = Builder(width)
     if processes:
-        _draw(b, at, processes)
+        draw_normals(b, at, b.scalar(f"mul i64 %argument, {processes}"))
 
     def evaluate(formulas: list[Expr], state: Sequence[Value], time: Value, end: int) -> list[Value]:
         inputs: dict[Expr, Callable[[], Value]] = {
@@ -118,9 +118,8 @@ def diffusion_kernel(
     return DiffusionKernel(compile_kernel(b.module()), at, constants)
 
 
-def _draw(b: Builder, at: DiffusionRows, processes: int) -> None:
-    """Fill the first rows with standard normal numbers: `processes` for each step, rounded up to a pair."""
-    wanted = b.scalar(f"mul i64 %argument, {processes}")
+def draw_normals(b: Builder, at: DiffusionRows, wanted: int | str) -> None:
+    """Fill the first rows with the `wanted` standard normal numbers, rounded up to a pair."""
     pairs = b.scalar(f"lshr i64 {b.scalar(f'add i64 {wanted}, 1')}, 1")
     with b.loop(pairs, *(b.load(at.stream + i, WORD) for i in range(STREAM_WORDS))) as loop:
         stream, row = Stream(loop.now), Row(b.scalar(f"shl i64 {loop.row.counter}, 1"))

@@ -4,13 +4,13 @@ import functools
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from kermack.model.expression import ONE, Expr, apply, fold, rebuild, walk
+from kermack.model.expression import EXPONENTIAL, ONE, Expr, apply, fold, marked, rebuild, walk
 from kermack.model.operations import COMPARISONS
 from kermack.model.properties import depends_on
 from kermack.native.builder import FLAG, Builder, Value
 
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
-_MAY_BE_INFINITE = frozenset({"div", "pow", "log", "log10", "log2", "log1p", "sqrt", "exp", "asin", "acos"})
+MAY_BE_INFINITE = frozenset({"div", "pow", "log", "log10", "log2", "log1p", "sqrt", "exp", "asin", "acos"})
 
 
 def without_cancellation(roots: Sequence[Expr]) -> list[Expr]:
@@ -23,19 +23,21 @@ def without_cancellation(roots: Sequence[Expr]) -> list[Expr]:
             return apply("log1p", apply("add", *args[0].args[1:]))
         return rebuild(node, args)
 
-    return fold(roots, visit)
+    changing = marked(roots, EXPONENTIAL)
+    new = dict(zip(changing, fold(changing, visit), strict=True))
+    return [new.get(root, root) for root in roots]
 
 
 def constants_of(roots: Sequence[Expr], moving: Collection[str]) -> list[Expr]:
     """The largest parts that hold still during a run. They are computed once and passed in as data."""
     moves = depends_on(roots, moving)
-    parts = [*roots, *(arg for node in walk(roots) if moves[node] for arg in node.args)]
+    parts = [*roots, *(arg for node, moved in moves.items() if moved for arg in node.args)]
     return [part for part in dict.fromkeys(parts) if not moves[part] and part.op != "number"]
 
 
 def constant_divisors(roots: Sequence[Expr], moving: Collection[str]) -> list[Expr]:
     moves = depends_on(roots, moving)
-    quotients = (node for node in walk(roots) if node.op == "div" and moves[node])
+    quotients = (node for node in moves if node.op == "div" and moves[node])
     return list(dict.fromkeys(node.args[1] for node in quotients if not moves[node.args[1]]))
 
 
@@ -54,10 +56,18 @@ def size_of(roots: Sequence[Expr]) -> int:
     return sum(max(1, len(node.args) - 1) for node in walk(roots) if node.args and node.op != "neg")
 
 
-def emit(builder: Builder, roots: Sequence[Expr], inputs: Mapping[Expr, Callable[[], Value]]) -> list[Value]:
-    """The real value of each root. `inputs` gives the states and constants; each is fetched at first use."""
+def emit(
+    builder: Builder,
+    roots: Sequence[Expr],
+    inputs: Mapping[Expr, Callable[[], Value]],
+    risky_inputs: Collection[Expr] = (),
+) -> list[Value]:
+    """The real value of each root. `inputs` gives the states and constants; each is fetched at first use.
+
+    Only the `risky_inputs` may be infinite or NaN.
+    """
     values: dict[Expr, Value] = {}
-    unbounded: set[Expr] = set()
+    unbounded = set(risky_inputs)
 
     def fetch(node: Expr) -> Value:
         if node not in values:
@@ -93,7 +103,7 @@ def emit(builder: Builder, roots: Sequence[Expr], inputs: Mapping[Expr, Callable
     for node in walk(roots, inputs):
         if node.args:
             values[node] = operate(node)
-            risky = node.op in _MAY_BE_INFINITE and not (node.op == "div" and node.args[1].value)
+            risky = node.op in MAY_BE_INFINITE and not (node.op == "div" and node.args[1].value)
             if risky or not unbounded.isdisjoint(node.args):
                 unbounded.add(node)
     return [real(root) for root in roots]

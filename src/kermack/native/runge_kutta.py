@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 from kermack.model.expression import TIME, Expr, symbol
 from kermack.native.builder import REAL, WORD, Builder, Row, Rows, Value
-from kermack.native.compiler import Kernel, compile_kernel
+from kermack.native.compiler import Kernel
 from kermack.native.expressions import constants_of, emit, size_of
 from kermack.native.random import bits_of
+from kermack.native.tables import Tabled, is_large
 
 ORDER = 5
 NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
@@ -93,18 +94,29 @@ class RungeKuttaKernel:
     kernel: Kernel
     rows: RungeKuttaRows
     constants: list[Expr]
+    #: Roughly how many instructions the equations take.
+    cost: int
 
 
 def runge_kutta_kernel(
     states: Sequence[str], equations: Sequence[Expr], width: int, lagged: Sequence[str] = ()
 ) -> RungeKuttaKernel:
-    constants = constants_of(equations, {*states, *lagged, "t"})
+    moving = [*states, *lagged, "t"]
+    tabled = Tabled(equations, [*map(symbol, moving)]) if is_large(equations) else None
+    constants = tabled.constants if tabled else constants_of(equations, moving)
     n, rows = len(states), Rows()
     sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), 6 * len(lagged), *[1] * 16)
     places = [rows.take(size) for size in sizes]
     at = RungeKuttaRows(rows.count, n, *places)
     writer = _StepWriter(Builder(width), at, states, lagged, equations, constants)
-    return RungeKuttaKernel(compile_kernel(writer.write()), at, constants)
+    cost = tabled.size if tabled else size_of(equations)
+    if tabled or cost + 4 * n > _LARGEST_INLINED:
+        writer.slope_function = Builder(width, "slope")
+        if tabled:
+            tabled.write(writer.slope_function, writer.inputs, rows, Row("%argument"))
+        else:
+            writer.write_slope(writer.slope_function, Row("%argument"))
+    return RungeKuttaKernel(writer.write(), at._replace(size=rows.count), constants, cost)
 
 
 class _StepWriter:
@@ -125,11 +137,8 @@ class _StepWriter:
             **{constant: at.constants + i for i, constant in enumerate(constants)},
         }
         self.slope_function: Builder | None = None
-        if size_of(equations) + 4 * at.states > _LARGEST_INLINED:
-            self.slope_function = Builder(b.width, "slope")
-            self._write_slope(self.slope_function, Row("%argument"))
 
-    def _write_slope(self, b: Builder, first_row: int | Row) -> None:
+    def write_slope(self, b: Builder, first_row: int | Row) -> None:
         inputs: dict[Expr, Callable[[], Value]] = {
             x: functools.partial(b.load, row) for x, row in self.inputs.items()
         }
@@ -154,7 +163,7 @@ class _StepWriter:
                 result = self.b.multiply_add(self._slope(i, stage), weight, result)
         return result
 
-    def write(self) -> str:
+    def write(self) -> Kernel:
         b, at = self.b, self.at
         time, limit, wanted = b.load(at.time), b.load(at.limit), b.load(at.step)
         lands = b.multiply_add(wanted, 1.01, time).compare("ge", limit)
@@ -171,7 +180,7 @@ class _StepWriter:
             b.store(row, value)
         b.store(at.time, accepted.choose(end, time))
         self._next_step(h, norm, accepted)
-        return b.module()
+        return b.compile()
 
     def _stages(self, time: Value, h: Value) -> None:
         b, at = self.b, self.at
@@ -190,7 +199,7 @@ class _StepWriter:
             moment = b.multiply_add(h, node, time)
             b.store(at.stage_time, moment.at_least(b.load(at.earliest)).at_most(b.load(at.latest)))
             if self.slope_function is None:
-                self._write_slope(b, at.slopes + stage * at.states)
+                self.write_slope(b, at.slopes + stage * at.states)
             else:
                 b.call(self.slope_function, at.slopes + stage * at.states)
 

@@ -4,9 +4,6 @@ Left alone, Numba links, optimises and turns into machine code every helper toge
 though only the driver's copy ever runs. Here helpers stay as LLVM text until a driver gathers them.
 """
 
-import contextlib
-import gc
-from collections.abc import Iterator
 from typing import Any
 
 from numba import types
@@ -15,6 +12,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.untyped_passes import IRProcessing
 from numba.extending import intrinsic
+
+from kermack.model.collection import no_collection
 
 
 class _NoEngine:
@@ -114,18 +113,6 @@ class _PlainExtremes(FunctionPass):  # type: ignore[misc]
         return True
 
 
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """Compiling makes millions of objects and little garbage."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
 class HelperCompiler(compiler.CompilerBase):  # type: ignore[misc]
     library: type = _HelperLibrary
 
@@ -142,7 +129,7 @@ class DriverCompiler(HelperCompiler):
     library = _DriverLibrary
 
     def compile_extra(self, function: Any) -> Any:
-        with _no_collection():
+        with no_collection():
             return super().compile_extra(function)
 
 

@@ -12,7 +12,6 @@ from kermack.language.formulas import read_formula
 from kermack.model.expression import ZERO, Expr, names_in, walk
 from kermack.model.operations import Array
 from kermack.model.stays import visible
-from kermack.native.expressions import size_of
 from kermack.native.gillespie import LARGEST_COUNT
 from kermack.native.rates import RateKernel, rate_kernel
 from kermack.simulation.agenda import Timetable
@@ -130,7 +129,7 @@ class CountingJob:
         )
         self.batch = request.batch(known)
         self.batch.starts[0] = whole_counts(request)
-        self.budget = 1 + 4_000_000 // (size_of(formulas) + len(system.rates) + 30)
+        self.budget = 1 + 4_000_000 // (self.compiled.cost + len(system.rates) + 30)
 
     def run(self, make_lanes: Callable[[], Lanes]) -> int:
         return run_all(

@@ -7,7 +7,7 @@ import numpy as np
 
 from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate, evaluate_arrays
-from kermack.model.expression import TIME, Expr, fold, names_in, number, rebuild, walk
+from kermack.model.expression import TIME, TIMED, Expr, fold, marked, names_in, number, rebuild, walk
 from kermack.model.operations import COMPARISONS, Array
 from kermack.model.properties import degrees, depends_on
 from kermack.simulation.drivers.events import TIME_RESOLUTION
@@ -23,6 +23,7 @@ def time_switches(roots: Sequence[Expr], states: Collection[str]) -> list[tuple[
 
     Inner ones come first.
     """
+    roots = marked(roots, TIMED)
     on_time, on_state = depends_on(roots, {"t"}), depends_on(roots, states)
     switches = []
     for node in (node for node in walk(roots) if on_time[node] and not on_state[node]):

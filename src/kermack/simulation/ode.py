@@ -60,9 +60,8 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
 
     def build() -> tuple[RungeKuttaKernel, int]:
         kernel = runge_kutta_kernel(system.states, system.equations, width, list(structure.lagged))
-        return kernel, size_of(system.equations) + 10 * len(system.states) + 10 * size_of(
-            structure.dynamic
-        ) * bool(structure.events)
+        events = size_of(structure.dynamic) if structure.events else 0
+        return kernel, kernel.cost + 10 * len(system.states) + 10 * events
 
     compiled, size = structure.derived(("runge-kutta", system.states, width), build)
     batch, timetable = (

@@ -6,15 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from kermack.errors import KermackError, unknown
-from kermack.model.evaluation import evaluate_arrays
+from kermack.model.evaluation import evaluate, evaluate_arrays
 from kermack.model.expression import Expr, names_in, symbol, total
 from kermack.model.operations import Array
 from kermack.model.settings import match_name
 from kermack.model.structure import Family, Index, Structure, element_name
+from kermack.native.compiler import work_array
+from kermack.native.rates import rate_kernel
+from kermack.native.tables import is_large
 from kermack.simulation.system import counter_name
 
 # Formulas are worked out this many values at a time, so their intermediate results stay small.
 _CHUNK = 200_000
+_MOST_VALUES = 10_000_000
+_WIDTH = 8
 
 
 @dataclass(frozen=True)
@@ -117,17 +122,45 @@ class Outputs:
             else:
                 results.append(np.full((len(rows), *values.shape[1:]), np.nan))
                 pending += [(x, row) for x, row in zip(output.formulas, results[-1], strict=True) if x]
-        runs = max(1, _CHUNK // len(times))
+        runs = max(1, min(_CHUNK, _MOST_VALUES // (len(pending) + len(states) + 1)) // len(times))
         for first in range(0, values.shape[1] if pending else 0, runs):
             part = slice(first, first + runs)
             known = {**constants, "t": times, **dict(zip(states, values[:, part], strict=True))}
-            for (_, row), value in zip(pending, evaluate_arrays([x for x, _ in pending], known), strict=True):
+            for (_, row), value in zip(pending, self._evaluate([x for x, _ in pending], known), strict=True):
                 row[part] = value
         for output, result in zip(self.variables, results, strict=True):
             if output.kind == "compartment" and any(x and x.op == "add" for x in output.formulas):
                 # A sum of hidden parts can be negative by its rounding.
                 result[(result < 0) & (result > -1e-6 * result.max(initial=0.0))] = 0.0
         return results
+
+    def _evaluate(self, formulas: list[Expr], known: Mapping[str, Array | float]) -> Iterable[Array]:
+        """NumPy would spend its time on calls if the formulas are many; then each lane takes a moment."""
+        if not is_large(formulas):
+            return evaluate_arrays(formulas, known)
+        names = sorted(self.needs - {"t"})
+        compiled = self._structure.derived(
+            ("output kernel", tuple(names), tuple(formulas)), lambda: rate_kernel(names, formulas, _WIDTH)
+        )
+        at, work = compiled.rows, work_array(compiled.rows.size, _WIDTH)
+        work[at.constants : at.results] = np.reshape(evaluate(compiled.constants, {}), (-1, 1))
+        inputs = [known[name] for name in (*names, "t")]
+        moving = np.flatnonzero([isinstance(x, np.ndarray) for x in inputs])
+        work[: len(inputs), :] = [[0.0 if isinstance(x, np.ndarray) else x] for x in inputs]
+        shape = np.broadcast_shapes(*{np.shape(inputs[i]) for i in moving})
+        columns = np.empty((len(moving), *shape))
+        for column, i in zip(columns, moving, strict=True):
+            column[...] = inputs[i]
+        columns = columns.reshape(len(moving), -1)
+        results = np.empty((len(formulas), columns.shape[1]))
+        for first in range(0, columns.shape[1], _WIDTH):
+            part = columns[:, first : first + _WIDTH]
+            work[moving, : part.shape[1]] = part
+            compiled.kernel(work)
+            results[:, first : first + _WIDTH] = work[
+                at.results : at.results + len(formulas), : part.shape[1]
+            ]
+        return list(results.reshape(-1, *shape))
 
 
 def checked_names(outputs: object) -> tuple[str, ...] | None:

@@ -12,6 +12,8 @@ from kermack.model.stays import visible
 from kermack.native.compiler import host
 from kermack.native.diffusion import BLOCK, Channel, DiffusionKernel, diffusion_kernel
 from kermack.native.expressions import constant_divisors, size_of, with_reciprocals
+from kermack.native.tabled_diffusion import tabled_diffusion_kernel
+from kermack.native.tables import is_large
 from kermack.simulation.agenda import Timetable, enlarged
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.diffusion import Diffusing, drive_diffusion
@@ -32,9 +34,10 @@ def solve_sde(request: Request, *, dt: float | None = None) -> Solution:
 
 def solve_langevin(request: Request, *, dt: float | None = None) -> Solution:
     solution = _solve(request, dt, demographic=True)
+    compartments = set(request.model.compartments)
     for state, values in zip(request.recorded.tolist(), solution.values, strict=True):
         name = request.system.recordable[state]
-        small = name in request.model.compartments and name == visible(name) and values.min() < 1
+        small = name in compartments and name == visible(name) and values.min() < 1
         if (
             small
             and (emptied := ((values < 1) & (np.maximum.accumulate(values, axis=1) >= 1)).any(axis=1)).any()
@@ -83,8 +86,10 @@ def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution
             for j, (rate, change) in enumerate(zip(with_reciprocals(rates, safe), changes, strict=True))
         ]
         size = 2 * size_of(rates) + 30 * (len(noises) + demographic * len(rates)) + 10
+        large = is_large([*rates, *(x for noise in noises for x in noise if x is not ZERO)], 5 * len(rates))
+        write = tabled_diffusion_kernel if large and channels else diffusion_kernel
         return (
-            diffusion_kernel(system.states, len(model.compartments), list(structure.lagged), channels, width),
+            write(system.states, len(model.compartments), list(structure.lagged), channels, width),
             size,
             idle,
         )

@@ -19,7 +19,8 @@ def fastest_rate(request: Request) -> float:
     for state in (start, even):
         lagged = [state[system.positions[name]] for name, _ in model.structure.lagged.values()]
         inputs = np.array([*state, model.start_time, *model.parameters.values(), *lagged])
-        rates += abs(np.diag(system.tape.expansion(inputs, np.arange(len(state)))[:, 1:])).tolist()
+        for columns, block in system.jacobian_blocks(inputs):
+            rates += abs(np.diag(block[columns])).tolist()
     return max(rate for rate in rates if math.isfinite(rate))
 
 

@@ -37,14 +37,15 @@ def stiff_steps(
 
     size = len(state)
     inputs = np.array([*state, time, *model.parameters.values()])
-    columns, window = np.arange(size), [time, time]
+    window = [time, time]
 
     def at(moment: float, point: Array) -> Array:
         inputs[:size], inputs[size] = point, min(max(moment, window[0]), window[1])
         return inputs
 
     def jacobian(moment: float, point: Array) -> Array:
-        return np.nan_to_num(system.tape.expansion(at(moment, point), columns)[:, 1:], posinf=0, neginf=0)
+        blocks = [block for _, block in system.jacobian_blocks(at(moment, point))]
+        return np.nan_to_num(np.hstack(blocks), posinf=0, neginf=0)
 
     for stop in stops[stops > time]:
         inset = min(TIME_RESOLUTION * max(abs(time), abs(stop)), (stop - time) / 2)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from kermack.errors import KermackError
+from kermack.model.collection import no_collection
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import ZERO, Expr, names_in, total
+from kermack.model.expression import TIMED, ZERO, Expr, marked, names_in, total
 from kermack.model.model import Model
 from kermack.model.operations import Array, Integers
 from kermack.model.properties import never_negative, vanishing_factors
@@ -49,7 +50,7 @@ class System:
         #: For each flow, its change to each state that it changes, by position.
         self.changes = [{self.positions[x]: n for x, n in flow.changes.items()} for flow in self.flows]
         for flow, changes in zip(self.flows, self.changes, strict=True):
-            if counter_name(flow.label) in self.positions:
+            if flow.label and counter_name(flow.label) in self.positions:
                 changes[self.positions[counter_name(flow.label)]] = 1
         if continuous:
             self.changes[len(structure.flows) :] = [{self.positions[HAZARD]: 1}] * len(structure.switches)
@@ -64,7 +65,8 @@ class System:
         terms: list[list[Expr]] = [[] for _ in self.states]
         for rate, changes in zip(self.rates, self.changes, strict=True):
             for i, change in changes.items():
-                terms[i].append(change * rate if change > 0 else -(-change * rate))
+                term = rate if change in (1, -1) else abs(change) * rate
+                terms[i].append(term if change > 0 else -term)
         derivatives = without_cancellation(self.structure.inline(self.structure.derivatives.values()))
         for name, derivative in zip(self.structure.derivatives, derivatives, strict=True):
             terms[self.positions[name]].append(derivative)
@@ -75,9 +77,16 @@ class System:
         """The equations as a function of the states, time, the parameters and the lagged symbols."""
         return Tape([*self.states, "t", *self.structure.parameters, *self.structure.lagged], self.equations)
 
+    def jacobian_blocks(self, inputs: Array) -> Iterator[tuple[Integers, Array]]:
+        """Some columns at a time, because the tape holds a derivative of every register for each."""
+        size, count = len(self.states), max(16, 1_000_000 // len(self.tape.registers))
+        for first in range(0, size, count):
+            columns = np.arange(first, min(first + count, size))
+            yield columns, self.tape.expansion(inputs, columns)[:, 1:]
+
     @cached_property
     def uses_time(self) -> bool:
-        return "t" in names_in(*self.equations, *self.rates)
+        return bool(marked([*self.equations, *self.rates], TIMED))
 
     @cached_property
     def past_varies(self) -> bool:
@@ -85,6 +94,7 @@ class System:
         return "t" in names_in(*self.structure.inline(histories))
 
     @cached_property
+    @no_collection()
     def unlimited_sources(self) -> list[tuple[int, ...]]:
         """For each flow, the states that it draws on though its rate may not vanish with them."""
         return [
@@ -183,8 +193,9 @@ class System:
             *(flow.span for flow in self.flows),
             *(self.structure.spans[visible(x)] for x in self.structure.derivatives),
         ]
+        known: dict[Expr, float] = {}
         for number, ((name, formula), span) in enumerate(zip(self.movers, spans, strict=True)):
-            (rate,) = evaluate([formula], values)
+            (rate,) = evaluate([formula], values, known)
             if not np.isfinite(rate) or (
                 rate < 0 and (negative or len(self.structure.flows) <= number < len(self.flows))
             ):
