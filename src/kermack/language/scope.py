@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from kermack.errors import KermackError, listing, suggestion
+from kermack.language.factoring import factored
 from kermack.language.functions import FUNCTIONS, REDUCTIONS, SCHEDULES, modulo
 from kermack.language.memo import Memo, Unwritten
 from kermack.language.syntax import Node, names_under
@@ -59,10 +60,13 @@ class Scope(ABC):
 
     def __init__(self) -> None:
         self._expanded = 0
+        #: Whether common factors are taken out of sums. Small models are kept as written.
+        self.factoring = False
+        self._factored: dict[int, tuple[Node, Node]] = {}
         self.unwritten = Unwritten()
         #: The expression that a formula stands for.
         self.expression = Memo(self._expression, self.unwritten).get
-        self._domains = Memo(self.domain, self.unwritten)
+        self.domains = Memo(self.domain, self.unwritten)
         self._members: dict[int, tuple[Index, list[Member]]] = {}
         self.requirements: dict[Expr, Requirement] = {}
 
@@ -114,13 +118,13 @@ class Scope(ABC):
             # The size is charged in advance, so that too large a product is refused at once.
             if self._varies(domain, loops):
                 for outer in contexts:
-                    self.spend(self._count(domain, outer), loop)
+                    self.spend(self.size(domain, outer), loop)
             elif contexts:
-                self.spend(self._count(domain, contexts[0]) * len(contexts), loop)
+                self.spend(self.size(domain, contexts[0]) * len(contexts), loop)
             contexts = [
                 Context({**outer.members, name.text: member}, outer.entry, outer.element)
                 for outer in contexts
-                for member in self._domains.get(domain, outer)
+                for member in self.domains.get(domain, outer)
             ]
         return iter(contexts)
 
@@ -135,10 +139,11 @@ class Scope(ABC):
             self._members[id(index)] = index, [Member(label, index) for label in index.labels]
         return self._members[id(index)][1]
 
-    def _count(self, domain: Node, context: Context) -> int:
+    def size(self, domain: Node, context: Context) -> int:
+        """The number of turns of one loop."""
         if all(item.kind == "range" for item in domain.children):
             return sum(len(self.whole_range(item, context)) for item in domain.children)
-        return len(self._domains.get(domain, context))
+        return len(self.domains.get(domain, context))
 
     def domain(self, node: Node, context: Context) -> list[Member]:
         members: list[Member] = []
@@ -310,9 +315,16 @@ class Scope(ABC):
             case "list":
                 self.unwritten.uses += 1
                 return self._list_entry(node, context)
+            case "generator" if (shorter := self.factored(node)) is not node:
+                return self.expression(shorter, context)
             case "call" | "generator":
                 return self._call(node, context)
         raise node.span.error("a number is needed here, not text")
+
+    def factored(self, node: Node) -> Node:
+        if self.factoring and id(node) not in self._factored:
+            self._factored[id(node)] = node, factored(node, self.index_names())
+        return self._factored[id(node)][1] if self.factoring else node
 
     def _reference(self, node: Node, context: Context) -> Expr:
         name = node.bare_name

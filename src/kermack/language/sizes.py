@@ -1,113 +1,172 @@
-"""How many terms a text will expand to, worked out before any loop is run.
+"""How many terms a text will expand to, estimated before any loop is run.
 
-Where a condition or another loop variable decides the turns of a loop, only what is certain is counted.
-The expansion itself counts the rest.
+Loops are run on a small sample of their turns, so conditions and ranges that depend on other loop variables
+count as they really fall. The estimate errs low; the expansion itself keeps the exact count.
 """
 
+import math
+import random
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
+from kermack.errors import KermackError
 from kermack.language.declarations import Item
 from kermack.language.flows import LARGEST_SHAPE
 from kermack.language.functions import REDUCTIONS
-from kermack.language.scope import LARGEST_EXPANSION, Context, Scope, too_large
+from kermack.language.scope import LARGEST_EXPANSION, Context, Member, Scope, too_large
 from kermack.language.syntax import Node, names_under
 
-#: This many operations of a formula count as one term.
+#: This many operations of a repeated formula count as one term.
 _OPERATIONS_IN_TERM = 8
+LARGEST_AS_WRITTEN = 50_000
+_SAMPLE = 128
 _LISTS = ("declarations", "references")
 
 
+@dataclass(frozen=True)
+class _Turns:
+    count: float
+    sample: list[Context]
+    #: The mean number of values of each loop variable.
+    sizes: Mapping[str, float]
+
+
+class _PastLimitError(Exception):
+    """Its argument is the node at which the limit was passed."""
+
+
 def refuse_if_too_large(scope: Scope, items: Sequence[Item], statements: Sequence[Node]) -> None:
-    estimate = _Estimate(scope)
-    for item in items:
-        estimate.declaration(item)
+    """Also has the scope take common factors out of sums, if the model is large as it is written."""
+    parts = [(item.loops, item.reference.children[1:], [item.value]) for item in items]
     for statement in statements:
         for node in statement.children if statement.kind in _LISTS else [statement]:
             if node.children and node.children[-1].kind == "loops":
-                estimate.repeated(node.children[-1].children, node.children[:-1], {}, 1)
+                parts.append((node.children[-1].children, (), list(node.children[:-1])))
+
+    def check(limit: int) -> None:
+        estimate = _Estimate(scope, limit)
+        for loops, subscripts, bodies in parts:
+            turns = estimate.spread(subscripts, estimate.looped(loops, _Turns(1, [Context()], {})))
+            for body in bodies:
+                estimate.formula(body, turns)
+
+    try:
+        check(LARGEST_AS_WRITTEN)
+    except _PastLimitError:
+        scope.factoring = True
+        try:
+            check(LARGEST_EXPANSION)
+        except _PastLimitError as error:
+            raise too_large(error.args[0]) from None
 
 
 class _Estimate:
-    """`sizes` gives the number of values of each loop variable in force, or 0 if that is not known."""
-
-    def __init__(self, scope: Scope) -> None:
-        self.scope, self.terms = scope, 0.0
+    def __init__(self, scope: Scope, limit: int) -> None:
+        self.scope, self.limit, self.terms, self.random = scope, limit, 0.0, random.Random(0)
 
     def add(self, terms: float, node: Node) -> None:
         self.terms += terms
-        if self.terms > LARGEST_EXPANSION:
-            raise too_large(node)
+        if self.terms > self.limit:
+            raise _PastLimitError(node)
 
-    def declaration(self, item: Item) -> None:
-        variables = {loop.children[0].text: 0 for loop in item.loops if loop.kind == "loop"}
-        sizes, elements = {}, 1
-        for subscript in item.reference.children[1:]:
-            if subscript.kind == "range" or subscript.bare_name in self.scope.index_names():
-                size = self.size(subscript, variables) or 1
-                sizes[subscript.bare_name] = size
-                elements *= size
-        if not item.loops and elements > 1:
-            self.add(elements, item.reference)
-        self.repeated(item.loops, [item.value], sizes, elements)
+    def bound(self, name: str, domain: Node, turns: _Turns) -> _Turns:
+        """The turns with one more loop inside."""
+        sizes = [self.scope.size(domain, context) for context in turns.sample]
+        if not any(sizes):
+            return _Turns(0, [], {})
+        mean = sum(sizes) / len(sizes)
+        self.add(turns.count * mean, domain)
+        if sum(sizes) <= _SAMPLE:
+            picks = [(k, place) for k, size in enumerate(sizes) for place in range(size)]
+        else:
+            outer = self.random.choices(range(len(sizes)), sizes, k=_SAMPLE)
+            picks = [(k, self.random.randrange(sizes[k])) for k in outer]
+        sample = [turns.sample[k].binding(name, self.member(domain, turns.sample[k], x)) for k, x in picks]
+        return _Turns(turns.count * mean, sample, {**turns.sizes, name: mean})
 
-    def size(self, member: Node, sizes: Mapping[str, int]) -> int:
-        if not sizes.keys().isdisjoint(names_under(member)):
-            return 0
-        if member.kind == "range":
-            return len(self.scope.whole_range(member, Context()))
-        name = member.bare_name
-        return len(self.scope.index(name).labels) if name in self.scope.index_names() else 1
+    def member(self, domain: Node, context: Context, place: int) -> Member:
+        if [item.kind for item in domain.children] == ["range"]:
+            return Member(self.scope.whole_range(domain.children[0], context)[place])
+        return self.scope.domains.get(domain, context)[place]
 
-    def repeated(
-        self, loops: Sequence[Node], bodies: Sequence[Node], sizes: Mapping[str, int], turns: int
-    ) -> None:
-        sizes = dict(sizes)
+    def looped(self, loops: Sequence[Node], turns: _Turns) -> _Turns:
         for loop in loops:
-            if loop.kind == "filter":
-                # Conditions that only tell two loop variables apart leave at least half of the turns.
-                test = loop.children[0].children
-                apart = len(test) == 3 and test[1].text in ("!=", "≠")
-                pair = {x.bare_name for x in test[::2]} if apart else set()
-                if len(pair) < 2 or min(sizes.get(name, 0) for name in pair) < 2:
-                    return
-                turns //= 2
-                sizes[pair.pop()] //= 2
-                continue
-            name, domain = loop.children
-            sizes[name.text] = sum(self.size(member, sizes) for member in domain.children)
-            turns *= sizes[name.text]
-            if not turns:
-                return
-            self.add(turns, loop)
-        for body in bodies:
-            self.formula(body, sizes, turns)
+            if loop.kind == "loop":
+                turns = self.bound(loop.children[0].text, loop.children[1], turns)
+            else:
+                test = loop.children[0]
+                passed = [
+                    x for x in turns.sample if self.scope.constant(self.scope.expression(test, x), loop)
+                ]
+                turns = _part(turns, passed)
+        return turns
 
-    def formula(self, node: Node, sizes: Mapping[str, int], turns: int) -> None:
-        if node.kind in ("reference", "list") or not node.children:
+    def spread(self, subscripts: Sequence[Node], turns: _Turns) -> _Turns:
+        """The turns of a declaration, whose subscripts may stand for all their labels."""
+        names, looped = [x.bare_name for x in subscripts], set(turns.sizes)
+        for node, name in zip(subscripts, names, strict=True):
+            if node.kind == "range" or (name in self.scope.index_names() and name not in looped):
+                single = name if names.count(name) == 1 else ""
+                turns = self.bound(single, Node("domain", "", (node,), node.span), turns)
+        return turns
+
+    def formula(self, node: Node, turns: _Turns) -> None:
+        if node.kind in ("reference", "list") or not node.children or not turns.sample:
             return
         head, *rest = node.children
-        if node.kind == "stay" and head.text == "erlang" and rest:
-            named = (x for x in rest if x.children[0].text == "shape")
-            shape = next(named, rest[0]).children[1]
-            if shape.kind == "NUMBER":
-                self.add(turns * min(float(shape.text), LARGEST_SHAPE), node)
+        if node.kind == "stay":
+            if head.text == "erlang":
+                shape = next((x for x in rest if x.children[0].text == "shape"), rest[0]).children[1]
+                stages = self.value(shape, turns.sample[0]) or 0
+                self.add(turns.count * stages if 0 < stages <= LARGEST_SHAPE else 0, node)
             return
-        # A part is expanded once for each value of the variables that it uses.
-        distinct = 1
-        for name in names_under(node) if turns > 1 else ():
-            distinct *= sizes.get(name, 1)
-        turns = min(turns, distinct)
+        turns = _distinct(turns, node)
+        if node.kind == "generator" and (shorter := self.scope.factored(node)) is not node:
+            self.formula(shorter, turns)
+            return
         if node.kind == "generator":
-            self.repeated(rest[1:], rest[:1], sizes, turns)
+            self.formula(rest[0], self.looped(rest[1:], turns))
             return
-        if turns > 1 and node.kind in ("sum", "product", "call", "power"):
-            self.add(turns * (len(node.children) // 2) / _OPERATIONS_IN_TERM, node)
-        if node.kind == "call" and head.text in REDUCTIONS:
-            for array in (x for x in rest if x.kind == "reference" and len(x.children) > 1):
-                elements = turns
-                for subscript in array.children[1:]:
-                    elements *= self.size(subscript, sizes) or 1
-                self.add(elements - turns, array)
-        # Only the branch that is taken is expanded.
-        for child in rest[:1] if node.kind == "call" and head.text == "if" else node.children:
-            self.formula(child, sizes, turns)
+        if turns.count > 1 and node.kind in ("sum", "product", "call", "power"):
+            self.add(turns.count * (len(node.children) // 2) / _OPERATIONS_IN_TERM, node)
+        if node.kind == "call" and head.text == "if" and len(rest) == 3:
+            # Where the condition is a plain number, only the branch that is taken is expanded.
+            self.formula(rest[0], turns)
+            values = [self.value(rest[0], context) for context in turns.sample]
+            for branch, taken in ((rest[1], True), (rest[2], False)):
+                pairs = zip(turns.sample, values, strict=True)
+                self.formula(
+                    branch,
+                    _part(
+                        turns, [c for c, x in pairs if x is None or (not math.isnan(x) and bool(x) == taken)]
+                    ),
+                )
+            return
+        for child in node.children:
+            if node.kind == "call" and head.text in REDUCTIONS and child.kind == "reference":
+                self.spread(child.children[1:], _distinct(turns, child))
+            self.formula(child, turns)
+
+    def value(self, node: Node, context: Context) -> float | None:
+        """The value of a formula, if it is a plain number. It is NaN if the formula is faulty."""
+        try:
+            expression = self.scope.expression(node, context)
+        except KermackError:  # the expansion will say so, if it is so in the full context too
+            return math.nan
+        return expression.value if expression.op == "number" else None
+
+
+def _part(turns: _Turns, sample: list[Context]) -> _Turns:
+    share = len(sample) / len(turns.sample) if sample else 0.0
+    if len(turns.sample) < turns.count and share < 1:
+        # Three standard errors off, so that an unlucky sample refuses nothing.
+        share = max(0.0, share - 3 * math.sqrt(share * (1 - share) / len(turns.sample)))
+    return replace(turns, count=turns.count * share, sample=sample)
+
+
+def _distinct(turns: _Turns, node: Node) -> _Turns:
+    """A part is expanded once for each value of the loop variables that it uses."""
+    if turns.count <= 1:
+        return turns
+    distinct = math.prod(turns.sizes.get(name, 1) for name in names_under(node))
+    return replace(turns, count=min(turns.count, distinct))

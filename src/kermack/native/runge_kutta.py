@@ -41,6 +41,10 @@ _DENSE = (
 DENSE_TERMS = 5
 #: Smaller values become exactly 0, before they can turn into rounding noise that grows.
 SMALLEST = 1e-290
+# A state loses its absolute tolerance once it is this much more accurate than it need be. With no margin,
+# each
+# state along a chain that starts empty would shorten the steps just enough to resolve the next.
+_MARGIN = 8.0
 # Up to this many instructions, the equations are written out in every stage.
 _LARGEST_INLINED = 90
 
@@ -228,7 +232,7 @@ class _StepWriter:
             for number, term in enumerate(terms):
                 b.store(i + (at.dense + number * at.states), term)
             allowed, floor = abs(new) * b.load(at.rtol), b.load(i + at.floor)
-            resolved = accepted & b.load(i + at.error).at_most(floor).compare("lt", allowed)
+            resolved = accepted & (b.load(i + at.error) * _MARGIN).at_most(floor).compare("lt", allowed)
             b.store(i + at.floor, resolved.choose(b.load(i + at.final_floor), floor))
             b.store(i + at.state, accepted.choose(abs(new).compare("ge", SMALLEST).choose(new, 0.0), old))
             b.store(i + at.slopes, accepted.choose(last, first))
