@@ -64,7 +64,7 @@ def test_shared_parts_follow_the_indices_that_they_leave_unwritten():
         "index age = young, old; index place = 1..2",
         "parameters w[age] = [2, 3], v[age, place] = 10 * w + place; compartments S[age, place] = v * (w + 1)",
     )
-    assert list(found.start.values()) == [63, 63, 128, 128]
+    assert list(found.start.values()) == [21 * 3, 22 * 3, 31 * 4, 32 * 4]
 
 
 def test_a_cycle_through_a_long_sum_is_named():
@@ -93,3 +93,9 @@ def test_taking_factors_out_of_a_sum_keeps_its_value(monkeypatch, largest, formu
     ).with_values(C=c, M=m, I=i, N=n)
     expected = c @ (i / n[:, None]) @ (m * (1 - np.eye(4) * (1 - diagonal))).T / 2
     np.testing.assert_allclose(evaluate(found.structure.rates, found.values), expected.ravel(), rtol=1e-14)
+
+
+def test_a_deep_chain_of_sizes_is_refused():
+    chain = [f"parameters n{k + 1} = {'-' * 100}sum(1 for i in 1..n{k})" for k in range(30)]
+    with pytest.raises(KermackError, match="nested too deeply"):
+        model("compartments S = 1; parameters n0 = 1; index z = 1..n30", *chain)

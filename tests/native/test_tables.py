@@ -104,7 +104,7 @@ def test_a_large_model_does_not_depend_on_the_width():
     np.testing.assert_allclose(wide.N.sum(["age", "place"]), 41 * 15000 + 50)
 
 
-def test_a_long_chain_of_places_matches_scipy_in_few_steps():
+def test_a_long_chain_of_places_matches_scipy_and_more_places_add_no_steps():
     places, times = 150, np.arange(0, 201, 10)
     contacts = 1 + 1 / np.add.outer([1, 2, 3], [1, 2, 3])
 
@@ -118,4 +118,5 @@ def test_a_long_chain_of_places_matches_scipy_in_few_steps():
     exact = solve_ivp(slope, (0, 200), start.ravel(), "DOP853", times, rtol=1e-12, atol=1e-30, max_step=0.5)
     result = kermack.simulate(kermack.parse(TOWNS).with_values(n=places), times)
     np.testing.assert_allclose(result.I, exact.y.T.reshape(-1, 3, 3, places)[:, 1], rtol=1e-6, atol=1e-10)
-    assert result.attrs["steps"] < 600
+    longer = kermack.simulate(kermack.parse(TOWNS).with_values(n=3 * places), times)
+    assert longer.attrs["steps"] < 1.2 * result.attrs["steps"]

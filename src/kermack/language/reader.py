@@ -115,6 +115,16 @@ class _Text:
 @no_collection()
 def read_structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     """Expand a model's text, with `settings` in place of the values that size its indices."""
+    try:
+        return _structure(source, settings)
+    except RecursionError:  # each formula is within the limit, but reading one size may need another
+        raise KermackError(
+            f"{source.name}: sizes depend on each other through formulas that are nested too deeply. "
+            "Write the sizes as plain numbers."
+        ) from None
+
+
+def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     text = _Text(source)
     nodes = text.nodes
     scope = Declarations(text.items, nodes["index"], nodes["environment"], settings)

@@ -263,7 +263,7 @@ class Scope(ABC):
             return context.members[name].label
         if node.kind == "STRING":
             return node.text[1:-1]
-        numbered = index is not None and all(isinstance(label, int) for label in index.labels)
+        numbered = index is not None and index.numbered
         if name and not (name in self.names() and (numbered or self._is_parameter(name, index))):
             return name
         member = context.members.get(node.children[0].bare_name) if node.kind == "sum" else None

@@ -33,6 +33,10 @@ class Index:
     labels: tuple[Label, ...]
 
     @cached_property
+    def numbered(self) -> bool:
+        return all(isinstance(label, int) for label in self.labels)
+
+    @cached_property
     def positions(self) -> dict[Label, int]:
         return {label: position for position, label in enumerate(self.labels)}
 
