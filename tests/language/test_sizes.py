@@ -27,6 +27,7 @@ OVERSIZED = {
     "sums": "let x = sum(sum(sum(S * i / j + k for i in 1..500) for j in 1..500) for k in 1..500)",
     "long formula": f"S -> @ {LONG} for i in 1..300 for j in 1..300",
     "stages": "index i = 1..5000; compartments E[i]; E[a] -> S after erlang(1000, 2) for a in i",
+    "lets": "let x0 = S;" + ";".join(f"let x{k + 1} = x{k} * x{k}" for k in range(60)),
     "exits": "S -> after erlang(1000, 2); S -> @ i * S for i in 1..5000",
 }
 
@@ -46,9 +47,9 @@ def test_oversized_input_is_refused_with_little_work(monkeypatch, text):
 
 
 def test_delays_within_delays_are_limited():
-    lets = [f"let x{k + 1} = x{k} + delay(x{k}, {1 + 1 / (k + 2)})" for k in range(40)]
+    lets = [f"let x{k + 1} = x{k} + delay(x{k}, {1 + 1 / (k + 2)})" for k in range(18)]
     with pytest.raises(KermackError, match="delays within delays"):
-        kermack.simulate(model("compartments S = 1; let x0 = S; S -> @ x40", *lets), [0, 1])
+        kermack.simulate(model("compartments S = 1; let x0 = S; S -> @ x18", *lets), [0, 1])
 
 
 def test_a_total_that_a_loop_repeats_counts_once():

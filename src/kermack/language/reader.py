@@ -17,7 +17,7 @@ from kermack.language.events import events
 from kermack.language.flows import expand_flows
 from kermack.language.lines import Statement, cleaned, statements
 from kermack.language.scope import Context
-from kermack.language.sizes import refuse_if_too_large
+from kermack.language.sizes import refuse_if_too_large, refuse_runaway_lets
 from kermack.language.syntax import Node, parse_rule
 from kermack.model.collection import no_collection
 from kermack.model.contacts import warn_of_transposed
@@ -175,6 +175,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         sizing=frozenset(scope.sizing),
         resize=functools.partial(read_structure, source),
     )
+    refuse_runaway_lets(structure)
     check_constancy(structure, {kind: found[0].span for kind, found in nodes.items() if found})
     return structure
 

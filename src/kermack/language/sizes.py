@@ -15,10 +15,13 @@ from kermack.language.flows import LARGEST_SHAPE
 from kermack.language.functions import REDUCTIONS
 from kermack.language.scope import LARGEST_EXPANSION, Context, Member, Scope, too_large
 from kermack.language.syntax import Node, names_under
+from kermack.model.expression import Expr, fold, symbol
+from kermack.model.structure import Structure
 
 #: This many operations of a repeated formula count as one term.
 _OPERATIONS_IN_TERM = 8
 LARGEST_AS_WRITTEN = 50_000
+_TERMS_COUNTED = 8
 _SAMPLE = 128
 _LISTS = ("declarations", "references")
 
@@ -58,6 +61,26 @@ def refuse_if_too_large(scope: Scope, items: Sequence[Item], statements: Sequenc
             check(LARGEST_EXPANSION)
         except _PastLimitError as error:
             raise too_large(error.args[0]) from None
+
+
+def refuse_runaway_lets(structure: Structure) -> None:
+    """Each `let` may use the last twice, which doubles the formula that printing and theory must write out.
+
+    Only the largest terms of a long sum count, so that totals over arrays do not.
+    """
+    lets, sizes = set(structure.lets), dict[Expr, int]()
+
+    def size(_node: Expr, args: list[int]) -> int:
+        return sum(args if len(args) <= _TERMS_COUNTED else sorted(args)[-_TERMS_COUNTED:]) or 1
+
+    for name, formula in structure.definitions.items():
+        if name in lets:
+            (sizes[symbol(name)],) = fold([formula], size, sizes)
+            if sizes[symbol(name)] > LARGEST_EXPANSION:
+                raise structure.spans[name].error(
+                    f"written out, {name} is past the limit of {LARGEST_EXPANSION:,} terms",
+                    "Use each let fewer times in the next: x^2 for x * x.",
+                )
 
 
 class _Estimate:
