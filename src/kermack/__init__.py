@@ -7,6 +7,10 @@ from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
 if TYPE_CHECKING:
+    from kermack.inference.forecast import forecast as forecast
+    from kermack.inference.results import Fit as Fit
+    from kermack.inference.fitting import log_likelihood as log_likelihood
+    from kermack.inference.fitting import fit as fit
     from kermack.catalog import load as load
     from kermack.catalog import models as models
     from kermack.catalog.papers.reproduction import reproduce as reproduce
@@ -38,6 +42,10 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that nobody waits for a library that they do not need.
 _HOMES = {
+    "forecast": "inference.forecast",
+    "Fit": "inference.results",
+    "log_likelihood": "inference.fitting",
+    "fit": "inference.fitting",
     "plot_effective": "views.trajectories",
     "effective_reproduction": "theory.effective",
     "plot_scenarios": "views.scenarios",

@@ -58,9 +58,16 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
     needs += [
         ("the time of an event", cause(filter(None, (x.first, x.period))), x.span) for x in structure.events
     ]
+    for name, unknown in structure.unknowns.items():
+        if name in structure.sizing:
+            raise unknown.span.error(f"{name} decides the size of the model, so it cannot be estimated")
+        parts = structure.inline(x for x in (unknown.low, unknown.high, *(unknown.prior.arguments if unknown.prior else ())) if x)
+        if moved := [x for x in names_in(*parts) if x == "t" or x in structure.unknowns]:
+            raise unknown.span.error(f"bounds and priors are constants, so they cannot depend on {moved[0]}")
     placed = [(flow.rate, flow.span) for flow in (*structure.flows, *structure.switches)]
     placed += [(structure.definitions[name], structure.spans[name]) for name in structure.lets]
     placed += [(formula, structure.spans[name]) for name, formula in structure.derivatives.items()]
+    placed += [(x, item.span) for item in structure.observations.values() for x in item.law.arguments]
     placed += [(x, noise.span) for noise in structure.noises for x in noise.intensities.values()]
     placed += [
         (x, event.span)

@@ -12,7 +12,7 @@ LONGEST_TEXT = 5_000_000
 DEEPEST_NESTING = 50
 
 #: Statements whose items may go on over indented lines.
-BLOCKS = ("compartments", "parameters", "let", "infected", "index", "variables", "history", "environment")
+BLOCKS = ("compartments", "parameters", "let", "infected", "index", "variables", "history", "environment", "observe", "estimate")
 KEYWORDS = (*BLOCKS, "title", "time", "run", "noise", "switch", "at", "every", "when")
 
 # What word processors and papers put in place of plain characters. Each maps to one character,
@@ -24,6 +24,7 @@ _PLAIN = str.maketrans(
         **dict.fromkeys("÷∕", "/"),
         **dict.fromkeys("“”„", '"'),
         **dict.fromkeys("′’", "'"),
+        **dict.fromkeys("∼˜", "~"),
         **dict.fromkeys("⟶➔", "→"),
         **dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060\x1a", " "),
     }

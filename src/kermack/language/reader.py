@@ -14,6 +14,7 @@ from kermack.language.clauses import formulas_for, indicators, infected, noises,
 from kermack.language.constancy import check_constancy
 from kermack.language.declarations import Declarations, Item
 from kermack.language.events import events
+from kermack.language.fitting import observations, unknowns
 from kermack.language.flows import expand_flows
 from kermack.language.lines import Statement, cleaned, statements
 from kermack.language.scope import Context
@@ -143,6 +144,8 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     kinds = {kind: tuple(name for name in elements if elements[name] == kind) for kind in _DECLARES.values()}
     ends = [scope.expression(end, Context()) for x in nodes["run"] for end in x.children]
     run = (ends[0], ends[1]) if ends else None
+    scope.flows, scope.observing = flow_families, [node.span for node in nodes["observe"]]
+    scope.labels = {flow.label for flow in flows} if scope.observing else set()
     structure = Structure(
         source=source,
         title=text.words("title") or PurePath(source.name).stem.strip("<>"),
@@ -171,6 +174,8 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         events=events(scope, [*nodes["at"], *nodes["every"], *nodes["when"]], run[0] if run else ZERO),
         infected=infected(scope, nodes["infected"]),
         run=run,
+        observations=observations(scope, nodes["observe"], text.description),
+        unknowns=unknowns(scope, nodes["estimate"]),
         requirements=tuple(scope.requirements.values()),
         sizing=frozenset(scope.sizing),
         resize=functools.partial(read_structure, source),

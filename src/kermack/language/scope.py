@@ -17,6 +17,7 @@ from kermack.language.syntax import Node, names_under
 from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, number, symbol, total
 from kermack.model.operations import COMPARISONS
 from kermack.model.settings import match_name
+from kermack.model.source import Span
 from kermack.model.structure import Family, Index, Label, Requirement, element_name
 
 LARGEST_EXPANSION = 2_000_000
@@ -68,6 +69,10 @@ class Scope(ABC):
         self.expression = Memo(self._expression, self.unwritten).get
         self.domains = Memo(self.domain, self.unwritten)
         self._members: dict[int, tuple[Index, list[Member]]] = {}
+        #: The families and the labels of the flows, and the statements in which they may be counted.
+        self.flows: Mapping[str, Family] = {}
+        self.labels: Collection[str] = ()
+        self.observing: Sequence[Span] = ()
         self.requirements: dict[Expr, Requirement] = {}
 
     @abstractmethod
@@ -397,6 +402,8 @@ class Scope(ABC):
 
     def _call(self, node: Node, context: Context) -> Expr:
         head, *rest = node.children
+        if node.kind == "call" and head.text in ("new", "total"):
+            return self._count(node, context)
         if node.kind == "call" and head.text in ("table", *SCHEDULES):
             self.unwritten.uses += head.text == "table"
             return self.table(node, context) if head.text == "table" else self._schedule(node, context)
@@ -420,6 +427,29 @@ class Scope(ABC):
             # The branch not taken may name an element that does not exist, such as E[m - 1] for m = 1.
             return self.expression(rest[1] if condition.value else rest[2], context)
         return function.build(*(self.expression(child, context) for child in rest))
+
+    def _count(self, node: Node, context: Context) -> Expr:
+        head, *rest = node.children
+        if not any(x.start <= node.span.start < x.end for x in self.observing):
+            hint = "To add up an array, write sum(...). To count a flow in a run, simulate with flows=True."
+            raise node.span.error(f"'{head.text}' counts a flow, and only within 'observe'", hint)
+        if len(rest) != 1 or rest[0].kind != "reference":
+            raise node.span.error(f"'{head.text}' takes the label of one flow", f"Write: {head.text}(infection)")
+        label, *subscripts = rest[0].children
+        family = self.flows.get(label.text)
+        if family is None:
+            hint = suggestion(label.text, self.flows) or "Give the flow one: infection: S -> I @ ..."
+            raise label.span.error(f"no flow has the label '{label.text}'", hint)
+        if subscripts and len(subscripts) != len(family.indices):
+            raise rest[0].span.error(f"{family.name} takes {len(family.indices)} subscripts")
+        self.unwritten.uses += 1
+        axes = (
+            [self._labels(*pair, context) for pair in zip(subscripts, family.indices, strict=True)]
+            if subscripts
+            else [self._implied_labels(index, context) for index in family.indices]
+        )
+        names = (element_name(family.name, key) for key in itertools.product(*axes))
+        return total(symbol(f"{head.text}({name})") for name in names if name in self.labels)
 
     def _schedule(self, node: Node, context: Context) -> Expr:
         head, *rest = node.children

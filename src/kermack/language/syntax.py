@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ _RULES = [
     "at",
     "every",
     "when",
+    "observe",
+    "estimate",
 ]
 _SUPERSCRIPT = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹]")
 _FORMS = {
@@ -38,6 +41,8 @@ _FORMS = {
     "at": "Write an event as: at 30: beta = beta / 2",
     "every": "Write an event as: every 365 from 100: V = V + 0.2 * S, S = 0.8 * S",
     "when": "Write an event as: when I > 1000: beta = 0.1",
+    "observe": "Write it as: observe cases ~ poisson(mean = rho * new(infection))",
+    "estimate": "Write it as: estimate beta in 0..10   or: estimate beta ~ lognormal(0, 1)",
     "run": "Write it as: run 0 to 100",
 }
 
@@ -99,9 +104,24 @@ def _convert(item: lark.Tree[lark.Token] | lark.Token | None, whole: Span, depth
     span = (
         whole if meta.empty else Span(whole.source, whole.start + meta.start_pos, whole.start + meta.end_pos)
     )
+    if not meta.empty:
+        span = _with_brackets(span, whole)
     if depth > DEEPEST_TREE:
         raise span.error(f"this expression is nested deeper than the limit of {DEEPEST_TREE} operations")
     return Node(str(item.data), "", tuple(_convert(child, whole, depth + 1) for child in item.children), span)
+
+
+def _with_brackets(span: Span, whole: Span) -> Span:
+    """Lark leaves out a bracket that opens or closes a node, as in `1 / (a + b)`."""
+    text, start, end = span.source.text, span.start, span.end
+    if ")" not in text[end : end + 8].lstrip()[:1] and "(" not in text[max(start - 8, 0) : start].rstrip()[-1:]:
+        return span
+    depths = list(itertools.accumulate(((c == "(") - (c == ")") for c in re.sub(r'"[^"\n]*"|#[^\n]*', "", span.text)), initial=0))
+    for _ in range(-min(depths)):
+        start = max(text.rfind("(", whole.start, start), whole.start)
+    for _ in range(depths[-1] - min(depths)):
+        end = text.find(")", end, whole.end) + 1 or end
+    return Span(span.source, start, end)
 
 
 def _explained(error: lark.UnexpectedInput, rule: str, code: str, span: Span) -> KermackError:

@@ -131,6 +131,33 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Law:
+    """A probability distribution by name, with its arguments in their usual order."""
+
+    name: str
+    arguments: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Observation:
+    """How a series of data arises. Its arguments may use the symbols `new(label)` and `total(label)`."""
+
+    law: Law
+    span: Span
+    description: str
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A value to estimate. A bound that is None is that of its prior, or else 0 below and none above."""
+
+    low: Expr | None
+    high: Expr | None
+    prior: Law | None
+    span: Span
+
+
+@dataclass(frozen=True)
 class Requirement:
     """Something that the values of the parameters must satisfy."""
 
@@ -166,6 +193,8 @@ class Structure:
     environments: tuple[Index, ...]
     switches: tuple[Flow, ...]
     events: tuple[Event, ...]
+    observations: Mapping[str, Observation]
+    unknowns: Mapping[str, Unknown]
     requirements: tuple[Requirement, ...]
     infected: tuple[str, ...] | None
     run: tuple[Expr, Expr] | None

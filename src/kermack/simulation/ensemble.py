@@ -34,6 +34,7 @@ class Lanes(ABC):
         self.ledger[protocol.RUN].fill(-1)
         self.queue[protocol.LANE] = -1
         self._time_row = time_row
+        self.deferred: list[int] | None = None
 
     @abstractmethod
     def drive(self) -> int:
@@ -71,9 +72,14 @@ class _Dispenser:
             lanes.queue[protocol.CLOSED] = self._next == self._runs
 
 
-def run_all(make_lanes: Callable[[], Lanes], runs: int, threads: int, progress: bool | None) -> int:
-    """Do every run, and return the number of events or steps that they took."""
+def run_all(make_lanes: Callable[[], Lanes], runs: int, threads: int, progress: bool | None, deferred: list[int] | None = None) -> int:
+    """Do every run, and return the number of events or steps that they took.
+
+    Given `deferred`, a run that needs rescue is added to it and dropped.
+    """
     workers = [make_lanes() for _ in range(threads)]
+    for lanes in workers:
+        lanes.deferred = deferred
     dispenser = _Dispenser(runs, threads)
     with ProgressBar("Simulating", progress) as bar:
 
@@ -95,7 +101,9 @@ def _work(lanes: Lanes, dispenser: _Dispenser, heartbeat: Callable[[], None]) ->
             dispenser.refill(lanes)
         elif status == protocol.FAILED:
             lane = int(lanes.queue[protocol.LANE])
-            if lanes.rescue(lane, int(lanes.queue[protocol.CAUSE]), heartbeat):
+            if lanes.deferred is not None:
+                lanes.deferred.append(int(lanes.ledger[protocol.RUN, lane]))
+            if lanes.deferred is not None or lanes.rescue(lane, int(lanes.queue[protocol.CAUSE]), heartbeat):
                 lanes.ledger[protocol.RUN, lane] = -1
                 lanes.queue[protocol.COMPLETED] += 1
         heartbeat()

@@ -68,17 +68,23 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
         request.batch(compiled.constants),
         Timetable(system, model, float(request.times[-1]), echoes=True),
     )
-    floors, final_floors, slack = tolerances(system, batch.starts[0], rtol, atol)
+    floors, final_floors, slack = tolerances(system, batch.starts, rtol, atol)
     # The stiff solver factorises dense matrices, so a large model waits longer for it.
     patience = math.inf if structure.lagged or structure.switches else 2e5 + 0.1 * len(system.states) ** 2
     stops = timetable.stops[None, -1:] if len(timetable.stops) == 1 else timetable.stops[None, 1:]
     control = Control(
-        rtol, floors[None], final_floors[None], slack[None], stops, longest, max_steps, patience
+        rtol, floors, final_floors, slack, stops, longest, max_steps, patience
     )
     job = Integration(request, batch, compiled, width, control, timetable, 1 + 4_000_000 // (width * size))
     lanes = HybridLanes if hybrid else RungeKuttaLanes
-    steps = run_all(lambda: lanes(job), request.runs, threads, request.progress)
-    _settle_negatives(request, batch, slack)
+    steps = run_all(lambda: lanes(job), request.runs, threads, request.progress, request.deferred)
+    if request.deferred is None:
+        _settle_negatives(request, batch, slack[0])
+    else:
+        request.deferred.extend(np.flatnonzero(batch.culprits >= 0).tolist())
+        for state, values in zip(request.recorded.tolist(), batch.values, strict=True):
+            if system.guarded[state]:
+                np.maximum(values, 0.0, out=values)
     attributes = {"rtol": rtol, "steps": steps, "solver": "dormand-prince"}
     if atol is not None:
         attributes["atol"] = atol

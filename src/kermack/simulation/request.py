@@ -16,6 +16,7 @@ from kermack.model.expression import Expr
 from kermack.model.model import Model
 from kermack.model.operations import Array, Integers
 from kermack.model.settings import finite_number
+from kermack.model.value_sets import ValueSets
 from kermack.simulation.drivers.protocol import Batch, Words
 from kermack.simulation.ensemble import available_threads
 from kermack.simulation.system import System
@@ -38,6 +39,10 @@ class Request:
     progress: bool | None = None
     #: A state to start from in place of the model's own.
     initial: Array | None = None
+    #: Values that differ between runs: run k has set k modulo their number.
+    sets: ValueSets | None = None
+    #: With `sets`, runs that need special care are listed here, and left unfinished.
+    deferred: list[int] | None = None
 
     @property
     def start(self) -> Array:
@@ -51,8 +56,8 @@ class Request:
         return Batch(
             times=self.times,
             start_time=self.model.start_time,
-            starts=np.array(self.start, ndmin=2),
-            constants=np.array(evaluate(constants, self.model.values), ndmin=2),
+            starts=np.array(self.start, ndmin=2) if self.sets is None else self.sets.table(self.system.starting_symbols),
+            constants=np.array(evaluate(constants, self.model.values), ndmin=2) if self.sets is None else self.sets.table(constants),
             recorded=self.recorded,
             values=np.empty((len(self.recorded), self.runs, len(self.times))),
             stop_times=moments[0],

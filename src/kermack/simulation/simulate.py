@@ -44,7 +44,7 @@ METHODS = {
 
 
 @functools.cache
-def _solver(method: str) -> tuple[Callable[..., Solution], list[str]]:
+def solver_of(method: str) -> tuple[Callable[..., Solution], list[str]]:
     """The function of a method, and the names of its options."""
     module, name = METHODS[method]
     solve = getattr(importlib.import_module(f"kermack.simulation.{module}"), name)
@@ -126,7 +126,7 @@ def simulate(
     )
     columns = max(wanted.size, len(recorded))
     check_memory(runs * (len(request.times) * columns + 4), "Ask for fewer runs, times or outputs.")
-    solution = _solver(method)[0](request, **options)
+    solution = solver_of(method)[0](request, **options)
 
     arrays = wanted.compute(model.values, request.times, recorded, solution.values)
     coordinates: dict[str, Any] = {"time": time_coordinate(model, request.times)}
@@ -144,11 +144,11 @@ def simulate(
 def _checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
     """The options that were given a value. One that the method would ignore is refused."""
     given = {name: value for name, value in options.items() if value is not None}
-    for name in given.keys() - set(_solver(method)[1]):
-        takers = [f"'{other}'" for other in METHODS if name in _solver(other)[1]]
+    for name in given.keys() - set(solver_of(method)[1]):
+        takers = [f"'{other}'" for other in METHODS if name in solver_of(other)[1]]
         if not takers:
             raise unknown(
-                "option", name, [*_solver(method)[1], *list(inspect.signature(simulate).parameters)[2:-1]]
+                "option", name, [*solver_of(method)[1], *list(inspect.signature(simulate).parameters)[2:-1]]
             )
         raise KermackError(f"{name} is an option of method {listing(takers)}, not of '{method}'")
     return given

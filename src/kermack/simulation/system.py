@@ -10,7 +10,7 @@ import numpy as np
 from kermack.errors import KermackError
 from kermack.model.collection import no_collection
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import TIMED, ZERO, Expr, marked, names_in, total
+from kermack.model.expression import TIMED, ZERO, Expr, marked, names_in, symbol, total
 from kermack.model.model import Model
 from kermack.model.operations import Array, Integers
 from kermack.model.properties import never_negative, vanishing_factors
@@ -178,6 +178,12 @@ class System:
             if rate > 1e-20 and any(flow.changes.get(part, 0) < 0 for part in parts)
         )
         return list(dict.fromkeys(exits))
+
+    @cached_property
+    def starting_symbols(self) -> list[Expr]:
+        """The start of each state in terms of the model's own values. Everybody begins in the first stage."""
+        names = (name.removesuffix("#1") for name in self.states)
+        return [symbol(name) if name == visible(name) and name in self.structure.definitions else ZERO for name in names]
 
     def start(self, model: Model) -> Array:
         return np.array([model.values.get(name, 0.0) for name in self.states])

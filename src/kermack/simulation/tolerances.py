@@ -26,7 +26,15 @@ class Tolerances(NamedTuple):
     slack: Array
 
 
-def tolerances(system: System, start: Array, rtol: float, atol: float | None) -> Tolerances:
+def tolerances(system: System, starts: Array, rtol: float, atol: float | None) -> Tolerances:
+    """Over (start, state); a single row if all starts are the same."""
+    if len(starts) == 1 or (starts == starts[0]).all():
+        return Tolerances(*(np.array(x, ndmin=2) for x in _for_one(system, starts[0], rtol, atol)))
+    rows = [_for_one(system, start, rtol, atol) for start in starts]
+    return Tolerances(*(np.array(x) for x in zip(*rows, strict=True)))
+
+
+def _for_one(system: System, start: Array, rtol: float, atol: float | None) -> tuple[list[float], ...]:
     # Lists, as NumPy's calls would cost a small model a tenth of its solve.
     values = start.tolist()
     floor = max(1e-3 * rtol * min([1.0, *(abs(x) for x in values if x)]), SMALLEST) if atol is None else atol
@@ -37,4 +45,4 @@ def tolerances(system: System, start: Array, rtol: float, atol: float | None) ->
         100 * max(floor, STIFF_FLOOR) + rtol * value * crosses if guarded else math.inf
         for value, crosses, guarded in zip(values, system.drainable, system.guarded, strict=True)
     ]
-    return Tolerances(np.array(floors), np.array(final), np.array(slack))
+    return floors, final, slack

@@ -258,7 +258,7 @@ class Analysis:
         """The remarks, and why each missing result is missing."""
         missing: dict[str, list[str]] = {}
         for key in KEYS:
-            if getattr(self, key) is None and key not in ("period", "thresholds_at"):
+            if getattr(self, key) is None:
                 missing.setdefault(self.reasons[key], []).append(key)
         return [
             *self.remarks,

@@ -24,6 +24,8 @@ def clause_lines(structure: Structure) -> Iterator[str]:
     for switch in structure.switches:
         (rate,) = substitute([switch.rate], dict.fromkeys(map(symbol, switch.sources), ONE))
         yield f"switch {switch.arrow} @ {to_text(rate)}"
+    for name, observation in structure.observations.items():
+        yield f"observe {name} ~ {observation.law.name}({', '.join(map(to_text, observation.law.arguments))})"
     for event in structure.events:
         settings = ", ".join(
             f"{name} = {to_text(value)}" for name, value in itertools.islice(event.assignments.items(), 6)

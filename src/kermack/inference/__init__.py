@@ -1,0 +1,1 @@
+"""Models against data: likelihood, fitting and forecasts."""

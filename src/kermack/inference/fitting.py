@@ -1,0 +1,107 @@
+"""`fit` and `log_likelihood`."""
+
+import inspect
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import KermackError, unknown, warn
+from kermack.inference.maximum import MaximumLikelihood, misfit, require_possible, starting_points, summits_from
+from kermack.inference.posterior import Posterior
+from kermack.inference.results import Fit
+from kermack.inference.sampling import sample
+from kermack.inference.series import Interval, Observed, observed
+from kermack.inference.surface import Surface, exact_terms
+from kermack.model.model import Model, require_model
+from kermack.model.operations import Array
+from kermack.model.settings import finite_number
+from kermack.simulation.request import checked_seed, whole_number
+from kermack.simulation.simulate import METHODS
+
+_ODE_OPTIONS = ("rtol", "atol", "max_step", "max_steps")
+
+
+def _separated(model: Model, data: Any, interval: Interval, options: dict[str, Any], known: Collection[str] | None) -> tuple[Observed, dict[str, Any]]:
+    """The data, read with those of the options that are for reading; and the others that were given."""
+    from kermack.formats.data import read_data
+
+    require_model(model)
+    reading = list(inspect.signature(read_data).parameters)[2:]
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given if known is not None else ():
+        if name not in (*reading, *(known or ())):
+            raise unknown("option", name, [*(known or ()), *reading])
+    return observed(model, data, interval, **{x: y for x, y in given.items() if x in reading}), {x: y for x, y in given.items() if x not in reading}
+
+
+def log_likelihood(model: Model, data: Any = None, *, method: str = "ode", interval: Interval = None, **options: Any) -> float:
+    """The log-likelihood of the data at the model's present values.
+
+    With a random method it is the estimate of a bootstrap particle filter, which takes `particles`, `seed`
+    and that method's options. Other options are those of `ode` and of `read_data`.
+    """
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    matched, options = _separated(model, data, interval, options, _ODE_OPTIONS if method == "ode" else None)
+    return float(sum(x.sum() for x in exact_terms(model, matched.series, options)[0]))
+
+
+def fit(
+    model: Model,
+    data: Any = None,
+    *,
+    method: str = "mle",
+    starts: int = 12,
+    level: float = 0.95,
+    seed: int | None = None,
+    interval: Interval = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """Estimate the values that the model's `estimate` statements name, from the series that it observes.
+
+    Args:
+        data: A path or a DataFrame. By default, the .csv file of the model's name beside it.
+        method: "mle" (maximum likelihood, with profile intervals) or "mcmc" (a posterior), both of the
+            deterministic model.
+        starts: How many points the search for the maximum starts from.
+        level: The share that intervals hold.
+        seed: Without one, "mle" always takes the same starts, and other methods draw and record a seed.
+        interval: What each count of `new(...)` covers: a length of time, or "previous" for the time since the
+            row before. By default, the even spacing of the rows.
+        **options: `chains`, `draws` and `warmup` (mcmc); those of `ode`; and those of `read_data`.
+    """
+    method = "mle" if method == "ode" else method
+    if method not in ("mle", "mcmc"):
+        raise unknown("method", method, ["mle", "mcmc"])
+    if not 0.5 <= finite_number("level", level) <= 0.9999:
+        raise KermackError(f"level must be from 0.5 to 0.9999, not {level!r}")
+    seed = 0 if seed is None and method == "mle" else checked_seed(seed)
+    settings = {"method": method, "starts": starts, "level": level, "seed": seed, "interval": interval, **options}
+    sampling = {"chains": 16, "draws": 1000, "warmup": 500} if method == "mcmc" else {}
+    matched, options = _separated(model, data, interval, options, (*_ODE_OPTIONS, *sampling))
+    sampling = {name: whole_number(name, options.pop(name, usual), 1 + 3 * (name == "draws"), 10**7) for name, usual in sampling.items()}
+    surface = Surface(model, matched.series, options, threads)
+    summits = summits_from(surface, starting_points(surface, whole_number("starts", starts, most=10_000), seed))
+    if method == "mle":
+        result: Fit = MaximumLikelihood(surface, matched, summits, level, options)
+    else:
+        require_possible(surface, summits, options)
+        unknowns = surface.unknowns
+
+        def density(points: Array) -> Array:
+            return surface(points).values + unknowns.log_prior(unknowns.values(points)) + unknowns.log_stretch(points)
+
+        order = np.argsort(-summits.values)
+        anchors = summits.points[order[summits.values[order] > summits.values.max() - 5]]
+        chains = sample(density, anchors, summits.information[order[0]], unknowns, random=np.random.default_rng(seed), progress=progress, **sampling)
+        result = Posterior(model, matched, unknowns, chains, level)
+        terms, arguments = exact_terms(result.model, matched.series, options)
+        result.log_likelihood = float(sum(x.sum() for x in terms))
+        result.warnings += misfit(result.model, matched, arguments)
+    result.settings = {name: value for name, value in settings.items() if value is not None}
+    for doubt in result.warnings:
+        warn(doubt)
+    return result

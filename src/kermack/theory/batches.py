@@ -1,0 +1,55 @@
+"""R0 and the growth rate for many sets of values at once.
+
+This holds the flows' roles fixed, and takes the disease-free state to be the start with the infected counted
+as susceptible, or else to stay where it is.
+Callers check it against the full derivation.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kermack.model.operations import Array
+from kermack.model.value_sets import ValueSets
+from kermack.simulation.system import System
+from kermack.theory.graphs import some
+from kermack.theory.thresholds import Thresholds
+from kermack.theory.unavailable import attempt
+
+THRESHOLDS = ("R0", "growth_rate")
+
+
+class ThresholdBatch:
+    def __init__(self, centre: Thresholds) -> None:
+        self._centre, dynamics = centre, centre.dynamics
+        self._from_start = bool(np.allclose(centre.free.state, centre.free.start, rtol=1e-12, atol=0))
+        self._starts = System(dynamics.structure, (), False).starting_symbols
+
+    @classmethod
+    def of(cls, centre: Thresholds) -> ThresholdBatch | None:
+        """None for a model whose thresholds are not those of one constant matrix."""
+        if attempt(lambda: centre.invasion) is None or centre.period is not None:
+            return None
+        variation = centre.dynamics.variation
+        return None if variation.delayed or variation.switching else cls(centre)
+
+    def __call__(self, sets: ValueSets, name: str) -> Array:
+        """NaN where the threshold is infinite or undefined."""
+        centre, dynamics, invasion = self._centre, self._centre.dynamics, self._centre.invasion
+        infected = centre.infection.infected
+        states = np.tile(centre.free.state, (len(sets), 1))
+        if self._from_start:
+            starts = sets.table(self._starts)
+            states = np.where(infected, 0.0, starts) + starts @ centre.infection.origins.T
+        states = np.where(infected, 1e-80 * dynamics.samples[0], states)
+        changed = {x: np.asarray(sets.values[x]) for x in dynamics.structure.parameters if x in sets.varying.moving}
+        slopes = dynamics.expansions(states, np.flatnonzero(invasion.carriers), changed)[..., 1:]
+        slopes = np.where(some(dynamics.stoichiometry[invasion.carriers], 0)[:, None], slopes, 0.0)
+        valid = np.isfinite(slopes).all(axis=(1, 2))
+        slopes[~valid] = 0.0
+        transmissions, transitions = invasion.gains @ slopes, -invasion.moves @ slopes
+        if name == "growth_rate":
+            return np.where(valid, np.linalg.eigvals(transmissions - transitions).real.max(axis=1), np.nan)
+        valid &= np.linalg.eigvals(transitions).real.min(axis=1) > 1e-14 * abs(transitions).max(axis=(1, 2))
+        transitions[~valid] = np.eye(len(invasion.names))
+        return np.where(valid, abs(np.linalg.eigvals(np.linalg.solve(transitions, transmissions))).max(axis=1), np.nan)
