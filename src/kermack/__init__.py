@@ -7,14 +7,15 @@ from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
 if TYPE_CHECKING:
-    from kermack.inference.forecast import forecast as forecast
-    from kermack.inference.results import Fit as Fit
-    from kermack.inference.fitting import log_likelihood as log_likelihood
-    from kermack.inference.fitting import fit as fit
     from kermack.catalog import load as load
     from kermack.catalog import models as models
     from kermack.catalog.papers.reproduction import reproduce as reproduce
     from kermack.catalog.saving import save as save
+    from kermack.formats.data.reading import read_data as read_data
+    from kermack.inference.fitting import fit as fit
+    from kermack.inference.fitting import log_likelihood as log_likelihood
+    from kermack.inference.forecast import forecast as forecast
+    from kermack.inference.results import Fit as Fit
     from kermack.language.reader import parse as parse
     from kermack.model.model import Model as Model
     from kermack.model.slips import check as check
@@ -46,6 +47,7 @@ _HOMES = {
     "Fit": "inference.results",
     "log_likelihood": "inference.fitting",
     "fit": "inference.fitting",
+    "read_data": "formats.data.reading",
     "plot_effective": "views.trajectories",
     "effective_reproduction": "theory.effective",
     "plot_scenarios": "views.scenarios",

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import compare, convert, models, moments, reproduce, running, theory
+from kermack.cli import compare, convert, data, models, moments, reproduce, running, theory
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
@@ -31,6 +31,7 @@ for _command in (
     theory.regimes,
     compare.compare,
     reproduce.reproduce,
+    data.data,
     convert.convert,
     models.models,
 ):

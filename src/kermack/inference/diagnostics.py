@@ -29,7 +29,11 @@ def r_hat(chains: Array) -> float:
     halves, values = _halves(chains), []
     for scores in map(_normalised, (halves, abs(halves - np.median(halves)))):
         within, length = scores.var(axis=1, ddof=1).mean(), scores.shape[1]
-        values.append(math.sqrt((length - 1) / length + scores.mean(axis=1).var(ddof=1) / within) if within > 1e-20 else math.inf)
+        values.append(
+            math.sqrt((length - 1) / length + scores.mean(axis=1).var(ddof=1) / within)
+            if within > 1e-20
+            else math.inf
+        )
     return max(values)
 
 
@@ -55,4 +59,8 @@ def to_arviz(posterior: "xr.Dataset") -> Any:
     import xarray as xr
 
     # From version 1, ArviZ works on xarray's own trees.
-    return arviz.InferenceData(posterior=posterior) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict({"posterior": posterior})
+    return (
+        arviz.InferenceData(posterior=posterior)
+        if arviz.__version__.startswith("0.")
+        else xr.DataTree.from_dict({"posterior": posterior})
+    )

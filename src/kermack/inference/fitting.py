@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import KermackError, unknown, warn
-from kermack.inference.maximum import MaximumLikelihood, misfit, require_possible, starting_points, summits_from
+from kermack.inference.maximum import (
+    MaximumLikelihood,
+    misfit,
+    require_possible,
+    starting_points,
+    summits_from,
+)
 from kermack.inference.posterior import Posterior
 from kermack.inference.results import Fit
 from kermack.inference.sampling import sample
@@ -22,9 +28,11 @@ from kermack.simulation.simulate import METHODS
 _ODE_OPTIONS = ("rtol", "atol", "max_step", "max_steps")
 
 
-def _separated(model: Model, data: Any, interval: Interval, options: dict[str, Any], known: Collection[str] | None) -> tuple[Observed, dict[str, Any]]:
+def _separated(
+    model: Model, data: Any, interval: Interval, options: dict[str, Any], known: Collection[str] | None
+) -> tuple[Observed, dict[str, Any]]:
     """The data, read with those of the options that are for reading; and the others that were given."""
-    from kermack.formats.data import read_data
+    from kermack.formats.data.reading import read_data
 
     require_model(model)
     reading = list(inspect.signature(read_data).parameters)[2:]
@@ -32,10 +40,14 @@ def _separated(model: Model, data: Any, interval: Interval, options: dict[str, A
     for name in given if known is not None else ():
         if name not in (*reading, *(known or ())):
             raise unknown("option", name, [*(known or ()), *reading])
-    return observed(model, data, interval, **{x: y for x, y in given.items() if x in reading}), {x: y for x, y in given.items() if x not in reading}
+    return observed(model, data, interval, **{x: y for x, y in given.items() if x in reading}), {
+        x: y for x, y in given.items() if x not in reading
+    }
 
 
-def log_likelihood(model: Model, data: Any = None, *, method: str = "ode", interval: Interval = None, **options: Any) -> float:
+def log_likelihood(
+    model: Model, data: Any = None, *, method: str = "ode", interval: Interval = None, **options: Any
+) -> float:
     """The log-likelihood of the data at the model's present values.
 
     With a random method it is the estimate of a bootstrap particle filter, which takes `particles`, `seed`
@@ -79,12 +91,24 @@ def fit(
     if not 0.5 <= finite_number("level", level) <= 0.9999:
         raise KermackError(f"level must be from 0.5 to 0.9999, not {level!r}")
     seed = 0 if seed is None and method == "mle" else checked_seed(seed)
-    settings = {"method": method, "starts": starts, "level": level, "seed": seed, "interval": interval, **options}
+    settings = {
+        "method": method,
+        "starts": starts,
+        "level": level,
+        "seed": seed,
+        "interval": interval,
+        **options,
+    }
     sampling = {"chains": 16, "draws": 1000, "warmup": 500} if method == "mcmc" else {}
     matched, options = _separated(model, data, interval, options, (*_ODE_OPTIONS, *sampling))
-    sampling = {name: whole_number(name, options.pop(name, usual), 1 + 3 * (name == "draws"), 10**7) for name, usual in sampling.items()}
+    sampling = {
+        name: whole_number(name, options.pop(name, usual), 1 + 3 * (name == "draws"), 10**7)
+        for name, usual in sampling.items()
+    }
     surface = Surface(model, matched.series, options, threads)
-    summits = summits_from(surface, starting_points(surface, whole_number("starts", starts, most=10_000), seed))
+    summits = summits_from(
+        surface, starting_points(surface, whole_number("starts", starts, most=10_000), seed)
+    )
     if method == "mle":
         result: Fit = MaximumLikelihood(surface, matched, summits, level, options)
     else:
@@ -92,11 +116,23 @@ def fit(
         unknowns = surface.unknowns
 
         def density(points: Array) -> Array:
-            return surface(points).values + unknowns.log_prior(unknowns.values(points)) + unknowns.log_stretch(points)
+            return (
+                surface(points).values
+                + unknowns.log_prior(unknowns.values(points))
+                + unknowns.log_stretch(points)
+            )
 
         order = np.argsort(-summits.values)
         anchors = summits.points[order[summits.values[order] > summits.values.max() - 5]]
-        chains = sample(density, anchors, summits.information[order[0]], unknowns, random=np.random.default_rng(seed), progress=progress, **sampling)
+        chains = sample(
+            density,
+            anchors,
+            summits.information[order[0]],
+            unknowns,
+            random=np.random.default_rng(seed),
+            progress=progress,
+            **sampling,
+        )
         result = Posterior(model, matched, unknowns, chains, level)
         terms, arguments = exact_terms(result.model, matched.series, options)
         result.log_likelihood = float(sum(x.sum() for x in terms))

@@ -29,30 +29,52 @@ QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 def spacing(fit: Fit) -> float:
     """The usual time between two rows of the data."""
     times = fit.data["time"].to_numpy()
-    return float(np.median(np.diff(times))) if len(times) > 1 else float(times[0] - fit.model.start_time) or 1.0
+    return (
+        float(np.median(np.diff(times))) if len(times) > 1 else float(times[0] - fit.model.start_time) or 1.0
+    )
 
 
 def times_ahead(fit: Fit, until: float | None = None) -> Array:
-    """On from the data at their spacing: to `until`, or to the end of the model's run, or for a third as long again."""
+    """On from the data at their spacing: to `until`, or to the end of the model's run, or for a third as
+    long again."""
     last, step, run = fit.observed.last, spacing(fit), fit.model.run
     if until is None:
-        until = run[1] if run and run[1] >= last + step else last + max(step, (last - fit.model.start_time) / 3)
+        until = (
+            run[1] if run and run[1] >= last + step else last + max(step, (last - fit.model.start_time) / 3)
+        )
     count = int((finite_number("until", until) - last) / step + 1e-9)
     if not 1 <= count <= 100_000:
-        raise KermackError(f"a forecast must end 1 to 100,000 intervals of {step:g} after the data do, at {last:g}")
+        raise KermackError(
+            f"a forecast must end 1 to 100,000 intervals of {step:g} after the data do, at {last:g}"
+        )
     return last + step * np.arange(1.0, count + 1)
 
 
 def _changed(fit: Fit, changes: Mapping[str, Any]) -> Model:
     """The fitted model with an event at the end of the data."""
     model, structure = fit.model, fit.model.structure
-    used = set(names_in(*structure.dynamic, *structure.inline(x for item in structure.observations.values() for x in item.law.arguments)))
-    used |= set(names_in(*(structure.definitions[x] for x in structure.parameters), *(x.stay.mean for x in structure.flows if x.stay)))
+    used = set(
+        names_in(
+            *structure.dynamic,
+            *structure.inline(x for item in structure.observations.values() for x in item.law.arguments),
+        )
+    )
+    used |= set(
+        names_in(
+            *(structure.definitions[x] for x in structure.parameters),
+            *(x.stay.mean for x in structure.flows if x.stay),
+        )
+    )
     settings = []
     for given, value in changes.items():
         name = settable_name(structure, given)
-        if used.union(structure.states).isdisjoint(structure.elements(name) if name in structure.families else [name]):
-            raise KermackError(f"changing {name} after the data would do nothing. To change it from the start, give a model as the scenario.")
+        if used.union(structure.states).isdisjoint(
+            structure.elements(name) if name in structure.families else [name]
+        ):
+            raise KermackError(
+                f"changing {name} after the data would do nothing. To change it from the start, give a "
+                "model as the scenario."
+            )
         formula = value if isinstance(value, str) else json.dumps(np.asarray(value, dtype=float).tolist())
         settings.append(f"{name} = {' '.join(formula.split())}")
     # The last observation is of the state before the event.
@@ -86,32 +108,58 @@ def forecast(
 
     if not isinstance(fit, Fit):
         raise KermackError("forecast takes the result of fit")
-    model = fit.model if scenario is None else _changed(fit, scenario) if isinstance(scenario, Mapping) else scenario
+    model = (
+        fit.model
+        if scenario is None
+        else _changed(fit, scenario)
+        if isinstance(scenario, Mapping)
+        else scenario
+    )
     require_model(model)
     model = model.with_values({name: x.value for name, x in fit.estimates.items()})
     grid = times_ahead(fit) if times is None else checked_times(model, times)
     seed, draws = checked_seed(seed), whole_number("draws", draws, 2)
     check_memory(8.0 * draws * len(grid) * len(model.structure.observations), "Ask for fewer draws or times.")
     lengths = {x.name: x.interval for x in fit.observed.series}
-    windows = {name: (lengths.get(name) or spacing(fit)) * counts_new(model, name) for name in model.structure.observations}
-    series = tuple(Series(name, grid, np.zeros(len(grid)), grid - length, (), length) for name, length in windows.items())
+    windows = {
+        name: (lengths.get(name) or spacing(fit)) * counts_new(model, name)
+        for name in model.structure.observations
+    }
+    series = tuple(
+        Series(name, grid, np.zeros(len(grid)), grid - length, (), length) for name, length in windows.items()
+    )
     predicted = fit.predictions(model, replace(fit.observed, series=series), draws, seed)
-    random, variables = np.random.default_rng([seed, 1]), {}
+    random, variables = np.random.default_rng([seed, 1]), dict[str, Array]()
     for name, arguments in zip(windows, predicted, strict=True):
         law = DISTRIBUTIONS[model.structure.observations[name].law.name]
         with np.errstate(all="ignore"):
             sound = ~np.isnan(law.log_density(np.zeros(1), *arguments)).any(axis=1)
         if not sound.any():
-            raise model.structure.observations[name].span.error("at the times of the forecast, this is no distribution")
+            raise model.structure.observations[name].span.error(
+                "at the times of the forecast, this is no distribution"
+            )
         if not sound.all():
-            warn(f"{(~sound).sum()} of {draws} draws of {name} could not be followed, and others stand in for them")
-        arguments = [x[np.where(sound, np.arange(draws), random.choice(np.flatnonzero(sound), draws))] for x in arguments]
+            warn(
+                f"{(~sound).sum()} of {draws} draws of {name} could not be followed, and others stand in "
+                "for them"
+            )
+        arguments = [
+            x[np.where(sound, np.arange(draws), random.choice(np.flatnonzero(sound), draws))]
+            for x in arguments
+        ]
         variables |= {name: law.sample(random, *arguments), f"expected_{name}": law.moments(*arguments)[0]}
     axis = "draw" if quantiles is None else "quantile"
-    coordinates: dict[str, Any] = {"time": time_coordinate(model, grid), axis: np.arange(draws) if quantiles is None else _checked(quantiles)}
+    coordinates: dict[str, Any] = {
+        "time": time_coordinate(model, grid),
+        axis: np.arange(draws) if quantiles is None else _checked(quantiles),
+    }
     if quantiles is not None:
         variables = {name: np.quantile(x, coordinates[axis], axis=0) for name, x in variables.items()}
-    return xr.Dataset({name: ((axis, "time"), x) for name, x in variables.items()}, coordinates, {**provenance(model), "seed": seed, "draws": draws})
+    return xr.Dataset(
+        {name: ((axis, "time"), x) for name, x in variables.items()},
+        coordinates,
+        {**provenance(model), "seed": seed, "draws": draws},
+    )
 
 
 def _checked(quantiles: Sequence[float]) -> Array:

@@ -16,7 +16,9 @@ def stirling_error(x: Array) -> Array:
     large = np.maximum(x, 15.0)
     series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / 1680 / large**2) / large**2) / large**2) / large
     small = np.minimum(x, 15.0)
-    return np.where(x < 15, special.gammaln(small) - (small - 0.5) * np.log(small) + small - _HALF_LOG_TWO_PI, series)
+    return np.where(  # type: ignore[no-any-return]
+        x < 15, special.gammaln(small) - (small - 0.5) * np.log(small) + small - _HALF_LOG_TWO_PI, series
+    )
 
 
 class Distribution(ABC):
@@ -39,7 +41,8 @@ class Distribution(ABC):
     def sample(self, random: np.random.Generator, *arguments: Array) -> Array: ...
 
     def coordinates(self, *arguments: Array) -> list[tuple[Array, Array]]:
-        """Functions of the arguments in which Fisher's information is close to diagonal, each with its entry."""
+        """Functions of the arguments in which Fisher's information is close to diagonal, each with its
+        entry."""
         mean, variance = self.moments(*arguments)
         return [(mean, 1 / np.maximum(variance, 1e-8))]
 
@@ -82,15 +85,22 @@ class NegativeBinomial(Distribution):
 
     def coordinates(self, *arguments: Array) -> list[tuple[Array, Array]]:
         mean, size = arguments
-        return [*super().coordinates(mean, size), (np.log(size), (mean / (mean + size)) ** 2 * (1 + size) / (1 + 2 * size))]
+        return [
+            *super().coordinates(mean, size),
+            (np.log(size), (mean / (mean + size)) ** 2 * (1 + size) / (1 + 2 * size)),
+        ]
 
 
 class Binomial(Distribution):
     def log_density(self, y: Array, *arguments: Array) -> Array:
         n, p = arguments
         rest = np.maximum(n - y, 0.0)
-        value = -np.log1p(n) - special.betaln(y + 1, rest + 1) + special.xlogy(y, p) + special.xlog1py(rest, -p)
-        return np.where((n >= 0) & (p >= 0) & (p <= 1), np.where(y <= n * (1 + 1e-12), value, -np.inf), np.nan)
+        value = (
+            -np.log1p(n) - special.betaln(y + 1, rest + 1) + special.xlogy(y, p) + special.xlog1py(rest, -p)
+        )
+        return np.where(
+            (n >= 0) & (p >= 0) & (p <= 1), np.where(y <= n * (1 + 1e-12), value, -np.inf), np.nan
+        )
 
     def moments(self, *arguments: Array) -> tuple[Array, Array]:
         n, p = arguments
@@ -98,7 +108,10 @@ class Binomial(Distribution):
 
     def sample(self, random: np.random.Generator, *arguments: Array) -> Array:
         n, p = np.broadcast_arrays(*arguments)
-        return np.asarray(random.binomial(np.floor(np.minimum(n, 1e18) + random.random(n.shape)).astype(np.int64), p), dtype=float)
+        return np.asarray(
+            random.binomial(np.floor(np.minimum(n, 1e18) + random.random(n.shape)).astype(np.int64), p),
+            dtype=float,
+        )
 
 
 class Normal(Distribution):
@@ -112,7 +125,7 @@ class Normal(Distribution):
         return arguments[0], arguments[1] ** 2
 
     def sample(self, random: np.random.Generator, *arguments: Array) -> Array:
-        return np.asarray(random.normal(*arguments))
+        return np.asarray(random.normal(arguments[0], arguments[1]))
 
     def coordinates(self, *arguments: Array) -> list[tuple[Array, Array]]:
         mean, sd = arguments

@@ -26,27 +26,43 @@ _SLOW_DRAWS = 400
 class Posterior(Fit):
     method = "mcmc"
 
-    def __init__(self, model: Model, observed: Observed, unknowns: Unknowns, chains: Chains, level: float) -> None:
+    def __init__(
+        self, model: Model, observed: Observed, unknowns: Unknowns, chains: Chains, level: float
+    ) -> None:
         """The maker sets `log_likelihood`."""
         self.observed, self.level, self._values = observed, level, unknowns.values(chains.points)
         self._draws = dict(zip(unknowns.names, np.moveaxis(self._values, 2, 0), strict=True))
-        self.estimates = {name: self._summary(x, unknowns, k) for k, (name, x) in enumerate(self._draws.items())}
+        self.estimates = {
+            name: self._summary(x, unknowns, k) for k, (name, x) in enumerate(self._draws.items())
+        }
         self.model = model.with_values({name: x.value for name, x in self.estimates.items()})
         self.derived, rows = {}, self._values.reshape(-1, len(unknowns))
         for name, quantity in derived_quantities(self.model, unknowns).items():
             if quantity.cheap:
-                self._draws[name] = np.nan_to_num(quantity.exact(rows), nan=np.inf, posinf=np.inf).reshape(self._values.shape[:2])
+                self._draws[name] = np.nan_to_num(quantity.exact(rows), nan=np.inf, posinf=np.inf).reshape(
+                    self._values.shape[:2]
+                )
                 self.derived[name] = self._summary(self._draws[name])
             else:
                 values = quantity.exact(rows[:: max(1, len(rows) // _SLOW_DRAWS)])
-                self.derived[name] = Estimate(*self._quantiles(np.nan_to_num(values, nan=np.inf, posinf=np.inf)))
-        self.notes = [*observed.notes, f"{len(self._values)} chains of {self._values.shape[1]:,} draws; {chains.acceptance:.0%} of proposals were accepted."]
+                self.derived[name] = Estimate(
+                    *self._quantiles(np.nan_to_num(values, nan=np.inf, posinf=np.inf))
+                )
+        self.notes = [
+            *observed.notes,
+            f"{len(self._values)} chains of {self._values.shape[1]:,} draws; {chains.acceptance:.0%} of "
+            "proposals were accepted.",
+        ]
         if flat := [name for name in unknowns.names if name not in unknowns.with_priors]:
-            self.notes.append(f"Without a prior, {listing(flat)} {'is' if len(flat) == 1 else 'are'} uniform within bounds.")
+            self.notes.append(
+                f"Without a prior, {listing(flat)} {'is' if len(flat) == 1 else 'are'} uniform within bounds."
+            )
         self.warnings = self._doubts()
 
     def _quantiles(self, draws: Array) -> tuple[float, float, float]:
-        middle, lower, upper = np.quantile(draws, [0.5, (1 - self.level) / 2, (1 + self.level) / 2], method="closest_observation").tolist()
+        middle, lower, upper = np.quantile(
+            draws, [0.5, (1 - self.level) / 2, (1 + self.level) / 2], method="closest_observation"
+        ).tolist()
         return middle, lower, upper
 
     def _summary(self, draws: Array, unknowns: Unknowns | None = None, place: int = 0) -> Estimate:
@@ -55,8 +71,17 @@ class Posterior(Fit):
         if unknowns is not None:
             # An unknown is not determined if it fills most of its prior, or runs off where there is none.
             shares = unknowns.prior_shares(place, np.array([lower, upper]))
-            determined = bool(np.ptp(shares) < 0.7 * self.level) if shares is not None else bool(max(abs(lower), abs(upper)) < 1e-4 * REACH * abs(unknowns.values(unknowns.first)[place] or 0.01))
-            at_bound = determined and min(lower - unknowns.low[place], unknowns.high[place] - upper).item() < 0.02 * (upper - lower)
+            determined = (
+                bool(np.ptp(shares) < 0.7 * self.level)
+                if shares is not None
+                else bool(
+                    max(abs(lower), abs(upper))
+                    < 1e-4 * REACH * abs(unknowns.values(unknowns.first)[place] or 0.01)
+                )
+            )
+            at_bound = determined and min(
+                lower - unknowns.low[place], unknowns.high[place] - upper
+            ).item() < 0.02 * (upper - lower)
         return Estimate(middle, lower, upper, determined, at_bound, r_hat(draws), effective_size(draws))
 
     def _doubts(self) -> list[str]:
@@ -64,13 +89,20 @@ class Posterior(Fit):
         fewest = min(x.ess or 0 for x in self.estimates.values())
         if worst > LARGEST_R_HAT or fewest < FEWEST_EFFECTIVE:
             doubts.append(
-                f"the chains have not converged: R-hat reaches {worst:.3f} (it should be under {LARGEST_R_HAT}), and the least "
-                f"effective sample size is {fewest:.0f} (it should be over {FEWEST_EFFECTIVE}). Take more draws, or narrow the priors."
+                f"the chains have not converged: R-hat reaches {worst:.3f} (it should be under "
+                f"{LARGEST_R_HAT}), and the least "
+                f"effective sample size is {fewest:.0f} (it should be over {FEWEST_EFFECTIVE}). Take more "
+                "draws, or narrow the priors."
             )
         if free := [name for name, x in self.estimates.items() if not x.determined]:
-            doubts.append(f"{listing(free)} {'is' if len(free) == 1 else 'are'} not determined by the data: the posterior is much like the prior")
+            doubts.append(
+                f"{listing(free)} {'is' if len(free) == 1 else 'are'} not determined by the data: the "
+                "posterior is much like the prior"
+            )
         if resting := [name for name, x in self.estimates.items() if x.at_bound]:
-            doubts.append(f"the posterior of {listing(resting)} sits on a bound. If that is no natural limit, widen it.")
+            doubts.append(
+                f"the posterior of {listing(resting)} sits on a bound. If that is no natural limit, widen it."
+            )
         return doubts
 
     @property
@@ -78,7 +110,10 @@ class Posterior(Fit):
         import xarray as xr
 
         chains, draws = self._values.shape[:2]
-        variables = {name + "_" * (name in ("chain", "draw")): (("chain", "draw"), x) for name, x in self._draws.items()}
+        variables = {
+            name + "_" * (name in ("chain", "draw")): (("chain", "draw"), x)
+            for name, x in self._draws.items()
+        }
         return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws)})
 
     def draws(self, count: int, seed: int) -> Array:

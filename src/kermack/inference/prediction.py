@@ -20,20 +20,33 @@ from kermack.simulation.simulate import prepared
 def observing(model: Model) -> Model:
     """The model with each argument of its observations as a `let`, so that every rewriting reaches them."""
     structure = model.structure
-    hidden = {f"#{name}#{k}": x for name, item in structure.observations.items() for k, x in enumerate(item.law.arguments)}
-    derived = structure.derived("observing", lambda: replace(structure, lets=(*structure.lets, *hidden), definitions={**structure.definitions, **hidden}))
+    hidden = {
+        f"#{name}#{k}": x
+        for name, item in structure.observations.items()
+        for k, x in enumerate(item.law.arguments)
+    }
+    derived = structure.derived(
+        "observing",
+        lambda: replace(
+            structure, lets=(*structure.lets, *hidden), definitions={**structure.definitions, **hidden}
+        ),
+    )
     return model.recast(derived)
 
 
 def argument_formulas(model: Model, name: str) -> list[Expr]:
     """In a model made by `observing` and then prepared for a method: the arguments of one series."""
     structure = model.structure
-    return structure.inline(symbol(f"#{name}#{k}") for k in range(len(structure.observations[name].law.arguments)))
+    return structure.inline(
+        symbol(f"#{name}#{k}") for k in range(len(structure.observations[name].law.arguments))
+    )
 
 
 def counted_labels(formulas: Sequence[Expr]) -> tuple[str, ...]:
     counters = (x.partition("(") for x in names_in(*formulas))
-    return tuple(dict.fromkeys(label[:-1] for kind, _, label in counters if kind in ("new", "total") and label))
+    return tuple(
+        dict.fromkeys(label[:-1] for kind, _, label in counters if kind in ("new", "total") and label)
+    )
 
 
 class Predictions(NamedTuple):
@@ -44,10 +57,20 @@ class Predictions(NamedTuple):
 
 
 class Predictor:
-    def __init__(self, model: Model, names: Sequence[str], series: Sequence[Series], options: Mapping[str, Any], threads: int | None = 1) -> None:
+    def __init__(
+        self,
+        model: Model,
+        names: Sequence[str],
+        series: Sequence[Series],
+        options: Mapping[str, Any],
+        threads: int | None = 1,
+    ) -> None:
         """`names` are the values that will vary, and `options` those of `ode`."""
         if model.structure.switches:
-            raise KermackError("in a switching environment no run is the deterministic one. Use a random method, such as 'binomial'.")
+            raise KermackError(
+                "in a switching environment no run is the deterministic one. Use a random method, such "
+                "as 'binomial'."
+            )
         self.varying, self.series = Varying(observing(model), names), series
         solved = prepared(self.varying.model, "ode")
         self._formulas = [argument_formulas(solved, x.name) for x in series]
@@ -66,9 +89,13 @@ class Predictor:
         paths, failures, doubts = self._runner.run(sets)
         if self._start is not None:
             late = sets.table([self._start])[:, 0] > min(x.times[0] for x in self.series)
-            failures |= dict.fromkeys(np.flatnonzero(late).tolist(), "the run starts after the first observation")
+            failures |= dict.fromkeys(
+                np.flatnonzero(late).tolist(), "the run starts after the first observation"
+            )
         states, arguments = dict(zip(self._runner.recorded, paths, strict=True)), []
-        for series, formulas, needs, (before, now) in zip(self.series, self._formulas, self._needs, self._places, strict=True):
+        for series, formulas, needs, (before, now) in zip(
+            self.series, self._formulas, self._needs, self._places, strict=True
+        ):
             values: dict[str, Array | float] = {"t": series.times}
             for name in needs:
                 if name.startswith("new("):
@@ -83,5 +110,5 @@ class Predictor:
             for row, value in zip(table, evaluate_arrays(formulas, values), strict=True):
                 row[:] = value
             table[:, list(failures)] = np.nan
-            arguments.append(list(table))
+            arguments.append(list[Array](table))
         return Predictions(arguments, failures, doubts)

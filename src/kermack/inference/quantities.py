@@ -39,16 +39,25 @@ class Quantity:
 
 
 def derived_quantities(model: Model, unknowns: Unknowns) -> dict[str, Quantity]:
-    """For a model at its estimates: R0, the growth rate, and the parameters that are defined from the unknowns."""
+    """For a model at its estimates: R0, the growth rate, and the parameters that are defined from the
+    unknowns."""
     varying = Varying(model, unknowns.names)
     followers = [name for name in varying.followers if name in model.structure.parameters]
 
     def follower(name: str) -> Quantity:
-        return Quantity(lambda rows: np.broadcast_to(ValueSets(varying, rows).values[name], len(rows)), unknowns, cheap=True)
+        return Quantity(
+            lambda rows: np.broadcast_to(ValueSets(varying, rows).values[name], len(rows)),
+            unknowns,
+            cheap=True,
+        )
 
     found = {name: follower(name) for name in followers} if len(followers) <= _MOST_FOLLOWERS else {}
     centre, own = Derivation(model), np.array([model.values[name] for name in unknowns.names])
-    beside = unknowns.values((unknowns.points(own) + 0.03 * np.cos(np.arange(len(own))) + 0.01).clip(unknowns.lowest, unknowns.highest))
+    beside = unknowns.values(
+        (unknowns.points(own) + 0.03 * np.cos(np.arange(len(own))) + 0.01).clip(
+            unknowns.lowest, unknowns.highest
+        )
+    )
 
     def threshold(name: str) -> Quantity | None:
         def one_by_one(rows: Array) -> Array:
@@ -61,7 +70,9 @@ def derived_quantities(model: Model, unknowns: Unknowns) -> dict[str, Quantity]:
         if math.isclose(value, moved, rel_tol=1e-12):
             return None
         batch = ThresholdBatch.of(centre)
-        if batch is None or not math.isclose(batch(ValueSets(varying, beside[None]), name)[0], moved, rel_tol=1e-8):
+        if batch is None or not math.isclose(
+            batch(ValueSets(varying, beside[None]), name)[0], moved, rel_tol=1e-8
+        ):
             return Quantity(one_by_one, unknowns, cheap=False)
         return Quantity(lambda rows: batch(ValueSets(varying, rows), name), unknowns, cheap=True)
 

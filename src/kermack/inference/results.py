@@ -67,7 +67,8 @@ class Fit(ABC):
         """Values of the unknowns over (draw, unknown), spread as the uncertainty about them is."""
 
     def profiles(self) -> dict[str, tuple[Array, Array]]:
-        """For each unknown, values and the highest log-likelihood at each; none if the method has no profiles."""
+        """For each unknown, values and the highest log-likelihood at each; none if the method has no
+        profiles."""
         return {}
 
     @property
@@ -84,7 +85,8 @@ class Fit(ABC):
         return to_arviz(self.posterior)
 
     def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
-        """For each series of `observed`, each argument of its distribution over (draw, time), under `model`."""
+        """For each series of `observed`, each argument of its distribution over (draw, time), under
+        `model`."""
         from kermack.inference.prediction import Predictor
 
         predicted = Predictor(model, list(self.estimates), observed.series, {}, None)(self.draws(count, seed))
@@ -100,7 +102,10 @@ class Fit(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         def table(estimates: dict[str, Estimate]) -> dict[str, Any]:
-            return {name: {key: value for key, value in asdict(x).items() if value is not None} for name, x in estimates.items()}
+            return {
+                name: {key: value for key, value in asdict(x).items() if value is not None}
+                for name, x in estimates.items()
+            }
 
         return {
             "title": self.model.title,
@@ -118,8 +123,12 @@ class Fit(ABC):
         }
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{name}={x.value:.5g} ({x.lower:.4g} to {x.upper:.4g})" for name, x in (self.estimates | self.derived).items())
-        return f"<Fit of {self.model.title!r} by {self.method}: {shown}; log-likelihood {self.log_likelihood:.2f}>"
+        shown = ", ".join(
+            f"{name}={x.value:.5g} ({x.lower:.4g} to {x.upper:.4g})"
+            for name, x in (self.estimates | self.derived).items()
+        )
+        title = f"Fit of {self.model.title!r} by {self.method}"
+        return f"<{title}: {shown}; log-likelihood {self.log_likelihood:.2f}>"
 
     def _repr_html_(self) -> str:
         return notebook_view("fit_html", self)

@@ -43,8 +43,12 @@ class _Proposals:
         fresh = self._centre + normal / np.sqrt(random.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
         one, other = self.memory[random.integers(len(self.memory), size=(2, count))]
         # Short steps follow a curved ridge, and whole differences leap between hills.
-        lengths = random.choice([1.7 / np.sqrt(size), 0.5 / np.sqrt(size), 0.1 / np.sqrt(size), 1.0], (count, 1), p=[0.55, 0.25, 0.1, 0.1])
-        anew = random.random(count) < 0.4
+        lengths = random.choice(
+            [1.7 / np.sqrt(size), 0.5 / np.sqrt(size), 0.1 / np.sqrt(size), 1.0],
+            (count, 1),
+            p=[0.55, 0.25, 0.1, 0.1],
+        )
+        anew = np.less(random.random(count), 0.4)
         moved = np.where(anew[:, None], fresh, points + lengths * (one - other + 0.01 * normal))
         return moved, np.where(anew, self._log_density(points) - self._log_density(fresh), 0.0)
 
@@ -70,16 +74,26 @@ def sample(
             values[inside] = np.nan_to_num(log_density(points[inside]), nan=-np.inf, neginf=-np.inf)
         return values
 
-    root = np.linalg.cholesky(np.linalg.inv(information + (1e-12 * np.diag(information) + 1.0) * np.eye(size)))
+    root = np.linalg.cholesky(
+        np.linalg.inv(information + (1e-12 * np.diag(information) + 1.0) * np.eye(size))
+    )
     points, values = np.empty((chains, size)), np.full(chains, -np.inf)
     for shrink in 2 * 0.7 ** np.arange(60):
         lost = np.flatnonzero(~np.isfinite(values))
         if lost.size:
-            points[lost] = anchors[lost % len(anchors)] + shrink * random.standard_normal((len(lost), size)) @ root.T
-            points[lost] = np.where(points[lost] < low, 2 * low - points[lost], np.where(points[lost] > high, 2 * high - points[lost], points[lost]))
+            points[lost] = (
+                anchors[lost % len(anchors)] + shrink * random.standard_normal((len(lost), size)) @ root.T
+            )
+            points[lost] = np.where(
+                points[lost] < low,
+                2 * low - points[lost],
+                np.where(points[lost] > high, 2 * high - points[lost], points[lost]),
+            )
             values[lost] = density(points[lost])
     if not np.isfinite(values).all():
-        raise KermackError("no chain could be started: the data are impossible all around the best values found")
+        raise KermackError(
+            "no chain could be started: the data are impossible all around the best values found"
+        )
     proposals = _Proposals(anchors[0] + random.standard_normal((50 * size, size)) @ root.T)
     path, heights, accepted = np.empty((warmup + draws, chains, size)), np.empty((warmup + draws, chains)), 0
     with ProgressBar("Sampling", progress) as bar:
@@ -96,7 +110,11 @@ def sample(
                     leaders = random.choice(np.flatnonzero(~behind), behind.sum())
                     points[behind], values[behind] = points[leaders], values[leaders]
                 recent = path[step // 2 : step + 1, ~behind].reshape(-1, size)
-                proposals = _Proposals(np.vstack([recent, proposals.memory[: len(recent) // 20]]) if step < 0.5 * warmup else recent)
+                proposals = _Proposals(
+                    np.vstack([recent, proposals.memory[: len(recent) // 20]])
+                    if step < 0.5 * warmup
+                    else recent
+                )
             if bar.due:
                 bar.update(step / (warmup + draws))
     return Chains(path[warmup:].swapaxes(0, 1), heights[warmup:].T, accepted / (chains * draws))

@@ -19,7 +19,8 @@ from kermack.model.value_sets import Varying
 if TYPE_CHECKING:
     import pandas as pd
 
-#: The length of a reporting interval, or "previous" for all the time since the row before; or one for each series.
+#: The length of a reporting interval, or "previous" for all the time since the row before; or one for each
+#: series.
 Interval = float | str | Mapping[str, float | str] | None
 #: Months differ by this much.
 _SLACK = 0.12
@@ -65,7 +66,9 @@ def has_unknown_start(model: Model) -> bool:
     return start.op != "number" and Varying(model, list(model.structure.unknowns)).affects([start])
 
 
-def interval_starts(name: str, times: Array, start: float, interval: float | str | None) -> tuple[Array, float]:
+def interval_starts(
+    name: str, times: Array, start: float, interval: float | str | None
+) -> tuple[Array, float]:
     """Where the interval of each row begins, and its usual length. A row that is absent leaves a gap."""
     if interval is not None and interval != "previous":
         if finite_number("interval", interval) <= 0:
@@ -73,15 +76,19 @@ def interval_starts(name: str, times: Array, start: float, interval: float | str
         return times - float(interval), float(interval)
     gaps = np.diff(times) if len(times) > 1 else times - start
     if not gaps.size or gaps.min() <= 0:
-        raise KermackError(f"one row does not show how long a reporting interval of {name} is. Give interval= (--interval).")
+        raise KermackError(
+            f"one row does not show how long a reporting interval of {name} is. Give interval= (--interval)."
+        )
     if interval == "previous":
         return np.append(times[0] - gaps[0], times[:-1]), float(np.median(gaps))
     usual = float(np.median(gaps[gaps <= (1 + _SLACK) * gaps.min()]))
     multiples = np.round(gaps / usual)
     if (abs(gaps - multiples * usual) > _SLACK * usual).any() or (multiples == 1).mean() < 0.5:
         raise KermackError(
-            f"the rows of {name} are unevenly spaced ({gaps.min():g} to {gaps.max():g} apart), so it is unclear what each "
-            "count covers. Give interval= (--interval): a length, or 'previous' for the time since the row before."
+            f"the rows of {name} are unevenly spaced ({gaps.min():g} to {gaps.max():g} apart), so it is "
+            "unclear what each "
+            "count covers. Give interval= (--interval): a length, or 'previous' for the time since the "
+            "row before."
         )
     since = times - usual
     since[1:] = np.where(multiples == 1, times[:-1], since[1:]) if len(times) > 1 else ()
@@ -94,17 +101,24 @@ def _source(model: Model, data: Any) -> Any:
     beside = source.folder / f"{Path(source.name).stem}.csv"
     if data is None and not beside.is_file():
         raise KermackError(f"no data were given, and there is no {beside.name} beside the model")
-    named = isinstance(data, str) and data in (beside.name, beside.stem) and not os.path.exists(data) and beside.is_file()  # noqa: PTH110
+    named = (
+        isinstance(data, str)
+        and data in (beside.name, beside.stem)
+        and not Path(data).exists()
+        and beside.is_file()
+    )
     return beside if data is None or named else data
 
 
 def observed(model: Model, data: Any, interval: Interval = None, **reading: Any) -> Observed:
     """`reading` holds the options of `read_data`."""
-    from kermack.formats.data import read_data
+    from kermack.formats.data.reading import read_data
 
     structure = model.structure
     if not structure.observations:
-        raise KermackError("the model observes nothing. Add, for each series: observe cases ~ poisson(mean = new(infection))")
+        raise KermackError(
+            "the model observes nothing. Add, for each series: observe cases ~ poisson(mean = new(infection))"
+        )
     for name in interval if isinstance(interval, Mapping) else ():
         if name not in structure.observations:
             raise unknown("series", name, structure.observations)
@@ -113,16 +127,30 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
     anchored = Model(replace(structure, run=None), model.settings) if floating else model
     frame = read_data(_source(model, data), anchored, **reading)
     times, notes = frame["time"].to_numpy(dtype=float), []
-    lengths = {name: interval.get(name) if isinstance(interval, Mapping) else interval for name in structure.observations}
-    lengths |= {name: "previous" for name in frame.attrs.get("differenced", ()) if lengths.get(name, 0) is None}
-    windows = {name: interval_starts(name, times, model.start_time, length) for name, length in lengths.items() if counts_new(model, name)}
+    lengths = {
+        name: interval.get(name) if isinstance(interval, Mapping) else interval
+        for name in structure.observations
+    }
+    lengths |= {
+        name: "previous" for name in frame.attrs.get("differenced", ()) if lengths.get(name, 0) is None
+    }
+    windows = {
+        name: interval_starts(name, times, model.start_time, length)
+        for name, length in lengths.items()
+        if counts_new(model, name)
+    }
     if frame.attrs.get("start_assumed") and not floating:
         shift = max((float(times[0] - since[0]) for since, _ in windows.values()), default=0.0)
         frame, times = _shifted(frame, shift), times + shift
         windows = {name: (since + shift, usual) for name, (since, usual) in windows.items()}
         moment = "one reporting interval before the first row" if shift else "at the first row"
-        notes.append(f"The run is taken to start {moment}. If it starts earlier, give its date as start= (--start).")
-    found = [_series(model, frame, name, windows.get(name), lengths[name] is None, notes) for name in structure.observations]
+        notes.append(
+            f"The run is taken to start {moment}. If it starts earlier, give its date as start= (--start)."
+        )
+    found = [
+        _series(model, frame, name, windows.get(name), lengths[name] is None, notes)
+        for name in structure.observations
+    ]
     if not any(x.values.size for x in found):
         raise KermackError("the data hold no values of the observed series")
     for series in (x for x in found if not x.values.size):
@@ -135,41 +163,81 @@ def _shifted(frame: "pd.DataFrame", shift: float) -> "pd.DataFrame":
 
     start = pd.Timestamp(frame.attrs["start"]) - pd.Timedelta(days=shift * frame.attrs["unit_days"])
     moved = frame.assign(time=frame["time"] + shift)
-    moved.attrs = {**frame.attrs, "start": start.isoformat().removesuffix("T00:00:00"), "start_assumed": False}
+    moved.attrs = {
+        **frame.attrs,
+        "start": start.isoformat().removesuffix("T00:00:00"),
+        "start_assumed": False,
+    }
     return moved
 
 
-def _series(model: Model, frame: "pd.DataFrame", name: str, window: tuple[Array, float] | None, inferred: bool, notes: list[str]) -> Series:
-    observation, times, values = model.structure.observations[name], frame["time"].to_numpy(dtype=float), frame[name].to_numpy(dtype=float)
+def _series(
+    model: Model,
+    frame: "pd.DataFrame",
+    name: str,
+    window: tuple[Array, float] | None,
+    inferred: bool,
+    notes: list[str],
+) -> Series:
+    observation, times, values = (
+        model.structure.observations[name],
+        frame["time"].to_numpy(dtype=float),
+        frame[name].to_numpy(dtype=float),
+    )
     places = frame.attrs.get("rows") or [f"row {k + 1}" for k in range(len(times))]
     since, usual = window or (times, 0.0)
     kept, start = ~np.isnan(values), model.start_time
     floating = has_unknown_start(model)
     if not floating and (early := kept & (times < start)).any():
         raise KermackError(
-            f"{places[early.argmax()]} of {name} is at t = {times[early][0]:g}, before the run starts at {start:g}. "
+            f"{places[early.argmax()]} of {name} is at t = {times[early][0]:g}, before the run starts at "
+            f"{start:g}. "
             "Start the run earlier, or leave those rows out."
         )
     if DISTRIBUTIONS[observation.law.name].counts:
         if (negative := kept & (values < 0)).any():
             raise KermackError(
-                f"{places[negative.argmax()]} of {name} is {values[negative][0]:g}, but a {observation.law.name} count cannot be "
+                f"{places[negative.argmax()]} of {name} is {values[negative][0]:g}, but a "
+                f"{observation.law.name} count cannot be "
                 "negative. Correct it, leave it empty, or observe the running total."
             )
         if (values[kept] % 1).any():
-            notes.append(f"Some counts of {name} are not whole numbers, so its likelihood is continued between them.")
+            notes.append(
+                f"Some counts of {name} are not whole numbers, so its likelihood is continued between them."
+            )
     if window is not None:
-        if not floating and (partial := kept & (since < start - 1e-9 * usual) & ((times > start) | (values != 0))).any():
-            warn(f"{places[partial.argmax()]} of {name} counts from before the run starts at {start:g}, so it is left out")
+        if (
+            not floating
+            and (partial := kept & (since < start - 1e-9 * usual) & ((times > start) | (values != 0))).any()
+        ):
+            warn(
+                f"{places[partial.argmax()]} of {name} counts from before the run starts at {start:g}, so "
+                "it is left out"
+            )
             kept &= ~partial
         if inferred and kept.sum() > 3 and np.diff(times[kept]).min() > 1.5 * usual:
             raise KermackError(
-                f"{name} has no values in adjacent rows, so it is unclear whether each covers one row or several. Give interval= (--interval)."
+                f"{name} has no values in adjacent rows, so it is unclear whether each covers one row or "
+                "several. Give interval= (--interval)."
             )
         if name in frame.attrs.get("cumulative", ()) and kept.sum() > 20:
-            warn(f"{name} looks like a running total, but the model observes new events. Use total(...), or cumulative=True (--cumulative).")
+            warn(
+                f"{name} looks like a running total, but the model observes new events. Use total(...), "
+                "or cumulative=True (--cumulative)."
+            )
     elif any(x.startswith("total(") for x in names_in(*observation.law.arguments)):
-        notes.append(f"{name} is a running total, whose errors are not independent, so the intervals are too narrow.")
+        notes.append(
+            f"{name} is a running total, whose errors are not independent, so the intervals are too narrow."
+        )
         if (falls := np.flatnonzero(kept)[1:][np.diff(values[kept]) < 0]).size:
-            notes.append(f"That total falls {len(falls)} time{'s' * (len(falls) > 1)}, first at {places[falls[0]]}.")
-    return Series(name, times[kept], values[kept], since[kept], tuple(x for x, used in zip(places, kept, strict=True) if used), usual)
+            notes.append(
+                f"That total falls {len(falls)} time{'s' * (len(falls) > 1)}, first at {places[falls[0]]}."
+            )
+    return Series(
+        name,
+        times[kept],
+        values[kept],
+        since[kept],
+        tuple(x for x, used in zip(places, kept, strict=True) if used),
+        usual,
+    )

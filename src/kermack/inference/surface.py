@@ -29,9 +29,13 @@ class Heights(NamedTuple):
 
 
 class Surface:
-    def __init__(self, model: Model, series: Sequence[Series], options: Mapping[str, Any], threads: int | None = 1) -> None:
+    def __init__(
+        self, model: Model, series: Sequence[Series], options: Mapping[str, Any], threads: int | None = 1
+    ) -> None:
         self.model, self.series, self.unknowns = model, series, Unknowns(model)
-        self.predictor = Predictor(model, self.unknowns.names, series, {"rtol": RTOL, "max_steps": _MOST_STEPS, **options}, threads)
+        self.predictor = Predictor(
+            model, self.unknowns.names, series, {"rtol": RTOL, "max_steps": _MOST_STEPS, **options}, threads
+        )
         self._laws = [DISTRIBUTIONS[model.structure.observations[x.name].law.name] for x in series]
 
     def __call__(self, points: Array, *, curvature: bool = False) -> Heights:
@@ -43,10 +47,14 @@ class Surface:
                 total += law.log_density(series.values, first, *rest).sum(axis=1)
                 pairs += law.coordinates(first, *rest) if curvature else []
         total[~(total < np.inf)] = -np.inf
-        return Heights(total, *(np.hstack([np.zeros((len(points), 0)), *(pair[k] for pair in pairs)]) for k in range(2)))
+        return Heights(
+            total, *(np.hstack([np.zeros((len(points), 0)), *(pair[k] for pair in pairs)]) for k in range(2))
+        )
 
 
-def exact_terms(model: Model, series: Sequence[Series], options: Mapping[str, Any]) -> tuple[list[Array], list[list[Array]]]:
+def exact_terms(
+    model: Model, series: Sequence[Series], options: Mapping[str, Any]
+) -> tuple[list[Array], list[list[Array]]]:
     """At the model's own values: each observation's term of the log-likelihood, and its arguments."""
     predicted = Predictor(model, (), series, {"rtol": RTOL, **options})(np.zeros((1, 0)))
     if predicted.failures:
@@ -64,5 +72,8 @@ def exact_terms(model: Model, series: Sequence[Series], options: Mapping[str, An
             where = f"{data.places[row]} of {data.name}, at t = {data.times[row]:g}"
             if np.isnan(terms[-1][row]):
                 raise observation.span.error(f"for {where}, this is {law}, which is no distribution")
-            warn(f"{where}, is {data.values[row]:g}, which is impossible under {law}. The log-likelihood is -inf.")
+            warn(
+                f"{where}, is {data.values[row]:g}, which is impossible under {law}. The log-likelihood "
+                "is -inf."
+            )
     return terms, arguments

@@ -48,13 +48,18 @@ class Unknowns:
             raise KermackError("the model has nothing to fit. Add, for each unknown: estimate beta in 0..10")
         self.names = tuple(structure.unknowns)
         self._laws: dict[int, tuple[str, list[float]]] = {}
-        self.low, self.high = np.array([self._bounds(model, k, *item) for k, item in enumerate(structure.unknowns.items())]).T
+        self.low, self.high = np.array(
+            [self._bounds(model, k, *item) for k, item in enumerate(structure.unknowns.items())]
+        ).T
         own = np.clip([model.values[name] for name in self.names], self.low, self.high)
         widths = np.where(np.isfinite(self.high - self.low), self.high - self.low, 1.0)
         sizes = np.where(own != 0, abs(own), 0.01 * widths)
         self._units = np.where((self.low < 0) & (self.high > 0), sizes, 1e-3 * sizes)
         self.first = self.points(own)
-        self.lowest, self.highest = self.points(np.maximum(self.low, np.minimum(self.high, 0) - REACH * sizes)), self.points(np.minimum(self.high, REACH * sizes))
+        self.lowest, self.highest = (
+            self.points(np.maximum(self.low, np.minimum(self.high, 0) - REACH * sizes)),
+            self.points(np.minimum(self.high, REACH * sizes)),
+        )
 
     def _bounds(self, model: Model, place: int, name: str, unknown: Unknown) -> tuple[float, float]:
         def values(formulas: Any) -> list[float]:
@@ -63,9 +68,13 @@ class Unknowns:
         low, high = (0.0 if model.values[name] >= 0 else -math.inf), math.inf
         if unknown.prior is not None:
             law, arguments = unknown.prior.name, values(unknown.prior.arguments)
-            positive = arguments[-1:] if law in ("normal", "lognormal") else [] if law == "uniform" else arguments
+            positive = (
+                arguments[-1:] if law in ("normal", "lognormal") else [] if law == "uniform" else arguments
+            )
             if not all(map(math.isfinite, arguments)) or min(positive, default=1) <= 0:
-                raise unknown.span.error(f"{law}({', '.join(f'{x:g}' for x in arguments)}) is no distribution")
+                raise unknown.span.error(
+                    f"{law}({', '.join(f'{x:g}' for x in arguments)}) is no distribution"
+                )
             self._laws[place], (low, high) = (law, arguments), _support(law, arguments)
         if unknown.low is not None and unknown.high is not None:
             given = values([unknown.low, unknown.high])
@@ -113,11 +122,17 @@ class Unknowns:
         return (np.array(below) - first) / (last - first) if 0 < last - first < math.inf else None
 
     def spread(self, count: int, random: np.random.Generator) -> Array:
-        """Starting points in a Latin hypercube: half around the model's own values, and half over the bounds."""
-        shares = (random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T + random.random((count, len(self)))) / count
+        """Starting points in a Latin hypercube: half around the model's own values, and half over the
+        bounds."""
+        shares = (
+            random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
+            + random.random((count, len(self)))
+        ) / count
         low, high = np.maximum(self.lowest, self.first - 2.5), np.minimum(self.highest, self.first + 2.5)
         near = low + shares * (high - low)
         bounded = np.isfinite(self.high - self.low)
         ends = np.where(bounded, [self.low, self.high], 0.0)
-        far = np.where(bounded, self.points(ends[0] + shares * (ends[1] - ends[0])), self.first + 10 * (shares - 0.5))
+        far = np.where(
+            bounded, self.points(ends[0] + shares * (ends[1] - ends[0])), self.first + 10 * (shares - 0.5)
+        )
         return np.where(np.arange(count)[:, None] % 2, near, far).clip(self.lowest, self.highest)

@@ -61,7 +61,9 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
     for name, unknown in structure.unknowns.items():
         if name in structure.sizing:
             raise unknown.span.error(f"{name} decides the size of the model, so it cannot be estimated")
-        parts = structure.inline(x for x in (unknown.low, unknown.high, *(unknown.prior.arguments if unknown.prior else ())) if x)
+        parts = structure.inline(
+            x for x in (unknown.low, unknown.high, *(unknown.prior.arguments if unknown.prior else ())) if x
+        )
         if moved := [x for x in names_in(*parts) if x == "t" or x in structure.unknowns]:
             raise unknown.span.error(f"bounds and priors are constants, so they cannot depend on {moved[0]}")
     placed = [(flow.rate, flow.span) for flow in (*structure.flows, *structure.switches)]

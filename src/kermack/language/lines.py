@@ -12,7 +12,18 @@ LONGEST_TEXT = 5_000_000
 DEEPEST_NESTING = 50
 
 #: Statements whose items may go on over indented lines.
-BLOCKS = ("compartments", "parameters", "let", "infected", "index", "variables", "history", "environment", "observe", "estimate")
+BLOCKS = (
+    "compartments",
+    "parameters",
+    "let",
+    "infected",
+    "index",
+    "variables",
+    "history",
+    "environment",
+    "observe",
+    "estimate",
+)
 KEYWORDS = (*BLOCKS, "title", "time", "run", "noise", "switch", "at", "every", "when")
 
 # What word processors and papers put in place of plain characters. Each maps to one character,

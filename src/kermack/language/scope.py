@@ -434,7 +434,9 @@ class Scope(ABC):
             hint = "To add up an array, write sum(...). To count a flow in a run, simulate with flows=True."
             raise node.span.error(f"'{head.text}' counts a flow, and only within 'observe'", hint)
         if len(rest) != 1 or rest[0].kind != "reference":
-            raise node.span.error(f"'{head.text}' takes the label of one flow", f"Write: {head.text}(infection)")
+            raise node.span.error(
+                f"'{head.text}' takes the label of one flow", f"Write: {head.text}(infection)"
+            )
         label, *subscripts = rest[0].children
         family = self.flows.get(label.text)
         if family is None:

@@ -114,9 +114,16 @@ def _convert(item: lark.Tree[lark.Token] | lark.Token | None, whole: Span, depth
 def _with_brackets(span: Span, whole: Span) -> Span:
     """Lark leaves out a bracket that opens or closes a node, as in `1 / (a + b)`."""
     text, start, end = span.source.text, span.start, span.end
-    if ")" not in text[end : end + 8].lstrip()[:1] and "(" not in text[max(start - 8, 0) : start].rstrip()[-1:]:
+    if (
+        ")" not in text[end : end + 8].lstrip()[:1]
+        and "(" not in text[max(start - 8, 0) : start].rstrip()[-1:]
+    ):
         return span
-    depths = list(itertools.accumulate(((c == "(") - (c == ")") for c in re.sub(r'"[^"\n]*"|#[^\n]*', "", span.text)), initial=0))
+    depths = list(
+        itertools.accumulate(
+            ((c == "(") - (c == ")") for c in re.sub(r'"[^"\n]*"|#[^\n]*', "", span.text)), initial=0
+        )
+    )
     for _ in range(-min(depths)):
         start = max(text.rfind("(", whole.start, start), whole.start)
     for _ in range(depths[-1] - min(depths)):

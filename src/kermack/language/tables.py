@@ -8,6 +8,7 @@ from pathlib import Path
 
 from kermack.errors import KermackError, listing, suggestion, warn
 from kermack.formats.cells import Cells, read_cells
+from kermack.formats.data.numbers import stated_mark
 from kermack.language.syntax import Node
 from kermack.model.structure import Family, Index, Label, element_name
 
@@ -21,31 +22,51 @@ def _plain(label: object) -> str:
     return re.sub(r"[−–—‐‑]", "-", text).removesuffix(".0")
 
 
+def _read(path: Path, settings: Sequence[str]) -> Cells:
+    given = {name: value for name, _, value in (x.partition("=") for x in settings)}
+    return read_cells(
+        path,
+        separator=given.get("separator"),
+        encoding=given.get("encoding"),
+        sheet=given.get("sheet"),
+        decimal=stated_mark(given.get("decimal"), given.get("thousands")),
+        skip={int(x) for x in re.findall(r"\d+", given.get("skip", ""))},
+    )
+
+
+def _as_settings(error: Exception) -> str:
+    """A message of the reader, with its options spelled as `table` takes them."""
+    return re.sub(r"""(\w+)=["[](.*?)["\]] \(--\1 .*?\)""", r'table(..., "\1=\2")', str(error))
+
+
 def _opened(node: Node) -> tuple[str, Cells, str]:
     """The file's name, its cells, and the column that is asked for, if any."""
     arguments, source = node.children[1:], node.span.source
-    if not 1 <= len(arguments) <= 2 or any(x.kind != "STRING" for x in arguments):
+    texts = [x.text[1:-1] for x in arguments]
+    settings = [x for x in texts[1:] if re.match("(decimal|thousands|separator|encoding|sheet|skip)=", x)]
+    if not 1 <= len(texts) - len(settings) <= 2 or any(x.kind != "STRING" for x in arguments):
         raise node.span.error(
             "table takes a file name in quotes, and may take a column's",
             'Write: table("sizes.csv", "population")',
         )
-    name, column = (*(x.text[1:-1] for x in arguments), "")[:2]
-    if name not in source.tables:
+    name, column = (*(x for x in texts if x not in settings), "")[:2]
+    key = "\n".join([name, *settings])
+    if key not in source.tables:
         try:
             path = source.folder / name.replace("\\", "/")
             if source.confined is not None and not path.resolve().is_relative_to(source.confined.resolve()):
                 raise KermackError(f"{name} is outside the folder that this model may read from")
             if path.exists() and not path.is_file():
                 raise KermackError(f"{name} is not an ordinary file")
-            source.tables[name] = read_cells(path)
+            source.tables[key] = _read(path, settings)
         except (KermackError, OSError, ValueError, RuntimeError) as error:
             hint = (
                 ""
                 if Path(name).is_absolute() or "No such" not in str(error)
                 else "A path starts from the model's folder."
             )
-            raise arguments[0].span.error(str(error), hint) from None
-    return name, source.tables[name], column
+            raise arguments[0].span.error(_as_settings(error), hint) from None
+    return name, source.tables[key], column
 
 
 def _column(node: Node, header: Sequence[str], wanted: str) -> int:
@@ -65,9 +86,7 @@ def table_labels(node: Node, index: str) -> list[Label]:
     _, cells, wanted = _opened(node)
     header = cells.rows[0]
     column = _column(node, header, wanted or index) if wanted or _plain(index) in map(_plain, header) else 0
-    headless = (
-        len(header) > 1 and header[0] and all(cells.number(x) is not None for x in header[1:]) and not wanted
-    )
+    headless = len(header) > 1 and header[0] and all(cells.is_number(x) for x in header[1:]) and not wanted
     labels = list(dict.fromkeys(row[column] for row in cells.rows[1:]))
     if headless and set(header[1:]) != set(labels):
         labels = list(dict.fromkeys([header[0], *labels]))
@@ -84,7 +103,7 @@ def _holds(texts: Sequence[str], index: Index) -> float:
 def _entries(node: Node, cells: Cells, family: Family, wanted: str) -> list[_Entry]:
     rows, indices = cells.rows, family.indices
     header, columns = rows[0], list(zip(*rows, strict=True))
-    bare = all(cells.number(x) is not None for row in rows for x in row)
+    bare = all(cells.is_number(x) for row in rows for x in row)
     flat = [x for row in rows for x in row]
     shape = (len(rows), len(header))
     if (
@@ -157,11 +176,7 @@ def _long_entries(node: Node, cells: Cells, family: Family, wanted: str) -> list
                 f"The table begins: {', '.join(header[:6])}",
             )
         keys.append(best)
-    others = [
-        k
-        for k in range(len(header))
-        if k not in keys and any(cells.number(x) is not None for x in columns[k])
-    ]
+    others = [k for k in range(len(header)) if k not in keys and any(cells.is_number(x) for x in columns[k])]
     if wanted or (len(others) > 1 and _plain(family.name) in map(_plain, header)):
         others = [_column(node, header, wanted or family.name)]
     if len(others) != 1:
@@ -171,7 +186,7 @@ def _long_entries(node: Node, cells: Cells, family: Family, wanted: str) -> list
         )
     titled = (
         wanted
-        or cells.number(header[others[0]]) is None
+        or not cells.is_number(header[others[0]])
         or not all(_holds([header[k]], x) for k, x in zip(keys, family.indices, strict=True))
     )
     return [([row[k] for k in keys], row[others[0]]) for row in cells.rows[bool(titled) :]]
@@ -200,7 +215,10 @@ def table_values(node: Node, family: Family) -> Callable[[str], float]:
     def value(element: str) -> float:
         if element not in texts:
             raise node.span.error(f"{name} has no value for {element}", f"{strangers}." if unknown else "")
-        found = cells.number(texts[element])
+        try:
+            found = cells.number(texts[element])
+        except KermackError as error:
+            raise node.span.error(f"{name}, for {element}: {_as_settings(error)}") from None
         if found is None or not math.isfinite(found):
             raise node.span.error(f"{name} gives {texts[element]!r} for {element}, which is not a number")
         return found

@@ -52,7 +52,12 @@ def _unused(model: Model) -> Iterator[tuple[Span, str, str]]:
         *(structure.run or ()),
     ]
     formulas += [x for item in structure.observations.values() for x in item.law.arguments]
-    formulas += [x for item in structure.unknowns.values() for x in (item.low, item.high, *(item.prior.arguments if item.prior else ())) if x]
+    formulas += [
+        x
+        for item in structure.unknowns.values()
+        for x in (item.low, item.high, *(item.prior.arguments if item.prior else ()))
+        if x
+    ]
     formulas += [flow.stay.mean for flow in model.flows if flow.stay]
     formulas += [x for event in structure.events for x in (event.first, event.period) if x]
     used = {*names_in(*formulas), *structure.sizing}

@@ -24,12 +24,12 @@ class Varying:
         self.followers: dict[str, Expr] = {}
         lets = set(structure.lets)
         for name, definition in structure.definitions.items():
-            if definition.args or definition.name:
-                if name not in self.model.overrides and name not in lets:
-                    (formula,) = structure.inline([definition])
-                    if not moving.isdisjoint(names_in(formula)):
-                        self.followers[name] = formula
-                        moving.add(name)
+            if definition.op == "number" or name in self.model.overrides or name in lets:
+                continue
+            (formula,) = structure.inline([definition])
+            if not moving.isdisjoint(names_in(formula)):
+                self.followers[name] = formula
+                moving.add(name)
         self.moving = frozenset(moving)
         conditions = [x.condition for x in structure.requirements]
         conditions += [apply("gt", flow.stay.mean, number(0)) for flow in structure.flows if flow.stay]
@@ -48,7 +48,10 @@ class ValueSets:
     def __init__(self, varying: Varying, matrix: Array) -> None:
         self.varying, self.matrix = varying, matrix
         #: Every value: an array over the sets where it varies, and otherwise a number.
-        self.values: dict[str, Array | float] = {**varying.model.values, **dict(zip(varying.names, matrix.T, strict=True))}
+        self.values: dict[str, Array | float] = {
+            **varying.model.values,
+            **dict(zip(varying.names, matrix.T, strict=True)),
+        }
         for name, formula in varying.followers.items():
             (self.values[name],) = evaluate_arrays([formula], self.values)
 
@@ -68,7 +71,9 @@ class ValueSets:
         return valid
 
     def model_of(self, row: int) -> Model:
-        return self.varying.model.with_values(dict(zip(self.varying.names, self.matrix[row].tolist(), strict=True)))
+        return self.varying.model.with_values(
+            dict(zip(self.varying.names, self.matrix[row].tolist(), strict=True))
+        )
 
     def table(self, formulas: Sequence[Expr]) -> Array:
         """The value of each formula, over (set, formula)."""

@@ -72,7 +72,13 @@ class _Dispenser:
             lanes.queue[protocol.CLOSED] = self._next == self._runs
 
 
-def run_all(make_lanes: Callable[[], Lanes], runs: int, threads: int, progress: bool | None, deferred: list[int] | None = None) -> int:
+def run_all(
+    make_lanes: Callable[[], Lanes],
+    runs: int,
+    threads: int,
+    progress: bool | None,
+    deferred: list[int] | None = None,
+) -> int:
     """Do every run, and return the number of events or steps that they took.
 
     Given `deferred`, a run that needs rescue is added to it and dropped.

@@ -72,9 +72,7 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
     # The stiff solver factorises dense matrices, so a large model waits longer for it.
     patience = math.inf if structure.lagged or structure.switches else 2e5 + 0.1 * len(system.states) ** 2
     stops = timetable.stops[None, -1:] if len(timetable.stops) == 1 else timetable.stops[None, 1:]
-    control = Control(
-        rtol, floors, final_floors, slack, stops, longest, max_steps, patience
-    )
+    control = Control(rtol, floors, final_floors, slack, stops, longest, max_steps, patience)
     job = Integration(request, batch, compiled, width, control, timetable, 1 + 4_000_000 // (width * size))
     lanes = HybridLanes if hybrid else RungeKuttaLanes
     steps = run_all(lambda: lanes(job), request.runs, threads, request.progress, request.deferred)

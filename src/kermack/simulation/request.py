@@ -56,8 +56,12 @@ class Request:
         return Batch(
             times=self.times,
             start_time=self.model.start_time,
-            starts=np.array(self.start, ndmin=2) if self.sets is None else self.sets.table(self.system.starting_symbols),
-            constants=np.array(evaluate(constants, self.model.values), ndmin=2) if self.sets is None else self.sets.table(constants),
+            starts=np.array(self.start, ndmin=2)
+            if self.sets is None
+            else self.sets.table(self.system.starting_symbols),
+            constants=np.array(evaluate(constants, self.model.values), ndmin=2)
+            if self.sets is None
+            else self.sets.table(constants),
             recorded=self.recorded,
             values=np.empty((len(self.recorded), self.runs, len(self.times))),
             stop_times=moments[0],

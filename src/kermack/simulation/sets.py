@@ -30,7 +30,15 @@ class SetRuns(NamedTuple):
 class SetRunner:
     """Made once for many calls with the same times. A time before a set's start reports the start."""
 
-    def __init__(self, varying: Varying, times: Array, counted: tuple[str, ...], needs: Collection[str], options: Mapping[str, Any], threads: int | None = 1) -> None:
+    def __init__(
+        self,
+        varying: Varying,
+        times: Array,
+        counted: tuple[str, ...],
+        needs: Collection[str],
+        options: Mapping[str, Any],
+        threads: int | None = 1,
+    ) -> None:
         self._varying, self._counted, self._options = varying, counted, options
         self._solve = solver_of("ode")[0]
         model = prepared(varying.model, "ode")
@@ -39,15 +47,29 @@ class SetRunner:
         self.recorded = [name for name in system.recordable if name in needs]
         places = np.flatnonzero([name in needs for name in system.recordable])
         self._times, self._seconds = times, 1e-5
-        self._request = Request(model, system, np.maximum(times, model.start_time), places, threads=threads, progress=False)
+        self._request = Request(
+            model, system, np.maximum(times, model.start_time), places, threads=threads, progress=False
+        )
         jumps = [x for x, _ in time_switches(system.equations, system.states)]
         # Lanes share their stops, and have no past and no events.
-        self.in_lanes = not (structure.lagged or structure.events or structure.switches or varying.affects([structure.start_time, *jumps]))
+        self.in_lanes = not (
+            structure.lagged
+            or structure.events
+            or structure.switches
+            or varying.affects([structure.start_time, *jumps])
+        )
 
     def run(self, sets: ValueSets) -> SetRuns:
         if self.in_lanes:
             deferred: list[int] = np.flatnonzero(~sets.valid).tolist()
-            request = replace(self._request, runs=len(sets), sets=sets, deferred=deferred, width=host().width, threads=self._threads_for(len(sets)))
+            request = replace(
+                self._request,
+                runs=len(sets),
+                sets=sets,
+                deferred=deferred,
+                width=host().width,
+                threads=self._threads_for(len(sets)),
+            )
             began = time.perf_counter()
             result = SetRuns(self._solve(request, **self._options).values, {}, {})
             self._seconds = (time.perf_counter() - began) / len(sets)
@@ -79,6 +101,14 @@ class SetRunner:
         system = System.of(model, self._counted, continuous=True)
         # A delay of exactly 0 leaves no lagged symbol, and the state itself takes its place.
         lagged = self._request.model.structure.lagged
-        places = [system.recordable.index(x if x in system.recordable else lagged[x][0]) for x in self.recorded]
-        request = Request(model, system, np.maximum(self._times, model.start_time), np.array(places, dtype=np.int64), progress=False)
+        places = [
+            system.recordable.index(x if x in system.recordable else lagged[x][0]) for x in self.recorded
+        ]
+        request = Request(
+            model,
+            system,
+            np.maximum(self._times, model.start_time),
+            np.array(places, dtype=np.int64),
+            progress=False,
+        )
         return self._solve(request, **self._options).values[:, 0]

@@ -183,7 +183,10 @@ class System:
     def starting_symbols(self) -> list[Expr]:
         """The start of each state in terms of the model's own values. Everybody begins in the first stage."""
         names = (name.removesuffix("#1") for name in self.states)
-        return [symbol(name) if name == visible(name) and name in self.structure.definitions else ZERO for name in names]
+        return [
+            symbol(name) if name == visible(name) and name in self.structure.definitions else ZERO
+            for name in names
+        ]
 
     def start(self, model: Model) -> Array:
         return np.array([model.values.get(name, 0.0) for name in self.states])

@@ -42,7 +42,9 @@ class ThresholdBatch:
             starts = sets.table(self._starts)
             states = np.where(infected, 0.0, starts) + starts @ centre.infection.origins.T
         states = np.where(infected, 1e-80 * dynamics.samples[0], states)
-        changed = {x: np.asarray(sets.values[x]) for x in dynamics.structure.parameters if x in sets.varying.moving}
+        changed = {
+            x: np.asarray(sets.values[x]) for x in dynamics.structure.parameters if x in sets.varying.moving
+        }
         slopes = dynamics.expansions(states, np.flatnonzero(invasion.carriers), changed)[..., 1:]
         slopes = np.where(some(dynamics.stoichiometry[invasion.carriers], 0)[:, None], slopes, 0.0)
         valid = np.isfinite(slopes).all(axis=(1, 2))
@@ -52,4 +54,6 @@ class ThresholdBatch:
             return np.where(valid, np.linalg.eigvals(transmissions - transitions).real.max(axis=1), np.nan)
         valid &= np.linalg.eigvals(transitions).real.min(axis=1) > 1e-14 * abs(transitions).max(axis=(1, 2))
         transitions[~valid] = np.eye(len(invasion.names))
-        return np.where(valid, abs(np.linalg.eigvals(np.linalg.solve(transitions, transmissions))).max(axis=1), np.nan)
+        return np.where(
+            valid, abs(np.linalg.eigvals(np.linalg.solve(transitions, transmissions))).max(axis=1), np.nan
+        )

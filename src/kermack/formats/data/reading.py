@@ -1,0 +1,311 @@
+"""`read_data`: a file or a data frame as series on the model's clock."""
+
+import datetime
+import logging
+import os
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from kermack.errors import KermackError, listing, unknown
+from kermack.formats.cells import Cells, read_cells
+from kermack.formats.data import series as grouping
+from kermack.formats.data.clock import Clock, model_times
+from kermack.formats.data.numbers import stated_mark
+from kermack.formats.data.sources import cell_text, check_size
+from kermack.formats.data.table import Table, filtered, tabled
+from kermack.formats.data.times import Times, read_times, time_columns, unwrap
+from kermack.formats.data.totals import settle_totals
+from kermack.formats.data.words import counted, option, plain, title_unit
+
+if TYPE_CHECKING:
+    from kermack.model.model import Model
+
+
+def read_data(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    model: "Model | None" = None,
+    *,
+    series: Sequence[str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    time: str | Sequence[str] | None = None,
+    time_format: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    add: bool = False,
+    start: str | float | datetime.date | None = None,
+    unit: str | None = None,
+    cumulative: bool | Sequence[str] | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    missing: str | Sequence[str] | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    skip: Collection[int] | None = None,
+) -> pd.DataFrame:
+    """Read surveillance data from a text table, an .xlsx workbook or a data frame.
+
+    The result has a rising column `time` in the model's unit, a column `date` if there were dates, and a
+    column for each series, NaN where it is missing. `attrs["how"]` tells how the source was read. What is
+    ambiguous is refused, with the option that settles it.
+
+    `series` names the series wanted (by default, those that the model observes) and `columns` maps them to
+    the file's. `where` keeps some rows, and `add` adds up those of one time. `start` is the date of the
+    model's start time. `cumulative` turns running totals into new counts.
+    """
+    for keyword, value in (("columns", columns), ("where", where)):
+        if not isinstance(value, Mapping | None):
+            raise KermackError(f'{keyword} takes a dictionary, such as {{"name": "value"}}; not {value!r}')
+    if model is not None and not hasattr(model, "structure"):
+        raise KermackError(f"read_data takes a model from kermack.load, not {model!r:.60}")
+    if not all(x.isdecimal() for x in _texts(skip)):
+        raise KermackError(f"skip takes the numbers of lines, not {skip!r}")
+    clock = Clock(
+        str(unit or (model.time_unit if model else "")), model.start_time if model else 0.0, start, dayfirst
+    )
+    if unit is not None:
+        clock.needed_days()
+    mark, columns = stated_mark(decimal, thousands), dict(columns or {})
+    names = (
+        _texts(series) or _texts(model and getattr(model.structure, "observations", None)) or list(columns)
+    )
+    for key in columns.keys() - {*names, *(x.partition("[")[0] for x in names)}:
+        raise unknown("observed series", key, names)
+    earlier: dict[Any, Any] = {}
+    if isinstance(source, pd.DataFrame | pd.Series):
+        name, given = "the data frame", pd.DataFrame(source)
+        cells, places = _frame_cells(given, mark)
+        if {"how", "unit_days"} <= source.attrs.keys() and "time" in given and time in (None, "time"):
+            earlier = dict(source.attrs)
+            places = earlier["rows"] if earlier.get("times") == given["time"].tolist() else places
+    elif isinstance(source, str | os.PathLike):
+        name, places = str(source), None
+        lines = set(map(int, _texts(skip)))
+        cells = read_cells(
+            Path(source), separator=separator, encoding=encoding, sheet=sheet, decimal=mark, skip=lines
+        )
+    else:
+        raise KermackError(f"the data are a path or a pandas DataFrame, not {source!r:.60}")
+    try:
+        table = tabled(cells, _texts(missing), places)
+        if not earlier or any(x in table.titles for x in where or {}):
+            filtered(table, where or {})
+        found = [table.find("time")] if earlier else time_columns(table, time)
+        if not found:
+            if names or model:
+                raise KermackError(
+                    f"no column holds dates or times. The columns are {listing(table.titles, 12)}. Name "
+                    f"one: {option('time', 'COLUMN')}"
+                )
+            return _described(_labelled(table), name, table.notes)
+        if earlier:
+            times, values, facts = _read_again(table, earlier, clock)
+        else:
+            times = read_times(table, found, dayfirst, time_format)
+        labels = grouping.label_columns(table, times.numbers or times.dates, found)
+        groups = grouping.grouped(table, labels)
+        if not earlier:
+            if time_format is None and not table.turned:
+                unwrap(times, list(groups.values()), table)
+            values, facts = model_times(table, times, clock, chosen=time is not None)
+        if add:
+            grouping.check_addable(table, groups, values)
+            groups = {(): list(range(len(values)))}
+        picked = _picked(table, times, labels, groups, names, columns)
+        frame = _assembled(table, times, values, groups, picked, add)
+    except KermackError as error:
+        raise KermackError(f"{name}: {error}") from None
+    frame.attrs = earlier | frame.attrs | facts | {"times": frame["time"].tolist()}
+    titles = {x: f"{x} {table.titles[y.column]}" for x, y in picked.items()}
+    settle_totals(frame, titles, _cumulative(cumulative, picked, table), table.notes)
+    if earlier and frame.equals(source):
+        return frame
+    return _described(frame, name, [times.how, *table.notes])
+
+
+def _texts(value: Any) -> list[str]:
+    if value is None:
+        return []
+    return (
+        [str(x) for x in value]
+        if isinstance(value, Collection) and not isinstance(value, str)
+        else [str(value)]
+    )
+
+
+def _frame_cells(frame: pd.DataFrame, mark: str | None) -> tuple[Cells, list[str]]:
+    check_size("the data frame", *frame.shape)
+    if frame.empty:
+        raise KermackError("the data frame is empty")
+    titles = [" ".join(map(str, x)) if isinstance(x, tuple) else cell_text(x) for x in frame.columns]
+    columns: list[Any] = [frame.iloc[:, k] for k in range(len(titles))]
+    for level, title in reversed(list(enumerate(frame.index.names))):
+        index = frame.index.get_level_values(level)
+        if title not in titles and (title is not None or index.dtype.kind not in "iu"):
+            titles.insert(0, str(title or {"M": "date", "f": "time"}.get(index.dtype.kind, "")))
+            columns.insert(0, pd.Series(index))
+    for k, column in enumerate(columns):
+        if isinstance(column.dtype, pd.PeriodDtype):
+            columns[k] = column.dt.start_time
+        elif column.dtype.kind == "m":
+            titles[k], columns[k] = "days", column / pd.Timedelta(days=1)
+    texts = [
+        ["" if absent else cell_text(x) for x, absent in zip(c.tolist(), c.isna(), strict=True)]
+        for c in columns
+    ]
+    rows = [titles, *map(list, zip(*texts, strict=True))]
+    return Cells(rows, list(range(len(rows))), ",", mark), [f"row {k}" for k in range(1, len(rows))]
+
+
+def _read_again(
+    table: Table, earlier: dict[Any, Any], clock: Clock
+) -> tuple[Times, list[float], dict[str, Any]]:
+    """A result of `read_data` keeps its times, unless the clock is now another."""
+    times = read_times(table, [table.find("time")], None, "number")
+    if "date" in table.titles:
+        dated = read_times(table, [table.find("date")], None, None)
+        times.dates, times.columns = dated.dates, times.columns + dated.columns
+        moved = earlier.get("start_assumed") and earlier.get("start_time") != clock.start_time and clock.unit
+        restarted = clock.start is not None and (
+            pd.Timestamp(earlier.get("start") or 0) != clock.start_date()
+        )
+        if moved or restarted:
+            dated.period = earlier.get("period") or ""
+            return times, *model_times(table, dated, clock, chosen=True)
+    if (
+        not clock.days
+        or earlier["unit_days"] in (None, clock.days)
+        or not (times.dates or earlier.get("unit_known"))
+    ):
+        return times, times.numbers, {}
+    factor, origin = earlier["unit_days"] / clock.days, earlier.get("start_time", 0.0) * bool(times.dates)
+    table.note(f"times multiplied by {factor:.6g} for a model in {clock.unit}")
+    return times, [origin + (x - origin) * factor for x in times.numbers], {"unit_days": clock.days}
+
+
+def _picked(
+    table: Table,
+    times: Times,
+    labels: list[int],
+    groups: grouping.Groups,
+    names: list[str],
+    columns: dict[str, str],
+) -> dict[str, grouping.Series]:
+    free = [k for k in range(len(table.titles)) if k not in (*times.columns, *labels, *table.fixed)]
+    free = free[-1:] if table.turned else free
+    # Untitled numbers in the first column are row names; parts of the date are no series either.
+    numeric = [
+        k
+        for k in free
+        if (table.is_numeric(k) or table.turned or not any(table.columns[k]))
+        and (k or table.titles[k])
+        and not (times.dates and title_unit(table.titles[k]))
+    ]
+    numeric = [k for k in numeric if not table.is_code(k) or not table.titles[k]] or numeric
+    check_size("the result", len(groups), len(numeric))
+    if names:
+        filled = [k for k in numeric if any(table.columns[k])] or numeric
+        series, every = (grouping.offered(table, x, groups) for x in (filled, free))
+        return grouping.chosen(table, names, columns, series, every, labels)
+    if not numeric:
+        raise KermackError(
+            f"no column holds numbers beside the time. The columns are {listing(table.titles, 12)}."
+        )
+    if others := [table.titles[k] or f"column {k + 1}" for k in free if k not in numeric]:
+        table.note(f"not series: {listing(others, 4)}")
+    picked: dict[str, grouping.Series] = {}
+    for one in grouping.offered(table, numeric, groups):
+        name = one.name
+        while name in picked or name in ("time", "date"):
+            name += "_"
+        picked[name] = one
+    return picked
+
+
+def _assembled(
+    table: Table,
+    times: Times,
+    values: list[float],
+    groups: grouping.Groups,
+    picked: dict[str, grouping.Series],
+    add: bool,
+) -> pd.DataFrame:
+    if not np.isfinite(values).all() or {"time", "date"} & picked.keys():
+        raise KermackError("the times must be finite, and no series may be called time or date")
+    used = sorted({x.column for x in picked.values()})
+    kept = {
+        key: groups[key] if add else grouping.without_repeats(table, groups[key], values, used)
+        for key in dict.fromkeys(x.group for x in picked.values())
+    }
+    rows = np.array(sorted(k for x in kept.values() for k in x))
+    moments = np.array(values, dtype=float)
+    grid, first = np.unique(moments[rows], return_index=True)
+    check_size("the result", len(grid), len(picked))
+    if any((np.diff(moments[x]) < 0).any() for x in kept.values()):
+        table.note("sorted by time")
+    data: dict[str, Any] = {"time": grid}
+    if times.dates:
+        data["date"] = np.array([times.dates[k] for k in rows[first]], dtype="datetime64[us]")
+    for column in used:
+        own = {name: x for name, x in picked.items() if x.column == column}
+        needed = sorted({k for x in own.values() for k in kept[x.group]})
+        numbers = np.full(len(moments), np.nan)
+        numbers[needed] = table.values(column, needed)
+        for name, one in own.items():
+            slots = np.searchsorted(grid, moments[kept[one.group]])
+            sums = np.bincount(slots, numbers[kept[one.group]], len(grid))
+            data[name] = np.where(np.bincount(slots, minlength=len(grid)) > 0, sums, np.nan)
+    frame = pd.DataFrame({x: data[x] for x in ("time", "date", *picked) if x in data})
+    if absent := sum(int(np.isnan(data[x]).sum()) for x in picked):
+        table.note(counted(absent, "missing value"))
+    steps = np.diff(grid)
+    if len(steps) and (gaps := int((steps > 1.5 * np.median(steps)).sum())):
+        table.note(f"{counted(gaps, 'gap')} longer than the usual step")
+    frame.attrs["rows"] = [table.places[k] for k in rows[first]]
+    return frame
+
+
+def _cumulative(
+    asked: bool | Sequence[str] | None, picked: dict[str, grouping.Series], table: Table
+) -> set[str]:
+    if asked is None or isinstance(asked, bool):
+        return set(picked) if asked else set()
+    found = set()
+    for name in _texts(asked):
+        fits = {
+            x
+            for x, y in picked.items()
+            if plain(name) in map(plain, (x, x.partition("[")[0], y.name, table.titles[y.column]))
+        }
+        if not fits:
+            raise unknown("series", name, picked)
+        found |= fits
+    return found
+
+
+def _labelled(table: Table) -> pd.DataFrame:
+    """A table without times, such as a contact matrix, keeps the labels of its rows as its index."""
+    numeric = [k for k in range(len(table.titles)) if table.is_numeric(k)]
+    if not numeric:
+        raise KermackError(
+            "no column holds times or numbers. If the cells are not told apart, give "
+            f"{option('separator', ';')}"
+        )
+    rows = range(len(table.places))
+    frame = pd.DataFrame({table.titles[k]: table.values(k, rows) for k in numeric})
+    if texts := [k for k in range(len(table.titles)) if k not in numeric]:
+        frame = frame.set_index([pd.Index(table.columns[k], name=table.titles[k]) for k in texts])
+    table.note(f"no column of times found (to name one: {option('time', 'COLUMN')})")
+    frame.attrs["rows"] = table.places
+    return frame
+
+
+def _described(frame: pd.DataFrame, name: str, notes: list[str]) -> pd.DataFrame:
+    notes = [x for x in notes if x != "'' read as missing"]
+    frame.attrs["how"] = " ".join(f"Read {name}: {'; '.join([counted(len(frame), 'row'), *notes])}.".split())
+    logging.getLogger("kermack").info("%s", frame.attrs["how"])
+    return frame

@@ -1,0 +1,238 @@
+"""Text files and workbooks as numbered rows of text, before any table is looked for in them."""
+
+import csv
+import datetime
+import io
+import itertools
+import math
+import numbers
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from kermack.errors import KermackError, listing, unknown, warn
+from kermack.formats.data.numbers import Exact, is_figure
+from kermack.formats.data.words import option
+from kermack.formats.text import read_text
+
+LARGEST_FILE = 50_000_000
+MOST_CELLS = 5_000_000
+MOST_COLUMNS = 16_384
+
+SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+#: A line's number, and its cells.
+Row = tuple[int, list[str]]
+
+
+@dataclass
+class Grid:
+    rows: list[Row]
+    #: Empty for a workbook.
+    separator: str = ""
+    notes: list[str] = field(default_factory=list)
+    comments: list[Row] = field(default_factory=list)
+    #: The lines that begin with a quotation mark, as R's row names do.
+    quoted: set[int] = field(default_factory=set)
+
+
+def read_grid(path: Path, separator: str | None, encoding: str | None, sheet: str | int | None) -> Grid:
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+    except (OSError, ValueError) as error:
+        raise KermackError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+    if len(data) > LARGEST_FILE:
+        raise KermackError(
+            f"{path} is larger than the limit of {LARGEST_FILE:,} bytes. Keep the rows you need."
+        )
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook(path, data, sheet)
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"PAR1")):
+        raise KermackError(
+            f"{path} is an old or locked workbook, or another binary file. Save it as .xlsx or CSV."
+        )
+    if sheet is not None:
+        raise KermackError(f"{path} is not a workbook, so it has no sheet {sheet!r}")
+    text, encoding = _decoded(path, data, encoding)
+    if re.match(r"\s*(<[!?]|<html|<table|\[?\s?\{)", text[:200], re.I):
+        raise KermackError(f"{path} holds a web page, XML or JSON, not a table. Save it as CSV.")
+    try:
+        grid = _delimited(path, text.lstrip("\ufeff").rstrip("\x1a"), separator)
+    except csv.Error as error:
+        raise KermackError(f"cannot read {path}: {error}. Is a quotation mark left open?") from None
+    grid.notes.append(encoding)
+    return grid
+
+
+def _decoded(path: Path, data: bytes, encoding: str | None) -> tuple[str, str]:
+    if encoding is not None:
+        try:
+            return data.decode(encoding), encoding
+        except (LookupError, ValueError, TypeError):
+            raise KermackError(f"{path} cannot be read in the encoding {encoding!r}") from None
+    if b"\0" in data:
+        return read_text(path, largest=LARGEST_FILE), "UTF-32" if b"\0\0\0" in data[:8] else "UTF-16"
+    try:
+        return data.decode("utf-8"), "UTF-8"
+    except UnicodeDecodeError:
+        encoding = "Windows-1252"
+    # Detectors are unsure among Latin code pages, but do tell other scripts, whose words are all high bytes.
+    if re.search(rb"[\x80-\xff]{4}", data):
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(data[:200_000]).best()
+        encoding = best.encoding if best else encoding
+    warn(
+        f"{path} is not UTF-8, so it was read as {encoding}. If its letters look wrong, save it as UTF-8 "
+        f"or give the encoding, such as {option('encoding', 'cp1250')}."
+    )
+    return data.decode(encoding, errors="replace"), encoding
+
+
+def _split(lines: list[tuple[int, str]], separator: str) -> Iterator[Row]:
+    if separator == " ":
+        for number, line in lines:
+            yield number, [x.strip('"').strip() for x in re.findall(r'"[^"]*"|[^ \t]+', line)]
+        return
+    reader = csv.reader((x + "\n" for _, x in lines), delimiter=separator, skipinitialspace=True)
+    used = 0
+    for cells in reader:
+        yield lines[used][0], [x.strip(" \t\n\xa0\u200b\ufeff") for x in cells]
+        used = reader.line_num
+
+
+def _separator(lines: list[tuple[int, str]]) -> str:
+    """The first separator that gives most lines several cells, one of them a number."""
+    sample = [(k, x[:5000]) for k, x in lines[:100]]
+    sample = sample if sum(len(x) for _, x in sample) < 100_000 else sample[:20]
+    split = {x: [cells for _, cells in _split(sample, x)] for x in SEPARATORS}
+    scores = {x: sum(len(r) > 1 and any(map(is_figure, r[:60])) for r in rows) for x, rows in split.items()}
+    if not any(scores[x] for x in "\t;|,"):
+        scores |= {x: sum(len(r) > 1 for r in split[x]) for x in "\t;|,"}
+    best = next(x for x in SEPARATORS if scores[x] >= 0.5 * max(scores.values()))
+    spaced = {len(x) for x in split[" "]}
+    if best == "," and len(split[","][0]) == 1 and min(spaced) > 1 and max(spaced) - min(spaced) <= 1:
+        return " " if all(map(is_figure, split[" "][-1][1:])) else ","  # the commas are decimal ones
+    return best if any(scores.values()) else ","
+
+
+def _delimited(path: Path, text: str, separator: str | None) -> Grid:
+    if max(map(text.count, "\n\r")) + max(map(text.count, "\t;|,")) > MOST_CELLS:
+        raise _too_large(path)
+    lines = [(k, x) for k, x in enumerate(re.split(r"\r*\n|\r", text), 1) if x.strip()]
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[;,\s]*', lines[0][1], re.I)):
+        separator, lines = separator or declared[1], lines[1:]
+    comment = re.compile(r"\s*(#(?!N/[AD]|NV|DIV)|//)")
+    comments = [(k, x.lstrip("#/ \t")) for k, x in lines if comment.match(x)]
+    lines = [x for x in lines if not comment.match(x[1])]
+    if not lines:
+        raise KermackError(f"{path} is empty")
+    names = {name: x for x, name in SEPARATORS.items()} | {"\\t": "\t", "whitespace": " "}
+    separator = _separator(lines) if separator is None else names.get(str(separator), str(separator))
+    if len(separator) != 1 or separator in '"\r\n':
+        raise KermackError(f"the separator is one character, or tab or space; not {separator!r}")
+    rows = _limited(path, _split(lines, separator))
+    for number, cells in rows:
+        # An open quotation mark swallows the rows after it, which would vanish into one cell.
+        if any(
+            "\n" in x and re.search(rf"\n\d[^{re.escape(separator)}\n]{{0,30}}{re.escape(separator)}", x)
+            for x in cells
+        ):
+            raise KermackError(
+                f"{path}, line {number}: a quotation mark is left open, and swallows the next rows"
+            )
+    return Grid(
+        rows,
+        separator,
+        [f"{SEPARATORS.get(separator, repr(separator))}-separated"],
+        [next(_split([x], separator)) for x in comments],
+        {k for k, x in lines if x.startswith('"')},
+    )
+
+
+def _too_large(name: object) -> KermackError:
+    return KermackError(
+        f"{name} is past the limit of {MOST_CELLS:,} cells or {MOST_COLUMNS:,} columns. Keep the part you "
+        "need."
+    )
+
+
+def check_size(name: object, rows: int, columns: int) -> None:
+    if rows * columns > MOST_CELLS or columns > MOST_COLUMNS:
+        raise _too_large(name)
+
+
+def _limited(path: Path, rows: Iterable[Row]) -> list[Row]:
+    kept, cells = [], 0
+    for row in rows:
+        cells += len(row[1]) or 1
+        if cells > MOST_CELLS or len(row[1]) > MOST_COLUMNS:
+            raise _too_large(path)
+        if any(row[1]):
+            kept.append(row)
+    return kept
+
+
+def cell_text(value: Any) -> str:
+    """A value of a workbook or a data frame as a cell."""
+    if isinstance(value, bool | str):
+        return str(value).strip()
+    if isinstance(value, numbers.Real):
+        number = float(value)
+        return Exact(repr(number).removesuffix(".0")) if math.isfinite(number) else str(number)
+    if isinstance(value, datetime.date):
+        return value.isoformat().removesuffix("T00:00:00")
+    return "" if value is None else str(value)
+
+
+def _workbook(path: Path, data: bytes, sheet: str | int | None) -> Grid:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(x.file_size for x in archive.infolist()) > LARGEST_FILE:
+                raise KermackError(f"{path} unpacks to more than the limit of {LARGEST_FILE:,} bytes")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            names = [x.title for x in book.worksheets]
+            if sheet is None:
+                shown = [x for x in book.worksheets if x.sheet_state == "visible"]
+                full = [x.title for x in shown if _has_figures(x)] or names[:1]
+                if len(full) > 1:
+                    raise KermackError(
+                        f"{path} has data on the sheets {listing(full)}. Choose one: "
+                        f"{option('sheet', full[0])}"
+                    )
+                sheet = full[0]
+            elif str(sheet) not in names:
+                if not (str(sheet).isdecimal() and 1 <= int(sheet) <= len(names)):
+                    raise unknown("sheet", sheet, names)
+                sheet = names[int(sheet) - 1]
+            rows = _limited(path, _sheet_rows(book[str(sheet)]))
+    except KermackError:
+        raise
+    except Exception as error:  # a damaged archive fails in whichever library meets the damage
+        raise KermackError(
+            f"{path} is not an .xlsx workbook, or is damaged ({error!s:.80}). Save it as .xlsx or CSV."
+        ) from None
+    return Grid(
+        [x for x in rows if not x[1][0].startswith("# ")],
+        notes=[f"sheet '{sheet}'"],
+        comments=[x for x in rows if x[1][0].startswith("# ")],
+    )
+
+
+def _sheet_rows(sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # the size that a sheet declares is often wrong
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        yield number, [cell_text(x) for x in values]
+
+
+def _has_figures(sheet: Any) -> bool:
+    rows = itertools.islice(_sheet_rows(sheet), 100)
+    return sum(sum(map(bool, cells)) > 1 and any(map(is_figure, cells)) for _, cells in rows) > 1

@@ -1,0 +1,272 @@
+"""Finding the time in a table, and turning it into the model's."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+from kermack.errors import KermackError, listing, warn
+from kermack.formats.cells import skipped
+from kermack.formats.data.dates import from_year, read_dates, spelled
+from kermack.formats.data.numbers import is_figure, readings, unmarked
+from kermack.formats.data.table import Table
+from kermack.formats.data.words import (
+    TOTAL,
+    is_date_title,
+    is_time_title,
+    mentions,
+    month_number,
+    option,
+    plain,
+    title_unit,
+)
+
+FORMATS = ("number", "year", "week", "mmwr", "month", "excel")
+
+
+@dataclass
+class Times:
+    """The time of each row: numbers, dates, or both."""
+
+    columns: list[int]
+    how: str
+    numbers: list[float] = field(default_factory=list)
+    dates: list[datetime] = field(default_factory=list)
+    #: The unit of the numbers, where the file tells it.
+    unit: str | None = None
+    decimal_years: bool = False
+    #: "week", "month" or "quarter", if each date is the first day of one.
+    period: str = ""
+
+
+def _is_packed(table: Table, k: int) -> bool:
+    """Whether a column holds dates written as numbers: 20200301, 202005, or Excel's 43891."""
+    title = table.titles[k]
+    return (
+        (is_date_title(title) or mentions(title, "week") or mentions(title, "month"))
+        and table.share(
+            k,
+            re.compile(
+                r"(1[6-9]|2[01])\d\d(\d\d){1,2}" + r"|[1-6]\d{4}([.,]\d+)?" * is_date_title(title)
+            ).fullmatch,
+        )
+        > 0.8
+        and not re.search("case|death|count|total|weekly|monthly", plain(title))
+    )
+
+
+def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
+    """The column of times; or those of the year and the week, month and day; or none."""
+    if table.turned:
+        return [len(table.titles) - 2]
+    if time is not None:
+        whole = not isinstance(time, list | tuple) and (time in table.titles or "," not in str(time))
+        return [
+            table.find(x) for x in ([time] if whole else time.split(",") if isinstance(time, str) else time)
+        ]
+    every = range(len(table.titles))
+    dated = [k for k in every if table.share(k, spelled) >= 0.5 or _is_packed(table, k)]
+    varied = [k for k in dated if len(set(table.columns[k])) > 1]
+    units: dict[str | None, int] = {}
+    for k in every:
+        if k not in dated and (table.is_numeric(k) or table.share(k, month_number) > 0.5):
+            units.setdefault(title_unit(table.titles[k]), k)
+    joined = next(
+        (
+            [units[x] for x in parts]
+            for parts in (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))
+            if set(parts) <= units.keys()
+        ),
+        [],
+    )
+    steps = len(set(zip(*(table.columns[k] for k in joined), strict=True)))
+    if varied and max(len(set(table.columns[k])) for k in varied) >= steps:
+        return [_main_date(table, varied)]
+    if joined:
+        return joined
+    named = [k for k in every if is_time_title(table.titles[k]) or title_unit(table.titles[k])]
+    named = [k for k in named if table.is_numeric(k) and k not in dated]
+    if named and (not dated or any(len(set(table.columns[k])) > 1 for k in named)):
+        return [
+            max(
+                named,
+                key=lambda k: (is_time_title(table.titles[k]), len(set(table.columns[k])), _rises(table, k)),
+            )
+        ]
+    counters = [
+        k for k in every[:2] if table.titles[k] and _rises(table, k) and (k == 0 or not table.titles[0])
+    ]
+    counters = [
+        k for k in counters if not table.is_code(k) and (table.titles[k] == "column 1" or _even(table, k))
+    ]
+    return (dated or [k for k in every if is_date_title(table.titles[k])] or counters)[:1]
+
+
+def _figures(table: Table, k: int) -> list[float]:
+    return [next(iter(found.values())) for x in table.columns[k] if (found := readings(x))]
+
+
+def _rises(table: Table, k: int) -> bool:
+    return table.is_numeric(k) and all(a < b for a, b in itertools.pairwise(_figures(table, k)))
+
+
+def _even(table: Table, k: int) -> bool:
+    return (
+        len(table.titles) > 1
+        and len({round(b - a, 6) for a, b in itertools.pairwise(_figures(table, k))}) == 1
+    )
+
+
+def _main_date(table: Table, dated: list[int]) -> int:
+    """Several dates are one where they go together, such as the first and the last day of a week."""
+    titled = [k for k in dated if plain(table.titles[k]) in ("date", "datum", "fecha", "data", "time")]
+    best = max(titled or dated, key=lambda k: len(set(table.columns[k])))
+    if not titled and len(set(zip(*(table.columns[k] for k in dated), strict=True))) > len(
+        set(table.columns[best])
+    ):
+        titles = [table.titles[k] for k in dated]
+        raise KermackError(f"{listing(titles)} all hold dates. Choose one: {option('time', titles[0])}")
+    return best
+
+
+def _joined(table: Table, columns: list[int]) -> list[str]:
+    if len(columns) == 1:
+        return list(table.columns[columns[0]])
+    parts = {title_unit(table.titles[k]): list(table.columns[k]) for k in columns}
+    if (
+        "year" not in parts
+        or len(parts) < len(columns)
+        or not parts.keys() <= {"year", "quarter", "month", "week", "day"}
+    ):
+        raise KermackError("several time columns must be titled year and week, or year, month and day")
+    # A spreadsheet writes the year once, in a cell merged over its weeks.
+    years = itertools.accumulate(parts["year"], lambda above, x: x or above)
+    unit = next((x for x in ("week", "month", "quarter") if x in parts), "day")
+    texts = []
+    for k, year in enumerate(years):
+        part = unmarked(parts[unit][k]).removesuffix(".0")
+        part, year = str(month_number(part) or re.sub(r"^\D{1,5}(?=\d)", "", part)), year.removesuffix(".0")
+        daily = unit == "month" and "day" in parts
+        text = f"{year}-{part}-{parts['day'][k]}" if daily else f"{year}-{unit[0].upper()}{part}"
+        texts.append(text if spelled(text) else " ".join(table.columns[j][k] for j in columns).strip())
+    return texts
+
+
+def _unpacked(texts: list[str], title: str, form: str | None) -> tuple[list[str], str]:
+    """Dates written as numbers or by a pattern, in a spelling that is known; and what they were."""
+    if form and "%" in form:
+        return [_by_pattern(x, form) for x in texts], f"dates written {form}"
+    figures = [x for x in texts if is_figure(x)]
+    if form in ("number", "year") or not figures:
+        return texts, ""
+    if all(re.fullmatch(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d", x) for x in figures):
+        return [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", x) for x in texts], f"dates like {figures[0]}"
+    if all(re.fullmatch(r"(1[6-9]|2[01])\d\d[0-5]\d", x) for x in figures):
+        return [re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", x) for x in texts], ""
+    if all(re.fullmatch(r"[1-6]?\d{4}([.,]\d+)?", x) for x in figures):
+        days = {x: float(x.replace(",", ".")) for x in figures}
+        if form == "excel" or (is_date_title(title) and min(days.values()) >= 10_000):
+            moments = {
+                x: datetime(1899, 12, 30) + timedelta(seconds=round(n * 86400)) for x, n in days.items()
+            }
+            return [moments[x].isoformat() if x in moments else x for x in texts], "Excel serial dates"
+        if all(32_000 < x < 55_000 for x in days.values()):
+            warn(
+                f"'{title}' is read as plain numbers. If they are Excel's dates, give "
+                f"{option('time_format', 'excel')}."
+            )
+    return texts, ""
+
+
+def _by_pattern(text: str, pattern: str) -> str:
+    try:
+        return datetime.strptime(text, pattern).isoformat()
+    except (ValueError, re.error):
+        return f"{text} (as {pattern})" if any(x.isdecimal() for x in text) else text
+
+
+def _timed_rows(table: Table, columns: list[int], texts: list[str], good: list[bool]) -> list[str]:
+    """Drop totals, repeated titles and remarks. A row with values but no time is refused."""
+    left = []
+    for k in (k for k, fine in enumerate(good) if not fine):
+        row = [x[k] for x in table.columns]
+        total = any(TOTAL.fullmatch(plain(x)) for x in (row if not texts[k] else texts[k].split()[:2]))
+        values = any(is_figure(x) for j, x in enumerate(row) if j not in columns)
+        line = re.findall(r"\d+", table.places[k])[-1]
+        if not total and row != table.cells.rows[0] and (values or re.match(r"\d\S*$", texts[k])):
+            remedy = f", or leave it out: skip=[{line}] (--skip {line})" * ("line" in table.places[k])
+            raise KermackError(
+                f"{table.places[k]}: "
+                + (
+                    f"'{texts[k]:.60}' is not a date or a time like the others"
+                    if texts[k]
+                    else "there are values but no time"
+                )
+                + f". Correct it{remedy}. An unusual spelling needs a pattern, such as "
+                f"{option('time_format', '%d%m%Y')}."
+            )
+        left.append(int(line))
+    if not any(good):
+        raise KermackError(
+            f"'{table.titles[columns[0]]}' holds no times. Name another: {option('time', 'COLUMN')}"
+        )
+    if left:
+        table.note(skipped(left, "line" if "line" in table.places[0] else "row") + " (totals or text)")
+    table.keep([k for k, fine in enumerate(good) if fine])
+    return list(itertools.compress(texts, good))
+
+
+def read_times(table: Table, columns: list[int], dayfirst: bool | None, form: str | None) -> Times:
+    if form is not None and form not in FORMATS and "%" not in str(form):
+        raise KermackError(
+            f"the time format is a pattern such as %d%m%Y, or one of {listing(FORMATS)}; not {form!r}"
+        )
+    title = " and ".join(table.titles[k] for k in columns)
+    source = "the titles" if table.turned else f"'{title}'" if title else "the row names"
+    texts, spelling = _unpacked(_joined(table, columns), title, form)
+    good = [bool(spelled(x)) for x in texts]
+    if form not in ("number", "year") and any(good) and sum(good) >= sum(bool(readings(x)) for x in texts):
+        texts = _timed_rows(table, columns, texts, good)
+        moments, how, period = read_dates(
+            texts, title, dayfirst, form, lambda x: table.places[texts.index(x)]
+        )
+        return Times(
+            columns, f"{spelling or how} in {source}", dates=[moments[x] for x in texts], period=period
+        )
+    _timed_rows(
+        table,
+        columns,
+        texts,
+        [len(columns) == 1 and bool(readings(unmarked(x))) and not table.is_blank(x) for x in texts],
+    )
+    values, unit = table.values(columns[0], range(len(table.places))), title_unit(title)
+    in_range = min(values) >= 1600 and max(values) < 2200
+    if form == "year" and not in_range:
+        raise KermackError(f"'{title}' does not hold years between 1600 and 2200")
+    if form == "year" or (in_range and form is None and unit in (None, "year")):
+        dates = [from_year(x) for x in values]
+        return Times(columns, f"decimal years in {source}", values, dates, "year", decimal_years=True)
+    return Times(columns, f"times in {source}", values, unit=unit)
+
+
+def unwrap(times: Times, groups: Sequence[Sequence[int]], table: Table) -> None:
+    """Weeks or months without a year begin again at 1. Sorting would put January before November."""
+    length = {"week": 52, "month": 12, "biweek": 26, "day": 365}.get(times.unit or "")
+    if times.dates or length is None or max(times.numbers) > length + 1:
+        return
+    for rows in groups:
+        steps = [(times.numbers[a], times.numbers[b]) for a, b in itertools.pairwise(rows)]
+        falls = [(a, b) for a, b in steps if b < a]
+        if not falls or 2 * len(falls) >= len(steps) or any(a - b < length / 2 for a, b in falls):
+            continue
+        if len(groups) > 1 or any(a < length or b != 1 for a, b in falls):
+            raise KermackError(
+                f"the {times.unit}s go back from {falls[0][0]:g} to {falls[0][1]:g}, as at a new year. Add a "
+                "column of years; or if the rows are only out of order, give "
+                f"{option('time_format', 'number')}."
+            )
+        passed = itertools.accumulate(a * (b < a) for a, b in steps)
+        for k, offset in zip(rows[1:], passed, strict=True):
+            times.numbers[k] += offset
+        table.note(f"{times.unit}s counted on past the new year")

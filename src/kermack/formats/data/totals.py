@@ -1,0 +1,79 @@
+"""Running totals: recognising them, and turning them into new counts."""
+
+import re
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.errors import listing, warn
+from kermack.formats.data.words import counted, plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def looks_cumulative(title: str, values: NDArray[np.float64]) -> bool:
+    """Whether a series hardly ever falls, and ends near its top. New counts in early growth may do so too."""
+    known = values[~np.isnan(values)]
+    steps = np.diff(known)
+    if (
+        re.search(r"\b(new|daily|weekly|neu\w*|nouveaux?|incidence|population|week)\b", plain(title))
+        or len(known) < 2
+    ):
+        return False
+    if re.search(r"\b(cum|cumu\w*|kumul\w*|acumul\w*)\b", plain(title)):
+        return bool((steps < 0).mean() < 0.4)
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    return bool(
+        rises >= 4
+        and falls <= rises / 4
+        and known[-1] >= 0.85 * known.max()
+        and known.min() >= 0
+        and -steps[steps < 0].sum() <= 0.25 * known.max()
+    )
+
+
+def settle_totals(
+    frame: "pd.DataFrame", titles: dict[str, str], asked: Collection[str], notes: list[str]
+) -> None:
+    """Difference the series that were asked for, and record the falls of every running total."""
+    attrs = frame.attrs
+    attrs["cumulative"], attrs["falls"] = [], {x: y for x, y in attrs.get("falls", {}).items() if x in titles}
+    done = attrs["differenced"] = [x for x in attrs.get("differenced", []) if x in titles]
+    for name, title in titles.items():
+        values = frame[name].to_numpy()
+        if name in done:
+            continue
+        if (values < 0).any():
+            negative = [f"{values[k]:g} in {attrs['rows'][k]}" for k in np.flatnonzero(values < 0)]
+            notes.append(f"{name} is negative: {listing(negative, 2)}")
+        if name not in asked and not looks_cumulative(title, values):
+            continue
+        known = np.flatnonzero(~np.isnan(values))
+        falls = [(k, step) for k, step in zip(known[1:], np.diff(values[known]), strict=True) if step < 0]
+        if falls:
+            attrs["falls"][name] = [float(frame["time"].iloc[k]) for k, _ in falls]
+        if name not in asked:
+            attrs["cumulative"].append(name)
+            continue
+        new = np.diff(values, prepend=0.0 if values[0] == 0 else np.nan)
+        frame[name] = new
+        done.append(name)
+        lost = int((np.isnan(new) & ~np.isnan(values)).sum())
+        notes.append(
+            f"{name} differenced"
+            + f" ({counted(lost, 'value')} with no total just before made missing)" * bool(lost)
+        )
+        if falls:
+            dates = frame["date"].dt.strftime(" on %Y-%m-%d") if "date" in frame else None
+            places = [
+                f"{step:,.10g}{'' if dates is None else dates.iloc[k]} in {attrs['rows'][k]}"
+                for k, step in falls
+            ]
+            warn(f"the running total of {name} falls: {listing(places, 6)}. Negative differences are kept.")
+    if attrs["cumulative"]:
+        notes.append(f"left as they are, but like running totals: {listing(attrs['cumulative'], 3)}")
+    if fallen := [x for x in attrs["cumulative"] if x in attrs["falls"]]:
+        notes.append(f"falls in {listing(fallen, 3)}")

@@ -1,0 +1,101 @@
+"""The words that publishers use in titles and dates, and the spelling of options in messages."""
+
+import functools
+import re
+import unicodedata
+
+YEAR_DAYS = 365.25
+
+_UNITS = {
+    "second": (1 / 86400, "second seconds"),
+    "minute": (1 / 1440, "minute minutes"),
+    "hour": (1 / 24, "hour hours heure heures stunde stunden hora horas"),
+    "day": (1.0, "day days jour jours tag tage dia dias giorno giorni dag"),
+    "week": (7.0, "week weeks wk semaine semaines woche wochen kw semana semanas settimana vecka uke uge"),
+    "biweek": (14.0, "biweek biweeks fortnight fortnights"),
+    "month": (YEAR_DAYS / 12, "month months mois monat monate mes meses mese maand"),
+    "quarter": (YEAR_DAYS / 4, "quarter quarters quartal trimestre"),
+    "year": (YEAR_DAYS, "year years yr annee annees an jahr jahre ano anos anno jaar"),
+}
+UNIT_DAYS = {name: days for name, (days, _) in _UNITS.items()}
+_UNIT_WORDS = {word: name for name, (_, words) in _UNITS.items() for word in words.split()}
+_BESIDE_UNITS = re.compile(
+    r"\b(abs|absolute|iso|epi|epidemiological|epidemiologica|mmwr|calendar|kalender|melde|report|reporting|"
+    r"notification|onset|outbreak|study|decimal|time|t|in|of|the|number|num|no|nr|index|elapsed|since .*)\b"
+)
+
+# English, French, German, Spanish, Portuguese, Italian, Dutch, Swedish, Polish and Turkish.
+_MONTHS = (
+    "january janvier januar janner enero janeiro gennaio januari styczen stycznia ocak",
+    "february fevrier februar febrero fevereiro febbraio februari luty lutego subat",
+    "march mars marz maerz mrz marzo marco maart mrt marzec marca mart",
+    "april avril abril aprile kwiecien kwietnia nisan",
+    "may mai mayo maio maggio mei maj maja mayis",
+    "june juin juni junio junho giugno czerwiec czerwca haziran",
+    "july juillet juli julio julho luglio lipiec lipca temmuz",
+    "august aout agosto augustus augusti sierpien sierpnia agustos",
+    "september septembre septiembre setiembre setembro settembre wrzesien wrzesnia eylul",
+    "october octobre oktober octubre outubro ottobre pazdziernik pazdziernika ekim",
+    "november novembre noviembre novembro listopad listopada kasim",
+    "december decembre dezember diciembre dezembro dicembre grudzien grudnia aralik",
+)
+
+TOTAL = re.compile(
+    r"(grand |sub ?)?(totals?|totale|totaal|totaux|sum|summe|gesamt\w*|insgesamt|all|ensemble|overall)\b.*"
+)
+
+
+def folded(text: str) -> str:
+    """Without case or accents, and with one kind of dash."""
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", re.sub("[−–—‐‑]", "-", text).casefold())
+    return "".join(x for x in letters if not unicodedata.combining(x))
+
+
+@functools.lru_cache(maxsize=65536)
+def plain(text: str) -> str:
+    """A title or label as it is matched: its words, whatever stands between them."""
+    return " ".join(re.findall(r"[^\W_]+|[+<>%]", folded(text)))
+
+
+def title_unit(title: str) -> str | None:
+    """The unit of time that a title names and nothing else: `week`, `absweek`, `Time (days)`."""
+    words = plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", title))
+    rest = _BESIDE_UNITS.sub("", words).replace(" ", "")
+    return _UNIT_WORDS.get(
+        re.sub("^(abs|iso|epi|mmwr|melde|kalender)|(num|no|nr)$(?<!ano)(?<!nno)", "", rest)
+    )
+
+
+def mentions(title: str, unit: str) -> bool:
+    return any(x in plain(title) for x in _UNITS[unit][1].split() if len(x) > 3) or title_unit(title) == unit
+
+
+def is_date_title(title: str) -> bool:
+    return bool(re.search(r"\b(date\w*|\w*datum|fecha|data)\b", plain(title)))
+
+
+def is_time_title(title: str) -> bool:
+    return plain(title) in ("time", "times", "t", "zeit", "temps", "tiempo", "tempo", "period", "step")
+
+
+@functools.lru_cache(maxsize=4096)
+def month_number(word: str) -> int | None:
+    word = folded(word).rstrip(".")
+    found = [k for k, names in enumerate(_MONTHS, 1) if any(x.startswith(word) for x in names.split())]
+    return found[0] if len(word) >= 3 and len(found) == 1 else None
+
+
+def option(name: str, value: str) -> str:
+    """An option in both of its spellings."""
+    shell = value if re.fullmatch(r"[\w.,-]+", value) else f"'{value}'"
+    return f'{name}="{value}" (--{name.replace("_", "-")} {shell})'
+
+
+def pair_option(name: str, key: str, value: str) -> str:
+    return f'{name}={{"{key}": "{value}"}} (--{name.removesuffix("s")} "{key}={value}")'
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
