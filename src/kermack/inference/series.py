@@ -139,13 +139,16 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
         for name, length in lengths.items()
         if counts_new(model, name)
     }
-    if frame.attrs.get("start_assumed") and not floating:
-        shift = max((float(times[0] - since[0]) for since, _ in windows.values()), default=0.0)
-        frame, times = _shifted(frame, shift), times + shift
-        windows = {name: (since + shift, usual) for name, (since, usual) in windows.items()}
-        moment = "one reporting interval before the first row" if shift else "at the first row"
+    if frame.attrs.get("start_assumed"):
+        first = int(frame[list(structure.observations)].notna().any(axis=1).to_numpy().argmax())
+        lead = 0.0 if floating else max((float(times[first] - since[first]) for since, _ in windows.values()), default=0.0)
+        shift = lead - float(times[first] - times[0])
+        frame, windows = _shifted(frame, shift), {name: (since + shift, usual) for name, (since, usual) in windows.items()}
+        moment = "one reporting interval before the first value" if lead else "at the first value"
         notes.append(
-            f"The run is taken to start {moment}. If it starts earlier, give its date as start= (--start)."
+            "The first value is taken to be at t = 0."
+            if floating
+            else f"The run is taken to start {moment}. If it starts earlier, give its date as start= (--start)."
         )
     found = [
         _series(model, frame, name, windows.get(name), lengths[name] is None, notes)
