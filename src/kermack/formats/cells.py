@@ -14,7 +14,8 @@ from kermack.formats.data.sources import Grid, Row, check_size, read_grid
 from kermack.formats.data.words import folded, option
 
 _REMARK = re.compile(
-    r"[*†©]|(sources?|notes?|quelle|fuente|fonte|stand|(last )?updated|exported|generated|downloaded)\b ?(:|on\b|by\b|$)"
+    r"[*†©]|(sources?|notes?|quelle|fuente|fonte|stand|"
+    r"(last )?updated|exported|generated|downloaded)\b ?(:|on\b|by\b|$)"
 )
 _UNIT = re.compile(
     r"|[(\[].*[)\]]|n|%|#|counts?|number|persons|people|days?|weeks?|years?|per .*|[ymd/.-]{6,}"
@@ -72,12 +73,7 @@ def read_cells(
         last -= 1
     table = [(rows[first][0], _titles(rows, first)), *rows[first + 1 : last]]
     above = [x for x in grid.comments if x[0] < table[0][0]][-1:]
-    if (
-        above
-        and grid.separator != " "
-        and len(above[0][1]) == len(table[0][1]) > 1
-        and _is_dated(table[0][1])
-    ):
+    if above and len(above[0][1]) == len(table[0][1]) > 1 and _is_dated(table[0][1]):
         table.insert(0, above[0])  # the titles are in a comment, as NumPy writes them
     table = _squared(path, table, grid)
     left = sorted({x[0] for x in (*grid.rows, *grid.comments)} - {x[0] for x in table})
@@ -140,19 +136,10 @@ def _header(rows: list[Row], width: int, grid: Grid) -> int:
         before = [
             j for j in full if j < k and _is_data(top[j]) and _extent(top[j]) >= min(width, _extent(top[k]))
         ]
-        # One row of values above the titles is a line such as "Exported, 2020-05-01"; more are the table.
-        if (
-            not before
-            or (len(before) == 1 and before[0] != k - 1 and before[0] == full[0])
-            or (before == [full[0]] == [k - 1] and width == 2)
-        ):
-            return (
-                k - 1
-                if k - 1 in full
-                and all(_UNIT.fullmatch(folded(x)) for x in top[k][1:])
-                and not top[k][0].isalpha()
-                else k
-            )
+        # A lone row of values above the titles is a line such as "Exported, 2020-05-01"; more are the table.
+        if not before or (before == full[:1] and not any(map(is_figure, top[before[0]]))):
+            units = all(_UNIT.fullmatch(folded(x)) for x in top[k][1:]) and not top[k][0].isalpha()
+            return k - 1 if units and k - 1 in full else k
     return next((k for k in full if _extent(top[k]) >= width - 1), full[0] if full else 0)
 
 

@@ -2,6 +2,7 @@
 other's doubts."""
 
 import functools
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,8 @@ from kermack.formats.data.numbers import FOOTNOTE
 from kermack.formats.data.words import folded, mentions, month_number, option, plain
 
 _CLOCK = re.compile(
-    r"(?:t|,? )(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[a-z]{1,3}t)? ?(?:([-+])(\d\d):?(\d\d)?)?$"
+    r"(?:t|,? )(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?"
+    r" ?(?:z|utc|gmt|[a-z]{1,3}t)? ?(?:([-+])(\d\d):?(\d\d)?)?$"
 )
 _WEEK = r"(?:w|wk|week|s|se|kw|cw|ew|sem|semaine|semana|woche)\.? ?"
 _WEEKDAY = re.compile(r"^[a-z-]{2,13}\.?,? (?=.*\d.*[ ./-].*\d)")
@@ -155,11 +157,7 @@ def read_dates(
     if periods := [text for text in parts if kinds[text] == "period"]:
         kinds |= dict.fromkeys(periods, _period([parts[x] for x in periods], title, form, periods[0]))
     if short := [text for text in parts if kinds[text] == "short"]:
-        if (
-            form != "month"
-            and len({parts[x].part for x in short}) < len(short) / 2 > 1 >= len(short) / 31 / 12
-            and not {1, 12} <= {parts[x].part for x in short}
-        ):
+        if form != "month" and any(parts[a].part == parts[b].part for a, b in itertools.pairwise(short)):
             raise KermackError(
                 f"'{short[0]}' may be a day without a year, or a month. Add the year, or give "
                 f"{option('time_format', 'month')}"

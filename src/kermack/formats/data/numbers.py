@@ -25,11 +25,8 @@ class Exact(str):
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     point, group = re.escape(decimal), f"[{thousands} '’]"
-    # The second kind of grouping is the Indian one: 12,34,567.
-    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?(,\d\d)+{group}\d{{3}})"
-    whole = (
-        whole.replace("(,", f"([{thousands}]") if decimal == "." else whole.partition(r"|[1-9]\d?(")[0] + ")"
-    )
+    indian = r"|[1-9]\d?(,\d\d)+,\d{3}" if decimal == "." else ""  # 12,34,567
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+{indian})"
     return re.compile(rf"[-+]?({whole}({point}\d*)?|{point}\d+)([eE][-+]?\d+)?")
 
 

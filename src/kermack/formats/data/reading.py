@@ -122,7 +122,7 @@ def read_data(
     frame.attrs = earlier | frame.attrs | facts | {"times": frame["time"].tolist()}
     titles = {x: f"{x} {table.titles[y.column]}" for x, y in picked.items()}
     settle_totals(frame, titles, _cumulative(cumulative, picked, table), table.notes)
-    if earlier and frame.equals(source):
+    if earlier and frame.equals(given):
         return frame
     return _described(frame, name, [times.how, *table.notes])
 
@@ -169,7 +169,11 @@ def _read_again(
     if "date" in table.titles:
         dated = read_times(table, [table.find("date")], None, None)
         times.dates, times.columns = dated.dates, times.columns + dated.columns
-        moved = earlier.get("start_assumed") and earlier.get("start_time") != clock.start_time and clock.unit
+        moved = (
+            earlier.get("start_assumed")
+            and earlier.get("start_time") != clock.start_time
+            and (clock.unit or clock.start_time)
+        )
         restarted = clock.start is not None and (
             pd.Timestamp(earlier.get("start") or 0) != clock.start_date()
         )

@@ -118,13 +118,30 @@ def _even(table: Table, k: int) -> bool:
     )
 
 
+def _go_together(table: Table, main: int, other: int) -> bool:
+    pairs = set(zip(table.columns[main], table.columns[other], strict=True))
+    if len(pairs) > len(set(table.columns[main])):
+        return False
+    try:
+        (first, _, period), (second, _, coarse) = (
+            read_dates(
+                _unpacked(list(table.columns[k]), table.titles[k], None)[0], table.titles[k], None, None, str
+            )
+            for k in (main, other)
+        )
+    except KermackError:
+        return False
+    return (
+        bool(period or coarse)
+        or len({first[a] - second[b] for a, b in pairs if a in first and b in second}) < 2
+    )
+
+
 def _main_date(table: Table, dated: list[int]) -> int:
     """Several dates are one where they go together, such as the first and the last day of a week."""
     titled = [k for k in dated if plain(table.titles[k]) in ("date", "datum", "fecha", "data", "time")]
     best = max(titled or dated, key=lambda k: len(set(table.columns[k])))
-    if not titled and len(set(zip(*(table.columns[k] for k in dated), strict=True))) > len(
-        set(table.columns[best])
-    ):
+    if not titled and not all(_go_together(table, best, k) for k in dated if k != best):
         titles = [table.titles[k] for k in dated]
         raise KermackError(f"{listing(titles)} all hold dates. Choose one: {option('time', titles[0])}")
     return best
@@ -141,7 +158,7 @@ def _joined(table: Table, columns: list[int]) -> list[str]:
     ):
         raise KermackError("several time columns must be titled year and week, or year, month and day")
     # A spreadsheet writes the year once, in a cell merged over its weeks.
-    years = itertools.accumulate(parts["year"], lambda above, x: x or above)
+    years: list[str] = list(itertools.accumulate(parts["year"], lambda above, x: x or above))
     unit = next((x for x in ("week", "month", "quarter") if x in parts), "day")
     texts = []
     for k, year in enumerate(years):
