@@ -83,6 +83,7 @@ def test_every_spelling_gives_the_same_series(read, text):
         ("Jahr;KW;n|2019;52;1|2020;1;2", "2019-12-23", 7),
         ("Año,Mes,n|2020,enero,1|,febrero,2", "2020-01-01", 31),
         ("period,n|2019-12,1|2020-01,2", "2019-12-01", 31),
+        ("date,time,n|2020-03-01,23:00,1|2020-03-02,11:00,2", "2020-03-01T23:00:00", 0.5),
         ("month,n|Feb-20,1|Mar-20,2", "2020-02-01", 29),
         ("date,n|2020-03-01 11:00 PM,1|2020-03-02 11:00 AM,2", "2020-03-01T23:00:00", 0.5),
     ],
@@ -130,6 +131,7 @@ def test_a_doubt_is_refused_and_its_option_settles_it(read, text, cause, options
         ("date,n|Mar-01,1|Mar-02,2", "without a year"),
         ("date,n|2020-03-01,x|2020-03-02,y|2020-03-03,4", "numbers"),
         ("date,n", "no rows"),
+        ("date,n|2020-03-01,1|2020-03-02,2||date,deaths|2020-03-03,1", "second table"),
     ],
 )
 def test_a_faulty_file_is_refused(read, text, cause):
@@ -147,6 +149,7 @@ def test_times_follow_the_unit_and_start_of_the_model(read):
     assert holds(read("biweek,n|1,1|2,2", weekly), time=[2, 4], n=[1, 2])
     assert holds(read_data(read("biweek,n|1,1|2,2"), weekly), time=[2, 4], n=[1, 2])
     assert holds(read("week,n|51,1|52,2|1,3|2,4", weekly), time=[51, 52, 53, 54], n=[1, 2, 3, 4])
+    assert holds(read("Epi week,n|Week 3,1|Week 4,2", weekly), time=[3, 4], n=[1, 2])
     assert holds(read("year,n|1950.5,1|1951,2", unit="year"), time=[1950.5, 1951], n=[1, 2])
     assert holds(read("year,n|1950.5,1|1951,2", unit="year", start=1950), time=[0.5, 1], n=[1, 2])
 
@@ -309,3 +312,25 @@ def test_published_files_give_their_published_figures():
     ].tolist() == [*range(338)]
     assert max(np.linalg.eigvals(shared("contacts_polymod_uk.csv")).real) == close(12.2441, 1e-5)
     assert shared("population_uk_2020.csv")["population"].sum() == 67_886_004
+
+
+def test_counts_are_not_taken_for_decimals_on_the_word_of_another_column(read):
+    with pytest.raises(KermackError, match="--decimal"):
+        read("t;n;rate|1;980;1.5|2;1.336;2.25")
+
+
+def test_a_label_merged_down_its_rows_belongs_to_each(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["town", "day", "n"], ["A", 1, 5], [None, 2, 6], ["B", 1, 7], [None, 2, "=C4+1"]):
+        book.active.append(row)
+    book.active.merge_cells("A2:A3")
+    book.active.merge_cells("A4:A5")
+    book.save(tmp_path / "a.xlsx")
+    with pytest.warns(KermackWarning, match="formulas without values"):
+        assert holds(read_data(tmp_path / "a.xlsx"), time=[1, 2], A=[5, 6], B=[7, NAN])
+
+
+def test_an_index_keeps_the_labels_of_rows_without_values(tmp_path):
+    (tmp_path / "n.csv").write_text("age,n\nchild,unknown\nadult,2\nmiddle,3\nold,\n")
+    text = 'index age = table("n.csv")\ncompartments S[age] = 1\nS[a] -> @ S[a] for a in age'
+    assert list(kermack.parse(text, folder=tmp_path).start) == ["S[child]", "S[adult]", "S[middle]", "S[old]"]

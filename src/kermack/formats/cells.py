@@ -11,7 +11,7 @@ from kermack.errors import KermackError, listing, warn
 from kermack.formats.data.dates import spelled
 from kermack.formats.data.numbers import doubt, evidence, in_doubt, is_figure, is_missing, readings
 from kermack.formats.data.sources import Grid, Row, check_size, read_grid
-from kermack.formats.data.words import folded, option
+from kermack.formats.data.words import folded, is_date_title, is_time_title, option, title_unit
 
 _REMARK = re.compile(
     r"[*†©]|(sources?|notes?|quelle|fuente|fonte|stand|"
@@ -69,7 +69,7 @@ def read_cells(
     extents = Counter(_extent(x) for _, x in rows[:2000] if any(map(is_figure, x[:60])))
     width = (extents or Counter(_extent(x) for _, x in rows)).most_common(1)[0][0]
     first, last = _header(rows, width, grid), len(rows)
-    while width > 1 and last > first + 2 and _is_footer(rows[last - 1][1], bool(extents)):
+    while width > 1 and last > first + 2 and _is_footer(rows[last - 1], rows[last - 2][0], bool(extents)):
         last -= 1
     table = [(rows[first][0], _titles(rows, first)), *rows[first + 1 : last]]
     above = [x for x in grid.comments if x[0] < table[0][0]][-1:]
@@ -114,8 +114,15 @@ def _is_remark(cells: list[str]) -> bool:
     return first.endswith(":") or (bool(_REMARK.match(folded(first))) and (":" in first or len(first) > 7))
 
 
-def _is_footer(cells: list[str], numeric: bool) -> bool:
-    return _is_remark(cells) or (numeric and not _is_data(cells))
+def _is_footer(row: Row, line_above: int, numeric: bool) -> bool:
+    """A short label right under the table is one of its rows, even if it has no values."""
+    line, cells = row
+    apart = line > line_above + 1 or len(" ".join(cells).split()) > 2
+    return _is_remark(cells) or (numeric and apart and not _is_data(cells))
+
+
+def _names_time(title: str) -> bool:
+    return bool(is_date_title(title) or is_time_title(title) or title_unit(title) or spelled(title))
 
 
 def _header(rows: list[Row], width: int, grid: Grid) -> int:
@@ -139,7 +146,9 @@ def _header(rows: list[Row], width: int, grid: Grid) -> int:
         # A lone row of values above the titles is a line such as "Exported, 2020-05-01"; more are the table.
         if not before or (before == full[:1] and not any(map(is_figure, top[before[0]]))):
             units = all(_UNIT.fullmatch(folded(x)) for x in top[k][1:]) and not top[k][0].isalpha()
-            return k - 1 if units and k - 1 in full else k
+            # Or the words are a first row whose values are faulty.
+            faulty = _filled(top[k - 1]) == _filled(top[k]) == width and not any(map(_names_time, top[k]))
+            return k - 1 if k - 1 in full and (units or (faulty and not _is_data(top[k - 1]))) else k
     return next((k for k in full if _extent(top[k]) >= width - 1), full[0] if full else 0)
 
 
@@ -156,7 +165,7 @@ def _titles(rows: list[Row], first: int) -> list[str]:
     group, joined = "", []
     for title, upper in zip(titles, above, strict=False):
         group = upper or group
-        joined.append(f"{group} {title}".strip() if title else upper)
+        joined.append(f"{group} {title}".strip() if title not in ("", upper) else upper)
     return joined
 
 

@@ -102,6 +102,13 @@ def _holds(texts: Sequence[str], index: Index) -> float:
 
 def _entries(node: Node, cells: Cells, family: Family, wanted: str) -> list[_Entry]:
     rows, indices = cells.rows, family.indices
+    labels_last = (
+        len(indices) == 2
+        and all(_holds(rows[0], x) == 1 for x in indices[1:])
+        and all(cells.is_number(row[0]) and not cells.is_number(row[-1]) for row in rows[1:])
+    )
+    if labels_last:
+        rows = [[row[-1], *row[:-1]] for row in rows]
     header, columns = rows[0], list(zip(*rows, strict=True))
     bare = all(cells.is_number(x) for row in rows for x in row)
     flat = [x for row in rows for x in row]

@@ -31,7 +31,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_SIGNS = str.maketrans("−–\xa0\u202f\u2009０１２３４５６７８９", "--   0123456789")
+_SIGNS = str.maketrans("−–\xa0\u202f\u2009０１２３４５６７８９．，", "--   0123456789.,")
 
 
 @functools.lru_cache(maxsize=65536)
@@ -90,14 +90,15 @@ def inferred_mark(texts: list[str], elsewhere: dict[str, str], separator: str) -
     doubtful = [x for x in texts if in_doubt(x)]
     if own or not doubtful:
         return None if len(own) == 2 else next(iter(own), ".")
-    if len(elsewhere) == 1:
-        return next(iter(elsewhere))
-    # A comma between cells implies a decimal point, unless the column reads like counts: 980, 1.336.
-    whole = [x for x in texts if x.isdecimal()]
-    like_counts = whole and all(len(x) <= 3 for x in whole) and any(len(x) == 3 for x in whole)
-    if separator == "," and not elsewhere and not (like_counts and "." in doubtful[0]):
-        return "."
-    return None
+    # A comma between cells implies a decimal point.
+    mark = (
+        next(iter(elsewhere)) if len(elsewhere) == 1 else "." if separator == "," and not elsewhere else None
+    )
+    # Other columns are no guide to one that reads like counts: 980, 1.336.
+    whole = [int(x) for x in texts if x.isdecimal() and len(x) < 20]
+    least = min(100, 10 * max(min(readings(x).values()) for x in doubtful))
+    like_counts = bool(whole) and least <= max(whole) < 1000
+    return None if mark and like_counts and mark in doubtful[0] else mark
 
 
 def doubt(text: str) -> str:

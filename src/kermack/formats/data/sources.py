@@ -80,6 +80,11 @@ def _decoded(path: Path, data: bytes, encoding: str | None) -> tuple[str, str]:
         return data.decode("utf-8"), "UTF-8"
     except UnicodeDecodeError:
         encoding = "Windows-1252"
+    lenient = data.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[\xc0-\xff]", lenient)) >= len(stray.findall(lenient)):
+        warn(f"{path} is UTF-8 but for a few letters, which were read as {encoding}.")
+        return stray.sub(lambda x: bytes([ord(x[0]) & 255]).decode("cp1252", "replace"), lenient), "UTF-8"
     # Detectors are unsure among Latin code pages, but do tell other scripts, whose words are all high bytes.
     if re.search(rb"[\x80-\xff]{4}", data):
         from charset_normalizer import from_bytes
@@ -126,7 +131,7 @@ def _delimited(path: Path, text: str, separator: str | None) -> Grid:
     lines = [(k, x) for k, x in enumerate(re.split(r"\r*\n|\r", text), 1) if x.strip()]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[;,\s]*', lines[0][1], re.I)):
         separator, lines = separator or declared[1], lines[1:]
-    comment = re.compile(r"\s*(#(?!N/[AD]|NV|DIV)|//)")
+    comment = re.compile(r"\s*(#(?!N/[AD]|NV|DIV)|//|```)")
     comments = [(k, x.lstrip("#/ \t")) for k, x in lines if comment.match(x)]
     lines = [x for x in lines if not comment.match(x[1])]
     if not lines:
@@ -214,12 +219,17 @@ def _workbook(path: Path, data: bytes, sheet: str | int | None) -> Grid:
                     raise unknown("sheet", sheet, names)
                 sheet = names[int(sheet) - 1]
             rows = _limited(path, _sheet_rows(book[str(sheet)]))
+            unsaved = _complete(path, book[str(sheet)], dict(rows))
     except KermackError:
         raise
     except Exception as error:  # a damaged archive fails in whichever library meets the damage
         raise KermackError(
             f"{path} is not an .xlsx workbook, or is damaged ({error!s:.80}). Save it as .xlsx or CSV."
         ) from None
+    if unsaved:
+        warn(
+            f"{path} has formulas without values, which count as missing. Open and save it in a spreadsheet."
+        )
     return Grid(
         [x for x in rows if not x[1][0].startswith("# ")],
         notes=[f"sheet '{sheet}'"],
@@ -231,6 +241,24 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # the size that a sheet declares is often wrong
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         yield number, [cell_text(x) for x in values]
+
+
+def _complete(path: Path, sheet: Any, rows: dict[int, list[str]]) -> bool:
+    """Copy labels down their merged cells, and tell if a formula lacks its value. A streamed sheet
+    shows neither, so they are sought in its XML."""
+    with sheet._get_source() as file:
+        xml = file.read().decode("utf-8", "replace")
+    budget = MOST_CELLS
+    for letter, top, bottom in re.findall(r'<mergeCell ref="([A-Z])(\d{1,7}):\1(\d{1,7})"', xml):
+        column, below = ord(letter) - ord("A"), range(int(top) + 1, int(bottom) + 1)
+        label = "".join(rows.get(int(top), [])[column : column + 1])
+        budget -= len(below)
+        if budget < 0:
+            raise _too_large(path)
+        for cells in (rows.get(k, []) for k in below if not is_figure(label)):
+            if column < len(cells):
+                cells[column] = label
+    return bool(re.search(r'(?<!str")><f>[^<]{0,999}</f>(<v ?/>|<v></v>)?</c>', xml))
 
 
 def _has_figures(sheet: Any) -> bool:

@@ -64,7 +64,10 @@ class Table:
 
     def is_code(self, column: int) -> bool:
         """Whether a column's numbers name things, rather than count them."""
-        return bool(_CODE.fullmatch(plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", self.titles[column])))) or not self.titles[column]
+        return (
+            bool(_CODE.fullmatch(plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", self.titles[column]))))
+            or not self.titles[column]
+        )
 
     @functools.cached_property
     def _marks(self) -> dict[str, str]:

@@ -56,6 +56,18 @@ def _is_packed(table: Table, k: int) -> bool:
     )
 
 
+def _is_clock(table: Table, k: int) -> bool:
+    return table.share(k, re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?").fullmatch) == 1
+
+
+def _counted(text: str) -> str:
+    """The number in "Week 3" or "W3", or that of a month's name."""
+    found = re.fullmatch(r"([^\W\d]+)\.? ?(\d{1,4})", text)
+    if found and (title_unit(found[1]) or found[1] in "WSD"):
+        return found[2]
+    return str(month_number(text)) if text.isalpha() and month_number(text) else text
+
+
 def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
     """The column of times; or those of the year and the week, month and day; or none."""
     if table.turned:
@@ -67,7 +79,9 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
         ]
     every = range(len(table.titles))
     dated = [k for k in every if table.share(k, spelled) >= 0.5 or _is_packed(table, k)]
+    dated = [k for k in dated if not re.search("season|saison|temporada", plain(table.titles[k]))]
     varied = [k for k in dated if len(set(table.columns[k])) > 1]
+    clocks = [k for k in every if _is_clock(table, k) and len(set(table.columns[k])) > 1]
     units: dict[str | None, int] = {}
     for k in every:
         if k not in dated and (table.is_numeric(k) or table.share(k, month_number) > 0.5):
@@ -82,11 +96,11 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
     )
     steps = len(set(zip(*(table.columns[k] for k in joined), strict=True)))
     if varied and max(len(set(table.columns[k])) for k in varied) >= steps:
-        return [_main_date(table, varied)]
+        return [_main_date(table, varied), *clocks[:1]]
     if joined:
         return joined
     named = [k for k in every if is_time_title(table.titles[k]) or title_unit(table.titles[k])]
-    named = [k for k in named if table.is_numeric(k) and k not in dated]
+    named = [k for k in named if k not in dated and table.share(k, lambda x: is_figure(_counted(x))) >= 0.5]
     if named and (not dated or any(len(set(table.columns[k])) > 1 for k in named)):
         return [
             max(
@@ -149,7 +163,10 @@ def _main_date(table: Table, dated: list[int]) -> int:
 
 def _joined(table: Table, columns: list[int]) -> list[str]:
     if len(columns) == 1:
+        table.columns[columns[0]] = [_counted(x) for x in table.columns[columns[0]]]
         return list(table.columns[columns[0]])
+    if len(columns) == 2 and _is_clock(table, columns[1]):
+        return [" ".join(x).strip() for x in zip(*(table.columns[k] for k in columns), strict=True)]
     parts = {title_unit(table.titles[k]): list(table.columns[k]) for k in columns}
     if (
         "year" not in parts
@@ -158,7 +175,9 @@ def _joined(table: Table, columns: list[int]) -> list[str]:
     ):
         raise KermackError("several time columns must be titled year and week, or year, month and day")
     # A spreadsheet writes the year once, in a cell merged over its weeks.
-    years: list[str] = list(itertools.accumulate(parts["year"], lambda above, x: x or above))
+    years = parts["year"]
+    for k in range(1, len(years)):
+        years[k] = years[k] or years[k - 1]
     unit = next((x for x in ("week", "month", "quarter") if x in parts), "day")
     texts = []
     for k, year in enumerate(years):
@@ -211,6 +230,11 @@ def _timed_rows(table: Table, columns: list[int], texts: list[str], good: list[b
         total = any(TOTAL.fullmatch(plain(x)) for x in (row if not texts[k] else texts[k].split()[:2]))
         values = any(is_figure(x) for j, x in enumerate(row) if j not in columns)
         line = re.findall(r"\d+", table.places[k])[-1]
+        titled = [table.cells.rows[0][j] for j in columns if not table.turned] == [row[j] for j in columns]
+        if titled and row != table.cells.rows[0] and any(good[k:]):
+            raise KermackError(
+                f"{table.places[k]}: a second table begins, with other titles. Give it its own file."
+            )
         if not total and row != table.cells.rows[0] and (values or re.match(r"\d\S*$", texts[k])):
             remedy = f", or leave it out: skip=[{line}] (--skip {line})" * ("line" in table.places[k])
             raise KermackError(
