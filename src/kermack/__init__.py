@@ -33,6 +33,10 @@ if TYPE_CHECKING:
     from kermack.theory.scenarios import scenarios as scenarios
     from kermack.views.diagrams import plot_bifurcation as plot_bifurcation
     from kermack.views.diagrams import plot_regimes as plot_regimes
+    from kermack.views.fits import plot_estimates as plot_estimates
+    from kermack.views.fits import plot_fit as plot_fit
+    from kermack.views.fits import plot_forecast as plot_forecast
+    from kermack.views.fits import plot_residuals as plot_residuals
     from kermack.views.flow_diagram import plot_flows as plot_flows
     from kermack.views.report import report as report
     from kermack.views.scenarios import plot_scenarios as plot_scenarios
@@ -43,6 +47,10 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that nobody waits for a library that they do not need.
 _HOMES = {
+    "plot_estimates": "views.fits",
+    "plot_forecast": "views.fits",
+    "plot_residuals": "views.fits",
+    "plot_fit": "views.fits",
     "forecast": "inference.forecast",
     "Fit": "inference.results",
     "log_likelihood": "inference.fitting",

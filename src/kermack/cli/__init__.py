@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import compare, convert, data, models, moments, reproduce, running, theory
+from kermack.cli import compare, convert, data, fit, models, moments, reproduce, running, theory
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
@@ -30,6 +30,7 @@ for _command in (
     theory.bifurcate,
     theory.regimes,
     compare.compare,
+    fit.fit,
     reproduce.reproduce,
     data.data,
     convert.convert,

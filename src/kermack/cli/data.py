@@ -1,6 +1,9 @@
 """`data`: how a file of data is read; and the options of every command that reads one."""
 
+import functools
+import inspect
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -72,11 +75,8 @@ def data_keywords(
     return {name: value for name, value in keywords.items() if value is not None}
 
 
-def data(
-    file: DataFile,
-    model: Annotated[str | None, _option("--model", "MODEL", "Read the data as for this model.")] = None,
-    output: Annotated[list[Path] | None, output_option(".csv, .tsv")] = None,
-    every: Annotated[bool, typer.Option("--all", help="Print every row and column, as CSV.")] = False,
+def _reading_options(
+    *,
     column: Columns = None,
     time: TimeColumn = None,
     time_format: TimeFormat = None,
@@ -95,6 +95,34 @@ def data(
     sheet: Sheet = None,
     skip: Skip = None,
 ) -> None:
+    """Only its signature is used."""
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options for reading data. It receives them as `reading`, the keywords of
+    `read_data`."""
+    shared = inspect.signature(_reading_options).parameters
+    own = [x for x in inspect.signature(command).parameters.values() if x.name != "reading"]
+
+    @functools.wraps(command)
+    def extended(**options: Any) -> None:
+        reading = data_keywords(**{name: options.pop(name) for name in shared})
+        command(**options, reading=reading)
+
+    extended.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
+    extended.__annotations__ = {x.name: x.annotation for x in (*own, *shared.values())}
+    return extended
+
+
+@with_reading_options
+def data(
+    file: DataFile,
+    model: Annotated[str | None, _option("--model", "MODEL", "Read the data as for this model.")] = None,
+    output: Annotated[list[Path] | None, output_option(".csv, .tsv")] = None,
+    every: Annotated[bool, typer.Option("--all", help="Print every row and column, as CSV.")] = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
     """Show how a file of data is read, and write it as a clean table."""
     import sys
 
@@ -104,26 +132,7 @@ def data(
     paths = checked_outputs(output, ".csv", ".tsv")
     if any(x.resolve() == file.resolve() for x in paths):
         raise KermackError(f"writing over {file} would lose the original. Choose another name.")
-    keywords = data_keywords(
-        column=column,
-        time=time,
-        time_format=time_format,
-        where=where,
-        add=add,
-        start=start,
-        unit=unit,
-        cumulative=cumulative,
-        cumulative_series=cumulative_series,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        thousands=thousands,
-        missing=missing,
-        separator=separator,
-        encoding=encoding,
-        sheet=sheet,
-        skip=skip,
-    )
-    frame = read_data(file, load_model(model, None) if model else None, **keywords)
+    frame = read_data(file, load_model(model, None) if model else None, **reading)
     frame.attrs = {}
     frame = frame.reset_index(drop=frame.index.names == [None], allow_duplicates=True)
     for path in paths:

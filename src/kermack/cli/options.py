@@ -66,7 +66,7 @@ def print_json(result: Any) -> None:
 
 
 def write(result: Any, path: Path) -> None:
-    from kermack.formats.results import save
+    from kermack.catalog.saving import save
 
     save(result, path)
     print(f"Wrote {path}", file=sys.stderr)

@@ -34,6 +34,15 @@ def spacing(fit: Fit) -> float:
     )
 
 
+def dates_of(fit: Fit, times: Array) -> Any:
+    """The dates of model times, if the data had dates."""
+    frame = fit.data
+    if "date" not in frame or not frame.attrs.get("unit_days"):
+        return None
+    seconds = np.round((times - frame["time"].iloc[0]) * frame.attrs["unit_days"] * 86400)
+    return frame["date"].to_numpy()[0].astype("datetime64[s]") + seconds.astype("timedelta64[s]")
+
+
 def times_ahead(fit: Fit, until: float | None = None) -> Array:
     """On from the data at their spacing: to `until`, or to the end of the model's run, or for a third as
     long again."""
@@ -83,6 +92,30 @@ def _changed(fit: Fit, changes: Mapping[str, Any]) -> Model:
     return Model(read_structure(source, model.settings), model.settings) if settings else model
 
 
+def predictive(
+    fit: Fit, model: Model, series: tuple[Series, ...], draws: int, seed: int
+) -> dict[str, tuple[Array, Array]]:
+    """For each series, possible reports and their means, over (draw, time)."""
+    predicted = fit.predictions(model, replace(fit.observed, series=series), draws, seed)
+    random, found = np.random.default_rng([seed, 1]), {}
+    for name, arguments in zip((x.name for x in series), predicted, strict=True):
+        observation = model.structure.observations[name]
+        law = DISTRIBUTIONS[observation.law.name]
+        with np.errstate(all="ignore"):
+            sound = ~np.isnan(law.log_density(np.zeros(1), *arguments)).any(axis=1)
+        if not sound.any():
+            raise observation.span.error("at the times of the forecast, this is no distribution")
+        if not sound.all():
+            warn(
+                f"{(~sound).sum()} of {draws} draws of {name} could not be followed, and others stand in "
+                "for them"
+            )
+        rows = np.where(sound, np.arange(draws), random.choice(np.flatnonzero(sound), draws))
+        arguments = [x[rows] for x in arguments]
+        found[name] = law.sample(random, *arguments), law.moments(*arguments)[0]
+    return found
+
+
 def forecast(
     fit: Fit,
     times: ArrayLike | None = None,
@@ -128,31 +161,16 @@ def forecast(
     series = tuple(
         Series(name, grid, np.zeros(len(grid)), grid - length, (), length) for name, length in windows.items()
     )
-    predicted = fit.predictions(model, replace(fit.observed, series=series), draws, seed)
-    random, variables = np.random.default_rng([seed, 1]), dict[str, Array]()
-    for name, arguments in zip(windows, predicted, strict=True):
-        law = DISTRIBUTIONS[model.structure.observations[name].law.name]
-        with np.errstate(all="ignore"):
-            sound = ~np.isnan(law.log_density(np.zeros(1), *arguments)).any(axis=1)
-        if not sound.any():
-            raise model.structure.observations[name].span.error(
-                "at the times of the forecast, this is no distribution"
-            )
-        if not sound.all():
-            warn(
-                f"{(~sound).sum()} of {draws} draws of {name} could not be followed, and others stand in "
-                "for them"
-            )
-        arguments = [
-            x[np.where(sound, np.arange(draws), random.choice(np.flatnonzero(sound), draws))]
-            for x in arguments
-        ]
-        variables |= {name: law.sample(random, *arguments), f"expected_{name}": law.moments(*arguments)[0]}
+    variables: dict[str, Array] = {}
+    for name, (reports, means) in predictive(fit, model, series, draws, seed).items():
+        variables |= {name: reports, f"expected_{name}": means}
     axis = "draw" if quantiles is None else "quantile"
     coordinates: dict[str, Any] = {
         "time": time_coordinate(model, grid),
         axis: np.arange(draws) if quantiles is None else _checked(quantiles),
     }
+    if (dates := dates_of(fit, grid)) is not None:
+        coordinates["date"] = "time", dates
     if quantiles is not None:
         variables = {name: np.quantile(x, coordinates[axis], axis=0) for name, x in variables.items()}
     return xr.Dataset(

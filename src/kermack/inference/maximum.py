@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -233,10 +234,11 @@ class MaximumLikelihood(Fit):
             found[name] = np.sort(values), heights[values.argsort()]
         return found
 
-    def draws(self, count: int, seed: int) -> Array:
-        """In proportion to the likelihood, which is the posterior if all points are equally likely
+    @cached_property
+    def _likely(self) -> Array:
+        """Points in proportion to their likelihood: the posterior, if all points are equally likely
         beforehand."""
-        surface, random = self._surface, np.random.default_rng(seed)
+        surface, random = self._surface, np.random.default_rng(0)
         anchors = np.array([self._top, *(x.point for pair in self._ends for x in pair)])
         chains = sample(
             lambda points: surface(points).values,
@@ -248,4 +250,7 @@ class MaximumLikelihood(Fit):
             150,
             random,
         )
-        return surface.unknowns.values(random.choice(chains.points.reshape(-1, len(self._top)), count))
+        return chains.points.reshape(-1, len(self._top))
+
+    def draws(self, count: int, seed: int) -> Array:
+        return self._surface.unknowns.values(np.random.default_rng(seed).choice(self._likely, count))

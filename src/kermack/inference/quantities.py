@@ -12,6 +12,7 @@ from kermack.model.operations import Array
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.theory.batches import THRESHOLDS, ThresholdBatch
 from kermack.theory.derivation import Derivation
+from kermack.theory.unavailable import attempt
 
 #: Of more parameters that are defined from the unknowns, none gets an interval.
 _MOST_FOLLOWERS = 8
@@ -67,7 +68,9 @@ def derived_quantities(model: Model, unknowns: Unknowns) -> dict[str, Quantity]:
             value, moved = getattr(centre, name), one_by_one(beside[None])[0]
         except KermackError:
             return None
-        if math.isclose(value, moved, rel_tol=1e-12):
+        if math.isclose(value, moved, rel_tol=1e-12) or (
+            name == "R_at_start" and math.isclose(value, attempt(lambda: centre.R0) or 0, rel_tol=0.02)
+        ):
             return None
         batch = ThresholdBatch.of(centre)
         if batch is None or not math.isclose(

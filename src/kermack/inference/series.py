@@ -1,6 +1,5 @@
 """Data matched to a model's `observe` statements, with the interval that each count covers."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -126,7 +125,16 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
     floating = has_unknown_start(model)
     anchored = Model(replace(structure, run=None), model.settings) if floating else model
     frame = read_data(_source(model, data), anchored, **reading)
-    times, notes = frame["time"].to_numpy(dtype=float), []
+    notes = []
+    if (
+        frame.attrs.get("period")
+        and "date" in frame
+        and not frame.attrs.get("start_assumed")
+        and _counts_events(model)
+    ):
+        frame = _at_period_ends(frame)
+        notes.append(f"Each row is taken to count up to the end of its {frame.attrs['period']}.")
+    times = frame["time"].to_numpy(dtype=float)
     lengths = {
         name: interval.get(name) if isinstance(interval, Mapping) else interval
         for name in structure.observations
@@ -141,14 +149,22 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
     }
     if frame.attrs.get("start_assumed"):
         first = int(frame[list(structure.observations)].notna().any(axis=1).to_numpy().argmax())
-        lead = 0.0 if floating else max((float(times[first] - since[first]) for since, _ in windows.values()), default=0.0)
+        lead = (
+            0.0
+            if floating
+            else max((float(times[first] - since[first]) for since, _ in windows.values()), default=0.0)
+        )
         shift = lead - float(times[first] - times[0])
-        frame, windows = _shifted(frame, shift), {name: (since + shift, usual) for name, (since, usual) in windows.items()}
+        frame, windows = (
+            _shifted(frame, shift),
+            {name: (since + shift, usual) for name, (since, usual) in windows.items()},
+        )
         moment = "one reporting interval before the first value" if lead else "at the first value"
         notes.append(
             "The first value is taken to be at t = 0."
             if floating
-            else f"The run is taken to start {moment}. If it starts earlier, give its date as start= (--start)."
+            else f"The run is taken to start {moment}. If it starts earlier, give its date as start= "
+            "(--start)."
         )
     found = [
         _series(model, frame, name, windows.get(name), lengths[name] is None, notes)
@@ -161,16 +177,28 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
     return Observed(tuple(x for x in found if x.values.size), frame, tuple(notes))
 
 
-def _shifted(frame: "pd.DataFrame", shift: float) -> "pd.DataFrame":
+def _counts_events(model: Model) -> bool:
+    arguments = (x for item in model.structure.observations.values() for x in item.law.arguments)
+    return any(name.startswith(("new(", "total(")) for name in names_in(*arguments))
+
+
+def _at_period_ends(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """Weeks and months are dated by their first day."""
     import pandas as pd
 
-    start = pd.Timestamp(frame.attrs["start"]) - pd.Timedelta(days=shift * frame.attrs["unit_days"])
+    length = {"week": pd.DateOffset(weeks=1), "month": pd.DateOffset(months=1)}.get(
+        frame.attrs["period"], pd.DateOffset(months=3)
+    )
+    dates = pd.DatetimeIndex(frame["date"])
+    days = (dates + length - dates).days.to_numpy()
+    moved = frame.assign(time=frame["time"] + days / frame.attrs["unit_days"])
+    moved.attrs = dict(frame.attrs)
+    return moved
+
+
+def _shifted(frame: "pd.DataFrame", shift: float) -> "pd.DataFrame":
     moved = frame.assign(time=frame["time"] + shift)
-    moved.attrs = {
-        **frame.attrs,
-        "start": start.isoformat().removesuffix("T00:00:00"),
-        "start_assumed": False,
-    }
+    moved.attrs = {**frame.attrs, "start": None, "start_assumed": False}
     return moved
 
 

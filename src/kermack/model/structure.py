@@ -21,7 +21,7 @@ def element_name(name: str, labels: Sequence[Label]) -> str:
     """The name of one element of an indexed quantity, such as `C[child, adult]`."""
     if not labels:
         return name
-    shown = (str(x) if isinstance(x, int) or x.isidentifier() else f'"{x}"' for x in labels)
+    shown = (str(x) if not isinstance(x, str) or x.isidentifier() else f'"{x}"' for x in labels)
     return f"{name}[{', '.join(shown)}]"
 
 

@@ -16,7 +16,7 @@ from kermack.theory.graphs import some
 from kermack.theory.thresholds import Thresholds
 from kermack.theory.unavailable import attempt
 
-THRESHOLDS = ("R0", "growth_rate")
+THRESHOLDS = ("R0", "R_at_start", "growth_rate")
 
 
 class ThresholdBatch:
@@ -38,7 +38,7 @@ class ThresholdBatch:
         centre, dynamics, invasion = self._centre, self._centre.dynamics, self._centre.invasion
         infected = centre.infection.infected
         states = np.tile(centre.free.state, (len(sets), 1))
-        if self._from_start:
+        if self._from_start or name == "R_at_start":
             starts = sets.table(self._starts)
             states = np.where(infected, 0.0, starts) + starts @ centre.infection.origins.T
         states = np.where(infected, 1e-80 * dynamics.samples[0], states)

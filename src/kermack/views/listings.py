@@ -11,6 +11,7 @@ from kermack.views.terminal import bullets, heading, say, table
 from kermack.views.words import quantity
 
 if TYPE_CHECKING:
+    from kermack.inference.results import Fit
     from kermack.theory.analysis import Analysis
     from kermack.theory.bifurcation import Bifurcation
     from kermack.theory.comparison import Comparison
@@ -181,3 +182,14 @@ def print_scenarios(result: "Scenarios") -> None:
     heading(basis(result))
     table(["", *result.analyses], outcome_rows(result))
     bullets("Notes", result.notes)
+
+
+def print_fit(fit: "Fit") -> None:
+    from kermack.views.estimates import estimate_table, fit_summary
+
+    say(fit.model.title, "bold")
+    say()
+    say(" ".join(fit_summary(fit)))
+    say()
+    table(*estimate_table(fit))
+    bullets("Notes", fit.notes)

@@ -1,10 +1,15 @@
-"""How a model and an analysis show in a notebook."""
+"""How a model, an analysis and a fit show in a notebook."""
+
+from typing import TYPE_CHECKING
 
 from kermack.model.model import Model
 from kermack.theory.analysis import Analysis
 from kermack.views.findings import summary
 from kermack.views.page import fragment
 from kermack.views.tables import ModelTables, TheoryTables
+
+if TYPE_CHECKING:
+    from kermack.inference.results import Fit
 
 
 def model_html(model: Model) -> str:
@@ -18,4 +23,16 @@ def analysis_html(analysis: Analysis) -> str:
         findings=summary(analysis),
         theory=TheoryTables(analysis),
         remarks=analysis.remarks,
+    )
+
+
+def fit_html(fit: "Fit") -> str:
+    from kermack.views.estimates import estimate_table, fit_summary
+
+    return fragment(
+        "notebook.html",
+        title=fit.model.title,
+        findings=fit_summary(fit),
+        doubts=fit.warnings,
+        estimates=estimate_table(fit),
     )

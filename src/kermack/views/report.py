@@ -7,7 +7,7 @@ import platform
 import shlex
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from kermack.views.trajectories import overview, plot_effective, plot_paths
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from kermack.inference.results import Fit
 
 _METHODS = {
     "ssa": "exact stochastic simulation",
@@ -210,11 +212,16 @@ class Study:
         )
 
 
-def report(model: Model, *, until: float | None = None, seed: int | None = None, **options: Any) -> Page:
-    """Analyse and simulate a model, and explain it in one page. `kermack.save(page, "report.html")` writes
-    it.
+def report(subject: "Model | Fit", **options: Any) -> Page:
+    """Explain a model, or a fit, in one page. `kermack.save(page, "report.html")` writes it.
 
-    Without a `method`, random runs are made by the one that suits the model and its size. Other options
-    are those of `simulate`.
+    For a model, the options are `until`, `points` and those of `simulate`; without a `method`, random runs
+    are
+    made by the one that suits its size. For a fit they are `forecast` and `scenario`, results of
+    `fit.forecast`.
     """
-    return Study(model, until=until, seed=seed, **options).page()
+    if isinstance(subject, Model) or not hasattr(subject, "estimates"):
+        return Study(cast("Model", subject), **options).page()
+    from kermack.views.fit_report import fit_report
+
+    return fit_report(subject, **options)

@@ -1,0 +1,152 @@
+"""The command `fit`."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import kermack
+from kermack.cli.data import with_reading_options
+from kermack.cli.options import AsJson, ModelName, Settings, checked_outputs, load_model, print_json, write
+from kermack.cli.running import Seed, Step, Threads
+from kermack.errors import KermackError
+
+_FORMATS = (".html", ".epi", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
+
+
+def _interval(text: str | None) -> float | str | None:
+    try:
+        return text if text in (None, "previous") else float(text or "")
+    except ValueError:
+        raise KermackError(f"--interval takes a length of time or 'previous', not '{text}'") from None
+
+
+@with_reading_options
+def fit(
+    model: ModelName,
+    file: Annotated[
+        Path | None,
+        typer.Argument(metavar="[DATA]", help="A table. By default, the .csv file beside the model."),
+    ] = None,
+    named_file: Annotated[
+        Path | None, typer.Option("--data", metavar="FILE", help="The same, as an option.")
+    ] = None,
+    settings: Settings = None,
+    method: Annotated[
+        str, typer.Option(help="mle, mcmc, or for the stochastic model a random method such as binomial.")
+    ] = "mle",
+    level: Annotated[float, typer.Option(help="The share that intervals hold.")] = 0.95,
+    starts: Annotated[int, typer.Option(help="Starting points of the search.")] = 12,
+    chains: Annotated[int | None, typer.Option(help="Chains of a posterior.")] = None,
+    draws: Annotated[int | None, typer.Option(help="Draws in each chain.")] = None,
+    warmup: Annotated[int | None, typer.Option(help="Steps of each chain before its draws.")] = None,
+    particles: Annotated[
+        int | None, typer.Option(help="Of the particle filter. By default, as many as it needs.")
+    ] = None,
+    dt: Step = None,
+    interval: Annotated[
+        str | None, typer.Option(help="What a count of new events covers: a length, or 'previous'.")
+    ] = None,
+    until: Annotated[float | None, typer.Option(help="The last time of the forecast.")] = None,
+    scenario: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=FORMULA",
+            help="Also forecast with this change after the data, or with this model. Repeatable.",
+        ),
+    ] = None,
+    seed: Seed = None,
+    threads: Threads = None,
+    output: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="A folder, or a file whose extension picks one result. Repeatable.  [default: NAME-fit]",
+        ),
+    ] = None,
+    as_json: AsJson = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Fit a model to data; print the estimates, and write a report, a forecast and the fitted model."""
+    from kermack.inference.forecast import times_ahead
+    from kermack.views.listings import print_fit
+
+    if file and named_file:
+        raise KermackError("the data are given twice")
+    loaded, data = load_model(model, settings), file or named_file
+    places = output or [Path(f"{Path(model).stem}-fit")]
+    folders = [path for path in places if not path.suffix or path.is_dir() or not output]
+    names = (
+        "fitted.epi",
+        "fit.json",
+        *["posterior.nc"] * (method not in ("mle", "ode")),
+        "forecast.csv",
+        "report.html",
+    )
+    files = checked_outputs(
+        [*(folder / x for folder in folders for x in names), *(x for x in places if x not in folders)],
+        *_FORMATS,
+    )
+    if data and any(path.resolve() == data.resolve() for path in files):
+        raise KermackError(f"writing over {data} would lose the data. Choose another name.")
+    changes = dict(x.split("=", 1) for x in scenario or () if "=" in x)
+    other = next((kermack.load(x) for x in scenario or () if "=" not in x), None)
+    if other and len(scenario or ()) > 1:
+        raise KermackError("a scenario is one model, or changes of the form name=formula")
+    sizes: dict[str, Any] = {
+        "chains": chains,
+        "draws": draws,
+        "warmup": warmup,
+        "particles": particles,
+        "dt": dt,
+    }
+    result = kermack.fit(
+        loaded,
+        data and str(data),
+        method=method,
+        level=level,
+        starts=starts,
+        seed=seed,
+        interval=_interval(interval),
+        threads=threads,
+        **sizes,
+        **reading,
+    )
+    (print_json if as_json else print_fit)(result)
+    sys.stdout.flush()
+    times, ahead, changed = times_ahead(result, until), None, None
+    for path in files:
+        kind = path.suffix.lower()
+        if kind in (".epi", ".json") or (kind == ".nc" and result.posterior is not None):
+            write({".epi": result.model, ".json": result, ".nc": result.posterior}[kind], path)
+            continue
+        if ahead is None:
+            ahead = result.forecast(times, seed=result.settings["seed"])
+            changed = (
+                result.forecast(times, scenario=other or changes, seed=result.settings["seed"])
+                if scenario
+                else None
+            )
+        if kind == ".html":
+            command = shlex.join(
+                [
+                    "kermack",
+                    *sys.argv[1:],
+                    *[f"--seed={result.settings['seed']}"] * (seed is None and method != "mle"),
+                ]
+            )
+            write(kermack.report(result, forecast=ahead, scenario=changed, command=command), path)
+        elif kind in _FORMATS[-3:]:
+            write(kermack.plot_fit(result), path)
+        else:
+            write(
+                ahead
+                if changed is None
+                else ahead.assign({f"{name}_scenario": x for name, x in changed.items()}),
+                path,
+            )
