@@ -7,6 +7,10 @@ from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
 if TYPE_CHECKING:
+    from kermack.views.sweeps import plot_sensitivity as plot_sensitivity
+    from kermack.views.sweeps import plot_sweep as plot_sweep
+    from kermack.experiments.sensitivity import sensitivity as sensitivity
+    from kermack.experiments.sweeps import sweep as sweep
     from kermack.catalog import load as load
     from kermack.catalog import models as models
     from kermack.catalog.papers.reproduction import reproduce as reproduce
@@ -19,7 +23,7 @@ if TYPE_CHECKING:
     from kermack.language.reader import parse as parse
     from kermack.model.model import Model as Model
     from kermack.model.slips import check as check
-    from kermack.simulation.simulate import simulate as simulate
+    from kermack.experiments.ensembles import simulate as simulate
     from kermack.theory.analysis import Analysis as Analysis
     from kermack.theory.analysis import analyze as analyze
     from kermack.theory.bifurcation import bifurcate as bifurcate
@@ -47,6 +51,10 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that nobody waits for a library that they do not need.
 _HOMES = {
+    "plot_sensitivity": "views.sweeps",
+    "plot_sweep": "views.sweeps",
+    "sensitivity": "experiments.sensitivity",
+    "sweep": "experiments.sweeps",
     "plot_estimates": "views.fits",
     "plot_forecast": "views.fits",
     "plot_residuals": "views.fits",
@@ -83,7 +91,7 @@ _HOMES = {
     "plot": "views.trajectories",
     "reproduce": "catalog.papers.reproduction",
     "save": "catalog.saving",
-    "simulate": "simulation.simulate",
+    "simulate": "experiments.ensembles",
 }
 
 __all__ = ["KermackError", "KermackWarning", "__version__"]

@@ -1,10 +1,12 @@
 """What Kermack raises and warns."""
 
+import contextlib
+import contextvars
 import difflib
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import FrameType
 
 
@@ -16,8 +18,34 @@ class KermackWarning(UserWarning):
     """A doubt about a model or a result."""
 
 
+_HELD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held warnings", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this thread's doubts in a list instead of issuing them. Python's own filters serve all threads."""
+    messages: list[str] = []
+    token = _HELD.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD.reset(token)
+
+
+@contextlib.contextmanager
+def warnings_refused() -> Iterator[None]:
+    """Work that gives cause for doubt ends in a refusal with the same words."""
+    with held_warnings() as messages:
+        yield
+    if messages:
+        raise KermackError(messages[0])
+
+
 def warn(message: str) -> None:
     """Issue a `KermackWarning`, attributed to the first caller outside the package."""
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "kermack":

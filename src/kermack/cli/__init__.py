@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import compare, convert, data, fit, models, moments, reproduce, running, theory
+from kermack.cli import sweep, compare, convert, data, fit, models, moments, reproduce, running, theory
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
@@ -29,6 +29,8 @@ for _command in (
     theory.critical,
     theory.bifurcate,
     theory.regimes,
+    sweep.sweep,
+    sweep.sensitivity,
     compare.compare,
     fit.fit,
     reproduce.reproduce,

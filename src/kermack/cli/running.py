@@ -1,5 +1,6 @@
 """Commands that simulate: `run` and `simulate`."""
 
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -33,7 +34,10 @@ Points = Annotated[int, typer.Option(min=2, max=10**8, help="How many evenly spa
 MaxEvents = Annotated[float | None, typer.Option(help="ssa: the limit on events in one run.  [default: 1e9]")]
 Step = Annotated[float | None, typer.Option("--dt", help="binomial, sde, langevin: the step.")]
 Threads = Annotated[int | None, typer.Option(help="By default, one for each core.")]
-_FORMATS = (".csv", ".tsv", ".nc", ".json", ".png", ".svg", ".pdf")
+Summary = Annotated[bool, typer.Option("--summary", help="Report statistics of the runs, and not the runs.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Do the work on this Dask cluster.")]
+Checkpoint = Annotated[Path | None, typer.Option(metavar="FOLDER", help="Keep finished batches here, and resume from them.")]
+FORMATS = (".csv", ".tsv", ".nc", ".json", ".png", ".svg", ".pdf")
 
 
 def even_times(first: float, last: float, points: int) -> Any:
@@ -44,7 +48,11 @@ def even_times(first: float, last: float, points: int) -> Any:
     return np.linspace(first, last, points)
 
 
-def _announce_seed(result: "xr.Dataset", seed: int | None) -> None:
+def listed_names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in re.split(r",(?![^\[]*\])", text)]
+
+
+def announce_seed(result: "xr.Dataset", seed: int | None) -> None:
     if seed is None and "seed" in result.attrs:
         print(f"To repeat these runs: --seed {result.attrs['seed']}", file=sys.stderr)
 
@@ -87,7 +95,7 @@ def run(
         for folder in folders
         for name in ("figure.png", "run.csv", "analysis.json", "report.html")
     ]
-    files = checked_outputs([*files, *(path for path in places if path not in folders)], ".html", *_FORMATS)
+    files = checked_outputs([*files, *(path for path in places if path not in folders)], ".html", *FORMATS)
     options: dict[str, Any] = {
         "method": method,
         "runs": runs,
@@ -97,7 +105,7 @@ def run(
         "dt": dt,
     }
     study = Study(loaded, until=until, points=points, **options)
-    _announce_seed(study.result, seed)
+    announce_seed(study.result, seed)
     findings = {**study.analysis.to_dict(), "peaks": [asdict(peak) for peak in study.peaks]}
     if as_json:
         print_json(findings)
@@ -142,16 +150,17 @@ def simulate(
     ] = None,
     max_step: Annotated[float | None, typer.Option(help="ode: the longest step.")] = None,
     max_steps: Annotated[float | None, typer.Option(help="ode: the limit on steps.  [default: 1e7]")] = None,
+    summary: Summary = False,
     threads: Threads = None,
-    output: Annotated[list[Path] | None, output_option(", ".join(_FORMATS))] = None,
+    scheduler: Scheduler = None,
+    checkpoint: Checkpoint = None,
+    output: Annotated[list[Path] | None, output_option(", ".join(FORMATS))] = None,
     as_json: AsJson = False,
 ) -> None:
     """Simulate a model. Prints a table in a terminal, and CSV elsewhere."""
-    import re
-
     from kermack.language.formulas import read_value
 
-    loaded, paths = load_model(model, settings), checked_outputs(output, *_FORMATS)
+    loaded, paths = load_model(model, settings), checked_outputs(output, *FORMATS)
     if times is not None and until is not None:
         raise KermackError("give --times or --until, not both")
     if times is not None:
@@ -162,7 +171,6 @@ def simulate(
         )
     else:
         raise KermackError("the model has no 'run' statement, so give --until or --times")
-    names = None if outputs is None else [name.strip() for name in re.split(r",(?![^\[]*\])", outputs)]
     options: dict[str, Any] = {
         "stop": stop,
         "max_events": max_events,
@@ -178,12 +186,15 @@ def simulate(
         method=method,
         runs=runs,
         seed=seed,
-        outputs=names,
+        outputs=listed_names(outputs),
+        summary=summary,
+        client=scheduler,
+        checkpoint=checkpoint,
         flows=flows,
         threads=threads,
         **options,
     )
-    _announce_seed(result, seed)
+    announce_seed(result, seed)
     if effective:
         result["R_effective"] = kermack.effective_reproduction(loaded, result)
     write_all(paths, result, _draw)

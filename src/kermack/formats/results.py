@@ -69,7 +69,8 @@ def to_table(result: "xr.Dataset") -> "pd.DataFrame":
     import pandas as pd
 
     shared = [str(x) for x in result.dims if all(x in array.dims for array in result.data_vars.values())]
-    rows = [x for x in shared if x == "scenario"] + [x for x in ("run", "time") if x in result.dims] or shared
+    leading = [str(x) for x in result.dims if x == "scenario" or result[x].attrs.get("kind") == "swept"]
+    rows = leading + [x for x in ("run", "statistic", "time") if x in result.dims] or shared
     extra = {
         name: x for name, x in result.coords.items() if name not in result.dims and set(x.dims) <= set(rows)
     }

@@ -23,7 +23,7 @@ from kermack.model.model import Model, require_model
 from kermack.model.operations import Array
 from kermack.model.settings import finite_number
 from kermack.simulation.request import checked_seed, whole_number
-from kermack.simulation.simulate import METHODS
+from kermack.simulation.methods import METHODS
 
 _ODE_OPTIONS = ("rtol", "atol", "max_step", "max_steps")
 

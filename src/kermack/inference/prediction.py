@@ -14,7 +14,7 @@ from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.simulation.sets import SetRunner
-from kermack.simulation.simulate import prepared
+from kermack.simulation.methods import prepared
 
 
 def observing(model: Model) -> Model:

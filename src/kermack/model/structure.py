@@ -14,7 +14,7 @@ from kermack.model.source import Source, Span
 
 T = TypeVar("T")
 Label = str | int
-Kind = Literal["compartment", "variable", "parameter", "let", "flow"]
+Kind = Literal["compartment", "variable", "parameter", "let", "flow", "trace"]
 
 
 def element_name(name: str, labels: Sequence[Label]) -> str:

@@ -110,9 +110,12 @@ class Outputs:
         return Output(name, kind, indices, tuple(map(formula, elements)), family.description)
 
     def compute(
-        self, constants: Mapping[str, float], times: Array, states: Sequence[str], values: Array
+        self, constants: Mapping[str, Array | float], times: Array, states: Sequence[str], values: Array
     ) -> list[Array]:
-        """Each variable over (element, run, time), from the states' `values` over (state, run, time)."""
+        """Each variable over (element, run, time), from the states' `values` over (state, run, time).
+
+        A constant may be an array over the runs.
+        """
         place = {symbol(name): i for i, name in enumerate(states)}
         results, pending = [], []
         for output in self.variables:
@@ -125,7 +128,8 @@ class Outputs:
         runs = max(1, min(_CHUNK, _MOST_VALUES // (len(pending) + len(states) + 1)) // len(times))
         for first in range(0, values.shape[1] if pending else 0, runs):
             part = slice(first, first + runs)
-            known = {**constants, "t": times, **dict(zip(states, values[:, part], strict=True))}
+            own = {x: y[part, None] for x in self.needs if isinstance(y := constants.get(x), np.ndarray)}
+            known = {**constants, **own, "t": times, **dict(zip(states, values[:, part], strict=True))}
             for (_, row), value in zip(pending, self._evaluate([x for x, _ in pending], known), strict=True):
                 row[part] = value
         for output, result in zip(self.variables, results, strict=True):

@@ -6,6 +6,7 @@ import os
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from kermack.model.model import Model
 from kermack.model.operations import Array, Integers
 from kermack.model.settings import finite_number
 from kermack.model.value_sets import ValueSets
-from kermack.simulation.drivers.protocol import Batch, Words
+from kermack.simulation.drivers.protocol import STREAM_STRIDE, Batch, Words
 from kermack.simulation.ensemble import available_threads
 from kermack.simulation.system import System
 
@@ -39,6 +40,10 @@ class Request:
     progress: bool | None = None
     #: A state to start from in place of the model's own.
     initial: Array | None = None
+    #: The positions of the infectious and of the infected, if their peak and their extinction are wanted.
+    watched: tuple[tuple[int, ...], tuple[int, ...]] | None = None
+    #: The number of the first run, for its random stream.
+    first_run: int = 0
     #: Values that differ between runs: run k has set k modulo their number.
     sets: ValueSets | None = None
     #: With `sets`, runs that need special care are listed here, and left unfinished.
@@ -64,6 +69,7 @@ class Request:
             else self.sets.table(constants),
             recorded=self.recorded,
             values=np.empty((len(self.recorded), self.runs, len(self.times))),
+            sets=1 if self.sets is None else len(self.sets),
             stop_times=moments[0],
             empty_times=moments[1],
             culprits=culprits,
@@ -84,7 +90,8 @@ class Request:
     @property
     def key(self) -> Words:
         """With a run's number, this fixes the run's random stream."""
-        return np.asarray(np.random.SeedSequence(self.seed).generate_state(4, np.uint64), dtype=np.uint64)
+        words = np.random.SeedSequence(self.seed).generate_state(4, np.uint64).tolist()
+        return np.array([(word + self.first_run * STREAM_STRIDE) % 2**64 for word in words], dtype=np.uint64)
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,9 @@ class Solution:
     values: Array
     attributes: dict[str, Any] = field(default_factory=dict)
     stop_times: Array | None = None
+    #: If the method saw every event of the request's `watched` states: the peak, its time and the time of
+    #: extinction (NaN if there was none), over (landmark, run).
+    landmarks: Array | None = None
 
 
 def checked_times(model: Model, times: Any) -> Array:
@@ -142,6 +152,8 @@ def check_memory(numbers_held: float, remedy: str) -> None:
     available = 2.0**40
     with contextlib.suppress(AttributeError, ValueError, OSError):  # sysconf is not on every system
         available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(ValueError, OSError):  # a container may be allowed less than the machine has
+        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text())) if numbers_held > 1e7 else available
     if 8 * numbers_held > 0.8 * available:
         sizes = f"{8 * numbers_held / 1e9:,.0f} GB, and this machine has {available / 1e9:,.0f} GB"
         raise KermackError(f"the result would take {sizes}. {remedy}")

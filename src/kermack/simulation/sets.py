@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.errors import KermackError, KermackWarning
+from kermack.errors import held_warnings, KermackError, KermackWarning
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.native.compiler import host
 from kermack.simulation.jumps import time_switches
 from kermack.simulation.request import Request
-from kermack.simulation.simulate import prepared, solver_of
+from kermack.simulation.methods import prepared, solver_of
+from kermack.simulation.plan import share_lanes
 from kermack.simulation.system import System
 
 
@@ -50,14 +51,7 @@ class SetRunner:
         self._request = Request(
             model, system, np.maximum(times, model.start_time), places, threads=threads, progress=False
         )
-        jumps = [x for x, _ in time_switches(system.equations, system.states)]
-        # Lanes share their stops, and have no past and no events.
-        self.in_lanes = not (
-            structure.lagged
-            or structure.events
-            or structure.switches
-            or varying.affects([structure.start_time, *jumps])
-        )
+        self.in_lanes = share_lanes(varying, system, "ode")
 
     def run(self, sets: ValueSets) -> SetRuns:
         if self.in_lanes:
@@ -85,16 +79,14 @@ class SetRunner:
         return self._request.threads if count * self._seconds > 0.01 else 1
 
     def _one_by_one(self, sets: ValueSets, rows: list[int], result: SetRuns) -> None:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", KermackWarning)
-            for row in rows:
+        for row in rows:
+            with held_warnings() as doubts:
                 try:
                     result.values[:, row] = self._alone(sets.model_of(row))
                 except KermackError as error:
                     result.values[:, row], result.failures[row] = np.nan, str(error)
-                if caught:
-                    result.doubts[row] = str(caught[0].message)
-                    caught.clear()
+            if doubts:
+                result.doubts[row] = doubts[0]
 
     def _alone(self, model: Model) -> Array:
         model = prepared(model, "ode")

@@ -12,7 +12,7 @@ import numpy as np
 from kermack.model.operations import Array
 from kermack.model.value_sets import ValueSets
 from kermack.simulation.system import System
-from kermack.theory.graphs import some
+from kermack.theory.graphs import Mask, some
 from kermack.theory.thresholds import Thresholds
 from kermack.theory.unavailable import attempt
 
@@ -33,19 +33,33 @@ class ThresholdBatch:
         variation = centre.dynamics.variation
         return None if variation.delayed or variation.switching else cls(centre)
 
-    def __call__(self, sets: ValueSets, name: str) -> Array:
-        """NaN where the threshold is infinite or undefined."""
-        centre, dynamics, invasion = self._centre, self._centre.dynamics, self._centre.invasion
+    def _expansions(self, sets: ValueSets, from_start: bool) -> tuple[Array, Array]:
+        """Each set's disease-free state, and its flows' rates and their slopes by the carriers."""
+        centre, dynamics = self._centre, self._centre.dynamics
         infected = centre.infection.infected
         states = np.tile(centre.free.state, (len(sets), 1))
-        if self._from_start or name == "R_at_start":
+        if from_start:
             starts = sets.table(self._starts)
             states = np.where(infected, 0.0, starts) + starts @ centre.infection.origins.T
         states = np.where(infected, 1e-80 * dynamics.samples[0], states)
         changed = {
             x: np.asarray(sets.values[x]) for x in dynamics.structure.parameters if x in sets.varying.moving
         }
-        slopes = dynamics.expansions(states, np.flatnonzero(invasion.carriers), changed)[..., 1:]
+        return states, dynamics.expansions(states, np.flatnonzero(centre.invasion.carriers), changed)
+
+    def holds(self, sets: ValueSets) -> Mask:
+        """For each set, whether the state that is taken is at rest, or on its ray."""
+        dynamics = self._centre.dynamics
+        states, expansions = self._expansions(sets, self._from_start)
+        drift, gross = expansions[..., 0] @ dynamics.all_changes.T, abs(expansions[..., 0]) @ abs(dynamics.all_changes.T)
+        growth = drift[:, dynamics.core].sum(axis=1) / states[:, dynamics.core].sum(axis=1) * (self._centre.free.growth != 0)
+        resting = abs(drift - growth[:, None] * states) <= 1e-10 * gross + 1e-60 * dynamics.scales
+        return np.asarray(resting[:, dynamics.core].all(axis=1) & (self._from_start or not sets.varying.affects(self._starts)))
+
+    def __call__(self, sets: ValueSets, name: str) -> Array:
+        """NaN where the threshold is infinite or undefined."""
+        dynamics, invasion = self._centre.dynamics, self._centre.invasion
+        slopes = self._expansions(sets, self._from_start or name == "R_at_start")[1][..., 1:]
         slopes = np.where(some(dynamics.stoichiometry[invasion.carriers], 0)[:, None], slopes, 0.0)
         valid = np.isfinite(slopes).all(axis=(1, 2))
         slopes[~valid] = 0.0

@@ -47,7 +47,7 @@ class Derivation(Thresholds):
     def __init__(self, model: Model, near: Derivation | None = None) -> None:
         super().__init__(model, near)
         alike = near is not None and near.model.structure is model.structure
-        self._near_endemic: Equilibrium | None = vars(near).get("endemic") if alike else None
+        self.near_endemic: Equilibrium | None = vars(near).get("endemic") if alike else None
 
     @remembered
     def without_seasons(self) -> Derivation:
@@ -263,7 +263,7 @@ class Derivation(Thresholds):
     @remembered
     def endemic(self) -> Equilibrium:
         """The endemic equilibrium that governs the long run from the starting state."""
-        near = self._near_endemic
+        near = self.near_endemic
         if near is not None and near.scale == self.balance.scale and not self.in_transit:
             guess = near.vector
             state = Face(self.balance, self.balance.core & (guess != 0)).solve(guess)

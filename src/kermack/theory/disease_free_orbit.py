@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from kermack.errors import KermackError, KermackWarning
+from kermack.errors import held_warnings, warnings_refused, KermackError, KermackWarning
 from kermack.model.evaluation import evaluate, evaluate_arrays
 from kermack.model.expression import TIME, substitute, symbol
 from kermack.model.operations import Array
 from kermack.model.structure import Event, Structure
 from kermack.simulation.ode import solve_ode
 from kermack.simulation.request import Request
-from kermack.simulation.simulate import prepared
+from kermack.simulation.methods import prepared
 from kermack.simulation.system import System
 from kermack.theory.disease_free import DiseaseFree
 from kermack.theory.dynamics import Dynamics
@@ -98,8 +98,7 @@ class Orbit:
             initial=self._origin,
         )
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", KermackWarning)
+            with warnings_refused():
                 return solve_ode(
                     request,
                     rtol=1e-11,
@@ -107,7 +106,7 @@ class Orbit:
                     max_step=longest,
                     max_steps=3_000_000,
                 ).values[:, 0]
-        except (KermackError, KermackWarning) as error:
+        except KermackError as error:
             raise UnavailableError(
                 f"the course without the disease could not be followed: {str(error).splitlines()[0]}"
             ) from None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.errors import KermackWarning
+from kermack.errors import held_warnings, warnings_refused, KermackWarning
 from kermack.model.operations import Array
 from kermack.model.stays import visible
 from kermack.simulation.simulate import simulate
@@ -67,8 +67,7 @@ def _peak(analysis: Analysis, name: str, last: float) -> Peak:
     model = analysis.model
 
     def totals(times: Array) -> Array:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", KermackWarning)  # the run itself has given them
+        with held_warnings():  # the run itself has given them
             (values,) = simulate(model, times, outputs=[name], rtol=1e-10, progress=False).data_vars.values()
             return np.asarray(np.nansum(values.values.reshape(len(times), -1), axis=1))
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kermack.errors import KermackError, KermackWarning
+from kermack.errors import held_warnings, warnings_refused, KermackError, KermackWarning
 from kermack.model.operations import Array
 from kermack.model.stays import summed
 from kermack.simulation.ode import solve_ode
 from kermack.simulation.request import Request
-from kermack.simulation.simulate import prepared
+from kermack.simulation.methods import prepared
 from kermack.simulation.system import System
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask
@@ -37,10 +37,9 @@ def follow(
     if model is dynamics.steady:
         request = replace(request, initial=np.append(state, np.zeros(len(system.states) - len(state))))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", KermackWarning)
+        with warnings_refused():
             path = solve_ode(request, rtol=1e-10, max_steps=2_000_000).values[:, 0]
-    except (KermackError, KermackWarning) as error:
+    except KermackError as error:
         raise UnavailableError(f"the long run could not be followed: {str(error).splitlines()[0]}") from None
     if model is dynamics.steady:
         return path

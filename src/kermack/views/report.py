@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from kermack.errors import KermackError, KermackWarning, warn
+from kermack.errors import held_warnings, KermackError, KermackWarning, warn
 from kermack.model.model import Model, require_model
 from kermack.model.slips import check
 from kermack.simulation.request import DEFAULT_POINTS
@@ -48,17 +48,14 @@ _LONGEST_TEXT = 200_000
 @contextlib.contextmanager
 def collecting(doubts: list[str]) -> Iterator[None]:
     """Warnings go into the page as well as to the user."""
+    messages: list[str] = []
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", KermackWarning)
+        with held_warnings() as messages:
             yield
     finally:
-        for item in caught:
-            if item.category is not KermackWarning:
-                warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-            elif str(item.message) not in doubts:
-                doubts.append(str(item.message))
-                warn(doubts[-1])
+        for message in (x for x in messages if x not in doubts):
+            doubts.append(message)
+            warn(message)
 
 
 def setting_flags(model: Model) -> list[str]:

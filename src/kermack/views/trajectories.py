@@ -30,7 +30,7 @@ MOST_PATHS = 10
 def _totals(run: "xr.Dataset", name: str) -> Array:
     """Over (run, time), added up over the model's own indices."""
     array = run[name]
-    own = [x for x in array.dims if x not in ("run", "time")]
+    own = [x for x in array.dims if x not in ("run", "statistic", "time")]
     return np.atleast_2d((array.sum(own) if own else array).transpose(..., "time").values)
 
 
@@ -60,6 +60,10 @@ def plot(
             raise unknown("variable", name, known)
     if fractions and not everyone:
         raise KermackError("fractions need the compartments among the outputs")
+    if "statistic" in run.dims:
+        if fractions:
+            raise KermackError("a summary holds no fractions. Define one with let, and summarise that.")
+        return _plot_summary(run, [x for x in shown if "time" in run[x].dims], log, ax)
     figure, ax = canvas(ax)
     whole = sum(_totals(run, name) for name in everyone) if fractions else 1.0
     times, runs, handles, labels = run["time"].values, run.sizes.get("run", 1), [], []
@@ -90,6 +94,23 @@ def plot(
         labels,
         f"Median of {runs:,} runs;\nbands hold 50% and 95%" if runs > MOST_PATHS else None,
     )
+    return figure
+
+
+def _plot_summary(run: "xr.Dataset", names: Sequence[str], log: bool, ax: Axes | None) -> Figure:
+    """Quantiles do not add up, so an array is drawn by its mean alone."""
+    figure, ax = canvas(ax)
+    ends, handles = [x for x in run["statistic"].values.tolist() if x.endswith("%")], []
+    for k, name in enumerate(names):
+        values = dict(zip(run["statistic"].values.tolist(), _totals(run, name), strict=True))
+        if len(ends) > 1 and run[name].ndim == 2:
+            ax.fill_between(run["time"], values[ends[0]], values[ends[-1]], color=line_style(k)["color"], alpha=0.18, linewidth=0)
+        handles += ax.plot(run["time"], values["mean"], linewidth=1.8, **line_style(k))
+    ax.set(xlabel=time_label(run["time"].attrs.get("time_unit", "")), ylabel="Number", yscale="log" if log else "linear")
+    ax.margins(x=0)
+    readable_ticks(ax)
+    band = f";\nbands from {ends[0]} to {ends[-1]}" if len(ends) > 1 else ""
+    side_legend(ax, handles, list(map(literal, names)), f"Mean of {run.attrs['runs']:,} runs{band}")
     return figure
 
 
@@ -147,6 +168,8 @@ def plot_effective(values: "xr.DataArray", *, ax: Axes | None = None) -> Figure:
 
 def overview(run: "xr.Dataset", infected: Sequence[str] = (), *, titled: bool = True) -> Figure:
     """Counts above fractions; and the infected alone, if they would be too few to see."""
+    if "statistic" in run.dims:
+        return plot(run)
     everyone = compartments_of(run)
     families = [name for name in everyone if name in {element.partition("[")[0] for element in infected}]
     zoom = families and max(_totals(run, x).max() for x in families) < 0.2 * max(

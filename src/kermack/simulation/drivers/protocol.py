@@ -23,6 +23,10 @@ RUN, CURSOR, WORK, STOP, PRIMING, FORCED, STIFF_STEPS = range(7)
 LEDGER_ROWS = 7
 
 
+#: What each run adds to the key of the one before.
+STREAM_STRIDE = 0x9E3779B97F4A7C15
+
+
 class Batch(NamedTuple):
     """The runs to do and where their results go. Inputs with a single row serve every run."""
 
@@ -33,6 +37,8 @@ class Batch(NamedTuple):
     #: The states to record, and their values over (state, run, time).
     recorded: Integers
     values: Array
+    #: This many runs in turn have one set of values each, and share a random stream.
+    sets: int
     #: For each run: when it met the stop condition; when a source first ran out, and the culprit's number.
     stop_times: Array
     empty_times: Array
@@ -81,7 +87,7 @@ def load_run(batch: Batch, run: int, work: Array, lane: int, state_row: int, con
 @helper
 def stream_word(key: Words, run: int, position: int) -> np.uint64:
     """One word of the starting state of a run's generator: SplitMix64, which is a bijection of the run."""
-    z = key[position] + np.uint64(run + 1) * np.uint64(0x9E3779B97F4A7C15)
+    z = key[position] + np.uint64(run + 1) * np.uint64(STREAM_STRIDE)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return np.uint64(z ^ (z >> np.uint64(31)))

@@ -1,0 +1,73 @@
+"""The methods of simulation by name, their options, and the form of a model that each works on."""
+
+import functools
+import importlib
+import inspect
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack.errors import KermackError, listing, unknown
+from kermack.model.contacts import warn_of_transposed
+from kermack.model.delays import with_lagged_symbols
+from kermack.model.events import with_changing_parameters
+from kermack.model.model import Model, require_model
+from kermack.model.stays import with_stages, with_windows
+from kermack.simulation.abilities import random_advice, require_ability
+from kermack.simulation.dataset import labelled, provenance, time_coordinate
+from kermack.simulation.outputs import Outputs, checked_names
+from kermack.simulation.request import (
+    Request,
+    Solution,
+    check_memory,
+    checked_seed,
+    checked_times,
+    whole_number,
+)
+from kermack.simulation.system import System
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+_COMMON = ("method", "runs", "seed", "outputs", "flows", "threads", "width", "progress", "summary", "client", "checkpoint")
+#: The module and the function of each method, which are imported when it is first used.
+METHODS = {
+    "ode": ("ode", "solve_ode"),
+    "ssa": ("ssa", "solve_ssa"),
+    "tau": ("tau", "solve_tau"),
+    "binomial": ("binomial", "solve_binomial"),
+    "sde": ("sde", "solve_sde"),
+    "langevin": ("sde", "solve_langevin"),
+}
+
+
+@functools.cache
+def solver_of(method: str) -> tuple[Callable[..., Solution], list[str]]:
+    """The function of a method, and the names of its options."""
+    module, name = METHODS[method]
+    solve = getattr(importlib.import_module(f"kermack.simulation.{module}"), name)
+    return solve, list(inspect.signature(solve).parameters)[1:]
+
+
+def prepared(model: Model, method: str) -> Model:
+    """The model with stays and delays in the form that a method works on. Refuses one that it cannot
+    honour."""
+    staged = with_changing_parameters(with_stages(model))
+    require_ability(with_lagged_symbols(staged), method)
+    return with_lagged_symbols(with_windows(staged) if method == "ode" else staged)
+
+
+def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were given a value. One that the method would ignore is refused."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() - set(solver_of(method)[1]):
+        takers = [f"'{other}'" for other in METHODS if name in solver_of(other)[1]]
+        if not takers:
+            raise unknown(
+                "option", name, [*solver_of(method)[1], *_COMMON]
+            )
+        raise KermackError(f"{name} is an option of method {listing(takers)}, not of '{method}'")
+    return given

@@ -1,0 +1,115 @@
+"""A simulation that has been checked, and can be carried out whole or in parts."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack.errors import KermackError, unknown
+from kermack.model.contacts import warn_of_transposed
+from kermack.model.delays import with_lagged_symbols
+from kermack.model.model import Model, require_model
+from kermack.model.operations import Array
+from kermack.model.stays import stays_of, with_stages
+from kermack.model.value_sets import ValueSets, Varying
+from kermack.simulation.abilities import random_advice
+from kermack.simulation.dataset import labelled, provenance, time_coordinate
+from kermack.simulation.jumps import time_switches
+from kermack.simulation.methods import METHODS, checked_options, prepared, solver_of
+from kermack.simulation.outputs import Outputs, checked_names
+from kermack.simulation.request import Request, check_memory, checked_seed, checked_times, whole_number
+from kermack.simulation.system import System
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Runs(NamedTuple):
+    #: Each output over (element, run, time).
+    arrays: list[Array]
+    attributes: dict[str, Any]
+    stop_times: Array | None
+    landmarks: Array | None
+
+
+def share_lanes(varying: Varying, system: System, method: str) -> bool:
+    """Whether runs with different values can go side by side. Lanes share their stops, and have no past and no events."""
+    structure = system.structure
+    if structure.lagged or structure.events or stays_of(structure, fixed=True) or (method == "ode" and structure.switches):
+        return False
+    if method == "ssa" and (system.uses_time or structure.variables):
+        return False
+    return not varying.affects([structure.start_time, *(x for x, _ in time_switches(system.equations, system.states))])
+
+
+class Plan:
+    def __init__(
+        self,
+        model: Model,
+        times: ArrayLike | None,
+        *,
+        method: str = "ode",
+        runs: int = 1,
+        seed: int | None = None,
+        outputs: Iterable[str] | None = None,
+        flows: bool = False,
+        threads: int | None = None,
+        width: int | None = None,
+        **options: Any,
+    ) -> None:
+        require_model(model)
+        if not isinstance(method, str) or method not in METHODS:
+            raise unknown("method", method, METHODS)
+        warn_of_transposed(model)
+        self.model, self.method, solved = model, method, prepared(model, method)
+        self.random = method != "ode" or bool(solved.structure.switches)
+        self.options, self.runs = checked_options(method, options), whole_number("runs", runs)
+        if self.runs > 1 and not self.random:
+            advice = random_advice(with_lagged_symbols(with_stages(model)))
+            raise KermackError(f"method '{method}' gives the same path every time. For {runs} runs, {advice}.")
+        if width not in (None, 1, 2, 4, 8, 16, 32, 64):
+            raise KermackError(f"width must be a power of two up to 64, not {width!r}")
+        names, structure = checked_names(outputs), solved.structure
+        self.outputs = structure.derived(("outputs", names, bool(flows)), lambda: Outputs(structure, names, flows))
+        system = System.of(solved, self.outputs.counted, continuous=method == "ode")
+        self._recorded = [name for name in system.recordable if name in self.outputs.needs]
+        self.request = Request(
+            solved,
+            system,
+            checked_times(solved, times),
+            np.flatnonzero([name in self.outputs.needs for name in system.recordable]),
+            seed=checked_seed(seed),
+            threads=None if threads is None else whole_number("threads", threads, most=1024),
+            width=None if width is None else int(width),
+        )
+        #: How many numbers one run takes.
+        self.size = len(self.request.times) * max(self.outputs.size, len(self._recorded)) + 4
+
+    def check_memory(self, runs: float) -> None:
+        remedy = "Ask for fewer runs, times or outputs; or for summary=True (--summary), which keeps only statistics of the runs."
+        check_memory(runs * self.size, remedy)
+
+    def run(self, first: int, count: int, sets: ValueSets | None = None, deferred: list[int] | None = None, progress: bool | None = False) -> Runs:
+        """The runs from number `first`. With `sets`, each is made for every set: run k of set j is row k * sets + j."""
+        request = replace(self.request, first_run=first, runs=count * (len(sets) if sets else 1), sets=sets, deferred=deferred, progress=progress)
+        solution = solver_of(self.method)[0](request, **self.options)
+        values: Mapping[str, Array | float] = request.model.values
+        if sets is not None:
+            values = {**values, **{x: np.tile(sets.values[x], count) for x in sets.varying.moving & self.outputs.needs}}
+        return Runs(self.outputs.compute(values, request.times, self._recorded, solution.values), solution.attributes, solution.stop_times, solution.landmarks)
+
+    def attributes(self) -> dict[str, Any]:
+        return {**provenance(self.model), "method": self.method} | ({"seed": self.request.seed} if self.random else {})
+
+    def dataset(self, done: Runs) -> "xr.Dataset":
+        coordinates: dict[str, Any] = {"time": time_coordinate(self.model, self.request.times)}
+        if self.random:
+            coordinates["run"] = np.arange(self.runs)
+        if done.stop_times is not None:
+            coordinates["stop_time"] = ("run", done.stop_times)
+        dimensions = ("run", "time") if self.random else ("time",)
+        result = labelled(self.outputs.variables, [x if self.random else x[:, 0] for x in done.arrays], dimensions, coordinates)
+        result.attrs = self.attributes() | done.attributes
+        return result
