@@ -10,6 +10,7 @@ import commands
 import delayed
 import derivation
 import deterministic
+import filtering
 import large
 import stochastic
 
@@ -24,6 +25,8 @@ WORKLOADS = (
     deterministic.compiling,
     large.large,
     derivation.analysis,
+    filtering.school_fit,
+    filtering.particle_filter,
     commands.run,
     commands.reproduce,
 )

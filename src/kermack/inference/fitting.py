@@ -55,7 +55,13 @@ def log_likelihood(
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    matched, options = _separated(model, data, interval, options, _ODE_OPTIONS if method == "ode" else None)
+    if method != "ode":
+        from kermack.inference.filtering import filter_options, filtered_log_likelihood
+
+        known = (*filter_options(method), "seed", "threads", "progress")
+        matched, options = _separated(model, data, interval, options, known)
+        return filtered_log_likelihood(model, matched.series, method, **options)
+    matched, options = _separated(model, data, interval, options, _ODE_OPTIONS)
     return float(sum(x.sum() for x in exact_terms(model, matched.series, options)[0]))
 
 
@@ -77,17 +83,23 @@ def fit(
     Args:
         data: A path or a DataFrame. By default, the .csv file of the model's name beside it.
         method: "mle" (maximum likelihood, with profile intervals) or "mcmc" (a posterior), both of the
-            deterministic model.
+            deterministic model. Or "pmcmc", a posterior of the stochastic model by particle filters; the
+            name of a random method is short for that with this `simulator`.
         starts: How many points the search for the maximum starts from.
         level: The share that intervals hold.
         seed: Without one, "mle" always takes the same starts, and other methods draw and record a seed.
         interval: What each count of `new(...)` covers: a length of time, or "previous" for the time since the
             row before. By default, the even spacing of the rows.
-        **options: `chains`, `draws` and `warmup` (mcmc); those of `ode`; and those of `read_data`.
+        **options: `chains`, `draws` and `warmup` (mcmc, pmcmc); `simulator` and `particles` (pmcmc);
+            those of `ode` or of the simulator; and those of `read_data`.
     """
     method = "mle" if method == "ode" else method
-    if method not in ("mle", "mcmc"):
-        raise unknown("method", method, ["mle", "mcmc"])
+    if method not in ("mle", "mcmc", "pmcmc", *METHODS):
+        raise unknown("method", method, ["mle", "mcmc", "pmcmc", *METHODS])
+    if method in METHODS:
+        if options.get("simulator") not in (None, method):
+            raise KermackError(f"method '{method}' is its own simulator. Give method='pmcmc' with simulator=.")
+        method, options["simulator"] = "pmcmc", method
     if not 0.5 <= finite_number("level", level) <= 0.9999:
         raise KermackError(f"level must be from 0.5 to 0.9999, not {level!r}")
     seed = 0 if seed is None and method == "mle" else checked_seed(seed)
@@ -100,15 +112,27 @@ def fit(
         **options,
     }
     sampling = {"chains": 16, "draws": 1000, "warmup": 500} if method == "mcmc" else {}
-    matched, options = _separated(model, data, interval, options, (*_ODE_OPTIONS, *sampling))
+    known: Collection[str] = _ODE_OPTIONS
+    if method == "pmcmc":
+        from kermack.inference.filtering import filter_options
+        from kermack.inference.particle_mcmc import SAMPLING, fit_by_particles, usual_simulator
+
+        require_model(model)
+        simulator = options.pop("simulator", None) or usual_simulator(model)
+        known, sampling = filter_options(simulator), SAMPLING
+    matched, options = _separated(model, data, interval, options, (*known, *sampling))
     sampling = {
         name: whole_number(name, options.pop(name, usual), 1 + 3 * (name == "draws"), 10**7)
         for name, usual in sampling.items()
     }
+    starts = whole_number("starts", starts, most=10_000)
+    if method == "pmcmc":
+        found = fit_by_particles(
+            model, matched, simulator, options, sampling, starts=starts, level=level, seed=seed, threads=threads, progress=progress
+        )
+        return _finished(found, {**settings, "simulator": simulator, **found.options})
     surface = Surface(model, matched.series, options, threads)
-    summits = summits_from(
-        surface, starting_points(surface, whole_number("starts", starts, most=10_000), seed)
-    )
+    summits = summits_from(surface, starting_points(surface, starts, seed))
     if method == "mle":
         result: Fit = MaximumLikelihood(surface, matched, summits, level, options)
     else:
@@ -137,6 +161,10 @@ def fit(
         terms, arguments = exact_terms(result.model, matched.series, options)
         result.log_likelihood = float(sum(x.sum() for x in terms))
         result.warnings += misfit(result.model, matched, arguments)
+    return _finished(result, settings)
+
+
+def _finished(result: Fit, settings: dict[str, Any]) -> Fit:
     result.settings = {name: value for name, value in settings.items() if value is not None}
     for doubt in result.warnings:
         warn(doubt)

@@ -73,14 +73,14 @@ class _Layout:
 class Timetable:
     """Where a solver must stop between the start and `last`, and what happens there."""
 
-    def __init__(self, system: System, model: Model, last: float, *, echoes: bool = False) -> None:
+    def __init__(self, system: System, model: Model, last: float, *, echoes: bool = False, halts: Array | None = None) -> None:
         """With `echoes`, it also stops wherever a delay brings an earlier jump back."""
         self.system, self.model = system, model
         self.layout = layout = system.structure.derived(("agenda", system.states), lambda: _Layout(system))
         first = model.start_time
         lags = evaluate(layout.lags, model.values) if layout.lags else []
         self.lags, timed = np.array(lags), self._event_times(first, last)
-        jumps = [*timed.values()]
+        jumps = [*timed.values(), *([] if halts is None else [halts])]
         if layout.jumps:
             jumps.append(jump_times(layout.jumps, model.values, first, last))
         if echoes and lags and layout.past_jumps:

@@ -120,7 +120,7 @@ class CountingJob:
         self.compiled: RateKernel = system.structure.derived(
             ("rates", system.states, formulas), lambda: rate_kernel(system.states, formulas)
         )
-        self.timetable = Timetable(system, request.model, float(request.times[-1]))
+        self.timetable = Timetable(system, request.model, float(request.times[-1]), halts=request.halts)
         # Constants that depend on a window of time are the driver's to fill in.
         known = (
             [x if set(names_in(x)) <= request.model.values.keys() else ZERO for x in self.compiled.constants]

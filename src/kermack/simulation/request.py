@@ -48,6 +48,8 @@ class Request:
     sets: ValueSets | None = None
     #: With `sets`, runs that need special care are listed here, and left unfinished.
     deferred: list[int] | None = None
+    #: Times at which every run must pause, besides those of the model's own jumps.
+    halts: Array | None = None
 
     @property
     def start(self) -> Array:

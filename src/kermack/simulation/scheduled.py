@@ -18,6 +18,11 @@ _WINDOW = "#from", "#to"
 
 
 def solve_scheduled(request: Request, stop: str | None, max_events: int) -> Solution:
+    job = scheduled_job(request, stop, max_events)
+    return counted_solution(request, job.batch, stop, events=job.run(lambda: ScheduledLanes(job)))
+
+
+def scheduled_job(request: Request, stop: str | None, max_events: int) -> CountingJob:
     system, structure = request.system, request.model.structure
     stays = stays_of(structure, fixed=True)
     check_lengths(request.model, stays.values())
@@ -30,11 +35,10 @@ def solve_scheduled(request: Request, stop: str | None, max_events: int) -> Solu
                 for high, rate in zip(highs, system.rates, strict=True)
             )
         ]
-    job = CountingJob(request, stop, max_events, ceiling)
-    return counted_solution(request, job.batch, stop, events=job.run(lambda: _ScheduledLanes(job)))
+    return CountingJob(request, stop, max_events, ceiling)
 
 
-class _ScheduledLanes(CountingLanes):
+class ScheduledLanes(CountingLanes):
     def __init__(self, job: CountingJob) -> None:
         super().__init__(job)
         model, system = job.request.model, job.request.system
@@ -49,7 +53,7 @@ class _ScheduledLanes(CountingLanes):
             ],
             dtype=np.int64,
         )
-        self._queues = Queues(
+        self.queues = Queues(
             table=np.array(table, dtype=np.int64).reshape(-1, 6),
             lengths=np.array(evaluate([length_of(structure, flow) for flow in stays.values()], model.values)),
             rings=np.empty((len(stays), 1024)),
@@ -59,7 +63,7 @@ class _ScheduledLanes(CountingLanes):
         tape = Tape([*_WINDOW, *structure.parameters], job.compiled.constants)
         tape.registers[2 : tape.inputs] = list(model.parameters.values())
         conditions = structure.inline(event.condition for event in structure.events if event.condition)
-        self._window = Window(
+        self.window = Window(
             system.uses_time,
             tape.code,
             tape.registers,
@@ -69,19 +73,19 @@ class _ScheduledLanes(CountingLanes):
         )
 
     def drive(self) -> int:
-        return drive_scheduled(self.counting, self._queues, self._window, self.queue, self.job.budget)
+        return drive_scheduled(self.counting, self.queues, self.window, self.queue, self.job.budget)
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         if cause != protocol.NEEDS_ROOM:
             return super().rescue(lane, cause, heartbeat)
-        old = self._queues.rings
+        old = self.queues.rings
         check_memory(
             3 * old.size,
             "Exact fixed stays remember every individual in them. Use erlang stays, or method 'ode'.",
         )
         rings = np.empty((len(old), 2 * old.shape[1]))
-        for new, ring, row in zip(rings, old, self._queues.table, strict=True):
+        for new, ring, row in zip(rings, old, self.queues.table, strict=True):
             members = np.arange(row[HEAD], row[TAIL])
             new[members % len(new)] = ring[members % len(ring)]
-        self._queues = self._queues._replace(rings=rings)
+        self.queues = self.queues._replace(rings=rings)
         return False

@@ -50,18 +50,9 @@ def solve_langevin(request: Request, *, dt: float | None = None) -> Solution:
     return solution
 
 
-def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution:
+def compiled_diffusion(request: Request, width: int, demographic: bool) -> tuple[DiffusionKernel, int, list[str]]:
+    """The kernel, its size, and the noises that reach no rate."""
     model, system, structure = request.model, request.system, request.model.structure
-    step, (width, threads) = checked_step(request, dt), request.spread(2 * host().lanes)
-    if (
-        dt is not None
-        and min(step, np.diff(request.times, prepend=model.start_time).max()) * fastest_rate(request) > 1
-    ):
-        warn(
-            f"dt = {step:g} is longer than the fastest time scale of the model, "
-            f"{1 / fastest_rate(request):.2g}, so the paths are unreliable"
-        )
-
     moving = {*system.recordable, "t"}
     divisors = structure.derived("divisors", lambda: constant_divisors(system.rates, moving))
     safe = frozenset(
@@ -95,15 +86,34 @@ def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution
         )
 
     given = frozenset(model.overrides.keys() & system.defined_parameters)
-    compiled, size, idle = structure.derived(
+    return structure.derived(
         ("diffusion", system.states, demographic, given, safe, width), build
     )
+
+
+def warn_of_long_step(request: Request, step: float) -> None:
+    model = request.model
+    if (
+        min(step, np.diff(request.times, prepend=model.start_time).max()) * fastest_rate(request) > 1
+    ):
+        warn(
+            f"dt = {step:g} is longer than the fastest time scale of the model, "
+            f"{1 / fastest_rate(request):.2g}, so the paths are unreliable"
+        )
+
+
+def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution:
+    model, system, structure = request.model, request.system, request.model.structure
+    step, (width, threads) = checked_step(request, dt), request.spread(2 * host().lanes)
+    if dt is not None:
+        warn_of_long_step(request, step)
+    compiled, size, idle = compiled_diffusion(request, width, demographic)
     if idle and len(idle) == len(structure.noises):
         warn(f"the noise on {listing(idle)} reaches no rate, so it has no effect")
     batch, timetable = request.batch(compiled.constants), Timetable(system, model, float(request.times[-1]))
     grid, budget = timetable.grid(request.times, step), 1 + 20_000_000 // (BLOCK * width * size)
     run_all(
-        lambda: _DiffusionLanes(request, batch, compiled, width, timetable, grid, budget),
+        lambda: DiffusionLanes(request, batch, compiled, width, timetable, grid, budget),
         request.runs,
         threads,
         request.progress,
@@ -118,7 +128,7 @@ def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution
     return Solution(batch.values, {"dt": step})
 
 
-class _DiffusionLanes(Lanes):
+class DiffusionLanes(Lanes):
     def __init__(
         self,
         request: Request,
@@ -135,7 +145,7 @@ class _DiffusionLanes(Lanes):
             timetable,
             (compiled.kernel.address, budget),
         )
-        self._diffusing = Diffusing(
+        self.diffusing = Diffusing(
             batch=batch,
             at=compiled.rows,
             work=self.work,
@@ -149,12 +159,12 @@ class _DiffusionLanes(Lanes):
         )
 
     def drive(self) -> int:
-        return drive_diffusion(self._diffusing, self.queue, *self._arguments)
+        return drive_diffusion(self.diffusing, self.queue, *self._arguments)
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
-        diffusing, system = self._diffusing, self._request.system
+        diffusing, system = self.diffusing, self._request.system
         if cause == protocol.NEEDS_ROOM:
-            self._diffusing = diffusing._replace(history=enlarged(diffusing.history))
+            self.diffusing = diffusing._replace(history=enlarged(diffusing.history))
             return False
         at, column = diffusing.at, self.work[:, lane]
         values = system.values_at(

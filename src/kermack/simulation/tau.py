@@ -10,38 +10,44 @@ from kermack.simulation.counts import MAX_EVENTS, CountingJob, CountingLanes, co
 from kermack.simulation.drivers.leaping import Leaping, drive_leaping
 from kermack.simulation.request import Request, Solution, positive_number, whole_number
 
+RTOL = 0.02
+
 
 def solve_tau(
     request: Request,
     *,
-    rtol: float = 0.02,
+    rtol: float = RTOL,
     max_step: float | None = None,
     stop: str | None = None,
     max_events: int = MAX_EVENTS,
 ) -> Solution:
     """`rtol` is the share by which a compartment may change, or turn over, in one leap."""
+    longest = longest_leap(request, rtol, max_step)
+    job = CountingJob(request, stop, whole_number("max_events", max_events))
+    steps = job.run(lambda: LeapingLanes(job, float(rtol), longest))
+    return counted_solution(request, job.batch, stop, steps=steps, rtol=rtol)
+
+
+def longest_leap(request: Request, rtol: float, max_step: float | None) -> float:
     if positive_number("rtol", rtol) > 0.5:
         raise KermackError(f"for method 'tau', rtol must be at most 0.5, not {rtol!r}")
     system, span = request.system, float(request.times[-1]) - request.model.start_time
-    longest = (
+    return (
         positive_number("max_step", max_step)
         if max_step is not None
         else span / 2000
         if system.uses_time and span
         else math.inf
     )
-    job = CountingJob(request, stop, whole_number("max_events", max_events))
-    watched = np.flatnonzero(np.isin(system.states, names_in(*system.rates)))
-    steps = job.run(lambda: _LeapingLanes(job, float(rtol), longest, watched))
-    return counted_solution(request, job.batch, stop, steps=steps, rtol=rtol)
 
 
-class _LeapingLanes(CountingLanes):
-    def __init__(self, job: CountingJob, epsilon: float, longest: float, watched: np.ndarray) -> None:
+class LeapingLanes(CountingLanes):
+    def __init__(self, job: CountingJob, epsilon: float, longest: float) -> None:
         super().__init__(job)
         system = job.request.system
+        watched = np.flatnonzero(np.isin(system.states, names_in(*system.rates)))
         scratch = np.zeros((4, len(system.states))), np.zeros((2, len(system.rates), 1))
-        self._leaping = Leaping(epsilon, longest, system.uses_time, watched, *scratch)
+        self.leaping = Leaping(epsilon, longest, system.uses_time, watched, *scratch)
 
     def drive(self) -> int:
-        return drive_leaping(self.counting, self._leaping, self.queue, 1 + self.job.budget // 10)
+        return drive_leaping(self.counting, self.leaping, self.queue, 1 + self.job.budget // 10)

@@ -88,7 +88,7 @@ def _look_back(d: Diffusing, now: float, first_row: int) -> None:
 
 
 @helper
-def _arrive(d: Diffusing, queue: Integers, time: float) -> int:
+def arrive(d: Diffusing, queue: Integers, time: float) -> int:
     """Check the lanes, let events act, and report."""
     batch, at, work, ledger, agenda = d.batch, d.at, d.work, d.ledger, d.agenda
     stop = (
@@ -147,11 +147,11 @@ def _begin(d: Diffusing, queue: Integers) -> int:
         reset_events(d.agenda, lane)
     d.ledger[CURSOR, 0] = d.ledger[STOP, 0] = d.ledger[PRIMING, 0] = d.ledger[FORCED, 0] = 0
     forget(d.history)
-    return _arrive(d, queue, d.batch.start_time)
+    return arrive(d, queue, d.batch.start_time)
 
 
 @hot
-def _advance(d: Diffusing, queue: Integers, kernel: int) -> int:
+def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
     at, work, ledger, grid = d.at, d.work, d.ledger, d.grid
     stretch, done, lags = ledger[PRIMING, 0], ledger[FORCED, 0], len(d.history.lags)
     first, last = grid.ends[stretch], grid.ends[stretch + 1]
@@ -173,11 +173,11 @@ def _advance(d: Diffusing, queue: Integers, kernel: int) -> int:
     if ledger[FORCED, 0] < grid.steps[stretch]:
         time = first + ledger[FORCED, 0] * dt
         if d.agenda.has_conditions or ledger[FORCED, 0] % BLOCK == 0:
-            return _arrive(d, queue, time)
+            return arrive(d, queue, time)
         _remember(d, time)  # delays take single steps, but the lanes need no checking after each
         return PAUSED
     ledger[PRIMING, 0], ledger[FORCED, 0] = stretch + 1, 0
-    return _arrive(d, queue, last)
+    return arrive(d, queue, last)
 
 
 @driver
@@ -185,7 +185,7 @@ def drive_diffusion(diffusing: Diffusing, queue: Integers, kernel: int, budget: 
     d = by_address(diffusing)
     for _ in range(budget):
         if d.ledger[RUN, 0] >= 0:
-            status = _advance(d, queue, kernel)
+            status = advance(d, queue, kernel)
         elif queue[NEXT] < queue[END]:
             status = _begin(d, queue)
         else:

@@ -118,7 +118,7 @@ def _leap(c: Counting, leaping: Leaping, length: float, critical: float) -> bool
 
 
 @hot
-def _advance(c: Counting, leaping: Leaping) -> int:
+def advance(c: Counting, leaping: Leaping) -> int:
     now, ledger = c.clock[0], c.ledger
     if record_before(c, just_after(now) + 8 * (just_after(now) - now)) == OVER:
         return OVER
@@ -161,7 +161,7 @@ def drive_leaping(counting: Counting, settings: Leaping, queue: Integers, budget
                 return status
             outcome = begin_counting(c)
         if outcome == RUNNING:
-            outcome = _advance(c, leaping)
+            outcome = advance(c, leaping)
         if outcome != RUNNING and conclude(queue, c.ledger, outcome) == FAILED:
             return FAILED
     return PAUSED

@@ -35,7 +35,7 @@ def exponential(stream: Words) -> float:
 
 
 @hot
-def _stirling_error(k: float) -> float:
+def stirling_error(k: float) -> float:
     """log(k!) less Stirling's approximation at k + 1, which keeps ratios of huge factorials exact."""
     x = k + 1
     if k < 15:
@@ -71,7 +71,7 @@ def poisson(stream: Words, mean: float) -> float:
                 - mean
                 - k * math.log1p((x - mean) / mean)
                 - 0.5 * math.log(2 * math.pi * x)
-                - _stirling_error(k)
+                - stirling_error(k)
             )
             if math.log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)) <= density:
                 return k
@@ -112,10 +112,10 @@ def _large_binomial(stream: Words, n: float, p: float) -> float:
                 (mode + 0.5) * math.log((mode + 1) / (odds * (n - mode + 1)))
                 + (n + 1) * math.log1p((k - mode) / (n - k + 1))
                 + (k + 0.5) * math.log(odds * (n - k + 1) / (k + 1))
-                + _stirling_error(mode)
-                + _stirling_error(n - mode)
-                - _stirling_error(k)
-                - _stirling_error(n - k)
+                + stirling_error(mode)
+                + stirling_error(n - mode)
+                - stirling_error(k)
+                - stirling_error(n - k)
             )
             if math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= density:
                 return k

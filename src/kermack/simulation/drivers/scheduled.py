@@ -158,7 +158,7 @@ def _when_triggered(c: Counting, end: float) -> float:
 
 
 @hot
-def _advance(c: Counting, queues: Queues, window: Window) -> int:
+def advance(c: Counting, queues: Queues, window: Window) -> int:
     """Go to the next event, candidate, departure or stop."""
     status, now, first = window.status, c.clock[0], c.at.results
     for stay in range(len(queues.table)):
@@ -237,7 +237,7 @@ def drive_scheduled(counting: Counting, stays: Queues, changing: Window, queue: 
             if window.varying:
                 _open_window(c, window)
         if outcome == RUNNING:
-            outcome = _advance(c, queues, window)
+            outcome = advance(c, queues, window)
         if outcome != RUNNING and conclude(queue, c.ledger, outcome) == FAILED:
             return FAILED
     return PAUSED

@@ -1,0 +1,202 @@
+"""The particle filter and its fit, against forward algorithms written here."""
+
+import itertools
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, stats
+from support import SHARED, assert_follows, close, model
+
+import kermack
+from kermack import KermackError, KermackWarning
+from kermack.native import departures
+
+SMALL = (
+    "compartments S = 7, I = 2, R = 0; parameters beta = 1.4, gamma = 0.5",
+    "infection: S -> I @ beta * S * I / 9; recovery: I -> R @ gamma * I",
+    "observe cases ~ binomial(n = new(infection), p = 0.7); observe ill ~ poisson(mean = I + 0.2)",
+)
+#: One value of each series is missing, and the row of t = 4 is absent.
+DATA = pd.DataFrame({"time": [1, 2, 3, 5, 6], "cases": [1, 2, np.nan, 1, 0], "ill": [3, np.nan, 4, 2, 1]})
+STATES = [(s, i) for s in range(8) for i in range(10 - s)]
+SUSCEPTIBLE, ILL = np.array(STATES).T
+DECAY = "compartments A = 40, B = 0; parameters k = 0.3; loss: A -> B @ k * A"
+
+
+def transitions(beta=1.4, dt=None):
+    """Over one unit of time: by the master equation, or by binomial steps of dt."""
+    matrix = np.zeros((len(STATES), len(STATES)))
+    for row, (s, i) in enumerate(STATES):
+        if dt is None:
+            for target, rate in (((s - 1, i + 1), beta * s * i / 9), ((s, i - 1), 0.5 * i)):
+                if rate:
+                    matrix[row, [STATES.index(target), row]] += rate, -rate
+            continue
+        caught = stats.binom.pmf(range(s + 1), s, 1 - math.exp(-beta * i / 9 * dt))
+        cured = stats.binom.pmf(range(i + 1), i, 1 - math.exp(-0.5 * dt))
+        for a, b in itertools.product(range(s + 1), range(i + 1)):
+            matrix[row, STATES.index((s - a, i + a - b))] += caught[a] * cured[b]
+    return linalg.expm(matrix) if dt is None else np.linalg.matrix_power(matrix, round(1 / dt))
+
+
+def forward(matrix):
+    """The joint probability of the data and each last state."""
+    chances = np.eye(len(STATES))[STATES.index((7, 2))]
+    for cases, ill in DATA.set_index("time").reindex(range(1, 7)).to_numpy():
+        new = np.maximum(SUSCEPTIBLE[:, None] - SUSCEPTIBLE, 0)
+        chances = chances @ (matrix * (1 if np.isnan(cases) else stats.binom.pmf(cases, new, 0.7)))
+        chances *= 1 if np.isnan(ill) else stats.poisson.pmf(ill, ILL + 0.2)
+    return chances
+
+
+def filtered(subject, data, method, particles=40_000, **options):
+    return kermack.log_likelihood(subject, pd.DataFrame(data), method=method, particles=particles, seed=1, **options)
+
+
+@pytest.mark.parametrize(("method", "dt"), [("ssa", None), ("tau", None), ("binomial", 0.5)])
+def test_the_filter_matches_the_forward_algorithm(method, dt):
+    exact = math.log(forward(transitions(dt=dt)).sum())
+    assert filtered(model(*SMALL), DATA, method, 100_000, dt=dt) == close(exact, abs=0.04)
+
+
+@pytest.mark.parametrize(("n", "exposure"), [(1, 0.7), (5, 20.0), (40, 3.0), (10**9, 55.0), (70, 59.0)])
+def test_departures_are_binomial(n, exposure):
+    work, found = np.zeros((departures.ROWS, departures.LANES)), []
+    words = work.view(np.uint64)[departures.STREAM :]
+    words[:] = np.random.default_rng(1).integers(2**64, size=words.shape, dtype=np.uint64)
+    work[departures.PRESENT], work[departures.EXPOSURE] = n, exposure
+    for _ in range(3000):
+        departures.departure_kernel()(work)
+        found += work[departures.LEAVING].tolist()
+    assert_follows(np.array(found), stats.binom.pmf(range(min(n, 150) + 1), n, -math.expm1(-exposure / n)))
+
+
+def test_large_counts_competing_exits_and_arrivals_keep_their_laws():
+    subject = model(
+        "compartments A = 1000, B = 0, C = 0; one: A -> B @ 0.3 * A; A -> @ 0.5 * A; come: -> C @ 6",
+        "observe b ~ binomial(n = total(one), p = 0.5); observe c ~ binomial(n = C, p = 0.5)",
+    )
+    exact = stats.binom.logpmf(110, 1000, 0.5 * 3 / 8 * -math.expm1(-0.8)) + stats.poisson.logpmf(4, 3)
+    assert filtered(subject, {"time": [1], "b": [110], "c": [4]}, "binomial", dt=0.5) == close(exact, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "law",
+    ["poisson(mean = A + t)", "negative_binomial(mean = A, size = A / 9)", "binomial(n = 2 * A, p = 1 / t)", "normal(mean = A, sd = A / t)"],
+)
+def test_without_chance_each_law_gives_the_deterministic_likelihood(law):
+    subject = model("compartments A = 30, B = 0; B -> A @ B; at 2.5: A = 20", f"observe y ~ {law}")
+    data = pd.DataFrame({"time": [2, 3, 4], "y": [28, 0, 17]})
+    assert filtered(subject, data, "binomial", 20, dt=1) == close(kermack.log_likelihood(subject, data), 1e-10)
+
+
+@pytest.mark.parametrize("method", ["ssa", "tau", "binomial", "langevin"])
+def test_events_fire_once_however_often_the_filter_halts(method):
+    subject = model(
+        "compartments A = 0, B = 0; parameters p = 1; B -> A @ B",
+        "at 0: A = A + 1; at 2: A = A + 10; when A > 5: p = p + 100; when t > 3.5: A = A + 1000",
+        "observe y ~ normal(mean = A + p, sd = 1)",
+    )
+    data = {"time": [0, 1, 2, 3, 4, 5], "y": [2, 2, 112, 112, 1112, 1112]}
+    assert filtered(subject, data, method, 50) == close(6 * stats.norm.logpdf(0))
+
+
+@pytest.mark.parametrize("method", ["ssa", "tau", "binomial"])
+def test_changing_rates_and_overlapping_intervals_are_honoured(method):
+    subject = model("compartments A = 0; come: -> A @ 2 * t", "observe y ~ binomial(n = new(come), p = 1)")
+    # The intervals (0, 2] and (1, 3] share the arrivals of (1, 2].
+    shared = np.arange(5)
+    exact = stats.poisson.pmf(4 - shared, 1) * stats.poisson.pmf(shared, 3) @ stats.poisson.pmf(7 - shared, 5)
+    options = {"tau": {"max_step": 0.05}, "binomial": {"dt": 0.25}}.get(method, {})
+    found = filtered(subject, {"time": [2, 3], "y": [4, 7]}, method, interval=2, **options)
+    assert found == close(math.log(exact), abs=0.08)
+
+
+def test_the_stages_of_a_stay_travel_with_the_particle():
+    subject = model("compartments E = 6, I = 0; onset: E -> I after erlang(2, 3)".replace("erlang(2, 3)", "erlang(mean = 2, shape = 3)"), "observe y ~ binomial(n = new(onset), p = 1)")
+    shares = np.diff(stats.gamma.cdf([0, 1, 2, 3, np.inf], 3, scale=2 / 3))
+    exact = stats.multinomial.logpmf([1, 2, 2, 1], 6, shares)
+    assert filtered(subject, {"time": [1, 2, 3], "y": [1, 2, 2]}, "ssa") == close(exact, abs=0.06)
+
+
+def test_declared_noise_matches_the_kalman_filter():
+    subject = model("compartments A = 100; parameters b = 1; -> A @ b; noise b ~ 2", "observe y ~ normal(mean = A, sd = 1)")
+    times, values = np.arange(1, 5), [102, 100, 104, 105]
+    exact = stats.multivariate_normal.logpdf(values, 100 + times, 4 * np.minimum.outer(times, times) + np.eye(4))
+    assert filtered(subject, {"time": times, "y": values}, "sde", dt=0.25) == close(exact, abs=0.06)
+
+
+def test_an_estimated_start_is_rounded_without_bias_and_keeps_the_total():
+    subject = model("compartments I = 2.3, S = 10 - I; S -> I @ 0 * S; estimate I in 0..5", "observe y ~ binomial(n = I, p = 1); observe z ~ binomial(n = S + I, p = 1)")
+    assert filtered(subject, {"time": [1], "y": [3], "z": [10]}, "ssa") == close(math.log(0.3), abs=0.03)
+
+
+@pytest.mark.parametrize("method", ["ssa", "tau", "binomial", "langevin"])
+def test_threads_do_not_change_the_result(method):
+    subject = model(DECAY, "-> A @ 3 + sin(t); observe y ~ normal(mean = new(loss), sd = 3)")
+    options = {"tau": {"max_step": 0.1}, "ssa": {}}.get(method, {"dt": 0.1})
+    one, three = (filtered(subject, {"time": [1, 2], "y": [9, 7]}, method, 7001, threads=x, **options) for x in (1, 3))
+    assert one == three
+
+
+def test_an_impossible_row_and_a_collapse_are_named():
+    with pytest.warns(KermackWarning, match=r"41 at t = 2.*impossible"):
+        found = filtered(model(DECAY, "observe y ~ binomial(n = A, p = 0.5)"), {"time": [1, 2], "y": [15, 41]}, "ssa", 100)
+    assert found == -math.inf
+    with pytest.warns(KermackWarning, match="unreliable"):
+        filtered(model(DECAY, "observe y ~ normal(mean = A, sd = 0.1)"), {"time": [1], "y": [3]}, "ssa", 100)
+
+
+@pytest.mark.parametrize(
+    ("flow", "method", "cause"),
+    [("A -> B after fixed(2)", "ssa", "fixed stay"), ("A -> B @ delay(A, 1)", "langevin", "delay"), ("A -> B @ A - 9", "binomial", "rate")],
+)
+def test_what_cannot_be_carried_is_refused(flow, method, cause):
+    with pytest.raises(KermackError, match=cause):
+        filtered(model("compartments A = 5, B = 0", flow, "observe y ~ poisson(mean = B)"), {"time": [1], "y": [1]}, method)
+
+
+@pytest.mark.skipif(not (SHARED / "data").exists(), reason="the shared data are absent")
+def test_consett_measles_has_the_published_likelihood():
+    subject = model(
+        "time week; compartments S = 2280, I = 1, R = 35720; S -> I @ 15 * S * I / 38000; recovery: I -> R @ 0.5 * I",
+        "observe cases ~ negative_binomial(mean = 0.5 * new(recovery), size = 10)",
+    )
+    data = pd.read_csv(SHARED / "data" / "consett_measles_1948.csv")[:42].rename(columns={"week": "time"})
+    assert filtered(subject, data, "binomial", 100_000, dt=1 / 7) == close(-132, abs=2)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return kermack.fit(model(*SMALL, "estimate beta in 0.1..4"), DATA, method="ssa", seed=1, threads=1, draws=1000)
+
+
+@pytest.fixture(scope="module")
+def exact_posterior():
+    """A grid of beta, and the posterior over (beta, last state)."""
+    grid = np.linspace(0.1, 4, 101)[1:] - 0.0195
+    joint = np.array([forward(transitions(beta)) for beta in grid])
+    return grid, joint / joint.sum()
+
+
+def test_the_fit_finds_the_exact_posterior(fitted, exact_posterior):
+    grid, joint = exact_posterior
+    estimate = fitted.estimates["beta"]
+    shares = np.interp([estimate.lower, estimate.value, estimate.upper], grid + 0.0195, joint.sum(axis=1).cumsum())
+    expected = np.array([0.025, 0.5, 0.975])
+    assert fitted.method == "pmcmc"
+    assert (abs(shares - expected) < 4 * np.sqrt(expected * (1 - expected) / estimate.ess)).all()
+    assert fitted.log_likelihood == close(math.log(forward(transitions(estimate.value)).sum()), abs=0.4)
+
+
+def test_forecasts_go_on_from_the_data_also_under_a_scenario(fitted, exact_posterior):
+    grid, joint = exact_posterior
+    ahead = sum(row @ transitions(beta) @ ILL for beta, row in zip(grid, joint, strict=True))
+    usual, stopped = (fitted.forecast([7], scenario=x, quantiles=None, draws=2000, seed=1) for x in (None, {"beta": 0}))
+    assert usual.expected_ill.mean().item() == close(ahead + 0.2, abs=0.1)
+    assert stopped.expected_ill.mean().item() == close(joint.sum(axis=0) @ ILL * math.exp(-0.5) + 0.2, abs=0.1)
+    assert not stopped.cases.any()
+    with pytest.warns(KermackWarning, match="before the data end"):
+        fitted.forecast([7], scenario=fitted.model.with_values(gamma=0.05), draws=20, seed=1)
