@@ -12,6 +12,7 @@ from support import SHARED, assert_follows, close, model
 import kermack
 from kermack import KermackError, KermackWarning
 from kermack.native import departures
+from kermack.native.rates import RateRows
 
 SMALL = (
     "compartments S = 7, I = 2, R = 0; parameters beta = 1.4, gamma = 0.5",
@@ -52,7 +53,9 @@ def forward(matrix):
 
 
 def filtered(subject, data, method, particles=40_000, **options):
-    return kermack.log_likelihood(subject, pd.DataFrame(data), method=method, particles=particles, seed=1, **options)
+    return kermack.log_likelihood(
+        subject, pd.DataFrame(data), method=method, particles=particles, seed=1, **options
+    )
 
 
 @pytest.mark.parametrize(("method", "dt"), [("ssa", None), ("tau", None), ("binomial", 0.5)])
@@ -63,13 +66,14 @@ def test_the_filter_matches_the_forward_algorithm(method, dt):
 
 @pytest.mark.parametrize(("n", "exposure"), [(1, 0.7), (5, 20.0), (40, 3.0), (10**9, 55.0), (70, 59.0)])
 def test_departures_are_binomial(n, exposure):
-    work, found = np.zeros((departures.ROWS, departures.LANES)), []
-    words = work.view(np.uint64)[departures.STREAM :]
+    at, found = departures.step_rows(RateRows(2, 1, 0, 0, 1), 1), []
+    kernel, work = departures.departure_kernel(at, 1, 1, {0: [0]}), np.zeros((at.size, departures.LANES))
+    words = work.view(np.uint64)[at.stream : at.stream + 4]
     words[:] = np.random.default_rng(1).integers(2**64, size=words.shape, dtype=np.uint64)
-    work[departures.PRESENT], work[departures.EXPOSURE] = n, exposure
+    work[0], work[1], work[at.step] = n, 2 * exposure, 0.5
     for _ in range(3000):
-        departures.departure_kernel()(work)
-        found += work[departures.LEAVING].tolist()
+        kernel(work)
+        found += work[at.events].tolist()
     assert_follows(np.array(found), stats.binom.pmf(range(min(n, 150) + 1), n, -math.expm1(-exposure / n)))
 
 
@@ -79,17 +83,26 @@ def test_large_counts_competing_exits_and_arrivals_keep_their_laws():
         "observe b ~ binomial(n = total(one), p = 0.5); observe c ~ binomial(n = C, p = 0.5)",
     )
     exact = stats.binom.logpmf(110, 1000, 0.5 * 3 / 8 * -math.expm1(-0.8)) + stats.poisson.logpmf(4, 3)
-    assert filtered(subject, {"time": [1], "b": [110], "c": [4]}, "binomial", dt=0.5) == close(exact, abs=0.03)
+    assert filtered(subject, {"time": [1], "b": [110], "c": [4]}, "binomial", dt=0.5) == close(
+        exact, abs=0.03
+    )
 
 
 @pytest.mark.parametrize(
     "law",
-    ["poisson(mean = A + t)", "negative_binomial(mean = A, size = A / 9)", "binomial(n = 2 * A, p = 1 / t)", "normal(mean = A, sd = A / t)"],
+    [
+        "poisson(mean = A + t)",
+        "negative_binomial(mean = A, size = A / 9)",
+        "binomial(n = 2 * A, p = 1 / t)",
+        "normal(mean = A, sd = A / t)",
+    ],
 )
 def test_without_chance_each_law_gives_the_deterministic_likelihood(law):
     subject = model("compartments A = 30, B = 0; B -> A @ B; at 2.5: A = 20", f"observe y ~ {law}")
     data = pd.DataFrame({"time": [2, 3, 4], "y": [28, 0, 17]})
-    assert filtered(subject, data, "binomial", 20, dt=1) == close(kermack.log_likelihood(subject, data), 1e-10)
+    assert filtered(subject, data, "binomial", 20, dt=1) == close(
+        kermack.log_likelihood(subject, data), 1e-10
+    )
 
 
 @pytest.mark.parametrize("method", ["ssa", "tau", "binomial", "langevin"])
@@ -115,21 +128,32 @@ def test_changing_rates_and_overlapping_intervals_are_honoured(method):
 
 
 def test_the_stages_of_a_stay_travel_with_the_particle():
-    subject = model("compartments E = 6, I = 0; onset: E -> I after erlang(2, 3)".replace("erlang(2, 3)", "erlang(mean = 2, shape = 3)"), "observe y ~ binomial(n = new(onset), p = 1)")
+    subject = model(
+        "compartments E = 6, I = 0; onset: E -> I after erlang(mean = 2, shape = 3)",
+        "observe y ~ binomial(n = new(onset), p = 1)",
+    )
     shares = np.diff(stats.gamma.cdf([0, 1, 2, 3, np.inf], 3, scale=2 / 3))
     exact = stats.multinomial.logpmf([1, 2, 2, 1], 6, shares)
     assert filtered(subject, {"time": [1, 2, 3], "y": [1, 2, 2]}, "ssa") == close(exact, abs=0.06)
 
 
 def test_declared_noise_matches_the_kalman_filter():
-    subject = model("compartments A = 100; parameters b = 1; -> A @ b; noise b ~ 2", "observe y ~ normal(mean = A, sd = 1)")
+    subject = model(
+        "compartments A = 100; parameters b = 1; -> A @ b; noise b @ 2",
+        "observe y ~ normal(mean = A, sd = 1)",
+    )
     times, values = np.arange(1, 5), [102, 100, 104, 105]
-    exact = stats.multivariate_normal.logpdf(values, 100 + times, 4 * np.minimum.outer(times, times) + np.eye(4))
+    exact = stats.multivariate_normal.logpdf(
+        values, 100 + times, 4 * np.minimum.outer(times, times) + np.eye(4)
+    )
     assert filtered(subject, {"time": times, "y": values}, "sde", dt=0.25) == close(exact, abs=0.06)
 
 
 def test_an_estimated_start_is_rounded_without_bias_and_keeps_the_total():
-    subject = model("compartments I = 2.3, S = 10 - I; S -> I @ 0 * S; estimate I in 0..5", "observe y ~ binomial(n = I, p = 1); observe z ~ binomial(n = S + I, p = 1)")
+    subject = model(
+        "compartments I = 2.3, S = 10 - I; S -> I @ 0 * S; estimate I in 0..5",
+        "observe y ~ binomial(n = I, p = 1); observe z ~ binomial(n = S + I, p = 1)",
+    )
     assert filtered(subject, {"time": [1], "y": [3], "z": [10]}, "ssa") == close(math.log(0.3), abs=0.03)
 
 
@@ -137,13 +161,17 @@ def test_an_estimated_start_is_rounded_without_bias_and_keeps_the_total():
 def test_threads_do_not_change_the_result(method):
     subject = model(DECAY, "-> A @ 3 + sin(t); observe y ~ normal(mean = new(loss), sd = 3)")
     options = {"tau": {"max_step": 0.1}, "ssa": {}}.get(method, {"dt": 0.1})
-    one, three = (filtered(subject, {"time": [1, 2], "y": [9, 7]}, method, 7001, threads=x, **options) for x in (1, 3))
+    one, three = (
+        filtered(subject, {"time": [1, 2], "y": [9, 7]}, method, 7001, threads=x, **options) for x in (1, 3)
+    )
     assert one == three
 
 
 def test_an_impossible_row_and_a_collapse_are_named():
     with pytest.warns(KermackWarning, match=r"41 at t = 2.*impossible"):
-        found = filtered(model(DECAY, "observe y ~ binomial(n = A, p = 0.5)"), {"time": [1, 2], "y": [15, 41]}, "ssa", 100)
+        found = filtered(
+            model(DECAY, "observe y ~ binomial(n = A, p = 0.5)"), {"time": [1, 2], "y": [15, 41]}, "ssa", 100
+        )
     assert found == -math.inf
     with pytest.warns(KermackWarning, match="unreliable"):
         filtered(model(DECAY, "observe y ~ normal(mean = A, sd = 0.1)"), {"time": [1], "y": [3]}, "ssa", 100)
@@ -151,11 +179,19 @@ def test_an_impossible_row_and_a_collapse_are_named():
 
 @pytest.mark.parametrize(
     ("flow", "method", "cause"),
-    [("A -> B after fixed(2)", "ssa", "fixed stay"), ("A -> B @ delay(A, 1)", "langevin", "delay"), ("A -> B @ A - 9", "binomial", "rate")],
+    [
+        ("A -> B after fixed(2)", "ssa", "fixed stay"),
+        ("A -> B @ delay(A, 1)", "langevin", "delay"),
+        ("A -> B @ A - 9", "binomial", "rate"),
+    ],
 )
 def test_what_cannot_be_carried_is_refused(flow, method, cause):
     with pytest.raises(KermackError, match=cause):
-        filtered(model("compartments A = 5, B = 0", flow, "observe y ~ poisson(mean = B)"), {"time": [1], "y": [1]}, method)
+        filtered(
+            model("compartments A = 5, B = 0", flow, "observe y ~ poisson(mean = B)"),
+            {"time": [1], "y": [1]},
+            method,
+        )
 
 
 @pytest.mark.skipif(not (SHARED / "data").exists(), reason="the shared data are absent")
@@ -170,7 +206,10 @@ def test_consett_measles_has_the_published_likelihood():
 
 @pytest.fixture(scope="module")
 def fitted():
-    return kermack.fit(model(*SMALL, "estimate beta in 0.1..4"), DATA, method="ssa", seed=1, threads=1, draws=1000)
+    with pytest.warns(KermackWarning, match="not determined"):  # nine people tell little
+        return kermack.fit(
+            model(*SMALL, "estimate beta in 0.1..4"), DATA, method="ssa", seed=1, threads=1, draws=600
+        )
 
 
 @pytest.fixture(scope="module")
@@ -184,7 +223,9 @@ def exact_posterior():
 def test_the_fit_finds_the_exact_posterior(fitted, exact_posterior):
     grid, joint = exact_posterior
     estimate = fitted.estimates["beta"]
-    shares = np.interp([estimate.lower, estimate.value, estimate.upper], grid + 0.0195, joint.sum(axis=1).cumsum())
+    shares = np.interp(
+        [estimate.lower, estimate.value, estimate.upper], grid + 0.0195, joint.sum(axis=1).cumsum()
+    )
     expected = np.array([0.025, 0.5, 0.975])
     assert fitted.method == "pmcmc"
     assert (abs(shares - expected) < 4 * np.sqrt(expected * (1 - expected) / estimate.ess)).all()
@@ -194,9 +235,25 @@ def test_the_fit_finds_the_exact_posterior(fitted, exact_posterior):
 def test_forecasts_go_on_from_the_data_also_under_a_scenario(fitted, exact_posterior):
     grid, joint = exact_posterior
     ahead = sum(row @ transitions(beta) @ ILL for beta, row in zip(grid, joint, strict=True))
-    usual, stopped = (fitted.forecast([7], scenario=x, quantiles=None, draws=2000, seed=1) for x in (None, {"beta": 0}))
+    usual, stopped = (
+        fitted.forecast([7], scenario=x, quantiles=None, draws=2000, seed=1) for x in (None, {"beta": 0})
+    )
     assert usual.expected_ill.mean().item() == close(ahead + 0.2, abs=0.1)
-    assert stopped.expected_ill.mean().item() == close(joint.sum(axis=0) @ ILL * math.exp(-0.5) + 0.2, abs=0.1)
+    assert stopped.expected_ill.mean().item() == close(
+        joint.sum(axis=0) @ ILL * math.exp(-0.5) + 0.2, abs=0.1
+    )
     assert not stopped.cases.any()
     with pytest.warns(KermackWarning, match="before the data end"):
         fitted.forecast([7], scenario=fitted.model.with_values(gamma=0.05), draws=20, seed=1)
+
+
+def test_an_environment_travels_with_the_particle():
+    subject = model(
+        "compartments A = 0; environment season = dry, wet; switch dry -> wet @ 0.4; switch wet -> dry @ 0.2",
+        "observe y ~ poisson(mean = 1 + 5 * (season == wet))",
+    )
+    step, chances = linalg.expm(np.array([[-0.4, 0.4], [0.2, -0.2]])), np.array([1.0, 0.0])
+    for y in (1, 5, 7, 0):
+        chances = chances @ step * stats.poisson.pmf(y, [1, 6])
+    found = filtered(subject, {"time": [1, 2, 3, 4], "y": [1, 5, 7, 0]}, "ssa")
+    assert found == close(math.log(chances.sum()), abs=0.06)

@@ -25,9 +25,9 @@ from kermack.model.operations import Array
 from kermack.model.stays import stays_of
 from kermack.model.value_sets import Varying
 from kermack.simulation.drivers.particles import GROUP
-from kermack.simulation.drivers.weighing import LAWS, MEMO, resample, weigh
-from kermack.simulation.particles import COUNTING, OPTIONS, Mover
+from kermack.simulation.drivers.weighing import LAWS, resample, weigh
 from kermack.simulation.ensemble import available_threads
+from kermack.simulation.particles import COUNTING, OPTIONS, Mover
 from kermack.simulation.progress import ProgressBar
 from kermack.simulation.request import Request, check_memory, checked_seed, whole_number
 from kermack.simulation.sde import warn_of_long_step
@@ -99,7 +99,12 @@ class ParticleFilter:
     """A filter for one model under any of its values, which several threads may run at once."""
 
     def __init__(
-        self, model: Model, series: Sequence[Series], method: str, options: Mapping[str, Any], asked: Sequence[Series] = ()
+        self,
+        model: Model,
+        series: Sequence[Series],
+        method: str,
+        options: Mapping[str, Any],
+        asked: Sequence[Series] = (),
     ) -> None:
         """`asked` are series to predict, each value from the data before its time."""
         self.series, self.asked, self.method, self.options = series, asked, method, dict(options)
@@ -116,11 +121,22 @@ class ParticleFilter:
         return Request(solved, system, schedule.times, np.zeros(0, dtype=np.int64), seed=seed)
 
     def __call__(
-        self, model: Model, count: int, seed: int, crew: Crew, *, shared: bool = False, paths: int = 0,
-        report: Callable[[float], None] | None = None
+        self,
+        model: Model,
+        count: int,
+        seed: int,
+        crew: Crew,
+        *,
+        shared: bool = False,
+        paths: int = 0,
+        report: Callable[[float], None] | None = None,
     ) -> Filtered:
         """With `shared`, the particles are shared out among the crew. Otherwise the caller is one of it."""
-        solved, schedule, everything = _prepared(model, self.method), self._schedule, [*self.series, *self.asked]
+        solved, schedule, everything = (
+            _prepared(model, self.method),
+            self._schedule,
+            [*self.series, *self.asked],
+        )
         if solved.start_time != schedule.times[0]:
             schedule = Schedule(everything, solved.start_time)
         request, random = self.request(solved, schedule, seed), np.random.default_rng([seed, 1])
@@ -135,9 +151,16 @@ class ParticleFilter:
         check_memory(count * (3.0 * rows + 6), "Take fewer particles.")
         particles, children = np.zeros((2, rows, count))
         particles[: len(request.system.states)] = movers[0].starts(count, random)
-        weights, parents, memo = np.zeros(count), np.zeros(count, dtype=np.int64), np.zeros((MEMO, 3))
+        weights, parents, memo = (
+            np.zeros(count),
+            np.zeros(count, dtype=np.int64),
+            np.zeros((min(4096, 1 << count.bit_length()), 3)),
+        )
         room, offsets = np.empty((2, count)), random.uniform(1e-6, 1 - 1e-6, len(schedule.times)).tolist()
-        result, chosen = Filtered(movers=movers), random.permutation(count)[np.arange(paths) % count] if paths else parents[:0]
+        result, chosen = (
+            Filtered(movers=movers),
+            random.permutation(count)[np.arange(paths) % count] if paths else parents[:0],
+        )
         result.predictions = [
             np.full((x.size, paths, len(series.times)), np.nan)
             for x, series in zip(gauges[len(self.series) :], self.asked, strict=True)
@@ -148,20 +171,37 @@ class ParticleFilter:
                 for mover, (first, last) in zip(movers, itertools.pairwise(edges), strict=True):
                     mover.move(particles, leg, first, last, crew.heartbeat)
             else:
-                crew.map(Mover.move, movers, [particles] * threads, [leg] * threads, edges[:-1], edges[1:], [crew.heartbeat] * threads)
+                crew.map(
+                    Mover.move,
+                    movers,
+                    [particles] * threads,
+                    [leg] * threads,
+                    edges[:-1],
+                    edges[1:],
+                    [crew.heartbeat] * threads,
+                )
             for k, row in opening:
                 gauges[k].open(particles, row)
             seen = []
             for k, row in closing:
                 if k >= len(self.series):
-                    arguments = gauges[k].read(particles.take(chosen, axis=1), row, time, np.empty((2, paths)))
+                    arguments = gauges[k].read(
+                        particles.take(chosen, axis=1), row, time, np.empty((2, paths))
+                    )
                     result.predictions[k - len(self.series)][:, :, row] = arguments
                     continue
                 seen.append((k, row))
                 arguments = gauges[k].read(particles, row, time, room)
                 observation = solved.structure.observations[self.series[k].name]
                 law = observation.law.name
-                if undefined := weigh(LAWS.index(law), self.series[k].values[row], arguments, memo, weights):
+                if undefined := weigh(
+                    LAWS.index(law),
+                    self.series[k].values[row],
+                    arguments,
+                    arguments.view(np.uint64),
+                    memo,
+                    weights,
+                ):
                     if undefined == count:
                         given = ", ".join(f"{x:.6g}" for x in arguments[:, 0])
                         raise observation.span.error(
@@ -188,14 +228,20 @@ class ParticleFilter:
         """The doubts that `simulate` would have, and those about the distributions of the observations."""
         warn_of_transposed(model)
         if self.method == "sde" and not model.structure.noises:
-            warn("the model declares no noise, so under 'sde' all particles are the same. For demographic noise, use 'langevin'.")
+            warn(
+                "the model declares no noise, so under 'sde' all particles are the same. For demographic "
+                "noise, use 'langevin'."
+            )
         if self.method not in COUNTING and len(self._schedule.times) > 1:
             solved = _prepared(model, self.method)
-            warn_of_long_step(self.request(solved, Schedule(self.series, solved.start_time), 0), self.options["dt"])
+            warn_of_long_step(
+                self.request(solved, Schedule(self.series, solved.start_time), 0), self.options["dt"]
+            )
         any(mover.warn_of_shortage() for mover in result.movers)
         if result.undefined:
             warn(
-                f"at {result.undefined}, some particles give no distribution, as with a negative mean or an sd "
+                f"at {result.undefined}, some particles give no distribution, as with a negative mean or "
+                "an sd "
                 "of 0. They count as impossible. Keep the arguments in range, as in max(x, 1e-6)."
             )
 
@@ -236,9 +282,19 @@ def filtered_log_likelihood(
     progress: bool | None = None,
     **options: Any,
 ) -> float:
-    count, sieve = whole_number("particles", particles, most=10**9), ParticleFilter(model, series, method, options)
+    count, sieve = (
+        whole_number("particles", particles, most=10**9),
+        ParticleFilter(model, series, method, options),
+    )
     with crew_of(checked_threads(threads)) as crew, ProgressBar("Filtering", progress) as bar:
-        result = sieve(model, count, checked_seed(seed), crew, shared=True, report=lambda x: bar.update(x) if bar.due else None)
+        result = sieve(
+            model,
+            count,
+            checked_seed(seed),
+            crew,
+            shared=True,
+            report=lambda x: bar.update(x) if bar.due else None,
+        )
     sieve.warn_of_model(model, result)
     for doubt in collapse(result, count):
         warn(doubt)

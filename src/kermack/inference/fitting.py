@@ -98,7 +98,9 @@ def fit(
         raise unknown("method", method, ["mle", "mcmc", "pmcmc", *METHODS])
     if method in METHODS:
         if options.get("simulator") not in (None, method):
-            raise KermackError(f"method '{method}' is its own simulator. Give method='pmcmc' with simulator=.")
+            raise KermackError(
+                f"method '{method}' is its own simulator. Give method='pmcmc' with simulator=."
+            )
         method, options["simulator"] = "pmcmc", method
     if not 0.5 <= finite_number("level", level) <= 0.9999:
         raise KermackError(f"level must be from 0.5 to 0.9999, not {level!r}")
@@ -128,7 +130,16 @@ def fit(
     starts = whole_number("starts", starts, most=10_000)
     if method == "pmcmc":
         found = fit_by_particles(
-            model, matched, simulator, options, sampling, starts=starts, level=level, seed=seed, threads=threads, progress=progress
+            model,
+            matched,
+            simulator,
+            options,
+            sampling,
+            starts=starts,
+            level=level,
+            seed=seed,
+            threads=threads,
+            progress=progress,
         )
         return _finished(found, {**settings, "simulator": simulator, **found.options})
     surface = Surface(model, matched.series, options, threads)

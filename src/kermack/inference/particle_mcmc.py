@@ -25,7 +25,7 @@ from kermack.model.operations import Array
 from kermack.simulation.progress import ProgressBar
 from kermack.simulation.request import whole_number
 
-SAMPLING = {"chains": 4, "draws": 1500, "warmup": 300}
+SAMPLING = {"chains": 4, "draws": 1000, "warmup": 250}
 #: The number of particles, when it is chosen, and while a start is sought.
 FEWEST, MOST, SEARCHING = 64, 5000, 256
 #: Chains stick when the standard deviation of the log-likelihood passes this.
@@ -77,7 +77,9 @@ def _density(estimator: _Estimator, unknowns: Unknowns, points: Array, count: in
     return estimator(values, count) + unknowns.log_prior(values) + unknowns.log_stretch(points)
 
 
-def _best_start(estimator: _Estimator, unknowns: Unknowns, observed: Observed, starts: int, count: int) -> Array:
+def _best_start(
+    estimator: _Estimator, unknowns: Unknowns, observed: Observed, starts: int, count: int
+) -> Array:
     """Of the deterministic fit, the model's own values and some others, what the filter likes best."""
     points = [unknowns.first[None], unknowns.spread(2 * starts, estimator.random)[1::2]]
     with contextlib.suppress(KermackError):  # as in a switching environment
@@ -94,7 +96,10 @@ def _best_start(estimator: _Estimator, unknowns: Unknowns, observed: Observed, s
     own = estimator.run(unknowns.values(unknowns.first), count, 0)
     if isinstance(own, KermackError):
         raise own
-    raise KermackError(f"the data are impossible at every start that was tried. At the model's own values, {' '.join(collapse(own, count))}")
+    raise KermackError(
+        "the data are impossible at every start that was tried. At the model's own values, "
+        f"{' '.join(collapse(own, count))}"
+    )
 
 
 def _approach(
@@ -146,7 +151,13 @@ class ParticlePosterior(Posterior):
     method = "pmcmc"
 
     def __init__(
-        self, estimator: _Estimator, observed: Observed, unknowns: Unknowns, chains: Chains, level: float, count: int
+        self,
+        estimator: _Estimator,
+        observed: Observed,
+        unknowns: Unknowns,
+        chains: Chains,
+        level: float,
+        count: int,
     ) -> None:
         super().__init__(estimator.model, observed, unknowns, chains, level)
         sieve, failures = estimator.sieve, list(estimator.failures)
@@ -160,38 +171,50 @@ class ParticlePosterior(Posterior):
         self.noise = _deviation(repeats)
         step = f" in steps of {self.options['dt']:g}" if "dt" in self.options else ""
         self.notes += [
-            f"The model was simulated by '{self.simulator}'{step}, with {count:,} particles. At the estimates, one "
-            f"filter's log-likelihood has a standard deviation of {self.noise:.2g}; that given is from {_REPEATS} filters.",
+            f"The model was simulated by '{self.simulator}'{step}, with {count:,} particles. At the "
+            "estimates, one "
+            f"filter's log-likelihood has a standard deviation of {self.noise:.2g}; that given is from "
+            f"{_REPEATS} filters.",
             "Each fitted value is predicted from the data before it, and forecasts go on from all the data.",
         ]
         if self.noise > _NOISIEST:
             worst = min(results, key=lambda x: x.fewest).worst
             self.warnings.append(
-                f"with {count:,} particles the log-likelihood has a standard deviation of {self.noise:.2g}, so the "
-                f"chains stick and the posterior is unreliable. The hardest row is {worst}. Take more particles, "
+                f"with {count:,} particles the log-likelihood has a standard deviation of "
+                f"{self.noise:.2g}, so the "
+                f"chains stick and the posterior is unreliable. The hardest row is {worst}. Take more "
+                "particles, "
                 "or let the observations scatter more."
             )
         if failures:
             self.warnings.append(
-                f"the model could not be run at {len(failures):,} proposed values, which count as impossible. "
+                f"the model could not be run at {len(failures):,} proposed values, which count as "
+                "impossible. "
                 f"At the first: {str(failures[0]).splitlines()[0]}"
             )
         sieve.warn_of_model(self.model, results[0])
 
     def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
-        """Each value is drawn given the data before its time, so those past the data go on from all of them."""
+        """Each value is drawn given the data before its time, so those past the data go on from all of
+        them."""
         if missing := [x.name for x in self.observed.series if x.name not in model.structure.observations]:
-            raise KermackError(f"a forecast goes on from the data, so the scenario must observe {missing[0]} too")
+            raise KermackError(
+                f"a forecast goes on from the data, so the scenario must observe {missing[0]} too"
+            )
         sieve = ParticleFilter(model, self.observed.series, self.simulator, self.options, observed.series)
         paths = -(-count // _MOST_FILTERS)
         with crew_of(self._threads) as crew:
             self._check_past(model, crew)
             estimator = _Estimator(model, sieve, crew, np.random.default_rng([seed, 2]))
             estimator.names = tuple(self.estimates)
-            results = estimator.results(self.draws(-(-count // paths), seed), max(self.particles, SEARCHING), paths)
+            results = estimator.results(
+                self.draws(-(-count // paths), seed), max(self.particles, SEARCHING), paths
+            )
         sound = [x for x in results if x.log_likelihood > -math.inf]
         if len(sound) <= len(results) / 2:
-            cause = estimator.failures[0] if estimator.failures else "the data are impossible under this model"
+            cause = (
+                estimator.failures[0] if estimator.failures else "the data are impossible under this model"
+            )
             raise KermackError(f"most runs of the forecast failed: {cause}")
         lost = [np.full_like(x, np.nan) for x in sound[0].predictions]
         found = [x.predictions if x.log_likelihood > -math.inf else lost for x in results]
@@ -202,13 +225,17 @@ class ParticlePosterior(Posterior):
         if model.structure is self.model.structure and model.values == self.model.values:
             return
         fitted, other = (
-            ParticleFilter(x, self.observed.series, self.simulator, self.options)(x, 16 * self.particles, 0, crew, shared=True).log_likelihood
+            ParticleFilter(x, self.observed.series, self.simulator, self.options)(
+                x, 16 * self.particles, 0, crew, shared=True
+            ).log_likelihood
             for x in (self.model, model)
         )
         if abs(other - fitted) > 0.1 + 1.5 * self.noise:
             warn(
-                f"the scenario differs from the fitted model before the data end (its log-likelihood is {other:.1f}, "
-                f"against {fitted:.1f}). Its runs are still held to the data, so it does not show what would have "
+                "the scenario differs from the fitted model before the data end (its log-likelihood is "
+                f"{other:.1f}, "
+                f"against {fitted:.1f}). Its runs are still held to the data, so it does not show what "
+                "would have "
                 "happened. For that, simulate it."
             )
 

@@ -27,7 +27,9 @@ class Schedule:
     def __init__(self, series: Sequence[Series], start: float) -> None:
         if min(x.times[0] for x in series) < start:
             raise KermackError("the run starts after the first observation")
-        times = np.unique(np.concatenate([[start], *(y for x in series for y in (x.times, x.since))]).clip(start))
+        times = np.unique(
+            np.concatenate([[start], *(y for x in series for y in (x.times, x.since))]).clip(start)
+        )
         # One interval may open where another closes but for rounding.
         self.times: Array = times[np.diff(times, prepend=-np.inf) > 1e-12 * abs(times).max()]
         #: Each time, with the intervals that open and those that close there.
@@ -35,7 +37,9 @@ class Schedule:
         #: For each series, the most intervals that are open at once.
         self.depths = []
         for k, each in enumerate(series):
-            opens, closes = ((np.searchsorted(self.times, x, "right") - 1).clip(0) for x in (each.since, each.times))
+            opens, closes = (
+                (np.searchsorted(self.times, x, "right") - 1).clip(0) for x in (each.since, each.times)
+            )
             for row, (first, last) in enumerate(zip(opens.tolist(), closes.tolist(), strict=True)):
                 self.halts[first][1].append((k, row))
                 self.halts[last][2].append((k, row))
@@ -45,7 +49,8 @@ class Schedule:
 class Gauge:
     """The arguments of one series' distribution, for each particle.
 
-    For each open interval, a particle remembers what its counters then held, in its rows from `first` to `end`.
+    For each open interval, a particle remembers what its counters then held, in its rows from `first` to
+    `end`.
     """
 
     def __init__(self, model: Model, system: System, name: str, first: int, depth: int) -> None:
@@ -74,6 +79,12 @@ class Gauge:
         """Over (argument, particle), in the first rows of `room`."""
         arguments, compiled = room[: self.size], self._compiled
         find_arguments(
-            particles, self._inputs[row % self._depth], compiled.kernel.address, self._work, compiled.rows.results, time, arguments
+            particles,
+            self._inputs[row % self._depth],
+            compiled.kernel.address,
+            self._work,
+            compiled.rows.results,
+            time,
+            arguments,
         )
         return arguments

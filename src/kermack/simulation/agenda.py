@@ -73,7 +73,9 @@ class _Layout:
 class Timetable:
     """Where a solver must stop between the start and `last`, and what happens there."""
 
-    def __init__(self, system: System, model: Model, last: float, *, echoes: bool = False, halts: Array | None = None) -> None:
+    def __init__(
+        self, system: System, model: Model, last: float, *, echoes: bool = False, halts: Array | None = None
+    ) -> None:
         """With `echoes`, it also stops wherever a delay brings an earlier jump back."""
         self.system, self.model = system, model
         self.layout = layout = system.structure.derived(("agenda", system.states), lambda: _Layout(system))

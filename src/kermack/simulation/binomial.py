@@ -17,7 +17,7 @@ def solve_binomial(request: Request, *, dt: float | None = None, stop: str | Non
     job, step = CountingJob(request, stop, MAX_EVENTS), checked_step(request, dt)
     grid = job.timetable.grid(request.times, step)
     return counted_solution(
-        request, job.batch, stop, steps=job.run(lambda: _BinomialLanes(job, grid)), dt=step
+        request, job.batch, stop, steps=job.run(lambda: BinomialLanes(job, grid)), dt=step
     )
 
 
@@ -43,7 +43,7 @@ def exits_of(system: System) -> Exits:
     return Exits(sources_, starts_, flows, np.zeros(len(system.flows) + 8))
 
 
-class _BinomialLanes(CountingLanes):
+class BinomialLanes(CountingLanes):
     def __init__(self, job: CountingJob, grid: Grid) -> None:
         super().__init__(job)
         self._exits, self._grid = exits_of(job.request.system), grid

@@ -11,13 +11,14 @@ from kermack.errors import KermackError, warn
 from kermack.model.operations import Array, Integers
 from kermack.model.stays import visible
 from kermack.native import departures
-from kermack.native.compiler import work_array
+from kermack.native.compiler import Kernel, work_array
 from kermack.native.diffusion import BLOCK
-from kermack.native.rates import rate_kernel
+from kermack.native.rates import RateKernel, rate_kernel
 from kermack.simulation.agenda import Timetable
-from kermack.simulation.binomial import exits_of
+from kermack.simulation.binomial import BinomialLanes, exits_of
 from kermack.simulation.counts import MAX_EVENTS, CountingJob, CountingLanes, count_failure, counted_solution
 from kermack.simulation.drivers import protocol
+from kermack.simulation.drivers.binomial import Exits
 from kermack.simulation.drivers.binomial_particles import Stepping, move_by_steps
 from kermack.simulation.drivers.events import TIME_RESOLUTION
 from kermack.simulation.drivers.particles import Leg, move_by_diffusion, move_by_leaps, move_exactly
@@ -39,29 +40,35 @@ COUNTING = ("binomial", "ssa", "tau")
 Drive = Callable[[Array, Leg, Integers], int]
 
 
-class _SteppingLanes(CountingLanes):
+class _SteppingLanes(BinomialLanes):
     def __init__(self, job: CountingJob, dt: float) -> None:
-        super().__init__(job)
+        grid = job.timetable.grid(job.request.times, dt)
+        super().__init__(job, grid)
         system, width = job.request.system, departures.LANES
-        wide = system.structure.derived(
-            ("wide rates", system.states), lambda: rate_kernel(system.states, system.rates, width)
-        )
-        self.work, draws = work_array(wide.rows.size, width), work_array(departures.ROWS, width)
+
+        def build() -> tuple[RateKernel, Exits, departures.StepRows, Kernel, Kernel]:
+            wide, exits, flows = (
+                rate_kernel(system.states, system.rates, width),
+                exits_of(system),
+                len(system.rates),
+            )
+            groups = zip(exits.sources.tolist(), np.split(exits.flows, exits.starts[1:-1]), strict=False)
+            at = departures.step_rows(wide.rows, flows)
+            leaving = {source: group.tolist() for source, group in groups if source >= 0}
+            draw = departures.departure_kernel(at, wide.rows.results, flows, leaving)
+            return wide, exits, at, draw, departures.change_kernel(at, system.changes)
+
+        wide, exits, at, draw, change = system.structure.derived(("binomial lanes", system.states), build)
+        self.work = work_array(at.size, width)
         self.constants = job.request.batch(wide.constants).constants
         self.counting = self.counting._replace(
-            at=wide.rows, kernel=wide.kernel.address, work=self.work, agenda=job.timetable.agenda(width, whole=True)
+            at=wide.rows,
+            kernel=wide.kernel.address,
+            work=self.work,
+            agenda=job.timetable.agenda(width, whole=True),
         )
-        self.stepping = Stepping(
-            exits_of(system),
-            job.timetable.grid(job.request.times, dt),
-            departures.departure_kernel().address,
-            draws,
-            draws.view(np.uint64),
-            work_array(len(system.rates) + 1, width),
-        )
-
-    def drive(self) -> int:
-        return protocol.FINISHED
+        words = self.work.view(np.uint64)
+        self.stepping = Stepping(exits, grid, at, draw.address, change.address, words, self.work[at.events :])
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         request, counting = self.job.request, self.counting
@@ -75,12 +82,16 @@ class _SteppingLanes(CountingLanes):
 class Mover:
     """Moves particles over the times of a request, the first of which is its start. One for each thread."""
 
-    def __init__(self, request: Request, method: str, options: Mapping[str, Any], rounded: Collection[str]) -> None:
+    def __init__(
+        self, request: Request, method: str, options: Mapping[str, Any], rounded: Collection[str]
+    ) -> None:
         """The compartments in `rounded` may start between whole numbers."""
         self._start, self._counting = request.start, method in COUNTING
         loose = [visible(name) in rounded for name in request.system.states]
         self._request = request = replace(
-            request, halts=request.times, initial=np.where(loose, np.floor(self._start), self._start) if self._counting else None
+            request,
+            halts=request.times,
+            initial=np.where(loose, np.floor(self._start), self._start) if self._counting else None,
         )
         build = self._counting_parts if self._counting else self._diffusing_parts
         self._lanes, self._drive, timetable = build(method, options)
@@ -116,10 +127,15 @@ class Mover:
         grid = timetable.grid(request.times, options["dt"])
         lanes = DiffusionLanes(request, batch, compiled, width, timetable, grid, budget)
         lanes.work[compiled.rows.constants :][: batch.constants.size] = batch.constants.T
-        return lanes, functools.partial(move_by_diffusion, lanes.diffusing, compiled.kernel.address, budget), timetable
+        return (
+            lanes,
+            functools.partial(move_by_diffusion, lanes.diffusing, compiled.kernel.address, budget),
+            timetable,
+        )
 
     def starts(self, count: int, random: np.random.Generator) -> Array:
-        """Over (state, particle). Counts are rounded systematically: without bias, and keeping a whole total."""
+        """Over (state, particle). Counts are rounded systematically: without bias, and keeping a whole
+        total."""
         starts, size = np.repeat(self._start[:, None], count, axis=1), len(self._request.model.compartments)
         if self._counting:
             whole = np.floor(self._start[:size, None] * (1 + 1e-12))
@@ -132,6 +148,7 @@ class Mover:
         """Take the particles from `first`, which begins a group, up to `last` to the time of this number."""
         queue = self._lanes.queue
         queue[protocol.NEXT], queue[protocol.END] = first, last
+        heartbeat()
         while (status := self._drive(particles, self._legs[leg], queue)) != protocol.FINISHED:
             if status == protocol.FAILED:
                 self._lanes.rescue(int(queue[protocol.LANE]), int(queue[protocol.CAUSE]), heartbeat)
@@ -145,7 +162,8 @@ class Mover:
             counted_solution(self._request, batch, None)
         elif batch.culprits[0] >= 0:
             warn(
-                f"{visible(self._request.system.states[batch.culprits[0]])} went below zero in some particles. "
+                f"{visible(self._request.system.states[batch.culprits[0]])} went below zero in some "
+                "particles. "
                 "Either a rate or its noise does not vanish when its source is empty, or dt is too long."
             )
         return bool(batch.culprits[0] >= 0)

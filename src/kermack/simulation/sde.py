@@ -50,7 +50,9 @@ def solve_langevin(request: Request, *, dt: float | None = None) -> Solution:
     return solution
 
 
-def compiled_diffusion(request: Request, width: int, demographic: bool) -> tuple[DiffusionKernel, int, list[str]]:
+def compiled_diffusion(
+    request: Request, width: int, demographic: bool
+) -> tuple[DiffusionKernel, int, list[str]]:
     """The kernel, its size, and the noises that reach no rate."""
     model, system, structure = request.model, request.system, request.model.structure
     moving = {*system.recordable, "t"}
@@ -86,16 +88,12 @@ def compiled_diffusion(request: Request, width: int, demographic: bool) -> tuple
         )
 
     given = frozenset(model.overrides.keys() & system.defined_parameters)
-    return structure.derived(
-        ("diffusion", system.states, demographic, given, safe, width), build
-    )
+    return structure.derived(("diffusion", system.states, demographic, given, safe, width), build)
 
 
 def warn_of_long_step(request: Request, step: float) -> None:
     model = request.model
-    if (
-        min(step, np.diff(request.times, prepend=model.start_time).max()) * fastest_rate(request) > 1
-    ):
+    if min(step, np.diff(request.times, prepend=model.start_time).max()) * fastest_rate(request) > 1:
         warn(
             f"dt = {step:g} is longer than the fastest time scale of the model, "
             f"{1 / fastest_rate(request):.2g}, so the paths are unreliable"

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from kermack.model.operations import Array, Integers
-from kermack.native.departures import EXPOSURE, LANES, LEAVING, MOST_EXPOSURE, PRESENT, STREAM
+from kermack.native.departures import GREAT, IMPOSSIBLE, LANES, MOST_EXPOSURE, StepRows
 from kermack.native.drivers import driver, helper, hot, run_kernel
 from kermack.native.references import by_address
 from kermack.simulation.drivers.binomial import Exits
@@ -34,11 +34,12 @@ from kermack.simulation.drivers.sampling import binomial, poisson, seed_stream
 class Stepping(NamedTuple):
     exits: Exits
     grid: Grid
-    #: The kernel of departures, and its work array as reals and as words.
-    kernel: int
-    draws: Array
+    at: StepRows
+    #: The addresses of the two kernels.
+    departures: int
+    changes: int
+    #: The work array as words, and its rows of events.
     words: Words
-    #: Over (flow, lane).
     events: Array
 
 
@@ -71,53 +72,43 @@ def _share_out(c: Counting, s: Stepping, group: int) -> None:
             s.events[last, lane] -= taken
 
 
-@hot
-def _draw(c: Counting, s: Stepping, group: int, dt: float) -> None:
-    exits, work, draws, events = s.exits, c.work, s.draws, s.events
-    source, last = exits.sources[group], exits.flows[exits.starts[group + 1] - 1]
-    row = c.at.results + last
-    if source < 0:
-        for lane in range(LANES):
-            events[last, lane] = poisson(c.stream, work[row, lane] * dt)
-        return
+@helper
+def _draw_singly(c: Counting, s: Stepping, group: int, dt: float) -> None:
+    """Arrivals from outside, and departures that are too many for the kernel."""
+    source, last = s.exits.sources[group], s.exits.flows[s.exits.starts[group + 1] - 1]
     for lane in range(LANES):
-        draws[PRESENT, lane], draws[EXPOSURE, lane] = work[source, lane], work[row, lane] * dt
-    for k in range(exits.starts[group], exits.starts[group + 1] - 1):
-        row = c.at.results + exits.flows[k]
-        for lane in range(LANES):
-            draws[EXPOSURE, lane] += work[row, lane] * dt
-    if run_kernel(s.kernel, draws, 0):
-        for lane in range(LANES):
-            present, exposure = draws[PRESENT, lane], draws[EXPOSURE, lane]
-            if exposure >= MOST_EXPOSURE and present > 0:
-                draws[LEAVING, lane] = binomial(c.stream, present, -math.expm1(-exposure / present))
-    for lane in range(LANES):
-        events[last, lane] = draws[LEAVING, lane]
-    if exits.starts[group + 1] - exits.starts[group] > 1:
-        _share_out(c, s, group)
+        if source < 0:
+            s.events[last, lane] = poisson(c.stream, c.work[c.at.results + last, lane] * dt)
+            continue
+        present, exposure = c.work[source, lane], c.work[s.at.exposures + last, lane]
+        if exposure >= MOST_EXPOSURE and present > 0:
+            s.events[last, lane] = binomial(c.stream, present, -math.expm1(-exposure / present))
 
 
 @hot
 def _step(c: Counting, s: Stepping, queue: Integers, dt: float) -> int:
-    work, events, first, middle = c.work, s.events, c.at.results, c.clock[0] + 0.5 * dt
-    row = c.at.time
+    work, exits, middle = c.work, s.exits, c.clock[0] + 0.5 * dt
+    times, steps = work[c.at.time], work[s.at.step]
     for lane in range(LANES):
-        work[row, lane] = middle
+        times[lane] = middle
+    for lane in range(LANES):
+        steps[lane] = dt
     run_kernel(c.kernel, work, 0)
     if len(c.guarded):
         _hold_back(c)
-    for row in range(first, first + c.flows):
-        for lane in range(LANES):
-            if not 0 <= work[row, lane] < math.inf:
-                queue[LANE], queue[CAUSE] = lane, BAD_RATE
-                return FAILED
-    for group in range(len(s.exits.sources)):
-        _draw(c, s, group, dt)
-    for j in range(c.flows):
-        for k in range(c.starts[j], c.starts[j + 1]):
-            row, change = c.entries[k, 0], float(c.entries[k, 1])
+    status = run_kernel(s.departures, work, 0)
+    if status == IMPOSSIBLE:
+        for row in range(c.at.results, c.at.results + c.flows):
             for lane in range(LANES):
-                work[row, lane] += change * events[j, lane]
+                if not 0 <= work[row, lane] < math.inf:
+                    queue[LANE], queue[CAUSE] = lane, BAD_RATE
+        return FAILED
+    for group in range(len(exits.sources)):
+        if status == GREAT or exits.sources[group] < 0:
+            _draw_singly(c, s, group, dt)
+        if exits.starts[group + 1] - exits.starts[group] > 1:
+            _share_out(c, s, group)
+    run_kernel(s.changes, work, 0)
     return PAUSED
 
 
@@ -142,9 +133,14 @@ def move_by_steps(
         if ledger[RUN, 0] < 0:
             if queue[NEXT] % GROUP == 0:
                 seed_stream(c.stream, c.key, stream_number(leg, queue[NEXT]))
-                seed_lanes(s.words, STREAM, c.key, stream_number(leg, queue[NEXT]))
+                seed_lanes(s.words, s.at.stream, c.key, stream_number(leg, queue[NEXT]))
             load(particles, queue[NEXT], c.work, 0, c.agenda, leg)
-            ledger[RUN, 0], ledger[PRIMING, 0], ledger[FORCED, 0], c.clock[0] = 0, leg.first, 0, ends[leg.first]
+            ledger[RUN, 0], ledger[PRIMING, 0], ledger[FORCED, 0], c.clock[0] = (
+                0,
+                leg.first,
+                0,
+                ends[leg.first],
+            )
             if leg.number == 0:
                 stop = 0
         stretch = ledger[PRIMING, 0]

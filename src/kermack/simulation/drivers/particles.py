@@ -113,7 +113,13 @@ def _settle(c: Counting, particles: Array, leg: Leg, queue: Integers, outcome: i
 
 @driver
 def move_exactly(
-    counting: Counting, stays: Queues, changing: Window, budget: int, particles: Array, leg: Leg, queue: Integers
+    counting: Counting,
+    stays: Queues,
+    changing: Window,
+    budget: int,
+    particles: Array,
+    leg: Leg,
+    queue: Integers,
 ) -> int:
     c, queues, window = by_address(counting), by_address(stays), by_address(changing)
     for _ in range(budget):
@@ -136,7 +142,9 @@ def move_by_leaps(
 ) -> int:
     c, leaps = by_address(counting), by_address(settings)
     for _ in range(budget):
-        outcome = _resume(c, particles, leg, queue[NEXT]) if c.ledger[RUN, 0] < 0 else leaping.advance(c, leaps)
+        outcome = (
+            _resume(c, particles, leg, queue[NEXT]) if c.ledger[RUN, 0] < 0 else leaping.advance(c, leaps)
+        )
         verdict = _settle(c, particles, leg, queue, outcome)
         if verdict != PAUSED:
             return verdict

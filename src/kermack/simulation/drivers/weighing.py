@@ -2,14 +2,15 @@
 
 import math
 
+import numpy as np
+
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, run_kernel
+from kermack.simulation.drivers.protocol import Words
 from kermack.simulation.drivers.sampling import stirling_error
 
 LAWS = ("poisson", "negative_binomial", "binomial", "normal")
 POISSON, NEGATIVE_BINOMIAL, BINOMIAL, NORMAL = range(4)
-#: Rows of the memo of densities, each of which holds two arguments and their log density.
-MEMO = 512
 
 
 @helper
@@ -53,7 +54,9 @@ def find_arguments(
         for i in range(len(inputs)):
             row, less = inputs[i, 0], inputs[i, 1]
             for lane in range(lanes):
-                work[i, lane] = particles[row, first + lane] - (particles[less, first + lane] if less >= 0 else 0.0)
+                work[i, lane] = particles[row, first + lane] - (
+                    particles[less, first + lane] if less >= 0 else 0.0
+                )
         run_kernel(kernel, work, 0)
         for k in range(len(arguments)):
             for lane in range(lanes):
@@ -61,16 +64,20 @@ def find_arguments(
 
 
 @driver
-def weigh(law: int, value: float, arguments: Array, memo: Array, weights: Array) -> int:
-    """Add to the log weights. Return how many particles give no distribution; they get no weight."""
+def weigh(law: int, value: float, arguments: Array, bits: Words, memo: Array, weights: Array) -> int:
+    """Add to the log weights. Return how many particles give no distribution; they get no weight.
+
+    Arguments mostly follow from small counts, so few are distinct. `bits` are the arguments as words. The
+    memo
+    has a power of two of rows, each for two arguments and their log density.
+    """
     undefined, last = 0, len(arguments) - 1
-    for slot in range(MEMO):
+    for slot in range(len(memo)):
         memo[slot, 0] = math.nan
     for i in range(len(weights)):
         a, b = arguments[0, i], arguments[last, i]
-        # Arguments mostly follow from small counts, so few are distinct.
-        mixed = abs(a * 1237.31 + b * 7919.17)
-        slot = int(mixed) % MEMO if mixed < 1e18 else 0
+        mixed = (bits[0, i] >> np.uint64(32)) + (bits[last, i] >> np.uint64(21))
+        slot = int(np.int64((mixed * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(52))) & (len(memo) - 1)
         if memo[slot, 0] != a or memo[slot, 1] != b:
             memo[slot, 0], memo[slot, 1], memo[slot, 2] = a, b, _log_density(law, value, a, b)
         if memo[slot, 2] < math.inf:
@@ -81,7 +88,9 @@ def weigh(law: int, value: float, arguments: Array, memo: Array, weights: Array)
 
 
 @driver
-def resample(weights: Array, offset: float, particles: Array, parents: Integers, children: Array) -> tuple[float, float]:
+def resample(
+    weights: Array, offset: float, particles: Array, parents: Integers, children: Array
+) -> tuple[float, float]:
     """Return the logarithm of the mean weight and the effective number of particles, and clear the weights.
 
     Child j descends from the particle whose share of the total holds (j + offset) / n.
