@@ -1,6 +1,7 @@
 """Fitting, and the particle filter beside one written in NumPy."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -48,11 +49,15 @@ def _numpy_filter(seed: int) -> float:
 
 def particle_filter() -> Iterator[Row]:
     model, data = kermack.parse(CONSETT), pd.DataFrame({"time": range(1, 43), "cases": CASES})
-    options = {"method": "binomial", "dt": 1 / 7, "particles": PARTICLES, "seed": 1, "threads": 1}
-    ours, value = best_of(7, lambda: kermack.log_likelihood(model, data, **options))
-    theirs, other = best_of(5, lambda: _numpy_filter(1))
-    require_agreement("the log-likelihood", value, other, 5)
-    yield Row("particle filter", "ms", 1e3 * ours, "NumPy", 1e3 * theirs, 3)
+    options = {"method": "binomial", "dt": 1 / 7, "particles": PARTICLES, "threads": 1}
+    kermack.log_likelihood(model, data, seed=0, **options)
+    ours = np.array(
+        [best_of(1, partial(kermack.log_likelihood, model, data, seed=k, **options)) for k in range(10)]
+    )
+    theirs = np.array([best_of(1, partial(_numpy_filter, k)) for k in range(10)])
+    # One filter's estimate has a standard deviation of about 2 here.
+    require_agreement("the mean log-likelihood", ours[:, 1].mean(), theirs[:, 1].mean(), 3)
+    yield Row("particle filter", "ms", 1e3 * np.median(ours[:, 0]), "NumPy", 1e3 * np.median(theirs[:, 0]), 3)
 
 
 def school_fit() -> Iterator[Row]:

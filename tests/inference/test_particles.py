@@ -208,7 +208,7 @@ def test_consett_measles_has_the_published_likelihood():
 def fitted():
     with pytest.warns(KermackWarning, match="not determined"):  # nine people tell little
         return kermack.fit(
-            model(*SMALL, "estimate beta in 0.1..4"), DATA, method="ssa", seed=1, threads=1, draws=600
+            model(*SMALL, "estimate beta in 0.1..4"), DATA, method="ssa", seed=1, threads=1, draws=1000
         )
 
 

@@ -6,16 +6,14 @@ and resampled. The product of the mean weights is an unbiased estimate of the li
 
 import itertools
 import math
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from kermack.errors import KermackError, unknown, warn
+from kermack.inference.crew import Crew, checked_threads, crew_of
 from kermack.inference.prediction import argument_formulas, counted_labels, observing
 from kermack.inference.readings import Gauge, Schedule
 from kermack.inference.series import Series
@@ -26,7 +24,6 @@ from kermack.model.stays import stays_of
 from kermack.model.value_sets import Varying
 from kermack.simulation.drivers.particles import GROUP
 from kermack.simulation.drivers.weighing import LAWS, resample, weigh
-from kermack.simulation.ensemble import available_threads
 from kermack.simulation.particles import COUNTING, OPTIONS, Mover
 from kermack.simulation.progress import ProgressBar
 from kermack.simulation.request import Request, check_memory, checked_seed, whole_number
@@ -50,34 +47,6 @@ class Filtered:
     #: For each series asked for, the arguments of its distribution over (argument, path, time).
     predictions: list[Array] = field(default_factory=list)
     movers: Sequence[Mover] = ()
-
-
-class _CancelledError(Exception):
-    pass
-
-
-class Crew:
-    """Threads that all stop soon after one fails or the user interrupts."""
-
-    def __init__(self, threads: int, pool: ThreadPoolExecutor) -> None:
-        self.threads, self._pool, self.cancelled = threads, pool, threading.Event()
-
-    def heartbeat(self) -> None:
-        if self.cancelled.is_set():
-            raise _CancelledError
-
-    def map(self, function: Callable[..., Any], *items: Sequence[Any]) -> list[Any]:
-        return list((self._pool.map if self.threads > 1 else map)(function, *items))
-
-
-@contextmanager
-def crew_of(threads: int) -> Iterator[Crew]:
-    with ThreadPoolExecutor(threads) as pool:
-        crew = Crew(threads, pool)
-        try:
-            yield crew
-        finally:
-            crew.cancelled.set()
 
 
 def _prepared(model: Model, method: str) -> Model:
@@ -265,10 +234,6 @@ def filter_options(method: str) -> tuple[str, ...]:
     if not isinstance(method, str) or method not in OPTIONS:
         raise unknown("simulator", method, OPTIONS)
     return ("particles", *OPTIONS[method])
-
-
-def checked_threads(threads: int | None) -> int:
-    return available_threads() if threads is None else whole_number("threads", threads, most=1024)
 
 
 def filtered_log_likelihood(

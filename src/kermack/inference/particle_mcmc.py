@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special
 
 from kermack.errors import KermackError, warn
-from kermack.inference.filtering import Crew, Filtered, ParticleFilter, checked_threads, collapse, crew_of
+from kermack.inference.crew import Crew, checked_threads, crew_of
+from kermack.inference.filtering import Filtered, ParticleFilter, collapse
 from kermack.inference.maximum import starting_points, summits_from
 from kermack.inference.posterior import Posterior
 from kermack.inference.sampling import Chains, sample
@@ -25,7 +26,7 @@ from kermack.model.operations import Array
 from kermack.simulation.progress import ProgressBar
 from kermack.simulation.request import whole_number
 
-SAMPLING = {"chains": 4, "draws": 1000, "warmup": 250}
+SAMPLING = {"chains": 4, "draws": 1200, "warmup": 250}
 #: The number of particles, when it is chosen, and while a start is sought.
 FEWEST, MOST, SEARCHING = 64, 5000, 256
 #: Chains stick when the standard deviation of the log-likelihood passes this.
