@@ -10,9 +10,9 @@ from jitcdde import jitcdde, t, y
 from timing import Row, best_of, require_agreement
 
 import kermack
+from kermack.simulation.methods import prepared
 from kermack.simulation.ode import solve_ode
 from kermack.simulation.request import Request
-from kermack.simulation.methods import prepared
 from kermack.simulation.system import System
 
 BETA, MU, GAMMA, K, LAG, EPSILON = 0.5, 0.2, 0.05, 6, 2, 0.1

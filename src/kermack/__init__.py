@@ -7,14 +7,13 @@ from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
 if TYPE_CHECKING:
-    from kermack.views.sweeps import plot_sensitivity as plot_sensitivity
-    from kermack.views.sweeps import plot_sweep as plot_sweep
-    from kermack.experiments.sensitivity import sensitivity as sensitivity
-    from kermack.experiments.sweeps import sweep as sweep
     from kermack.catalog import load as load
     from kermack.catalog import models as models
     from kermack.catalog.papers.reproduction import reproduce as reproduce
     from kermack.catalog.saving import save as save
+    from kermack.experiments.ensembles import simulate as simulate
+    from kermack.experiments.sensitivity import sensitivity as sensitivity
+    from kermack.experiments.sweeps import sweep as sweep
     from kermack.formats.data.reading import read_data as read_data
     from kermack.inference.fitting import fit as fit
     from kermack.inference.fitting import log_likelihood as log_likelihood
@@ -23,7 +22,6 @@ if TYPE_CHECKING:
     from kermack.language.reader import parse as parse
     from kermack.model.model import Model as Model
     from kermack.model.slips import check as check
-    from kermack.experiments.ensembles import simulate as simulate
     from kermack.theory.analysis import Analysis as Analysis
     from kermack.theory.analysis import analyze as analyze
     from kermack.theory.bifurcation import bifurcate as bifurcate
@@ -45,6 +43,8 @@ if TYPE_CHECKING:
     from kermack.views.report import report as report
     from kermack.views.scenarios import plot_scenarios as plot_scenarios
     from kermack.views.sensitivity import plot_elasticities as plot_elasticities
+    from kermack.views.sweeps import plot_sensitivity as plot_sensitivity
+    from kermack.views.sweeps import plot_sweep as plot_sweep
     from kermack.views.trajectories import plot as plot
     from kermack.views.trajectories import plot_effective as plot_effective
     from kermack.views.trajectories import plot_paths as plot_paths

@@ -23,7 +23,8 @@ _HELD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held w
 
 @contextlib.contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Collect this thread's doubts in a list instead of issuing them. Python's own filters serve all threads."""
+    """Collect this thread's doubts in a list instead of issuing them. Python's own filters serve all
+    threads."""
     messages: list[str] = []
     token = _HELD.set(messages)
     try:

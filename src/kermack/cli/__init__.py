@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import sweep, compare, convert, data, fit, models, moments, reproduce, running, theory
+from kermack.cli import compare, convert, data, fit, models, moments, reproduce, running, sweep, theory
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 

@@ -36,7 +36,9 @@ Step = Annotated[float | None, typer.Option("--dt", help="binomial, sde, langevi
 Threads = Annotated[int | None, typer.Option(help="By default, one for each core.")]
 Summary = Annotated[bool, typer.Option("--summary", help="Report statistics of the runs, and not the runs.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Do the work on this Dask cluster.")]
-Checkpoint = Annotated[Path | None, typer.Option(metavar="FOLDER", help="Keep finished batches here, and resume from them.")]
+Checkpoint = Annotated[
+    Path | None, typer.Option(metavar="FOLDER", help="Keep finished batches here, and resume from them.")
+]
 FORMATS = (".csv", ".tsv", ".nc", ".json", ".png", ".svg", ".pdf")
 
 

@@ -7,8 +7,32 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import kermack
-from kermack.cli.options import AsJson, ModelName, Settings, checked_outputs, load_model, output_option, print_json, write_all
-from kermack.cli.running import FORMATS, Checkpoint, Method, Runs, Scheduler, Seed, Step, Summary, Threads, Until, announce_seed, even_times, listed_names, print_result
+from kermack.cli.options import (
+    AsJson,
+    ModelName,
+    Settings,
+    checked_outputs,
+    load_model,
+    output_option,
+    print_json,
+    write_all,
+)
+from kermack.cli.running import (
+    FORMATS,
+    Checkpoint,
+    Method,
+    Runs,
+    Scheduler,
+    Seed,
+    Step,
+    Summary,
+    Threads,
+    Until,
+    announce_seed,
+    even_times,
+    listed_names,
+    print_result,
+)
 from kermack.errors import KermackError
 
 if TYPE_CHECKING:
@@ -29,7 +53,11 @@ def _values(model: "Model", texts: list[str], *, sampled: bool) -> dict[str, Any
         name, sign, values = (x.strip() for x in text.partition("="))
         ends = _RANGE.fullmatch(values)
         if not sign or name in found or (sampled and (not ends or ends[3])):
-            form = "low..high, or low..high:log" if sampled else "low..high:count, low..high:count:log or a list such as 1,2,5"
+            form = (
+                "low..high, or low..high:log"
+                if sampled
+                else "low..high:count, low..high:count:log or a list such as 1,2,5"
+            )
             raise KermackError(f"write each name once, as name={form}; not '{text}'")
         if ends is None:
             found[name] = read_value(model, f"[{values.strip('[]')}]", name)
@@ -37,7 +65,11 @@ def _values(model: "Model", texts: list[str], *, sampled: bool) -> dict[str, Any
         low, high = (read_value(model, x, name) for x in ends.groups()[:2])
         if ends[4] and min(low, high) <= 0:
             raise KermackError(f"a logarithmic range of {name} must be positive")
-        found[name] = (low, high, *["log"] * bool(ends[4])) if sampled else (np.geomspace if ends[4] else np.linspace)(low, high, min(int(ends[3] or 21), 10**8))
+        found[name] = (
+            (low, high, *["log"] * bool(ends[4]))
+            if sampled
+            else (np.geomspace if ends[4] else np.linspace)(low, high, min(int(ends[3] or 21), 10**8))
+        )
     return found
 
 
@@ -50,13 +82,25 @@ def sweep(
     model: ModelName,
     values: Annotated[
         list[str] | None,
-        typer.Argument(metavar="NAME=VALUES...", help="For a grid: beta=0.1..0.5:21, beta=0.01..1:21:log or beta=1,2,5. For a sample: beta=0.1..0.5."),
+        typer.Argument(
+            metavar="NAME=VALUES...",
+            help="For a grid: beta=0.1..0.5:21, beta=0.01..1:21:log or beta=1,2,5. "
+            "For a sample: beta=0.1..0.5.",
+        ),
     ] = None,
     samples: Annotated[int | None, typer.Option(help="Draw this many sets from the ranges.")] = None,
-    design: Annotated[str | None, typer.Option(help="With --samples: latin or sobol.  [default: latin]")] = None,
-    table: Annotated[Path | None, typer.Option(metavar="FILE", help="A table with one set in each row.")] = None,
+    design: Annotated[
+        str | None, typer.Option(help="With --samples: latin or sobol.  [default: latin]")
+    ] = None,
+    table: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table with one set in each row.")
+    ] = None,
     outputs: Annotated[
-        str | None, typer.Option(help="Names, thresholds, peak, peak_time, final_size, extinction_time. By default, R0, the growth rate and the whole run.")
+        str | None,
+        typer.Option(
+            help="Names, thresholds, peak, peak_time, final_size, extinction_time. "
+            "By default, R0, the growth rate and the whole run."
+        ),
     ] = None,
     settings: Settings = None,
     method: Method = "ode",
@@ -98,14 +142,31 @@ def sweep(
     if as_json:
         print_json(result)
     elif not paths:
-        print_result(result if any("time" in x.dims for x in result.data_vars.values()) else result.drop_dims("time", errors="ignore"))
+        print_result(
+            result
+            if any("time" in x.dims for x in result.data_vars.values())
+            else result.drop_dims("time", errors="ignore")
+        )
 
 
 def sensitivity(
     model: ModelName,
-    ranges: Annotated[list[str], typer.Argument(metavar="NAME=LOW..HIGH...", help="Two or more ranges; add :log for a logarithmic one.")],
-    outputs: Annotated[str | None, typer.Option(help="Thresholds, peak, peak_time, final_size, or names at the last time.  [default: R0,peak,final_size]")] = None,
-    measure: Annotated[str, typer.Option(help="sobol (shares of the variance) or prcc (partial rank correlation).")] = "sobol",
+    ranges: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="NAME=LOW..HIGH...", help="Two or more ranges; add :log for a logarithmic one."
+        ),
+    ],
+    outputs: Annotated[
+        str | None,
+        typer.Option(
+            help="Thresholds, peak, peak_time, final_size, or names at the last time.  "
+            "[default: R0,peak,final_size]"
+        ),
+    ] = None,
+    measure: Annotated[
+        str, typer.Option(help="sobol (shares of the variance) or prcc (partial rank correlation).")
+    ] = "sobol",
     samples: Annotated[int, typer.Option(help="A power of two, for sobol.")] = 1024,
     settings: Settings = None,
     method: Method = "ode",
@@ -123,9 +184,23 @@ def sensitivity(
     from kermack.views.terminal import table
 
     loaded, paths = load_model(model, settings), checked_outputs(output, *FORMATS)
-    options: dict[str, Any] = {"method": method, "runs": runs, "dt": dt, "threads": threads, "client": scheduler, "checkpoint": checkpoint}
+    options: dict[str, Any] = {
+        "method": method,
+        "runs": runs,
+        "dt": dt,
+        "threads": threads,
+        "client": scheduler,
+        "checkpoint": checkpoint,
+    }
     result = kermack.sensitivity(
-        loaded, _values(loaded, ranges, sampled=True), listed_names(outputs), measure=measure, samples=samples, times=_times(loaded, until, 101), seed=seed, **options
+        loaded,
+        _values(loaded, ranges, sampled=True),
+        listed_names(outputs),
+        measure=measure,
+        samples=samples,
+        times=_times(loaded, until, 101),
+        seed=seed,
+        **options,
     )
     announce_seed(result, seed)
     write_all(paths, result, lambda drawn: kermack.plot_sensitivity(drawn))
@@ -133,5 +208,11 @@ def sensitivity(
         print_json(result)
         return
     kinds = [str(x) for x in result.data_vars if not str(x).endswith(("_lower", "_upper"))]
-    rows = ([*key, *(f"{row[x]:.3f} ({row[f'{x}_lower']:.3f} to {row[f'{x}_upper']:.3f})" for x in kinds)] for key, row in result.to_dataframe().to_dict("index").items())
-    table(["Output", "Parameter", *(f"{x.replace('_', ' ')} (95%)" for x in kinds)], rows)  # type: ignore[arg-type]
+    rows = (
+        [
+            *(str(row[x]) for x in result.dims),
+            *(f"{row[x]:.3f} ({row[f'{x}_lower']:.3f} to {row[f'{x}_upper']:.3f})" for x in kinds),
+        ]
+        for row in result.to_dataframe().reset_index().to_dict("records")
+    )
+    table(["Output", "Parameter", *(f"{x.replace('_', ' ')} (95%)" for x in kinds)], rows)

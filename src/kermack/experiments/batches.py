@@ -1,4 +1,5 @@
-"""Batches of work, done here or on a Dask cluster. They come back in order, so results are the same anywhere."""
+"""Batches of work, done here or on a Dask cluster. They come back in order, so results are the same
+anywhere."""
 
 import contextlib
 import functools
@@ -22,12 +23,17 @@ _PATIENCE = 30
 
 
 def digest(*arrays: Any) -> str:
-    return hashlib.sha256(b"".join(np.ascontiguousarray(x, dtype=float).tobytes() for x in arrays)).hexdigest()
+    return hashlib.sha256(
+        b"".join(np.ascontiguousarray(x, dtype=float).tobytes() for x in arrays)
+    ).hexdigest()
 
 
 def identity(model: Model) -> dict[str, str]:
     """What a checkpoint remembers of a model."""
-    return {"model": hashlib.sha256(model.text.encode(errors="replace")).hexdigest(), "values": digest([model.values[x] for x in sorted(model.values)])}
+    return {
+        "model": hashlib.sha256(model.text.encode(errors="replace")).hexdigest(),
+        "values": digest([model.values[x] for x in sorted(model.values)]),
+    }
 
 
 @functools.lru_cache(maxsize=2)
@@ -39,7 +45,9 @@ def _worker(recipe: bytes) -> Worker:
 
 def _remote(version: str, recipe: bytes, number: int) -> Parts:
     if version != __version__:
-        raise KermackError(f"a worker has Kermack {__version__}, but this is {version}. Install the same on all.")
+        raise KermackError(
+            f"a worker has Kermack {__version__}, but this is {version}. Install the same on all."
+        )
     return _worker(recipe)(number, 1)
 
 
@@ -77,7 +85,9 @@ class _Cluster:
                 threads = sum(client.nthreads().values())
                 while self._waiting and len(self._futures) < 3 * threads + 1:
                     k = self._waiting.pop()
-                    self._futures[k] = client.submit(_remote, __version__, self._recipe, k, pure=False, priority=-k)
+                    self._futures[k] = client.submit(
+                        _remote, __version__, self._recipe, k, pure=False, priority=-k
+                    )
                 with contextlib.suppress(TimeoutError):
                     parts = self._futures[number].result(timeout=5)
                     del self._futures[number]
@@ -87,7 +97,9 @@ class _Cluster:
         except KermackError:
             raise
         except Exception as error:  # Dask has many of its own, and passes on whatever a worker raised
-            raise KermackError(f"the cluster could not do batch {number}: {type(error).__name__}: {error}") from error
+            raise KermackError(
+                f"the cluster could not do batch {number}: {type(error).__name__}: {error}"
+            ) from error
 
     def cancel(self) -> None:
         with contextlib.suppress(Exception):
@@ -108,14 +120,22 @@ def in_batches(
     missing = [k for k in range(count) if checkpoint is None or not checkpoint.has(k)]
     if len(missing) < count:
         logging.getLogger("kermack").info(f"Resuming: {count - len(missing)} of {count} batches are done.")
-    with connected(client) as remote, ProgressBar("Working", progress) as bar, contextlib.ExitStack() as stack:
+    with (
+        connected(client) as remote,
+        ProgressBar("Working", progress) as bar,
+        contextlib.ExitStack() as stack,
+    ):
         cluster, undone = None if remote is None else _Cluster(remote, make, missing), set(missing)
         if cluster is not None:
             stack.callback(cluster.cancel)
         for number in range(count):
             parts = checkpoint.read(number) if checkpoint is not None and number not in undone else None
             if parts is None:
-                parts = cluster.result(number) if cluster is not None and number in undone else worker(number, threads)
+                parts = (
+                    cluster.result(number)
+                    if cluster is not None and number in undone
+                    else worker(number, threads)
+                )
                 if checkpoint is not None:
                     checkpoint.write(number, parts)
             yield parts

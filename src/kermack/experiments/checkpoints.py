@@ -41,9 +41,12 @@ class Checkpoint:
         described = json.loads(json.dumps({"format": FORMAT, **description}, default=str))
         if not self.earlier:
             write_text(self._folder / "job.json", json.dumps(described, indent=1))
-        elif changed := [key for key in {**described, **self.earlier} if described.get(key) != self.earlier.get(key)]:
+        elif changed := [
+            key for key in {**described, **self.earlier} if described.get(key) != self.earlier.get(key)
+        ]:
             raise KermackError(
-                f"the checkpoint {self._folder} is of another job: it differs in its {listing(changed)}. Repeat that job, or use another folder."
+                f"the checkpoint {self._folder} is of another job: it differs in its {listing(changed)}. "
+                "Repeat that job, or use another folder."
             )
 
     def _path(self, number: int) -> Path:

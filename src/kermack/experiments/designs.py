@@ -50,14 +50,20 @@ class Design:
 
     @property
     def coordinates(self) -> dict[str, Any]:
-        axes = {"set": np.arange(len(self))} if self.axes is None else dict(zip(self.names, self.axes, strict=True))
+        axes = (
+            {"set": np.arange(len(self))}
+            if self.axes is None
+            else dict(zip(self.names, self.axes, strict=True))
+        )
         return {name: (name, values, {"kind": "swept"}) for name, values in axes.items()}
 
     def labelled(self, result: "xr.Dataset") -> "xr.Dataset":
         """For a list of sets, the values of each as coordinates."""
         if self.axes is not None:
             return result
-        return result.assign_coords({name: ("set", column) for name, column in zip(self.names, self.table.T, strict=True)})
+        return result.assign_coords(
+            {name: ("set", column) for name, column in zip(self.names, self.table.T, strict=True)}
+        )
 
 
 def swept_names(model: Model, names: Sequence[object]) -> dict[str, tuple[str, ...]]:
@@ -91,12 +97,24 @@ def quantile_function(name: object, spread: Any) -> Any:
     """From (low, high), (low, high, "log") or a SciPy distribution: the function from shares to values."""
     if hasattr(spread, "ppf") or hasattr(spread, "icdf"):
         return getattr(spread, "ppf", None) or spread.icdf
-    if not isinstance(spread, Sequence | np.ndarray) or len(spread) < 2 or list(spread[2:]) not in ([], ["log"]):
-        raise KermackError(f"the range of {name} is (low, high), (low, high, 'log') or a distribution, not {spread!r:.60}")
+    if (
+        not isinstance(spread, Sequence | np.ndarray)
+        or len(spread) < 2
+        or list(spread[2:]) not in ([], ["log"])
+    ):
+        raise KermackError(
+            f"the range of {name} is (low, high), (low, high, 'log') or a distribution, not {spread!r:.60}"
+        )
     low, high = (finite_number(f"each end of the range of {name}", x) for x in spread[:2])
     if not low < high or (len(spread) == 3 and low <= 0):
-        raise KermackError(f"the range of {name} must run from low to high, and be positive if it is logarithmic")
-    return (lambda shares: low * (high / low) ** shares) if len(spread) == 3 else (lambda shares: low + (high - low) * shares)
+        raise KermackError(
+            f"the range of {name} must run from low to high, and be positive if it is logarithmic"
+        )
+    return (
+        (lambda shares: low * (high / low) ** shares)
+        if len(spread) == 3
+        else (lambda shares: low + (high - low) * shares)
+    )
 
 
 def _sampled(ranges: Mapping[Any, Any], kind: str, samples: int, seed: int) -> Array:
@@ -104,8 +122,15 @@ def _sampled(ranges: Mapping[Any, Any], kind: str, samples: int, seed: int) -> A
 
     functions, random = [quantile_function(*item) for item in ranges.items()], np.random.default_rng(seed)
     if kind == "sobol" and samples & (samples - 1):
-        warn(f"a Sobol sample is balanced only if its size is a power of two, such as {1 << samples.bit_length()}")
-    shares = qmc.Sobol(len(ranges), seed=random).random_base2(math.ceil(math.log2(samples)))[:samples] if kind == "sobol" else qmc.LatinHypercube(len(ranges), seed=random).random(samples)
+        warn(
+            "a Sobol sample is balanced only if its size is a power of two, such as "
+            f"{1 << samples.bit_length()}"
+        )
+    shares = (
+        qmc.Sobol(len(ranges), seed=random).random_base2(math.ceil(math.log2(samples)))[:samples]
+        if kind == "sobol"
+        else qmc.LatinHypercube(len(ranges), seed=random).random(samples)
+    )
     return np.column_stack([function(column) for function, column in zip(functions, shares.T, strict=True)])
 
 
@@ -117,7 +142,10 @@ def _columns(path: str | os.PathLike[str]) -> dict[str, list[float]]:
     for title, *column in zip(*cells.rows, strict=True):
         numbers = [cells.number(text) for text in column]
         if None in numbers:
-            raise KermackError(f"{path}: row {numbers.index(None) + 1} of {title} is {column[numbers.index(None)]!r}, not a number")
+            raise KermackError(
+                f"{path}: row {numbers.index(None) + 1} of {title} is {column[numbers.index(None)]!r}, "
+                "not a number"
+            )
         if title in columns:
             raise KermackError(f"{path} has two columns called {title}")
         columns[title] = [x for x in numbers if x is not None]
@@ -130,7 +158,9 @@ def design_of(model: Model, values: Any, kind: str | None, samples: int | None, 
     elif hasattr(values, "columns"):
         values, kind = dict(values.items()), kind or "table"
     if not isinstance(values, Mapping):
-        raise KermackError(f"a sweep takes names with their values, a DataFrame or a table's path, not {values!r:.60}")
+        raise KermackError(
+            f"a sweep takes names with their values, a DataFrame or a table's path, not {values!r:.60}"
+        )
     kind, names = kind or ("grid" if samples is None else "latin"), swept_names(model, list(values))
     if kind not in ("grid", "table", "latin", "sobol"):
         raise unknown("design", kind, ["grid", "latin", "sobol", "table"])
@@ -144,17 +174,28 @@ def design_of(model: Model, values: Any, kind: str | None, samples: int | None, 
             raise KermackError("the columns of a table of sets must be equally long")
         return Design(names, np.column_stack(axes))
     if math.prod(map(len, axes)) > MOST_SETS:
-        raise KermackError(f"this grid has {math.prod(map(len, axes)):,} points, and the limit is {MOST_SETS:,}. Sample it, with design='sobol'.")
+        raise KermackError(
+            f"this grid has {math.prod(map(len, axes)):,} points, and the limit is {MOST_SETS:,}. Sample "
+            "it, with design='sobol'."
+        )
     return Design(names, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes)), axes)
 
 
 def report_sets(result: "xr.Dataset", design: Design, failures: Sequence[str], doubts: Sequence[str]) -> None:
     """Mark each set with the reason for its failure and its warning, and say how many there are."""
-    for name, messages, what in (("failure", failures, "lack a result, which is NaN"), ("warning", doubts, "gave a warning")):
+    for name, messages, what in (
+        ("failure", failures, "lack a result, which is NaN"),
+        ("warning", doubts, "gave a warning"),
+    ):
         marks = np.array(messages, dtype=object)
         if name in result.coords:
             marks = np.where(result[name].values.ravel() != "", result[name].values.ravel(), marks)
         result.coords[name] = tuple(design.coordinates), marks.reshape(design.shape)
         if rows := [k for k, message in enumerate(messages) if message]:
-            where = ", ".join(f"{x} = {value:g}" for x, value in zip(design.names, design.table[rows[0]], strict=True))
-            warn(f"{len(rows):,} of {len(design):,} sets {what}; '{name}' says why. The first, at {where}: {messages[rows[0]]}")
+            where = ", ".join(
+                f"{x} = {value:g}" for x, value in zip(design.names, design.table[rows[0]], strict=True)
+            )
+            warn(
+                f"{len(rows):,} of {len(design):,} sets {what}; '{name}' says why. The first, at {where}: "
+                f"{messages[rows[0]]}"
+            )

@@ -62,7 +62,15 @@ def simulate(
     """
     require_model(model)
     names = checked_names(outputs)
-    options |= {"method": method, "runs": runs, "seed": seed, "outputs": names, "flows": flows, "threads": threads, "width": width}
+    options |= {
+        "method": method,
+        "runs": runs,
+        "seed": seed,
+        "outputs": names,
+        "flows": flows,
+        "threads": threads,
+        "width": width,
+    }
     landmarks = set(LANDMARKS).intersection(names or ()) - model.structure.families.keys()
     if summary is False and client is None and checkpoint is None and not landmarks:
         return simulate_here(model, times, progress=progress, **options)

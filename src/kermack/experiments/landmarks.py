@@ -30,11 +30,20 @@ def traced(model: Model) -> Model:
     infected = analysis.infected or structure.infected
     if not infected:
         raise KermackError(f"a peak and a final size need the infected: {analysis.reasons['infected']}")
-    infectious = [x for name in infectious_families(analysis) for x in structure.elements(name) if x in infected] or infected
+    infectious = [
+        x for name in infectious_families(analysis) for x in structure.elements(name) if x in infected
+    ] or infected
     counted = {id(flow) for flow in infection_flows(analysis)}
-    flows = tuple(replace(x, label=x.label or "#infection", shown=x.name) if id(x) in counted else x for x in structure.flows)
-    labels = dict.fromkeys(new.label for old, new in zip(structure.flows, flows, strict=True) if id(old) in counted)
-    sums = (total(map(symbol, names)) for names in (infectious, infected, [f"total({label})" for label in labels]))
+    flows = tuple(
+        replace(x, label=x.label or "#infection", shown=x.name) if id(x) in counted else x
+        for x in structure.flows
+    )
+    labels = dict.fromkeys(
+        new.label for old, new in zip(structure.flows, flows, strict=True) if id(old) in counted
+    )
+    sums = (
+        total(map(symbol, names)) for names in (infectious, infected, [f"total({label})" for label in labels])
+    )
     span = structure.spans[infected[0]]
     return model.recast(
         replace(
@@ -47,7 +56,9 @@ def traced(model: Model) -> Model:
     )
 
 
-def landmarks(names: Sequence[str], times: Array, traces: Sequence[Array], exact: Array | None) -> list[Array]:
+def landmarks(
+    names: Sequence[str], times: Array, traces: Sequence[Array], exact: Array | None
+) -> list[Array]:
     """Each named landmark over runs, from the traces over (run, time), whose first time is the start.
 
     `exact` holds the peak, its time and the time of extinction, where the method saw every event.
@@ -57,5 +68,10 @@ def landmarks(names: Sequence[str], times: Array, traces: Sequence[Array], exact
         last = infected.shape[1] - (infected[:, ::-1] != 0).argmax(axis=1)
         gone = np.append(times, np.nan)[np.where(infected.any(axis=1), last, 0)]
         exact = np.array([infectious.max(axis=1), times[infectious.argmax(axis=1)], gone])
-    found = {"peak": exact[0], "peak_time": exact[1], "final_size": infected[:, 0] + infections[:, -1], "extinction_time": exact[2]}
+    found = {
+        "peak": exact[0],
+        "peak_time": exact[1],
+        "final_size": infected[:, 0] + infections[:, -1],
+        "extinction_time": exact[2],
+    }
     return [found[name] for name in names]

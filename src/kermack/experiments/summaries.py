@@ -10,7 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from kermack.model.operations import Array, Integers
-from kermack.native.tallies import COUNT, FIRST, LEAST, MEAN, MOST, SHIFT, SQUARES, pour_bins, tally_bins, tally_moments
+from kermack.native.tallies import (
+    COUNT,
+    FIRST,
+    LEAST,
+    MEAN,
+    MOST,
+    SHIFT,
+    SQUARES,
+    pour_bins,
+    tally_bins,
+    tally_moments,
+)
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
@@ -54,7 +65,12 @@ class Summary:
     def empty(cls, floors: Array, bins: int) -> "Summary":
         moments = np.zeros((5, len(floors)))
         moments[LEAST], moments[MOST] = np.inf, -np.inf
-        return cls(moments, np.zeros((2, len(floors)), dtype=np.int64), np.zeros((len(floors), bins), dtype=np.int64), floors)
+        return cls(
+            moments,
+            np.zeros((2, len(floors)), dtype=np.int64),
+            np.zeros((len(floors), bins), dtype=np.int64),
+            floors,
+        )
 
     def _cover(self, other: Array) -> None:
         """Take in the moments of more values, and widen the bins to hold them."""
@@ -68,7 +84,10 @@ class Summary:
         frame = _frame(own, self.floors, self.counts.shape[1])
         if (moved := np.flatnonzero((frame != self.frame).any(axis=0))).size:
             counts = np.zeros((len(moved), self.counts.shape[1]), dtype=np.int64)
-            pour_bins(self.counts[moved], *(np.ascontiguousarray(x) for x in (self.frame[:, moved], counts, frame[:, moved])))
+            pour_bins(
+                self.counts[moved],
+                *(np.ascontiguousarray(x) for x in (self.frame[:, moved], counts, frame[:, moved])),
+            )
             self.counts[moved], self.frame = counts, frame
 
     def add(self, values: Array) -> None:
@@ -81,19 +100,27 @@ class Summary:
     def merge(self, parts: Mapping[str, np.ndarray]) -> None:
         """Take in the `parts` of another summary of the same cells."""
         self._cover(parts["moments"])
-        pour_bins(*(np.array(parts[name], dtype=np.int64) for name in ("counts", "frame")), self.counts, self.frame)
+        counts, frame = (np.array(parts[name], dtype=np.int64) for name in ("counts", "frame"))
+        pour_bins(counts, frame, self.counts, self.frame)
 
     def parts(self) -> dict[str, np.ndarray]:
-        return {"moments": self.moments, "frame": self.frame, "counts": self.counts.astype(np.min_scalar_type(self.counts.max(initial=0)))}
+        return {
+            "moments": self.moments,
+            "frame": self.frame,
+            "counts": self.counts.astype(np.min_scalar_type(self.counts.max(initial=0))),
+        }
 
     def statistics(self, quantiles: Sequence[float], whole: np.ndarray) -> Array:
-        """Over (statistic, cell). In `whole` cells, a quantile is exact wherever a bin holds one whole number."""
+        """Over (statistic, cell). In `whole` cells, a quantile is exact wherever a bin holds one whole
+        number."""
         count, mean, squares, least, most = self.moments
         below, cells, rows = self.counts.cumsum(axis=1), np.arange(len(count)), []
         for share in quantiles:
             rank = np.maximum(np.ceil(share * count - 1e-9), 1)
             k = np.minimum((below < rank[:, None]).sum(axis=1), below.shape[1] - 1)
-            low, high = (_values((self.frame[FIRST] + k + side) << self.frame[SHIFT], self.floors) for side in (0, 1))
+            low, high = (
+                _values((self.frame[FIRST] + k + side) << self.frame[SHIFT], self.floors) for side in (0, 1)
+            )
             with np.errstate(all="ignore"):
                 within = 1 - (below[cells, k] - rank + 0.5) / self.counts[cells, k]
                 counted = np.floor(np.ceil(low) + within * (np.ceil(high) - np.ceil(low)))

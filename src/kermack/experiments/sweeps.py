@@ -58,20 +58,38 @@ def sweep(
         the coordinate `failure` says why. Other arguments are those of `simulate`.
     """
     require_model(model)
-    names, derived = _sorted_out(model, checked_names(outputs), thresholds, default=times is None and outputs is None)
+    names, derived = _sorted_out(
+        model, checked_names(outputs), thresholds, default=times is None and outputs is None
+    )
     simulated = (names != () or flows) and (times is not None or model.run is not None or bool(names))
     if not simulated and not derived:
         raise KermackError("there is nothing to report: give times, outputs or thresholds")
-    folders = [None, None] if checkpoint is None else [Path(checkpoint), Path(checkpoint, "thresholds" * simulated)]
+    folders = (
+        [None, None] if checkpoint is None else [Path(checkpoint), Path(checkpoint, "thresholds" * simulated)]
+    )
     earlier = {} if checkpoint is None else Checkpoint(checkpoint).earlier
     # A sample that is to be resumed must be the same sample, also where no run records a seed.
-    seed = checked_seed(earlier.get("seed", 0 if checkpoint is not None and samples is not None and method == "ode" else None) if seed is None else seed)
+    seed = checked_seed(
+        earlier.get("seed", 0 if checkpoint is not None and samples is not None and method == "ode" else None)
+        if seed is None
+        else seed
+    )
     sets = design_of(model, values, design, samples, seed)
     result = None
     if simulated:
         if sizing := sorted(model.structure.sizing.intersection(sets.elements)):
-            raise KermackError(f"{listing(sizing)} sets the size of the model, so only thresholds can be swept over it: give outputs=[]")
-        options |= {"method": method, "runs": runs, "seed": seed, "outputs": names, "flows": flows, "threads": threads}
+            raise KermackError(
+                f"{listing(sizing)} sets the size of the model, so only thresholds can be swept over it: "
+                "give outputs=[]"
+            )
+        options |= {
+            "method": method,
+            "runs": runs,
+            "seed": seed,
+            "outputs": names,
+            "flows": flows,
+            "threads": threads,
+        }
         result = run_experiment(model, times, sets, summary, client, folders[0], progress, options)
     elif given := [name for name, value in options.items() if value is not None]:
         raise KermackError(f"{listing(given)} would do nothing, as nothing is simulated")
@@ -82,7 +100,9 @@ def sweep(
     return result
 
 
-def _sorted_out(model: Model, outputs: tuple[str, ...] | None, thresholds: bool | Iterable[str] | None, *, default: bool) -> tuple[tuple[str, ...] | None, list[str]]:
+def _sorted_out(
+    model: Model, outputs: tuple[str, ...] | None, thresholds: bool | Iterable[str] | None, *, default: bool
+) -> tuple[tuple[str, ...] | None, list[str]]:
     """What to simulate, and what to derive."""
     if thresholds in (None, False) and not default and not outputs:
         return outputs, []
@@ -96,17 +116,29 @@ def _sorted_out(model: Model, outputs: tuple[str, ...] | None, thresholds: bool 
         named += checked_names(thresholds) or ()
     for name in (x for x in named if x not in THRESHOLDS):
         raise unknown("threshold", name, THRESHOLDS)
-    return outputs and tuple(x for x in outputs if x in declared or x not in THRESHOLDS), list(dict.fromkeys(named))
+    return outputs and tuple(x for x in outputs if x in declared or x not in THRESHOLDS), list(
+        dict.fromkeys(named)
+    )
 
 
-def _with_thresholds(result: "xr.Dataset | None", model: Model, sets: Design, names: list[str], client: Any, folder: Path | None, progress: bool | None) -> "xr.Dataset":
+def _with_thresholds(
+    result: "xr.Dataset | None",
+    model: Model,
+    sets: Design,
+    names: list[str],
+    client: Any,
+    folder: Path | None,
+    progress: bool | None,
+) -> "xr.Dataset":
     from kermack.experiments.thresholds import sweep_thresholds
     from kermack.theory.derivation import Derivation
     from kermack.theory.unavailable import attempt
 
     found, reasons = sweep_thresholds(model, sets, names, client, folder, progress)
     if attempt(lambda: Derivation(model).held_at_start):
-        warn(f"the model changes with time; its thresholds are for it as it stands at t = {model.start_time:g}")
+        warn(
+            f"the model changes with time; its thresholds are for it as it stands at t = {model.start_time:g}"
+        )
     if result is None:
         result = found.assign_attrs(provenance(model))
     else:

@@ -24,11 +24,11 @@ from kermack.model.stays import stays_of
 from kermack.model.value_sets import Varying
 from kermack.simulation.drivers.particles import GROUP
 from kermack.simulation.drivers.weighing import LAWS, resample, weigh
+from kermack.simulation.methods import prepared
 from kermack.simulation.particles import COUNTING, OPTIONS, Mover
 from kermack.simulation.progress import ProgressBar
 from kermack.simulation.request import Request, check_memory, checked_seed, whole_number
 from kermack.simulation.sde import warn_of_long_step
-from kermack.simulation.simulate import prepared
 from kermack.simulation.steps import checked_step
 from kermack.simulation.system import System
 

@@ -22,8 +22,8 @@ from kermack.inference.surface import Surface, exact_terms
 from kermack.model.model import Model, require_model
 from kermack.model.operations import Array
 from kermack.model.settings import finite_number
-from kermack.simulation.request import checked_seed, whole_number
 from kermack.simulation.methods import METHODS
+from kermack.simulation.request import checked_seed, whole_number
 
 _ODE_OPTIONS = ("rtol", "atol", "max_step", "max_steps")
 

@@ -13,8 +13,8 @@ from kermack.model.expression import Expr, names_in, symbol
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.value_sets import ValueSets, Varying
-from kermack.simulation.sets import SetRunner
 from kermack.simulation.methods import prepared
+from kermack.simulation.sets import SetRunner
 
 
 def observing(model: Model) -> Model:

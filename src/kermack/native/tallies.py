@@ -7,7 +7,8 @@ import numpy as np
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, hot
 
-#: Rows of the moments: how many values are not NaN, their mean, their sum of squares about it, and their ends.
+#: Rows of the moments: how many values are not NaN, their mean, their sum of squares about it, and their
+#: ends.
 COUNT, MEAN, SQUARES, LEAST, MOST = range(5)
 #: Rows of a histogram's frame: bin k holds the keys for which key >> SHIFT is FIRST + k.
 FIRST, SHIFT = range(2)
@@ -29,7 +30,10 @@ def tally_moments(values: Array, moments: Array) -> None:
             if not math.isnan(value):
                 moments[COUNT, cell] += 1
                 moments[MEAN, cell] += value
-                moments[LEAST, cell], moments[MOST, cell] = min(moments[LEAST, cell], value), max(moments[MOST, cell], value)
+                moments[LEAST, cell], moments[MOST, cell] = (
+                    min(moments[LEAST, cell], value),
+                    max(moments[MOST, cell], value),
+                )
     for cell in range(values.shape[1]):
         moments[MEAN, cell] /= max(moments[COUNT, cell], 1.0)
     for run in range(values.shape[0]):
@@ -40,12 +44,16 @@ def tally_moments(values: Array, moments: Array) -> None:
 
 @driver
 def tally_bins(values: Array, floors: Array, frame: Integers, counts: Integers) -> None:
-    """Add values over (run, cell) to `counts` over (cell, bin), a few cells at a time to stay in the cache."""
+    """Add values over (run, cell) to `counts` over (cell, bin), a few cells at a time to stay in the
+    cache."""
     for first in range(0, values.shape[1], 16):
         for run in range(values.shape[0]):
             for cell in range(first, min(first + 16, values.shape[1])):
                 if not math.isnan(values[run, cell]):
-                    counts[cell, (_key(values[run, cell], floors[cell]) >> frame[SHIFT, cell]) - frame[FIRST, cell]] += 1
+                    counts[
+                        cell,
+                        (_key(values[run, cell], floors[cell]) >> frame[SHIFT, cell]) - frame[FIRST, cell],
+                    ] += 1
 
 
 @driver
@@ -55,4 +63,6 @@ def pour_bins(source: Integers, source_frame: Integers, target: Integers, frame:
         wider = frame[SHIFT, cell] - source_frame[SHIFT, cell]
         for k in range(source.shape[1]):
             if source[cell, k]:
-                target[cell, ((source_frame[FIRST, cell] + k) >> wider) - frame[FIRST, cell]] += source[cell, k]
+                target[cell, ((source_frame[FIRST, cell] + k) >> wider) - frame[FIRST, cell]] += source[
+                    cell, k
+                ]

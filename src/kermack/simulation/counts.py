@@ -53,6 +53,12 @@ def whole_counts(request: Request) -> Array:
     return start
 
 
+def make_whole(request: Request, batch: Batch) -> None:
+    """Sets of values come with whole counts already."""
+    if request.sets is None:
+        batch.starts[0] = whole_counts(request)
+
+
 def counted_solution(request: Request, batch: Batch, stop: str | None, **attributes: float) -> Solution:
     """The result, after a warning if a flow was held back."""
     affected = np.flatnonzero(batch.culprits >= 0)
@@ -128,7 +134,7 @@ class CountingJob:
             else self.compiled.constants
         )
         self.batch = request.batch(known)
-        self.batch.starts[0] = whole_counts(request)
+        make_whole(request, self.batch)
         self.budget = 1 + 4_000_000 // (self.compiled.cost + len(system.rates) + 30)
 
     def run(self, make_lanes: Callable[[], Lanes]) -> int:

@@ -3,36 +3,36 @@
 import functools
 import importlib
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from kermack.errors import KermackError, listing, unknown
-from kermack.model.contacts import warn_of_transposed
 from kermack.model.delays import with_lagged_symbols
 from kermack.model.events import with_changing_parameters
-from kermack.model.model import Model, require_model
+from kermack.model.model import Model
 from kermack.model.stays import with_stages, with_windows
-from kermack.simulation.abilities import random_advice, require_ability
-from kermack.simulation.dataset import labelled, provenance, time_coordinate
-from kermack.simulation.outputs import Outputs, checked_names
+from kermack.simulation.abilities import require_ability
 from kermack.simulation.request import (
-    Request,
     Solution,
-    check_memory,
-    checked_seed,
-    checked_times,
-    whole_number,
 )
-from kermack.simulation.system import System
 
 if TYPE_CHECKING:
-    import xarray as xr
+    pass
 
 
-_COMMON = ("method", "runs", "seed", "outputs", "flows", "threads", "width", "progress", "summary", "client", "checkpoint")
+_COMMON = (
+    "method",
+    "runs",
+    "seed",
+    "outputs",
+    "flows",
+    "threads",
+    "width",
+    "progress",
+    "summary",
+    "client",
+    "checkpoint",
+)
 #: The module and the function of each method, which are imported when it is first used.
 METHODS = {
     "ode": ("ode", "solve_ode"),
@@ -66,8 +66,6 @@ def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
     for name in given.keys() - set(solver_of(method)[1]):
         takers = [f"'{other}'" for other in METHODS if name in solver_of(other)[1]]
         if not takers:
-            raise unknown(
-                "option", name, [*solver_of(method)[1], *_COMMON]
-            )
+            raise unknown("option", name, [*solver_of(method)[1], *_COMMON])
         raise KermackError(f"{name} is an option of method {listing(takers)}, not of '{method}'")
     return given

@@ -35,13 +35,21 @@ class Runs(NamedTuple):
 
 
 def share_lanes(varying: Varying, system: System, method: str) -> bool:
-    """Whether runs with different values can go side by side. Lanes share their stops, and have no past and no events."""
+    """Whether runs with different values can go side by side. Lanes share their stops, and have no past
+    and no events."""
     structure = system.structure
-    if structure.lagged or structure.events or stays_of(structure, fixed=True) or (method == "ode" and structure.switches):
+    if (
+        structure.lagged
+        or structure.events
+        or stays_of(structure, fixed=True)
+        or (method == "ode" and structure.switches)
+    ):
         return False
     if method == "ssa" and (system.uses_time or structure.variables):
         return False
-    return not varying.affects([structure.start_time, *(x for x, _ in time_switches(system.equations, system.states))])
+    return not varying.affects(
+        [structure.start_time, *(x for x, _ in time_switches(system.equations, system.states))]
+    )
 
 
 class Plan:
@@ -68,11 +76,15 @@ class Plan:
         self.options, self.runs = checked_options(method, options), whole_number("runs", runs)
         if self.runs > 1 and not self.random:
             advice = random_advice(with_lagged_symbols(with_stages(model)))
-            raise KermackError(f"method '{method}' gives the same path every time. For {runs} runs, {advice}.")
+            raise KermackError(
+                f"method '{method}' gives the same path every time. For {runs} runs, {advice}."
+            )
         if width not in (None, 1, 2, 4, 8, 16, 32, 64):
             raise KermackError(f"width must be a power of two up to 64, not {width!r}")
         names, structure = checked_names(outputs), solved.structure
-        self.outputs = structure.derived(("outputs", names, bool(flows)), lambda: Outputs(structure, names, flows))
+        self.outputs = structure.derived(
+            ("outputs", names, bool(flows)), lambda: Outputs(structure, names, flows)
+        )
         system = System.of(solved, self.outputs.counted, continuous=method == "ode")
         self._recorded = [name for name in system.recordable if name in self.outputs.needs]
         self.request = Request(
@@ -88,20 +100,48 @@ class Plan:
         self.size = len(self.request.times) * max(self.outputs.size, len(self._recorded)) + 4
 
     def check_memory(self, runs: float) -> None:
-        remedy = "Ask for fewer runs, times or outputs; or for summary=True (--summary), which keeps only statistics of the runs."
+        remedy = (
+            "Ask for fewer runs, times or outputs; or for summary=True (--summary), "
+            "which keeps only statistics of the runs."
+        )
         check_memory(runs * self.size, remedy)
 
-    def run(self, first: int, count: int, sets: ValueSets | None = None, deferred: list[int] | None = None, progress: bool | None = False) -> Runs:
-        """The runs from number `first`. With `sets`, each is made for every set: run k of set j is row k * sets + j."""
-        request = replace(self.request, first_run=first, runs=count * (len(sets) if sets else 1), sets=sets, deferred=deferred, progress=progress)
+    def run(
+        self,
+        first: int,
+        count: int,
+        sets: ValueSets | None = None,
+        deferred: list[int] | None = None,
+        progress: bool | None = False,
+    ) -> Runs:
+        """The runs from number `first`. With `sets`, each is made for every set: run k of set j is row k *
+        sets + j."""
+        request = replace(
+            self.request,
+            first_run=first,
+            runs=count * (len(sets) if sets else 1),
+            sets=sets,
+            deferred=deferred,
+            progress=progress,
+        )
         solution = solver_of(self.method)[0](request, **self.options)
         values: Mapping[str, Array | float] = request.model.values
         if sets is not None:
-            values = {**values, **{x: np.tile(sets.values[x], count) for x in sets.varying.moving & self.outputs.needs}}
-        return Runs(self.outputs.compute(values, request.times, self._recorded, solution.values), solution.attributes, solution.stop_times, solution.landmarks)
+            values = {
+                **values,
+                **{x: np.tile(sets.values[x], count) for x in sets.varying.moving & self.outputs.needs},
+            }
+        return Runs(
+            self.outputs.compute(values, request.times, self._recorded, solution.values),
+            solution.attributes,
+            solution.stop_times,
+            solution.landmarks,
+        )
 
     def attributes(self) -> dict[str, Any]:
-        return {**provenance(self.model), "method": self.method} | ({"seed": self.request.seed} if self.random else {})
+        return {**provenance(self.model), "method": self.method} | (
+            {"seed": self.request.seed} if self.random else {}
+        )
 
     def dataset(self, done: Runs) -> "xr.Dataset":
         coordinates: dict[str, Any] = {"time": time_coordinate(self.model, self.request.times)}
@@ -110,6 +150,11 @@ class Plan:
         if done.stop_times is not None:
             coordinates["stop_time"] = ("run", done.stop_times)
         dimensions = ("run", "time") if self.random else ("time",)
-        result = labelled(self.outputs.variables, [x if self.random else x[:, 0] for x in done.arrays], dimensions, coordinates)
+        result = labelled(
+            self.outputs.variables,
+            [x if self.random else x[:, 0] for x in done.arrays],
+            dimensions,
+            coordinates,
+        )
         result.attrs = self.attributes() | done.attributes
         return result

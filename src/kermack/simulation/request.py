@@ -155,7 +155,11 @@ def check_memory(numbers_held: float, remedy: str) -> None:
     with contextlib.suppress(AttributeError, ValueError, OSError):  # sysconf is not on every system
         available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with contextlib.suppress(ValueError, OSError):  # a container may be allowed less than the machine has
-        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text())) if numbers_held > 1e7 else available
+        available = (
+            min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+            if numbers_held > 1e7
+            else available
+        )
     if 8 * numbers_held > 0.8 * available:
         sizes = f"{8 * numbers_held / 1e9:,.0f} GB, and this machine has {available / 1e9:,.0f} GB"
         raise KermackError(f"the result would take {sizes}. {remedy}")

@@ -1,22 +1,20 @@
 """Runs of one model under many sets of values: in the vector lanes where they can be, else one by one."""
 
 import time
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.errors import held_warnings, KermackError, KermackWarning
+from kermack.errors import KermackError, held_warnings
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.native.compiler import host
-from kermack.simulation.jumps import time_switches
-from kermack.simulation.request import Request
 from kermack.simulation.methods import prepared, solver_of
 from kermack.simulation.plan import share_lanes
+from kermack.simulation.request import Request
 from kermack.simulation.system import System
 
 
@@ -43,7 +41,7 @@ class SetRunner:
         self._varying, self._counted, self._options = varying, counted, options
         self._solve = solver_of("ode")[0]
         model = prepared(varying.model, "ode")
-        system, structure = System.of(model, counted, continuous=True), model.structure
+        system = System.of(model, counted, continuous=True)
         #: The states that are recorded, in order.
         self.recorded = [name for name in system.recordable if name in needs]
         places = np.flatnonzero([name in needs for name in system.recordable])

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def simulate(model: Model, times: ArrayLike | None = None, *, progress: bool | None = None, **options: Any) -> "xr.Dataset":
+def simulate(
+    model: Model, times: ArrayLike | None = None, *, progress: bool | None = None, **options: Any
+) -> "xr.Dataset":
     """As `kermack.simulate`, without summaries, clusters or checkpoints."""
     plan = Plan(model, times, **options)
     plan.check_memory(plan.runs)

@@ -12,8 +12,8 @@ from kermack.simulation.counts import (
     MAX_EVENTS,
     count_failure,
     counted_solution,
+    make_whole,
     stop_condition,
-    whole_counts,
 )
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.gillespie import drive_gillespie
@@ -47,7 +47,7 @@ def solve_ssa(
 
     compiled, size = structure.derived(("gillespie", system.states, doubtful, condition, width), build)
     batch = request.batch(compiled.constants)
-    batch.starts[0] = whole_counts(request)
+    make_whole(request, batch)
     budget = 1 + 20_000_000 // (BLOCK * width * (size + len(system.states) + 20))
     events = run_all(
         lambda: _GillespieLanes(request, batch, compiled, width, max_events, budget),

@@ -51,10 +51,20 @@ class ThresholdBatch:
         """For each set, whether the state that is taken is at rest, or on its ray."""
         dynamics = self._centre.dynamics
         states, expansions = self._expansions(sets, self._from_start)
-        drift, gross = expansions[..., 0] @ dynamics.all_changes.T, abs(expansions[..., 0]) @ abs(dynamics.all_changes.T)
-        growth = drift[:, dynamics.core].sum(axis=1) / states[:, dynamics.core].sum(axis=1) * (self._centre.free.growth != 0)
+        drift, gross = (
+            expansions[..., 0] @ dynamics.all_changes.T,
+            abs(expansions[..., 0]) @ abs(dynamics.all_changes.T),
+        )
+        growth = (
+            drift[:, dynamics.core].sum(axis=1)
+            / states[:, dynamics.core].sum(axis=1)
+            * (self._centre.free.growth != 0)
+        )
         resting = abs(drift - growth[:, None] * states) <= 1e-10 * gross + 1e-60 * dynamics.scales
-        return np.asarray(resting[:, dynamics.core].all(axis=1) & (self._from_start or not sets.varying.affects(self._starts)))
+        return np.asarray(
+            resting[:, dynamics.core].all(axis=1)
+            & (self._from_start or not sets.varying.affects(self._starts))
+        )
 
     def __call__(self, sets: ValueSets, name: str) -> Array:
         """NaN where the threshold is infinite or undefined."""

@@ -1,19 +1,18 @@
 """The periodic course that the uninfected settle into under seasons or recurring events."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from kermack.errors import held_warnings, warnings_refused, KermackError, KermackWarning
+from kermack.errors import KermackError, warnings_refused
 from kermack.model.evaluation import evaluate, evaluate_arrays
 from kermack.model.expression import TIME, substitute, symbol
 from kermack.model.operations import Array
 from kermack.model.structure import Event, Structure
+from kermack.simulation.methods import prepared
 from kermack.simulation.ode import solve_ode
 from kermack.simulation.request import Request
-from kermack.simulation.methods import prepared
 from kermack.simulation.system import System
 from kermack.theory.disease_free import DiseaseFree
 from kermack.theory.dynamics import Dynamics

@@ -1,12 +1,11 @@
 """How high and when the infectious peak, and how long a run must be to show it."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.errors import held_warnings, warnings_refused, KermackWarning
+from kermack.errors import held_warnings
 from kermack.model.operations import Array
 from kermack.model.stays import visible
 from kermack.simulation.simulate import simulate

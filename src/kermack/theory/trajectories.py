@@ -1,16 +1,15 @@
 """Deterministic runs in the service of theory, with rates held as they are at the start."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kermack.errors import held_warnings, warnings_refused, KermackError, KermackWarning
+from kermack.errors import KermackError, warnings_refused
 from kermack.model.operations import Array
 from kermack.model.stays import summed
+from kermack.simulation.methods import prepared
 from kermack.simulation.ode import solve_ode
 from kermack.simulation.request import Request
-from kermack.simulation.methods import prepared
 from kermack.simulation.system import System
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask

@@ -5,13 +5,12 @@ import importlib.metadata
 import json
 import platform
 import shlex
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from kermack.errors import held_warnings, KermackError, KermackWarning, warn
+from kermack.errors import KermackError, held_warnings, warn
 from kermack.model.model import Model, require_model
 from kermack.model.slips import check
 from kermack.simulation.request import DEFAULT_POINTS

@@ -104,9 +104,20 @@ def _plot_summary(run: "xr.Dataset", names: Sequence[str], log: bool, ax: Axes |
     for k, name in enumerate(names):
         values = dict(zip(run["statistic"].values.tolist(), _totals(run, name), strict=True))
         if len(ends) > 1 and run[name].ndim == 2:
-            ax.fill_between(run["time"], values[ends[0]], values[ends[-1]], color=line_style(k)["color"], alpha=0.18, linewidth=0)
+            ax.fill_between(
+                run["time"],
+                values[ends[0]],
+                values[ends[-1]],
+                color=line_style(k)["color"],
+                alpha=0.18,
+                linewidth=0,
+            )
         handles += ax.plot(run["time"], values["mean"], linewidth=1.8, **line_style(k))
-    ax.set(xlabel=time_label(run["time"].attrs.get("time_unit", "")), ylabel="Number", yscale="log" if log else "linear")
+    ax.set(
+        xlabel=time_label(run["time"].attrs.get("time_unit", "")),
+        ylabel="Number",
+        yscale="log" if log else "linear",
+    )
     ax.margins(x=0)
     readable_ticks(ax)
     band = f";\nbands from {ends[0]} to {ends[-1]}" if len(ends) > 1 else ""

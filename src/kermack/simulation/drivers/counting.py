@@ -37,7 +37,7 @@ class Counting(NamedTuple):
 @helper
 def begin_counting(c: Counting) -> int:
     load_run(c.batch, c.ledger[RUN, 0], c.work, 0, 0, c.at.constants)
-    seed_stream(c.stream, c.key, c.ledger[RUN, 0])
+    seed_stream(c.stream, c.key, c.ledger[RUN, 0] // c.batch.sets)
     reset_events(c.agenda, 0)
     c.clock[0] = c.batch.start_time
     return arrive(c, c.batch.start_time)

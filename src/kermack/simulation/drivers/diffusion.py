@@ -142,7 +142,7 @@ def _begin(d: Diffusing, queue: Integers) -> int:
         queue[NEXT] = run + 1
         load_run(d.batch, run, d.work, lane, d.at.state, d.at.constants)
         for i in range(4):
-            d.words[d.at.stream + i, lane] = stream_word(d.key, run, i)
+            d.words[d.at.stream + i, lane] = stream_word(d.key, run // d.batch.sets, i)
         d.work[d.at.lowest, lane] = 0.0
         reset_events(d.agenda, lane)
     d.ledger[CURSOR, 0] = d.ledger[STOP, 0] = d.ledger[PRIMING, 0] = d.ledger[FORCED, 0] = 0

@@ -84,7 +84,7 @@ def drive_gillespie(
                 queue[NEXT] += 1
                 load_run(batch, run, work, lane, at.state, at.constants)
                 for i in range(4):
-                    words[at.stream + i, lane] = stream_word(key, run, i)
+                    words[at.stream + i, lane] = stream_word(key, run // batch.sets, i)
                 work[at.time, lane], work[at.horizon, lane] = batch.start_time, batch.times[0]
                 work[at.active, lane] = work[at.watching, lane] = 1.0
                 ledger[RUN, lane], ledger[CURSOR, lane], ledger[WORK, lane] = run, 0, 0

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.integrate import LSODA
 
-from kermack.errors import held_warnings, warnings_refused, KermackError
+from kermack.errors import KermackError
 from kermack.model.expression import names_in, total
 from kermack.model.operations import Array
 from kermack.native.tape import Tape
