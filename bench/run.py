@@ -13,6 +13,7 @@ import deterministic
 import filtering
 import large
 import stochastic
+import summaries
 
 from kermack.native.compiler import host
 
@@ -23,6 +24,7 @@ WORKLOADS = (
     delayed.dde,
     delayed.sde,
     deterministic.compiling,
+    summaries.summary,
     large.large,
     derivation.analysis,
     filtering.school_fit,

@@ -10,7 +10,7 @@ import typer
 import kermack
 from kermack.cli.data import with_reading_options
 from kermack.cli.options import AsJson, ModelName, Settings, checked_outputs, load_model, print_json, write
-from kermack.cli.running import Seed, Step, Threads
+from kermack.cli.running import Checkpoint, Scheduler, Seed, Step, Threads
 from kermack.errors import KermackError
 
 _FORMATS = (".html", ".epi", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
@@ -59,6 +59,8 @@ def fit(
     ] = None,
     seed: Seed = None,
     threads: Threads = None,
+    scheduler: Scheduler = None,
+    checkpoint: Checkpoint = None,
     output: Annotated[
         list[Path] | None,
         typer.Option(
@@ -114,6 +116,8 @@ def fit(
         seed=seed,
         interval=_interval(interval),
         threads=threads,
+        client=scheduler,
+        checkpoint=checkpoint,
         **sizes,
         **reading,
     )

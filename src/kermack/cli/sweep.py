@@ -142,11 +142,7 @@ def sweep(
     if as_json:
         print_json(result)
     elif not paths:
-        print_result(
-            result
-            if any("time" in x.dims for x in result.data_vars.values())
-            else result.drop_dims("time", errors="ignore")
-        )
+        print_result(result)
 
 
 def sensitivity(

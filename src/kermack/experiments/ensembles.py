@@ -6,15 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from kermack.experiments.layout import LANDMARKS
 from kermack.model.model import Model, require_model
 from kermack.simulation.outputs import checked_names
 from kermack.simulation.simulate import simulate as simulate_here
 
 if TYPE_CHECKING:
     import xarray as xr
-
-#: What can be reported once for each run.
-LANDMARKS = ("peak", "peak_time", "final_size", "extinction_time")
 
 
 def simulate(

@@ -16,12 +16,6 @@ from kermack.theory.peaks import infectious_families
 
 #: The hidden outputs that landmarks are read from.
 TRACES = ("#infectious", "#infected", "#infections")
-DESCRIPTIONS = {
-    "peak": "most infectious at once",
-    "peak_time": "time of the peak",
-    "final_size": "infections, with those at the start",
-    "extinction_time": "time from which nobody is infected",
-}
 
 
 def traced(model: Model) -> Model:

@@ -146,11 +146,7 @@ def sensitivity(
         **options,
     )
     outcomes = np.array([_outcome(result[name]) for name in names])
-    if flat := [
-        name
-        for name, x in zip(names, outcomes, strict=True)
-        if not np.ptp(x[np.isfinite(x)] if np.isfinite(x).any() else 0)
-    ]:
+    if flat := [name for name, x in zip(names, outcomes, strict=True) if _is_flat(x[np.isfinite(x)])]:
         raise KermackError(
             f"{listing(flat)} takes no two different values over these ranges, so it has no sensitivity"
         )
@@ -166,6 +162,11 @@ def sensitivity(
     coordinates = {"output": names, "parameter": list(ranges)}
     attributes = {**provenance(model), "measure": measure, "samples": samples, "seed": seed}
     return xr.Dataset({name: (tuple(coordinates), x) for name, x in found.items()}, coordinates, attributes)
+
+
+def _is_flat(values: Array) -> bool:
+    """Indices of an outcome that varies by rounding alone would describe the rounding."""
+    return not values.size or bool(np.ptp(values) <= 1e-9 * abs(values).max())
 
 
 def _outcome(values: "xr.DataArray") -> Array:

@@ -23,8 +23,6 @@ from kermack.native.tallies import (
     tally_moments,
 )
 
-QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
-
 
 def bins_for(cells: int) -> int:
     """As many as keep the histograms within about 30 MB, from 256 to 4096."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from kermack.errors import KermackError, listing, unknown, warn
 from kermack.experiments.checkpoints import Checkpoint
 from kermack.experiments.designs import Design, design_of, report_sets
-from kermack.experiments.ensembles import LANDMARKS
+from kermack.experiments.layout import LANDMARKS
 from kermack.experiments.runs import run_experiment
 from kermack.model.model import Model, require_model
 from kermack.simulation.dataset import provenance
@@ -58,9 +58,8 @@ def sweep(
         the coordinate `failure` says why. Other arguments are those of `simulate`.
     """
     require_model(model)
-    names, derived = _sorted_out(
-        model, checked_names(outputs), thresholds, default=times is None and outputs is None
-    )
+    asked = checked_names(outputs)
+    names, derived = _sorted_out(model, asked, thresholds, default=times is None and outputs is None)
     simulated = (names != () or flows) and (times is not None or model.run is not None or bool(names))
     if not simulated and not derived:
         raise KermackError("there is nothing to report: give times, outputs or thresholds")
@@ -96,6 +95,9 @@ def sweep(
     if derived:
         result = _with_thresholds(result, model, sets, derived, client, folders[1], progress)
     assert result is not None
+    first = [name for name in asked or () if name in result.data_vars]
+    if derived and first:
+        result = result[[*first, *(name for name in result.data_vars if name not in first)]]
     result.attrs |= {"seed": seed} if samples is not None else {}
     return result
 

@@ -1,23 +1,24 @@
 """`fit` and `log_likelihood`."""
 
 import inspect
+import os
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from kermack.errors import KermackError, unknown, warn
+from kermack.experiments.checkpoints import Checkpoint
 from kermack.inference.maximum import (
     MaximumLikelihood,
     misfit,
     require_possible,
-    starting_points,
-    summits_from,
 )
 from kermack.inference.posterior import Posterior
 from kermack.inference.results import Fit
 from kermack.inference.sampling import sample
 from kermack.inference.series import Interval, Observed, observed
+from kermack.inference.starts import search
 from kermack.inference.surface import Surface, exact_terms
 from kermack.model.model import Model, require_model
 from kermack.model.operations import Array
@@ -76,6 +77,8 @@ def fit(
     interval: Interval = None,
     threads: int | None = None,
     progress: bool | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Fit:
     """Estimate the values that the model's `estimate` statements name, from the series that it observes.
@@ -90,6 +93,8 @@ def fit(
         seed: Without one, "mle" always takes the same starts, and other methods draw and record a seed.
         interval: What each count of `new(...)` covers: a length of time, or "previous" for the time since the
             row before. By default, the even spacing of the rows.
+        client: A Dask client, or its scheduler's address, to share the starts with, 12 at a time.
+        checkpoint: A folder for finished starts. The same call resumes from it.
         **options: `chains`, `draws` and `warmup` (mcmc, pmcmc); `simulator` and `particles` (pmcmc);
             those of `ode` or of the simulator; and those of `read_data`.
     """
@@ -104,6 +109,12 @@ def fit(
         method, options["simulator"] = "pmcmc", method
     if not 0.5 <= finite_number("level", level) <= 0.9999:
         raise KermackError(f"level must be from 0.5 to 0.9999, not {level!r}")
+    if method == "pmcmc" and (client is not None or checkpoint is not None):
+        raise KermackError(
+            "a client and a checkpoint serve the starts of 'mle' and 'mcmc', not particle filters"
+        )
+    if seed is None and checkpoint is not None:
+        seed = Checkpoint(checkpoint).earlier.get("seed")
     seed = 0 if seed is None and method == "mle" else checked_seed(seed)
     settings = {
         "method": method,
@@ -143,7 +154,9 @@ def fit(
         )
         return _finished(found, {**settings, "simulator": simulator, **found.options})
     surface = Surface(model, matched.series, options, threads)
-    summits = summits_from(surface, starting_points(surface, starts, seed))
+    summits = search(
+        surface, options, starts=starts, seed=seed, client=client, folder=checkpoint, progress=progress
+    )
     if method == "mle":
         result: Fit = MaximumLikelihood(surface, matched, summits, level, options)
     else:

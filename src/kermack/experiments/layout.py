@@ -1,0 +1,57 @@
+"""What a run reports, as one row of cells: each output's elements at every time, and then single numbers."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.model.model import Model
+from kermack.model.operations import Array
+from kermack.simulation.dataset import labelled, time_coordinate
+from kermack.simulation.outputs import Output
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: What can be reported once for each run.
+LANDMARKS = {
+    "peak": "most infectious at once",
+    "peak_time": "time of the peak",
+    "final_size": "infections, with those at the start",
+    "extinction_time": "time from which nobody is infected",
+}
+_DESCRIPTIONS = LANDMARKS | {
+    "stop_time": "time at which the stop condition was met",
+    "extinct": "share of runs in which nobody is infected at the end",
+}
+
+
+class Layout:
+    def __init__(self, outputs: Sequence[Output], times: Array, scalars: Sequence[str]) -> None:
+        self.outputs, self.times, self.scalars = outputs, times, scalars
+        self.cells = len(times) * sum(len(x.formulas) for x in outputs) + len(scalars)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """Which cells count individuals."""
+        kinds = [x.kind in ("compartment", "count", "environment") for x in self.outputs for _ in x.formulas]
+        singles = [x in ("peak", "final_size", "extinct") for x in self.scalars]
+        return np.append(np.repeat(kinds, len(self.times)), singles).astype(bool)
+
+    def rows(self, arrays: Sequence[Array], scalars: Sequence[Array]) -> Array:
+        """Over (run, cell), from each output over (element, run, time) and each scalar over runs."""
+        return np.hstack([*(row for array in arrays for row in array), *(x[:, None] for x in scalars)])
+
+    def dataset(self, model: Model, values: Array, coordinates: dict[str, Any]) -> "xr.Dataset":
+        """From values over (*coordinates, cell)."""
+        dimensions, arrays, first = list(coordinates), [], 0
+        for output in self.outputs:
+            cells = values[..., first : (first := first + len(output.formulas) * len(self.times))]
+            arrays.append(np.moveaxis(cells.reshape(*cells.shape[:-1], -1, len(self.times)), -2, 0))
+        timed = coordinates | {"time": time_coordinate(model, self.times)}
+        result = labelled(self.outputs, arrays, list(timed), timed if self.outputs else coordinates)
+        for name, column in zip(self.scalars, np.moveaxis(values[..., first:], -1, 0), strict=True):
+            result[name] = dimensions, column, {"kind": "landmark", "long_name": _DESCRIPTIONS[name]}
+        if "extinct" in self.scalars:
+            result["extinct"] = result["extinct"].sel(statistic="mean", drop=True)
+        return result
