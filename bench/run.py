@@ -10,6 +10,7 @@ import commands
 import delayed
 import derivation
 import deterministic
+import explorer
 import filtering
 import large
 import stochastic
@@ -31,6 +32,7 @@ WORKLOADS = (
     filtering.particle_filter,
     commands.run,
     commands.reproduce,
+    explorer.explorer,
 )
 
 

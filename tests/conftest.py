@@ -50,6 +50,9 @@ def tab(chromium):
     tab.asked, tab.errors = [], []
     tab.on("request", lambda request: tab.asked.append(request.url))
     tab.on("pageerror", lambda error: tab.errors.append(error))
-    tab.on("console", lambda message: message.type == "error" and tab.errors.append(message.text))
+    tab.on(
+        "console",
+        lambda message: message.type == "error" and tab.errors.append((message.text, message.location)),
+    )
     yield tab
     tab.close()

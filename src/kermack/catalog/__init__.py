@@ -13,9 +13,13 @@ from kermack.model.model import Model
 _FOLDER = Path(__file__).parent / "files"
 
 
+def shipped_files() -> list[Path]:
+    return sorted(_FOLDER.glob("*.epi"), key=lambda path: path.stem)
+
+
 def models() -> list[str]:
     """The names of the catalogue's models."""
-    return sorted(path.stem for path in _FOLDER.glob("*.epi"))
+    return [path.stem for path in shipped_files()]
 
 
 def load(source: str | os.PathLike[str]) -> Model:

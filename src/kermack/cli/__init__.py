@@ -9,7 +9,19 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import compare, convert, data, fit, models, moments, reproduce, running, sweep, theory
+from kermack.cli import (
+    compare,
+    convert,
+    data,
+    explore,
+    fit,
+    models,
+    moments,
+    reproduce,
+    running,
+    sweep,
+    theory,
+)
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
@@ -33,6 +45,7 @@ for _command in (
     sweep.sensitivity,
     compare.compare,
     fit.fit,
+    explore.explore,
     reproduce.reproduce,
     data.data,
     convert.convert,

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 #: Work is counted in evaluations of one flow's rate in a vector lane; this is about half a second of it.
 _BUDGET = 2e8
-_MOST_RUNS = 100
 _LEAP_SHARE = 0.1
 
 
@@ -70,7 +69,12 @@ def _plans(
 
 
 def sample_runs(
-    model: Model, course: "xr.Dataset", outputs: list[str], seed: int, threads: int | None = None
+    model: Model,
+    course: "xr.Dataset",
+    outputs: list[str],
+    seed: int,
+    threads: int | None = None,
+    most: int = 100,
 ) -> "xr.Dataset":
     """Random runs at the times of the deterministic `course`. A refusal says why there are none."""
     plans = _plans(model, course)
@@ -81,7 +85,7 @@ def sample_runs(
     )
     for fewest in (10, 2):
         for method, work, options in [plan for plan in plans if fewest * plan[1] <= _BUDGET]:
-            runs = int(min(_MOST_RUNS, _BUDGET / max(work, 1.0)))
+            runs = int(min(most, _BUDGET / max(work, 1.0)))
             try:
                 return simulate(
                     model,

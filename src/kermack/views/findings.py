@@ -1,6 +1,6 @@
 """An analysis in plain words, and as rows for a table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from kermack.theory.analysis import Analysis
@@ -38,9 +38,10 @@ def _minor_outbreak(analysis: Analysis) -> float | None:
     return 1e-300 if chance == 0 and all((analysis.extinction_probabilities or {}).values()) else chance
 
 
-def threshold_rows(analysis: Analysis) -> Iterator[Row]:
+def threshold_rows(analysis: Analysis, keys: Iterable[str] = _MEANINGS) -> Iterator[Row]:
     unit = analysis.model.time_unit
-    for key, (label, meaning) in _MEANINGS.items():
+    for key in keys:
+        label, meaning = _MEANINGS[key]
         value = _minor_outbreak(analysis) if key == "minor_outbreak_probability" else getattr(analysis, key)
         if value is None or (key == "population_growth_rate" and analysis.R1 is None):
             continue
@@ -82,30 +83,47 @@ def _undecided(analysis: Analysis, lead: str) -> list[str]:
     ]
 
 
-def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
-    """Does it invade, how likely, how fast, how high, where does it end, and what of the population?"""
-    unit = analysis.model.time_unit
+def _unsettled(analysis: Analysis) -> str:
+    """A sentence, if the run starts far from the state that the thresholds describe."""
+    settled, start = analysis.R0, analysis.R_at_start
+    if (
+        settled is None
+        or start is None
+        or ((settled > 1) == (start > 1) and abs(start - settled) <= 0.05 * settled)
+    ):
+        return ""
+    return f"That is once the population has settled: at the start, each case causes {quantity(start)} more."
+
+
+def opening(analysis: Analysis) -> list[str]:
+    """Does it invade and where does it end; and for which moment and population that holds."""
     lead = f"R0 = {quantity(analysis.R0)}. " if analysis.R0 is not None else ""
     sentences = [lead + analysis.explanation] if analysis.explanation else _undecided(analysis, lead)
     if analysis.thresholds_at is not None:
         sentences.append(
             f"That is the model as it stands at t = {analysis.thresholds_at:g}; it changes later."
         )
-    if (
-        analysis.R0 is not None
-        and analysis.R_at_start is not None
-        and (analysis.R0 > 1) != (analysis.R_at_start > 1)
-    ):
-        sentences.append(
-            f"That is once the population has settled: at the start, each case "
-            f"causes {quantity(analysis.R_at_start)} more."
-        )
+    return [*sentences, *filter(None, [_unsettled(analysis)])]
+
+
+def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
+    """Does it invade, how likely, how fast, how high, where does it end, and what of the population?"""
+    unit, sentences, unsettled = analysis.model.time_unit, opening(analysis), _unsettled(analysis)
     if analysis.doubling_time is not None:
         if (minor := _minor_outbreak(analysis)) is not None and minor < 1:
             chance = percent(min(1 - minor, 1 - 1e-9 * (minor > 0)))
-            sentences.append(f"From the starting cases, the chance of a major outbreak is {chance}.")
-        opening = "At first" if analysis.period is None else "On average over the seasons"
-        sentences.append(f"{opening}, cases double every {duration(analysis.doubling_time, unit)}.")
+            where = " in the settled population" * bool(unsettled)
+            sentences.append(f"From the starting cases, the chance of a major outbreak{where} is {chance}.")
+        every = duration(analysis.doubling_time, unit)
+        if analysis.period is not None:
+            sentences.append(
+                f"In a population that has settled without the disease, cases would double every {every}, "
+                "on average over the seasons."
+            )
+        elif unsettled:
+            sentences.append(f"In the settled population, cases would double every {every}.")
+        else:
+            sentences.append(f"At first, cases double every {every}.")
     sentences += [peak_sentence(analysis, peak) for peak in peaks]
     if analysis.final_size is not None and analysis.regime == "outbreak":
         ending = (

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 MOST_PATHS = 10
 
 
-def _totals(run: "xr.Dataset", name: str) -> Array:
+def totals(run: "xr.Dataset", name: str) -> Array:
     """Over (run, time), added up over the model's own indices."""
     array = run[name]
     own = [x for x in array.dims if x not in ("run", "statistic", "time")]
@@ -44,6 +44,7 @@ def plot(
     *,
     fractions: bool = False,
     log: bool = False,
+    legend: bool = True,
     ax: Axes | None = None,
 ) -> Figure:
     """Draw the result of `simulate`: by default every compartment, summed over its indices.
@@ -65,11 +66,11 @@ def plot(
             raise KermackError("a summary holds no fractions. Define one with let, and summarise that.")
         return _plot_summary(run, [x for x in shown if "time" in run[x].dims], log, ax)
     figure, ax = canvas(ax)
-    whole = sum(_totals(run, name) for name in everyone) if fractions else 1.0
+    whole = sum(totals(run, name) for name in everyone) if fractions else 1.0
     times, runs, handles, labels = run["time"].values, run.sizes.get("run", 1), [], []
     for name in shown:
         with np.errstate(all="ignore"):
-            values = np.nan_to_num(_totals(run, name) / whole)
+            values = np.nan_to_num(totals(run, name) / whole)
         style = line_style(known.index(name))
         if runs > MOST_PATHS:
             low, lower, median, upper, high = np.quantile(values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
@@ -88,12 +89,9 @@ def plot(
     elif ax.dataLim.y0 >= 0:
         ax.set_ylim(bottom=0)
     readable_ticks(ax)
-    side_legend(
-        ax,
-        handles,
-        labels,
-        f"Median of {runs:,} runs;\nbands hold 50% and 95%" if runs > MOST_PATHS else None,
-    )
+    if legend:
+        title = f"Median of {runs:,} runs;\nbands hold 50% and 95%" if runs > MOST_PATHS else None
+        side_legend(ax, handles, labels, title)
     return figure
 
 
@@ -102,7 +100,7 @@ def _plot_summary(run: "xr.Dataset", names: Sequence[str], log: bool, ax: Axes |
     figure, ax = canvas(ax)
     ends, handles = [x for x in run["statistic"].values.tolist() if x.endswith("%")], []
     for k, name in enumerate(names):
-        values = dict(zip(run["statistic"].values.tolist(), _totals(run, name), strict=True))
+        values = dict(zip(run["statistic"].values.tolist(), totals(run, name), strict=True))
         if len(ends) > 1 and run[name].ndim == 2:
             ax.fill_between(
                 run["time"],
@@ -138,7 +136,7 @@ def plot_paths(
         for name in (name for name in shown if name not in run.data_vars):
             raise unknown("variable", name, map(str, run.data_vars))
     figure, ax = canvas(ax, 8.0, 3.4)
-    times, values = stochastic["time"].values, np.sum([_totals(stochastic, name) for name in shown], axis=0)
+    times, values = stochastic["time"].values, np.sum([totals(stochastic, name) for name in shown], axis=0)
     entries: dict[str, Any] = {}
     if len(values) >= 2 * MOST_PATHS:
         band = ax.fill_between(
@@ -148,7 +146,7 @@ def plot_paths(
     lines = ax.plot(times, values[:MOST_PATHS].T, color=COLOURS[0], linewidth=0.7, alpha=0.6)
     entries[f"{len(lines)} random run{'s' * (len(lines) > 1)}"] = lines[0]
     if deterministic is not None:
-        total = np.sum([_totals(deterministic, name)[0] for name in shown], axis=0)
+        total = np.sum([totals(deterministic, name)[0] for name in shown], axis=0)
         entries["deterministic"] = ax.plot(
             deterministic["time"].values, total, color="black", linewidth=1.4, linestyle="--"
         )[0]
@@ -183,8 +181,8 @@ def overview(run: "xr.Dataset", infected: Sequence[str] = (), *, titled: bool = 
         return plot(run)
     everyone = compartments_of(run)
     families = [name for name in everyone if name in {element.partition("[")[0] for element in infected}]
-    zoom = families and max(_totals(run, x).max() for x in families) < 0.2 * max(
-        _totals(run, x).max() for x in everyone
+    zoom = families and max(totals(run, x).max() for x in families) < 0.2 * max(
+        totals(run, x).max() for x in everyone
     )
     figure = new_figure(8.5, 2.5 * (1 + bool(everyone) + bool(zoom)))
     axes = iter(figure.subplots(1 + bool(everyone) + bool(zoom), squeeze=False)[:, 0])

@@ -1,0 +1,1 @@
+"""The explorer: a model in the browser, redrawn as its text and its values change."""
