@@ -111,8 +111,8 @@ class Timetable:
                     f"an event needs a finite time and a positive period, not {time:g} and {period:g}"
                 )
             times = np.array([time])
-            if event.period:
-                if (last - max(time, first)) / period > MOST_JUMPS:
+            if event.period and time <= last:
+                if (last - max(time, first)) / period > MOST_JUMPS or (first - time) / period > 2**52:
                     raise event.span.error(
                         f"this recurs more than the limit of {MOST_JUMPS:,} times during the run"
                     )
@@ -178,7 +178,8 @@ class Timetable:
             )
         ]
         ends = np.union1d(self.stops, times[abs(nearest - times) > 4 * TIME_RESOLUTION * abs(nearest)])
-        steps = np.ceil(np.diff(ends) / dt * (1 - 1e-9))
+        with np.errstate(over="ignore"):
+            steps = np.ceil(np.diff(ends) / dt * (1 - 1e-9))
         if steps.sum() > MOST_STEPS:
             raise KermackError(
                 f"dt = {dt:g} would take {steps.sum():.2g} steps, and the limit is {MOST_STEPS:.0e}"

@@ -171,11 +171,12 @@ class DiffusionLanes(Lanes):
         if cause == protocol.BAD_EVENT:
             raise self._timetable.failure(diffusing.agenda, values)
         start = system.values_at(self._request.model, self.batch.start_time, self.batch.starts[0])
+        # A rate that is not finite spoils every state that its flow changes.
         lost = [
-            flow.name for flow in system.flows if not all(np.isfinite(values[name]) for name in flow.changes)
+            x.name for x in system.flows if x.changes and not any(np.isfinite(values[y]) for y in x.changes)
         ]
         raise system.bad_rate(start, negative=False) or KermackError(
             f"run {self.ledger[protocol.RUN, lane]} stopped being finite {system.moment(values)}"
-            f"{f'; see the rate of {lost[0]}' if lost else ''}. Shorten dt, or "
+            f"{f'; see the rate of {listing(lost, 4)}' if lost else ''}. Shorten dt, or "
             f"look for a rate that blows up or is undefined."
         )

@@ -15,7 +15,7 @@ from kermack.theory.derivation import Derivation
 from kermack.theory.elasticity import elasticities
 from kermack.theory.regimes import Regime, regime
 from kermack.theory.stability import Equilibrium
-from kermack.theory.unavailable import UnavailableError, attempt, remembered
+from kermack.theory.unavailable import UnavailableError, attempt, remembered, within_range
 
 if TYPE_CHECKING:
     from kermack.theory.symbolic import SymbolicSystem
@@ -41,7 +41,7 @@ class _Finding(Generic[T]):
             return self
         value = None
         try:
-            value = self._compute(instance)
+            value = within_range(self._compute, instance)
         except UnavailableError as error:
             instance.reasons[self._name] = str(error)
         vars(instance)[self._name] = value

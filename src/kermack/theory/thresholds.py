@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from kermack.model.expression import walk
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.structure import Event
@@ -30,6 +31,9 @@ from kermack.theory.invasion import (
 from kermack.theory.mean_square import mean_square_growth_rate
 from kermack.theory.unavailable import UnavailableError, attempt, remembered
 
+#: Beyond this, the product of three values would overflow.
+LARGEST_VALUE = 1e100
+
 
 class Thresholds:
     """Every property either gives its result or raises `UnavailableError`.
@@ -47,6 +51,10 @@ class Thresholds:
 
     @remembered
     def dynamics(self) -> Dynamics:
+        values = self.model.values.values()
+        numbers = (x.value for x in walk(self.model.structure.rates) if x.op == "number")
+        if (largest := max(map(abs, (*values, *numbers)), default=0.0)) > LARGEST_VALUE:
+            raise UnavailableError(f"the model holds {largest:g}, and theory takes at most {LARGEST_VALUE:g}")
         return Dynamics(self.model)
 
     @remembered

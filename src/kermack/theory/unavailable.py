@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+from numpy.linalg import LinAlgError
+
 from kermack.errors import KermackError
 
 T = TypeVar("T")
@@ -10,6 +12,14 @@ T = TypeVar("T")
 
 class UnavailableError(KermackError):
     """A quantity does not apply to the model, or could not be established. The message says why."""
+
+
+def within_range(compute: Callable[[Any], T], argument: Any) -> T:
+    """Arithmetic that breaks down on a model's numbers leaves the result unavailable."""
+    try:
+        return compute(argument)
+    except (ArithmeticError, LinAlgError) as error:
+        raise UnavailableError("the model's numbers are too extreme for the arithmetic") from error
 
 
 class remembered(Generic[T]):
@@ -26,7 +36,7 @@ class remembered(Generic[T]):
         if f"{self._name} failed" in held:
             raise UnavailableError(held[f"{self._name} failed"])
         try:
-            held[self._name] = value = self._compute(instance)
+            held[self._name] = value = within_range(self._compute, instance)
         except UnavailableError as error:
             held[f"{self._name} failed"] = str(error)
             raise

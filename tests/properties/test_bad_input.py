@@ -1,0 +1,163 @@
+"""Whatever goes in, the result is numbers or a `KermackError`."""
+
+import contextlib
+import os
+import random
+import re
+
+import numpy as np
+import pytest
+from support import SIR, model
+
+import kermack
+from kermack import KermackError
+
+pytestmark = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
+
+METHODS = ("ode", "ssa", "tau", "binomial", "sde", "langevin")
+PIECES = (
+    *"()[],:=@+-*/^<>#\"'.~\n\t\0 ",
+    *[
+        "->",
+        "..",
+        "0",
+        "-1",
+        "1e308",
+        "1e-320",
+        "1e999",
+        "nan",
+        "inf",
+        "0.5",
+        "99999999999999999999",
+        "t",
+        "if",
+        "for",
+        "in",
+        "sum",
+        "delay",
+        "after",
+        "fixed",
+        "erlang",
+    ],
+    *[
+        "at",
+        "every",
+        "when",
+        "noise",
+        "switch",
+        "index",
+        "let",
+        "run",
+        "to",
+        "history",
+        "table",
+        "steps",
+        "S",
+        "I",
+        "N",
+        "beta",
+        "pi",
+        "not",
+        "and",
+        "−",
+        "×",
+        "→",
+        "²",
+        "é",
+        "٣",
+    ],
+)
+#: More of them find more: KERMACK_MUTATIONS=500 make test.
+MUTATIONS = int(os.environ.get("KERMACK_MUTATIONS", "25"))
+
+
+def mutated(text, pick):
+    words = re.findall(r"\d+\.?\d*|\w+|\s+|.", re.sub("#.*", "", text))
+    for _ in range(pick.choice([1, 1, 2, 3])):
+        place, kind = pick.randrange(len(words)), pick.random()
+        if kind < 0.35:
+            place = pick.choice([k for k, word in enumerate(words) if word[:1].isdigit()])
+            words[place] = pick.choice(["0", "-1", "1e308", "1e-320", "0.5", "1e18", "2", "(0/0)", "t"])
+        elif kind < 0.55:
+            names = [k for k, word in enumerate(words) if word.isidentifier()]
+            words[pick.choice(names)] = words[pick.choice(names)]
+        else:
+            words[place : place + pick.randrange(2)] = [pick.choice([*PIECES, "", pick.choice(words)])]
+    return "".join(words)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # NumPy remarks on such numbers as 1e308 and 1e-320
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sir",
+        "senis",
+        "bardina-noise",
+        "bardina-fixed",
+        "immigration-seasons",
+        "linked-towns",
+        "boarding-school",
+    ],
+)
+def test_mutated_model_text_raises_only_refusals(name):
+    text, pick, refused = kermack.load(name).text, random.Random(name), 0
+    for _ in range(MUTATIONS):
+        changed = mutated(text, pick)
+        print(changed)
+        try:
+            made = kermack.parse(changed)
+        except KermackError:
+            refused += 1
+            continue
+        kermack.check(made)
+        for work in (
+            lambda made=made: kermack.analyze(made).to_dict(),
+            lambda made=made: kermack.simulate(made, [made.start_time + 1], seed=1, max_steps=20_000),
+            lambda made=made: kermack.simulate(
+                made, [made.start_time + 1], method="ssa", seed=1, max_events=10**5
+            ),
+        ):
+            with contextlib.suppress(KermackError):
+                work()
+    assert 0 < refused < MUTATIONS
+
+
+def with_rate(rate, method):
+    noise = "; noise q @ 0.01" * (method == "sde")
+    return model(f"compartments A = 10, B = 0; parameters q = 1; A -> B @ q * A; odd: -> B @ {rate}{noise}")
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("rate", ["sqrt(A - 8)", "log(A - 8)^2", "exp(1000 * B)", "1 / A^0 / (B - B)"])
+def test_an_impossible_rate_is_named_with_its_time_and_state(rate, method):
+    with pytest.raises(KermackError, match=r"(?s)(?=.*odd).*t = .*[AB] = "):
+        kermack.simulate(with_rate(rate, method), [1, 20], method=method, seed=1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("rate", ["-1", "1e308 * (1 + B)", "1e300", "B^2 + 1", "1e-320", "exp(50 * t)"])
+def test_an_extreme_rate_gives_finite_numbers_or_a_refusal(rate, method):
+    limit = {"max_events": 10**5} if method in ("ssa", "tau") else {}
+    try:
+        run = kermack.simulate(with_rate(rate, method), [1, 20], method=method, seed=1, **limit)
+    except KermackError as error:
+        outcome = bool(re.search("t = |step", str(error)))
+    else:
+        outcome = np.isfinite(run.B).all()
+    assert outcome
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("times", [[], [2, 1], [1, 1], [-1], [np.nan], [np.inf], [[1, 2]], "soon", [None]])
+def test_impossible_times_are_refused(times, method):
+    with pytest.raises(KermackError, match="times"):
+        kermack.simulate(with_rate(1, method), times, method=method)
+
+
+@pytest.mark.parametrize("name", ["beta", "S"])
+@pytest.mark.parametrize(
+    "value", [np.nan, np.inf, -np.inf, 10**400, None, "x", 1j, [1, 2]], ids=lambda x: str(x)[:8]
+)
+def test_impossible_values_are_refused(name, value):
+    with pytest.raises(KermackError, match=name):
+        kermack.parse(SIR).with_values({name: value})
