@@ -161,3 +161,14 @@ def test_impossible_times_are_refused(times, method):
 def test_impossible_values_are_refused(name, value):
     with pytest.raises(KermackError, match=name):
         kermack.parse(SIR).with_values({name: value})
+
+
+def test_theory_draws_no_conclusion_from_an_infinite_rate():
+    analysis = kermack.analyze(kermack.load("bardina-delay").with_values(K=0))
+    assert (analysis.R0, analysis.equilibria) == (None, None)
+    assert "onset (E -> I) is not finite" in analysis.reasons["R0"]
+
+
+def test_a_derivative_as_on_paper_is_shown_its_spelling():
+    with pytest.raises(KermackError, match="x' = "):
+        model("variables x = 1; dx/dt = -x")

@@ -188,3 +188,11 @@ def test_typesetting_keeps_the_brackets_that_matter(formula, read):
     ]
     markup = str(formula_math(expression)).replace("<wbr>", "").replace("class=v", "")
     assert "".join(ElementTree.fromstring(f"<p>{markup}</p>").itertext()) == read
+
+
+def test_the_summary_neither_adds_people_to_vectors_nor_belies_the_run():
+    from kermack.views.findings import summary
+
+    assert "I = 119.4, Ev = 233.2" in summary(kermack.analyze(kermack.load("vector-host")))[-1]
+    words = " ".join(summary(kermack.analyze(kermack.load("measles-niamey"))))
+    assert "at the start, each case causes 1.429 more. In the settled population" in words

@@ -51,7 +51,8 @@ for _command in (
     convert.convert,
     models.models,
 ):
-    app.command()(_command)
+    # Without a short help, the list of commands would cut each sentence off.
+    app.command(short_help=(_command.__doc__ or "").partition("\n\n")[0])(_command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -154,6 +154,12 @@ def _unrecognised(span: Span, code: str, block: str) -> KermackError:
     if re.match(r"\w+\s*(\[.*\])?\s*=", code):
         hint = f"Indent it to continue '{block}', or start" if block else "Start"
         return span.error("this line belongs to no declaration", f"{hint} it with 'parameters' or 'let'.")
+    if derivative := re.match(r"d(\w+(?:\[.*?\])?)\s*/\s*dt\s*=", code):
+        name = derivative[1]
+        return span.error(
+            f"write the equation of a variable as: {name}' = ...",
+            "A compartment changes by flows: S -> I @ rate",
+        )
     hint = suggestion(word[0], KEYWORDS) or f"A statement is a flow, or starts with: {', '.join(KEYWORDS)}."
     return Span(span.source, span.start, span.start + word.end()).error(
         f"unknown statement '{word[0]}'", hint

@@ -144,8 +144,8 @@ def next_generation_matrix(invasion: Invasion, dilution: float = 0.0) -> Array:
     noise = 1e-12 * abs(transitions).max()
     if transmissions.min() < -noise or (transitions - np.diag(np.diag(transitions))).max() > noise:
         raise UnavailableError(
-            "one infected class takes from another that it is not the "
-            "source of, so generations are not defined"
+            "one infected class takes from another that it is not the source of, so generations are not "
+            "defined. If a loss is written as a gain with a negative parameter, write it with a minus"
         )
     matrix = np.zeros_like(transmissions)
     if not transmissions.any() and spectral_abscissa(-invasion.transitions) > 0:

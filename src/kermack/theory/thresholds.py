@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from kermack.errors import listing
 from kermack.model.expression import walk
 from kermack.model.model import Model
 from kermack.model.operations import Array
@@ -55,7 +56,14 @@ class Thresholds:
         numbers = (x.value for x in walk(self.model.structure.rates) if x.op == "number")
         if (largest := max(map(abs, (*values, *numbers)), default=0.0)) > LARGEST_VALUE:
             raise UnavailableError(f"the model holds {largest:g}, and theory takes at most {LARGEST_VALUE:g}")
-        return Dynamics(self.model)
+        dynamics = Dynamics(self.model)
+        if (
+            broken := dynamics.active & ~np.isfinite([dynamics.rates(x) for x in dynamics.probes]).any(axis=0)
+        ).any():
+            raise UnavailableError(
+                f"the rate of {listing(dynamics.flow_names(broken), 3)} is not finite at these values"
+            )
+        return dynamics
 
     @remembered
     def infection(self) -> Infection:

@@ -95,6 +95,21 @@ def _unsettled(analysis: Analysis) -> str:
     return f"That is once the population has settled: at the start, each case causes {quantity(start)} more."
 
 
+def _long_run(analysis: Analysis, equilibrium: Equilibrium) -> str:
+    """People, vectors and germs in water are not added up."""
+    levels = {name: equilibrium.state.get(name, 0.0) for name in analysis.infected or ()}
+    dynamics = analysis.derivation.dynamics
+    kinds = {
+        frozenset(x.partition("[")[0] for x in dynamics.named(population) if x in levels)
+        for population in dynamics.populations
+    }
+    if len(kinds - {frozenset()}) > 1:
+        return f"In the long run, in {equilibrium.scale}: {state_text(levels)}."
+    level = sum(levels.values())
+    amount = f"{percent(level)} of the population" if equilibrium.scale == "fractions" else quantity(level)
+    return f"In the long run, {amount} are infected at any time."
+
+
 def opening(analysis: Analysis) -> list[str]:
     """Does it invade and where does it end; and for which moment and population that holds."""
     lead = f"R0 = {quantity(analysis.R0)}. " if analysis.R0 is not None else ""
@@ -139,9 +154,7 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
         and analysis.thresholds_at is None
         and analysis.regime not in ("dies-out", "outgrown", "critical")
     ):
-        level = sum(stable[0].state.get(name, 0.0) for name in analysis.infected)
-        amount = f"{percent(level)} of the population" if stable[0].scale == "fractions" else quantity(level)
-        sentences.append(f"In the long run, {amount} are infected at any time.")
+        sentences.append(_long_run(analysis, stable[0]))
     if analysis.R1 is not None and analysis.population_growth_rate is not None and analysis.disease_free:
         with_it, without = analysis.population_growth_rate, analysis.disease_free["growth_rate"]
         if with_it != without:
