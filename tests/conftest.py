@@ -12,6 +12,23 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _no_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _no_skip((yield))
+
+
+def _no_skip(report):
+    """`.ci/run` installs every tool. Only the reference data, which the project may not ship, can be absent."""
+    if report.skipped and os.environ.get("KERMACK_SKIP_NOTHING") and "absent" not in str(report.longrepr):
+        report.outcome = "failed"
+    return report
+
+
 @pytest.fixture
 def command(capsys, monkeypatch, tmp_path):
     """Run the command line in this process, in an empty folder."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from kermack.errors import suggestion
 from kermack.language.declarations import Declarations
 from kermack.language.flows import elements_of_kind
-from kermack.language.scope import Context
+from kermack.language.references import Context
 from kermack.language.syntax import Node
 from kermack.model.expression import ONE, ZERO, Expr, symbol
 from kermack.model.source import Span

@@ -9,7 +9,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from kermack.language.scope import LARGEST_EXPANSION, Context, Member, Scope, too_large
+from kermack.language.references import LARGEST_EXPANSION, Context, Member, too_large
+from kermack.language.scope import Scope
 from kermack.language.syntax import Node
 from kermack.language.tables import table_labels, table_values
 from kermack.model.evaluation import evaluate

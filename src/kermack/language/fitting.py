@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from kermack.errors import listing, suggestion
 from kermack.language.declarations import Declarations
 from kermack.language.flows import elements_of_kind
-from kermack.language.scope import Context
+from kermack.language.references import Context
 from kermack.language.syntax import Node
 from kermack.model.expression import Expr, names_in, number, walk
 from kermack.model.structure import Law, Observation, Unknown, element_name

@@ -8,7 +8,7 @@ from dataclasses import replace
 from kermack.errors import suggestion
 from kermack.language.declarations import Declarations, Key
 from kermack.language.memo import Memo
-from kermack.language.scope import Context
+from kermack.language.references import Context
 from kermack.language.syntax import Node
 from kermack.model.expression import symbol
 from kermack.model.structure import Family, Flow, Stay, element_name

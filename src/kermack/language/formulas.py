@@ -5,7 +5,8 @@ from typing import Any
 
 from kermack.errors import KermackError
 from kermack.language.lines import cleaned, match_brackets
-from kermack.language.scope import Context, Scope
+from kermack.language.references import Context
+from kermack.language.scope import Scope
 from kermack.language.syntax import Node, parse_rule
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import Expr, names_in, walk

@@ -17,7 +17,7 @@ from kermack.language.events import events
 from kermack.language.fitting import observations, unknowns
 from kermack.language.flows import expand_flows
 from kermack.language.lines import Statement, cleaned, statements
-from kermack.language.scope import Context
+from kermack.language.references import Context
 from kermack.language.sizes import refuse_if_too_large, refuse_runaway_lets
 from kermack.language.syntax import Node, parse_rule
 from kermack.model.collection import no_collection

@@ -13,7 +13,8 @@ from kermack.errors import KermackError
 from kermack.language.declarations import Item
 from kermack.language.flows import LARGEST_SHAPE
 from kermack.language.functions import REDUCTIONS
-from kermack.language.scope import LARGEST_EXPANSION, Context, Member, Scope, too_large
+from kermack.language.references import LARGEST_EXPANSION, Context, Member, too_large
+from kermack.language.scope import Scope
 from kermack.language.syntax import Node, names_under
 from kermack.model.expression import Expr, fold, symbol
 from kermack.model.structure import Structure

@@ -1,7 +1,5 @@
 """Delays resolved into symbols of their own: one for each state at each lag."""
 
-from collections.abc import Mapping
-
 from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import (
@@ -76,8 +74,3 @@ def _resolved(structure: Structure, zeros: frozenset[Expr]) -> Structure:
         return substitute(args[:1], {symbol(name): earlier(name, args[1]) for name in names_in(args[0])})[0]
 
     return structure.rewritten(lambda formulas: fold(formulas, visit), lagged=lagged)
-
-
-def held_still(lagged: Mapping[str, tuple[str, Expr]]) -> dict[Expr, Expr]:
-    """Replacements that put the present in the place of the past."""
-    return {symbol(name): symbol(state) for name, (state, _) in lagged.items()}

@@ -1,7 +1,6 @@
 """`reproduce`: work through the papers' entries, and hold the outcome."""
 
 import logging
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +10,7 @@ from kermack.catalog.papers import bardina2017, britton2018, bucur, immigration2
 from kermack.catalog.papers.bench import Bench, Entry
 from kermack.catalog.papers.checks import AGREES, ERRATUM, MISMATCH, Check
 from kermack.catalog.papers.panels import Panel, figure_of
-from kermack.errors import KermackError, KermackWarning, unknown
+from kermack.errors import KermackError, held_warnings, unknown
 from kermack.simulation.request import whole_number
 
 if TYPE_CHECKING:
@@ -79,8 +78,7 @@ class Reproduction:
 
 def _item(paper: str, entry: Entry, bench: Bench) -> Item:
     parts: list[Check | Panel | str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", KermackWarning)
+    with held_warnings() as doubts:
         try:
             # What comes before a failure is kept.
             parts.extend(entry.compute(bench))
@@ -92,7 +90,7 @@ def _item(paper: str, entry: Entry, bench: Bench) -> Item:
         entry.title,
         checks=[x for x in parts if isinstance(x, Check)],
         notes=[x for x in parts if isinstance(x, str)],
-        warnings=list(dict.fromkeys(str(x.message) for x in caught)),
+        warnings=list(dict.fromkeys(doubts)),
         panels=[x for x in parts if isinstance(x, Panel)],
     )
 
