@@ -30,7 +30,11 @@ bench: .venv-bench/peers
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
-.venv-bench/peers: pyproject.toml bench/requirements.txt
+.venv-bench/peers: pyproject.toml bench/requirements.txt bench/optional.txt
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python -m pip install --quiet . -r bench/requirements.txt
+	for peer in $$(grep -v '^#' bench/optional.txt); do \
+		.venv-bench/bin/python -m pip install --quiet "$$peer" > .venv-bench/install.log 2>&1 \
+			|| { tail -n 5 .venv-bench/install.log; echo "Left out: $$peer could not be installed."; }; \
+	done
 	touch $@

@@ -10,12 +10,26 @@ from timing import Row, best_of
 import kermack
 
 
-def _seconds(repeats: int, *arguments: str) -> float:
+_FIRST_RESULT = "import kermack; kermack.simulate(kermack.load('burkina-flu'))"
+
+
+def _python_seconds(repeats: int, *arguments: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "kermack", *arguments]
-        return best_of(repeats, lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True))[
-            0
-        ]
+        command = [sys.executable, *arguments]
+        seconds, _ = best_of(
+            repeats, lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        )
+    return seconds
+
+
+def _seconds(repeats: int, *arguments: str) -> float:
+    return _python_seconds(repeats, "-m", "kermack", *arguments)
+
+
+def start() -> Iterator[Row]:
+    yield Row("kermack --help", "s", _seconds(10, "--help"), goal=0.3)
+    yield Row("first result, in Python", "s", _python_seconds(6, "-c", _FIRST_RESULT), goal=1.5)
+    yield Row("first result, kermack simulate", "s", _seconds(6, "simulate", "burkina-flu"), goal=1.5)
 
 
 def run() -> Iterator[Row]:

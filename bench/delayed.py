@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from jitcdde import jitcdde, t, y
-from timing import Row, best_of, require_agreement
+from timing import Row, best_in_turn, require_agreement
 
 import kermack
 from kermack.simulation.methods import prepared
@@ -44,12 +44,11 @@ def dde() -> Iterator[Row]:
         peer.adjust_diff()
         return np.array([peer.integrate(time) for time in times])
 
-    ours, found = best_of(200, arrays)
-    public, _ = best_of(100, lambda: kermack.simulate(model, times, **TOLERANCES))
+    works = {"arrays": arrays, "public": lambda: kermack.simulate(model, times, **TOLERANCES), "peer": other}
     with warnings.catch_warnings(action="ignore"):  # it remarks on each time that a step has already passed
-        theirs, expected = best_of(50, other)
+        (ours, found), (public, _), (theirs, expected) = best_in_turn(works, seconds=1.5).values()
     require_agreement("largest difference", abs(found - expected).max(), 0, 1e-6)
-    yield Row("dde, to the arrays", "ms a solve", 1e3 * ours, "JiTCDDE", 1e3 * theirs, 5)
+    yield Row("dde, to the arrays", "ms a solve", 1e3 * ours, "JiTCDDE", 1e3 * theirs, 8)
     yield Row("dde, to the Dataset", "ms a solve", 1e3 * public, "JiTCDDE", 1e3 * theirs)
 
 
@@ -67,12 +66,11 @@ def _euler_maruyama() -> np.ndarray:
 
 def sde() -> Iterator[Row]:
     model = kermack.load("bardina-noise").with_values(r=0)
-    ours, run = best_of(
-        10, lambda: kermack.simulate(model, [STEPS * DT], method="sde", dt=DT, runs=PATHS, seed=1, threads=1)
-    )
-    theirs, other = best_of(4, _euler_maruyama)
+    options = {"method": "sde", "dt": DT, "runs": PATHS, "seed": 1, "threads": 1}
+    works = {"ours": lambda: kermack.simulate(model, [STEPS * DT], **options), "peer": _euler_maruyama}
+    (ours, run), (theirs, other) = best_in_turn(works, seconds=3).values()
     error = other.std() * (2 / PATHS) ** 0.5
     require_agreement("mean I(100)", run.I.mean().item(), other.mean(), 4 * error)
     require_agreement("standard deviation of I(100)", run.I.std().item(), other.std(), 4 * error)
     scale = 1e9 / (PATHS * STEPS)
-    yield Row("sde", "ns a path-step", scale * ours, "NumPy", scale * theirs, 5)
+    yield Row("sde", "ns a path-step", scale * ours, "NumPy", scale * theirs, 8)

@@ -1,50 +1,94 @@
-"""`ode` beside SciPy, and the time to compile a model."""
+"""`ode` beside its peers, and the time to compile a model."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import odeint
-from timing import Row, best_of, require_agreement
+from flu_peers import FLU, PEERS, SWEEPS_ONLY, TIMES, with_odeint
+from timing import Absent, Row, best_in_turn, best_of, require_agreement
 
 import kermack
 from kermack.simulation.ode import solve_ode
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
 
-FLU = kermack.load("burkina-flu")
-TIMES, KAPPAS = np.linspace(0, 10, 521), np.linspace(80, 140, 200)
-TOLERANCES = {"rtol": 1e-8, "atol": 1e-6}
+KAPPAS = np.linspace(80, 140, 200)
+RTOL, ATOL = 1e-8, 1e-6
+#: Errors are measured at every tenth value of kappa, the last among them.
+CHECKED = slice(9, None, 10)
+MODELS = [FLU.with_values(kappa=kappa) for kappa in KAPPAS]
 
 
-def _flu(state: np.ndarray, _: float, kappa: float) -> list[float]:
-    s, e, i, r = state.tolist()
-    n = s + e + i + r
-    infection, onset, recovery = kappa * s * i / n, 146 * e, 365 / 7 * i
-    return [
-        0.046 * n - infection + r - 0.0118 * s,
-        infection - onset - 0.0118 * e,
-        onset - recovery - 0.064 * i,
-        recovery - 1.0118 * r,
-    ]
+class Entry(NamedTuple):
+    milliseconds: float
+    error: float
 
 
-def ode() -> Iterator[Row]:
-    models, start = [FLU.with_values(kappa=kappa) for kappa in KAPPAS], list(FLU.start.values())
+def _sweep(rtol: float) -> Any:
+    return kermack.sweep(FLU, {"kappa": KAPPAS}, TIMES, rtol=rtol, atol=ATOL, threads=1)
 
-    def arrays() -> list[np.ndarray]:
-        requests = (Request(model, System.of(model), TIMES, np.arange(4)) for model in models)
-        return [solve_ode(request, **TOLERANCES).values[:, 0].T for request in requests]
 
-    ours, found = best_of(5, arrays)
-    public, _ = best_of(3, lambda: [kermack.simulate(model, TIMES, **TOLERANCES) for model in models])
-    theirs, other = best_of(
-        2, lambda: [odeint(_flu, start, TIMES, (kappa,), **TOLERANCES) for kappa in KAPPAS]
-    )
-    require_agreement(
-        "largest relative difference", abs(np.array(found) / np.array(other) - 1).max(), 0, 1e-3
-    )
-    yield Row("ode, to the arrays", "ms a solve", 5 * ours, "odeint", 5 * theirs, 15)
-    yield Row("ode, to the Dataset", "ms a solve", 5 * public, "odeint", 5 * theirs)
+def _arrays(rtol: float) -> list[np.ndarray]:
+    requests = (Request(model, System.of(model), TIMES, np.arange(4)) for model in MODELS)
+    return [solve_ode(request, rtol=rtol, atol=ATOL).values[:, 0].T for request in requests]
+
+
+def _datasets(rtol: float) -> list[Any]:
+    return [kermack.simulate(model, TIMES, rtol=rtol, atol=ATOL) for model in MODELS]
+
+
+@functools.cache
+def _reference() -> np.ndarray:
+    return np.array(with_odeint()(KAPPAS[CHECKED], 1e-13, 1e-12))
+
+
+def _error(result: Any) -> float:
+    """The largest relative error of any compartment at any time."""
+    if hasattr(result, "data_vars"):
+        result = np.stack([result[name].values for name in FLU.start], axis=-1)
+    elif hasattr(result[0], "data_vars"):
+        result = [np.stack([run[name].values for name in FLU.start], axis=-1) for run in result]
+    return float(abs(np.array(result[CHECKED]) / _reference() - 1).max())
+
+
+def _race(works: dict[str, Callable[[], Any]]) -> dict[str, Entry]:
+    entries = {}
+    for name, (seconds, result) in best_in_turn(works, seconds=1.5).items():
+        entries[name] = Entry(1e3 * seconds / len(KAPPAS), _error(result))
+        require_agreement(f"the relative error of {name}", entries[name].error, 0, 1e-2)
+    return entries
+
+
+def ode() -> Iterator[Row | Absent]:
+    peers = {}
+    for name, make in PEERS.items():
+        try:
+            peers[name] = functools.partial(make(), KAPPAS, RTOL, ATOL)
+        except (ImportError, OSError) as error:
+            yield Absent("ode", name, str(error))
+    ours = {"sweep": _sweep, "one solve, to the arrays": _arrays, "one solve, to the Dataset": _datasets}
+    entries = _race(peers | {name: functools.partial(work, RTOL) for name, work in ours.items()})
+
+    def row(what: str, peer: str, goal: float | None = None, note: str = "") -> Row:
+        own, other = entries[what], entries[peer]
+        if goal is not None and own.error > other.error:
+            note += ", less accurate"
+        workload, label = f"ode {what}{note} (error {own.error:.0e})", f"{peer} (error {other.error:.0e})"
+        return Row(workload, "ms a solve", own.milliseconds, label, other.milliseconds, goal)
+
+    ranked = sorted(peers, key=entries.__getitem__)
+    single = next(name for name in ranked if name not in SWEEPS_ONLY)
+    yield from (row("sweep", name, 15 if name == ranked[0] else None) for name in ranked)
+    yield row("one solve, to the arrays", single, 2)
+    yield row("one solve, to the Dataset", single)
+    yield row("one solve, to the arrays", "odeint", 15)
+    # The same tolerance buys very different errors, so Kermack also runs at the loosest that matches its rival.
+    for what, peer, goal in (("sweep", ranked[0], 15), ("one solve, to the arrays", single, 2)):
+        loose = (10.0**-k for k in range(4, 13))
+        rtol = next(x for x in loose if _error(_sweep(x)) <= entries[peer].error)
+        entries |= _race({peer: peers[peer], what: functools.partial(ours[what], rtol)})
+        yield row(what, peer, goal, f", at rtol {rtol:.0e}")
 
 
 def compiling() -> Iterator[Row]:

@@ -30,6 +30,7 @@ WORKLOADS = (
     derivation.analysis,
     filtering.school_fit,
     filtering.particle_filter,
+    commands.start,
     commands.run,
     commands.reproduce,
     explorer.explorer,

@@ -1,9 +1,11 @@
 """Measuring, and the rows of the benchmark's table."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+_TURNS = 10
 
 
 def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
@@ -14,6 +16,20 @@ def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
         result = work()
         seconds.append(time.perf_counter() - start)
     return min(seconds), result
+
+
+def best_in_turn(works: Mapping[str, Callable[[], Any]], *, seconds: float) -> dict[str, tuple[float, Any]]:
+    """As `best_of` for each work, with about this long for each. They take turns, so that a drift in the
+    machine's speed falls on all alike."""
+    found = {name: best_of(1, work) for name, work in works.items()}
+    spent = dict.fromkeys(works, 0.0)
+    for turn in range(1, _TURNS + 1):
+        for name, work in works.items():
+            while spent[name] < seconds * turn / _TURNS:
+                taken, result = best_of(1, work)
+                spent[name] += taken
+                found[name] = min(taken, found[name][0]), result
+    return found
 
 
 def require_agreement(what: str, ours: float, theirs: float, tolerance: float) -> None:
@@ -50,6 +66,18 @@ class Row:
             "" if ratio is None else f"{ratio:.1f}",
             verdict,
         ]
+
+
+@dataclass(frozen=True)
+class Absent:
+    """The row of a peer that could not be loaded."""
+
+    workload: str
+    peer: str
+    reason: str
+
+    def cells(self) -> list[str]:
+        return [self.workload, "", "", f"{self.peer} is not available: {self.reason}", "", ""]
 
 
 def _figure(value: float) -> str:

@@ -101,7 +101,10 @@ __all__ += _HOMES
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'kermack' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"kermack.{_HOMES[name]}"), name)
+    from kermack.model.collection import no_collection
+
+    with no_collection():
+        globals()[name] = getattr(importlib.import_module(f"kermack.{_HOMES[name]}"), name)
     return globals()[name]
 
 

@@ -1,5 +1,5 @@
 """`python -m kermack`."""
 
-from kermack.cli import main
+from kermack.cli import launch
 
-main()
+launch()

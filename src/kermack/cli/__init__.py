@@ -1,6 +1,7 @@
 """The `kermack` command. Commands are thin, and import what they need only when they run."""
 
 import functools
+import gc
 import logging
 import os
 import sys
@@ -97,3 +98,16 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def launch() -> None:
+    """`main` in a process of its own, which can be set up for a quick start and a quick end."""
+    # Imports make most of a command's objects, and none of its garbage.
+    gc.set_threshold(200_000)
+    if not any(argument.startswith("--scheduler") for argument in sys.argv):
+        # Finding Dask installed, xarray would spend a second on importing it.
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    try:
+        main()
+    finally:
+        gc.freeze()

@@ -214,12 +214,13 @@ def _draw(result: "xr.Dataset") -> Any:
 
 def print_result(result: "xr.Dataset") -> None:
     from kermack.formats.results import to_table, write_table
-    from kermack.views.terminal import say, table
-    from kermack.views.words import quantity
 
     if not sys.stdout.isatty():
         write_table(result, sys.stdout)
         return
+    from kermack.views.terminal import say, table
+    from kermack.views.words import quantity
+
     frame = to_table(result)
     shown = frame.iloc[:: max(1, len(frame) // 20), :10]
     rows = (

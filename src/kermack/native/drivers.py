@@ -22,6 +22,10 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _KNOWN_VERSIONS = ("0.68.",)
 
 
+def _known_version() -> bool:
+    return bool(numba.__version__.startswith(_KNOWN_VERSIONS))
+
+
 @functools.cache
 def _sources() -> str:
     """A digest of all code that drivers are built from. Numba watches only the driver's own file."""
@@ -43,7 +47,9 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, *args: Any) -> Any:
         try:
-            found = super().load_overload(*args)
+            # Numba would first import all that it can compile, and SciPy's linear algebra. Drivers call
+            # nothing of Numba's at run time, so finished code needs none of it.
+            found = self._load_overload(*args) if _known_version() else super().load_overload(*args)
         except Exception:  # unpickling a damaged file can raise anything
             found = None
             with contextlib.suppress(OSError):
@@ -58,7 +64,7 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 
 def _compiled(function: Callable[..., Any], **options: bool) -> Any:
-    if not numba.__version__.startswith(_KNOWN_VERSIONS):
+    if not _known_version():
         return numba.njit(**options, **_OPTIONS)(function)
     from kermack.native import shortcuts
 

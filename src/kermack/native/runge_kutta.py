@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kermack.model.expression import TIME, Expr, symbol
+from kermack.model.expression import TIME, Expr, apply, fold, symbol
 from kermack.native.builder import REAL, WORD, Builder, Row, Rows, Value
 from kermack.native.compiler import Kernel
 from kermack.native.expressions import constants_of, emit, size_of
@@ -91,6 +91,10 @@ class RungeKuttaRows(NamedTuple):
     stage_time: int
     #: For the driver: the step with which to go on after a stop.
     resumed_step: int
+    #: The driver next has work at the time `due`. A step is `calm` if it ends sooner, is accurate, and leaves
+    #: nothing negative.
+    due: int
+    calm: int
 
 
 @dataclass(frozen=True)
@@ -109,9 +113,10 @@ def runge_kutta_kernel(
     tabled = Tabled(equations, [*map(symbol, moving)]) if is_large(equations) else None
     constants = tabled.constants if tabled else constants_of(equations, moving)
     n, rows = len(states), Rows()
-    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), 6 * len(lagged), *[1] * 16)
+    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), 6 * len(lagged), *[1] * 18)
     places = [rows.take(size) for size in sizes]
     at = RungeKuttaRows(rows.count, n, *places)
+    equations = equations if tabled else _slowest_last(equations, constants)
     writer = _StepWriter(Builder(width), at, states, lagged, equations, constants)
     cost = tabled.size if tabled else size_of(equations)
     if tabled or cost + 4 * n > _LARGEST_INLINED:
@@ -121,6 +126,27 @@ def runge_kutta_kernel(
         else:
             writer.write_slope(writer.slope_function, Row("%argument"))
     return RungeKuttaKernel(writer.write(), at._replace(size=rows.count), constants, cost)
+
+
+def _slowest_last(equations: Sequence[Expr], constants: Sequence[Expr]) -> list[Expr]:
+    """Each stage waits for the one before, so an equation adds up its quick terms while a quotient or a
+    function is still being worked out."""
+
+    def delay(node: Expr, args: list[int]) -> int:
+        own = max(1, len(args) - 1) if node.op in ("add", "mul") else 0 if node.op == "neg" else 4
+        return max(args) + own if args else 0
+
+    delays = dict.fromkeys(constants, 0)
+    fold(equations, delay, delays)
+
+    def ordered(equation: Expr) -> Expr:
+        if equation.op != "add" or not delays[equation]:
+            return equation
+        slowest = max(reversed(range(len(equation.args))), key=lambda k: delays[equation.args[k]])
+        terms = list(equation.args)
+        return apply("add", *terms[:slowest], *terms[slowest + 1 :], terms[slowest])
+
+    return [ordered(equation) for equation in equations]
 
 
 class _StepWriter:
@@ -141,10 +167,22 @@ class _StepWriter:
             **{constant: at.constants + i for i, constant in enumerate(constants)},
         }
         self.slope_function: Builder | None = None
+        #: By row, the values that a small model keeps in registers.
+        self._passed: dict[int, Value] = {}
+
+    def _pass(self, row: int | Row, value: Value) -> None:
+        """Hand on a value that the driver has no use for."""
+        if self.slope_function is None and isinstance(row, int):
+            self._passed[row] = value
+        else:
+            self.b.store(row, value)
+
+    def _fetch(self, b: Builder, row: int | Row) -> Value:
+        return self._passed[row] if isinstance(row, int) and row in self._passed else b.load(row)
 
     def write_slope(self, b: Builder, first_row: int | Row) -> None:
         inputs: dict[Expr, Callable[[], Value]] = {
-            x: functools.partial(b.load, row) for x, row in self.inputs.items()
+            x: functools.partial(self._fetch, b, row) for x, row in self.inputs.items()
         }
         for i, value in enumerate(emit(b, self.equations, inputs)):
             b.store(first_row + i, value)
@@ -179,11 +217,13 @@ class _StepWriter:
         # At a jump in a rate no step is accurate, and the shortest one does no harm.
         forced = wanted.compare("le", b.load(at.shortest)) & norm.compare("lt", math.inf)
         accepted = norm.compare("le", 1.0) | forced
+        self._next_step(h, norm, accepted)
         self._advance(h, accepted)
         for row, value in ((at.time_before, time), (at.taken, h), (at.accepted, accepted)):
             b.store(row, value)
         b.store(at.time, accepted.choose(end, time))
-        self._next_step(h, norm, accepted)
+        quiet = end.compare("lt", b.load(at.due)) & b.load(at.negative).compare("ge", 0.0)
+        b.store(at.calm, norm.compare("le", 1.0) & quiet)
         return b.compile()
 
     def _stages(self, time: Value, h: Value) -> None:
@@ -195,13 +235,15 @@ class _StepWriter:
                 if stage > 1:
                     trial = b.multiply_add(h, self._combination(i, weights[:-1]), trial)
                 trial = b.multiply_add(h * weights[-1], self._slope(i, stage - 1), trial)
-                b.store(i + at.trial, trial)
+                self._pass(i + at.trial, trial)
                 if stage == 5:
                     b.store(i + at.sixth, trial)
+                elif stage == 6 and self.slope_function is None:
+                    b.store(i + at.trial, trial)
             for i in range(self.lags if stage <= 5 else 0):
-                b.store(at.lagged + 5 * self.lags + i, b.load(at.lagged + (stage - 1) * self.lags + i))
+                self._pass(at.lagged + 5 * self.lags + i, b.load(at.lagged + (stage - 1) * self.lags + i))
             moment = b.multiply_add(h, node, time)
-            b.store(at.stage_time, moment.at_least(b.load(at.earliest)).at_most(b.load(at.latest)))
+            self._pass(at.stage_time, moment.at_least(b.load(at.earliest)).at_most(b.load(at.latest)))
             if self.slope_function is None:
                 self.write_slope(b, at.slopes + stage * at.states)
             else:
@@ -215,7 +257,7 @@ class _StepWriter:
             trial, error = b.load(i + at.trial), abs(h * self._combination(i, _ERROR))
             size = abs(trial).at_least(abs(b.load(i + at.state)))
             ratio = (error + (trial - trial)) / b.multiply_add(size, b.load(at.rtol), b.load(i + at.floor))
-            b.store(i + at.error, error)
+            self._pass(i + at.error, error)
             # As integers, the bits of NaN are larger than those of any number.
             b.store(at.norm, abs(ratio).cast(WORD).at_least(b.load(at.norm).cast(WORD)).cast(REAL))
         return b.load(at.norm)
@@ -231,8 +273,9 @@ class _StepWriter:
             terms = (old, change, bend, change - h * last - bend, h * self._combination(i, _DENSE))
             for number, term in enumerate(terms):
                 b.store(i + (at.dense + number * at.states), term)
+            error = self._fetch(b, i + at.error)
             allowed, floor = abs(new) * b.load(at.rtol), b.load(i + at.floor)
-            resolved = accepted & (b.load(i + at.error) * _MARGIN).at_most(floor).compare("lt", allowed)
+            resolved = accepted & (error * _MARGIN).at_most(floor).compare("lt", allowed)
             b.store(i + at.floor, resolved.choose(b.load(i + at.final_floor), floor))
             b.store(i + at.state, accepted.choose(abs(new).compare("ge", SMALLEST).choose(new, 0.0), old))
             b.store(i + at.slopes, accepted.choose(last, first))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack.errors import warn
+from kermack.model.collection import no_collection
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.structure import Index
@@ -36,7 +37,8 @@ def labelled(
     outputs: Sequence[Output], arrays: Sequence[Array], dimensions: Sequence[str], coordinates: dict[str, Any]
 ) -> "xr.Dataset":
     """A Dataset of arrays over (element, *dimensions), with each output's own indices last."""
-    import xarray as xr
+    with no_collection():
+        import xarray as xr
 
     reserved = tuple(coordinates)
     coordinates, variables = dict(coordinates), {}
@@ -48,8 +50,30 @@ def labelled(
         shape = (*array.shape[1:], *(len(index.labels) for index in output.indices))
         attributes = {"kind": output.kind} | ({"long_name": output.description} if output.description else {})
         values = np.moveaxis(array, 0, -1).reshape(shape)
-        variables[_free(output.name, reserved)] = ((*dimensions, *own), values, attributes)
-    return xr.Dataset(variables, coordinates)
+        variables[_free(output.name, reserved)] = xr.Variable((*dimensions, *own), values, attributes, fastpath=True)
+    return xr.Dataset(variables, _coordinates(coordinates))
+
+
+def _coordinates(given: dict[str, Any]) -> "xr.Coordinates":
+    """From arrays, or tuples of a dimension, an array and perhaps attributes.
+
+    On xarray's ordinary path each array is checked for being one of Dask's. Where Dask is installed, that
+    imports it, which takes a second.
+    """
+    import pandas as pd
+    import xarray as xr
+    from xarray.indexes import PandasIndex
+
+    variables: dict[Any, Any] = {}
+    indexes = {}
+    for name, entry in given.items():
+        dimension, values, *attributes = entry if isinstance(entry, tuple) else (name, entry)
+        array = np.asarray(values)
+        variables[name] = xr.Variable(dimension, array, *attributes, fastpath=True)
+        if variables[name].dims == (name,):
+            indexes[name] = PandasIndex(pd.Index(array, name=name), name, array.dtype)
+            variables |= indexes[name].create_variables(variables)
+    return xr.Coordinates(variables, indexes)
 
 
 def _labels(index: Index) -> Any:

@@ -17,7 +17,7 @@ from kermack.simulation.drivers.events import (
     same_time,
     triggered,
 )
-from kermack.simulation.drivers.history import NEWEST, History, before_start, find_step, forget, make_room
+from kermack.simulation.drivers.history import NEWEST, OLDEST, History, before_start, find_step, forget, make_room
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     CURSOR,
@@ -84,18 +84,23 @@ class Context(NamedTuple):
 
 
 @hot
-def _look_back(history: History, symbol: int, now: float) -> float:
-    time = now - history.lags[symbol]
-    row = find_step(history, symbol, time)
-    if row < 0:
-        return before_start(history, symbol, time)
-    ring, k = history.ring, 2 + DENSE_TERMS * history.slots[symbol]
+def _past_value(ring: Array, row: int, k: int, time: float) -> float:
+    """The polynomial whose terms begin in column k of a row."""
     x = (time - ring[row, 0]) * ring[row, 1]
     y = 1 - x
     value: float = ring[row, k] + x * (
         ring[row, k + 1] + y * (ring[row, k + 2] + x * (ring[row, k + 3] + y * ring[row, k + 4]))
     )
     return value
+
+
+@hot
+def _look_back(history: History, symbol: int, now: float) -> float:
+    time = now - history.lags[symbol]
+    row = find_step(history, symbol, time)
+    if row < 0:
+        return before_start(history, symbol, time)
+    return _past_value(history.ring, row, 2 + DENSE_TERMS * history.slots[symbol], time)
 
 
 @hot
@@ -115,10 +120,22 @@ def _supply_lagged(history: History, at: RungeKuttaRows, work: Array) -> float:
     """Put the lagged values of every stage in place, and return the length of the coming step."""
     time, wanted, count = work[at.time, 0], work[at.step, 0], len(history.lags)
     h: float = (work[at.limit, 0] if time + 1.01 * wanted >= work[at.limit, 0] else time + wanted) - time
+    earliest, latest, ring, mask = work[at.earliest, 0], work[at.latest, 0], history.ring, len(history.ring) - 1
+    newest = history.marks[NEWEST]
     for symbol in range(count):
+        lag, k = history.lags[symbol], 2 + DENSE_TERMS * history.slots[symbol]
+        step = -1
         for stage in range(5):
-            moment = min(max(time + NODES[stage] * h, work[at.earliest, 0]), work[at.latest, 0])
-            work[at.lagged + stage * count + symbol, 0] = _look_back(history, symbol, moment)
+            moment = min(max(time + NODES[stage] * h, earliest), latest)
+            if step < 0:
+                value = _look_back(history, symbol, moment)
+                if newest >= 0 and ring[history.marks[2 + symbol] & mask, 0] <= moment - lag:
+                    step = max(history.marks[2 + symbol], history.marks[OLDEST])
+            else:  # the stages come in order, so the search goes on from the last one's step
+                while step < newest and ring[(step + 1) & mask, 0] <= moment - lag:
+                    step += 1
+                value = _past_value(ring, step & mask, k, moment - lag)
+            work[at.lagged + stage * count + symbol, 0] = value
     return h
 
 

@@ -67,7 +67,7 @@ def interpolate(work: Array, first: int, stride: int, lane: int, x: float) -> fl
 def aim(batch: Batch, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int, limit: float) -> None:
     """Set out for a stop, beginning with a step of length 0 that finds the slope on this side of the last."""
     time = work[at.time, lane]
-    ledger[PRIMING, lane] = 1
+    ledger[PRIMING, lane], work[at.due, lane] = 1, -math.inf
     inset = min(TIME_RESOLUTION * max(abs(time), abs(limit)), (limit - time) / 2)
     work[at.limit, lane], work[at.earliest, lane], work[at.latest, lane] = limit, time + inset, limit - inset
     work[at.step, lane], work[at.last_norm, lane] = 0.0, 1e-4
@@ -179,7 +179,6 @@ def _after_step(
 ) -> int:
     """Deal with one attempt in one lane. Return the cause of a failure, or -1."""
     run, cursor, time = ledger[RUN, lane], ledger[CURSOR, lane], work[at.time, lane]
-    ledger[WORK, lane] += 1
     if work[at.accepted, lane] == 0:
         return (
             BAD_RATE
@@ -211,6 +210,24 @@ def _after_step(
     return -1
 
 
+@helper
+def _refill(
+    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, queue: Integers
+) -> int:
+    """Give each empty lane a run. Return PAUSED if there is work to go on with."""
+    status = FINISHED
+    for lane in range(work.shape[1]):
+        if ledger[RUN, lane] < 0 and queue[NEXT] < queue[END]:
+            begin(batch, control, at, work, ledger, lane, queue[NEXT])
+            _restart(batch, control, at, work, ledger, lane)
+            queue[NEXT] += 1
+        if ledger[RUN, lane] >= 0:
+            status = PAUSED
+        elif not queue[CLOSED]:
+            return WANTS_RUNS
+    return status
+
+
 @driver
 def drive_runge_kutta(
     runs: Batch,
@@ -224,31 +241,31 @@ def drive_runge_kutta(
 ) -> int:
     batch, at, control = by_address(runs), by_address(rows), by_address(settings)
     # After a failure, the lanes beyond the failed one still wait for their step to be dealt with.
-    first = queue[LANE] + 1
+    first, vacancy = queue[LANE] + 1, True
+    calm, attempts, run_in = work[at.calm], ledger[WORK], ledger[RUN]
     for _ in range(budget):
         if first == 0:
-            busy = False
-            for lane in range(work.shape[1]):
-                if ledger[RUN, lane] < 0 and queue[NEXT] < queue[END]:
-                    begin(batch, control, at, work, ledger, lane, queue[NEXT])
-                    _restart(batch, control, at, work, ledger, lane)
-                    queue[NEXT] += 1
-                if ledger[RUN, lane] >= 0:
-                    busy = True
-                elif not queue[CLOSED]:
-                    return WANTS_RUNS
-            if not busy:
-                return FINISHED
+            if vacancy:
+                status = _refill(batch, control, at, work, ledger, queue)
+                if status != PAUSED:
+                    return status
+                vacancy = False
             run_kernel(kernel, work, 0)
-        for lane in range(first, work.shape[1]):
-            if ledger[RUN, lane] >= 0:
-                cause = _after_step(batch, control, at, work, ledger, lane)
-                if cause >= 0:
-                    queue[LANE], queue[CAUSE] = lane, cause
-                    return FAILED
-                if ledger[CURSOR, lane] == len(batch.times):
-                    queue[COMPLETED] += 1
-                    queue[EVENTS] += ledger[WORK, lane]
-                    ledger[RUN, lane] = -1
+        for lane in range(first, len(calm)):
+            if run_in[lane] < 0:
+                continue
+            attempts[lane] += 1
+            if calm[lane] != 0 and attempts[lane] & 15:
+                continue
+            cause = _after_step(batch, control, at, work, ledger, lane)
+            if cause >= 0:
+                queue[LANE], queue[CAUSE] = lane, cause
+                return FAILED
+            if ledger[CURSOR, lane] == len(batch.times):
+                queue[COMPLETED] += 1
+                queue[EVENTS] += attempts[lane]
+                run_in[lane], vacancy = -1, True
+            elif not ledger[PRIMING, lane]:
+                work[at.due, lane] = min(batch.times[ledger[CURSOR, lane]], work[at.limit, lane])
         first, queue[LANE] = 0, -1
     return PAUSED
