@@ -9,7 +9,6 @@ from timing import Row, best_of
 
 import kermack
 
-
 _FIRST_RESULT = "import kermack; kermack.simulate(kermack.load('burkina-flu'))"
 
 

@@ -83,7 +83,8 @@ def ode() -> Iterator[Row | Absent]:
     yield row("one solve, to the arrays", single, 2)
     yield row("one solve, to the Dataset", single)
     yield row("one solve, to the arrays", "odeint", 15)
-    # The same tolerance buys very different errors, so Kermack also runs at the loosest that matches its rival.
+    # The same tolerance buys very different errors, so Kermack also runs at the loosest that matches its
+    # rival.
     for what, peer, goal in (("sweep", ranked[0], 15), ("one solve, to the arrays", single, 2)):
         loose = (10.0**-k for k in range(4, 13))
         rtol = next(x for x in loose if _error(_sweep(x)) <= entries[peer].error)

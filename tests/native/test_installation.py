@@ -52,3 +52,13 @@ print("kermack.native.shortcuts" in sys.modules)
 """
     plain = python("-c", program, "plain", NUMBA_CACHE_DIR=str(tmp_path))
     assert plain.stdout.splitlines() == [python("-c", program).stdout.splitlines()[0], "False"]
+
+
+def test_a_first_result_imports_no_library_that_it_does_not_need():
+    script = (
+        "import sys, kermack; kermack.simulate(kermack.load('seir-ages'));"
+        "print(*{'dask', 'scipy.linalg', 'sympy', 'matplotlib'} & set(sys.modules))"
+    )
+    python("-c", script)  # compiling does need more
+    result = python("-c", script)
+    assert (result.returncode, result.stdout.strip()) == (0, "")

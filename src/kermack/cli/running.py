@@ -87,6 +87,7 @@ def run(
 
     from kermack.views.listings import print_analysis
     from kermack.views.report import Study
+    from kermack.views.style import settled
     from kermack.views.trajectories import overview
 
     loaded = load_model(model, settings)
@@ -114,11 +115,12 @@ def run(
     else:
         print_analysis(study.analysis, study.peaks, full=False)
         print(flush=True)
+    infected = study.analysis.infected or ()
     for path in files:
         if path.suffix.lower() in (".json", ".html"):
             write(findings if path.suffix.lower() == ".json" else study.page(), path)
         else:
-            write_all([path], study.result, lambda drawn: overview(drawn, study.analysis.infected or ()))
+            write_all([path], study.result, lambda drawn: settled(overview(drawn, infected)))
 
 
 def simulate(

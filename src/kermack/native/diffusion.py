@@ -107,14 +107,21 @@ def diffusion_kernel(
             if channel.demographic:
                 terms.append(b.intrinsic("sqrt", abs(rate)) * next(normals))
             kicks.append(functools.reduce(Value.__add__, terms) if terms else None)
-        guess = _moved(b, state, channels, values, dt, kicks, bounded)
-        both = [one + other for one, other in zip(values, evaluate(rates, guess, time + dt, 1), strict=False)]
-        state = _moved(b, state, channels, both, half, kicks, bounded)
+        if bounded:
+            guess = _moved(b, state, channels, values, dt, kicks, bounded)
+            later = zip(values, evaluate(rates, guess, time + dt, 1), strict=False)
+            state = _moved(b, state, channels, [one + other for one, other in later], half, kicks, bounded)
+        else:
+            # Correcting the guess frees the registers of the old state and of the kicks.
+            guess = _moved_freely(b, state, channels, values, dt, kicks)
+            later = zip(values, evaluate(rates, guess, time + dt, 1), strict=False)
+            gaps = [other - one for one, other in later]
+            state = _moved_freely(b, guess, channels, gaps, half, [None] * len(kicks))
         loop.next = [time + dt, functools.reduce(Value.at_most, state[:compartments], lowest), *state]
-    for row, value in zip(
-        (at.time, at.lowest, *range(at.state, at.state + len(states))), loop.next, strict=True
-    ):
+    for row, value in zip((at.lowest, *range(at.state, at.state + len(states))), loop.next[1:], strict=True):
         b.store(row, value)
+    # Not the time that the loop carries, which is then left out if no rate needs it.
+    b.store(at.time, b.multiply_add(b.real(Row("%argument")), dt, b.load(at.time)))
     return DiffusionKernel(compile_kernel(b.module()), at, constants)
 
 
@@ -135,6 +142,27 @@ def draw_normals(b: Builder, at: DiffusionRows, wanted: int | str) -> None:
         row = Row(b.scalar(f"shl i64 {loop.row.counter}, 1"))
         for k, normal in enumerate(normal_pair(b.load(row, WORD), b.load(row + 1))):
             b.store(row + k, normal)
+
+
+def _moved_freely(
+    b: Builder,
+    state: Sequence[Value],
+    channels: Sequence[Channel],
+    rates: Sequence[Value],
+    dt: Value,
+    kicks: Sequence[Value | None],
+) -> list[Value]:
+    """As `_moved`, with no bounds. Order is then free, and the noisy channels, being slowest, go last."""
+    state = list(state)
+    moves = zip(channels, rates, kicks, strict=False)
+    for channel, rate, kick in sorted(moves, key=lambda move: any(x is not ZERO for x in move[0].noises)):
+        if kick is not None:
+            state = _moved(b, state, [channel], [rate], dt, [kick], 0)
+            continue
+        for i, change in channel.changes.items():
+            slope = rate if change == 1 else -rate if change == -1 else rate * change
+            state[i] = b.multiply_add(slope, dt, state[i])
+    return state
 
 
 def _moved(

@@ -7,6 +7,7 @@ and leaves the step's interpolating polynomial. A step of length 0 only evaluate
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -254,10 +255,12 @@ class _StepWriter:
         b, at = self.b, self.at
         b.store(at.norm, 0.0)
         for i in self._each_state():
-            trial, error = b.load(i + at.trial), abs(h * self._combination(i, _ERROR))
+            trial, error = b.load(i + at.trial), abs(self._combination(i, _ERROR))
             size = abs(trial).at_least(abs(b.load(i + at.state)))
-            ratio = (error + (trial - trial)) / b.multiply_add(size, b.load(at.rtol), b.load(i + at.floor))
-            self._pass(i + at.error, error)
+            # This division need not wait for the last slope.
+            weight = h / b.multiply_add(size, b.load(at.rtol), b.load(i + at.floor) + (trial - trial))
+            ratio = error * b.value(sys.float_info.max).at_most(weight)
+            self._pass(i + at.error, h * error)
             # As integers, the bits of NaN are larger than those of any number.
             b.store(at.norm, abs(ratio).cast(WORD).at_least(b.load(at.norm).cast(WORD)).cast(REAL))
         return b.load(at.norm)

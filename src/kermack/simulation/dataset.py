@@ -50,7 +50,9 @@ def labelled(
         shape = (*array.shape[1:], *(len(index.labels) for index in output.indices))
         attributes = {"kind": output.kind} | ({"long_name": output.description} if output.description else {})
         values = np.moveaxis(array, 0, -1).reshape(shape)
-        variables[_free(output.name, reserved)] = xr.Variable((*dimensions, *own), values, attributes, fastpath=True)
+        variables[_free(output.name, reserved)] = xr.Variable(
+            (*dimensions, *own), values, attributes, fastpath=True
+        )
     return xr.Dataset(variables, _coordinates(coordinates))
 
 
@@ -67,9 +69,9 @@ def _coordinates(given: dict[str, Any]) -> "xr.Coordinates":
     variables: dict[Any, Any] = {}
     indexes = {}
     for name, entry in given.items():
-        dimension, values, *attributes = entry if isinstance(entry, tuple) else (name, entry)
+        dimension, values, attributes = (*entry, None)[:3] if isinstance(entry, tuple) else (name, entry, None)
         array = np.asarray(values)
-        variables[name] = xr.Variable(dimension, array, *attributes, fastpath=True)
+        variables[name] = xr.Variable(dimension, array, attributes, fastpath=True)
         if variables[name].dims == (name,):
             indexes[name] = PandasIndex(pd.Index(array, name=name), name, array.dtype)
             variables |= indexes[name].create_variables(variables)

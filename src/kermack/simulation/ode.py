@@ -31,9 +31,9 @@ def solve_ode(
     max_step: float | None = None,
     max_steps: int = MAX_STEPS,
 ) -> Solution:
-    if not 1e-14 <= positive_number("rtol", rtol) < 1:
+    if not 1e-14 <= _positive("rtol", rtol) < 1:
         raise KermackError(f"rtol must be at least 1e-14 and less than 1, not {rtol!r}")
-    atol = None if atol is None else positive_number("atol", atol)
+    atol = None if atol is None else _positive("atol", atol)
     span = request.times[-1] - request.model.start_time
     # A smooth pulse has no edge to stop at, so under changing rates steps are kept short enough to see one.
     default_step = (
@@ -51,6 +51,11 @@ def solve_ode(
     solution = _solve(request, float(rtol), atol, longest, steps)
     warn(f"small values could not be followed to relative accuracy, so those below {atol:.1g} are unreliable")
     return solution
+
+
+def _positive(name: str, value: float) -> float:
+    """The general check would take a twentieth of a small solve."""
+    return value if type(value) is float and 0 < value < math.inf else positive_number(name, value)
 
 
 def _solve(request: Request, rtol: float, atol: float | None, longest: float, max_steps: int) -> Solution:

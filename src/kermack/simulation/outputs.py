@@ -17,7 +17,7 @@ from kermack.native.tables import is_large
 from kermack.simulation.system import counter_name
 
 # Formulas are worked out this many values at a time, so their intermediate results stay small.
-_CHUNK = 200_000
+_CHUNK = 30_000
 _MOST_VALUES = 10_000_000
 _WIDTH = 8
 
@@ -123,7 +123,9 @@ class Outputs:
             if rows and rows[0] >= 0 and rows == list(range(rows[0], rows[0] + len(rows))):
                 results.append(values[rows[0] : rows[-1] + 1])  # a view: states are not copied
             else:
-                results.append(np.full((len(rows), *values.shape[1:]), np.nan))
+                results.append(np.empty((len(rows), *values.shape[1:])))
+                if None in output.formulas:
+                    results[-1].fill(np.nan)
                 pending += [(x, row) for x, row in zip(output.formulas, results[-1], strict=True) if x]
         runs = max(1, min(_CHUNK, _MOST_VALUES // (len(pending) + len(states) + 1)) // len(times))
         for first in range(0, values.shape[1] if pending else 0, runs):

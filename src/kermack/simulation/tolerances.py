@@ -5,6 +5,7 @@ tolerance to speak of. Two kinds of state need one: those that start at zero, un
 and those that a flow can drain through zero.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -29,9 +30,15 @@ class Tolerances(NamedTuple):
 def tolerances(system: System, starts: Array, rtol: float, atol: float | None) -> Tolerances:
     """Over (start, state); a single row if all starts are the same."""
     if len(starts) == 1 or (starts == starts[0]).all():
-        return Tolerances(*(np.array(x, ndmin=2) for x in _for_one(system, starts[0], rtol, atol)))
+        return _for_all(system, starts[0].tobytes(), rtol, atol)
     rows = [_for_one(system, start, rtol, atol) for start in starts]
     return Tolerances(*(np.array(x) for x in zip(*rows, strict=True)))
+
+
+@functools.lru_cache(maxsize=4)
+def _for_all(system: System, start: bytes, rtol: float, atol: float | None) -> Tolerances:
+    """Fits and sweeps solve from the same start again and again. Nothing writes to these arrays."""
+    return Tolerances(*(np.array(x, ndmin=2) for x in _for_one(system, np.frombuffer(start), rtol, atol)))
 
 
 def _for_one(system: System, start: Array, rtol: float, atol: float | None) -> tuple[list[float], ...]:

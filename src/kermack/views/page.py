@@ -41,9 +41,11 @@ def picture(figure: "Figure", caption: str, *, outlined: bool = True) -> Picture
     """Letters that are not `outlined` are quicker to draw, but depend on the reader's fonts."""
     import matplotlib
 
+    from kermack.views.style import settled
+
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "kermack", "svg.fonttype": "path" if outlined else "none"}):
-        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        settled(figure).savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
     return Picture(source, caption, figure.get_figwidth())
 

@@ -4,6 +4,7 @@ import io
 from typing import Any, cast
 
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
@@ -24,6 +25,15 @@ class _Figure(Figure):
 
 def new_figure(width: float = 7.0, height: float = 4.0, *, arranged: bool = True) -> Figure:
     return _Figure(figsize=(width, height), layout="constrained" if arranged else None)
+
+
+def settled(figure: Figure) -> Figure:
+    """A finished figure, with its layout fixed. While that is open, saving draws everything twice."""
+    if engine := figure.get_layout_engine():
+        FigureCanvasAgg(figure)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    return figure
 
 
 def root_figure(ax: Axes) -> Figure:

@@ -17,7 +17,7 @@ from kermack.simulation.drivers.events import (
     same_time,
     triggered,
 )
-from kermack.simulation.drivers.history import NEWEST, OLDEST, History, before_start, find_step, forget, make_room
+from kermack.simulation.drivers.history import NEWEST, History, before_start, find_step, forget, make_room
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     CURSOR,
@@ -107,12 +107,12 @@ def _look_back(history: History, symbol: int, now: float) -> float:
 def _remember(history: History, at: RungeKuttaRows, work: Array) -> None:
     history.marks[NEWEST] += 1
     row = history.marks[NEWEST] & (len(history.ring) - 1)
-    history.ring[row, 0], history.ring[row, 1] = work[at.time_before, 0], 1 / work[at.taken, 0]
-    for slot in range(len(history.kept)):
+    ring, kept, dense, stride = history.ring, history.kept, at.dense, at.states
+    ring[row, 0], ring[row, 1] = work[at.time_before, 0], 1 / work[at.taken, 0]
+    for slot in range(len(kept)):
+        first = dense + kept[slot]
         for term in range(DENSE_TERMS):
-            history.ring[row, 2 + DENSE_TERMS * slot + term] = work[
-                at.dense + term * at.states + history.kept[slot], 0
-            ]
+            ring[row, 2 + DENSE_TERMS * slot + term] = work[first + term * stride, 0]
 
 
 @hot
@@ -120,7 +120,12 @@ def _supply_lagged(history: History, at: RungeKuttaRows, work: Array) -> float:
     """Put the lagged values of every stage in place, and return the length of the coming step."""
     time, wanted, count = work[at.time, 0], work[at.step, 0], len(history.lags)
     h: float = (work[at.limit, 0] if time + 1.01 * wanted >= work[at.limit, 0] else time + wanted) - time
-    earliest, latest, ring, mask = work[at.earliest, 0], work[at.latest, 0], history.ring, len(history.ring) - 1
+    earliest, latest, ring, mask = (
+        work[at.earliest, 0],
+        work[at.latest, 0],
+        history.ring,
+        len(history.ring) - 1,
+    )
     newest = history.marks[NEWEST]
     for symbol in range(count):
         lag, k = history.lags[symbol], 2 + DENSE_TERMS * history.slots[symbol]
@@ -130,7 +135,7 @@ def _supply_lagged(history: History, at: RungeKuttaRows, work: Array) -> float:
             if step < 0:
                 value = _look_back(history, symbol, moment)
                 if newest >= 0 and ring[history.marks[2 + symbol] & mask, 0] <= moment - lag:
-                    step = max(history.marks[2 + symbol], history.marks[OLDEST])
+                    step = history.marks[2 + symbol]
             else:  # the stages come in order, so the search goes on from the last one's step
                 while step < newest and ring[(step + 1) & mask, 0] <= moment - lag:
                     step += 1
@@ -246,22 +251,28 @@ def _resume(c: Context, fraction: float, time: float) -> int:
     return outcome
 
 
+@helper
+def _lagged_output(history: History, symbol: int, time: float) -> float:
+    return _look_back(history, symbol, just_after(time))
+
+
 @hot
 def _record(c: Context, end: float, inclusive: bool) -> None:
     """Report the times up to `end`. One that falls on an event waits for the state after it."""
     batch, at, work = c.batch, c.at, c.work
     run, cursor, before = c.ledger[RUN, 0], c.ledger[CURSOR, 0], work[at.time_before, 0]
-    while cursor < len(batch.times):
-        time = batch.times[cursor]
+    times, values, recorded, dense, states = batch.times, batch.values, batch.recorded, at.dense, at.states
+    scale = 1 / work[at.taken, 0] if work[at.taken, 0] > 0 else 0.0
+    while cursor < len(times):
+        time = times[cursor]
         if not (inclusive if same_time(time, end) else time < end):
             break
-        x = max(time - before, 0.0) / work[at.taken, 0] if work[at.taken, 0] > 0 else 0.0
-        for i in range(len(batch.recorded)):
-            state = batch.recorded[i]
-            if state < at.states:
-                batch.values[i, run, cursor] = interpolate(work, at.dense + state, at.states, 0, x)
+        x = max(time - before, 0.0) * scale
+        for i in range(len(recorded)):
+            if recorded[i] < states:
+                values[i, run, cursor] = interpolate(work, dense + recorded[i], states, 0, x)
             else:
-                batch.values[i, run, cursor] = _look_back(c.history, state - at.states, just_after(time))
+                values[i, run, cursor] = _lagged_output(c.history, recorded[i] - states, time)
         cursor += 1
     c.ledger[CURSOR, 0] = cursor
 

@@ -185,15 +185,16 @@ def _after_step(
             if work[at.taken, lane] <= 1.5 * work[at.shortest, lane] and not work[at.norm, lane] < math.inf
             else -1
         )
-    if cursor < len(batch.times) and batch.times[cursor] <= time:
+    times = batch.times
+    if cursor < len(times) and times[cursor] <= time:
+        # Fields are read once, as the compiler must assume that any store could change them.
+        values, recorded, dense, stride = batch.values, batch.recorded, at.dense, at.states
         before = work[at.time_before, lane]
         scale = 1 / work[at.taken, lane] if time > before else 0.0
-        while cursor < len(batch.times) and batch.times[cursor] <= time:
-            x = (batch.times[cursor] - before) * scale
-            for i in range(len(batch.recorded)):
-                batch.values[i, run, cursor] = interpolate(
-                    work, at.dense + batch.recorded[i], at.states, lane, x
-                )
+        while cursor < len(times) and times[cursor] <= time:
+            x = (times[cursor] - before) * scale
+            for i in range(len(recorded)):
+                values[i, run, cursor] = interpolate(work, dense + recorded[i], stride, lane, x)
             cursor += 1
         ledger[CURSOR, lane] = cursor
     if work[at.negative, lane] < 0 and batch.culprits[run] < 0:
