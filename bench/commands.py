@@ -9,7 +9,8 @@ from timing import Row, best_of
 
 import kermack
 
-_FIRST_RESULT = "import kermack; kermack.simulate(kermack.load('burkina-flu'))"
+# The clock stops at the result, before Python takes its modules apart.
+_FIRST_RESULT = "import os, kermack; kermack.simulate(kermack.load('burkina-flu')); os._exit(0)"
 
 
 def _python_seconds(repeats: int, *arguments: str) -> float:

@@ -1,9 +1,9 @@
 """Kermack: write an epidemic model once, as flows; derive its theory and simulate it."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 from kermack.errors import KermackError, KermackWarning
+from kermack.imports import imported
 from kermack.version import __version__
 
 if TYPE_CHECKING:
@@ -101,10 +101,7 @@ __all__ += _HOMES
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'kermack' has no attribute {name!r}")
-    from kermack.model.collection import no_collection
-
-    with no_collection():
-        globals()[name] = getattr(importlib.import_module(f"kermack.{_HOMES[name]}"), name)
+    globals()[name] = getattr(imported(f"kermack.{_HOMES[name]}"), name)
     return globals()[name]
 
 

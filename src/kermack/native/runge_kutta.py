@@ -12,8 +12,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kermack.model.expression import TIME, Expr, apply, fold, symbol
+from kermack.model.expression import TIME, Expr, symbol
 from kermack.native.builder import REAL, WORD, Builder, Row, Rows, Value
+from kermack.native.chains import with_short_chains
 from kermack.native.compiler import Kernel
 from kermack.native.expressions import constants_of, emit, size_of
 from kermack.native.random import bits_of
@@ -117,7 +118,7 @@ def runge_kutta_kernel(
     sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), 6 * len(lagged), *[1] * 18)
     places = [rows.take(size) for size in sizes]
     at = RungeKuttaRows(rows.count, n, *places)
-    equations = equations if tabled else _slowest_last(equations, constants)
+    equations = equations if tabled else with_short_chains(equations, states, constants)
     writer = _StepWriter(Builder(width), at, states, lagged, equations, constants)
     cost = tabled.size if tabled else size_of(equations)
     if tabled or cost + 4 * n > _LARGEST_INLINED:
@@ -127,27 +128,6 @@ def runge_kutta_kernel(
         else:
             writer.write_slope(writer.slope_function, Row("%argument"))
     return RungeKuttaKernel(writer.write(), at._replace(size=rows.count), constants, cost)
-
-
-def _slowest_last(equations: Sequence[Expr], constants: Sequence[Expr]) -> list[Expr]:
-    """Each stage waits for the one before, so an equation adds up its quick terms while a quotient or a
-    function is still being worked out."""
-
-    def delay(node: Expr, args: list[int]) -> int:
-        own = max(1, len(args) - 1) if node.op in ("add", "mul") else 0 if node.op == "neg" else 4
-        return max(args) + own if args else 0
-
-    delays = dict.fromkeys(constants, 0)
-    fold(equations, delay, delays)
-
-    def ordered(equation: Expr) -> Expr:
-        if equation.op != "add" or not delays[equation]:
-            return equation
-        slowest = max(reversed(range(len(equation.args))), key=lambda k: delays[equation.args[k]])
-        terms = list(equation.args)
-        return apply("add", *terms[:slowest], *terms[slowest + 1 :], terms[slowest])
-
-    return [ordered(equation) for equation in equations]
 
 
 class _StepWriter:
@@ -219,12 +199,18 @@ class _StepWriter:
         forced = wanted.compare("le", b.load(at.shortest)) & norm.compare("lt", math.inf)
         accepted = norm.compare("le", 1.0) | forced
         self._next_step(h, norm, accepted)
-        self._advance(h, accepted)
+        calm = norm.compare("le", 1.0) & self._lowest().compare("ge", 0.0) & end.compare("lt", b.load(at.due))
+        b.store(at.calm, calm)
+        # A single run skips the polynomial of a calm step. Of several, one nearly always needs it.
+        if b.width == 1:
+            for _ in b.cases(Row(b.scalar(f"zext {calm} to i64")), 1):
+                self._polynomial(h)
+        else:
+            self._polynomial(h)
+        self._advance(accepted)
         for row, value in ((at.time_before, time), (at.taken, h), (at.accepted, accepted)):
             b.store(row, value)
         b.store(at.time, accepted.choose(end, time))
-        quiet = end.compare("lt", b.load(at.due)) & b.load(at.negative).compare("ge", 0.0)
-        b.store(at.calm, norm.compare("le", 1.0) & quiet)
         return b.compile()
 
     def _stages(self, time: Value, h: Value) -> None:
@@ -265,24 +251,39 @@ class _StepWriter:
             b.store(at.norm, abs(ratio).cast(WORD).at_least(b.load(at.norm).cast(WORD)).cast(REAL))
         return b.load(at.norm)
 
-    def _advance(self, h: Value, accepted: Value) -> None:
+    def _lowest(self) -> Value:
+        """Negative if a state ends further below zero than it may."""
         b, at = self.b, self.at
         b.store(at.negative, 1.0)
         for i in self._each_state():
-            old, new = b.load(i + at.state), b.load(i + at.trial)
-            first, last = self._slope(i, 0), self._slope(i, 6)
-            change = new - old
-            bend = h * first - change
-            terms = (old, change, bend, change - h * last - bend, h * self._combination(i, _DENSE))
+            b.store(at.negative, (b.load(i + at.trial) + b.load(i + at.slack)).at_most(b.load(at.negative)))
+        return b.load(at.negative)
+
+    def _polynomial(self, h: Value) -> None:
+        b, at = self.b, self.at
+        for i in self._each_state():
+            old = b.load(i + at.state)
+            change = b.load(i + at.trial) - old
+            bend = h * self._slope(i, 0) - change
+            terms = (
+                old,
+                change,
+                bend,
+                change - h * self._slope(i, 6) - bend,
+                h * self._combination(i, _DENSE),
+            )
             for number, term in enumerate(terms):
                 b.store(i + (at.dense + number * at.states), term)
-            error = self._fetch(b, i + at.error)
+
+    def _advance(self, accepted: Value) -> None:
+        b, at = self.b, self.at
+        for i in self._each_state():
+            old, new, error = b.load(i + at.state), b.load(i + at.trial), self._fetch(b, i + at.error)
             allowed, floor = abs(new) * b.load(at.rtol), b.load(i + at.floor)
             resolved = accepted & (error * _MARGIN).at_most(floor).compare("lt", allowed)
             b.store(i + at.floor, resolved.choose(b.load(i + at.final_floor), floor))
             b.store(i + at.state, accepted.choose(abs(new).compare("ge", SMALLEST).choose(new, 0.0), old))
-            b.store(i + at.slopes, accepted.choose(last, first))
-            b.store(at.negative, (new + b.load(i + at.slack)).at_most(b.load(at.negative)))
+            b.store(i + at.slopes, accepted.choose(self._slope(i, 6), self._slope(i, 0)))
 
     def _next_step(self, h: Value, norm: Value, accepted: Value) -> None:
         """h * 0.9 norm^-0.17 last_norm^0.04, a controller that stays calm at the edge of stability.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack.errors import warn
-from kermack.model.collection import no_collection
+from kermack.imports import imported
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.structure import Index
@@ -37,8 +37,8 @@ def labelled(
     outputs: Sequence[Output], arrays: Sequence[Array], dimensions: Sequence[str], coordinates: dict[str, Any]
 ) -> "xr.Dataset":
     """A Dataset of arrays over (element, *dimensions), with each output's own indices last."""
-    with no_collection():
-        import xarray as xr
+    imported("xarray")
+    import xarray as xr
 
     reserved = tuple(coordinates)
     coordinates, variables = dict(coordinates), {}
@@ -69,7 +69,9 @@ def _coordinates(given: dict[str, Any]) -> "xr.Coordinates":
     variables: dict[Any, Any] = {}
     indexes = {}
     for name, entry in given.items():
-        dimension, values, attributes = (*entry, None)[:3] if isinstance(entry, tuple) else (name, entry, None)
+        dimension, values, attributes = (
+            (*entry, None)[:3] if isinstance(entry, tuple) else (name, entry, None)
+        )
         array = np.asarray(values)
         variables[name] = xr.Variable(dimension, array, attributes, fastpath=True)
         if variables[name].dims == (name,):

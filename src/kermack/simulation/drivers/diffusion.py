@@ -151,6 +151,18 @@ def _begin(d: Diffusing, queue: Integers) -> int:
 
 
 @hot
+def _all_sound(d: Diffusing) -> bool:
+    """Whether every lane is finite and none has gone below zero. Far quicker than `arrive`."""
+    work, first, lowest, sound = d.work, d.at.state, d.at.lowest, True
+    for lane in range(work.shape[1]):
+        sound &= work[lowest, lane] >= -d.slack
+    for row in range(first, first + d.at.states):
+        for lane in range(work.shape[1]):
+            sound &= abs(work[row, lane]) < math.inf
+    return sound
+
+
+@hot
 def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
     at, work, ledger, grid = d.at, d.work, d.ledger, d.grid
     stretch, done, lags = ledger[PRIMING, 0], ledger[FORCED, 0], len(d.history.lags)
@@ -172,6 +184,8 @@ def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
     ledger[FORCED, 0] += steps
     if ledger[FORCED, 0] < grid.steps[stretch]:
         time = first + ledger[FORCED, 0] * dt
+        if not lags and not d.agenda.has_conditions and _all_sound(d):
+            return PAUSED
         if d.agenda.has_conditions or ledger[FORCED, 0] % BLOCK == 0:
             return arrive(d, queue, time)
         _remember(d, time)  # delays take single steps, but the lanes need no checking after each
