@@ -45,7 +45,9 @@ def picture(figure: "Figure", caption: str, *, outlined: bool = True) -> Picture
 
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "kermack", "svg.fonttype": "path" if outlined else "none"}):
-        settled(figure).savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        settled(figure).savefig(
+            buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
     source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
     return Picture(source, caption, figure.get_figwidth())
 
