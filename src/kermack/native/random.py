@@ -10,6 +10,9 @@ from collections.abc import Sequence
 from kermack.native.builder import REAL, WORD, Value
 
 STREAM_WORDS = 4
+# sin(x) / x and cos(x) as polynomials in x^2 that interpolate at Chebyshev's points for |x| up to pi / 4.
+_SINE = (0.99999999999567, -0.16666666631589, 0.0083333287822994, -0.0001983920217216, 2.7173453616277e-06)
+_COSINE = (0.99999999995249, -0.49999999614856, 0.041666616692394, -0.0013886617996114, 2.4379830963895e-05)
 
 
 def bits_of(value: float) -> int:
@@ -67,16 +70,16 @@ def normal_pair(word: Value, radial: Value) -> tuple[Value, Value]:
     """Two independent standard normal numbers from one word, by Box and Muller's method.
 
     The radius takes 40 bits, which reaches 7.5 standard deviations. The angle takes 19 within a quarter
-    turn, where short series give its sine and cosine to 1e-10, and two more bits give the signs.
+    turn, where short polynomials give its sine and cosine to 1e-10, and two more bits give the signs.
     """
     builder, one = word.builder, bits_of(1.0)
     radius = builder.intrinsic("sqrt", radial)
     angle = ((((word << 40) >> 45) << 33 | one).cast(REAL) - (1.5 - 2.0**-20)) * (math.pi / 2)
     square, series = angle * angle, []
-    for last in (11, 10):
-        value = builder.value(-1 / math.factorial(last))
-        for power in range(last - 2, -1, -2):
-            value = builder.multiply_add(value, square, (-1) ** (power // 2) / math.factorial(power))
+    for coefficients in (_SINE, _COSINE):
+        value = builder.value(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            value = builder.multiply_add(value, square, coefficient)
         series.append(value)
     # Turning by an eighth gives the first quadrant, and the factor sqrt(2) that the radius lacks.
     sine, cosine = series[0] * angle, series[1]
