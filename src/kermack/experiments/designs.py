@@ -183,6 +183,9 @@ def design_of(model: Model, values: Any, kind: str | None, samples: int | None, 
 
 def report_sets(result: "xr.Dataset", design: Design, failures: Sequence[str], doubts: Sequence[str]) -> None:
     """Mark each set with the reason for its failure and its warning, and say how many there are."""
+    import xarray as xr
+
+    marked = {}
     for name, messages, what in (
         ("failure", failures, "lack a result, which is NaN"),
         ("warning", doubts, "gave a warning"),
@@ -190,7 +193,7 @@ def report_sets(result: "xr.Dataset", design: Design, failures: Sequence[str], d
         marks = np.array(messages, dtype=object)
         if name in result.coords:
             marks = np.where(result[name].values.ravel() != "", result[name].values.ravel(), marks)
-        result.coords[name] = tuple(design.coordinates), marks.reshape(design.shape)
+        marked[name] = xr.Variable(tuple(design.coordinates), marks.reshape(design.shape), fastpath=True)
         if rows := [k for k, message in enumerate(messages) if message]:
             where = ", ".join(
                 f"{x} = {value:g}" for x, value in zip(design.names, design.table[rows[0]], strict=True)
@@ -199,3 +202,4 @@ def report_sets(result: "xr.Dataset", design: Design, failures: Sequence[str], d
                 f"{len(rows):,} of {len(design):,} sets {what}; '{name}' says why. The first, at {where}: "
                 f"{messages[rows[0]]}"
             )
+    result.coords.update(marked)

@@ -184,7 +184,7 @@ class Experiment:
         values = np.empty((len(sets), self.rows, self.layout.cells))
         alone, failures, doubts = np.ones(len(sets), dtype=bool), {}, {}
         if len(sets) > 1 and share_lanes(self._varying, self.plan.request.system, self.plan.method):
-            alone = self._in_lanes(sets, values, totals)
+            values, alone = self._in_lanes(sets, values, totals)
         for row in np.flatnonzero(alone).tolist():
             with held_warnings() as messages:
                 try:
@@ -195,8 +195,8 @@ class Experiment:
             doubts[row] = messages[0] if messages else ""
         return {"values": values, "failures": texts(failures, len(sets)), "doubts": texts(doubts, len(sets))}
 
-    def _in_lanes(self, sets: ValueSets, values: Array, totals: dict[str, Any]) -> np.ndarray:
-        """Fill in the sets that need no special care, and return which are left to run alone."""
+    def _in_lanes(self, sets: ValueSets, values: Array, totals: dict[str, Any]) -> tuple[Array, np.ndarray]:
+        """The values with those sets filled in that need no special care, and which are left to run alone."""
         varying, plain, runs = sets.varying, sets.valid.copy(), self.plan.runs
         if self.plan.method != "ode":
             # A kernel leaves out the checks that the signs of the model's own values rule out.
@@ -206,17 +206,20 @@ class Experiment:
                 plain &= (np.mod(sets.values[name], 1) == 0) & np.less(sets.values[name], 1e15)
         rows, deferred = np.flatnonzero(plain), list[int]()
         if not rows.size:
-            return ~plain
+            return values, ~plain
         try:
             with warnings_refused():
                 done = self.plan.run(0, runs, ValueSets(varying, sets.matrix[rows]), deferred)
         except KermackError:
-            return np.ones_like(plain)
+            return values, np.ones_like(plain)
         add_attributes(totals, done.attributes)
         by_set = self._rows(done).reshape(runs, len(rows), -1).swapaxes(0, 1)
-        values[rows] = by_set if self.quantiles is None else [self._reduced(iter([x])) for x in by_set]
+        if self.quantiles is None and len(rows) == len(sets):
+            values = np.ascontiguousarray(by_set)  # no copy, if each set has one run
+        else:
+            values[rows] = by_set if self.quantiles is None else [self._reduced(iter([x])) for x in by_set]
         plain[rows[deferred]] = False
-        return ~plain
+        return values, ~plain
 
     def dataset(self, values: Array, coordinates: dict[str, Any]) -> "xr.Dataset":
         """From values over (*coordinates, row, cell)."""

@@ -109,7 +109,7 @@ def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution
     if idle and len(idle) == len(structure.noises):
         warn(f"the noise on {listing(idle)} reaches no rate, so it has no effect")
     batch, timetable = request.batch(compiled.constants), Timetable(system, model, float(request.times[-1]))
-    grid, budget = timetable.grid(request.times, step), 1 + 20_000_000 // (BLOCK * width * size)
+    grid, budget = timetable.grid(request.times, step), 1 + 100_000_000 // (BLOCK * width * size)
     run_all(
         lambda: DiffusionLanes(request, batch, compiled, width, timetable, grid, budget),
         request.runs,
