@@ -181,7 +181,7 @@ class Experiment:
     def _sets(self, matrix: Array, totals: dict[str, Any]) -> Parts:
         assert self._varying is not None
         sets = ValueSets(self._varying, matrix)
-        values = np.empty((len(sets), self.rows, self.layout.cells))
+        values: Array = np.empty((len(sets), self.rows, self.layout.cells))
         alone, failures, doubts = np.ones(len(sets), dtype=bool), {}, {}
         if len(sets) > 1 and share_lanes(self._varying, self.plan.request.system, self.plan.method):
             values, alone = self._in_lanes(sets, values, totals)

@@ -98,7 +98,7 @@ def _gathered(experiment: Experiment, batches: Iterable[Parts]) -> "xr.Dataset":
         if summary is not None:
             summary.merge(parts)
         elif experiment.batches == 1:  # fresh memory costs more than a quick model's solves
-            values = np.require(parts["values"], requirements="CW").reshape(values.shape)
+            values = np.require(parts["values"], requirements=("C", "W")).reshape(values.shape)
         else:
             target[place : place + len(parts["values"])] = parts["values"]
             place += len(parts["values"])
