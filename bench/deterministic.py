@@ -54,7 +54,7 @@ def _error(result: Any) -> float:
 
 def _race(works: dict[str, Callable[[], Any]]) -> dict[str, Entry]:
     entries = {}
-    for name, (seconds, result) in best_in_turn(works, seconds=1.5).items():
+    for name, (seconds, result) in best_in_turn(works, seconds=0.7).items():
         entries[name] = Entry(1e3 * seconds / len(KAPPAS), _error(result))
         require_agreement(f"the relative error of {name}", entries[name].error, 0, 1e-2)
     return entries
