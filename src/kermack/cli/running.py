@@ -87,6 +87,7 @@ def run(
 
     from kermack.views.listings import print_analysis
     from kermack.views.report import Study
+    from kermack.views.style import settled
     from kermack.views.trajectories import overview
 
     loaded = load_model(model, settings)
@@ -114,11 +115,12 @@ def run(
     else:
         print_analysis(study.analysis, study.peaks, full=False)
         print(flush=True)
+    infected = study.analysis.infected or ()
     for path in files:
         if path.suffix.lower() in (".json", ".html"):
             write(findings if path.suffix.lower() == ".json" else study.page(), path)
         else:
-            write_all([path], study.result, lambda drawn: overview(drawn, study.analysis.infected or ()))
+            write_all([path], study.result, lambda drawn: settled(overview(drawn, infected)))
 
 
 def simulate(
@@ -214,12 +216,13 @@ def _draw(result: "xr.Dataset") -> Any:
 
 def print_result(result: "xr.Dataset") -> None:
     from kermack.formats.results import to_table, write_table
-    from kermack.views.terminal import say, table
-    from kermack.views.words import quantity
 
     if not sys.stdout.isatty():
         write_table(result, sys.stdout)
         return
+    from kermack.views.terminal import say, table
+    from kermack.views.words import quantity
+
     frame = to_table(result)
     shown = frame.iloc[:: max(1, len(frame) // 20), :10]
     rows = (

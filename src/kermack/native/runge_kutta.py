@@ -7,12 +7,14 @@ and leaves the step's interpolating polynomial. A step of length 0 only evaluate
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from kermack.model.expression import TIME, Expr, symbol
 from kermack.native.builder import REAL, WORD, Builder, Row, Rows, Value
+from kermack.native.chains import with_short_chains
 from kermack.native.compiler import Kernel
 from kermack.native.expressions import constants_of, emit, size_of
 from kermack.native.random import bits_of
@@ -91,6 +93,10 @@ class RungeKuttaRows(NamedTuple):
     stage_time: int
     #: For the driver: the step with which to go on after a stop.
     resumed_step: int
+    #: The driver next has work at the time `due`. A step is `calm` if it ends sooner, is accurate, and leaves
+    #: nothing negative.
+    due: int
+    calm: int
 
 
 @dataclass(frozen=True)
@@ -109,9 +115,10 @@ def runge_kutta_kernel(
     tabled = Tabled(equations, [*map(symbol, moving)]) if is_large(equations) else None
     constants = tabled.constants if tabled else constants_of(equations, moving)
     n, rows = len(states), Rows()
-    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), 6 * len(lagged), *[1] * 16)
+    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), 6 * len(lagged), *[1] * 18)
     places = [rows.take(size) for size in sizes]
     at = RungeKuttaRows(rows.count, n, *places)
+    equations = equations if tabled else with_short_chains(equations, states, constants)
     writer = _StepWriter(Builder(width), at, states, lagged, equations, constants)
     cost = tabled.size if tabled else size_of(equations)
     if tabled or cost + 4 * n > _LARGEST_INLINED:
@@ -141,10 +148,22 @@ class _StepWriter:
             **{constant: at.constants + i for i, constant in enumerate(constants)},
         }
         self.slope_function: Builder | None = None
+        #: By row, the values that a small model keeps in registers.
+        self._passed: dict[int, Value] = {}
+
+    def _pass(self, row: int | Row, value: Value) -> None:
+        """Hand on a value that the driver has no use for."""
+        if self.slope_function is None and isinstance(row, int):
+            self._passed[row] = value
+        else:
+            self.b.store(row, value)
+
+    def _fetch(self, b: Builder, row: int | Row) -> Value:
+        return self._passed[row] if isinstance(row, int) and row in self._passed else b.load(row)
 
     def write_slope(self, b: Builder, first_row: int | Row) -> None:
         inputs: dict[Expr, Callable[[], Value]] = {
-            x: functools.partial(b.load, row) for x, row in self.inputs.items()
+            x: functools.partial(self._fetch, b, row) for x, row in self.inputs.items()
         }
         for i, value in enumerate(emit(b, self.equations, inputs)):
             b.store(first_row + i, value)
@@ -179,11 +198,19 @@ class _StepWriter:
         # At a jump in a rate no step is accurate, and the shortest one does no harm.
         forced = wanted.compare("le", b.load(at.shortest)) & norm.compare("lt", math.inf)
         accepted = norm.compare("le", 1.0) | forced
-        self._advance(h, accepted)
+        self._next_step(h, norm, accepted)
+        calm = norm.compare("le", 1.0) & self._lowest().compare("ge", 0.0) & end.compare("lt", b.load(at.due))
+        b.store(at.calm, calm)
+        # A single run skips the polynomial of a calm step. Of several, one nearly always needs it.
+        if b.width == 1:
+            for _ in b.cases(Row(b.scalar(f"zext {calm} to i64")), 1):
+                self._polynomial(h)
+        else:
+            self._polynomial(h)
+        self._advance(accepted)
         for row, value in ((at.time_before, time), (at.taken, h), (at.accepted, accepted)):
             b.store(row, value)
         b.store(at.time, accepted.choose(end, time))
-        self._next_step(h, norm, accepted)
         return b.compile()
 
     def _stages(self, time: Value, h: Value) -> None:
@@ -195,13 +222,15 @@ class _StepWriter:
                 if stage > 1:
                     trial = b.multiply_add(h, self._combination(i, weights[:-1]), trial)
                 trial = b.multiply_add(h * weights[-1], self._slope(i, stage - 1), trial)
-                b.store(i + at.trial, trial)
+                self._pass(i + at.trial, trial)
                 if stage == 5:
                     b.store(i + at.sixth, trial)
+                elif stage == 6 and self.slope_function is None:
+                    b.store(i + at.trial, trial)
             for i in range(self.lags if stage <= 5 else 0):
-                b.store(at.lagged + 5 * self.lags + i, b.load(at.lagged + (stage - 1) * self.lags + i))
+                self._pass(at.lagged + 5 * self.lags + i, b.load(at.lagged + (stage - 1) * self.lags + i))
             moment = b.multiply_add(h, node, time)
-            b.store(at.stage_time, moment.at_least(b.load(at.earliest)).at_most(b.load(at.latest)))
+            self._pass(at.stage_time, moment.at_least(b.load(at.earliest)).at_most(b.load(at.latest)))
             if self.slope_function is None:
                 self.write_slope(b, at.slopes + stage * at.states)
             else:
@@ -212,31 +241,49 @@ class _StepWriter:
         b, at = self.b, self.at
         b.store(at.norm, 0.0)
         for i in self._each_state():
-            trial, error = b.load(i + at.trial), abs(h * self._combination(i, _ERROR))
+            trial, error = b.load(i + at.trial), abs(self._combination(i, _ERROR))
             size = abs(trial).at_least(abs(b.load(i + at.state)))
-            ratio = (error + (trial - trial)) / b.multiply_add(size, b.load(at.rtol), b.load(i + at.floor))
-            b.store(i + at.error, error)
+            # This division need not wait for the last slope.
+            weight = h / b.multiply_add(size, b.load(at.rtol), b.load(i + at.floor) + (trial - trial))
+            ratio = error * b.value(sys.float_info.max).at_most(weight)
+            self._pass(i + at.error, h * error)
             # As integers, the bits of NaN are larger than those of any number.
             b.store(at.norm, abs(ratio).cast(WORD).at_least(b.load(at.norm).cast(WORD)).cast(REAL))
         return b.load(at.norm)
 
-    def _advance(self, h: Value, accepted: Value) -> None:
+    def _lowest(self) -> Value:
+        """Negative if a state ends further below zero than it may."""
         b, at = self.b, self.at
         b.store(at.negative, 1.0)
         for i in self._each_state():
-            old, new = b.load(i + at.state), b.load(i + at.trial)
-            first, last = self._slope(i, 0), self._slope(i, 6)
-            change = new - old
-            bend = h * first - change
-            terms = (old, change, bend, change - h * last - bend, h * self._combination(i, _DENSE))
+            b.store(at.negative, (b.load(i + at.trial) + b.load(i + at.slack)).at_most(b.load(at.negative)))
+        return b.load(at.negative)
+
+    def _polynomial(self, h: Value) -> None:
+        b, at = self.b, self.at
+        for i in self._each_state():
+            old = b.load(i + at.state)
+            change = b.load(i + at.trial) - old
+            bend = h * self._slope(i, 0) - change
+            terms = (
+                old,
+                change,
+                bend,
+                change - h * self._slope(i, 6) - bend,
+                h * self._combination(i, _DENSE),
+            )
             for number, term in enumerate(terms):
                 b.store(i + (at.dense + number * at.states), term)
+
+    def _advance(self, accepted: Value) -> None:
+        b, at = self.b, self.at
+        for i in self._each_state():
+            old, new, error = b.load(i + at.state), b.load(i + at.trial), self._fetch(b, i + at.error)
             allowed, floor = abs(new) * b.load(at.rtol), b.load(i + at.floor)
-            resolved = accepted & (b.load(i + at.error) * _MARGIN).at_most(floor).compare("lt", allowed)
+            resolved = accepted & (error * _MARGIN).at_most(floor).compare("lt", allowed)
             b.store(i + at.floor, resolved.choose(b.load(i + at.final_floor), floor))
             b.store(i + at.state, accepted.choose(abs(new).compare("ge", SMALLEST).choose(new, 0.0), old))
-            b.store(i + at.slopes, accepted.choose(last, first))
-            b.store(at.negative, (new + b.load(i + at.slack)).at_most(b.load(at.negative)))
+            b.store(i + at.slopes, accepted.choose(self._slope(i, 6), self._slope(i, 0)))
 
     def _next_step(self, h: Value, norm: Value, accepted: Value) -> None:
         """h * 0.9 norm^-0.17 last_norm^0.04, a controller that stays calm at the edge of stability.
