@@ -1,5 +1,6 @@
 """The herd-immunity threshold and the final size of a single wave."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +58,7 @@ def _proportional(dynamics: Dynamics, rate: Expr, source: str) -> bool:
 
     def hold_totals(node: Expr, args: list[Expr]) -> Expr:
         is_total = node.op == "add" and sum(arg.name in compartments for arg in node.args) > 1
-        return number(np.e) if is_total and source in names_in(node) else rebuild(node, args)
+        return number(math.e) if is_total and source in names_in(node) else rebuild(node, args)
 
     held = fold([rate], hold_totals)
     return degrees(held, {source: 1})[0] == 1 and source in vanishing_factors(held)[0]
