@@ -13,6 +13,7 @@ import deterministic
 import explorer
 import filtering
 import large
+import scaling
 import stochastic
 import summaries
 
@@ -21,6 +22,9 @@ from kermack.native.compiler import host
 WORKLOADS = (
     stochastic.ssa_single,
     stochastic.ssa_ensemble,
+    stochastic.ssa_ages,
+    scaling.threads,
+    scaling.growth,
     deterministic.ode,
     delayed.dde,
     delayed.sde,

@@ -35,16 +35,24 @@ class Tape:
     An instruction is (operation, a, b, condition), the last three being registers.
     """
 
-    def __init__(self, inputs: Sequence[str], outputs: Sequence[Expr]) -> None:
+    def __init__(self, inputs: Sequence[str], outputs: Sequence[Expr], *, paired: bool = False) -> None:
+        """With `paired`, long sums are added up in pairs, so that few instructions depend on each term."""
         nodes = walk(outputs)
         numbers = [node for node in nodes if node.op == "number"]
         register = {node: i for i, node in enumerate([*map(symbol, inputs), *numbers])}
-        first, code = len(register), []
+        first, code = len(register), list[tuple[int, ...]]()
         for node in (node for node in nodes if node.args):
             args = [register[arg] for arg in node.args]
             if node.op == "if":
                 code.append((IF, args[1], args[2], args[0]))
             else:
+                while paired and len(args) > 2:
+                    pairs = [(_CODES[node.op], *args[k : k + 2], 0) for k in range(0, len(args) - 1, 2)]
+                    args = [
+                        *range(first + len(code), first + len(code) + len(pairs)),
+                        *args[2 * len(pairs) :],
+                    ]
+                    code += pairs
                 left = args[0]
                 for right in args[1:] or args:
                     code.append((_CODES[node.op], left, right, 0))
@@ -85,7 +93,7 @@ _NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
 @hot
-def _operate(op: int, a: float, b: float, condition: float) -> tuple[float, float, float]:
+def operate(op: int, a: float, b: float, condition: float) -> tuple[float, float, float]:
     """An operation's value, and its derivatives with respect to a and b."""
     if op == ADD:
         return a + b, 1.0, 1.0
@@ -145,7 +153,7 @@ def run_tape(code: Integers, registers: Array, tangents: Array, directions: int)
     first = len(registers) - len(code)
     for k in range(len(code)):
         a, b = code[k, 1], code[k, 2]
-        registers[first + k], by_a, by_b = _operate(
+        registers[first + k], by_a, by_b = operate(
             code[k, 0], registers[a], registers[b], registers[code[k, 3]]
         )
         for j in range(directions):

@@ -18,6 +18,7 @@ from kermack.simulation.agenda import Timetable
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.counting import Counting
 from kermack.simulation.drivers.protocol import Batch
+from kermack.simulation.drivers.watching import Watch
 from kermack.simulation.ensemble import Lanes, run_all
 from kermack.simulation.request import Request, Solution
 
@@ -59,7 +60,18 @@ def make_whole(request: Request, batch: Batch) -> None:
         batch.starts[0] = whole_counts(request)
 
 
-def counted_solution(request: Request, batch: Batch, stop: str | None, **attributes: float) -> Solution:
+def watch_for(request: Request) -> Watch:
+    infectious, infected = (np.array(x, dtype=np.int64) for x in request.watched or ((), ()))
+    return Watch(
+        infectious,
+        infected,
+        np.repeat([[-np.inf], [np.nan], [np.nan]], request.runs * bool(infected.size), axis=1),
+    )
+
+
+def counted_solution(
+    request: Request, batch: Batch, stop: str | None, watch: Watch | None = None, **attributes: float
+) -> Solution:
     """The result, after a warning if a flow was held back."""
     affected = np.flatnonzero(batch.culprits >= 0)
     if affected.size:
@@ -81,6 +93,7 @@ def counted_solution(request: Request, batch: Batch, stop: str | None, **attribu
         batch.values,
         {**attributes, **({} if stop is None else {"stop": stop})},
         None if stop is None else batch.stop_times,
+        watch.landmarks if watch is not None and watch.infected.size else None,
     )
 
 
@@ -135,6 +148,7 @@ class CountingJob:
         )
         self.batch = request.batch(known)
         make_whole(request, self.batch)
+        self.watch = watch_for(request)
         self.budget = 1 + 4_000_000 // (self.compiled.cost + len(system.rates) + 30)
 
     def run(self, make_lanes: Callable[[], Lanes]) -> int:
@@ -163,6 +177,7 @@ class CountingLanes(Lanes):
             guarded=np.flatnonzero([bool(sources) for sources in system.overdrawn_sources]),
             clock=np.zeros(16),
             limit=job.limit,
+            watch=job.watch,
         )
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:

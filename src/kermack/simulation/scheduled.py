@@ -19,7 +19,7 @@ _WINDOW = "#from", "#to"
 
 def solve_scheduled(request: Request, stop: str | None, max_events: int) -> Solution:
     job = scheduled_job(request, stop, max_events)
-    return counted_solution(request, job.batch, stop, events=job.run(lambda: ScheduledLanes(job)))
+    return counted_solution(request, job.batch, stop, job.watch, events=job.run(lambda: ScheduledLanes(job)))
 
 
 def scheduled_job(request: Request, stop: str | None, max_events: int) -> CountingJob:

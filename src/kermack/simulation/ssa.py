@@ -14,12 +14,15 @@ from kermack.simulation.counts import (
     counted_solution,
     make_whole,
     stop_condition,
+    watch_for,
 )
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.gillespie import drive_gillespie
 from kermack.simulation.drivers.protocol import Batch
+from kermack.simulation.drivers.watching import Watch
 from kermack.simulation.ensemble import Lanes, run_all
 from kermack.simulation.request import Request, Solution, whole_number
+from kermack.simulation.sparse import solve_sparse, suits_sparse
 
 
 def solve_ssa(
@@ -39,6 +42,8 @@ def solve_ssa(
 
         return solve_scheduled(request, stop, max_events)
     condition, doubtful = stop_condition(request, stop), system.doubtful_rates(model)
+    if suits_sparse(system):
+        return solve_sparse(request, stop, max_events)
     width, threads = request.spread(host().width)
 
     def build() -> tuple[GillespieKernel, int]:
@@ -48,14 +53,15 @@ def solve_ssa(
     compiled, size = structure.derived(("gillespie", system.states, doubtful, condition, width), build)
     batch = request.batch(compiled.constants)
     make_whole(request, batch)
+    watch = watch_for(request)
     budget = 1 + 20_000_000 // (BLOCK * width * (size + len(system.states) + 20))
     events = run_all(
-        lambda: _GillespieLanes(request, batch, compiled, width, max_events, budget),
+        lambda: _GillespieLanes(request, batch, compiled, watch, width, max_events, budget),
         request.runs,
         threads,
         request.progress,
     )
-    return counted_solution(request, batch, stop, events=events)
+    return counted_solution(request, batch, stop, watch, events=events)
 
 
 class _GillespieLanes(Lanes):
@@ -64,6 +70,7 @@ class _GillespieLanes(Lanes):
         request: Request,
         batch: Batch,
         compiled: GillespieKernel,
+        watch: Watch,
         width: int,
         max_events: int,
         budget: int,
@@ -71,7 +78,15 @@ class _GillespieLanes(Lanes):
         super().__init__(batch, compiled.rows.size, width, compiled.rows.time)
         self._request, self._at, self._max_events = request, compiled.rows, max_events
         words = self.work.view(np.uint64)
-        self._arguments = (words, compiled.kernel.address, compiled.rows, request.key, max_events, budget)
+        self._arguments = (
+            words,
+            compiled.kernel.address,
+            compiled.rows,
+            watch,
+            request.key,
+            max_events,
+            budget,
+        )
 
     def drive(self) -> int:
         return drive_gillespie(self.batch, self.queue, self.ledger, self.work, *self._arguments)

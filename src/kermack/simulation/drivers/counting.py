@@ -9,6 +9,7 @@ from kermack.native.rates import RateRows
 from kermack.simulation.drivers.events import Agenda, fire_in_place, reset_events, same_time
 from kermack.simulation.drivers.protocol import CURSOR, OVER, RUN, RUNNING, STOP, Batch, Words, load_run
 from kermack.simulation.drivers.sampling import seed_stream
+from kermack.simulation.drivers.watching import Watch
 
 
 class Counting(NamedTuple):
@@ -32,6 +33,7 @@ class Counting(NamedTuple):
     #: The time of the run. The kernel's own is wherever rates were last evaluated.
     clock: Array
     limit: int
+    watch: Watch
 
 
 @helper

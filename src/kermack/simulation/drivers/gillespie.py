@@ -30,14 +30,19 @@ from kermack.simulation.drivers.protocol import (
     load_run,
     stream_word,
 )  # fmt: skip
+from kermack.simulation.drivers.watching import Watch, note_state
 
 
 @hot
-def _read_log(batch: Batch, at: GillespieRows, work: Array, ledger: Integers, lane: int) -> tuple[int, int]:
+def _read_log(
+    batch: Batch, at: GillespieRows, watch: Watch, work: Array, ledger: Integers, lane: int
+) -> tuple[int, int]:
     """Record the times that the last block passed. Return the outcome, and how many events counted."""
     run, cursor, before = ledger[RUN, lane], ledger[CURSOR, lane], work[at.block_start, lane]
     for event in range(BLOCK):
         remark, time = work[at.remarks + event, lane], work[at.times + event, lane]
+        if len(watch.infected):
+            note_state(watch, run, before, work, at.history + event, BLOCK, lane)
         if remark == STOPPED:
             batch.stop_times[run], time = before, math.inf
         elif remark == NEGATIVE or not work[at.totals + event, lane] < math.inf:
@@ -71,11 +76,12 @@ def drive_gillespie(
     words: Words,
     kernel: int,
     rows: GillespieRows,
+    watching: Watch,
     key: Words,
     max_events: int,
     budget: int,
 ) -> int:
-    batch, at = by_address(runs), by_address(rows)
+    batch, at, watch = by_address(runs), by_address(rows), by_address(watching)
     while budget > 0:
         allowed, busy = budget, False
         for lane in range(work.shape[1]):
@@ -94,14 +100,14 @@ def drive_gillespie(
                 return WANTS_RUNS
         if not busy:
             return FINISHED
-        blocks = run_kernel(kernel, work, allowed)
+        blocks = run_kernel(kernel, work, 1 if len(watch.infected) else allowed)
         budget -= blocks + 1
         for lane in range(work.shape[1]):
             if ledger[RUN, lane] < 0:
                 continue
             outcome, events = RUNNING, BLOCK
-            if work[at.attention, lane]:
-                outcome, events = _read_log(batch, at, work, ledger, lane)
+            if work[at.attention, lane] != 0 or len(watch.infected) > 0:
+                outcome, events = _read_log(batch, at, watch, work, ledger, lane)
             ledger[WORK, lane] += BLOCK * (blocks - 1) + events
             if outcome == BAD_RATE or ledger[WORK, lane] > max_events:
                 queue[LANE], queue[CAUSE] = lane, BAD_RATE if outcome == BAD_RATE else TOO_LONG

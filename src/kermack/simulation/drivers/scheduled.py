@@ -37,6 +37,7 @@ from kermack.simulation.drivers.protocol import (
     take_run,
 )  # fmt: skip
 from kermack.simulation.drivers.sampling import exponential, uniform
+from kermack.simulation.drivers.watching import note_state
 
 STATE, FLOW, HEAD, TAIL, LIVING, COHORT = range(6)
 END, LENGTH, CANDIDATES, KEPT, WAIT = range(5)
@@ -171,6 +172,8 @@ def advance(c: Counting, queues: Queues, window: Window) -> int:
         and (now >= status[END] or status[CANDIDATES] - status[KEPT] > 32 + 0.5 * status[KEPT])
     ):
         _open_window(c, window)
+    if len(c.watch.infected):
+        note_state(c.watch, c.ledger[RUN, 0], now, c.work, 0, 1, 0)
     bound = total_rate(c, now)
     if stopped(c):
         return OVER

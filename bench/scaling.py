@@ -1,0 +1,59 @@
+"""How the time of exact simulation follows the threads, the vector width and the size of the job."""
+
+import multiprocessing
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+from exact_peers import Workload, seirs
+from stochastic import simulated
+from timing import Row, best_in_turn, best_of
+
+import kermack
+from kermack.native.compiler import host
+
+_RING = """
+index town = 1..n
+parameters n = 100
+compartments S[town] = 400, E[town] = 30, I[town] = 30, R[town] = 540
+let N[k] = S[k] + E[k] + I[k] + R[k] for k in town
+S[k] -> E[k] @ 0.5 * S[k] * (I[k] + 0.1 * I[mod(k, n) + 1]) / N[k] for k in town
+E[k] -> I[k] @ 0.2 * E[k] for k in town
+I[k] -> R[k] @ 0.2 * I[k] for k in town
+R[k] -> S[k] @ 0.02 * R[k] for k in town
+"""
+
+
+def _nanoseconds(threads: int = 1) -> float:
+    seconds, run = best_of(4, lambda: simulated(seirs(1, 5), 1000, threads))
+    return 1e9 * seconds / run.attrs["events"]
+
+
+def threads() -> Iterator[Row]:
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(2) as pool:
+        pool.map(_nanoseconds, [1, 1], 1)
+        one, two, apart = _nanoseconds(), _nanoseconds(2), max(pool.map(_nanoseconds, [1, 1], 1)) / 2
+    yield Row("ssa-ensemble, two threads", "ns an event", two, "one thread", one, 1.8)
+    yield Row("ssa-ensemble, two processes", "ns an event", apart, "one thread", one)
+    with mock.patch.dict(os.environ, KERMACK_DISABLE_CPU_FEATURES="avx512f"), context.Pool(1) as pool:
+        one, two = pool.map(_nanoseconds, [1, 2])
+    name = "ssa-ensemble without AVX-512" + " (this processor has none)" * (host().lanes < 8)
+    yield Row(f"{name}, two threads", "ns an event", two, "one thread", one, 1.8)
+
+
+def growth() -> Iterator[Row]:
+    ring = kermack.parse(_RING)
+    base = Workload(ring, np.linspace(0, 100, 11), [], [])
+    small = replace(base, model=ring.with_values(n=1))
+    jobs = {
+        "runs": ((small, 1000), (small, 10_000)),
+        "time span": ((small, 1000), (replace(small, times=10 * small.times), 1000)),
+        "places, 100 to 1,000": ((base, 1), (replace(base, model=ring.with_values(n=1000)), 1)),
+    }
+    for name, pair in jobs.items():
+        works = {str(k): lambda job=job: simulated(*job) for k, job in enumerate(pair)}
+        (less, _), (more, _) = best_in_turn(works, seconds=3).values()
+        yield Row(f"ssa, ten times the {name}", "times the time", more / less, goal=12)
