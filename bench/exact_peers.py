@@ -128,7 +128,6 @@ def with_roadrunner(load: Workload) -> Simulator:
         runner = roadrunner.RoadRunner(str(Path(folder, "model.xml")))
     runner.setIntegrator("gillespie")
     runner.integrator.variable_step_size, runner.integrator.seed = False, 1
-    runner.integrator.maximum_num_steps = 10**9
     runner.timeCourseSelections = load.compared
 
     def one() -> float:

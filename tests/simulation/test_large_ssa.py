@@ -17,6 +17,7 @@ TOWNS = (
 )
 STRATEGIES = {
     "lanes": "parameters n = 1",
+    "memory": "parameters n = 30",
     "sparse": "parameters n = 700",
     "scheduled": "parameters n = 1, q = 0; at 0.5: q = 1",
 }
@@ -47,8 +48,11 @@ def test_the_strategy_follows_the_size_and_the_coupling():
     assert [suits_sparse(System.of(x)) for x in models] == [True, False, False]
 
 
-def test_separate_towns_have_the_final_sizes_of_the_jump_chain():
-    run = kermack.simulate(model(*TOWNS), [1e3], method="ssa", runs=40, seed=1, flows=True)
+@pytest.mark.parametrize("towns", [10, 300])
+def test_separate_towns_have_the_final_sizes_of_the_jump_chain(towns):
+    run = kermack.simulate(
+        model(*TOWNS).with_values(n=towns), [1e3], method="ssa", runs=12_000 // towns, seed=1, flows=True
+    )
     assert (run.infection == 4 - run.S).all()
     assert_follows(run.infection.values.ravel(), small_epidemic_sizes(4, 2))
 
@@ -75,25 +79,30 @@ def test_a_total_over_all_places_is_kept_up_to_date():
     )
 
 
-def test_paths_depend_on_the_seed_and_the_run_alone():
-    towns, options = model(*TOWNS), {"times": [0.5, 1], "method": "ssa", "seed": 3}
-    first = kermack.simulate(towns, runs=4, threads=2, **options).I.values
+@pytest.mark.parametrize("size", [10, 300])
+def test_paths_depend_on_the_seed_and_the_run_alone(size):
+    towns, options = model(*TOWNS).with_values(n=size), {"times": [0.5, 1], "method": "ssa", "seed": 3}
+    first = kermack.simulate(towns, runs=4, threads=2, width=8, **options).I.values
     other = kermack.simulate(towns, runs=2, threads=1, flows=True, outputs=["I", "peak"], **options)
     assert (other.I.values == first[:2]).all()
     assert (kermack.sweep(towns, {"beta": [1, 2]}, runs=4, **options).I.sel(beta=2).values == first).all()
 
 
-def test_stops_limits_and_bad_rates_work_as_in_small_models():
+@pytest.mark.parametrize("size", [10, 300])
+def test_stops_limits_and_bad_rates_work_as_in_small_models(size):
+    def towns(*more):
+        return model(*TOWNS, *more).with_values(n=size)
+
     options = {"times": [50], "method": "ssa", "seed": 1}
-    stopped = kermack.simulate(model(*TOWNS), stop="sum(R) >= 77", **options)
-    assert stopped.R.sum() == 77
-    assert 0 < stopped.stop_time.item() < 1
-    with pytest.raises(KermackError, match="limit of 100 events"):
-        kermack.simulate(model(*TOWNS), max_events=100, **options)
+    stopped = kermack.simulate(towns(), stop="sum(R) >= 7", **options)
+    assert stopped.R.sum() == 7
+    assert 0 < stopped.stop_time.item() < 5
+    with pytest.raises(KermackError, match="limit of 9 events"):
+        kermack.simulate(towns(), max_events=9, **options)
     with pytest.raises(KermackError, match="rate of odd"):
-        kermack.simulate(model(*TOWNS, "odd: -> S[1] @ 0.5 - R[2]"), **options)
+        kermack.simulate(towns("odd: -> S[1] @ 0.5 - R[2]"), **options)
     with pytest.warns(KermackWarning, match=r"S\[1\] ran out"):
-        assert kermack.simulate(model(*TOWNS, "S[1] -> @ 10"), **options).S.min() == 0
+        assert kermack.simulate(towns("S[1] -> @ 10"), **options).S.min() == 0
 
 
 def with_strategy(name, *lines):

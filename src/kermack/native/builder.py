@@ -185,6 +185,15 @@ class Builder:
         else:
             self._held.clear()
 
+    def put_in_lane(self, row: Row, lane: int, entry: Row, *, add: bool) -> None:
+        """Store an entry of a table in one lane of a row, or add it to what is there."""
+        place = self.scalar(f"getelementptr double, ptr {self.address(row)}, i64 {lane}")
+        value = self.scalar(f"sitofp i64 {entry.counter} to double")
+        if add:
+            value = self.scalar(f"fadd double {value}, {self.scalar(f'load double, ptr {place}, align 8')}")
+        self.lines.append(f"store double {value}, ptr {place}, align 8")
+        self._held.clear()
+
     def table(self, entries: ArrayLike) -> str:
         """A pointer to whole numbers that all lanes share. They are data, and cost no time to compile."""
         self.tables.append(np.array(entries, dtype=np.int32, order="C"))

@@ -61,10 +61,12 @@ def emit(
     roots: Sequence[Expr],
     inputs: Mapping[Expr, Callable[[], Value]],
     risky_inputs: Collection[Expr] = (),
+    *,
+    fused: bool = False,
 ) -> list[Value]:
     """The real value of each root. `inputs` gives the states and constants; each is fetched at first use.
 
-    Only the `risky_inputs` may be infinite or NaN.
+    Only the `risky_inputs` may be infinite or NaN. With `fused`, a sum takes in each product in one rounding.
     """
     values: dict[Expr, Value] = {}
     unbounded = set(risky_inputs)
@@ -81,6 +83,8 @@ def emit(
         return fetch(node) if fetch(node).kind == FLAG else fetch(node).compare("ne", 0.0)
 
     def add(total: Value, term: Expr) -> Value:
+        if fused and term.op == "mul" and term not in inputs and term not in unbounded:
+            return builder.multiply_add(real(term.args[0]), real(term.args[1]), total)
         return total - real(term.args[0]) if term.op == "neg" and term not in inputs else total + real(term)
 
     def operate(node: Expr) -> Value:

@@ -26,6 +26,8 @@ LARGEST_COUNT = 2.0**52
 BLOCK = 16
 #: Remarks in the log: the stop condition held; a rate was negative; flow k was held back (BLOCKED + k).
 STOPPED, NEGATIVE, BLOCKED = 1, 2, 3
+#: From an event's row, and a way to fetch each state, to the rates.
+_Rates = Callable[[Row, list[Callable[[], Value]]], list[Value]]
 
 
 class GillespieRows(NamedTuple):
@@ -38,6 +40,8 @@ class GillespieRows(NamedTuple):
     times: int
     #: `BLOCK` rows for each state: its value before each event.
     history: int
+    #: With `in_memory`, the history is the state before the block, and these rows say which flows fired.
+    fired: int
     state: int
     constants: int
     stream: int
@@ -50,6 +54,7 @@ class GillespieRows(NamedTuple):
     watching: int
     #: Set by the kernel in lanes that need the driver.
     attention: int
+    in_memory: int
 
 
 @dataclass(frozen=True)
@@ -71,42 +76,73 @@ class GillespieKernel:
 
 
 def gillespie_kernel(
-    states: Sequence[str], reactions: Sequence[Reaction], stop: Expr, width: int
+    states: Sequence[str], reactions: Sequence[Reaction], stop: Expr, width: int, *, in_memory: bool = False
 ) -> GillespieKernel:
+    """`in_memory` suits more states than there are registers: an event then changes only its own states, and
+    the log holds the flows that fired in place of the states."""
     roots = [*(reaction.rate for reaction in reactions), stop]
     constants = constants_of(roots, set(states))
     n, rows = len(states), Rows()
-    places = [
-        rows.take(size) for size in (*[BLOCK] * 5, BLOCK * n, n, len(constants), STREAM_WORDS, *[1] * 6)
-    ]
-    at = GillespieRows(rows.count, *places)
+    log = (n, BLOCK) if in_memory else (BLOCK * n, 0)
+    places = [rows.take(size) for size in (*[BLOCK] * 5, *log, n, len(constants), STREAM_WORDS, *[1] * 6)]
+    at, b = GillespieRows._make([rows.count, *places, int(in_memory)]), Builder(width)
 
-    b = Builder(width)
+    def rates_at(event: Row, counts: list[Callable[[], Value]]) -> list[Value]:
+        fetchers = counts.copy()
+        fetchers += [functools.partial(b.load, at.constants + i) for i in range(len(constants))]
+        inputs = dict(zip((*map(symbol, states), *constants), fetchers, strict=True))
+        *rates, stopping = emit(b, roots, inputs, fused=in_memory)
+        remark = _check(b, at, reactions, rates, counts)
+        b.store(event + at.remarks, stopping.compare("ne", 0.0).choose(STOPPED, remark))
+        return rates
+
     with b.loop("%argument") as blocks:
         _draw(b, at)
         b.store(at.block_start, b.load(at.time))
-        biased = [(b.load(at.state + i) + LARGEST_COUNT).cast(WORD) for i in range(n)]
-        with b.loop(BLOCK, *biased) as events:
-            counts = [word.cast(REAL) - LARGEST_COUNT for word in events.now]
-            for i, count in enumerate(counts):
-                b.store(events.row + (at.history + BLOCK * i), count)
-            inputs: dict[Expr, Callable[[], Value]] = {
-                **{symbol(name): functools.partial(counts.__getitem__, i) for i, name in enumerate(states)},
-                **{
-                    constant: functools.partial(b.load, at.constants + i)
-                    for i, constant in enumerate(constants)
-                },
-            }
-            *rates, stopping = emit(b, roots, inputs)
-            remark = _check(b, at, reactions, rates, counts)
-            b.store(events.row + at.remarks, stopping.compare("ne", 0.0).choose(STOPPED, remark))
-            events.next = _choose_and_fire(b, at, events.row, reactions, rates, events.now)
-        for i, word in enumerate(events.next):
-            b.store(at.state + i, word.cast(REAL) - LARGEST_COUNT)
+        (_block_in_memory if in_memory else _block_in_registers)(b, at, n, reactions, rates_at)
         attention = _keep_time(b, at) & b.load(at.active).compare("ne", 0.0)
         b.store(at.attention, attention)
         blocks.leave = b.any(attention)
     return GillespieKernel(compile_kernel(b.module(blocks.turns)), at, constants)
+
+
+def _block_in_registers(
+    b: Builder, at: GillespieRows, n: int, reactions: Sequence[Reaction], rates_at: _Rates
+) -> None:
+    biased = [(b.load(at.state + i) + LARGEST_COUNT).cast(WORD) for i in range(n)]
+    with b.loop(BLOCK, *biased) as events:
+        counts = [word.cast(REAL) - LARGEST_COUNT for word in events.now]
+        for i, count in enumerate(counts):
+            b.store(events.row + (at.history + BLOCK * i), count)
+        rates = rates_at(events.row, [functools.partial(counts.__getitem__, i) for i in range(n)])
+        order = _quickest_first(reactions)
+        passed = _sums_passed(b, at, events.row, [rates[number] for number in order])
+        events.next = _fire(b, events.now, [reactions[number].changes for number in order], passed)
+    for i, word in enumerate(events.next):
+        b.store(at.state + i, word.cast(REAL) - LARGEST_COUNT)
+
+
+def _block_in_memory(
+    b: Builder, at: GillespieRows, n: int, reactions: Sequence[Reaction], rates_at: _Rates
+) -> None:
+    most, order = max(len(x.changes) for x in reactions), _quickest_first(reactions)
+    padded = ([*reactions[j].changes.items(), *[(0, 0)] * most][:most] for j in order)
+    records = [(j, *(x for pair in changes for x in pair)) for j, changes in zip(order, padded, strict=True)]
+    entries = ", ".join(f"i32 {x}" for record in records for x in record)
+    b.preamble[f"@flows = private constant [{len(records) * (1 + 2 * most)} x i32] [{entries}]"] = None
+    for i in range(n):
+        b.store(at.history + i, b.load(at.state + i))
+    with b.loop(BLOCK) as events:
+        rates = rates_at(events.row, [functools.partial(b.load, at.state + i) for i in range(n)])
+        chosen = b.value(0, WORD)
+        for flag in _sums_passed(b, at, events.row, [rates[number] for number in order]):
+            chosen -= flag.cast(WORD, "sext")
+        for lane in range(b.width):
+            number = chosen.name if b.width == 1 else b.scalar(f"extractelement {chosen}, i32 {lane}")
+            flow, *changes = b.record("@flows", Row(number), 1 + 2 * most)
+            b.put_in_lane(events.row + at.fired, lane, flow, add=False)
+            for state, change in zip(changes[::2], changes[1::2], strict=True):
+                b.put_in_lane(state + at.state, lane, change, add=True)
 
 
 def _draw(b: Builder, at: GillespieRows) -> None:
@@ -125,7 +161,11 @@ def _draw(b: Builder, at: GillespieRows) -> None:
 
 
 def _check(
-    b: Builder, at: GillespieRows, reactions: Sequence[Reaction], rates: list[Value], counts: list[Value]
+    b: Builder,
+    at: GillespieRows,
+    reactions: Sequence[Reaction],
+    rates: list[Value],
+    counts: list[Callable[[], Value]],
 ) -> Value:
     """Set to 0 each rate whose source is too empty for its event. Return the remark for the log."""
     remark = b.value(0.0)
@@ -134,27 +174,19 @@ def _check(
     ]
     for number, reaction in enumerate(reactions):
         if reaction.guarded:
-            lacking = (counts[i].compare("lt", -reaction.changes[i]) for i in reaction.guarded)
+            lacking = (counts[i]().compare("lt", -reaction.changes[i]) for i in reaction.guarded)
             held = functools.reduce(operator.or_, lacking) & rates[number].compare("gt", 0.0)
             remark = held.choose(b.load(at.watching) * (BLOCKED + number), remark)
             rates[number] = held.choose(0.0, rates[number])
     return functools.reduce(operator.or_, negatives).choose(NEGATIVE, remark) if negatives else remark
 
 
-def _choose_and_fire(
-    b: Builder,
-    at: GillespieRows,
-    event: Row,
-    reactions: Sequence[Reaction],
-    rates: list[Value],
-    biased: list[Value],
-) -> list[Value]:
-    order = _quickest_first(reactions)
-    sums = list(itertools.accumulate(rates[number] for number in order)) or [b.value(0.0)]
+def _sums_passed(b: Builder, at: GillespieRows, event: Row, rates: list[Value]) -> list[Value]:
+    """Log the total rate. For each running sum but the last, return whether the event's draw passes it."""
+    sums = list(itertools.accumulate(rates)) or [b.value(0.0)]
     b.store(event + at.totals, sums[-1])
     target = b.load(event + at.choices) * sums[-1]
-    passed = [partial.compare("le", target) for partial in sums[:-1]]
-    return _fire(b, biased, [reactions[number].changes for number in order], passed)
+    return [partial.compare("le", target) for partial in sums[:-1]]
 
 
 def _keep_time(b: Builder, at: GillespieRows) -> Value:

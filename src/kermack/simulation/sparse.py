@@ -9,12 +9,21 @@ import numpy as np
 from kermack.model.collection import no_collection
 from kermack.model.expression import ZERO, Expr, apply, names_in, number, symbol, total
 from kermack.model.operations import Array
+from kermack.native.compiler import work_array
 from kermack.native.expressions import size_of
 from kermack.native.tape import IF, Tape
 from kermack.simulation.counts import count_failure, counted_solution, make_whole, stop_condition, watch_for
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.protocol import Batch
-from kermack.simulation.drivers.sparse import HOLD_BACK, SET_RATE, Network, Sparse, drive_sparse
+from kermack.simulation.drivers.sparse import (
+    FIRST_USER,
+    HOLD_BACK,
+    LAST_USER,
+    SET_RATE,
+    Network,
+    Sparse,
+    drive_sparse,
+)
 from kermack.simulation.drivers.watching import Watch
 from kermack.simulation.ensemble import Lanes, run_all
 from kermack.simulation.request import Request, Solution
@@ -64,14 +73,15 @@ def _program(system: System, extra: Sequence[Expr]) -> _Program:
     for a, b, c in reads.tolist():
         depths.append(1 + max(depths[a], depths[b], depths[c]))
     pairs = np.unique(reads * len(code) + np.arange(len(code))[:, None])
+    starts = np.searchsorted(pairs // len(code), np.arange(len(depths) + 1))
+    nodes = np.c_[np.pad(code, ((first, 0), (0, 0))), depths, starts[:-1], starts[1:], np.zeros(len(depths))]
     net = Network(
-        code,
+        nodes.astype(np.int32),
         first,
-        np.array(depths[first:], dtype=np.int64),
         np.append(0, np.bincount(depths[first:]).cumsum()),
-        np.searchsorted(pairs // len(code), np.arange(len(depths) + 1)),
-        pairs % len(code),
-        *system.table,
+        (first + pairs % len(code)).astype(np.int32),
+        system.table[0].astype(np.int32),
+        system.table[1].astype(np.int32),
         *outputs[-3:],
     )
     return _Program(net, list(map(symbol, constants)), np.append(tape.registers, np.zeros(len(sinks) + 1)))
@@ -86,9 +96,9 @@ def _touched(net: Network, flow: int) -> int:
     seen, waiting = set[int](), net.entries[net.starts[flow] : net.starts[flow + 1], 0].tolist()
     while waiting:
         register = waiting.pop()
-        new = set(net.users[net.user_starts[register] : net.user_starts[register + 1]].tolist()) - seen
+        new = set(net.users[net.nodes[register, FIRST_USER] : net.nodes[register, LAST_USER]].tolist()) - seen
         seen |= new
-        waiting += [net.first + k for k in new]
+        waiting += new
     return len(seen)
 
 
@@ -124,15 +134,16 @@ class _SparseLanes(Lanes):
     def __init__(self, request: Request, batch: Batch, program: _Program, watch: Watch, limit: int) -> None:
         super().__init__(batch, len(program.registers), 1, len(program.registers) - 1)
         self.work[:, 0], self._request, net = program.registers, request, program.net
+        nodes = work_array(len(net.nodes), 4).view(np.int32)  # each thread marks its own
+        nodes[:] = net.nodes
         self._sparse = Sparse(
             batch,
-            net,
+            net._replace(nodes=nodes),
             watch,
             self.work,
             tree=np.zeros(2 << max(len(request.system.flows) - 1, 1).bit_length()),
-            waiting=np.zeros_like(net.depths),
+            waiting=np.zeros(len(net.nodes), dtype=np.int64),
             ends=np.append(net.lists, [0] * 8),
-            listed=np.zeros_like(net.depths),
             ledger=self.ledger,
             key=request.key,
             stream=np.zeros(16, dtype=np.uint64),

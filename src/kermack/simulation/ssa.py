@@ -17,12 +17,14 @@ from kermack.simulation.counts import (
     watch_for,
 )
 from kermack.simulation.drivers import protocol
-from kermack.simulation.drivers.gillespie import drive_gillespie
+from kermack.simulation.drivers.gillespie import Changes, drive_gillespie
 from kermack.simulation.drivers.protocol import Batch
 from kermack.simulation.drivers.watching import Watch
 from kermack.simulation.ensemble import Lanes, run_all
 from kermack.simulation.request import Request, Solution, whole_number
 from kermack.simulation.sparse import solve_sparse, suits_sparse
+
+_MOST_IN_REGISTERS = 20
 
 
 def solve_ssa(
@@ -44,11 +46,13 @@ def solve_ssa(
     condition, doubtful = stop_condition(request, stop), system.doubtful_rates(model)
     if suits_sparse(system):
         return solve_sparse(request, stop, max_events)
-    width, threads = request.spread(host().width)
+    in_memory = len(structure.states) > _MOST_IN_REGISTERS and len(system.flows) > 1
+    width, threads = request.spread(host().lanes if in_memory else host().width)
 
     def build() -> tuple[GillespieKernel, int]:
         reactions = list(map(Reaction, system.rates, system.changes, doubtful, system.overdrawn_sources))
-        return gillespie_kernel(system.states, reactions, condition, width), size_of(system.rates)
+        kernel = gillespie_kernel(system.states, reactions, condition, width, in_memory=in_memory)
+        return kernel, size_of(system.rates)
 
     compiled, size = structure.derived(("gillespie", system.states, doubtful, condition, width), build)
     batch = request.batch(compiled.constants)
@@ -82,6 +86,7 @@ class _GillespieLanes(Lanes):
             words,
             compiled.kernel.address,
             compiled.rows,
+            Changes(*request.system.table),
             watch,
             request.key,
             max_events,

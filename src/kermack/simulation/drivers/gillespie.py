@@ -1,6 +1,7 @@
 """The driver of `ssa`: refills lanes, and records the state at the times asked for."""
 
 import math
+from typing import NamedTuple
 
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, hot, run_kernel
@@ -33,22 +34,30 @@ from kermack.simulation.drivers.protocol import (
 from kermack.simulation.drivers.watching import Watch, note_state
 
 
+class Changes(NamedTuple):
+    """`entries[starts[j] : starts[j + 1]]` are the (state, change) of flow j."""
+
+    starts: Integers
+    entries: Integers
+
+
 @hot
 def _read_log(
-    batch: Batch, at: GillespieRows, watch: Watch, work: Array, ledger: Integers, lane: int
+    batch: Batch, at: GillespieRows, changes: Changes, watch: Watch, work: Array, ledger: Integers, lane: int
 ) -> tuple[int, int]:
     """Record the times that the last block passed. Return the outcome, and how many events counted."""
     run, cursor, before = ledger[RUN, lane], ledger[CURSOR, lane], work[at.block_start, lane]
     for event in range(BLOCK):
         remark, time = work[at.remarks + event, lane], work[at.times + event, lane]
+        first, stride = (at.history, 1) if at.in_memory else (at.history + event, BLOCK)
         if len(watch.infected):
-            note_state(watch, run, before, work, at.history + event, BLOCK, lane)
+            note_state(watch, run, before, work, first, stride, lane)
         if remark == STOPPED:
             batch.stop_times[run], time = before, math.inf
         elif remark == NEGATIVE or not work[at.totals + event, lane] < math.inf:
             work[at.time, lane] = before
             for i in range(batch.starts.shape[1]):
-                work[at.state + i, lane] = work[at.history + BLOCK * i + event, lane]
+                work[at.state + i, lane] = work[first + stride * i, lane]
             return BAD_RATE, event
         elif remark and batch.culprits[run] < 0:
             batch.empty_times[run], batch.culprits[run], work[at.watching, lane] = (
@@ -58,11 +67,15 @@ def _read_log(
             )
         while batch.times[cursor] < time:
             for i in range(len(batch.recorded)):
-                batch.values[i, run, cursor] = work[at.history + BLOCK * batch.recorded[i] + event, lane]
+                batch.values[i, run, cursor] = work[first + stride * batch.recorded[i], lane]
             cursor += 1
             if cursor == len(batch.times):
                 return OVER, event
         before = time
+        if at.in_memory:
+            flow = int(work[at.fired + event, lane])
+            for k in range(changes.starts[flow], changes.starts[flow + 1]):
+                work[at.history + changes.entries[k, 0], lane] += changes.entries[k, 1]
     ledger[CURSOR, lane], work[at.horizon, lane] = cursor, batch.times[cursor]
     return RUNNING, BLOCK
 
@@ -76,12 +89,14 @@ def drive_gillespie(
     words: Words,
     kernel: int,
     rows: GillespieRows,
+    table: Changes,
     watching: Watch,
     key: Words,
     max_events: int,
     budget: int,
 ) -> int:
     batch, at, watch = by_address(runs), by_address(rows), by_address(watching)
+    changes = by_address(table)
     while budget > 0:
         allowed, busy = budget, False
         for lane in range(work.shape[1]):
@@ -107,7 +122,7 @@ def drive_gillespie(
                 continue
             outcome, events = RUNNING, BLOCK
             if work[at.attention, lane] != 0 or len(watch.infected) > 0:
-                outcome, events = _read_log(batch, at, watch, work, ledger, lane)
+                outcome, events = _read_log(batch, at, changes, watch, work, ledger, lane)
             ledger[WORK, lane] += BLOCK * (blocks - 1) + events
             if outcome == BAD_RATE or ledger[WORK, lane] > max_events:
                 queue[LANE], queue[CAUSE] = lane, BAD_RATE if outcome == BAD_RATE else TOO_LONG

@@ -9,6 +9,9 @@ leaves of a tree of sums, in which the next flow is found.
 import math
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot
 from kermack.native.references import by_address
@@ -35,22 +38,23 @@ from kermack.simulation.drivers.watching import Watch, note_totals
 #: Two more instructions, (operation, register, flow, 0): the flow has this rate; it is held back if this is
 #: 1.
 SET_RATE, HOLD_BACK = -1, -2
+#: A record holds an instruction, then these. `users[FIRST_USER:LAST_USER]` read its register.
+DEPTH, FIRST_USER, LAST_USER, LISTED = range(4, 8)
+Small = NDArray[np.int32]
 
 
 class Network(NamedTuple):
-    """Instruction k has its result in register `first + k`. The last register is the time."""
-
-    code: Integers
+    #: A record for each register, in the order of evaluation. One record is half a line of the cache, as a
+    #: large model spends its time waiting for memory.
+    nodes: Small
+    #: The first register that an instruction computes. The one after the last is the time.
     first: int
-    depths: Integers
     #: Where the list of each depth begins.
     lists: Integers
-    #: `users[user_starts[r] : user_starts[r + 1]]` are the instructions that read register r.
-    user_starts: Integers
-    users: Integers
+    users: Small
     #: The changes of each flow, as in `System.table`.
-    starts: Integers
-    entries: Integers
+    starts: Small
+    entries: Small
     #: The registers of the stop condition, and of the totals that are watched.
     stop: int
     infectious: int
@@ -65,10 +69,9 @@ class Sparse(NamedTuple):
     work: Array
     #: Node k is the sum of nodes 2k and 2k + 1. The second half holds the rates.
     tree: Array
-    #: The lists, where each now ends, and which instructions are on one.
+    #: The lists, and where each now ends.
     waiting: Integers
     ends: Integers
-    listed: Integers
     ledger: Integers
     key: Words
     stream: Words
@@ -78,11 +81,11 @@ class Sparse(NamedTuple):
 @hot
 def _list_users(s: Sparse, register: int) -> int:
     net, count = s.net, 0
-    for k in range(net.user_starts[register], net.user_starts[register + 1]):
+    for k in range(net.nodes[register, FIRST_USER], net.nodes[register, LAST_USER]):
         user = net.users[k]
-        if not s.listed[user]:
-            depth = net.depths[user]
-            s.listed[user], s.waiting[s.ends[depth]] = 1, user
+        if not net.nodes[user, LISTED]:
+            depth = net.nodes[user, DEPTH]
+            net.nodes[user, LISTED], s.waiting[s.ends[depth]] = 1, user
             s.ends[depth] += 1
             count += 1
     return count
@@ -91,12 +94,12 @@ def _list_users(s: Sparse, register: int) -> int:
 @hot
 def _execute(s: Sparse, k: int) -> bool:
     """Return whether the instruction's register has changed."""
-    code, work, tree = s.net.code, s.work, s.tree
+    code, work, tree = s.net.nodes, s.work, s.tree
     op, value = code[k, 0], work[code[k, 1], 0]
     if op >= 0:
         value = operate(op, value, work[code[k, 2], 0], work[code[k, 3], 0])[0]
-        changed = value != work[s.net.first + k, 0]
-        work[s.net.first + k, 0] = value
+        changed = value != work[k, 0]
+        work[k, 0] = value
         return bool(changed)
     if op == SET_RATE:
         node, value = len(tree) // 2 + code[k, 2], value if value >= 0 else math.nan
@@ -117,7 +120,7 @@ def _begin(s: Sparse) -> None:
     load_run(s.batch, run, s.work, 0, 0, s.batch.starts.shape[1])
     seed_stream(s.stream, s.key, run // s.batch.sets)
     s.work[len(s.work) - 1, 0] = s.batch.start_time
-    for k in range(len(s.net.code)):
+    for k in range(s.net.first, len(s.net.nodes)):
         _execute(s, k)
 
 
@@ -131,10 +134,10 @@ def _fire(s: Sparse, flow: int) -> int:
     while done < listed:
         for place in range(net.lists[depth], s.ends[depth]):
             k = s.waiting[place]
-            s.listed[k] = 0
+            net.nodes[k, LISTED] = 0
             done += 1
             if _execute(s, k):
-                listed += _list_users(s, net.first + k)
+                listed += _list_users(s, k)
         s.ends[depth] = net.lists[depth]
         depth += 1
     return done
@@ -185,7 +188,7 @@ def drive_sparse(sparse: Sparse, queue: Integers, budget: int) -> int:
             if status != PAUSED:
                 return status
             _begin(s)
-            budget -= len(s.net.code)
+            budget -= len(s.net.nodes)
         outcome = _wait(s)
         if outcome == RUNNING:
             budget -= 10 + _fire(s, _choose(s.tree, uniform(s.stream) * s.tree[1]))
