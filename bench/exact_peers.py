@@ -33,7 +33,8 @@ class Workload:
 
 def seirs(scale: int, end: int) -> Workload:
     model = kermack.load("seirs-growing").with_values(S=980 * scale, E=10 * scale, I=10 * scale)
-    reactions = [("S", "E", "21 * S * I / (S + E + I + R)"), ("", "S", "2 * (S + E + I + R)")]
+    # A whole 21 would make GillesPy2 multiply in 32 bits, and overflow.
+    reactions = [("S", "E", "21.0 * S * I / (S + E + I + R)"), ("", "S", "2 * (S + E + I + R)")]
     reactions += [
         ("E", "I", 20),
         ("I", "R", 5),
@@ -116,7 +117,7 @@ def with_gillespy(load: Workload) -> Simulator:
             raise OSError("it was built without -O3")
     return lambda runs: [
         sum(run[name][-1] for name in load.compared)
-        for run in solver.run(number_of_trajectories=runs, seed=1)
+        for run in solver.run(number_of_trajectories=runs, seed=1, timeout=60)
     ]
 
 
