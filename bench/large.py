@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from timing import Row, best_of, require_agreement
@@ -54,6 +55,13 @@ run 0 to 365
 """
 
 
+def _gigabytes() -> float:
+    """On Linux, `getrusage` would start from the high-water mark of the parent process."""
+    if sys.platform == "linux":
+        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
 def _measure(coupling: str) -> tuple[float, float, float]:
     kermack.simulate(kermack.load("sir"))  # loads the drivers, which all models share
     start = time.perf_counter()
@@ -62,8 +70,7 @@ def _measure(coupling: str) -> tuple[float, float, float]:
     ready = time.perf_counter() - start
     seconds, result = best_of(3, lambda: kermack.simulate(model, np.arange(366)))
     require_agreement("population", float(result.N[-1].sum()), sum(model.start.values()), 1e-3)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return ready, seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return ready, seconds, _gigabytes()
 
 
 def large() -> Iterator[Row]:
