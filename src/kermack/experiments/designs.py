@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,7 +39,7 @@ class Design:
     def elements(self) -> list[str]:
         return [element for elements in self.names.values() for element in elements]
 
-    @property
+    @cached_property
     def matrix(self) -> Array:
         """Over (set, element)."""
         sizes = [len(elements) for elements in self.names.values()]

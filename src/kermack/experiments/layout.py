@@ -55,3 +55,10 @@ class Layout:
         if "extinct" in self.scalars:
             result["extinct"] = result["extinct"].sel(statistic="mean", drop=True)
         return result
+
+
+def mean_of_runs(values: "xr.DataArray") -> "xr.DataArray":
+    """Whether they were kept whole or summarised. A deterministic result stays as it is."""
+    if "statistic" in values.dims:
+        return values.sel(statistic="mean")
+    return values.mean("run") if "run" in values.dims else values

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, listing, unknown
 from kermack.experiments.designs import design_of, quantile_function
+from kermack.experiments.layout import mean_of_runs
 from kermack.experiments.sweeps import sweep
 from kermack.model.model import Model, require_model
 from kermack.model.operations import Array
@@ -173,13 +174,7 @@ def _outcome(values: "xr.DataArray") -> Array:
     if values.dtype.kind != "f":
         raise KermackError(f"{values.name} is not a number, so it has no sensitivity")
     values = values.isel(time=-1) if "time" in values.dims else values
-    values = (
-        values.sel(statistic="mean")
-        if "statistic" in values.dims
-        else values.mean("run")
-        if "run" in values.dims
-        else values
-    )
+    values = mean_of_runs(values)
     return np.asarray(
         values.sum([x for x in values.dims if x != "set"], min_count=1) if values.ndim > 1 else values
     )

@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from kermack.errors import KermackError, unknown
+from kermack.experiments.layout import mean_of_runs
 from kermack.views.style import COLOURS, canvas, literal, new_figure, readable_ticks, root_figure, time_label
 
 if TYPE_CHECKING:
@@ -30,14 +31,7 @@ def plot_sweep(result: "xr.Dataset", name: str | None = None, *, ax: Axes | None
     )
     if name not in known:
         raise unknown("number", name, known)
-    values = result[name]
-    values = (
-        values.sel(statistic="mean")
-        if "statistic" in values.dims
-        else values.mean("run")
-        if "run" in values.dims
-        else values
-    )
+    values = mean_of_runs(result[name])
     if own := [x for x in values.dims if x not in (*swept, "time")]:
         values = values.sum(own, min_count=1)
     inputs = (
