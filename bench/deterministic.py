@@ -9,6 +9,7 @@ from flu_peers import FLU, PEERS, SWEEPS_ONLY, TIMES, with_odeint
 from timing import Absent, Row, best_in_turn, best_of, require_agreement
 
 import kermack
+from kermack.native.compiler import compile_kernel
 from kermack.simulation.ode import solve_ode
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
@@ -93,13 +94,10 @@ def ode() -> Iterator[Row | Absent]:
 
 
 def compiling() -> Iterator[Row]:
+    def afresh(method: str) -> None:
+        compile_kernel.cache_clear()
+        kermack.simulate(kermack.parse(FLU.text), [1e-6], method=method)
+
     for method in ("ode", "ssa"):
-        # A new literal makes a new kernel.
-        texts = iter(FLU.text.replace("rho * R", f"rho * R * 1.{i}1") for i in range(4))
-        seconds, _ = best_of(
-            4,
-            lambda texts=texts, method=method: kermack.simulate(
-                kermack.parse(next(texts)), [1e-6], method=method
-            ),
-        )
+        seconds, _ = best_of(4, functools.partial(afresh, method))
         yield Row(f"parse and compile a new model, {method}", "s", seconds, goal=0.25)

@@ -3,6 +3,7 @@ import math
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from support import SIR, TWO_GROUPS, close, model
@@ -61,7 +62,9 @@ def test_a_stiff_model_is_handed_over_and_stays_accurate():
 
 
 def test_a_smooth_model_is_not_handed_over():
-    assert kermack.simulate(kermack.load("burkina-flu")).attrs["solver"] == "dormand-prince"
+    flu = kermack.load("burkina-flu")
+    assert kermack.simulate(flu).attrs["solver"] == "taylor"
+    assert kermack.simulate(flu, max_step=10).attrs["solver"] == "dormand-prince"
 
 
 def test_a_long_chain_agrees_with_the_matrix_exponential():
@@ -110,10 +113,14 @@ def test_a_breakdown_names_flow_time_and_state(flow, message):
         kermack.simulate(model("compartments X = 1", flow), [5])
 
 
-def test_lanes_give_the_same_bits_as_width_one():
+@pytest.mark.parametrize("max_step", [None, 10])
+def test_lanes_give_the_same_bits_as_width_one(max_step):
     flu = kermack.load("burkina-flu")
     single, lanes = (
-        solve_ode(Request(flu, System.of(flu), np.linspace(0, 2, 9), np.arange(4), runs=5, width=w))
+        solve_ode(
+            Request(flu, System.of(flu), np.linspace(0, 2, 9), np.arange(4), runs=5, width=w),
+            max_step=max_step,
+        )
         for w in (1, 4)
     )
     assert np.array_equal(single.values, lanes.values)
@@ -156,3 +163,13 @@ def test_outputs_take_parameters_rates_and_elements():
 def test_a_bad_request_is_refused(arguments, message):
     with pytest.raises(kermack.KermackError, match=message):
         kermack.simulate(kermack.parse(SIR), **{"times": [1]} | arguments)
+
+
+def test_a_result_is_the_dataset_that_xarray_would_build():
+    groups = kermack.parse(TWO_GROUPS)
+    quick = kermack.sweep(groups, {"I": [1, 2]}, [0, 50])
+    xr.testing.assert_identical(quick, xr.Dataset(dict(quick.data_vars), quick.coords, quick.attrs))
+    assert (dict(quick.sizes), set(quick.xindexes)) == (
+        {"I_start": 2, "time": 2, "age": 2},
+        {"I_start", "time", "age"},
+    )

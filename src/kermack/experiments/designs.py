@@ -182,19 +182,14 @@ def design_of(model: Model, values: Any, kind: str | None, samples: int | None, 
     return Design(names, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes)), axes)
 
 
-def report_sets(result: "xr.Dataset", design: Design, failures: Sequence[str], doubts: Sequence[str]) -> None:
-    """Mark each set with the reason for its failure and its warning, and say how many there are."""
-    import xarray as xr
-
-    marked = {}
+def marks_of(design: Design, failures: Sequence[str], doubts: Sequence[str]) -> dict[str, Any]:
+    """The coordinates that give each set's reason for failing and its warning. Says how many have one."""
+    marks = {}
     for name, messages, what in (
         ("failure", failures, "lack a result, which is NaN"),
         ("warning", doubts, "gave a warning"),
     ):
-        marks = np.array(messages, dtype=object)
-        if name in result.coords:
-            marks = np.where(result[name].values.ravel() != "", result[name].values.ravel(), marks)
-        marked[name] = xr.Variable(tuple(design.coordinates), marks.reshape(design.shape), fastpath=True)
+        marks[name] = tuple(design.coordinates), np.array(messages, dtype=object).reshape(design.shape)
         if rows := [k for k, message in enumerate(messages) if message]:
             where = ", ".join(
                 f"{x} = {value:g}" for x, value in zip(design.names, design.table[rows[0]], strict=True)
@@ -203,4 +198,4 @@ def report_sets(result: "xr.Dataset", design: Design, failures: Sequence[str], d
                 f"{len(rows):,} of {len(design):,} sets {what}; '{name}' says why. The first, at {where}: "
                 f"{messages[rows[0]]}"
             )
-    result.coords.update(marked)
+    return marks

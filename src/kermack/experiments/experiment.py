@@ -15,7 +15,7 @@ from kermack.experiments.designs import Design
 from kermack.experiments.layout import LANDMARKS, Layout
 from kermack.model.expression import names_in, symbol
 from kermack.model.model import Model
-from kermack.model.operations import Array
+from kermack.model.operations import Array, Integers
 from kermack.model.structure import Structure
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.simulation.plan import Plan, Runs, share_lanes
@@ -121,8 +121,8 @@ class Experiment:
             plan.request = replace(plan.request, watched=(infectious, infected))
         return plan
 
-    def _rows(self, done: Runs) -> Array:
-        """Over (run, cell)."""
+    def _blocks(self, done: Runs) -> list[Array]:
+        """As the layout has them, over the runs."""
         arrays, scalars, layout = done.arrays, [], self.layout
         if self._traces is not None:
             from kermack.experiments.landmarks import TRACES, landmarks
@@ -135,7 +135,7 @@ class Experiment:
         scalars += [] if done.stop_times is None else [done.stop_times]
         if "extinct" in layout.scalars:
             scalars.append(1.0 * np.isfinite(scalars[self._landmarks.index("extinction_time")]))
-        return layout.rows(arrays, scalars)
+        return [*arrays, *(x[None, :, None] for x in scalars)]
 
     @functools.cached_property
     def _whole(self) -> np.ndarray:
@@ -158,7 +158,7 @@ class Experiment:
         for start in range(first, last, self._chunk):
             done = plan.run(start, min(self._chunk, last - start))
             add_attributes(totals, done.attributes)
-            yield self._rows(done)
+            yield self.layout.rows(self._blocks(done))
 
     def _reduced(self, chunks: Iterator[Array]) -> Array:
         """One set's result, over (row, cell)."""
@@ -181,10 +181,17 @@ class Experiment:
     def _sets(self, matrix: Array, totals: dict[str, Any]) -> Parts:
         assert self._varying is not None
         sets = ValueSets(self._varying, matrix)
-        values: Array = np.empty((len(sets), self.rows, self.layout.cells))
-        alone, failures, doubts = np.ones(len(sets), dtype=bool), {}, {}
+        together, blocks, failures, doubts = np.zeros(0, dtype=int), list[Array](), {}, {}
+        alone = np.ones(len(sets), dtype=bool)
         if len(sets) > 1 and share_lanes(self._varying, self.plan.request.system, self.plan.method):
-            values, alone = self._in_lanes(sets, values, totals)
+            together, blocks, alone = self._in_lanes(sets, totals)
+        if self.quantiles is None and not alone.any():
+            # Passed on as they are, because a copy into fresh memory costs more than a quick model's solves.
+            quiet = texts({}, len(sets))
+            return {f"block {k}": x for k, x in enumerate(blocks)} | {"failures": quiet, "doubts": quiet}
+        values: Array = np.empty((len(sets), self.rows, self.layout.cells))
+        for k, row in enumerate(together.tolist()):
+            values[row] = self._reduced(iter([self.layout.rows([x[:, k] for x in blocks])]))
         for row in np.flatnonzero(alone).tolist():
             with held_warnings() as messages:
                 try:
@@ -195,8 +202,8 @@ class Experiment:
             doubts[row] = messages[0] if messages else ""
         return {"values": values, "failures": texts(failures, len(sets)), "doubts": texts(doubts, len(sets))}
 
-    def _in_lanes(self, sets: ValueSets, values: Array, totals: dict[str, Any]) -> tuple[Array, np.ndarray]:
-        """The values with those sets filled in that need no special care, and which are left to run alone."""
+    def _in_lanes(self, sets: ValueSets, totals: dict[str, Any]) -> tuple[Integers, list[Array], np.ndarray]:
+        """The sets that ran side by side; their blocks, over (set, run); and which sets must run alone."""
         varying, plain, runs = sets.varying, sets.valid.copy(), self.plan.runs
         if self.plan.method != "ode":
             # A kernel leaves out the checks that the signs of the model's own values rule out.
@@ -206,23 +213,30 @@ class Experiment:
                 plain &= (np.mod(sets.values[name], 1) == 0) & np.less(sets.values[name], 1e15)
         rows, deferred = np.flatnonzero(plain), list[int]()
         if not rows.size:
-            return values, ~plain
+            return rows, [], ~plain
         try:
             with warnings_refused():
                 done = self.plan.run(0, runs, ValueSets(varying, sets.matrix[rows]), deferred)
         except KermackError:
-            return values, np.ones_like(plain)
+            return rows[:0], [], np.ones_like(plain)
         add_attributes(totals, done.attributes)
-        by_set = self._rows(done).reshape(runs, len(rows), -1).swapaxes(0, 1)
-        if self.quantiles is None and len(rows) == len(sets):
-            values = np.ascontiguousarray(by_set)  # no copy, if each set has one run
-        else:
-            values[rows] = by_set if self.quantiles is None else [self._reduced(iter([x])) for x in by_set]
         plain[rows[deferred]] = False
-        return values, ~plain
+        return (
+            rows,
+            [x.reshape(len(x), runs, len(rows), x.shape[-1]).swapaxes(1, 2) for x in self._blocks(done)],
+            ~plain,
+        )
 
-    def dataset(self, values: Array, coordinates: dict[str, Any]) -> "xr.Dataset":
-        """From values over (*coordinates, row, cell)."""
+    def blocks_of(self, parts: Parts) -> list[Array]:
+        """A batch's results over (set, row), or over its runs if nothing is swept."""
+        if "values" in parts:
+            return self.layout.blocks(parts["values"])
+        return [parts[f"block {k}"] for k in range(len(self.layout.outputs) + len(self.layout.scalars))]
+
+    def dataset(
+        self, blocks: list[Array], coordinates: dict[str, Any], marks: dict[str, Any]
+    ) -> "xr.Dataset":
+        """From blocks over (*coordinates, row). The marks are further coordinates, and no dimensions."""
         attributes = self.plan.attributes()
         if self.quantiles is not None:
             from kermack.experiments.summaries import statistic_names
@@ -232,8 +246,8 @@ class Experiment:
         elif self.plan.random:
             coordinates = coordinates | {"run": np.arange(self.plan.runs)}
         else:
-            values = values[..., 0, :]
-        result = self.layout.dataset(self._model, values, coordinates)
+            blocks = [x[..., 0, :] for x in blocks]
+        result = self.layout.dataset(self._model, blocks, coordinates, marks)
         result.attrs = attributes
         stops = "stop_time" in self.layout.scalars and self.quantiles is None
         return result.set_coords("stop_time") if stops else result
@@ -241,4 +255,9 @@ class Experiment:
 
 def add_attributes(totals: dict[str, Any], more: Mapping[str, Any]) -> None:
     for name, value in more.items():
-        totals[name] = totals.get(name, 0) + value if name in ("events", "steps") else totals.get(name, value)
+        if name in ("events", "steps"):
+            totals[name] = totals.get(name, 0) + value
+        elif name == "solver" and name in totals:
+            totals[name] = ", ".join(dict.fromkeys(f"{totals[name]}, {value}".split(", ")))
+        else:
+            totals.setdefault(name, value)

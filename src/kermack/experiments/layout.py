@@ -38,20 +38,37 @@ class Layout:
         singles = [x in ("peak", "final_size", "extinct") for x in self.scalars]
         return np.append(np.repeat(kinds, len(self.times)), singles).astype(bool)
 
-    def rows(self, arrays: Sequence[Array], scalars: Sequence[Array]) -> Array:
-        """Over (run, cell), from each output over (element, run, time) and each scalar over runs."""
-        return np.hstack([*(row for array in arrays for row in array), *(x[:, None] for x in scalars)])
+    def rows(self, blocks: Sequence[Array]) -> Array:
+        """Over (run, cell), from blocks over the runs."""
+        outputs, scalars = blocks[: len(self.outputs)], blocks[len(self.outputs) :]
+        return np.hstack([*(row for block in outputs for row in block), *(x[0] for x in scalars)])
 
-    def dataset(self, model: Model, values: Array, coordinates: dict[str, Any]) -> "xr.Dataset":
-        """From values over (*coordinates, cell)."""
-        dimensions, arrays, first = list(coordinates), [], 0
-        for output in self.outputs:
-            cells = values[..., first : (first := first + len(output.formulas) * len(self.times))]
-            arrays.append(np.moveaxis(cells.reshape(*cells.shape[:-1], -1, len(self.times)), -2, 0))
-        timed = coordinates | {"time": time_coordinate(model, self.times)}
-        result = labelled(self.outputs, arrays, list(timed), timed if self.outputs else coordinates)
-        for name, column in zip(self.scalars, np.moveaxis(values[..., first:], -1, 0), strict=True):
-            result[name] = dimensions, column, {"kind": "landmark", "long_name": _DESCRIPTIONS[name]}
+    def blocks(self, values: Array) -> list[Array]:
+        """Views of values over (..., cell): each output over (element, ..., time), then each scalar as if it
+        had one element and one time."""
+        blocks, first = [], 0
+        for elements, times in [
+            *((len(x.formulas), len(self.times)) for x in self.outputs),
+            *[(1, 1)] * len(self.scalars),
+        ]:
+            cells = values[..., first : (first := first + elements * times)]
+            blocks.append(np.moveaxis(cells.reshape(*cells.shape[:-1], elements, times), -2, 0))
+        return blocks
+
+    def dataset(
+        self, model: Model, blocks: Sequence[Array], coordinates: dict[str, Any], marks: dict[str, Any]
+    ) -> "xr.Dataset":
+        """From blocks over the coordinates."""
+        timed, count = coordinates | {"time": time_coordinate(model, self.times)}, len(self.outputs)
+        result = labelled(
+            self.outputs, blocks[:count], list(timed), (timed if self.outputs else coordinates) | marks
+        )
+        for name, block in zip(self.scalars, blocks[count:], strict=True):
+            result[name] = (
+                list(coordinates),
+                block[0, ..., 0],
+                {"kind": "landmark", "long_name": _DESCRIPTIONS[name]},
+            )
         if "extinct" in self.scalars:
             result["extinct"] = result["extinct"].sel(statistic="mean", drop=True)
         return result

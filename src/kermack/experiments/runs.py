@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from kermack.errors import KermackError, warn
 from kermack.experiments.batches import digest, identity, in_batches
 from kermack.experiments.checkpoints import Checkpoint, Parts
-from kermack.experiments.designs import Design, report_sets
+from kermack.experiments.designs import Design, marks_of
 from kermack.experiments.experiment import Experiment, add_attributes
 from kermack.model.model import Model
 from kermack.model.settings import finite_number
@@ -87,8 +87,13 @@ def _description(experiment: Experiment, options: dict[str, Any]) -> dict[str, A
 def _gathered(experiment: Experiment, batches: Iterable[Parts]) -> "xr.Dataset":
     design = experiment.design
     summary = experiment.summary() if experiment.quantiles is not None and design is None else None
-    values = np.empty((len(design or "1"), experiment.rows, experiment.layout.cells))
-    target, place, totals = values[0] if design is None else values, 0, dict[str, Any]()
+    shape = (experiment.rows,) if design is None else (len(design), experiment.rows)
+    blocks = (
+        []
+        if experiment.batches == 1
+        else experiment.layout.blocks(np.empty((*shape, experiment.layout.cells)))
+    )
+    place, totals = 0, dict[str, Any]()
     failures, doubts = list[str](), list[str]()
     for parts in batches:
         attributes = (name for name in parts if name.startswith("attribute "))
@@ -97,21 +102,23 @@ def _gathered(experiment: Experiment, batches: Iterable[Parts]) -> "xr.Dataset":
         doubts += parts["doubts"].tolist()
         if summary is not None:
             summary.merge(parts)
-        elif experiment.batches == 1:  # fresh memory costs more than a quick model's solves
-            values = np.require(parts["values"], requirements=("C", "W")).reshape(values.shape)
+        elif experiment.batches == 1:
+            blocks = [np.require(x, requirements="W") for x in experiment.blocks_of(parts)]
         else:
-            target[place : place + len(parts["values"])] = parts["values"]
-            place += len(parts["values"])
+            for whole, part in zip(blocks, experiment.blocks_of(parts), strict=True):
+                whole[:, place : place + part.shape[1]] = part
+            place += part.shape[1]
     if summary is not None:
-        values[0] = experiment.statistics(summary)
+        blocks = experiment.layout.blocks(experiment.statistics(summary))
     if design is None:
         if doubts:
             where = f"{len(doubts)} of {experiment.batches} batches"
             warn(f"{doubts[0]} (In {where}; runs are numbered within the first of those.)")
-        result = experiment.dataset(values[0], {})
+        result = experiment.dataset(blocks, {}, {})
     else:
-        shaped = values.reshape(*design.shape, *values.shape[1:])
-        result = design.labelled(experiment.dataset(shaped, design.coordinates))
-        report_sets(result, design, failures, doubts)
+        shaped = [x.reshape(len(x), *design.shape, *x.shape[2:]) for x in blocks]
+        result = design.labelled(
+            experiment.dataset(shaped, design.coordinates, marks_of(design, failures, doubts))
+        )
     result.attrs |= totals
     return result

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, listing, unknown, warn
 from kermack.experiments.checkpoints import Checkpoint
-from kermack.experiments.designs import Design, design_of, report_sets
+from kermack.experiments.designs import Design, design_of, marks_of
 from kermack.experiments.layout import LANDMARKS
 from kermack.experiments.runs import run_experiment
 from kermack.model.model import Model, require_model
@@ -132,6 +133,8 @@ def _with_thresholds(
     folder: Path | None,
     progress: bool | None,
 ) -> "xr.Dataset":
+    import xarray as xr
+
     from kermack.experiments.thresholds import sweep_thresholds
     from kermack.theory.derivation import Derivation
     from kermack.theory.unavailable import attempt
@@ -145,5 +148,8 @@ def _with_thresholds(
         result = found.assign_attrs(provenance(model))
     else:
         result = result.assign({name + "_" * (name in result): found[name].variable for name in names})
-    report_sets(result, sets, reasons, [""] * len(sets))
+    for name, (dimensions, marks) in marks_of(sets, reasons, [""] * len(sets)).items():
+        if name in result.coords:
+            marks = np.where(result[name].values != "", result[name].values, marks)
+        result.coords[name] = xr.Variable(dimensions, marks, fastpath=True)
     return result

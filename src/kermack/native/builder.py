@@ -298,8 +298,14 @@ class Builder:
             self.lines.append(f"br label %{after}")
         self._begin(after)
 
-    def compile(self) -> Kernel:
-        return Kernel(self.module(), self.tables) if self.tables else compile_kernel(self.module())
+    def when(self, flag: str) -> Iterator[int]:
+        """Write code that runs only if a scalar flag is set."""
+        return self.cases(Row(self.scalar(f"select i1 {flag}, i64 0, i64 1")), 1)
+
+    def compile(self, result: str = "0") -> Kernel:
+        return (
+            Kernel(self.module(result), self.tables) if self.tables else compile_kernel(self.module(result))
+        )
 
     def definition(self, result: str = "0") -> str:
         body = "\n".join(self.lines)

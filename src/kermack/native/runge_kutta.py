@@ -43,10 +43,9 @@ _DENSE = (
 DENSE_TERMS = 5
 #: Smaller values become exactly 0, before they can turn into rounding noise that grows.
 SMALLEST = 1e-290
-# A state loses its absolute tolerance once it is this much more accurate than it need be. With no margin,
-# each
-# state along a chain that starts empty would shorten the steps just enough to resolve the next.
-_MARGIN = 8.0
+#: A state loses its absolute tolerance once it is this much more accurate than it need be. With no margin,
+#: each state along a chain that starts empty would shorten the steps just enough to resolve the next.
+MARGIN = 8.0
 # Up to this many instructions, the equations are written out in every stage.
 _LARGEST_INLINED = 90
 
@@ -203,7 +202,7 @@ class _StepWriter:
         b.store(at.calm, calm)
         # A single run skips the polynomial of a calm step. Of several, one nearly always needs it.
         if b.width == 1:
-            for _ in b.cases(Row(b.scalar(f"zext {calm} to i64")), 1):
+            for _ in b.when((~calm).name):
                 self._polynomial(h)
         else:
             self._polynomial(h)
@@ -280,7 +279,7 @@ class _StepWriter:
         for i in self._each_state():
             old, new, error = b.load(i + at.state), b.load(i + at.trial), self._fetch(b, i + at.error)
             allowed, floor = abs(new) * b.load(at.rtol), b.load(i + at.floor)
-            resolved = accepted & (error * _MARGIN).at_most(floor).compare("lt", allowed)
+            resolved = accepted & (error * MARGIN).at_most(floor).compare("lt", allowed)
             b.store(i + at.floor, resolved.choose(b.load(i + at.final_floor), floor))
             b.store(i + at.state, accepted.choose(abs(new).compare("ge", SMALLEST).choose(new, 0.0), old))
             b.store(i + at.slopes, accepted.choose(self._slope(i, 6), self._slope(i, 0)))

@@ -49,15 +49,27 @@ def labelled(
             coordinates[own[-1]] = _labels(index)
         shape = (*array.shape[1:], *(len(index.labels) for index in output.indices))
         attributes = {"kind": output.kind} | ({"long_name": output.description} if output.description else {})
-        values = np.moveaxis(array, 0, -1).reshape(shape)
+        values = array.transpose(*range(1, array.ndim), 0).reshape(shape)
         variables[_free(output.name, reserved)] = xr.Variable(
             (*dimensions, *own), values, attributes, fastpath=True
         )
-    return xr.Dataset(variables, _coordinates(coordinates))
+    return _assembled(variables, *_coordinates(coordinates))
 
 
-def _coordinates(given: dict[str, Any]) -> "xr.Coordinates":
-    """From arrays, or tuples of a dimension, an array and perhaps attributes.
+def _assembled(
+    variables: dict[Any, Any], coordinates: dict[Any, Any], indexes: dict[Any, Any]
+) -> "xr.Dataset":
+    """The parts fit by construction, and xarray's alignment of them would take longer than a small solve."""
+    import xarray as xr
+
+    direct = getattr(xr.Dataset, "_construct_direct", None)  # private, so it may go
+    if direct is None:
+        return xr.Dataset(variables, xr.Coordinates(coordinates, indexes))
+    return direct(variables | coordinates, set(coordinates), indexes=indexes)  # type: ignore[no-any-return]
+
+
+def _coordinates(given: dict[str, Any]) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    """Variables and their indexes, from arrays or from tuples of dimensions, an array and perhaps attributes.
 
     On xarray's ordinary path each array is checked for being one of Dask's. Where Dask is installed, that
     imports it, which takes a second.
@@ -77,7 +89,7 @@ def _coordinates(given: dict[str, Any]) -> "xr.Coordinates":
         if variables[name].dims == (name,):
             indexes[name] = PandasIndex(pd.Index(array, name=name), name, array.dtype)
             variables |= indexes[name].create_variables(variables)
-    return xr.Coordinates(variables, indexes)
+    return variables, indexes
 
 
 def _labels(index: Index) -> Any:

@@ -1,12 +1,9 @@
-"""`ode`: the deterministic limit, by adaptive Runge-Kutta with a stiff solver in reserve."""
+"""`ode`: the deterministic limit, by Taylor series or Runge-Kutta, with a stiff solver in reserve."""
 
 import math
+from typing import Any
 
-import numpy as np
-
-from kermack.errors import KermackError, listing, warn
-from kermack.model.operations import Array
-from kermack.model.stays import visible
+from kermack.errors import KermackError, warn
 from kermack.native.compiler import host
 from kermack.native.expressions import size_of
 from kermack.native.runge_kutta import RungeKuttaKernel, runge_kutta_kernel
@@ -16,7 +13,10 @@ from kermack.simulation.drivers.runge_kutta import Control
 from kermack.simulation.ensemble import run_all
 from kermack.simulation.hybrid import HybridLanes
 from kermack.simulation.integration import Integration, RungeKuttaLanes, StalledError
+from kermack.simulation.negatives import defer_negatives, settle_negatives
 from kermack.simulation.request import Request, Solution, positive_number, whole_number
+from kermack.simulation.system import System
+from kermack.simulation.taylor import by_series, recurrences_for
 from kermack.simulation.tolerances import tolerances
 
 RTOL = 1e-8
@@ -59,6 +59,40 @@ def _positive(name: str, value: float) -> float:
 
 
 def _solve(request: Request, rtol: float, atol: float | None, longest: float, max_steps: int) -> Solution:
+    system = request.system
+    attributes: dict[str, Any] = {"rtol": rtol} if atol is None else {"rtol": rtol, "atol": atol}
+    recurrences = recurrences_for(system) if longest == math.inf else None
+    if recurrences is None or request.times[-1] == request.model.start_time:
+        batch, more = _by_runge_kutta(request, rtol, atol, longest, max_steps)
+    else:
+        batch, steps, rest = by_series(request, recurrences, rtol, atol, max_steps, _patience(system))
+        more = {"steps": steps, "solver": "taylor"}
+        if len(rest):
+            part = request.only(rest)
+            again, more = _by_runge_kutta(part, rtol, atol, longest, max_steps)
+            batch.values[:, rest], batch.culprits[rest] = again.values, again.culprits
+            batch.empty_times[rest] = again.empty_times
+            if request.deferred is not None:
+                request.deferred.extend(rest[part.deferred].tolist())
+            more["steps"] += steps
+            more["solver"] = "taylor, " * (len(rest) < request.runs) + more["solver"]
+    if request.deferred is None:
+        settle_negatives(request, batch, rtol, atol)
+    else:
+        defer_negatives(request.deferred, request, batch, rtol, atol)
+    return Solution(batch.values, attributes | more)
+
+
+def _patience(system: System) -> float:
+    """A stiff run that would need more steps is handed over. The stiff solver factorises dense matrices, so a
+    large model waits longer for it."""
+    structure = system.structure
+    return math.inf if structure.lagged or structure.switches else 2e5 + 0.1 * len(system.states) ** 2
+
+
+def _by_runge_kutta(
+    request: Request, rtol: float, atol: float | None, longest: float, max_steps: int
+) -> tuple[Batch, dict[str, Any]]:
     model, system, structure = request.model, request.system, request.model.structure
     hybrid = bool(structure.lagged or structure.events or structure.switches)
     width, threads = request.spread(1 if hybrid else host().width, fixed=hybrid)
@@ -69,67 +103,15 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
         return kernel, kernel.cost + 10 * len(system.states) + 10 * events
 
     compiled, size = structure.derived(("runge-kutta", system.states, width), build)
-    batch, timetable = (
-        request.batch(compiled.constants),
-        Timetable(system, model, float(request.times[-1]), echoes=True),
-    )
-    floors, final_floors, slack = tolerances(system, batch.starts, rtol, atol)
-    # The stiff solver factorises dense matrices, so a large model waits longer for it.
-    patience = math.inf if structure.lagged or structure.switches else 2e5 + 0.1 * len(system.states) ** 2
+    batch = request.batch(compiled.constants)
+    timetable = Timetable(system, model, float(request.times[-1]), echoes=True)
     stops = timetable.stops[None, -1:] if len(timetable.stops) == 1 else timetable.stops[None, 1:]
-    control = Control(rtol, floors, final_floors, slack, stops, longest, max_steps, patience)
+    control = Control(
+        rtol, *tolerances(system, batch.starts, rtol, atol), stops, longest, max_steps, _patience(system)
+    )
     job = Integration(request, batch, compiled, width, control, timetable, 1 + 4_000_000 // (width * size))
     lanes = HybridLanes if hybrid else RungeKuttaLanes
     steps = run_all(lambda: lanes(job), request.runs, threads, request.progress, request.deferred)
-    if request.deferred is None:
-        _settle_negatives(request, batch, slack[0])
-    else:
-        request.deferred.extend(np.flatnonzero(batch.culprits >= 0).tolist())
-        for state, values in zip(request.recorded.tolist(), batch.values, strict=True):
-            if system.guarded[state]:
-                np.maximum(values, 0.0, out=values)
-    attributes = {"rtol": rtol, "steps": steps, "solver": "dormand-prince"}
-    if atol is not None:
-        attributes["atol"] = atol
     if job.handovers:
-        attributes |= {"solver": "dormand-prince, lsoda", "stiff_from": min(job.handovers)}
-    return Solution(batch.values, attributes)
-
-
-def _settle_negatives(request: Request, batch: Batch, slack: Array) -> None:
-    """Warn of compartments that go below zero. What is negative only within the tolerance becomes 0."""
-    emptied = {}
-    if batch.culprits[batch.culprits.argmax()] >= 0:
-        run = int(np.argmax(batch.culprits >= 0))
-        emptied[int(batch.culprits[run])] = f"at t = {batch.empty_times[run]:.6g}"
-    if batch.values.size and batch.values.item(batch.values.argmin()) < 0:
-        for state, values in zip(request.recorded.tolist(), batch.values, strict=True):
-            if state >= len(slack):
-                continue
-            below = (values < -slack[state]).any(axis=0)
-            if below.any():
-                emptied.setdefault(state, f"before t = {request.times[below.argmax()]:.6g}")
-            elif slack[state] < math.inf:
-                np.maximum(values, 0.0, out=values)
-    firsts = {visible(request.system.states[state]): state for state in reversed(emptied)}
-    for state, when in [item for item in emptied.items() if item[0] in firsts.values()][:3]:
-        warn(
-            f"{visible(request.system.states[state])} ran out {when} and went below "
-            f"zero: {_why_negative(request, state)}"
-        )
-
-
-def _why_negative(request: Request, state: int) -> str:
-    system, name = request.system, request.system.states[state]
-    flows = system.flows
-    draining = [
-        flow.name for flow, sources in zip(flows, system.unlimited_sources, strict=True) if state in sources
-    ]
-    if draining := draining or system.shared_drains(request.model, visible(name)):
-        return f"the rate of {listing(draining)} does not vanish when {visible(name)} is empty."
-    if any(name in event.assignments for event in system.structure.events):
-        return "an event took more than was there, or the tolerances are too loose."
-    entering = [flow.name for flow in flows if flow.changes.get(name, 0) > 0]
-    if entering:
-        return f"the rate of {listing(entering)} went negative, or the tolerances are too loose."
-    return "the tolerances are too loose."
+        return batch, {"steps": steps, "solver": "dormand-prince, lsoda", "stiff_from": min(job.handovers)}
+    return batch, {"steps": steps, "solver": "dormand-prince"}

@@ -5,7 +5,7 @@ import numbers
 import os
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +76,12 @@ class Request:
             empty_times=moments[1],
             culprits=culprits,
         )
+
+    def only(self, runs: Integers) -> "Request":
+        """Some of the runs of a method that draws no random numbers. They are deferred by their new
+        numbers."""
+        sets = self.sets and ValueSets(self.sets.varying, self.sets.matrix[runs % len(self.sets)])
+        return replace(self, runs=len(runs), sets=sets, deferred=None if self.deferred is None else [])
 
     def spread(self, widest: int, *, fixed: bool = False) -> tuple[int, int]:
         """The width and the number of threads to use, for a kernel that is best at `widest` lanes (or
