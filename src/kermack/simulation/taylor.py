@@ -18,7 +18,7 @@ from kermack.simulation.system import System
 from kermack.simulation.tolerances import tolerances
 
 #: Larger equations take too long to compile in this form.
-_LARGEST = 300
+_LARGEST = 160
 _PADDING = np.array([np.inf])
 
 
