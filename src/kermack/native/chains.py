@@ -11,14 +11,19 @@ from kermack.model.expression import Expr, fold, rebuild, symbol, total
 _SLOW = 4
 
 
-def with_short_chains(
-    equations: Sequence[Expr], states: Sequence[str], constants: Sequence[Expr]
-) -> list[Expr]:
-    """Totals of states are added in pairs, and an equation adds its slowest term last."""
+def with_paired_totals(roots: Sequence[Expr], states: Sequence[str]) -> list[Expr]:
     plain = {*map(symbol, states)}
 
     def paired(node: Expr, args: list[Expr]) -> Expr:
         return _in_pairs(args) if node.op == "add" and plain.issuperset(args) else rebuild(node, args)
+
+    return fold(roots, paired)
+
+
+def with_short_chains(
+    equations: Sequence[Expr], states: Sequence[str], constants: Sequence[Expr]
+) -> list[Expr]:
+    """Totals of states are added in pairs, and an equation adds its slowest term last."""
 
     def delay(node: Expr, args: list[int]) -> int:
         own = len(args) - 1 if node.op in ("add", "mul", "neg") else _SLOW
@@ -31,7 +36,7 @@ def with_short_chains(
         slowest = terms.pop(max(range(len(terms)), key=lambda k: (delays[terms[k]], k)))
         return total([*terms, slowest])
 
-    equations, delays = fold(equations, paired), dict.fromkeys(constants, 0)
+    equations, delays = with_paired_totals(equations, states), dict.fromkeys(constants, 0)
     fold(equations, delay, delays)
     return [ordered(equation) for equation in equations]
 

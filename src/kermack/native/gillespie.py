@@ -7,18 +7,19 @@ of them, or when a lane needs the driver, which then reads that lane's log of th
 """
 
 import functools
-import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kermack.model.expression import Expr, fold, symbol
+from kermack.model.expression import Expr, symbol
 from kermack.native.builder import REAL, WORD, Builder, Row, Rows, Value
+from kermack.native.chains import with_paired_totals
 from kermack.native.compiler import Kernel, compile_kernel, host
 from kermack.native.expressions import constants_of, emit
 from kermack.native.random import STREAM_WORDS, Stream, negative_logarithm
+from kermack.native.running_sums import groups_of, running_sums
 
 #: Counts are kept as the low bits of a real of this size, so an event is integer addition.
 LARGEST_COUNT = 2.0**52
@@ -26,8 +27,12 @@ LARGEST_COUNT = 2.0**52
 BLOCK = 16
 #: Remarks in the log: the stop condition held; a rate was negative; flow k was held back (BLOCKED + k).
 STOPPED, NEGATIVE, BLOCKED = 1, 2, 3
-#: From an event's row, and a way to fetch each state, to the rates.
-_Rates = Callable[[Row, list[Callable[[], Value]]], list[Value]]
+#: From an event's row, and a way to fetch each state, to whether its draw passes each running sum but the
+#: last.
+_Choice = Callable[[Row, list[Callable[[], Value]]], list[Value]]
+
+#: The changes of each flow, by its number, in the order of the running sums.
+_Changes = Mapping[int, Mapping[int, int]]
 
 
 class GillespieRows(NamedTuple):
@@ -80,62 +85,64 @@ def gillespie_kernel(
 ) -> GillespieKernel:
     """`in_memory` suits more states than there are registers: an event then changes only its own states, and
     the log holds the flows that fired in place of the states."""
-    roots = [*(reaction.rate for reaction in reactions), stop]
+    formulas = with_paired_totals([reaction.rate for reaction in reactions], states)
+    groups = groups_of(formulas, states, [bool(reaction.guarded) for reaction in reactions])
+    order = [flow for group in groups for flow in group.flows]
+    roots = [*formulas, stop, *(x for group in groups for x in (group.formula, *group.weights))]
     constants = constants_of(roots, set(states))
     n, rows = len(states), Rows()
     log = (n, BLOCK) if in_memory else (BLOCK * n, 0)
     places = [rows.take(size) for size in (*[BLOCK] * 5, *log, n, len(constants), STREAM_WORDS, *[1] * 6)]
     at, b = GillespieRows._make([rows.count, *places, int(in_memory)]), Builder(width)
 
-    def rates_at(event: Row, counts: list[Callable[[], Value]]) -> list[Value]:
+    def sums_passed(event: Row, counts: list[Callable[[], Value]]) -> list[Value]:
         fetchers = counts.copy()
         fetchers += [functools.partial(b.load, at.constants + i) for i in range(len(constants))]
         inputs = dict(zip((*map(symbol, states), *constants), fetchers, strict=True))
-        *rates, stopping = emit(b, roots, inputs, fused=in_memory)
+        values = emit(b, roots, inputs, fused=in_memory)
+        rates, stopping = values[: len(reactions)], values[len(reactions)]
         remark = _check(b, at, reactions, rates, counts)
         b.store(event + at.remarks, stopping.compare("ne", 0.0).choose(STOPPED, remark))
-        return rates
+        sums = running_sums(b, groups, dict(zip(roots, values, strict=True)), rates)
+        b.store(event + at.totals, sums[-1])
+        target = b.load(event + at.choices) * sums[-1]
+        return [partial.compare("le", target) for partial in sums[:-1]]
 
     with b.loop("%argument") as blocks:
         _draw(b, at)
         b.store(at.block_start, b.load(at.time))
-        (_block_in_memory if in_memory else _block_in_registers)(b, at, n, reactions, rates_at)
+        (_block_in_memory if in_memory else _block_in_registers)(
+            b, at, n, {j: reactions[j].changes for j in order}, sums_passed
+        )
         attention = _keep_time(b, at) & b.load(at.active).compare("ne", 0.0)
         b.store(at.attention, attention)
         blocks.leave = b.any(attention)
     return GillespieKernel(compile_kernel(b.module(blocks.turns)), at, constants)
 
 
-def _block_in_registers(
-    b: Builder, at: GillespieRows, n: int, reactions: Sequence[Reaction], rates_at: _Rates
-) -> None:
+def _block_in_registers(b: Builder, at: GillespieRows, n: int, flows: _Changes, sums_passed: _Choice) -> None:
     biased = [(b.load(at.state + i) + LARGEST_COUNT).cast(WORD) for i in range(n)]
     with b.loop(BLOCK, *biased) as events:
         counts = [word.cast(REAL) - LARGEST_COUNT for word in events.now]
         for i, count in enumerate(counts):
             b.store(events.row + (at.history + BLOCK * i), count)
-        rates = rates_at(events.row, [functools.partial(counts.__getitem__, i) for i in range(n)])
-        order = _quickest_first(reactions)
-        passed = _sums_passed(b, at, events.row, [rates[number] for number in order])
-        events.next = _fire(b, events.now, [reactions[number].changes for number in order], passed)
+        passed = sums_passed(events.row, [functools.partial(counts.__getitem__, i) for i in range(n)])
+        events.next = _fire(b, events.now, list(flows.values()), passed)
     for i, word in enumerate(events.next):
         b.store(at.state + i, word.cast(REAL) - LARGEST_COUNT)
 
 
-def _block_in_memory(
-    b: Builder, at: GillespieRows, n: int, reactions: Sequence[Reaction], rates_at: _Rates
-) -> None:
-    most, order = max(len(x.changes) for x in reactions), _quickest_first(reactions)
-    padded = ([*reactions[j].changes.items(), *[(0, 0)] * most][:most] for j in order)
-    records = [(j, *(x for pair in changes for x in pair)) for j, changes in zip(order, padded, strict=True)]
+def _block_in_memory(b: Builder, at: GillespieRows, n: int, flows: _Changes, sums_passed: _Choice) -> None:
+    most = max(map(len, flows.values()))
+    padded = {j: [*changes.items(), *[(0, 0)] * most][:most] for j, changes in flows.items()}
+    records = [(j, *(x for pair in changes for x in pair)) for j, changes in padded.items()]
     entries = ", ".join(f"i32 {x}" for record in records for x in record)
     b.preamble[f"@flows = private constant [{len(records) * (1 + 2 * most)} x i32] [{entries}]"] = None
     for i in range(n):
         b.store(at.history + i, b.load(at.state + i))
     with b.loop(BLOCK) as events:
-        rates = rates_at(events.row, [functools.partial(b.load, at.state + i) for i in range(n)])
         chosen = b.value(0, WORD)
-        for flag in _sums_passed(b, at, events.row, [rates[number] for number in order]):
+        for flag in sums_passed(events.row, [functools.partial(b.load, at.state + i) for i in range(n)]):
             chosen -= flag.cast(WORD, "sext")
         for lane in range(b.width):
             number = chosen.name if b.width == 1 else b.scalar(f"extractelement {chosen}, i32 {lane}")
@@ -181,14 +188,6 @@ def _check(
     return functools.reduce(operator.or_, negatives).choose(NEGATIVE, remark) if negatives else remark
 
 
-def _sums_passed(b: Builder, at: GillespieRows, event: Row, rates: list[Value]) -> list[Value]:
-    """Log the total rate. For each running sum but the last, return whether the event's draw passes it."""
-    sums = list(itertools.accumulate(rates)) or [b.value(0.0)]
-    b.store(event + at.totals, sums[-1])
-    target = b.load(event + at.choices) * sums[-1]
-    return [partial.compare("le", target) for partial in sums[:-1]]
-
-
 def _keep_time(b: Builder, at: GillespieRows) -> Value:
     """Log the time of each event. Return which lanes passed their horizon or have something to report."""
     with b.loop(BLOCK, b.load(at.time), b.value(0.0), b.value(0.0)) as loop:
@@ -202,18 +201,6 @@ def _keep_time(b: Builder, at: GillespieRows) -> Value:
     return (
         time.compare("gt", b.load(at.horizon)) | ~totals.compare("lt", math.inf) | remarks.compare("ne", 0.0)
     )
-
-
-def _quickest_first(reactions: Sequence[Reaction]) -> list[int]:
-    """Order the running sum so that it need not wait for a slow rate, such as one with a division."""
-
-    def wait(node: Expr, args: list[int]) -> int:
-        own = len(args) - 1 if node.op in ("add", "mul") else 4 * bool(args)
-        return own + max(args, default=0)
-
-    # Only the form of each rate decides, so the order, and with it the path, is the same in every kernel.
-    waits = fold([reaction.rate for reaction in reactions], wait)
-    return sorted(range(len(reactions)), key=waits.__getitem__)
 
 
 def _fire(
