@@ -10,7 +10,7 @@ import kermack
 from kermack.model.expression import symbol
 from kermack.native.compiler import work_array
 from kermack.native.series import recurrences_of
-from kermack.native.taylor import ORDER, TERMS, taylor_kernel
+from kermack.native.taylor import LAST_WEIGHT, ORDER, TERMS, taylor_kernel
 
 
 def by_series(*arguments, **options):
@@ -27,7 +27,15 @@ def test_the_terms_are_those_of_the_known_series():
     work[at.state : at.state + 2], work[at.unit], work[at.report.due] = 1, 1, math.inf
     built.kernel(work, 1)
     roots = [math.prod(1 - 2 * j for j in range(k)) / math.factorial(k) for k in range(ORDER + 1)]
-    np.testing.assert_allclose(work[at.terms : at.terms + 2 * TERMS, 0], [1] * TERMS + roots, rtol=1e-11)
+    expected = np.array([[1] * TERMS, roots]) * ([1] * ORDER + [LAST_WEIGHT])
+    np.testing.assert_allclose(work[at.terms : at.terms + 2 * TERMS, 0], expected.ravel(), rtol=1e-11)
+
+
+def test_steps_are_longer_than_a_plain_series_could_take():
+    run = by_series(model("compartments A = 1, B; A -> B @ 400 * A; B -> A @ 600 * B"), [79])
+    # The quickest decay is 1000. A plain series of order 12 is stable to 5.8, and the weighted one to 7.9.
+    assert 7.5 < 1000 * 79 / run.attrs["steps"] < 8
+    assert run.A.item() == close(0.6, rel=1e-8)
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9, 1e-12])

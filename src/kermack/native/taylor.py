@@ -4,8 +4,8 @@ It returns the number of steps when it has taken `argument` of them, or when a r
 
 The last term sets the length of the step. The step is then checked by its defect, the gap between the
 polynomial's slope and the equations at its end, so that a series whose late terms vanish by chance cannot
-mislead. A step is four or five times as long as one of Dormand and Prince, and twice as long where stability
-sets the limit. Term k is kept times `unit`^k, for a unit of time near the step, so that none overflows.
+mislead. A step is about five times as long as one of Dormand and Prince. Term k is kept times `unit`^k,
+for a unit of time near the step, so that none overflows.
 """
 
 import functools
@@ -23,10 +23,13 @@ from kermack.native.runge_kutta import MARGIN, SMALLEST
 from kermack.native.series import Combination, Product, Recurrences
 
 #: Orders from 10 to 16 cost about the same for each unit of time.
-ORDER = 11
+ORDER = 12
 TERMS = ORDER + 1
 #: The last term is held to this share of the tolerance.
-_SHARE = 1 / 16
+_SHARE = 1 / 64
+#: The last term counts only this much. That costs an order, but steps stay stable up to 7.9 over the quickest
+#: rate of decay, not 5.8. Epidemics are quick beside births and deaths, so this often sets their length.
+LAST_WEIGHT = 0.62
 #: A step is at most this many times the one before.
 GROWTH = 16.0
 
@@ -104,12 +107,12 @@ class _StepWriter:
         start = [b.load(at.state + i) for i in range(at.states)]
         for i, value in enumerate(start):
             b.store(self._row(i, 0), value)
-        self._integrate(0, self._series(start, 0, self._first_term), unit)
-        self._order(1, {}, unit * 0.5)
-        with b.loop(ORDER - 2, b.value(3.0)) as loop:
-            loop.next = [loop.now[0] + 1.0]
-            self._order(loop.row + 2, self._inner_sums(loop.row + 2), unit / loop.now[0])
-        self._conclude(unit, start)
+        known = self._integrate(0, self._series(start, 0, self._first_term), unit)
+        known = self._order(1, known, {}, unit * 0.5)
+        with b.loop(ORDER - 2, b.value(3.0), *known) as loop:
+            k, (divisor, *known) = loop.row + 2, loop.now
+            loop.next = [divisor + 1.0, *self._order(k, known, self._inner_sums(k), unit / divisor)]
+        self._conclude(unit, start, self._integrate(ORDER - 1, loop.next[1:], b.value(LAST_WEIGHT)))
 
     def _row(self, series: int, k: int | Row) -> int | Row:
         return k + (self.at.terms + series * TERMS)
@@ -119,6 +122,10 @@ class _StepWriter:
 
     def _combination(self, x: Combination, known: Sequence[Value], k: int | Row) -> Value:
         total = self._constant(x.offset) if k == 0 and x.offset is not ZERO else None
+        if total is None and len(x.weights) > 3 and all(weight is ONE for _, weight in x.weights):
+            halves = x.weights[: len(x.weights) // 2], x.weights[len(x.weights) // 2 :]
+            left, right = (self._combination(Combination(ZERO, half), known, k) for half in halves)
+            return left + right
         for series, weight in x.weights:
             if weight is ONE:
                 total = known[series] if total is None else total + known[series]
@@ -175,21 +182,23 @@ class _StepWriter:
             ]
         return dict(zip(self.products, loop.next, strict=True))
 
-    def _order(self, k: int | Row, inner: dict[int, Value], factor: Value) -> None:
-        known = [self.b.load(self._row(i, k)) for i in range(self.at.states)]
-        self._integrate(k, self._series(known, k, functools.partial(self._later_term, inner)), factor)
+    def _order(self, k: int | Row, known: list[Value], inner: dict[int, Value], factor: Value) -> list[Value]:
+        """Term k + 1 of each state, from term k."""
+        return self._integrate(k, self._series(known, k, functools.partial(self._later_term, inner)), factor)
 
-    def _integrate(self, k: int | Row, slopes: list[Value], factor: Value) -> None:
-        for i, slope in enumerate(slopes):
-            self.b.store(self._row(i, k + 1), slope * factor)
+    def _integrate(self, k: int | Row, slopes: list[Value], factor: Value) -> list[Value]:
+        terms = [slope * factor for slope in slopes]
+        for i, term in enumerate(terms):
+            self.b.store(self._row(i, k + 1), term)
+        return terms
 
-    def _length(self, start: list[Value]) -> Value:
+    def _length(self, start: list[Value], last: list[Value]) -> Value:
         """In units. The bits of a positive real are a piecewise linear logarithm, which is exact enough."""
         b, at = self.b, self.at
         largest = b.value(1e-300)
         for i, value in enumerate(start):
             allowed = b.multiply_add(abs(value), b.load(at.rtol), b.load(at.floor + i))
-            largest = (abs(b.load(self._row(i, ORDER))) / allowed).at_least(largest)
+            largest = (abs(last[i]) * (b.value(1.0) / allowed)).at_least(largest)
         share = round(4096 / ORDER)
         root = (
             b.value(bits_of(0.95) + (bits_of(_SHARE) >> 12) * share, WORD)
@@ -220,11 +229,11 @@ class _StepWriter:
             slopes += loop.next[n:]
         return values, slopes
 
-    def _conclude(self, unit: Value, start: list[Value]) -> None:
+    def _conclude(self, unit: Value, start: list[Value], last: list[Value]) -> None:
         b, at = self.b, self.at
         time, per_unit = b.load(at.time), b.value(1.0) / unit
         # The step is the difference of two representable times, so that no time is lost to rounding.
-        end = b.multiply_add(self._length(start), unit, time).at_most(b.load(at.limit))
+        end = b.multiply_add(self._length(start, last), unit, time).at_most(b.load(at.limit))
         h = end - time
         new, slopes = self._ends(h * per_unit)
         wanted, weight = self._series(new, 0, self._first_term, keep=False), h * (1 / TERMS)
@@ -236,16 +245,23 @@ class _StepWriter:
         for i, error in enumerate(errors):
             accepted &= error.compare("le", allowed[i] + b.load(at.floor + i))
             sound &= ((new[i] + b.load(at.slack + i)) + (error - error)).compare("ge", 0.0)
+        b.store(at.unit, h)
+        b.store(at.sound, sound)
+        # Nearly every step is accepted. With a branch for the others, the next step need not wait for the
+        # test.
+        after = {at.time: (end, time), at.reach: (b.value(GROWTH), b.value(0.5))}
+        for i, value in enumerate(new):
+            after[at.state + i] = (
+                abs(value).compare("ge", SMALLEST).choose(value, 0.0),
+                b.load(self._row(i, 0)),
+            )
+        for row, (value, _) in after.items():
+            b.store(row, value)
+        for _ in b.when(b.any(~accepted & b.load(at.active).compare("ne", 0.0))):
+            for row, values in after.items():
+                b.store(row, accepted.choose(*values))
         for i, error in enumerate(errors):
             floor = b.load(at.floor + i)
             resolved = accepted & (error * MARGIN).at_most(floor).compare("lt", allowed[i])
             b.store(at.floor + i, resolved.choose(b.load(at.final_floor + i), floor))
-            b.store(
-                at.state + i,
-                accepted.choose(abs(new[i]).compare("ge", SMALLEST).choose(new[i], 0.0), start[i]),
-            )
-        b.store(at.time, accepted.choose(end, time))
-        b.store(at.unit, h)
-        b.store(at.reach, accepted.choose(GROWTH, 0.5))
-        b.store(at.sound, sound)
         write_recording(b, at.report, TERMS, time, b.load(at.time), per_unit)
