@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from kermack.simulation.diagonal import jacobian_diagonal
 from kermack.simulation.request import Request, positive_number
 
 #: By default, the fastest rate for each individual times the step.
@@ -19,8 +20,7 @@ def fastest_rate(request: Request) -> float:
     for state in (start, even):
         lagged = [state[system.positions[name]] for name, _ in model.structure.lagged.values()]
         inputs = np.array([*state, model.start_time, *model.parameters.values(), *lagged])
-        for columns, block in system.jacobian_blocks(inputs):
-            rates += abs(np.diag(block[columns])).tolist()
+        rates += abs(jacobian_diagonal(system, inputs)).tolist()
     return max(rate for rate in rates if math.isfinite(rate))
 
 

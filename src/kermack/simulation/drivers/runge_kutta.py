@@ -191,11 +191,14 @@ def _after_step(
         values, recorded, dense, stride = batch.values, batch.recorded, at.dense, at.states
         before = work[at.time_before, lane]
         scale = 1 / work[at.taken, lane] if time > before else 0.0
+        first = cursor
         while cursor < len(times) and times[cursor] <= time:
-            x = (times[cursor] - before) * scale
-            for i in range(len(recorded)):
-                values[i, run, cursor] = interpolate(work, dense + recorded[i], stride, lane, x)
             cursor += 1
+        for i in range(len(recorded)):
+            for k in range(first, cursor):
+                values[i, run, k] = interpolate(
+                    work, dense + recorded[i], stride, lane, (times[k] - before) * scale
+                )
         ledger[CURSOR, lane] = cursor
     if work[at.negative, lane] < 0 and batch.culprits[run] < 0:
         note_emptying(batch, at, work, lane, run)
