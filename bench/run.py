@@ -25,6 +25,7 @@ WORKLOADS = (
     stochastic.ssa_ages,
     scaling.threads,
     scaling.growth,
+    large.places,
     deterministic.ode,
     delayed.dde,
     delayed.sde,

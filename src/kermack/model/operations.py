@@ -19,18 +19,6 @@ def _condition(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: test(*args) * 1.0
 
 
-def _sum(first: Any, second: Any, *rest: Any) -> Any:
-    total = np.add(first, second)
-    for term in rest:
-        in_place = (
-            isinstance(term, np.ndarray)
-            and term.ndim
-            and (term.shape, term.dtype) == (total.shape, total.dtype)
-        )
-        total = np.add(total, term, out=total if in_place else None)
-    return total
-
-
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 
 #: Functions of one argument, by their names in the language.
@@ -57,7 +45,7 @@ UNARY: dict[str, Callable[..., Any]] = {
 }
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": _sum,
+    "add": lambda *terms: functools.reduce(np.add, terms),
     "neg": np.negative,
     "mul": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.multiply(a, b)),
     "div": lambda a, b: np.where(a == 0, 0.0, np.divide(a, b)),

@@ -38,6 +38,7 @@ class Outputs:
 
     def __init__(self, structure: Structure, names: Sequence[str] | None, flows: bool) -> None:
         self._structure = structure
+        self._places: dict[tuple[str, ...], list[slice | list[list[int]]]] = {}
         self._rates: dict[str, list[Expr]] = {}
         for flow, rate in zip(structure.flows, structure.rates, strict=True):
             self._rates.setdefault(flow.label, []).append(rate)
@@ -109,6 +110,27 @@ class Outputs:
         indices = family.indices if elements is family.elements else ()
         return Output(name, kind, indices, tuple(map(formula, elements)), family.description)
 
+    def _terms(self, states: tuple[str, ...]) -> list[slice | list[list[int]]]:
+        """For each variable, the states that it is; or for each element, the states whose total it is, if
+        any."""
+        if states not in self._places:
+            place = {symbol(name): i for i, name in enumerate(states)}
+
+            def terms(x: Expr | None) -> list[int]:
+                parts = () if x is None else x.args if x.op == "add" else (x,)
+                return [place[part] for part in parts] if all(part in place for part in parts) else []
+
+            def joined(rows: list[list[int]]) -> slice | list[list[int]]:
+                first = rows[0][0] if rows and rows[0] else -1
+                return (
+                    slice(first, first + len(rows))
+                    if rows and rows == [[first + k] for k in range(len(rows))]
+                    else rows
+                )
+
+            self._places[states] = [joined([*map(terms, output.formulas)]) for output in self.variables]
+        return self._places[states]
+
     def compute(
         self, constants: Mapping[str, Array | float], times: Array, states: Sequence[str], values: Array
     ) -> list[Array]:
@@ -116,17 +138,19 @@ class Outputs:
 
         A constant may be an array over the runs.
         """
-        place = {symbol(name): i for i, name in enumerate(states)}
         results, pending = [], []
-        for output in self.variables:
-            rows = [place.get(formula, -2) if formula else -2 for formula in output.formulas]
-            if rows and rows[0] >= 0 and rows == list(range(rows[0], rows[0] + len(rows))):
-                results.append(values[rows[0] : rows[-1] + 1])  # a view: states are not copied
-            else:
-                results.append(np.empty((len(rows), *values.shape[1:])))
-                if None in output.formulas:
-                    results[-1].fill(np.nan)
-                pending += [(x, row) for x, row in zip(output.formulas, results[-1], strict=True) if x]
+        for output, terms in zip(self.variables, self._terms(tuple(states)), strict=True):
+            if isinstance(terms, slice):
+                results.append(values[terms])  # a view: states are not copied
+                continue
+            results.append(np.empty((len(terms), *values.shape[1:])))
+            for formula, places, row in zip(output.formulas, terms, results[-1], strict=True):
+                if formula is None:
+                    row.fill(np.nan)
+                elif len(places) < 2:
+                    pending.append((formula, row))
+                else:
+                    _add_up(values, places, row)
         runs = max(1, min(_CHUNK, _MOST_VALUES // (len(pending) + len(states) + 1)) // len(times))
         for first in range(0, values.shape[1] if pending else 0, runs):
             part = slice(first, first + runs)
@@ -167,6 +191,13 @@ class Outputs:
                 at.results : at.results + len(formulas), : part.shape[1]
             ]
         return list(results.reshape(-1, *shape))
+
+
+@np.errstate(all="ignore")
+def _add_up(values: Array, places: list[int], total: Array) -> None:
+    np.add(values[places[0]], values[places[1]], out=total)
+    for place in places[2:]:
+        np.add(total, values[place], out=total)
 
 
 def checked_names(outputs: object) -> tuple[str, ...] | None:
