@@ -74,6 +74,7 @@ def _leans_backwards(sizes: Array, contacts: Array) -> bool:
     return bool(slope < -max(0.4, 3 * np.std(y - slope * x) / np.sqrt(x @ x)))
 
 
+@np.errstate(all="ignore")  # numbers that overflow give NaN, and no warning
 def warn_of_transposed(model: Model) -> None:
     structure = model.structure
     for family, by_rows, groups in structure.derived("contact matrices", lambda: list(_matrices(structure))):

@@ -23,6 +23,12 @@ class Term:
     def size(self) -> Expr:
         return functools.reduce(Expr.__truediv__, self.below, functools.reduce(Expr.__mul__, self.above, ONE))
 
+    def turned(self, negatives: Collection[Expr]) -> "Term":
+        """The same value, with the signs of these factors moved to the front."""
+        above, below = (tuple(-x if x in negatives else x for x in side) for side in (self.above, self.below))
+        turns = sum(x in negatives for x in (*self.above, *self.below))
+        return Term(self.negative != bool(turns % 2), above, below)
+
     @property
     def key(self) -> Hashable:
         """The same for terms that differ only in the order of their factors."""
@@ -68,9 +74,14 @@ def terms_of(expression: Expr, states: Collection[str]) -> list[Term]:
     return found
 
 
-def one_way_flows(flow: Flow, states: Collection[str], *, always: bool = False) -> list[Flow]:
-    """A flow with a net rate, gains less losses, as one flow for each term; any other flow as it is."""
-    terms = terms_of(flow.rate, states)
+def one_way_flows(
+    flow: Flow, states: Collection[str], negatives: Collection[Expr] = (), *, always: bool = False
+) -> list[Flow]:
+    """A flow with a net rate, gains less losses, as one flow for each term; any other flow as it is.
+
+    `negatives` are constant factors that are below zero, such as a net growth rate.
+    """
+    terms = [term.turned(negatives) for term in terms_of(flow.rate, states)]
     gains, losses = ([x.size for x in terms if x.negative == sign] for sign in (False, True))
     gained, lost = ({name for name in names_in(*part) if name in states} for part in (gains, losses))
     # Births such as b * (N - p * I) leave some out of a total; they are not a gain and a loss.

@@ -130,7 +130,9 @@ class RungeKuttaLanes(Lanes):
             | {"t": values["t"] + step}
             | {x: values[x] + step * slope for x, slope in zip(system.states, slopes, strict=True)}
         )
-        if max(abs(values[name]) for name in system.states) < 1e12 * max(abs(self.batch.starts).max(), 1.0):
+        if max(abs(values[name]) for name in system.states) < 1e12 * max(
+            float(abs(self.batch.starts).max()), 1.0
+        ):
             error = system.bad_rate(values, negative=False) or system.bad_rate(ahead, negative=False)
             if error:
                 return error

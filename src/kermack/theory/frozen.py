@@ -10,11 +10,12 @@ from dataclasses import replace
 
 from kermack.model.delays import with_lagged_symbols
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, number, substitute, symbol
+from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, names_in, number, substitute, symbol
 from kermack.model.model import Model
+from kermack.model.properties import depends_on
 from kermack.model.stays import check_lengths, hazard_of, length_of, stays_of, with_stages
 from kermack.model.structure import Flow, Structure
-from kermack.model.terms import one_way_flows
+from kermack.model.terms import one_way_flows, terms_of
 from kermack.theory.seasons import Seasons
 from kermack.theory.switching import averaged
 
@@ -29,28 +30,32 @@ def in_flows(model: Model) -> Model:
     structure = model.structure
     check_lengths(model, stays_of(structure, fixed=True).values())
 
+    # A variable without an equation is a constant between events, as a parameter is.
+    kept = {
+        *structure.derivatives,
+        *(state for state, _ in structure.lagged.values()),
+        *(structure.infected or ()),
+    }
+    constants = [
+        name for name in structure.variables if name not in kept and (kept or structure.compartments)
+    ]
+    variables = tuple(name for name in structure.variables if name not in constants)
+    states = {*structure.compartments, *variables, *structure.lagged}
+    factors = structure.derived("factors of net rates", lambda: _constant_factors(structure, states))
+    negatives = frozenset(
+        x for x, value in zip(factors, evaluate(factors, model.values), strict=True) if value < 0
+    )
+
     def make() -> Structure:
-        # A variable without an equation is a constant between events, as a parameter is.
-        kept = {
-            *structure.derivatives,
-            *(state for state, _ in structure.lagged.values()),
-            *(structure.infected or ()),
-        }
-        constants = [
-            name for name in structure.variables if name not in kept and (kept or structure.compartments)
-        ]
-        variables = tuple(name for name in structure.variables if name not in constants)
-        states = {*structure.compartments, *variables, *structure.lagged}
-        whole = (
-            replace(x, rate=rate, description=x.name)
-            for x, rate in zip(structure.flows, structure.rates, strict=True)
-        )
-        parts = [part for flow in whole for part in one_way_flows(flow, states)]
+        parts = []
+        for flow, rate in zip(structure.flows, structure.rates, strict=True):
+            whole = replace(flow, rate=rate, description=flow.name)
+            parts += one_way_flows(whole, states, () if flow.sources and flow.targets else negatives)
         for name, formula in zip(
             structure.derivatives, structure.inline(structure.derivatives.values()), strict=True
         ):
             equation = Flow("", {}, {name: 1}, formula, structure.spans[name], f"the equation of {name}")
-            parts += one_way_flows(equation, states, always=True)
+            parts += one_way_flows(equation, states, negatives, always=True)
         return replace(
             structure,
             flows=tuple(replace(part, label=str(i), shown=part.description) for i, part in enumerate(parts)),
@@ -60,7 +65,24 @@ def in_flows(model: Model) -> Model:
             definitions={**structure.definitions, **dict.fromkeys(constants, ZERO)},
         )
 
-    return model.recast(structure.derived("in flows", make))
+    return model.recast(structure.derived(("in flows", negatives), make))
+
+
+def _constant_factors(structure: Structure, states: set[str]) -> list[Expr]:
+    """Those of equations, and of flows from or to nowhere: their signs tell a gain from a loss."""
+    rates = [
+        x
+        for flow, x in zip(structure.flows, structure.rates, strict=True)
+        if not (flow.sources and flow.targets)
+    ]
+    rates += structure.inline(structure.derivatives.values())
+    factors = list(
+        dict.fromkeys(
+            x for rate in rates for term in terms_of(rate, states) for x in (*term.above, *term.below)
+        )
+    )
+    moves = depends_on(factors, set(names_in(*factors)).difference(structure.parameters))
+    return [x for x in factors if not moves[x] and x.op != "number"]
 
 
 def frozen(model: Model, seasons: Seasons) -> Model:

@@ -145,7 +145,7 @@ def next_generation_matrix(invasion: Invasion, dilution: float = 0.0) -> Array:
     if transmissions.min() < -noise or (transitions - np.diag(np.diag(transitions))).max() > noise:
         raise UnavailableError(
             "one infected class takes from another that it is not the source of, so generations are not "
-            "defined. If a loss is written as a gain with a negative parameter, write it with a minus"
+            "defined"
         )
     matrix = np.zeros_like(transmissions)
     if not transmissions.any() and spectral_abscissa(-invasion.transitions) > 0:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from numpy.linalg import LinAlgError
 
 from kermack.errors import KermackError
@@ -17,7 +18,8 @@ class UnavailableError(KermackError):
 def within_range(compute: Callable[[Any], T], argument: Any) -> T:
     """Arithmetic that breaks down on a model's numbers leaves the result unavailable."""
     try:
-        return compute(argument)
+        with np.errstate(over="raise", divide="raise", invalid="raise"):
+            return compute(argument)
     except (ArithmeticError, LinAlgError) as error:
         raise UnavailableError("the model's numbers are too extreme for the arithmetic") from error
 
