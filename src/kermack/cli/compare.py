@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import kermack
+from kermack.cli.groups import Seed, Step, Threads
 from kermack.cli.options import (
     AsJson,
     ModelName,
@@ -15,7 +16,7 @@ from kermack.cli.options import (
     with_settings,
     write,
 )
-from kermack.cli.running import Points, Seed, Step, Threads, Until, even_times
+from kermack.cli.running import Points, Until, even_times
 from kermack.errors import KermackError, warn
 
 if TYPE_CHECKING:

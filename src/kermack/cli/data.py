@@ -1,14 +1,12 @@
 """`data`: how a file of data is read; and the options of every command that reads one."""
 
-import functools
-import inspect
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from kermack.cli.groups import group
 from kermack.cli.options import checked_outputs, load_model, output_option
 from kermack.errors import KermackError
 
@@ -98,20 +96,8 @@ def _reading_options(
     """Only its signature is used."""
 
 
-def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options for reading data. It receives them as `reading`, the keywords of
-    `read_data`."""
-    shared = inspect.signature(_reading_options).parameters
-    own = [x for x in inspect.signature(command).parameters.values() if x.name != "reading"]
-
-    @functools.wraps(command)
-    def extended(**options: Any) -> None:
-        reading = data_keywords(**{name: options.pop(name) for name in shared})
-        command(**options, reading=reading)
-
-    extended.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
-    extended.__annotations__ = {x.name: x.annotation for x in (*own, *shared.values())}
-    return extended
+#: The command receives the keywords of `read_data`.
+with_reading_options = group("reading", _reading_options, data_keywords)
 
 
 @with_reading_options

@@ -9,8 +9,8 @@ import typer
 
 import kermack
 from kermack.cli.data import with_reading_options
+from kermack.cli.groups import Seed, Step, Threads, with_sharing_options
 from kermack.cli.options import AsJson, ModelName, Settings, checked_outputs, load_model, print_json, write
-from kermack.cli.running import Checkpoint, Scheduler, Seed, Step, Threads
 from kermack.errors import KermackError
 
 _FORMATS = (".html", ".epi", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
@@ -23,6 +23,7 @@ def _interval(text: str | None) -> float | str | None:
         raise KermackError(f"--interval takes a length of time or 'previous', not '{text}'") from None
 
 
+@with_sharing_options
 @with_reading_options
 def fit(
     model: ModelName,
@@ -59,8 +60,8 @@ def fit(
     ] = None,
     seed: Seed = None,
     threads: Threads = None,
-    scheduler: Scheduler = None,
-    checkpoint: Checkpoint = None,
+    *,
+    sharing: dict[str, Any],
     output: Annotated[
         list[Path] | None,
         typer.Option(
@@ -71,7 +72,6 @@ def fit(
         ),
     ] = None,
     as_json: AsJson = False,
-    *,
     reading: dict[str, Any],
 ) -> None:
     """Fit a model to data; print the estimates, and write a report, a forecast and the fitted model."""
@@ -116,8 +116,7 @@ def fit(
         seed=seed,
         interval=_interval(interval),
         threads=threads,
-        client=scheduler,
-        checkpoint=checkpoint,
+        **sharing,
         **sizes,
         **reading,
     )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import kermack
+from kermack.cli.groups import with_sharing_options, with_solving_options
 from kermack.cli.options import (
     AsJson,
     ModelName,
@@ -24,21 +25,9 @@ from kermack.errors import KermackError
 if TYPE_CHECKING:
     import xarray as xr
 
-Method = Annotated[
-    str, typer.Option(help="ode, ssa (exact), tau, binomial, sde (declared noise) or langevin.")
-]
-Runs = Annotated[int, typer.Option(help="How many runs a random method makes.")]
-Seed = Annotated[int | None, typer.Option(help="Makes random runs repeatable.")]
 Until = Annotated[float | None, typer.Option(help="The last time. By default, the end of the model's run.")]
 Points = Annotated[int, typer.Option(min=2, max=10**8, help="How many evenly spaced times to report.")]
-MaxEvents = Annotated[float | None, typer.Option(help="ssa: the limit on events in one run.  [default: 1e9]")]
-Step = Annotated[float | None, typer.Option("--dt", help="binomial, sde, langevin: the step.")]
-Threads = Annotated[int | None, typer.Option(help="By default, one for each core.")]
 Summary = Annotated[bool, typer.Option("--summary", help="Report statistics of the runs, and not the runs.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Do the work on this Dask cluster.")]
-Checkpoint = Annotated[
-    Path | None, typer.Option(metavar="FOLDER", help="Keep finished batches here, and resume from them.")
-]
 FORMATS = (".csv", ".tsv", ".nc", ".json", ".png", ".svg", ".pdf")
 
 
@@ -59,17 +48,14 @@ def announce_seed(result: "xr.Dataset", seed: int | None) -> None:
         print(f"To repeat these runs: --seed {result.attrs['seed']}", file=sys.stderr)
 
 
+@with_solving_options
 def run(
     model: ModelName,
     settings: Settings = None,
-    method: Method = "ode",
-    runs: Runs = 1,
-    seed: Seed = None,
+    *,
+    solving: dict[str, Any],
     until: Until = None,
     points: Points = 521,
-    max_events: MaxEvents = None,
-    dt: Step = None,
-    threads: Threads = None,
     output: Annotated[
         list[Path] | None,
         typer.Option(
@@ -99,16 +85,8 @@ def run(
         for name in ("figure.png", "run.csv", "analysis.json", "report.html")
     ]
     files = checked_outputs([*files, *(path for path in places if path not in folders)], ".html", *FORMATS)
-    options: dict[str, Any] = {
-        "method": method,
-        "runs": runs,
-        "seed": seed,
-        "threads": threads,
-        "max_events": max_events,
-        "dt": dt,
-    }
-    study = Study(loaded, until=until, points=points, **options)
-    announce_seed(study.result, seed)
+    study = Study(loaded, until=until, points=points, **solving)
+    announce_seed(study.result, solving["seed"])
     findings = {**study.analysis.to_dict(), "peaks": [asdict(peak) for peak in study.peaks]}
     if as_json:
         print_json(findings)
@@ -123,12 +101,13 @@ def run(
             write_all([path], study.result, lambda drawn: settled(overview(drawn, infected)))
 
 
+@with_solving_options
+@with_sharing_options
 def simulate(
     model: ModelName,
     settings: Settings = None,
-    method: Method = "ode",
-    runs: Runs = 1,
-    seed: Seed = None,
+    *,
+    solving: dict[str, Any],
     until: Until = None,
     points: Points = 521,
     times: Annotated[
@@ -142,22 +121,8 @@ def simulate(
         bool,
         typer.Option("--effective", help="Also report the effective reproduction number, as R_effective."),
     ] = False,
-    stop: Annotated[
-        str | None,
-        typer.Option(help="ssa, tau, binomial: a condition at which a run holds still, such as 'I == 0'."),
-    ] = None,
-    max_events: MaxEvents = None,
-    dt: Step = None,
-    rtol: Annotated[float | None, typer.Option(help="ode: relative tolerance.  [default: 1e-8]")] = None,
-    atol: Annotated[
-        float | None, typer.Option(help="ode: absolute tolerance. By default errors are relative.")
-    ] = None,
-    max_step: Annotated[float | None, typer.Option(help="ode: the longest step.")] = None,
-    max_steps: Annotated[float | None, typer.Option(help="ode: the limit on steps.  [default: 1e7]")] = None,
     summary: Summary = False,
-    threads: Threads = None,
-    scheduler: Scheduler = None,
-    checkpoint: Checkpoint = None,
+    sharing: dict[str, Any],
     output: Annotated[list[Path] | None, output_option(", ".join(FORMATS))] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -175,30 +140,10 @@ def simulate(
         )
     else:
         raise KermackError("the model has no 'run' statement, so give --until or --times")
-    options: dict[str, Any] = {
-        "stop": stop,
-        "max_events": max_events,
-        "dt": dt,
-        "rtol": rtol,
-        "atol": atol,
-        "max_step": max_step,
-        "max_steps": max_steps,
-    }
     result = kermack.simulate(
-        loaded,
-        grid,
-        method=method,
-        runs=runs,
-        seed=seed,
-        outputs=listed_names(outputs),
-        summary=summary,
-        client=scheduler,
-        checkpoint=checkpoint,
-        flows=flows,
-        threads=threads,
-        **options,
+        loaded, grid, outputs=listed_names(outputs), summary=summary, flows=flows, **solving, **sharing
     )
-    announce_seed(result, seed)
+    announce_seed(result, solving["seed"])
     if effective:
         result["R_effective"] = kermack.effective_reproduction(loaded, result)
     write_all(paths, result, _draw)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import kermack
+from kermack.cli.groups import with_sharing_options, with_solving_options
 from kermack.cli.options import (
     AsJson,
     ModelName,
@@ -19,14 +20,8 @@ from kermack.cli.options import (
 )
 from kermack.cli.running import (
     FORMATS,
-    Checkpoint,
-    Method,
-    Runs,
-    Scheduler,
-    Seed,
-    Step,
+    Points,
     Summary,
-    Threads,
     Until,
     announce_seed,
     even_times,
@@ -38,7 +33,6 @@ from kermack.errors import KermackError
 if TYPE_CHECKING:
     from kermack.model.model import Model
 
-Points = Annotated[int, typer.Option(min=2, max=10**8, help="How many evenly spaced times to report.")]
 Output = Annotated[list[Path] | None, output_option(", ".join(FORMATS))]
 _RANGE = re.compile(r"(.+?)\.\.(.+?)(?::(\d{1,9}))?(:log)?")
 
@@ -78,6 +72,8 @@ def _times(model: "Model", until: float | None, points: int) -> Any:
     return None if last is None else even_times(model.start_time, last, points)
 
 
+@with_solving_options
+@with_sharing_options
 def sweep(
     model: ModelName,
     values: Annotated[
@@ -103,16 +99,12 @@ def sweep(
         ),
     ] = None,
     settings: Settings = None,
-    method: Method = "ode",
-    runs: Runs = 1,
-    seed: Seed = None,
+    *,
+    solving: dict[str, Any],
     until: Until = None,
     points: Points = 101,
-    dt: Step = None,
     summary: Summary = False,
-    threads: Threads = None,
-    scheduler: Scheduler = None,
-    checkpoint: Checkpoint = None,
+    sharing: dict[str, Any],
     output: Output = None,
     as_json: AsJson = False,
 ) -> None:
@@ -128,16 +120,11 @@ def sweep(
         samples=samples,
         thresholds=outputs is None,
         outputs=listed_names(outputs),
-        method=method,
-        runs=runs,
-        seed=seed,
         summary=summary,
-        threads=threads,
-        client=scheduler,
-        checkpoint=checkpoint,
-        dt=dt,
+        **solving,
+        **sharing,
     )
-    announce_seed(result, seed)
+    announce_seed(result, solving["seed"])
     write_all(paths, result, lambda drawn: kermack.plot_sweep(drawn))
     if as_json:
         print_json(result)
@@ -145,6 +132,8 @@ def sweep(
         print_result(result)
 
 
+@with_solving_options
+@with_sharing_options
 def sensitivity(
     model: ModelName,
     ranges: Annotated[
@@ -165,14 +154,10 @@ def sensitivity(
     ] = "sobol",
     samples: Annotated[int, typer.Option(help="A power of two, for sobol.")] = 1024,
     settings: Settings = None,
-    method: Method = "ode",
-    runs: Runs = 1,
-    seed: Seed = None,
+    *,
+    solving: dict[str, Any],
     until: Until = None,
-    dt: Step = None,
-    threads: Threads = None,
-    scheduler: Scheduler = None,
-    checkpoint: Checkpoint = None,
+    sharing: dict[str, Any],
     output: Output = None,
     as_json: AsJson = False,
 ) -> None:
@@ -180,14 +165,6 @@ def sensitivity(
     from kermack.views.terminal import table
 
     loaded, paths = load_model(model, settings), checked_outputs(output, *FORMATS)
-    options: dict[str, Any] = {
-        "method": method,
-        "runs": runs,
-        "dt": dt,
-        "threads": threads,
-        "client": scheduler,
-        "checkpoint": checkpoint,
-    }
     result = kermack.sensitivity(
         loaded,
         _values(loaded, ranges, sampled=True),
@@ -195,10 +172,10 @@ def sensitivity(
         measure=measure,
         samples=samples,
         times=_times(loaded, until, 101),
-        seed=seed,
-        **options,
+        **solving,
+        **sharing,
     )
-    announce_seed(result, seed)
+    announce_seed(result, solving["seed"])
     write_all(paths, result, lambda drawn: kermack.plot_sensitivity(drawn))
     if as_json:
         print_json(result)

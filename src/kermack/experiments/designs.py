@@ -14,7 +14,7 @@ from kermack.errors import KermackError, unknown, warn
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.settings import finite_number, settable_name
-from kermack.simulation.request import whole_number
+from kermack.simulation.request import flat_numbers, whole_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -80,18 +80,6 @@ def swept_names(model: Model, names: Sequence[object]) -> dict[str, tuple[str, .
     if not found:
         raise KermackError("a sweep needs at least one name with its values")
     return found
-
-
-def _numbers(name: object, values: Any) -> Array:
-    try:
-        if np.asarray(values).dtype.kind not in "iufO":
-            raise TypeError
-        array = np.array(values, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise KermackError(f"the values of {name} must be numbers, not {values!r:.60}") from None
-    if array.ndim != 1 or not array.size:
-        raise KermackError(f"the values of {name} must be a flat list of at least one number")
-    return array
 
 
 def quantile_function(name: object, spread: Any) -> Any:
@@ -169,7 +157,7 @@ def design_of(model: Model, values: Any, kind: str | None, samples: int | None, 
         raise KermackError("samples is the size of a 'latin' or 'sobol' design, and those need it")
     if samples is not None:
         return Design(names, _sampled(values, kind, whole_number("samples", samples, most=MOST_SETS), seed))
-    axes = tuple(_numbers(*item) for item in values.items())
+    axes = tuple(flat_numbers(f"the values of {name}", x) for name, x in values.items())
     if kind == "table":
         if len(set(map(len, axes))) > 1:
             raise KermackError("the columns of a table of sets must be equally long")

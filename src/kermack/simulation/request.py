@@ -114,19 +114,24 @@ class Solution:
     landmarks: Array | None = None
 
 
+def flat_numbers(what: str, values: Any, each: str = "number", unit: str = "") -> Array:
+    try:
+        if np.asarray(values).dtype.kind not in "iufO":
+            raise TypeError
+        array = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise KermackError(f"{what} must be numbers{unit}, not {values!r:.60}") from None
+    if array.ndim != 1 or not array.size:
+        raise KermackError(f"{what} must be a flat list of at least one {each}")
+    return array
+
+
 def checked_times(model: Model, times: Any) -> Array:
     if times is None:
         if model.run is None:
             raise KermackError("no times were given, and the model has no 'run' statement (run 0 to 100)")
         return np.linspace(*model.run, DEFAULT_POINTS)
-    try:
-        if np.asarray(times).dtype.kind not in "iufO":
-            raise TypeError
-        array = np.array(times, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise KermackError(f"times must be numbers, in the model's time unit, not {times!r:.60}") from None
-    if array.ndim != 1 or not array.size:
-        raise KermackError("times must be a flat list of at least one time")
+    array = flat_numbers("times", times, "time", ", in the model's time unit")
     if not np.isfinite(array).all():
         raise KermackError("times must be finite")
     if (backwards := array[1:] <= array[:-1]).any():

@@ -1,0 +1,80 @@
+"""Groups of options that several commands take."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Command = Callable[..., None]
+
+Seed = Annotated[int | None, typer.Option(help="Makes random runs repeatable.")]
+Step = Annotated[float | None, typer.Option("--dt", help="binomial, sde, langevin: the step.")]
+Threads = Annotated[int | None, typer.Option(help="By default, one for each core.")]
+
+
+def group(
+    name: str, options: Command, convert: Callable[..., dict[str, Any]] = dict
+) -> Callable[[Command], Command]:
+    """A decorator that puts the parameters of `options` in the place of a command's parameter `name`. The
+    command
+    receives their values there, as `convert` makes them into keywords."""
+    shared = inspect.signature(options).parameters
+
+    def decorate(command: Command) -> Command:
+        own = inspect.signature(command).parameters.values()
+        parameters = [x for old in own for x in (shared.values() if old.name == name else [old])]
+
+        @functools.wraps(command)
+        def extended(**given: Any) -> None:
+            keywords = convert(**{x: given.pop(x) for x in shared})
+            command(**given, **{name: keywords})
+
+        extended.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        extended.__annotations__ = {x.name: x.annotation for x in parameters}
+        return extended
+
+    return decorate
+
+
+def _solving(
+    *,
+    method: Annotated[
+        str, typer.Option(help="ode, ssa (exact), tau, binomial, sde (declared noise) or langevin.")
+    ] = "ode",
+    runs: Annotated[int, typer.Option(help="How many runs a random method makes.")] = 1,
+    seed: Seed = None,
+    stop: Annotated[
+        str | None,
+        typer.Option(help="ssa, tau, binomial: a condition at which a run holds still, such as 'I == 0'."),
+    ] = None,
+    max_events: Annotated[
+        float | None, typer.Option(help="ssa: the limit on events in one run.  [default: 1e9]")
+    ] = None,
+    dt: Step = None,
+    rtol: Annotated[float | None, typer.Option(help="ode: relative tolerance.  [default: 1e-8]")] = None,
+    atol: Annotated[
+        float | None, typer.Option(help="ode: absolute tolerance. By default errors are relative.")
+    ] = None,
+    max_step: Annotated[float | None, typer.Option(help="ode: the longest step.")] = None,
+    max_steps: Annotated[float | None, typer.Option(help="ode: the limit on steps.  [default: 1e7]")] = None,
+    threads: Threads = None,
+) -> None:
+    """Only its signature is used."""
+
+
+def _sharing(
+    *,
+    client: Annotated[
+        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Do the work on this Dask cluster.")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Keep finished batches here, and resume from them.")
+    ] = None,
+) -> None:
+    """Only its signature is used."""
+
+
+with_solving_options, with_sharing_options = group("solving", _solving), group("sharing", _sharing)
