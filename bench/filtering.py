@@ -1,5 +1,6 @@
 """Fitting, and the particle filter beside one written in NumPy."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -48,6 +49,7 @@ def _numpy_filter(seed: int) -> float:
 
 
 def particle_filter() -> Iterator[Row]:
+    warnings.filterwarnings("ignore", "the last particles descend")
     model, data = kermack.parse(CONSETT), pd.DataFrame({"time": range(1, 43), "cases": CASES})
     options = {"method": "binomial", "dt": 1 / 7, "particles": PARTICLES, "threads": 1}
     kermack.log_likelihood(model, data, seed=0, **options)

@@ -105,6 +105,16 @@ def test_a_sample_has_one_set_in_each_stratum(design):
     assert result.R0.values == close((result.beta / result.gamma).values)
 
 
+def test_a_column_of_remarks_is_left_out_but_a_misspelt_one_is_refused(tmp_path):
+    frame = pd.DataFrame({"scenario": ["low", None], "beta": [0.3, 0.5], "gamma": [0.1, 0.25]})
+    frame.to_csv(tmp_path / "sets.csv", index=False)
+    for table in (frame, tmp_path / "sets.csv"):
+        with pytest.warns(kermack.KermackWarning, match="column scenario"):
+            assert kermack.sweep(SMALL, table).R0.values == close([3, 2])
+    with pytest.raises(kermack.KermackError, match="Did you mean 'gamma'"):
+        kermack.sweep(SMALL, pd.DataFrame({"gama": [0.1]}))
+
+
 def test_a_table_of_sets_reads_alike_from_a_frame_and_a_file(tmp_path):
     path = tmp_path / "sets.csv"
     path.write_text("beta;gamma\r\n0,3;0,1\r\n0,5;0,25\r\n", encoding="utf-8-sig")

@@ -201,7 +201,8 @@ def test_consett_measles_has_the_published_likelihood():
         "observe cases ~ negative_binomial(mean = 0.5 * new(recovery), size = 10)",
     )
     data = pd.read_csv(SHARED / "data" / "consett_measles_1948.csv")[:42].rename(columns={"week": "time"})
-    assert filtered(subject, data, "binomial", 100_000, dt=1 / 7) == close(-132, abs=2)
+    with pytest.warns(KermackWarning, match="descend from only"):  # seeds scatter by more than 1 here
+        assert filtered(subject, data, "binomial", 100_000, dt=1 / 7) == close(-132, abs=2)
 
 
 @pytest.fixture(scope="module")

@@ -123,13 +123,23 @@ def _sampled(ranges: Mapping[Any, Any], kind: str, samples: int, seed: int) -> A
     return np.column_stack([function(column) for function, column in zip(functions, shares.T, strict=True)])
 
 
-def _columns(path: str | os.PathLike[str]) -> dict[str, list[float]]:
+def _is_remark(model: Model, title: object, numeric: bool) -> bool:
+    """A column of text, such as the names of scenarios, is left out. One with a misspelt title is not."""
+    if numeric or str(title).partition("[")[0].strip() in model.structure.families:
+        return False
+    warn(f"the column {title} holds no numbers and names nothing in the model, so it is left out")
+    return True
+
+
+def _columns(model: Model, path: str | os.PathLike[str]) -> dict[str, list[float]]:
     from kermack.formats.cells import read_cells
 
     cells = read_cells(Path(path))
     columns = {}
     for title, *column in zip(*cells.rows, strict=True):
         numbers = [cells.number(text) for text in column]
+        if column and _is_remark(model, title, any(x is not None for x in numbers)):
+            continue
         if None in numbers:
             raise KermackError(
                 f"{path}: row {numbers.index(None) + 1} of {title} is {column[numbers.index(None)]!r}, "
@@ -143,9 +153,19 @@ def _columns(path: str | os.PathLike[str]) -> dict[str, list[float]]:
 
 def design_of(model: Model, values: Any, kind: str | None, samples: int | None, seed: int) -> Design:
     if isinstance(values, str | os.PathLike):
-        values, kind = _columns(values), kind or "table"
+        values, kind = _columns(model, values), kind or "table"
     elif hasattr(values, "columns"):
-        values, kind = dict(values.items()), kind or "table"
+        from pandas import to_numeric
+
+        numeric = {
+            title: to_numeric(column, errors="coerce").notna().any() for title, column in values.items()
+        }
+        values = {
+            x: column
+            for x, column in values.items()
+            if not (len(column) and _is_remark(model, x, numeric[x]))
+        }
+        kind = kind or "table"
     if not isinstance(values, Mapping):
         raise KermackError(
             f"a sweep takes names with their values, a DataFrame or a table's path, not {values!r:.60}"

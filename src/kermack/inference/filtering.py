@@ -34,6 +34,8 @@ from kermack.simulation.system import System
 
 #: With fewer effective particles than this at a row, its term is rough and most likely too low.
 FEWEST_EFFECTIVE = 5
+#: The relative variance of the estimate is about one over the number of ancestors, until that nears 1.
+_FEWEST_ANCESTORS = 8
 
 
 @dataclass
@@ -42,6 +44,8 @@ class Filtered:
     #: The least effective number of particles, and the row at which it was.
     fewest: float = math.inf
     worst: str = ""
+    #: If traced: the effective number of first particles from which the last ones descend.
+    ancestors: float = math.inf
     #: The first row at which some particles gave no distribution.
     undefined: str = ""
     #: For each series asked for, the arguments of its distribution over (argument, path, time).
@@ -97,6 +101,7 @@ class ParticleFilter:
         crew: Crew,
         *,
         shared: bool = False,
+        traced: bool = False,
         paths: int = 0,
         report: Callable[[float], None] | None = None,
     ) -> Filtered:
@@ -134,6 +139,7 @@ class ParticleFilter:
             np.full((x.size, paths, len(series.times)), np.nan)
             for x, series in zip(gauges[len(self.series) :], self.asked, strict=True)
         ]
+        origins = np.arange(count if traced else 0)
         for leg, (time, opening, closing) in enumerate(schedule.halts):
             # The first leg is made here, where Ctrl-C reaches the compiler.
             if threads == 1 or leg == 0:
@@ -181,12 +187,15 @@ class ParticleFilter:
                 term, effective = resample(weights, offsets[leg], particles, parents, children)
                 particles, children = children, particles
                 result.log_likelihood += term
+                origins = origins[parents] if traced else origins
                 if effective < result.fewest:
                     result.fewest, result.worst = effective, " with ".join(self._place(*x) for x in seen)
                 if term == -math.inf:
                     break
             if report is not None:
                 report(leg / len(schedule.times))
+        if traced:
+            result.ancestors = 1 / float(((np.bincount(origins) / count) ** 2).sum())
         return result
 
     def _place(self, k: int, row: int) -> str:
@@ -227,6 +236,14 @@ def collapse(result: Filtered, count: int) -> list[str]:
             f"at {result.worst}, only {result.fewest:.1f} of {count:,} particles are effective, so the "
             "log-likelihood is unreliable and likely too low. Take more particles, or values that fit better."
         ]
+    if result.ancestors < _FEWEST_ANCESTORS:
+        return [
+            f"the last particles descend from only about {result.ancestors:.0f} of the first {count:,}, "
+            "so the "
+            "log-likelihood is rough: another seed may move it by 1 or more. Repeat it with other seeds, "
+            "or take "
+            "more particles."
+        ]
     return []
 
 
@@ -258,6 +275,7 @@ def filtered_log_likelihood(
             checked_seed(seed),
             crew,
             shared=True,
+            traced=True,
             report=lambda x: bar.update(x) if bar.due else None,
         )
     sieve.warn_of_model(model, result)
