@@ -1,16 +1,14 @@
-"""Rates as sums of signed products, so that a model written as equations can be read as flows."""
+"""Rates as sums of signed products, by which equations can be read as flows."""
 
 import functools
-import itertools
 from collections import Counter
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from kermack.model.expression import ONE, Expr, names_in, number
-from kermack.model.properties import degrees, depends_on
-from kermack.model.structure import Flow
+from kermack.model.expression import ONE, Expr, number
+from kermack.model.properties import depends_on
 
-_MOST_TERMS = 200
+MOST_TERMS = 200
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,14 @@ class Term:
         above, below = (tuple(-x if x in negatives else x for x in side) for side in (self.above, self.below))
         turns = sum(x in negatives for x in (*self.above, *self.below))
         return Term(self.negative != bool(turns % 2), above, below)
+
+    def opened(self, i: int) -> list["Term"]:
+        """Multiplied out over factor i, which is a sum."""
+        before, after = self.above[:i], self.above[i + 1 :]
+        parts = map(product_of, self.above[i].args)
+        return [
+            Term(self.negative != x.negative, before + x.above + after, self.below + x.below) for x in parts
+        ]
 
     @property
     def key(self) -> Hashable:
@@ -62,34 +68,9 @@ def terms_of(expression: Expr, states: Collection[str]) -> list[Term]:
         for i, factor in enumerate(term.above):
             parts = [product_of(arg) for arg in factor.args] if factor.op == "add" else []
             wanted = varying == 1 if moves.get(factor) else not any(part.negative for part in parts)
-            if parts and wanted and len(found) + len(waiting) + len(parts) <= _MOST_TERMS:
-                rest = term.above[:i], term.above[i + 1 :]
-                waiting += [
-                    Term(term.negative != x.negative, rest[0] + x.above + rest[1], term.below + x.below)
-                    for x in reversed(parts)
-                ]
+            if parts and wanted and len(found) + len(waiting) + len(parts) <= MOST_TERMS:
+                waiting += reversed(term.opened(i))
                 break
         else:
             found.append(term)
     return found
-
-
-def one_way_flows(
-    flow: Flow, states: Collection[str], negatives: Collection[Expr] = (), *, always: bool = False
-) -> list[Flow]:
-    """A flow with a net rate, gains less losses, as one flow for each term; any other flow as it is.
-
-    `negatives` are constant factors that are below zero, such as a net growth rate.
-    """
-    terms = [term.turned(negatives) for term in terms_of(flow.rate, states)]
-    gains, losses = ([x.size for x in terms if x.negative == sign] for sign in (False, True))
-    gained, lost = ({name for name in names_in(*part) if name in states} for part in (gains, losses))
-    # Births such as b * (N - p * I) leave some out of a total; they are not a gain and a loss.
-    exempting = (
-        len(gained) > 1 and lost <= gained and max(degrees([flow.rate], dict.fromkeys(states, 1))) <= 1
-    )
-    if not always and (not losses or exempting):
-        return [flow]
-    sides = itertools.permutations((flow.sources, flow.targets))
-    forward, backward = (replace(flow, sources=sources, targets=targets) for sources, targets in sides)
-    return [replace(backward if term.negative else forward, rate=term.size) for term in terms]

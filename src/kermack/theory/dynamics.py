@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -55,10 +55,16 @@ class _Form:
         """The stoichiometry, with `A -> @ r` and `-> B @ r` read as the one flow `A -> B @ r`."""
         joined = self.stoichiometry.copy()
         keys = [product_of(rate).key for rate in self.rates]
-        leaving = {key: j for j, key in enumerate(keys) if joined[:, j].max() <= 0}
-        for j, key in enumerate(keys):
-            partner = leaving.get(key, j)
-            if joined[:, j].min() >= 0 and not (joined[:, j] * joined[:, partner]).any():
+        leaving: dict[object, list[int]] = defaultdict(list)
+        for j in np.flatnonzero(joined.max(axis=0, initial=0) <= 0).tolist():
+            leaving[keys[j]].append(j)
+        for j in np.flatnonzero(joined.min(axis=0, initial=0) >= 0).tolist():
+            waiting = leaving[keys[j]]
+            partner = next(
+                (k for k in reversed(waiting) if k != j and not (joined[:, j] * joined[:, k]).any()), None
+            )
+            if partner is not None:
+                waiting.remove(partner)
                 joined[:, j] += joined[:, partner]
                 joined[:, partner] = 0
         return joined

@@ -11,11 +11,12 @@ from dataclasses import replace
 from kermack.model.delays import with_lagged_symbols
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, names_in, number, substitute, symbol
+from kermack.model.halves import with_halves_matched
 from kermack.model.model import Model
+from kermack.model.net_rates import one_way_flows, signed_terms
 from kermack.model.properties import depends_on
 from kermack.model.stays import check_lengths, hazard_of, length_of, stays_of, with_stages
 from kermack.model.structure import Flow, Structure
-from kermack.model.terms import one_way_flows, terms_of
 from kermack.theory.seasons import Seasons
 from kermack.theory.switching import averaged
 
@@ -45,17 +46,18 @@ def in_flows(model: Model) -> Model:
     negatives = frozenset(
         x for x, value in zip(factors, evaluate(factors, model.values), strict=True) if value < 0
     )
+    defined = structure.derived("defined parameters", lambda: _defined_parameters(structure))
+    following = tuple(name for name in defined if name not in model.overrides)
 
     def make() -> Structure:
-        parts = []
-        for flow, rate in zip(structure.flows, structure.rates, strict=True):
-            whole = replace(flow, rate=rate, description=flow.name)
-            parts += one_way_flows(whole, states, () if flow.sources and flow.targets else negatives)
-        for name, formula in zip(
-            structure.derivatives, structure.inline(structure.derivatives.values()), strict=True
-        ):
-            equation = Flow("", {}, {name: 1}, formula, structure.spans[name], f"the equation of {name}")
-            parts += one_way_flows(equation, states, negatives, always=True)
+        flows, equations = _written(structure)
+        parts = [part for flow in flows for part in one_way_flows(flow, states, negatives)]
+        parts += [part for flow in equations for part in one_way_flows(flow, states, negatives, always=True)]
+        parts = with_halves_matched(
+            parts,
+            states,
+            dict(zip(following, structure.inline(structure.definitions[x] for x in following), strict=True)),
+        )
         return replace(
             structure,
             flows=tuple(replace(part, label=str(i), shown=part.description) for i, part in enumerate(parts)),
@@ -65,22 +67,34 @@ def in_flows(model: Model) -> Model:
             definitions={**structure.definitions, **dict.fromkeys(constants, ZERO)},
         )
 
-    return model.recast(structure.derived(("in flows", negatives), make))
+    return model.recast(structure.derived(("in flows", negatives, following), make))
+
+
+def _defined_parameters(structure: Structure) -> list[str]:
+    """Those given in terms of others, such as q = 1 - p, in order."""
+    parameters = set(structure.parameters)
+    return [
+        name
+        for name, x in structure.definitions.items()
+        if name in parameters and x.op != "number" and names_in(x)
+    ]
+
+
+def _written(structure: Structure) -> tuple[list[Flow], list[Flow]]:
+    """The flows, and each equation as a flow from nowhere."""
+    flows = zip(structure.flows, structure.rates, strict=True)
+    equations = zip(structure.derivatives, structure.inline(structure.derivatives.values()), strict=True)
+    return (
+        [replace(flow, rate=rate, description=flow.name) for flow, rate in flows],
+        [Flow("", {}, {x: 1}, rate, structure.spans[x], f"the equation of {x}") for x, rate in equations],
+    )
 
 
 def _constant_factors(structure: Structure, states: set[str]) -> list[Expr]:
     """Those of equations, and of flows from or to nowhere: their signs tell a gain from a loss."""
-    rates = [
-        x
-        for flow, x in zip(structure.flows, structure.rates, strict=True)
-        if not (flow.sources and flow.targets)
-    ]
-    rates += structure.inline(structure.derivatives.values())
-    factors = list(
-        dict.fromkeys(
-            x for rate in rates for term in terms_of(rate, states) for x in (*term.above, *term.below)
-        )
-    )
+    net = (flow for flows in _written(structure) for flow in flows if not (flow.sources and flow.targets))
+    terms = (term for flow in net for term in signed_terms(flow, states))
+    factors = list(dict.fromkeys(x for term in terms for x in (*term.above, *term.below)))
     moves = depends_on(factors, set(names_in(*factors)).difference(structure.parameters))
     return [x for x in factors if not moves[x] and x.op != "number"]
 

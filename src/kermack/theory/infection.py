@@ -158,6 +158,10 @@ def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
         }
         infected = _on_round_trips(_roles(Dynamics(model.with_values(off)), strict=True))
     if not infected.any():
+        spent = _used_up(dynamics, roles)
+        drivers = np.where(some(spent, 0), roles.raises & ~spent, roles.drivers)
+        infected = _on_round_trips(replace(roles, sources=roles.sources | spent, drivers=drivers))
+    if not infected.any():
         # The susceptible may be implicit, as in x' = beta y (1 - x): a flow that slows as its target fills.
         implicit = roles.targets & roles.lowers & some(roles.drivers, 0)
         infected = _on_round_trips(replace(roles, sources=roles.sources | implicit))
@@ -167,6 +171,21 @@ def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
             "cannot be inferred. If there are any, list them: infected E, I"
         )
     return infected
+
+
+def _used_up(dynamics: Dynamics, roles: _Roles) -> Mask:
+    """The drivers of a gain that have a loss in proportion to it, as where only some contacts become
+    cases."""
+    rates, used = (
+        np.array([dynamics.rates(state) for state in dynamics.samples[:3]]),
+        np.zeros_like(roles.sources),
+    )
+    gains = ~some(roles.sources, 0) & (roles.raises.sum(axis=0) > 1)
+    for i, j in zip(*np.nonzero(roles.raises & ~roles.targets & gains), strict=True):
+        with np.errstate(all="ignore"):
+            shares = rates[:, [j]] / rates[:, roles.sources[i]]
+            used[i, j] = (np.ptp(shares, axis=0) < 1e-9 * shares[0]).any()
+    return used
 
 
 def _side_effects(roles: _Roles, infected: Mask) -> Mask:
