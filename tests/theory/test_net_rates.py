@@ -52,6 +52,7 @@ def test_numbers_too_extreme_for_the_arithmetic_give_null_with_a_reason():
      ("S' = mu - S * (b * I + mu); I' = (b * S - g - mu) * I", 0.5 / 0.12),
      ("S' = S * (mu * (1 - S - I) - b * I); I' = I * (b * S - g * (1 + I))", 5),
      ("I' = I * (b * (1 - I) - g)", 5), ("I' = -I * (g - b * (1 - I))", 5), ("infected I; I' = g * I * (3 / (1 + I)^1.3 - 1)", 3),
+     ("S' = S * (-b * I - mu) + mu; I' = I * (b * S + 0.01 - g - mu)", 0.51 / 0.12),
      # These brackets are shares of the population, and hold no loss.
      ("I' = b * I * (1 - mu - I) - g * I", 4.9), ("S' = mu * (0.5 - S); I' = b * I * (1 - I - S) - g * I", 2.5)],
 )  # fmt: skip
@@ -94,3 +95,19 @@ def test_halves_that_agree_only_while_small_are_not_taken_for_one_move(gain):
 def test_a_factored_flow_that_runs_both_ways_is_two_flows():
     both = model("compartments S = 99, I = 1, R; S -> I @ I * (0.005 * S - 0.1); I -> R @ 0.02 * I")
     assert close(0.5 / 0.12) == kermack.analyze(both).R0
+
+
+def test_a_flow_that_runs_backwards_leaves_the_infected_unknown():
+    backwards = model("compartments S = 99, I = 1; parameters b = -0.005; I -> S @ b * S * I; I -> @ 0.1 * I")
+    found = kermack.analyze(backwards).to_dict()
+    assert found["R0"] is None
+    assert "is negative" in str(found["notes"])
+
+
+def test_a_share_such_as_one_less_p_does_not_let_a_variable_go_negative():
+    """Algebra alone has equilibria with S < 0 here, which no run from the start can reach."""
+    vaccinated = model(
+        "variables S = 0.2, I = 0.01; parameters p = 0.9",
+        "S' = (1 - p) * (1 + 2 * S) - 0.1 * S - S * I / (S + I); I' = S * I / (S + I) - 2 * I",
+    )
+    assert not any(x["state"]["S"] < 0 for x in kermack.analyze(vaccinated).to_dict()["equilibria"])

@@ -10,7 +10,7 @@ from dataclasses import replace
 from kermack.model.expression import Expr, names_in, symbol
 from kermack.model.properties import degrees, depends_on
 from kermack.model.structure import Flow
-from kermack.model.terms import MOST_TERMS, Term, terms_of
+from kermack.model.terms import MOST_TERMS, Term, product_of, terms_of
 
 
 def signed_terms(flow: Flow, states: Collection[str]) -> list[Term]:
@@ -20,10 +20,11 @@ def signed_terms(flow: Flow, states: Collection[str]) -> list[Term]:
     waiting = terms_of(flow.rate, states)[::-1]
     while waiting:
         term = waiting.pop()
-        places = (
-            sums(term) if not own.isdisjoint(term.above) and len(found) + len(waiting) < MOST_TERMS else ()
+        places = sums(term) if len(found) + len(waiting) < MOST_TERMS else ()
+        each = not own.isdisjoint(term.above)
+        net = next(
+            (i for i in places if _is_negated(term.above[i]) or (each and _is_net(term, i, states))), None
         )
-        net = next((i for i in places if _is_net(term, i, states)), None)
         if net is None:
             found.append(term)
         else:
@@ -73,6 +74,10 @@ def flows_of(flow: Flow, terms: Sequence[Term]) -> list[Flow]:
     return [replace(backward if term.negative else flow, rate=term.size) for term in terms]
 
 
+def _is_negated(total: Expr) -> bool:
+    return all(product_of(x).negative for x in total.args)
+
+
 def _is_net(term: Term, i: int, states: Collection[str]) -> bool:
     """Whether factor i is gains less losses. A share starts from a whole: 1 - v - I, or N - I - R."""
     parts = Term(term.negative, (term.above[i],)).opened(0)
@@ -81,7 +86,8 @@ def _is_net(term: Term, i: int, states: Collection[str]) -> bool:
         return not moves(part.size, states)
 
     gains, losses = ([x for x in parts if x.negative == sign] for sign in (False, True))
-    if not gains or not losses or any(map(constant, gains)):
+    if not gains or not losses:
         return False
     steady_loss = any(constant(x) for loss in losses for x in terms_of(loss.size, states))
-    return steady_loss or all(len(x.above) > 1 for x in gains)
+    weighted = [len(x.above) > 1 for x in gains if not constant(x)]
+    return steady_loss and any(weighted) if len(weighted) < len(gains) else steady_loss or all(weighted)

@@ -56,7 +56,7 @@ class Outputs:
                 x for x in assigned if x in structure.families and structure.families[x].kind == "parameter"
             ]
             names += [index.name for index in structure.environments]
-        chosen = {output.name: output for output in map(self._named, names)}
+        chosen = {output.name: output for output in map(self._named, dict.fromkeys(names))}
         for label, family in structure.flow_families.items() if flows else ():
             name = counter_name(label) if label in chosen else label
             chosen[name] = self._output(name, "count", family, family.elements)

@@ -80,6 +80,15 @@ class _Form:
         return rates, uses
 
 
+def _pushes_at_zero(structure: Structure) -> tuple[list[Expr], list[Expr]]:
+    """The equation of each variable while that is 0, and the constants in them."""
+    pushes = [
+        substitute([total(x.changes.get(name, 0) * x.rate for x in structure.flows)], {symbol(name): ZERO})[0]
+        for name in structure.variables
+    ]
+    return pushes, constants_of(pushes, set(names_in(*pushes)).difference(structure.parameters))
+
+
 class Dynamics:
     """The flows of a model's steady form at its present values. Matrices are over (compartment, flow).
 
@@ -246,30 +255,26 @@ class Dynamics:
     def signed(self) -> Mask:
         """The variables that may go below zero: nothing proves that their equations push them up at zero."""
         structure = self.frozen.structure
-        negative = (
-            frozenset(name for name, value in self.frozen.values.items() if value < 0)
-            if structure.variables
-            else frozenset()
-        )
+        if not structure.variables:
+            return np.zeros(len(self.names), dtype=bool)
+        pushes, constants = structure.derived("pushes at zero", lambda: _pushes_at_zero(structure))
+        signs = tuple(value >= 0 for value in evaluate(constants, self.frozen.values))
+        negative = frozenset(name for name in structure.states if self.frozen.values[name] < 0)
 
         def find() -> Mask:
-            pushes = [
-                substitute(
-                    [total(x.changes.get(name, 0) * x.rate for x in structure.flows)], {symbol(name): ZERO}
-                )[0]
-                for name in structure.variables
-            ]
-            signed = set(negative)
+            # Only its value shows that a constant such as 1 - p is not negative.
+            plain = substitute(pushes, {x: symbol(f"#{k}") for k, x in enumerate(constants)})
+            signed = {*negative, *(f"#{k}" for k, sign in enumerate(signs) if not sign)}
             for _ in structure.variables:
                 signed |= {name for name, (state, _) in structure.lagged.items() if state in signed}
                 signed |= {
                     x
-                    for x, safe in zip(structure.variables, never_negative(pushes, signed), strict=True)
+                    for x, safe in zip(structure.variables, never_negative(plain, signed), strict=True)
                     if not safe
                 }
             return np.array([name in signed for name in self.names], dtype=bool)
 
-        return structure.derived(("signed", negative), find)
+        return structure.derived(("signed", negative, signs), find)
 
     @property
     def implied_stays(self) -> list[str]:

@@ -137,6 +137,12 @@ def _on_round_trips(roles: _Roles) -> Mask:
 
 
 def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
+    if (backwards := np.all([dynamics.rates(state) < 0 for state in dynamics.probes], axis=0)).any():
+        raise UnavailableError(
+            f"the rate of {dynamics.flow_names(backwards)[0]} is negative, so the infected cannot be "
+            "inferred "
+            "from the directions of the flows. Write it the other way round, or list them: infected E, I"
+        )
     infected = _on_round_trips(roles)
     if infected.any():
         return infected | _branches(dynamics, roles, infected)
