@@ -23,7 +23,7 @@ _OPS = (
     NOT, ABS, FLOOR, CEIL, EXP, EXPM1, LOG, LOG1P, LOG10, LOG2, SQRT, SIN, COS,
     TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH,
 ) = range(len(_OPS))  # fmt: skip
-_CODES = {op: code for code, op in enumerate(_OPS)}
+CODES = {op: code for code, op in enumerate(_OPS)}
 #: Derivatives are taken a few columns at a time, so that they stay in the cache.
 _MOST_TANGENTS = 400_000
 
@@ -35,8 +35,7 @@ class Tape:
     An instruction is (operation, a, b, condition), the last three being registers.
     """
 
-    def __init__(self, inputs: Sequence[str], outputs: Sequence[Expr], *, paired: bool = False) -> None:
-        """With `paired`, long sums are added up in pairs, so that few instructions depend on each term."""
+    def __init__(self, inputs: Sequence[str], outputs: Sequence[Expr]) -> None:
         nodes = walk(outputs)
         numbers = [node for node in nodes if node.op == "number"]
         register = {node: i for i, node in enumerate([*map(symbol, inputs), *numbers])}
@@ -46,16 +45,9 @@ class Tape:
             if node.op == "if":
                 code.append((IF, args[1], args[2], args[0]))
             else:
-                while paired and len(args) > 2:
-                    pairs = [(_CODES[node.op], *args[k : k + 2], 0) for k in range(0, len(args) - 1, 2)]
-                    args = [
-                        *range(first + len(code), first + len(code) + len(pairs)),
-                        *args[2 * len(pairs) :],
-                    ]
-                    code += pairs
                 left = args[0]
                 for right in args[1:] or args:
-                    code.append((_CODES[node.op], left, right, 0))
+                    code.append((CODES[node.op], left, right, 0))
                     left = first + len(code) - 1
             register[node] = first + len(code) - 1
         self.inputs = len(inputs)

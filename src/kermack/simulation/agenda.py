@@ -10,7 +10,7 @@ from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import ZERO, symbol
 from kermack.model.model import Model
-from kermack.model.operations import Array
+from kermack.model.operations import Array, Integers
 from kermack.native.tape import Tape
 from kermack.simulation.drivers import history as marks
 from kermack.simulation.drivers.echoes import ECHOES
@@ -21,6 +21,7 @@ from kermack.simulation.jumps import MOST_JUMPS, distinct, jump_times, time_swit
 from kermack.simulation.system import System
 
 NO_TANGENTS = np.zeros((0, 0))
+_NO_TIMES: Array = np.zeros(0)
 _MOST_ECHOES = 3000
 MOST_STEPS = 10**12
 
@@ -36,6 +37,8 @@ class _Layout:
         ]
         conditions = structure.inline(event.condition or ZERO for event in structure.events)
         values = structure.inline(value for each in assignments for value in each.values())
+        #: The condition of each event (0 for a timed one), and the new value of each target.
+        self.conditions, self.values = conditions, values
         switch_rates = system.rates[len(structure.flows) :]
         self.tape = Tape(
             [*system.states, "t", *structure.lagged, *structure.parameters],
@@ -70,6 +73,10 @@ class _Layout:
         self.lags = [lag for _, lag in structure.lagged.values()]
 
 
+def layout_of(system: System) -> _Layout:
+    return system.structure.derived(("agenda", system.states), lambda: _Layout(system))
+
+
 class Timetable:
     """Where a solver must stop between the start and `last`, and what happens there."""
 
@@ -78,13 +85,15 @@ class Timetable:
     ) -> None:
         """With `echoes`, it also stops wherever a delay brings an earlier jump back."""
         self.system, self.model = system, model
-        self.layout = layout = system.structure.derived(("agenda", system.states), lambda: _Layout(system))
+        self.layout = layout = layout_of(system)
         first = model.start_time
         lags = evaluate(layout.lags, model.values) if layout.lags else []
         self.lags, timed = np.array(lags), self._event_times(first, last)
         jumps = [*timed.values(), *([] if halts is None else [halts])]
+        self._jumps = _NO_TIMES
         if layout.jumps:
-            jumps.append(jump_times(layout.jumps, model.values, first, last))
+            self._jumps = jump_times(layout.jumps, model.values, first, last)
+            jumps.append(self._jumps)
         if echoes and lags and layout.past_jumps:
             jumps.append(jump_times(layout.past_jumps, model.values, first - max(lags), first))
         echoing = frozenset(lags if echoes else ())
@@ -92,13 +101,20 @@ class Timetable:
         self.starts, self.timed = np.zeros(len(self.stops) + 1, dtype=np.int64), np.zeros(0, dtype=np.int64)
         if timed:
             times = np.concatenate(list(timed.values()))
-            places = np.searchsorted(self.stops, times - 8 * TIME_RESOLUTION * abs(times)).clip(
-                max=len(self.stops) - 1
-            )
+            places = self._places(times)
             self.timed = np.repeat(list(timed), [len(x) for x in timed.values()])[
                 np.argsort(places, kind="stable")
             ]
             self.starts[1:] = np.cumsum(np.bincount(places, minlength=len(self.stops)))
+
+    def _places(self, times: Array) -> Integers:
+        return np.searchsorted(self.stops, times - 8 * TIME_RESOLUTION * abs(times)).clip(
+            max=len(self.stops) - 1
+        )
+
+    def breaks(self) -> Array:
+        """The stops at which a formula in t jumps or bends, and the last."""
+        return np.union1d(self.stops[self._places(self._jumps)], self.stops[-1:])
 
     def _event_times(self, first: float, last: float) -> dict[int, Array]:
         structure, found = self.system.structure, {}

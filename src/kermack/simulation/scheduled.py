@@ -1,18 +1,18 @@
-"""`ssa` for models with fixed stays, events, or rates that change with time."""
+"""`ssa` for small models with fixed stays, events, or rates that change with time."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from kermack.model.evaluation import evaluate
 from kermack.model.expression import ZERO, apply, names_in, symbol, total
 from kermack.model.intervals import bounds
-from kermack.model.stays import check_lengths, length_of, stays_of
+from kermack.model.stays import check_lengths, stays_of
 from kermack.native.tape import Tape
 from kermack.simulation.counts import CountingJob, CountingLanes, counted_solution
 from kermack.simulation.drivers import protocol
-from kermack.simulation.drivers.scheduled import HEAD, TAIL, Queues, Window, drive_scheduled
-from kermack.simulation.request import Request, Solution, check_memory
+from kermack.simulation.drivers.scheduled import Window, drive_scheduled
+from kermack.simulation.queues import queues_of, with_more_room
+from kermack.simulation.request import Request, Solution
 
 _WINDOW = "#from", "#to"
 
@@ -42,24 +42,7 @@ class ScheduledLanes(CountingLanes):
     def __init__(self, job: CountingJob) -> None:
         super().__init__(job)
         model, system = job.request.model, job.request.system
-        structure, stays = model.structure, stays_of(model.structure, fixed=True)
-        table = [
-            [system.positions[name], system.flows.index(flow), 0, 0, 0, 0] for name, flow in stays.items()
-        ]
-        moves = np.array(
-            [
-                [(flow.targets if flow.stay else flow.changes).get(name, 0) for name in stays]
-                for flow in system.flows
-            ],
-            dtype=np.int64,
-        )
-        self.queues = Queues(
-            table=np.array(table, dtype=np.int64).reshape(-1, 6),
-            lengths=np.array(evaluate([length_of(structure, flow) for flow in stays.values()], model.values)),
-            rings=np.empty((len(stays), 1024)),
-            moves=moves.reshape(len(system.flows), len(stays)),
-            most_entering=int(moves.max(initial=0)),
-        )
+        structure, self.queues = model.structure, queues_of(system, model)
         tape = Tape([*_WINDOW, *structure.parameters], job.compiled.constants)
         tape.registers[2 : tape.inputs] = list(model.parameters.values())
         conditions = structure.inline(event.condition for event in structure.events if event.condition)
@@ -78,14 +61,5 @@ class ScheduledLanes(CountingLanes):
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         if cause != protocol.NEEDS_ROOM:
             return super().rescue(lane, cause, heartbeat)
-        old = self.queues.rings
-        check_memory(
-            3 * old.size,
-            "Exact fixed stays remember every individual in them. Use erlang stays, or method 'ode'.",
-        )
-        rings = np.empty((len(old), 2 * old.shape[1]))
-        for new, ring, row in zip(rings, old, self.queues.table, strict=True):
-            members = np.arange(row[HEAD], row[TAIL])
-            new[members % len(new)] = ring[members % len(ring)]
-        self.queues = self.queues._replace(rings=rings)
+        self.queues = with_more_room(self.queues)
         return False

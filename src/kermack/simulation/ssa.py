@@ -16,13 +16,13 @@ from kermack.simulation.counts import (
     stop_condition,
     watch_for,
 )
+from kermack.simulation.coupling import suits_sparse
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.gillespie import Changes, drive_gillespie
 from kermack.simulation.drivers.protocol import Batch
 from kermack.simulation.drivers.watching import Watch
 from kermack.simulation.ensemble import Lanes, run_all
 from kermack.simulation.request import Request, Solution, whole_number
-from kermack.simulation.sparse import solve_sparse, suits_sparse
 
 _MOST_IN_REGISTERS = 20
 
@@ -33,19 +33,22 @@ def solve_ssa(
     """With `paired`, every model uses its random numbers alike, so that scenarios can share them."""
     model, system, structure = request.model, request.system, request.model.structure
     max_events = whole_number("max_events", max_events)
-    if (
+    in_lanes = not (
         paired
         or system.uses_time
         or structure.events
         or structure.variables
         or stays_of(structure, fixed=True)
-    ):
+    )
+    if suits_sparse(system, in_lanes=in_lanes, paired=paired):
+        from kermack.simulation.sparse import solve_sparse
+
+        return solve_sparse(request, stop, max_events, paired=paired)
+    if not in_lanes:
         from kermack.simulation.scheduled import solve_scheduled
 
         return solve_scheduled(request, stop, max_events)
     condition, doubtful = stop_condition(request, stop), system.doubtful_rates(model)
-    if suits_sparse(system):
-        return solve_sparse(request, stop, max_events)
     in_memory = len(structure.states) > _MOST_IN_REGISTERS and len(system.flows) > 1
     width, threads = request.spread(host().lanes if in_memory else host().width)
 

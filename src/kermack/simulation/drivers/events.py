@@ -17,7 +17,7 @@ TIME_RESOLUTION = 2.0**-46
 # is to fire.
 CONDITION, FIRST_TARGET, HELD_AT_START, SNAPSHOT, RECHECKED = range(5)
 HELD, DUE = range(2)
-_MOST_FIRINGS = 10_000
+MOST_FIRINGS = 10_000
 
 
 class Agenda(NamedTuple):
@@ -75,7 +75,7 @@ def _keep_values(agenda: Agenda, event: int) -> None:
 
 
 @helper
-def _assign(agenda: Agenda, event: int, stream: Words) -> bool:
+def assign(agenda: Agenda, event: int, stream: Words) -> bool:
     """Counts are rounded by systematic sampling, which is unbiased and keeps a total that the event keeps."""
     carry = 1e-6 + (1 - 2e-6) * uniform(stream) if agenda.whole else 0.0
     for k in range(agenda.table[event, FIRST_TARGET], agenda.table[event + 1, FIRST_TARGET]):
@@ -97,7 +97,7 @@ def fire_events(agenda: Agenda, lane: int, stop: int, stream: Words) -> int:
     status, table = agenda.status, agenda.table
     for k in range(agenda.starts[stop], agenda.starts[stop + 1] if stop >= 0 else 0):
         status[lane, agenda.timed[k], DUE] = 1
-    for _ in range(_MOST_FIRINGS + len(table)):
+    for _ in range(MOST_FIRINGS + len(table)):
         run_tape(agenda.code, agenda.registers, agenda.no_tangents, 0)
         event = -1
         for e in range(len(table) - 2, -1, -1):
@@ -115,7 +115,7 @@ def fire_events(agenda: Agenda, lane: int, stop: int, stream: Words) -> int:
         status[lane, event, DUE], agenda.culprit[0] = 0, event
         if not table[event, SNAPSHOT]:
             _keep_values(agenda, event)
-        if not _assign(agenda, event, stream):
+        if not assign(agenda, event, stream):
             break
     return BAD_EVENT
 

@@ -33,8 +33,9 @@ from kermack.simulation.drivers.protocol import (
     Words,
     stream_word,
 )
+from kermack.simulation.drivers.queues import Queues
 from kermack.simulation.drivers.sampling import seed_stream
-from kermack.simulation.drivers.scheduled import Queues, Window
+from kermack.simulation.drivers.scheduled import Window
 
 #: Each group of this many particles has its own random streams in each leg, whichever thread moves it.
 GROUP = 1024

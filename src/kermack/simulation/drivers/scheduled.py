@@ -1,4 +1,4 @@
-"""The driver of `ssa` for models with fixed stays, events, or rates that change with time.
+"""The driver of `ssa` for small models with fixed stays, events, or rates that change with time.
 
 Changing rates are simulated exactly by thinning: over a window of time, candidates come at a rate that
 is proved to be no less than the true one, and each is kept with the ratio of the two.
@@ -36,24 +36,11 @@ from kermack.simulation.drivers.protocol import (
     conclude,
     take_run,
 )  # fmt: skip
+from kermack.simulation.drivers.queues import Queues, begin_stays, depart, make_room, move_members
 from kermack.simulation.drivers.sampling import exponential, uniform
 from kermack.simulation.drivers.watching import note_state
 
-STATE, FLOW, HEAD, TAIL, LIVING, COHORT = range(6)
 END, LENGTH, CANDIDATES, KEPT, WAIT = range(5)
-
-
-class Queues(NamedTuple):
-    """When each member of a fixed stay will leave, in order. A member who left otherwise is NaN."""
-
-    #: For each stay: its state, the flow that ends it, the ends of its ring, how many in it are not NaN,
-    #: and how many of those present at the start remain, who leave together.
-    table: Integers
-    lengths: Array
-    rings: Array
-    #: Over (flow, stay): how many enter; -1 where one leaves by a competing exit.
-    moves: Integers
-    most_entering: int
 
 
 class Window(NamedTuple):
@@ -69,56 +56,6 @@ class Window(NamedTuple):
     status: Array
     #: Whether a condition can become true between events.
     timed_conditions: bool
-
-
-@helper
-def _pack(queues: Queues, stay: int) -> None:
-    """Close the gaps that competing exits have left."""
-    table, mask = queues.table, queues.rings.shape[1] - 1
-    tail = table[stay, HEAD]
-    for k in range(table[stay, HEAD], table[stay, TAIL]):
-        if not math.isnan(queues.rings[stay, k & mask]):
-            queues.rings[stay, tail & mask] = queues.rings[stay, k & mask]
-            tail += 1
-    table[stay, TAIL] = tail
-
-
-@helper
-def _move_members(c: Counting, queues: Queues, flow: int) -> None:
-    table, mask = queues.table, queues.rings.shape[1] - 1
-    for stay in range(len(table)):
-        for _ in range(queues.moves[flow, stay]):
-            queues.rings[stay, table[stay, TAIL] & mask] = c.clock[0] + queues.lengths[stay]
-            table[stay, TAIL] += 1
-            table[stay, LIVING] += 1
-        if queues.moves[flow, stay] >= 0:
-            continue
-        if uniform(c.stream) * (table[stay, COHORT] + table[stay, LIVING]) < table[stay, COHORT]:
-            table[stay, COHORT] -= 1
-            continue
-        if table[stay, TAIL] - table[stay, HEAD] > 2 * table[stay, LIVING]:
-            _pack(queues, stay)
-        while True:
-            k = (table[stay, HEAD] + int(uniform(c.stream) * (table[stay, TAIL] - table[stay, HEAD]))) & mask
-            if not math.isnan(queues.rings[stay, k]):
-                queues.rings[stay, k] = math.nan
-                table[stay, LIVING] -= 1
-                break
-
-
-@hot
-def _next_departure(c: Counting, queues: Queues) -> tuple[float, int]:
-    table, mask, soonest, which = queues.table, queues.rings.shape[1] - 1, math.inf, -1
-    for stay in range(len(table)):
-        while table[stay, HEAD] < table[stay, TAIL] and math.isnan(
-            queues.rings[stay, table[stay, HEAD] & mask]
-        ):
-            table[stay, HEAD] += 1
-        time = queues.rings[stay, table[stay, HEAD] & mask] if table[stay, LIVING] else math.inf
-        time = c.batch.start_time + queues.lengths[stay] if table[stay, COHORT] else time
-        if time < soonest:
-            soonest, which = time, stay
-    return soonest, which
 
 
 @helper
@@ -162,9 +99,8 @@ def _when_triggered(c: Counting, end: float) -> float:
 def advance(c: Counting, queues: Queues, window: Window) -> int:
     """Go to the next event, candidate, departure or stop."""
     status, now, first = window.status, c.clock[0], c.at.results
-    for stay in range(len(queues.table)):
-        if queues.table[stay, TAIL] - queues.table[stay, HEAD] + queues.most_entering > queues.rings.shape[1]:
-            return NEEDS_ROOM
+    if queues.crowded[0] and not make_room(queues):
+        return NEEDS_ROOM
     ending = next_stop(c) == math.inf
     if (
         window.varying
@@ -184,7 +120,7 @@ def advance(c: Counting, queues: Queues, window: Window) -> int:
             return RUNNING
     if not bound < 1e299:
         return BAD_RATE
-    departure, stay = _next_departure(c, queues)
+    departure = queues.earliest[1, 0]
     if status[WAIT] <= 0:
         status[WAIT] = exponential(c.stream)
     candidate = now + status[WAIT] / abs(bound) if not ending else math.inf
@@ -196,12 +132,7 @@ def advance(c: Counting, queues: Queues, window: Window) -> int:
     flow, c.clock[0] = -1, time
     status[WAIT] = 0.0 if time == candidate else status[WAIT] - bound * (time - now)
     if time == departure:
-        flow = queues.table[stay, FLOW]
-        if queues.table[stay, COHORT]:
-            queues.table[stay, COHORT] -= 1
-        else:
-            queues.table[stay, HEAD] += 1
-            queues.table[stay, LIVING] -= 1
+        flow = depart(queues)
     elif time == candidate:
         total = total_rate(c, time) if window.varying else bound
         if math.isnan(total):
@@ -214,7 +145,7 @@ def advance(c: Counting, queues: Queues, window: Window) -> int:
     if flow >= 0:
         fire(c, flow, 1.0)
         if len(queues.table):
-            _move_members(c, queues, flow)
+            move_members(queues, flow, time, c.stream)
         c.ledger[WORK, 0] += 1
         if c.ledger[WORK, 0] > c.limit:
             return TOO_LONG
@@ -231,9 +162,7 @@ def drive_scheduled(counting: Counting, stays: Queues, changing: Window, queue: 
             if status != PAUSED:
                 return status
             outcome = begin_counting(c)
-            for stay in range(len(queues.table)):
-                queues.table[stay, HEAD] = queues.table[stay, TAIL] = queues.table[stay, LIVING] = 0
-                queues.table[stay, COHORT] = c.work[queues.table[stay, STATE], 0]
+            begin_stays(queues, c.work)
             window.status[END], window.status[CANDIDATES], window.status[KEPT] = -math.inf, 0.0, 0.0
             window.status[WAIT] = 0.0
             window.status[LENGTH] = (c.batch.times[len(c.batch.times) - 1] - c.batch.start_time) / 64
