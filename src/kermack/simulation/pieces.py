@@ -5,19 +5,15 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from kermack.errors import KermackError
 from kermack.model.expression import TIME, Expr, fold, rebuild, symbol, walk
-from kermack.native.compiler import work_array
 from kermack.native.expressions import constants_of
 from kermack.native.tape import ADD, CODES, IF, MUL
 from kermack.simulation.drivers import network
-from kermack.simulation.drivers.network import KEEP, LOAD, OPERATION, RANGED, RANGED_SIZE, SHIFT, Network
-from kermack.simulation.drivers.trees import roster, sum_tree
+from kermack.simulation.drivers.network import KEEP, LOAD, OPERATION, RANGED, RANGED_SIZE, SHIFT
+from kermack.simulation.packing import Packing, Piece
 
 #: A piece is closed at about this many instructions, and a long sum is added up this many terms at a time.
-_LONGEST, TERMS_AT_ONCE = 16, 8
+_LONGEST, _TERMS_AT_ONCE = 16, 8
 #: More registers for values set aside than the longest piece can need.
 _SPARES = 128
 
@@ -66,37 +62,24 @@ class Pieces:
         inputs = [*map(symbol, states), *self.constants]
         self._parts = {node: _Part([k << SHIFT | LOAD]) for k, node in enumerate(inputs)}
         self._uses = Counter([*everything, *(x for node in walk(everything, self._parts) for x in node.args)])
-        self._registers, self._code, self._pieces = [0.0] * len(inputs), list[int](), list[int]()
-        #: The depth of each register that a piece computes, and the (register, piece) of every reading.
-        self._depths, self._readings = dict[int, int](), list[tuple[int, int]]()
-        self._states, self._on_demand = len(states), False
+        self._registers, self._pieces = [0.0] * len(inputs), list[Piece]()
+        self._on_demand = False
         self.time = self._ranged_register(math.inf)
-        self._spares = [self._ranged_register(math.inf) for _ in range(_SPARES)]
-        self._parts[TIME], self._depths[self.time] = (
-            _Part([self.time << SHIFT | RANGED | LOAD], loose=True),
-            -1,
-        )
+        self._parts[TIME] = _Part([self.time << SHIFT | RANGED | LOAD], loose=True)
+        #: The depth of each register that changes.
+        self._depths = dict.fromkeys([*range(len(states)), self.time], -1)
+        spares = [self._ranged_register(math.inf) for _ in range(_SPARES)]
+        self._spares = range(spares[0], len(self._registers), RANGED_SIZE)
 
-        hub_rows = []
         for hub, formula in formulas.items():
             self._parts[hub] = self._stored(self._part(formula), network.HUB)
-            hub_rows.append((self._parts[hub].words[0] >> SHIFT, self._pieces[-1]))
         self._roots = [self._piece(self._part(x), roots[k][0], k) for k, x in enumerate(watched)]
         self.kept = [self._stored(self._part(x)).words[0] >> SHIFT for x in kept]
         self._on_demand = True
         self._roots += [self._piece(self._part(x), network.ON_DEMAND, 0) for x in on_demand]
-        if max(len(self._registers), len(roots)) >> (32 - SHIFT):
-            raise KermackError("the model is too large for method 'ssa'. Use method 'tau' or 'ode'.")
 
-        #: The register and the piece of each hub, and the pieces that are kept up to date.
-        self.hubs, self.pieces = (
-            np.array(hub_rows, dtype=np.int64).reshape(-1, 2),
-            np.array(self._pieces, np.uint32),
-        )
-        self._shared = self._network()
-        self.loose = int(np.count_nonzero(self._shared.code[self.pieces] & network.LOOSE))
-        self.timed = bool(self._shared.user_starts[self.time] < self._shared.user_starts[self.time + 1])
-        del self._parts, self._uses, self._code, self._registers, self._readings, self._depths, self._pieces
+    def packed(self) -> Packing:
+        return Packing(self._pieces, self._roots, self._registers, self.time, self._spares)
 
     def _ranged_register(self, moment: float) -> int:
         self._registers += [0.0] * RANGED_SIZE
@@ -105,21 +88,13 @@ class Pieces:
         return register
 
     def _piece(self, part: _Part, ending: int, target: int) -> int:
-        piece, depths = len(self._code), self._depths
-        read = {word >> SHIFT for word in part.words}
-        moving = [register for register in read if register < self._states or register in depths]
-        depth = 1 + max((depths.get(register, -1) for register in moving), default=-1)
-        self._code += [
-            depth << network.DEPTH_SHIFT | network.LOOSE * part.loose,
-            *part.words,
-            target << SHIFT | ending,
-        ]
-        if not self._on_demand:
-            self._pieces.append(piece)
-            self._readings += [(register, piece) for register in moving]
+        moving = sorted({word >> SHIFT for word in part.words if word >> SHIFT in self._depths})
+        depth = 1 + max((self._depths[register] for register in moving), default=-1)
         if ending <= network.HUB:
-            depths[target] = depth
-        return piece
+            self._depths[target] = depth
+        words = [*part.words, target << SHIFT | ending]
+        self._pieces.append(Piece(depth, part.loose, words, None if self._on_demand else moving))
+        return len(self._pieces) - 1
 
     def _stored(self, part: _Part, ending: int = network.REGISTER) -> _Part:
         """A part that reads the value of this one from a register."""
@@ -131,7 +106,7 @@ class Pieces:
             self._piece(part, ending, register)
             return _Part([register << SHIFT | LOAD])
         register = self._ranged_register(-1.0)
-        self._registers[register + network.MAKER] = self._piece(part, ending, register)
+        self._piece(part, ending, register)
         return _Part([register << SHIFT | RANGED | LOAD], loose=True)
 
     def _spare(self, number: int, op: int) -> int:
@@ -170,55 +145,10 @@ class Pieces:
             if not parts:
                 self._registers.append(node.value)
                 return _Part([len(self._registers) - 1 << SHIFT | LOAD])
-            while len(parts) > TERMS_AT_ONCE:
-                blocks = (parts[k : k + TERMS_AT_ONCE] for k in range(0, len(parts), TERMS_AT_ONCE))
+            while len(parts) > _TERMS_AT_ONCE:
+                blocks = (parts[k : k + _TERMS_AT_ONCE] for k in range(0, len(parts), _TERMS_AT_ONCE))
                 parts = [self._stored(self._joined(ADD, x)) if len(x) > 1 else x[0] for x in blocks]
             part = self._joined(CODES[node.op], parts)
             return self._stored(part) if self._uses[node] > 1 or part.weight > _LONGEST else part
 
         return fold([root], visit, self._parts)[0]
-
-    def _network(self) -> Network:
-        code, readings = np.array(self._code, np.uint32), np.array(self._readings, np.uint32).reshape(-1, 2)
-        readings = readings[np.argsort(readings[:, 0], kind="stable")]
-        # A list has one place to spare, and all together have room for the longest chain of pieces on demand.
-        sizes = (
-            np.bincount(code[self.pieces] >> network.DEPTH_SHIFT, minlength=max(self._depths.values()) + 2)
-            + 1
-        )
-        lists, nothing = np.append(0, sizes.cumsum()).astype(np.uint32), np.zeros(0, dtype=np.int64)
-        return Network(
-            code=code,
-            registers=np.array(self._registers),
-            time=self.time,
-            user_starts=np.searchsorted(readings[:, 0], np.arange(len(self._registers) + 1)).astype(
-                np.uint32
-            ),
-            users=readings[:, 1].copy(),
-            lists=lists,
-            ends=lists,
-            waiting=lists,
-            roots=np.array(self._roots, np.uint32),
-            ranges=np.zeros(0),
-            sums=np.zeros(0),
-            doubts=nothing,
-            conditions=nothing,
-            counts=nothing,
-        )
-
-    def network(self, flows: int) -> Network:
-        """Each thread needs its own."""
-        shared, roots = self._shared, len(self._roots)
-        registers = work_array(len(shared.registers), 1).ravel()
-        registers[:] = shared.registers
-        return shared._replace(
-            code=shared.code.copy(),
-            registers=registers,
-            ends=np.pad(shared.lists, (0, 16)),
-            waiting=np.zeros(shared.lists[-1] + 16, np.uint32),
-            ranges=np.zeros((roots, 2)),
-            sums=sum_tree(flows),
-            doubts=roster(roots),
-            conditions=roster(roots),
-            counts=np.zeros(16, dtype=np.int64),
-        )

@@ -18,6 +18,7 @@ from kermack.simulation.drivers.trees import tournament
 from kermack.simulation.drivers.triggers import Triggers
 from kermack.simulation.drivers.watching import Watch
 from kermack.simulation.ensemble import Lanes, run_all
+from kermack.simulation.packing import shared
 from kermack.simulation.pieces import Pieces
 from kermack.simulation.queues import queues_of, with_more_room
 from kermack.simulation.request import Request, Solution
@@ -53,9 +54,14 @@ class _Program:
         hubs = set() if paired else hubs_of([x for _, x in roots], system.structure.compartments)
         self.first_condition, self.first_value = len(rates) + len(held), len(roots)
         roots += [(network.ON_DEMAND, x) for x in layout.values]
-        self.pieces = Pieces(system.states, roots, kept, hubs)
+        pieces = Pieces(system.states, roots, kept, hubs)
+        self.packing, self.constants, self.kept = pieces.packed(), pieces.constants, pieces.kept
         self.guarded = np.array(list(held), dtype=np.int64)
-        self.starts, self.entries = system.table[0].astype(np.uint32), system.table[1].astype(np.int32)
+        self.starts, entries = shared(
+            (len(changes), *(x for state, change in changes.items() for x in (state - j, change)))
+            for j, changes in enumerate(system.changes)
+        )
+        self.entries = entries.astype(np.int32)
 
 
 def solve_sparse(request: Request, stop: str | None, max_events: int, *, paired: bool = False) -> Solution:
@@ -67,7 +73,7 @@ def solve_sparse(request: Request, stop: str | None, max_events: int, *, paired:
         ("sparse", system.states, kept, paired), lambda: _Program(system, kept, paired)
     )
     timetable = Timetable(system, model, float(request.times[-1]))
-    batch, watch = request.batch(program.pieces.constants), watch_for(request)
+    batch, watch = request.batch(program.constants), watch_for(request)
     make_whole(request, batch)
     lanes = functools.partial(_SparseLanes, request, batch, program, timetable, watch, max_events)
     events = run_all(lanes, request.runs, request.spread(1, fixed=True)[1], request.progress)
@@ -84,19 +90,19 @@ class _SparseLanes(Lanes):
         watch: Watch,
         limit: int,
     ) -> None:
-        system, pieces = request.system, program.pieces
-        super().__init__(batch, 1, 1, pieces.time)
-        net = pieces.network(len(system.flows))
+        system, packing = request.system, program.packing
+        net = packing.network(len(system.flows))
+        super().__init__(batch, 1, 1, net.time)
         self.work, self._request, self._timetable = net.registers.reshape(-1, 1), request, timetable
         agenda = timetable.agenda(whole=True)._replace(registers=net.registers)
         # A power of 2, so that a scenario that adds a few pieces seldom changes it.
-        patience = 2 << (pieces.loose + 8).bit_length()
-        stop, infectious, infected = pieces.kept
+        patience = 2 << (packing.loose + 8).bit_length()
+        stop, infectious, infected = program.kept
         self._sparse = Sparse(
             batch=batch,
             net=net,
             ranges=Ranges(
-                pieces.timed, timetable.breaks(), pieces.hubs, pieces.pieces, patience, np.zeros(16)
+                packing.timed, timetable.breaks(), packing.hubs, packing.followers, patience, np.zeros(16)
             ),
             triggers=Triggers(
                 agenda, program.first_condition, program.first_value, tournament(len(agenda.table))
@@ -107,7 +113,7 @@ class _SparseLanes(Lanes):
             starts=program.starts,
             entries=program.entries,
             guarded=program.guarded,
-            thinning=pieces.loose > 0,
+            thinning=packing.loose > 0,
             stop=stop,
             infectious=infectious,
             infected=infected,

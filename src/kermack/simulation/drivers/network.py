@@ -26,10 +26,13 @@ from kermack.simulation.drivers.trees import enrol, set_leaf
 
 Packed = NDArray[np.uint32]
 
-# A piece is a head, instructions, and an ending. The head is its depth above two flags.
-LISTED, LOOSE, DEPTH_SHIFT = 1, 2, 2
-# Any other word is an operation, a flag for a register that has a range, and above them the register or root.
-OPERATION, RANGED, SHIFT = 127, 128, 8
+# A piece is a head, instructions, and an ending. The head is its depth above a flag.
+LOOSE = 1
+# Any other word is an operation, flags for a register that has a range and for one that is counted from the
+# piece's own number, and above them the register or root.
+OPERATION, RANGED, RELATIVE, SHIFT = 63, 64, 128, 8
+#: Relative numbers wrap round within these bits.
+NUMBERS = (1 << 32 - SHIFT) - 1
 # An instruction combines the value so far with its register. Besides those of a tape, `LOAD` begins afresh
 # and
 # `KEEP` sets the value aside. `IF` chooses between its register and the next.
@@ -49,18 +52,22 @@ _LEAST_SLACK, _MOST_SLACK = 1e-9, 0.5
 class Network(NamedTuple):
     """The roots are the formulas that a driver asks about. The rates come first."""
 
+    #: For each piece, twice the place of its code, and 1 more while it is listed. Pieces that are alike but
+    #: for
+    #: their place share their code, as a large model otherwise spends its time waiting for memory.
+    pieces: Packed
     code: Packed
     #: The states come first.
     registers: Array
     time: int
-    #: `users[user_starts[r] : user_starts[r + 1]]` are the pieces that read register r.
+    #: At `user_starts[r]` in `users`: how many pieces read register r, and their numbers less r.
     user_starts: Packed
     users: Packed
     #: The lists: where that of each depth begins, where it now ends, and their pieces.
     lists: Packed
     ends: Packed
     waiting: Packed
-    #: The piece of each root, and its range. That of an exact rate is not kept.
+    #: The piece of each root, and its range. That of an exact rate stays infinite.
     roots: Packed
     ranges: Array
     #: A tree of the sums of the rates, or of their upper bounds.
@@ -73,11 +80,17 @@ class Network(NamedTuple):
 
 
 @hot
-def _value(code: Packed, registers: Array, piece: int) -> tuple[float, int]:
-    """The value of a piece, and its ending."""
-    value, k = registers[code[piece + 1] >> SHIFT], piece + 2
+def _operand(word: int, piece: int) -> int:
+    return ((word >> SHIFT) + (piece & -((word // RELATIVE) & 1))) & NUMBERS
+
+
+@hot
+def _value(net: Network, piece: int) -> tuple[float, int, int]:
+    """The value of a piece, its ending and its target."""
+    code, registers, k = net.code, net.registers, (net.pieces[piece] >> 1) + 2
+    value = registers[_operand(code[k - 1], piece)]
     while (code[k] & OPERATION) < REGISTER:
-        op, register = code[k] & OPERATION, code[k] >> SHIFT
+        op, register = code[k] & OPERATION, _operand(code[k], piece)
         other = registers[register]
         if op == MUL:
             value = product(value, other)
@@ -96,7 +109,7 @@ def _value(code: Packed, registers: Array, piece: int) -> tuple[float, int]:
         else:
             value = value_of(op, value, other, 0.0)
         k += 1
-    return value, code[k]
+    return value, code[k] & OPERATION, _operand(code[k], piece)
 
 
 @hot
@@ -109,11 +122,11 @@ def _either(registers: Array, yes: int, low: float, high: float) -> Range:
 
 
 @helper
-def _range(net: Network, piece: int) -> tuple[float, float, int]:
-    """The least and the greatest value of a loose piece, and its ending."""
-    code, registers, low, high, k = net.code, net.registers, 0.0, 0.0, piece + 1
+def _range(net: Network, piece: int) -> tuple[float, float, int, int]:
+    """The least and the greatest value of a loose piece, its ending and its target."""
+    code, registers, low, high, k = net.code, net.registers, 0.0, 0.0, (net.pieces[piece] >> 1) + 1
     while (code[k] & OPERATION) < REGISTER:
-        op, register, ranged = code[k] & OPERATION, code[k] >> SHIFT, (code[k] & RANGED) // RANGED
+        op, register, ranged = code[k] & OPERATION, _operand(code[k], piece), (code[k] & RANGED) // RANGED
         other, other_high = registers[register + ranged * LOW], registers[register + ranged * HIGH]
         if op == LOAD:
             low, high = other, other_high
@@ -127,31 +140,32 @@ def _range(net: Network, piece: int) -> tuple[float, float, int]:
         else:
             low, high = enclose(op, low, high, other, other_high)
         k += 1
-    return low, high, code[k]
+    return low, high, code[k] & OPERATION, _operand(code[k], piece)
 
 
 @hot
 def enlist(net: Network, piece: int) -> int:
     """Return 1 if the piece was not listed yet."""
-    head = net.code[piece]
-    end, new = net.ends[head >> DEPTH_SHIFT], 1 - (head & LISTED)
-    net.waiting[end], net.ends[head >> DEPTH_SHIFT], net.code[piece] = piece, end + new, head | LISTED
+    entry = net.pieces[piece]
+    depth = net.code[entry >> 1] >> 1
+    end, new = net.ends[depth], 1 - (entry & 1)
+    net.waiting[end], net.ends[depth], net.pieces[piece] = piece, end + new, entry | 1
     return new  # type: ignore[no-any-return]
 
 
 @hot
 def touch(net: Network, register: int) -> int:
     """List the pieces that read a register, and return how many that adds."""
-    count = 0
-    for k in range(net.user_starts[register], net.user_starts[register + 1]):
-        count += enlist(net, net.users[k])
+    count, first = 0, net.user_starts[register]
+    for k in range(first + 1, first + 1 + net.users[first]):
+        count += enlist(net, (register + net.users[k]) & NUMBERS)
     return count
 
 
 @helper
-def _publish(net: Network, ending: int, low: float, high: float) -> int:
+def _publish(net: Network, kind: int, target: int, low: float, high: float) -> int:
     """Act on the range of a piece, and return how many more pieces that lists."""
-    registers, kind, target = net.registers, ending & OPERATION, ending >> SHIFT
+    registers = net.registers
     if kind == HUB:
         if registers[target + LOW] <= low and high <= registers[target + HIGH]:
             return 0
@@ -178,17 +192,15 @@ def _publish(net: Network, ending: int, low: float, high: float) -> int:
 
 @hot
 def _update(net: Network, piece: int) -> int:
-    head = net.code[piece]
-    net.code[piece] = head - LISTED
-    if head & LOOSE:
-        low, high, ending = _range(net, piece)
-        return _publish(net, ending, low, high)
-    value, ending = _value(net.code, net.registers, piece)
-    kind, target = ending & OPERATION, ending >> SHIFT
+    net.pieces[piece] -= 1
+    if net.code[net.pieces[piece] >> 1] & LOOSE:
+        low, high, kind, target = _range(net, piece)
+        return _publish(net, kind, target, low, high)
+    value, kind, target = _value(net, piece)
     if kind == RATE:
         set_leaf(net.sums, target, value if value >= 0 else math.nan)
     elif kind != REGISTER:
-        return _publish(net, ending, value, value)
+        return _publish(net, kind, target, value, value)
     elif value != net.registers[target]:
         net.registers[target] = value
         return touch(net, target)
@@ -215,24 +227,32 @@ def look_at(net: Network, time: float) -> None:
     net.counts[NOW] += 1
 
 
+@hot
+def _stale_argument(net: Network, piece: int) -> int:
+    """A register that the piece reads whose value is not that of this moment; -1 if there is none."""
+    k = (net.pieces[piece] >> 1) + 1
+    while (net.code[k] & OPERATION) < REGISTER:
+        register = _operand(net.code[k], piece)
+        if net.code[k] & RANGED and net.registers[register + MOMENT] < net.counts[NOW]:
+            return register
+        k += 1
+    return -1
+
+
 @helper
 def exact(net: Network, root: int) -> float:
     """The lists are empty between updates, so their room serves as a stack."""
-    code, registers, stack, top = net.code, net.registers, net.waiting, 0
+    registers, stack, top = net.registers, net.waiting, 0
     stack[0] = net.roots[root]
     while True:
-        k = stack[top] + 1
-        while (code[k] & OPERATION) < REGISTER and not (
-            code[k] & RANGED and registers[(code[k] >> SHIFT) + MOMENT] < net.counts[NOW]
-        ):
-            k += 1
-        if (code[k] & OPERATION) < REGISTER:
+        stale = _stale_argument(net, stack[top])
+        if stale >= 0:
             top += 1
-            stack[top] = registers[(code[k] >> SHIFT) + MAKER]
+            stack[top] = registers[stale + MAKER]
             continue
-        value, ending = _value(code, registers, stack[top])
+        value, _, target = _value(net, stack[top])
         net.counts[EFFORT] += 1
         if top == 0:
             return value
-        registers[ending >> SHIFT], registers[(ending >> SHIFT) + MOMENT] = value, net.counts[NOW]
+        registers[target], registers[target + MOMENT] = value, net.counts[NOW]
         top -= 1

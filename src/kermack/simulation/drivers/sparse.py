@@ -17,7 +17,7 @@ from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot
 from kermack.native.references import by_address
 from kermack.simulation.drivers.events import just_after, same_time
-from kermack.simulation.drivers.network import EFFORT, LOOSE, Network, Packed, exact, look_at, settle, touch
+from kermack.simulation.drivers.network import EFFORT, NUMBERS, Network, Packed, exact, look_at, settle, touch
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     CURSOR,
@@ -66,7 +66,8 @@ class Sparse(NamedTuple):
     watch: Watch
     #: The network's registers, as one column.
     work: Array
-    #: The changes of each flow, as in `System.table`.
+    #: At `starts[j]` in `entries`: how many states flow j changes, then each one's number less j, and its
+    #: change.
     starts: Packed
     entries: NDArray[np.int32]
     #: The flows that may be held back, whose roots follow the rates.
@@ -119,7 +120,7 @@ def _arrive(s: Sparse, time: float) -> int:
 @helper
 def _clear_doubts(s: Sparse) -> bool:
     """Note a flow that is held back, and return False if a rate is impossible."""
-    net, batch, run, flows = s.net, s.batch, s.ledger[RUN, 0], len(s.starts) - 1
+    net, batch, run, flows = s.net, s.batch, s.ledger[RUN, 0], len(s.starts)
     look_at(net, s.clock[TIME])
     for place in range(net.doubts[0], 0, -1):
         root = net.doubts[place]
@@ -142,7 +143,7 @@ def _clear_doubts(s: Sparse) -> bool:
 @helper
 def _all_possible(s: Sparse) -> bool:
     look_at(s.net, s.clock[TIME])
-    for flow in range(len(s.starts) - 1):  # noqa: SIM110 (Numba has no generators)
+    for flow in range(len(s.starts)):  # noqa: SIM110 (Numba has no generators)
         if not 0 <= exact(s.net, flow) < math.inf:
             return False
     return True
@@ -176,10 +177,11 @@ def _record_before(s: Sparse, time: float) -> bool:
 
 @hot
 def _fire(s: Sparse, flow: int) -> None:
-    listed = 0
-    for k in range(s.starts[flow], s.starts[flow + 1]):
-        s.net.registers[s.entries[k, 0]] += s.entries[k, 1]
-        listed += touch(s.net, s.entries[k, 0])
+    listed, first = 0, s.starts[flow]
+    for k in range(s.entries[first]):
+        state = (flow + s.entries[first + 2 * k + 1]) & NUMBERS
+        s.net.registers[state] += s.entries[first + 2 * k + 2]
+        listed += touch(s.net, state)
     settle(s.net, listed)
     if len(s.queues.table):
         move_members(s.queues, flow, s.clock[TIME], s.stream)
@@ -223,7 +225,7 @@ def _advance(s: Sparse) -> int:
         flow, height, ceiling = find_leaf(net.sums, uniform(s.stream) * bound)
         if ceiling == 0:
             flow = -1
-        elif s.thinning and net.code[net.roots[flow]] & LOOSE and not height < net.ranges[flow, 0]:
+        elif s.thinning and not height < net.ranges[flow, 0]:
             margin = _thinned(s, flow, height, time)
             if math.isnan(margin):
                 return BAD_RATE

@@ -20,11 +20,11 @@ def set_leaf(sums: Array, leaf: int, value: float) -> None:
     node = (len(sums) >> 1) + leaf
     sums[node] = value
     while node > 1:
-        k = node & 0x7FFFFFF8
-        node = k >> 3
-        sums[node] = ((sums[k] + sums[k + 1]) + (sums[k + 2] + sums[k + 3])) + (
-            (sums[k + 4] + sums[k + 5]) + (sums[k + 6] + sums[k + 7])
-        )
+        pair, half = (node ^ 2) & 0x7FFFFFFE, (node ^ 4) & 0x7FFFFFFC
+        value = (value + sums[(node ^ 1) & 0x7FFFFFFF]) + (sums[pair] + sums[pair + 1])
+        value += (sums[half] + sums[half + 1]) + (sums[half + 2] + sums[half + 3])
+        node = (node & 0x7FFFFFFF) >> 3
+        sums[node] = value
 
 
 @hot
