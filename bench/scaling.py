@@ -24,6 +24,15 @@ E[k] -> I[k] @ 0.2 * E[k] for k in town
 I[k] -> R[k] @ 0.2 * I[k] for k in town
 R[k] -> S[k] @ 0.02 * R[k] for k in town
 """
+_CONTROLLED = _RING.replace("0.5 * S", "beta[k] * S") + "parameters beta[town] = 0.5\n"
+_CHANGING_RINGS = {
+    "seasons": _RING.replace("0.5 * S", "0.5 * (1 + 0.3 * cos(2 * pi * t / 50)) * S"),
+    "campaigns": _RING + "every 20: S[k] = 0.9 * S[k], R[k] = R[k] + 0.1 * S[k] for k in town",
+    "a trigger in each": _CONTROLLED
+    + "when I[k] > 45: beta[k] = 0.3 for k in town\nwhen I[k] < 25: beta[k] = 0.5 for k in town",
+    "fixed stays": _RING.replace("@ 0.2 * E[k]", "after fixed(5)"),
+    "a sum over all": _RING.replace("I[mod(k, n) + 1]", "sum(I) / n"),
+}
 
 
 def _nanoseconds(threads: int = 1) -> float:
@@ -53,6 +62,9 @@ def growth() -> Iterator[Row]:
         "time span": ((small, 1000), (replace(small, times=10 * small.times), 1000)),
         "places, 100 to 1,000": ((base, 1), (replace(base, model=ring.with_values(n=1000)), 1)),
     }
+    for name, text in _CHANGING_RINGS.items():
+        models = (kermack.parse(text).with_values(n=n) for n in (100, 1000))
+        jobs[f"places, with {name}"] = tuple((replace(base, model=model), 1) for model in models)
     for name, pair in jobs.items():
         works = {str(k): lambda job=job: simulated(*job) for k, job in enumerate(pair)}
         (less, _), (more, _) = best_in_turn(works, seconds=3).values()

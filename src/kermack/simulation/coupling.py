@@ -13,13 +13,18 @@ from kermack.simulation.system import System
 _WIDEST_REACH = 32
 #: In instructions of a kernel that works out every rate: what an event costs in a network before it has
 #: touched
-#: anything, and what each instruction that it touches costs. Kernels that take one run at a time are slower.
-_IN_LANES, _ONE_AT_A_TIME = (400, 15), (100, 5)
+#: anything, and what each instruction that it touches costs. Lanes are about four times quicker for many runs
+#: than
+#: for one, and their figures lie half way, so the choice loses at most about half the speed.
+_IN_LANES, _ONE_AT_A_TIME = (500, 65), (220, 11)
+#: Thinning makes a kernel this much dearer.
+_THINNING = 3
 #: The largest kernel that is worth compiling for lanes.
 _LARGEST_KERNEL = 4000
 #: The cost of what lies behind a hub, as a share of what it would cost at every event.
 _BEHIND_HUB = 0.05
-_SAMPLE = 31
+#: Steps of the golden ratio spread a sample evenly, whatever the pattern of the flows.
+_SAMPLE, _GOLDEN = 34, (5**0.5 - 1) / 2
 
 
 def hubs_of(roots: Sequence[Expr], compartments: Collection[str]) -> set[Expr]:
@@ -48,7 +53,7 @@ def _touched(system: System, hubs: Collection[Expr]) -> float:
         for arg in node.args:
             users[arg].append(k)
     flows = system.changes[: len(system.structure.flows)] or system.changes
-    sample, cost = [flows[k * 7919 % len(flows)] for k in range(min(_SAMPLE, len(flows)))], 0.0
+    sample, cost = [flows[int(k * _GOLDEN % 1 * len(flows))] for k in range(_SAMPLE)], 0.0
     for changes in sample:
         # A sum passes on the change of its terms, which may cancel. Other changes are unknown.
         moved = {symbol(system.states[i]): float(change) for i, change in changes.items()}
@@ -79,6 +84,7 @@ def suits_sparse(system: System, *, in_lanes: bool = True, paired: bool = False)
         overhead, interpreted = _IN_LANES if in_lanes else _ONE_AT_A_TIME
         compartments = system.structure.compartments
         size = size_of(system.rates) + 3 * (len(compartments) + len(system.flows))
+        size *= _THINNING if system.uses_time else 1
         if not system.flows or size <= overhead:
             return False
         if size > _LARGEST_KERNEL and not paired:
