@@ -8,11 +8,16 @@ from kermack.model.operations import Array, Integers
 from kermack.native.compiler import work_array
 from kermack.native.drivers import helper, hot
 
+#: Eight places of a sum tree that no node has. Running sums are looked up there, since a choice among them
+#: would
+#: be compiled to branches that cannot be predicted. The first stays 0.
+_RUNNING = 16
+
 
 def sum_tree(count: int) -> Array:
     """Node k is the sum of nodes 8k to 8k + 7, which share a line of the cache. The root is node 1, and the
     leaves begin half way. A sum is always taken afresh, never adjusted, so nothing drifts."""
-    return work_array(2 * 8 ** -(-max(count - 1, 1).bit_length() // 3), 1).ravel()
+    return work_array(2 * 8 ** -(-max(count - 1, 8).bit_length() // 3), 1).ravel()
 
 
 @hot
@@ -37,11 +42,12 @@ def find_leaf(sums: Array, target: float) -> tuple[int, float, float]:
         two = sums[k] + sums[k + 1]
         four = two + (sums[k + 2] + sums[k + 3])
         six = four + (sums[k + 4] + sums[k + 5])
-        node, passed = k, 0.0
-        for running in (sums[k], two, two + sums[k + 2], four, four + sums[k + 4], six, six + sums[k + 6]):
-            node += running <= target
-            passed = max(passed, running * (running <= target))
-        target -= passed
+        passed = 0
+        running = (sums[k], two, two + sums[k + 2], four, four + sums[k + 4], six, six + sums[k + 6])
+        for i in range(7):
+            sums[_RUNNING + 1 + i] = running[i]
+            passed += running[i] <= target
+        node, target = k + passed, target - sums[_RUNNING + passed]
     return node - (len(sums) >> 1), target, sums[node]
 
 
