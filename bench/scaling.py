@@ -65,7 +65,11 @@ def growth() -> Iterator[Row]:
     for name, text in _CHANGING_RINGS.items():
         models = (kermack.parse(text).with_values(n=n) for n in (100, 1000))
         jobs[f"places, with {name}"] = tuple((replace(base, model=model), 1) for model in models)
-    for name, pair in jobs.items():
-        works = {str(k): lambda job=job: simulated(*job) for k, job in enumerate(pair)}
-        (less, _), (more, _) = best_in_turn(works, seconds=3).values()
-        yield Row(f"ssa, ten times the {name}", "times the time", more / less, goal=12)
+    for name, (less, more) in jobs.items():
+        # The smaller job is done ten times over, as a short timing escapes disturbances more often.
+        works = {
+            "less": lambda job=less: [simulated(*job) for _ in range(10)],
+            "more": lambda job=more: simulated(*job),
+        }
+        (ten_times, _), (once, _) = best_in_turn(works, seconds=5).values()
+        yield Row(f"ssa, ten times the {name}", "times the time", 10 * once / ten_times, goal=12)

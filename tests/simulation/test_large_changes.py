@@ -147,6 +147,7 @@ def test_a_trigger_on_a_shared_total_acts_at_the_event_that_makes_it_true():
         "when I[k] > 6: I[k] = 2, R[k] = R[k] + I[k] - 2 for k in p; when t > 3 and sum(R) > 9: beta = 3",
         "when sum(R) > 50: beta = 2; when sum(R) > 50 with snapshot: S[1] = 100 * beta",
         "when sum(R) > 50: beta = 2; when sum(R) > 50 and beta < 2 with rechecked: S[1] = 100",
+        "-> R[k] @ if(S[k] > 2 * I[k], (1 + I[k]) / (2 + E[k] * E[k]), max(0, 3 - R[k])^(1 + 1 / k)) for k in p",
         "when beta > 0 with changes: S[1] = 100; -> S[k] @ steps(t, [0, 2], [0, 3]) for k in p",
     ],
 )

@@ -12,10 +12,8 @@ from kermack.simulation.system import System
 
 _WIDEST_REACH = 32
 #: In instructions of a kernel that works out every rate: what an event costs in a network before it has
-#: touched
-#: anything, and what each instruction that it touches costs. Lanes are about four times quicker for many runs
-#: than
-#: for one, and their figures lie half way, so the choice loses at most about half the speed.
+#: touched anything, and what each instruction that it touches costs. Lanes are about four times quicker for
+#: many runs than for one, and their figures lie half way, so the choice loses at most about half the speed.
 _IN_LANES, _ONE_AT_A_TIME = (500, 65), (220, 11)
 #: Thinning makes a kernel this much dearer.
 _THINNING = 3

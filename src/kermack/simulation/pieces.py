@@ -43,9 +43,8 @@ def _with_hub_symbols(roots: Sequence[Expr], hubs: Collection[Expr]) -> tuple[li
 
 
 class Pieces:
-    """The `roots` are given with their endings, those on demand last. The `kept` formulas, which may not
-    use t,
-    get registers that always hold their exact values."""
+    """The `roots` are given with their endings, those on demand last. The `kept` formulas, which may not use
+    t, get registers that always hold their exact values."""
 
     def __init__(
         self,

@@ -1,15 +1,11 @@
-"""Formulas as a network of small pieces, of which only those are worked out again whose arguments have
-changed.
+"""Formulas as a network of small pieces, each worked out again only when an argument has changed.
 
-A register that changes puts the pieces that read it on a list for their depth, and the lists are worked
-off from
-the shallowest. A total that an event leaves as it was stops the spread there.
+A register that changes puts the pieces that read it on a list for their depth, and the lists are worked off
+from the shallowest. A total that an event leaves as it was stops the spread there.
 
-Time changes always, and a hub (such as a sum over all places) nearly always, and very many pieces read
-them. So
-each is given a range instead, and a *loose* piece, which depends on one, keeps the range of its own value
-up to
-date. Its exact value is worked out on demand.
+Time changes always, and a hub (such as a sum over all places) nearly always, and very many pieces read them.
+So each is given a range instead, and a *loose* piece, which depends on one, keeps the range of its own value
+up to date. Its exact value is worked out on demand.
 """
 
 import math
@@ -34,16 +30,13 @@ OPERATION, RANGED, RELATIVE, SHIFT = 63, 64, 128, 8
 #: Relative numbers wrap round within these bits.
 NUMBERS = (1 << 32 - SHIFT) - 1
 # An instruction combines the value so far with its register. Besides those of a tape, `LOAD` begins afresh
-# and
-# `KEEP` sets the value aside. `IF` chooses between its register and the next.
+# and `KEEP` sets the value aside. `IF` chooses between its register and the next.
 LOAD, KEEP = range(TANH + 1, TANH + 3)
 # An ending says what the value is: a register's, a hub's, a flow's rate, whether a flow is held back, whether
-# an
-# event's condition holds, or something that is only wanted on demand.
+# an event's condition holds, or something that is only wanted on demand.
 REGISTER, HUB, RATE, HELD_BACK, CONDITION, ON_DEMAND = range(KEEP + 1, KEEP + 7)
 # What follows the value of a register with a range: that range, the moment for which the value is exact, the
-# piece
-# that computes it, and in a hub the share by which the range is wider than it need be.
+# piece that computes it, and in a hub the share by which the range is wider than it need be.
 LOW, HIGH, MOMENT, MAKER, SLACK, RANGED_SIZE = range(1, 7)
 NOW, EFFORT = range(2)
 _LEAST_SLACK, _MOST_SLACK = 1e-9, 0.5
@@ -53,8 +46,7 @@ class Network(NamedTuple):
     """The roots are the formulas that a driver asks about. The rates come first."""
 
     #: For each piece, twice the place of its code, and 1 more while it is listed. Pieces that are alike but
-    #: for
-    #: their place share their code, as a large model otherwise spends its time waiting for memory.
+    #: for their place share their code, as a large model otherwise spends its time waiting for memory.
     pieces: Packed
     code: Packed
     #: The states come first.
@@ -116,9 +108,8 @@ def _value(net: Network, piece: int) -> tuple[float, int, int]:
 def _either(registers: Array, yes: int, low: float, high: float) -> Range:
     surely, possibly = truth(low, high)
     one, other = yes + (0 if possibly else RANGED_SIZE), yes + (0 if surely else RANGED_SIZE)
-    return min(registers[one + LOW], registers[other + LOW]), max(
-        registers[one + HIGH], registers[other + HIGH]
-    )
+    least = min(registers[one + LOW], registers[other + LOW])
+    return least, max(registers[one + HIGH], registers[other + HIGH])
 
 
 @helper

@@ -17,9 +17,8 @@ class Queues(NamedTuple):
     NaN."""
 
     #: For each stay: its state, the flow that ends it, and the most that one event adds; the place of its
-    #: ring
-    #: in the pool, its room (a power of 2) and its ends; how many in it are not NaN; and how many of those
-    #: present at the start remain, who leave together, at `first_ends`.
+    #: ring in the pool, its room (a power of 2) and its ends; how many in it are not NaN; and how many of
+    #: those present at the start remain, who leave together, at `first_ends`.
     table: Integers
     lengths: Array
     first_ends: Array

@@ -1,8 +1,8 @@
 """The ranges of time and of the hubs in a large model, over which its rates are bounded.
 
-Wide ranges waste work on candidates that come to nothing, and narrow ones must often be renewed. So a
-range that
-is outgrown comes back twice as wide, and all are narrowed once the waste has cost as much as a few renewals.
+Wide ranges waste work on candidates that come to nothing, and narrow ones must often be renewed. So a range
+that is outgrown comes back twice as wide, and all are narrowed once the waste has cost as much as a few
+renewals.
 """
 
 import math

@@ -1,10 +1,8 @@
 """The driver of `ssa` for large models, in which an event costs what it touches.
 
 Flows are drawn from a tree of the sums of their rates. Where a rate is loose (see `network.py`), the tree
-holds an
-upper bound, and a candidate is kept with the ratio of the two, which is exact. Without loose rates, random
-numbers
-are used just as `scheduled.py` uses them, so paired runs agree whichever driver they get.
+holds an upper bound, and a candidate is kept with the ratio of the two, which is exact. Without loose rates,
+random numbers are used just as `scheduled.py` uses them, so paired runs agree whichever driver they get.
 """
 
 import math

@@ -9,8 +9,7 @@ from kermack.native.compiler import work_array
 from kermack.native.drivers import helper, hot
 
 #: Eight places of a sum tree that no node has. Running sums are looked up there, since a choice among them
-#: would
-#: be compiled to branches that cannot be predicted. The first stays 0.
+#: would be compiled to branches that cannot be predicted. The first stays 0.
 _RUNNING = 16
 
 
