@@ -1,17 +1,14 @@
 """An SEIR model of 16 ages in 50 places, with its places coupled in each of the usual ways."""
 
-import functools
 import multiprocessing
 import resource
 import sys
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from scaling import _RING
-from timing import Row, best_in_turn, best_of, require_agreement
+from timing import Row, best_of, require_agreement
 
 import kermack
 
@@ -85,14 +82,3 @@ def large() -> Iterator[Row]:
         yield Row(f"{name}: load and compile", "s", ready, goal=10)
         yield Row(f"{name}: a year by ode", "s", seconds, goal=1)
         yield Row(f"{name}: memory", "GB", memory, goal=1)
-
-
-def places() -> Iterator[Row]:
-    """Methods with steps. Exact simulation has its own rows."""
-    ring = kermack.parse(_RING)
-    for method, options in (("ode", {}), ("tau", {}), ("binomial", {"dt": 0.5}), ("langevin", {"dt": 0.5})):
-        run = functools.partial(kermack.simulate, times=np.arange(101), method=method, threads=1, **options)
-        works = {str(n): functools.partial(run, ring.with_values(n=n)) for n in (100, 1000)}
-        with warnings.catch_warnings(action="ignore"):
-            (less, _), (more, _) = best_in_turn(works, seconds=2).values()
-        yield Row(f"{method}, ten times the places, 100 to 1,000", "times the time", more / less, goal=12)

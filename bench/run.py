@@ -25,7 +25,6 @@ WORKLOADS = (
     stochastic.ssa_ages,
     scaling.threads,
     scaling.growth,
-    large.places,
     deterministic.ode,
     delayed.dde,
     delayed.sde,

@@ -1,13 +1,15 @@
 """How the time of exact simulation follows the threads, the vector width and the size of the job."""
 
+import functools
 import multiprocessing
 import os
-from collections.abc import Iterator
-from dataclasses import replace
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
 from unittest import mock
 
 import numpy as np
-from exact_peers import Workload, seirs
+from exact_peers import seirs
 from stochastic import simulated
 from timing import Row, best_in_turn, best_of
 
@@ -53,23 +55,30 @@ def threads() -> Iterator[Row]:
     yield Row(f"{name}, two threads", "ns an event", two, "one thread", one, 1.8)
 
 
+def _tenfold(workload: str, less: Callable[[], object], more: Callable[[], object]) -> Row:
+    # The smaller job is done ten times over, as a short timing escapes disturbances more often.
+    works = {"less": lambda: [less() for _ in range(10)], "more": more}
+    (ten_times, _), (once, _) = best_in_turn(works, seconds=5).values()
+    return Row(workload, "times the time", 10 * once / ten_times, goal=12)
+
+
+def _ring(
+    text: str, towns: int, last: float = 100, method: str = "ssa", **options: Any
+) -> Callable[[], object]:
+    model, times = kermack.parse(text).with_values(n=towns), np.linspace(0, last, 11)
+    return functools.partial(kermack.simulate, model, times, method=method, seed=1, threads=1, **options)
+
+
 def growth() -> Iterator[Row]:
-    ring = kermack.parse(_RING)
-    base = Workload(ring, np.linspace(0, 100, 11), [], [])
-    small = replace(base, model=ring.with_values(n=1))
-    jobs = {
-        "runs": ((small, 1000), (small, 10_000)),
-        "time span": ((small, 1000), (replace(small, times=10 * small.times), 1000)),
-        "places, 100 to 1,000": ((base, 1), (replace(base, model=ring.with_values(n=1000)), 1)),
-    }
+    warnings.filterwarnings("ignore", ".*fell below one individual")
+    small = _ring(_RING, 1, runs=1000)
+    yield _tenfold("ssa, ten times the runs", small, _ring(_RING, 1, runs=10_000))
+    yield _tenfold("ssa, ten times the time span", small, _ring(_RING, 1, 1000, runs=1000))
+    for towns, runs in ((10, 1), (10, 16), (100, 1)):
+        name = f"ssa, ten times the places, {towns} to {10 * towns:,}" + f", {runs} runs" * (runs > 1)
+        yield _tenfold(name, *(_ring(_RING, n, runs=runs) for n in (towns, 10 * towns)))
     for name, text in _CHANGING_RINGS.items():
-        models = (kermack.parse(text).with_values(n=n) for n in (100, 1000))
-        jobs[f"places, with {name}"] = tuple((replace(base, model=model), 1) for model in models)
-    for name, (less, more) in jobs.items():
-        # The smaller job is done ten times over, as a short timing escapes disturbances more often.
-        works = {
-            "less": lambda job=less: [simulated(*job) for _ in range(10)],
-            "more": lambda job=more: simulated(*job),
-        }
-        (ten_times, _), (once, _) = best_in_turn(works, seconds=5).values()
-        yield Row(f"ssa, ten times the {name}", "times the time", 10 * once / ten_times, goal=12)
+        yield _tenfold(f"the same, with {name}", _ring(text, 100), _ring(text, 1000))
+    for method, options in (("ode", {}), ("tau", {}), ("binomial", {"dt": 0.5}), ("langevin", {"dt": 0.5})):
+        jobs = (_ring(_RING, n, method=method, **options) for n in (100, 1000))
+        yield _tenfold(f"{method}, ten times the places, 100 to 1,000", *jobs)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot, run_kernel
 from kermack.native.references import by_address
-from kermack.native.runge_kutta import DENSE_TERMS, NODES, RungeKuttaRows
+from kermack.native.runge_kutta import RungeKuttaRows
 from kermack.native.tape import run_tape
 from kermack.simulation.drivers.echoes import next_echo
 from kermack.simulation.drivers.events import (
@@ -17,7 +17,8 @@ from kermack.simulation.drivers.events import (
     same_time,
     triggered,
 )
-from kermack.simulation.drivers.history import NEWEST, History, before_start, find_step, forget, make_room
+from kermack.simulation.drivers.history import NEWEST, History, forget, make_room
+from kermack.simulation.drivers.lagged import look_back, remember, supply_lagged
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     CURSOR,
@@ -83,67 +84,6 @@ class Context(NamedTuple):
     iterate: Array
 
 
-@hot
-def _past_value(ring: Array, row: int, k: int, time: float) -> float:
-    """The polynomial whose terms begin in column k of a row."""
-    x = (time - ring[row, 0]) * ring[row, 1]
-    y = 1 - x
-    value: float = ring[row, k] + x * (
-        ring[row, k + 1] + y * (ring[row, k + 2] + x * (ring[row, k + 3] + y * ring[row, k + 4]))
-    )
-    return value
-
-
-@hot
-def _look_back(history: History, symbol: int, now: float) -> float:
-    time = now - history.lags[symbol]
-    row = find_step(history, symbol, time)
-    if row < 0:
-        return before_start(history, symbol, time)
-    return _past_value(history.ring, row, 2 + DENSE_TERMS * history.slots[symbol], time)
-
-
-@hot
-def _remember(history: History, at: RungeKuttaRows, work: Array) -> None:
-    history.marks[NEWEST] += 1
-    row = history.marks[NEWEST] & (len(history.ring) - 1)
-    ring, kept, dense, stride = history.ring, history.kept, at.dense, at.states
-    ring[row, 0], ring[row, 1] = work[at.time_before, 0], 1 / work[at.taken, 0]
-    for slot in range(len(kept)):
-        first = dense + kept[slot]
-        for term in range(DENSE_TERMS):
-            ring[row, 2 + DENSE_TERMS * slot + term] = work[first + term * stride, 0]
-
-
-@hot
-def _supply_lagged(history: History, at: RungeKuttaRows, work: Array) -> float:
-    """Put the lagged values of every stage in place, and return the length of the coming step."""
-    time, wanted, count = work[at.time, 0], work[at.step, 0], len(history.lags)
-    h: float = (work[at.limit, 0] if time + 1.01 * wanted >= work[at.limit, 0] else time + wanted) - time
-    earliest, latest, ring, mask = (
-        work[at.earliest, 0],
-        work[at.latest, 0],
-        history.ring,
-        len(history.ring) - 1,
-    )
-    newest = history.marks[NEWEST]
-    for symbol in range(count):
-        lag, k = history.lags[symbol], 2 + DENSE_TERMS * history.slots[symbol]
-        step = -1
-        for stage in range(5):
-            moment = min(max(time + NODES[stage] * h, earliest), latest)
-            if step < 0:
-                value = _look_back(history, symbol, moment)
-                if newest >= 0 and ring[history.marks[2 + symbol] & mask, 0] <= moment - lag:
-                    step = history.marks[2 + symbol]
-            else:  # the stages come in order, so the search goes on from the last one's step
-                while step < newest and ring[(step + 1) & mask, 0] <= moment - lag:
-                    step += 1
-                value = _past_value(ring, step & mask, k, moment - lag)
-            work[at.lagged + stage * count + symbol, 0] = value
-    return h
-
-
 @helper
 def _iterate(c: Context, kernel: int) -> None:
     """A step that is longer than a lag needs its own outcome. Guess it, step, and repeat until they agree."""
@@ -159,10 +99,10 @@ def _iterate(c: Context, kernel: int) -> None:
             c.iterate[i] = work[at.trial + i, 0]
         if (iteration and change < 0.03) or taken <= work[at.shortest, 0]:
             return
-        _remember(history, at, work)
+        remember(history, at, work)
         for row in range(at.size):
             work[row, 0] = c.saved[row]
-        _supply_lagged(history, at, work)
+        supply_lagged(history, at, work)
         history.marks[NEWEST] -= 1
     work[at.accepted, 0], work[at.norm, 0], work[at.step, 0] = 0.0, 2.0, taken / 2
 
@@ -179,7 +119,7 @@ def _load(c: Context, fraction: float, time: float) -> None:
         )
     registers[at.states] = time
     for symbol in range(len(c.history.lags)):
-        registers[at.states + 1 + symbol] = _look_back(c.history, symbol, time)
+        registers[at.states + 1 + symbol] = look_back(c.history, symbol, time)
 
 
 @helper
@@ -253,7 +193,7 @@ def _resume(c: Context, fraction: float, time: float) -> int:
 
 @helper
 def _lagged_output(history: History, symbol: int, time: float) -> float:
-    return _look_back(history, symbol, just_after(time))
+    return look_back(history, symbol, just_after(time))
 
 
 @hot
@@ -285,7 +225,7 @@ def _advance(c: Context, kernel: int) -> int:
     if delayed and not make_room(history, work[at.time, 0]):
         return NEEDS_ROOM
     wanted = work[at.step, 0]
-    if delayed and _supply_lagged(history, at, work) > history.shortest:
+    if delayed and supply_lagged(history, at, work) > history.shortest:
         _iterate(c, kernel)
     else:
         run_kernel(kernel, work, 0)
@@ -301,7 +241,7 @@ def _advance(c: Context, kernel: int) -> int:
             return TOO_LONG
         return OVER if ledger[CURSOR, 0] == len(c.batch.times) else RUNNING
     if delayed:
-        _remember(history, at, work)
+        remember(history, at, work)
     if c.agenda.has_conditions or c.switching.hazard >= 0:
         fraction = _first_interruption(c)
         time = time if fraction >= 1 else work[at.time_before, 0] + fraction * work[at.taken, 0]
