@@ -63,7 +63,7 @@ def _gigabytes() -> float:
 
 
 def _measure(coupling: str) -> tuple[float, float, float]:
-    kermack.simulate(kermack.load("sir"))  # loads the drivers, which all models share
+    kermack.simulate(kermack.load("sir"), max_step=1)  # loads the drivers, which all models share
     start = time.perf_counter()
     model = kermack.parse(text(coupling))
     kermack.simulate(model, [0, 1e-6])

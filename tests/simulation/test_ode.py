@@ -173,3 +173,14 @@ def test_a_result_is_the_dataset_that_xarray_would_build():
         {"I_start": 2, "time": 2, "age": 2},
         {"I_start", "time", "age"},
     )
+
+
+def test_movement_between_all_pairs_agrees_with_the_matrix_exponential():
+    moves = np.random.default_rng(0).uniform(0, 0.1, (45, 45)) * (1 - np.eye(45))
+    places = model(
+        f"index p = 1..45; compartments X[k] = k for k in p; parameters M[p, p] = {moves.tolist()}",
+        "X[k] -> X[j] @ M[k, j] * X[k] for k in p for j in p if j != k",
+        "X[k] -> @ X[k] * t for k in p",
+    )
+    expected = math.exp(-0.5) * expm(moves.T - np.diag(moves.sum(axis=1))) @ np.arange(1, 46)
+    np.testing.assert_allclose(kermack.simulate(places, [1]).X[0], expected, rtol=1e-8)

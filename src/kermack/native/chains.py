@@ -1,14 +1,15 @@
-"""Sums reordered so that fewer operations wait for each other.
+"""Sums regrouped so that there are fewer operations, and fewer that wait for each other.
 
 Each stage of a Runge-Kutta step needs the one before, so a single run is as slow as its longest chain.
 """
 
 from collections.abc import Sequence
 
-from kermack.model.expression import Expr, fold, rebuild, symbol, total
+from kermack.model.expression import TIME, Expr, fold, rebuild, symbol, total
 
 #: About how many additions take as long as a quotient.
 _SLOW = 4
+_MANY = 4
 
 
 def with_paired_totals(roots: Sequence[Expr], states: Sequence[str]) -> list[Expr]:
@@ -44,3 +45,31 @@ def with_short_chains(
 def _in_pairs(terms: Sequence[Expr]) -> Expr:
     half = len(terms) // 2
     return total(terms if len(terms) < 4 else [_in_pairs(terms[:half]), _in_pairs(terms[half:])])
+
+
+def with_losses_gathered(
+    equations: Sequence[Expr], states: Sequence[str], lagged: Sequence[str]
+) -> list[Expr]:
+    """Many losses in proportion to a state become one, as where people move between all pairs of places.
+
+    Each rate is then used once only, in the equation of its target, and need not be stored.
+    """
+
+    def depends(x: Expr) -> bool:
+        return known[x] if x in known else fold([x], lambda _, args: any(args), known)[0]
+
+    def gathered(equation: Expr, state: Expr) -> Expr:
+        if len(equation.args) < _MANY or equation.op != "add":
+            return equation
+        weights, others = [], []
+        for term in equation.args:
+            factors = term.args[0].args if term.op == "neg" and term.args[0].op == "mul" else ()
+            weight = factors[factors[0] is state] if state in factors else state
+            if not depends(weight):
+                weights.append(weight)
+            else:
+                others.append(term)
+        return total([*others, -(total(weights) * state)]) if len(weights) >= _MANY else equation
+
+    known = dict.fromkeys([*map(symbol, (*states, *lagged)), TIME], True)
+    return [gathered(equation, symbol(name)) for equation, name in zip(equations, states, strict=True)]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from kermack.model.expression import TIME, Expr, symbol
 from kermack.native.builder import REAL, WORD, Builder, Row, Rows, Value
-from kermack.native.chains import with_short_chains
+from kermack.native.chains import with_losses_gathered, with_short_chains
 from kermack.native.compiler import Kernel
 from kermack.native.expressions import constants_of, emit, size_of
 from kermack.native.random import bits_of
@@ -111,7 +111,10 @@ def runge_kutta_kernel(
     states: Sequence[str], equations: Sequence[Expr], width: int, lagged: Sequence[str] = ()
 ) -> RungeKuttaKernel:
     moving = [*states, *lagged, "t"]
-    tabled = Tabled(equations, [*map(symbol, moving)]) if is_large(equations) else None
+    large = is_large(equations)
+    tabled = (
+        Tabled(with_losses_gathered(equations, states, lagged), [*map(symbol, moving)]) if large else None
+    )
     constants = tabled.constants if tabled else constants_of(equations, moving)
     n, rows = len(states), Rows()
     sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), 6 * len(lagged), *[1] * 18)

@@ -36,7 +36,7 @@ def recurrences_for(system: System) -> Recurrences | None:
         structure = system.structure
         if structure.lagged or structure.events or structure.switches or not system.states:
             return None
-        if size_of(system.equations) + len(system.states) > _LARGEST:
+        if len(system.flows) > _LARGEST or size_of(system.equations) + len(system.states) > _LARGEST:
             return None
         # Within one long step, a compartment could go below zero and come back unseen.
         if any(a and b for a, b in zip(system.drainable, system.guarded, strict=True)):
