@@ -21,14 +21,20 @@ bench: .venv-bench/peers
 	.venv-bench/bin/python -m pip install --quiet --force-reinstall --no-deps .
 	.venv-bench/bin/python bench/run.py $(ARGS)
 
-.venv/product: pyproject.toml
+# pip would compile bytecode on one core, which takes most of its time. Some packages ship files that are not
+# meant to compile, hence the `|| true`.
+define install
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable $(1)
+	$(BIN)/python -m compileall -qq -j0 -x '/tests/' .venv/lib src || true
 	touch $@
+endef
 
-.venv/tools: .venv/product
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@
+.venv/product: pyproject.toml
+	$(call install,.)
+
+.venv/tools: pyproject.toml
+	$(call install,".[dev]")
 
 .venv-bench/peers: pyproject.toml bench/requirements.txt bench/optional.txt
 	$(PYTHON) -m venv .venv-bench
