@@ -111,3 +111,13 @@ def test_a_share_such_as_one_less_p_does_not_let_a_variable_go_negative():
         "S' = (1 - p) * (1 + 2 * S) - 0.1 * S - S * I / (S + I); I' = S * I / (S + I) - 2 * I",
     )
     assert not any(x["state"]["S"] < 0 for x in kermack.analyze(vaccinated).to_dict()["equilibria"])
+
+
+@pytest.mark.parametrize("declared", ["", "infected y, v"])
+def test_a_virion_that_is_used_up_by_infecting_is_counted_once(declared):
+    cells = model(
+        "variables x = 100, y = 0, v = 1; x' = 2 - 0.02 * x - 0.001 * x * v; y' = 0.001 * x * v - 0.1 * y",
+        "v' = 10 * y - 0.2 * v - 0.001 * x * v",
+        declared,
+    )
+    assert close(10 / 0.1 * 0.1 / (0.2 + 0.1)) == kermack.analyze(cells).R0

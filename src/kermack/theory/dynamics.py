@@ -56,6 +56,7 @@ class _Form:
         joined = self.stoichiometry.copy()
         keys = [product_of(rate).key for rate in self.rates]
         leaving: dict[object, list[int]] = defaultdict(list)
+        moves: dict[object, list[int]] = defaultdict(list)
         for j in np.flatnonzero(joined.max(axis=0, initial=0) <= 0).tolist():
             leaving[keys[j]].append(j)
         for j in np.flatnonzero(joined.min(axis=0, initial=0) >= 0).tolist():
@@ -67,6 +68,14 @@ class _Form:
                 waiting.remove(partner)
                 joined[:, j] += joined[:, partner]
                 joined[:, partner] = 0
+                moves[keys[j]].append(j)
+        # One event may use up two things that it needs, as a cell takes in the virion that infects it.
+        for key, (j, *others) in moves.items():
+            needed = [self.positions[x] for x in names_in(self.rates[j]) if x in self.positions]
+            for k in () if others else leaving[key]:
+                if joined[needed, k].any() and not (joined[:, j] * joined[:, k]).any():
+                    joined[:, j] += joined[:, k]
+                    joined[:, k] = 0
         return joined
 
     def reduced(self, zeros: tuple[bool, ...]) -> tuple[list[Expr], Mask]:

@@ -237,7 +237,9 @@ def _classify(
     from_nowhere = entering & ~some(roles.sources, 0)
     susceptible = some(roles.sources[:, from_uninfected], 1) & ~infected
     shedding, reservoir = np.zeros_like(entering), np.zeros_like(infected)
-    for population in dynamics.populations:
+    # A virion that is used up by infecting a cell does not join the cells' population.
+    moves = links(roles.targets, roles.sources & ~(infected[:, None] & from_uninfected))
+    for population in components(moves | moves.T):
         inflows = from_nowhere & some(roles.targets[population & infected], 0)
         # A flow that slows as its target fills, or needs somebody uninfected, infects somebody.
         inflows &= ~some(roles.lowers & roles.targets, 0) & ~some(roles.drivers[~infected], 0)
