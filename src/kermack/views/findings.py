@@ -98,10 +98,13 @@ def _unsettled(analysis: Analysis) -> str:
 def _long_run(analysis: Analysis, equilibrium: Equilibrium) -> str:
     """People, vectors and germs in water are not added up."""
     levels = {name: equilibrium.state.get(name, 0.0) for name in analysis.infected or ()}
-    dynamics = analysis.derivation.dynamics
+    derivation = analysis.derivation
+    dynamics, infection = derivation.dynamics, derivation.infection
+    germs = infection.reservoir
     kinds = {
-        frozenset(x.partition("[")[0] for x in dynamics.named(population) if x in levels)
+        frozenset(x.partition("[")[0] for x in dynamics.named(part) if x in levels)
         for population in dynamics.populations
+        for part in (population & germs, population & ~germs)
     }
     if len(kinds - {frozenset()}) > 1:
         return f"In the long run, in {equilibrium.scale}: {state_text(levels)}."

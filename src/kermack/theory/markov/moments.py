@@ -68,7 +68,8 @@ def moments(
     }
     attributes = provenance(model) | {
         "method": "linear-noise" if validity.reasons else "exact",
-        "method_note": " ".join(validity.reasons.values()) or "The rates are linear, so the equations close.",
+        "method_note": " ".join(validity.reasons.values())
+        or "The rates are linear in all that is random, so the equations close.",
         "demographic": int(bool(demographic)),
     }
     if long_run:
