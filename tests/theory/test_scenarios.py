@@ -80,3 +80,13 @@ def test_the_command_prints_a_table_and_draws_a_figure(command):
     assert Path("a.csv").read_text().startswith("scenario,run,peak,")
     averted = json.loads(Path("a.json").read_text())["scenarios"]["outcomes"]["alternative"]["deaths_averted"]
     assert 0 < averted["lower"] < averted["mean"] < averted["upper"]
+
+
+def test_compare_takes_times_as_the_other_verbs_do():
+    sir = kermack.load("sir")
+    early, whole = (kermack.compare(sir, {"beta": 0.2}, [0, last]).scenarios for last in (10, 160))
+    assert (
+        early.to_dict()
+        == kermack.compare(sir, {"beta": 0.2}, times=[0, 10]).scenarios.to_dict()
+        != whole.to_dict()
+    )

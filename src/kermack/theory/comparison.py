@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from kermack.model.model import Model, require_model
 from kermack.theory.analysis import Analysis, analyze
 from kermack.theory.scenarios import Scenarios, scenarios
@@ -82,9 +84,12 @@ FORCES = (
 )
 
 
-def compare(baseline: Model, alternative: Model | Mapping[str, Any], **options: Any) -> Comparison:
-    """Compare a model with another, or with itself under other values. The options are those of
-    `scenarios`."""
+def compare(
+    baseline: Model, alternative: Model | Mapping[str, Any], times: ArrayLike | None = None, **options: Any
+) -> Comparison:
+    """Compare a model with another, or with itself under other values. The rest is as for `scenarios`."""
     require_model(baseline)
     other = baseline.with_values(alternative) if isinstance(alternative, Mapping) else alternative
-    return Comparison(analyze(baseline), analyze(other), options)
+    return Comparison(
+        analyze(baseline), analyze(other), options if times is None else options | {"times": times}
+    )
