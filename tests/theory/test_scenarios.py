@@ -83,10 +83,5 @@ def test_the_command_prints_a_table_and_draws_a_figure(command):
 
 
 def test_compare_takes_times_as_the_other_verbs_do():
-    sir = kermack.load("sir")
-    early, whole = (kermack.compare(sir, {"beta": 0.2}, [0, last]).scenarios for last in (10, 160))
-    assert (
-        early.to_dict()
-        == kermack.compare(sir, {"beta": 0.2}, times=[0, 10]).scenarios.to_dict()
-        != whole.to_dict()
-    )
+    result = kermack.compare(model(SIR), {"beta": 0.2}, [0, 600], method="ode").scenarios
+    assert result.outcome("alternative", "cases_averted").mean == close(cases(3) - cases(2))
