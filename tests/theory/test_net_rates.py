@@ -121,3 +121,10 @@ def test_a_virion_that_is_used_up_by_infecting_is_counted_once(declared):
         declared,
     )
     assert close(10 / 0.1 * 0.1 / (0.2 + 0.1)) == kermack.analyze(cells).R0
+
+
+@pytest.mark.parametrize("gain", ["(b - g) * I - b * I^2", "I * (b - g - b * I)"])
+def test_a_bracket_that_may_hold_a_loss_is_remarked(gain):
+    subject = model("variables I = 0.01; infected I; parameters b = 0.5, g = 0.1", f"I' = {gain} - 0.02 * I")
+    with pytest.warns(kermack.KermackWarning, match="difference of parameters"):
+        kermack.analyze(subject)

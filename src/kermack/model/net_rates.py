@@ -74,6 +74,16 @@ def flows_of(flow: Flow, terms: Sequence[Term]) -> list[Flow]:
     return [replace(backward if term.negative else flow, rate=term.size) for term in terms]
 
 
+def may_hide_a_loss(rate: Expr, state: str, states: Collection[str]) -> bool:
+    """Whether a gain to a state has a bracket such as (beta - gamma), which may be a net rate or a share."""
+    term = product_of(rate)
+    for i in sums(term) if symbol(state) in term.above else ():
+        parts = [x for x in map(product_of, term.above[i].args) if not moves(x.size, states)]
+        if any(x.negative for x in parts) and any(not x.negative and names_in(x.size) for x in parts):
+            return True
+    return False
+
+
 def _is_negated(total: Expr) -> bool:
     return all(product_of(x).negative for x in total.args)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kermack.errors import listing
+from kermack.model.net_rates import may_hide_a_loss
 from kermack.model.operations import Array
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask, components, links, reachable, some
@@ -29,7 +30,7 @@ class Infection:
     #: Over (compartment, compartment): the share of each infected one that was last in each susceptible one.
     origins: Array
     notes: tuple[str, ...]
-    #: Set if the model's `infected` statement contradicts its flows.
+    #: Set if the model's `infected` statement contradicts its flows, or a rate can be read in two ways.
     doubt: str
 
 
@@ -253,6 +254,14 @@ def _classify(
     new = from_uninfected | (from_nowhere & ~shedding) | completing
     if not new.any():
         new, shedding, reservoir = shedding, new, reservoir & False
+    for i, j in zip(*np.nonzero(roles.targets & new & from_nowhere), strict=True):
+        if not doubt and may_hide_a_loss(dynamics.formulas[j], dynamics.names[i], dynamics.names):
+            doubt = (
+                f"{dynamics.flow_name(j)} has a bracket with a difference of parameters, all of which "
+                "counts as "
+                "infection. If it holds a recovery or a death, write that as a term of its own, or R0 is off"
+            )
+            notes = (*notes, doubt)
     origins = _origins(dynamics, roles, infected, from_uninfected)
     return Infection(infected, new, shedding, susceptible, reservoir, origins, notes, doubt)
 
