@@ -18,6 +18,7 @@ from kermack.model.model import Model
 from kermack.model.operations import Array, Integers
 from kermack.model.structure import Structure
 from kermack.model.value_sets import ValueSets, Varying
+from kermack.simulation.methods import COUNTING
 from kermack.simulation.plan import Plan, Runs, share_lanes
 from kermack.simulation.request import DEFAULT_POINTS
 from kermack.simulation.steps import checked_step
@@ -32,7 +33,6 @@ _CHUNK = 2_000_000
 #: A job is cut into about this many batches, if each then has runs enough to fill the lanes.
 _BATCHES = 64
 _FEWEST_RUNS = 256
-_COUNTING = ("ssa", "tau", "binomial")
 #: These find a peak between the reported times. Other random methods need this many times to show it.
 _WATCHING = ("ssa",)
 _FINE = 100
@@ -139,13 +139,13 @@ class Experiment:
 
     @functools.cached_property
     def _whole(self) -> np.ndarray:
-        return np.asarray(self.layout.counts & (self.plan.method in _COUNTING))
+        return np.asarray(self.layout.counts & (self.plan.method in COUNTING))
 
     def summary(self, chunks: Iterator[Array] | None = None) -> "Summary":
         from kermack.experiments.summaries import Summary, bins_for
 
         scale = 1e-6 * max(map(abs, self._model.start.values()), default=1.0) or 1e-6
-        floors = np.where(self._whole, 1.0, min(scale, 1e-3) if self.plan.method in _COUNTING else scale)
+        floors = np.where(self._whole, 1.0, min(scale, 1e-3) if self.plan.method in COUNTING else scale)
         summary = Summary.empty(floors, bins_for(self.layout.cells))
         for rows in chunks or ():
             summary.add(rows)
@@ -190,8 +190,12 @@ class Experiment:
             quiet = texts({}, len(sets))
             return {f"block {k}": x for k, x in enumerate(blocks)} | {"failures": quiet, "doubts": quiet}
         values: Array = np.empty((len(sets), self.rows, self.layout.cells))
-        for k, row in enumerate(together.tolist()):
-            values[row] = self._reduced(iter([self.layout.rows([x[:, k] for x in blocks])]))
+        if self.quantiles is None:
+            for whole, block in zip(self.layout.blocks(values), blocks, strict=False):
+                whole[:, together] = block
+        else:
+            for k, row in enumerate(together.tolist()):
+                values[row] = self._reduced(iter([self.layout.rows([x[:, k] for x in blocks])]))
         for row in np.flatnonzero(alone).tolist():
             with held_warnings() as messages:
                 try:
@@ -209,7 +213,7 @@ class Experiment:
             # A kernel leaves out the checks that the signs of the model's own values rule out.
             for name in (x for x in varying.moving if varying.model.values[x] >= 0):
                 plain &= np.greater_equal(sets.values[name], 0)
-            for name in varying.compartments if self.plan.method in _COUNTING else ():
+            for name in varying.compartments if self.plan.method in COUNTING else ():
                 plain &= (np.mod(sets.values[name], 1) == 0) & np.less(sets.values[name], 1e15)
         rows, deferred = np.flatnonzero(plain), list[int]()
         if not rows.size:

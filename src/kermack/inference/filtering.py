@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import KermackError, unknown, warn
-from kermack.inference.crew import Crew, checked_threads, crew_of
 from kermack.inference.prediction import argument_formulas, counted_labels, observing
 from kermack.inference.readings import Gauge, Schedule
 from kermack.inference.series import Series
@@ -22,12 +21,13 @@ from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.stays import stays_of
 from kermack.model.value_sets import Varying
+from kermack.simulation.crew import Crew, crew_of
 from kermack.simulation.drivers.particles import GROUP
 from kermack.simulation.drivers.weighing import LAWS, resample, weigh
-from kermack.simulation.methods import prepared
-from kermack.simulation.particles import COUNTING, OPTIONS, Mover
+from kermack.simulation.methods import COUNTING, prepared
+from kermack.simulation.particles import OPTIONS, Mover
 from kermack.simulation.progress import ProgressBar
-from kermack.simulation.request import Request, check_memory, checked_seed, whole_number
+from kermack.simulation.request import Request, check_memory, checked_seed, checked_threads, whole_number
 from kermack.simulation.sde import warn_of_long_step
 from kermack.simulation.steps import checked_step
 from kermack.simulation.system import System
@@ -239,10 +239,8 @@ def collapse(result: Filtered, count: int) -> list[str]:
     if result.ancestors < _FEWEST_ANCESTORS:
         return [
             f"the last particles descend from only about {result.ancestors:.0f} of the first {count:,}, "
-            "so the "
-            "log-likelihood is rough: another seed may move it by 1 or more. Repeat it with other seeds, "
-            "or take "
-            "more particles."
+            "so the log-likelihood is rough: another seed may move it by 1 or more. Repeat it with other "
+            "seeds, or take more particles."
         ]
     return []
 

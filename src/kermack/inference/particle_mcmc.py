@@ -13,7 +13,6 @@ import numpy as np
 from scipy import special
 
 from kermack.errors import KermackError, warn
-from kermack.inference.crew import Crew, checked_threads, crew_of
 from kermack.inference.filtering import Filtered, ParticleFilter, collapse
 from kermack.inference.maximum import starting_points, summits_from
 from kermack.inference.posterior import Posterior
@@ -23,8 +22,9 @@ from kermack.inference.surface import Surface
 from kermack.inference.unknowns import Unknowns
 from kermack.model.model import Model
 from kermack.model.operations import Array
+from kermack.simulation.crew import Crew, crew_of
 from kermack.simulation.progress import ProgressBar
-from kermack.simulation.request import whole_number
+from kermack.simulation.request import checked_threads, whole_number
 
 SAMPLING = {"chains": 4, "draws": 1200, "warmup": 250}
 #: The number of particles, when it is chosen, and while a start is sought.

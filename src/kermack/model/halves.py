@@ -1,8 +1,7 @@
 """The two halves of a move, found among gains and losses that are written apart.
 
 Equations seldom repeat a term to the letter: `beta * S * I` leaves S, and `p` and `1 - p` times as much
-arrive
-elsewhere. Such identities are found by working the rates out at random values.
+arrive elsewhere. Such identities are found by working the rates out at random values.
 """
 
 import itertools
@@ -32,8 +31,7 @@ def with_halves_matched(
     flows: Sequence[Flow], states: Collection[str], definitions: Mapping[str, Expr]
 ) -> list[Flow]:
     """Rewrite halves so that each has the very rate of its other half. `definitions` are those of the
-    parameters
-    that follow others, in order."""
+    parameters that follow others, in order."""
     written = {_half(flow) for flow in flows if one_sided(flow)}
     lone = {j: x for j, x in enumerate(flows) if one_sided(x) and _half(x, other=True) not in written}
     search, found = _Search(lone, states, definitions), {}

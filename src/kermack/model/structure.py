@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, Literal, TypeVar, cast
 
 from kermack.model.collection import no_collection
-from kermack.model.expression import ZERO, Expr, fold, rebuild, symbol, total
+from kermack.model.expression import ZERO, Expr, fold, names_in, rebuild, symbol, total
 from kermack.model.source import Source, Span
 
 T = TypeVar("T")
@@ -226,6 +226,16 @@ class Structure:
     def states(self) -> tuple[str, ...]:
         """Everything that changes during a run."""
         return (*self.compartments, *self.variables, *self.indicators)
+
+    @cached_property
+    def defined_parameters(self) -> tuple[str, ...]:
+        """The parameters that follow others unless they are given a value, such as q = 1 - p, in order."""
+        parameters = set(self.parameters)
+        return tuple(
+            name
+            for name, x in self.definitions.items()
+            if name in parameters and x.op != "number" and names_in(x)
+        )
 
     @property
     def start_time(self) -> Expr:

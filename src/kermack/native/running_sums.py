@@ -23,8 +23,7 @@ def groups_of(rates: Sequence[Expr], states: Sequence[str], apart: Sequence[bool
     """The quickest to work out come first, so that the sums need not wait for a division.
 
     Only the form of each rate decides, so the order, and with it the path, is the same in every kernel. A
-    flow
-    that is `apart` has a group to itself, with its whole rate as the formula.
+    flow that is `apart` has a group to itself, with its whole rate as the formula.
     """
     moves, waits = depends_on(rates, states), dict[Expr, int]()
 

@@ -4,11 +4,12 @@ import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, wait
 
 import numpy as np
 
 from kermack.native.compiler import work_array
+from kermack.simulation.crew import crew_of
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.protocol import Batch
 from kermack.simulation.progress import ProgressBar
@@ -51,10 +52,6 @@ class Lanes(ABC):
         return float(
             self.queue[protocol.COMPLETED] + np.nan_to_num(elapsed).clip(0, span).sum() / (span or 1)
         )
-
-
-class _CancelledError(Exception):
-    pass
 
 
 class _Dispenser:
@@ -116,20 +113,11 @@ def _work(lanes: Lanes, dispenser: _Dispenser, heartbeat: Callable[[], None]) ->
 
 
 def _work_in_threads(workers: list[Lanes], dispenser: _Dispenser, report: Callable[[], None]) -> None:
-    cancelled = threading.Event()
-
-    def heartbeat() -> None:
-        if cancelled.is_set():
-            raise _CancelledError
-
     workers[0].drive()  # with nothing queued: loads or compiles the driver here, where Ctrl-C reaches it
-    with ThreadPoolExecutor(len(workers)) as pool:
-        try:
-            pending = {pool.submit(_work, lanes, dispenser, heartbeat) for lanes in workers}
-            while pending:
-                done, pending = wait(pending, timeout=0.05, return_when=FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
-                report()
-        finally:
-            cancelled.set()
+    with crew_of(len(workers)) as crew:
+        pending = {crew.pool.submit(_work, lanes, dispenser, crew.heartbeat) for lanes in workers}
+        while pending:
+            done, pending = wait(pending, timeout=0.05, return_when=FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            report()

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     pass
 
 
+#: The methods whose states are whole numbers.
+COUNTING = ("ssa", "tau", "binomial")
 _COMMON = (
     "method",
     "runs",

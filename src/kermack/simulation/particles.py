@@ -23,6 +23,7 @@ from kermack.simulation.drivers.binomial_particles import Stepping, move_by_step
 from kermack.simulation.drivers.events import TIME_RESOLUTION
 from kermack.simulation.drivers.particles import Leg, move_by_diffusion, move_by_leaps, move_exactly
 from kermack.simulation.ensemble import Lanes
+from kermack.simulation.methods import COUNTING
 from kermack.simulation.request import Request, whole_number
 from kermack.simulation.scheduled import ScheduledLanes, scheduled_job
 from kermack.simulation.sde import DiffusionLanes, compiled_diffusion
@@ -36,7 +37,6 @@ OPTIONS = {
     "sde": ("dt",),
     "langevin": ("dt",),
 }
-COUNTING = ("binomial", "ssa", "tau")
 Drive = Callable[[Array, Leg, Integers], int]
 
 

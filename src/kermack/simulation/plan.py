@@ -19,7 +19,14 @@ from kermack.simulation.dataset import labelled, provenance, time_coordinate
 from kermack.simulation.jumps import time_switches
 from kermack.simulation.methods import METHODS, checked_options, prepared, solver_of
 from kermack.simulation.outputs import Outputs, checked_names
-from kermack.simulation.request import Request, check_memory, checked_seed, checked_times, whole_number
+from kermack.simulation.request import (
+    Request,
+    check_memory,
+    checked_seed,
+    checked_threads,
+    checked_times,
+    whole_number,
+)
 from kermack.simulation.system import System
 
 if TYPE_CHECKING:
@@ -93,7 +100,7 @@ class Plan:
             checked_times(solved, times),
             np.flatnonzero([name in self.outputs.needs for name in system.recordable]),
             seed=checked_seed(seed),
-            threads=None if threads is None else whole_number("threads", threads, most=1024),
+            threads=None if threads is None else checked_threads(threads),
             width=None if width is None else int(width),
         )
         #: How many numbers one run takes.

@@ -155,6 +155,10 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def checked_threads(threads: int | None) -> int:
+    return available_threads() if threads is None else whole_number("threads", threads, most=1024)
+
+
 def checked_seed(seed: Any) -> int:
     # A fresh seed has at most 15 digits, so that it survives JSON readers and spreadsheets.
     return secrets.randbits(49) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)

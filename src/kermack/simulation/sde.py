@@ -87,7 +87,7 @@ def compiled_diffusion(
             idle,
         )
 
-    given = frozenset(model.overrides.keys() & system.defined_parameters)
+    given = frozenset(model.overrides.keys() & structure.defined_parameters)
     return structure.derived(("diffusion", system.states, demographic, given, safe, width), build)
 
 

@@ -148,13 +148,6 @@ class System:
         )
         return [*((flow.name, rate) for flow, rate in zip(self.flows, self.rates, strict=True)), *equations]
 
-    @cached_property
-    def defined_parameters(self) -> frozenset[str]:
-        """The parameters that follow others, unless they are given a value."""
-        return frozenset(
-            name for name in self.structure.parameters if names_in(self.structure.definitions[name])
-        )
-
     def doubtful_rates(self, model: Model) -> tuple[bool, ...]:
         """For each flow, whether its rate could be negative while no compartment is."""
         signed = frozenset(name for name, value in model.values.items() if value < 0) | {

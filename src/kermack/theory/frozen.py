@@ -13,7 +13,7 @@ from kermack.model.evaluation import evaluate
 from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, names_in, number, substitute, symbol
 from kermack.model.halves import with_halves_matched
 from kermack.model.model import Model
-from kermack.model.net_rates import one_way_flows, signed_terms
+from kermack.model.net_rates import one_sided, one_way_flows, signed_terms
 from kermack.model.properties import depends_on
 from kermack.model.stays import check_lengths, hazard_of, length_of, stays_of, with_stages
 from kermack.model.structure import Flow, Structure
@@ -31,25 +31,14 @@ def in_flows(model: Model) -> Model:
     structure = model.structure
     check_lengths(model, stays_of(structure, fixed=True).values())
 
-    # A variable without an equation is a constant between events, as a parameter is.
-    kept = {
-        *structure.derivatives,
-        *(state for state, _ in structure.lagged.values()),
-        *(structure.infected or ()),
-    }
-    constants = [
-        name for name in structure.variables if name not in kept and (kept or structure.compartments)
-    ]
-    variables = tuple(name for name in structure.variables if name not in constants)
-    states = {*structure.compartments, *variables, *structure.lagged}
-    factors = structure.derived("factors of net rates", lambda: _constant_factors(structure, states))
+    factors = structure.derived("factors of net rates", lambda: _constant_factors(structure))
     negatives = frozenset(
         x for x, value in zip(factors, evaluate(factors, model.values), strict=True) if value < 0
     )
-    defined = structure.derived("defined parameters", lambda: _defined_parameters(structure))
-    following = tuple(name for name in defined if name not in model.overrides)
+    following = tuple(name for name in structure.defined_parameters if name not in model.overrides)
 
     def make() -> Structure:
+        constants, states = _constants_and_states(structure)
         flows, equations = _written(structure)
         parts = [part for flow in flows for part in one_way_flows(flow, states, negatives)]
         parts += [part for flow in equations for part in one_way_flows(flow, states, negatives, always=True)]
@@ -62,7 +51,7 @@ def in_flows(model: Model) -> Model:
             structure,
             flows=tuple(replace(part, label=str(i), shown=part.description) for i, part in enumerate(parts)),
             derivatives={},
-            variables=variables,
+            variables=tuple(name for name in structure.variables if name in states),
             parameters=(*structure.parameters, *constants),
             definitions={**structure.definitions, **dict.fromkeys(constants, ZERO)},
         )
@@ -70,14 +59,17 @@ def in_flows(model: Model) -> Model:
     return model.recast(structure.derived(("in flows", negatives, following), make))
 
 
-def _defined_parameters(structure: Structure) -> list[str]:
-    """Those given in terms of others, such as q = 1 - p, in order."""
-    parameters = set(structure.parameters)
-    return [
-        name
-        for name, x in structure.definitions.items()
-        if name in parameters and x.op != "number" and names_in(x)
+def _constants_and_states(structure: Structure) -> tuple[list[str], set[str]]:
+    """A variable without an equation is a constant between events, as a parameter is."""
+    kept = {
+        *structure.derivatives,
+        *(state for state, _ in structure.lagged.values()),
+        *(structure.infected or ()),
+    }
+    constants = [
+        name for name in structure.variables if name not in kept and (kept or structure.compartments)
     ]
+    return constants, {*structure.compartments, *structure.variables, *structure.lagged}.difference(constants)
 
 
 def _written(structure: Structure) -> tuple[list[Flow], list[Flow]]:
@@ -90,9 +82,10 @@ def _written(structure: Structure) -> tuple[list[Flow], list[Flow]]:
     )
 
 
-def _constant_factors(structure: Structure, states: set[str]) -> list[Expr]:
+def _constant_factors(structure: Structure) -> list[Expr]:
     """Those of equations, and of flows from or to nowhere: their signs tell a gain from a loss."""
-    net = (flow for flows in _written(structure) for flow in flows if not (flow.sources and flow.targets))
+    _, states = _constants_and_states(structure)
+    net = (flow for flows in _written(structure) for flow in flows if one_sided(flow))
     terms = (term for flow in net for term in signed_terms(flow, states))
     factors = list(dict.fromkeys(x for term in terms for x in (*term.above, *term.below)))
     moves = depends_on(factors, set(names_in(*factors)).difference(structure.parameters))

@@ -141,8 +141,8 @@ def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
     if (backwards := np.all([dynamics.rates(state) < 0 for state in dynamics.probes], axis=0)).any():
         raise UnavailableError(
             f"the rate of {dynamics.flow_names(backwards)[0]} is negative, so the infected cannot be "
-            "inferred "
-            "from the directions of the flows. Write it the other way round, or list them: infected E, I"
+            "inferred from the directions of the flows. Write it the other way round, or list them: "
+            "infected E, I"
         )
     infected = _on_round_trips(roles)
     if infected.any():
@@ -183,16 +183,23 @@ def _infer(dynamics: Dynamics, roles: _Roles) -> Mask:
 def _used_up(dynamics: Dynamics, roles: _Roles) -> Mask:
     """The drivers of a gain that have a loss in proportion to it, as where only some contacts become
     cases."""
-    rates, used = (
-        np.array([dynamics.rates(state) for state in dynamics.samples[:3]]),
-        np.zeros_like(roles.sources),
-    )
+    rates, used = _sampled_rates(dynamics), np.zeros_like(roles.sources)
     gains = ~some(roles.sources, 0) & (roles.raises.sum(axis=0) > 1)
     for i, j in zip(*np.nonzero(roles.raises & ~roles.targets & gains), strict=True):
-        with np.errstate(all="ignore"):
-            shares = rates[:, [j]] / rates[:, roles.sources[i]]
-            used[i, j] = (np.ptp(shares, axis=0) < 1e-9 * shares[0]).any()
+        used[i, j] = _in_proportion(rates, j, roles.sources[i])
     return used
+
+
+def _sampled_rates(dynamics: Dynamics) -> Array:
+    return np.array([dynamics.rates(state) for state in dynamics.samples[:3]])
+
+
+def _in_proportion(rates: Array, flow: int, others: Mask) -> bool:
+    """Whether a flow's rate is a fixed multiple of that of one of the others. Rates are over (sample,
+    flow)."""
+    with np.errstate(all="ignore"):
+        shares = rates[:, [flow]] / rates[:, others]
+        return bool((np.ptp(shares, axis=0) < 1e-9 * shares[0]).any())
 
 
 def _side_effects(roles: _Roles, infected: Mask) -> Mask:
@@ -203,15 +210,13 @@ def _side_effects(roles: _Roles, infected: Mask) -> Mask:
 
 def _branches(dynamics: Dynamics, roles: _Roles, infected: Mask) -> Mask:
     """Classes that take a fixed share of the infections and pass it on, though they infect nobody."""
-    rates = np.array([dynamics.rates(state) for state in dynamics.samples[:3]])
+    rates = _sampled_rates(dynamics)
     infections = roles.contagions & some(roles.targets[infected], 0)
     fuel = some(roles.sources[:, roles.contagions], 1)
     passing = some(dynamics.transfers[~fuel], 0) & ~fuel
     found = np.zeros_like(infected)
-    for j in np.flatnonzero(_side_effects(roles, infected)):
-        with np.errstate(all="ignore"):
-            shares = rates[:, [j]] / rates[:, infections & some(roles.sources[roles.sources[:, j]], 0)]
-        if (np.ptp(shares, axis=0) < 1e-9 * shares[0]).any():
+    for j in np.flatnonzero(_side_effects(roles, infected)).tolist():
+        if _in_proportion(rates, j, infections & some(roles.sources[roles.sources[:, j]], 0)):
             found |= roles.targets[:, j] & passing
     return found
 
@@ -258,8 +263,8 @@ def _classify(
         if not doubt and may_hide_a_loss(dynamics.formulas[j], dynamics.names[i], dynamics.names):
             doubt = (
                 f"{dynamics.flow_name(j)} has a bracket with a difference of parameters, all of which "
-                "counts as "
-                "infection. If it holds a recovery or a death, write that as a term of its own, or R0 is off"
+                "counts as infection. If it holds a recovery or a death, write that as a term of its own, "
+                "or R0 is off"
             )
             notes = (*notes, doubt)
     origins = _origins(dynamics, roles, infected, from_uninfected)

@@ -1,13 +1,10 @@
-"""Threads for filters, which Ctrl-C stops."""
+"""Threads that Ctrl-C stops."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
-
-from kermack.simulation.ensemble import available_threads
-from kermack.simulation.request import whole_number
 
 
 class _CancelledError(Exception):
@@ -18,14 +15,14 @@ class Crew:
     """Threads that all stop soon after one fails or the user interrupts."""
 
     def __init__(self, threads: int, pool: ThreadPoolExecutor) -> None:
-        self.threads, self._pool, self.cancelled = threads, pool, threading.Event()
+        self.threads, self.pool, self.cancelled = threads, pool, threading.Event()
 
     def heartbeat(self) -> None:
         if self.cancelled.is_set():
             raise _CancelledError
 
     def map(self, function: Callable[..., Any], *items: Sequence[Any]) -> list[Any]:
-        return list((self._pool.map if self.threads > 1 else map)(function, *items))
+        return list((self.pool.map if self.threads > 1 else map)(function, *items))
 
 
 @contextmanager
@@ -36,7 +33,3 @@ def crew_of(threads: int) -> Iterator[Crew]:
             yield crew
         finally:
             crew.cancelled.set()
-
-
-def checked_threads(threads: int | None) -> int:
-    return available_threads() if threads is None else whole_number("threads", threads, most=1024)
