@@ -97,11 +97,9 @@ def test_a_factored_flow_that_runs_both_ways_is_two_flows():
     assert close(0.5 / 0.12) == kermack.analyze(both).R0
 
 
-def test_a_flow_that_runs_backwards_leaves_the_infected_unknown():
+def test_a_flow_with_a_negative_rate_runs_the_other_way():
     backwards = model("compartments S = 99, I = 1; parameters b = -0.005; I -> S @ b * S * I; I -> @ 0.1 * I")
-    found = kermack.analyze(backwards).to_dict()
-    assert found["R0"] is None
-    assert "is negative" in str(found["notes"])
+    assert close(0.005 * 100 / 0.1) == kermack.analyze(backwards).R0
 
 
 def test_a_share_such_as_one_less_p_does_not_let_a_variable_go_negative():
@@ -124,7 +122,6 @@ def test_a_virion_that_is_used_up_by_infecting_is_counted_once(declared):
 
 
 @pytest.mark.parametrize("gain", ["(b - g) * I - b * I^2", "I * (b - g - b * I)"])
-def test_a_bracket_that_may_hold_a_loss_is_remarked(gain):
-    subject = model("variables I = 0.01; infected I; parameters b = 0.5, g = 0.1", f"I' = {gain} - 0.02 * I")
-    with pytest.warns(kermack.KermackWarning, match="difference of parameters"):
-        kermack.analyze(subject)
+def test_a_loss_inside_a_bracket_is_a_loss(gain):
+    subject = model("variables I = 0.01; parameters b = 0.5, g = 0.1", f"I' = {gain} - 0.02 * I")
+    assert close(0.5 / 0.12) == kermack.analyze(subject).R0

@@ -37,6 +37,14 @@ def infected(scope: Declarations, nodes: Sequence[Node]) -> tuple[str, ...] | No
     return tuple(dict.fromkeys(names)) if nodes else None
 
 
+def new_infections(scope: Declarations, nodes: Sequence[Node]) -> frozenset[str] | None:
+    labels: set[str] = set()
+    for reference, loops in (item.children for node in nodes for item in node.children):
+        for context in scope.repeat(loops.children, Context()):
+            labels.update(scope.flow_labels(reference, context))
+    return frozenset(labels) if nodes else None
+
+
 def noises(scope: Declarations, nodes: Sequence[Node]) -> tuple[Noise, ...]:
     """One Wiener process for each statement, and for each turn of its loops."""
     found = []

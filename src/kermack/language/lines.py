@@ -17,6 +17,7 @@ BLOCKS = (
     "parameters",
     "let",
     "infected",
+    "new infections",
     "index",
     "variables",
     "history",
@@ -44,7 +45,9 @@ _STRING_OR_COMMENT = re.compile(r'"[^"\n]*"|#[^\n]*')
 _STRING = re.compile(r'"[^"\n]*"')
 _BRACKET = re.compile(r"[()\[\]]")
 _ARROW = re.compile(r"->|→")
-_KEYWORD = re.compile(rf"({'|'.join(KEYWORDS)})\b(?!\s*(?:[=\[',+]|->|→|:.*(?:->|→)))\s*:?", re.DOTALL)
+_KEYWORD = re.compile(
+    rf"({'|'.join(KEYWORDS).replace(' ', ' +')})\b(?!\s*(?:[=\[',+]|->|→|:.*(?:->|→)))\s*:?", re.DOTALL
+)
 _EQUATION = re.compile(r"[^\W\d]\w*\s*(\[[^=]*\])?\s*'")
 _ENDS_OPEN = re.compile(r"[-+*/^@=]$|^(at|every|when)\b.*:$")
 _STARTS_OPEN = re.compile(r"[+*/^@]|-(?!>)|for\s+\w+\s+in\b")
@@ -84,7 +87,7 @@ def statements(source: Source, text: str) -> Iterator[Statement]:
         inside = bool(block) and indent > block_indent
         keyword = None if inside and code in KEYWORDS else _KEYWORD.match(code)
         if keyword:
-            kind, start = keyword[1], start + keyword.end()
+            kind, start = " ".join(keyword[1].split()), start + keyword.end()
             block, block_indent = kind if kind in BLOCKS else "", indent
         elif _ARROW.search(code):
             kind, block = "flow", ""

@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from kermack.errors import KermackError
-from kermack.language.clauses import formulas_for, indicators, infected, noises, switches
+from kermack.language.clauses import formulas_for, indicators, infected, new_infections, noises, switches
 from kermack.language.constancy import check_constancy
 from kermack.language.declarations import Declarations, Item
 from kermack.language.events import events
@@ -38,6 +38,7 @@ _RULES = {
     **dict.fromkeys(_DECLARES, "declarations"),
     "history": "declarations",
     "infected": "references",
+    "new infections": "references",
     "environment": "index",
     "switch": "flow",
 }
@@ -145,7 +146,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     ends = [scope.expression(end, Context()) for x in nodes["run"] for end in x.children]
     run = (ends[0], ends[1]) if ends else None
     scope.flows, scope.observing = flow_families, [node.span for node in nodes["observe"]]
-    scope.labels = {flow.label for flow in flows} if scope.observing else set()
+    scope.labels = {flow.label for flow in flows} if scope.observing or nodes["new infections"] else set()
     structure = Structure(
         source=source,
         title=text.words("title") or PurePath(source.name).stem.strip("<>"),
@@ -173,6 +174,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         switches=switches(scope, nodes["switch"]),
         events=events(scope, [*nodes["at"], *nodes["every"], *nodes["when"]], run[0] if run else ZERO),
         infected=infected(scope, nodes["infected"]),
+        new_infections=new_infections(scope, nodes["new infections"]),
         run=run,
         observations=observations(scope, nodes["observe"], text.description),
         unknowns=unknowns(scope, nodes["estimate"]),

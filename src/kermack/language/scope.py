@@ -192,21 +192,25 @@ class Scope(References):
             raise node.span.error(
                 f"'{head.text}' takes the label of one flow", f"Write: {head.text}(infection)"
             )
-        label, *subscripts = rest[0].children
+        self.unwritten.uses += 1
+        return total(symbol(f"{head.text}({name})") for name in self.flow_labels(rest[0], context))
+
+    def flow_labels(self, node: Node, context: Context) -> list[str]:
+        """The flows that a reference covers: all with its label, or those that its subscripts pick."""
+        label, *subscripts = node.children
         family = self.flows.get(label.text)
         if family is None:
             hint = suggestion(label.text, self.flows) or "Give the flow one: infection: S -> I @ ..."
             raise label.span.error(f"no flow has the label '{label.text}'", hint)
         if subscripts and len(subscripts) != len(family.indices):
-            raise rest[0].span.error(f"{family.name} takes {len(family.indices)} subscripts")
-        self.unwritten.uses += 1
+            raise node.span.error(f"{family.name} takes {len(family.indices)} subscripts")
         axes = (
             [self._labels(*pair, context) for pair in zip(subscripts, family.indices, strict=True)]
             if subscripts
             else [self._implied_labels(index, context) for index in family.indices]
         )
         names = (element_name(family.name, key) for key in itertools.product(*axes))
-        return total(symbol(f"{head.text}({name})") for name in names if name in self.labels)
+        return [name for name in names if name in self.labels]
 
     def _schedule(self, node: Node, context: Context) -> Expr:
         head, *rest = node.children

@@ -197,6 +197,8 @@ class Structure:
     unknowns: Mapping[str, Unknown]
     requirements: tuple[Requirement, ...]
     infected: tuple[str, ...] | None
+    #: The labels of the flows that the modeller counts as new infections.
+    new_infections: frozenset[str] | None
     run: tuple[Expr, Expr] | None
     #: Parameters whose values decide the size of an index or a loop.
     sizing: frozenset[str]

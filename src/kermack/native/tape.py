@@ -59,20 +59,25 @@ class Tape:
     def __call__(self, inputs: Array) -> Array:
         return self.expansion(inputs, _NO_COLUMNS)[:, 0]
 
-    def expansion(self, inputs: Array, columns: Integers) -> Array:
-        """For each output, its value and then its derivatives by the inputs at the positions `columns`."""
-        return self.expansions(inputs[None], columns)[0]  # type: ignore[no-any-return]
+    def expansion(self, inputs: Array, columns: Integers, groups: Integers | None = None) -> Array:
+        """For each output, its value and then its derivatives by the inputs at the positions `columns`.
 
-    def expansions(self, points: Array, columns: Integers) -> Array:
+        With `groups`, which numbers each column, the derivatives within each group are added up.
+        """
+        return self.expansions(inputs[None], columns, groups)[0]  # type: ignore[no-any-return]
+
+    def expansions(self, points: Array, columns: Integers, groups: Integers | None = None) -> Array:
         """The same for each row of inputs."""
         assert points.shape[1] == self.inputs
         registers = self.registers.copy()
-        result = np.empty((len(points), len(self.outputs), 1 + len(columns)))
-        tangents = np.zeros((len(registers), min(len(columns), 1 + _MOST_TANGENTS // len(registers))))
+        count = len(columns) if groups is None else int(groups.max(initial=-1)) + 1
+        result = np.empty((len(points), len(self.outputs), 1 + count))
+        tangents = np.zeros((len(registers), min(count, 1 + _MOST_TANGENTS // len(registers))))
         _expand(
             self.code,
             self.outputs,
             columns,
+            np.arange(count) if groups is None else groups,
             np.ascontiguousarray(points, dtype=float),
             registers,
             tangents,
@@ -161,15 +166,18 @@ def _expand(
     code: Integers,
     outputs: Integers,
     columns: Integers,
+    groups: Integers,
     points: Array,
     registers: Array,
     tangents: Array,
     result: Array,
 ) -> None:
-    for first in range(0, max(1, len(columns)), max(1, tangents.shape[1])):
-        directions = min(tangents.shape[1], len(columns) - first)
-        for j in range(directions):
-            tangents[columns[first + j], j] = 1.0
+    count = result.shape[2] - 1
+    for first in range(0, max(1, count), max(1, tangents.shape[1])):
+        directions = min(tangents.shape[1], count - first)
+        for c in range(len(columns)):
+            for j in range(directions):
+                tangents[columns[c], j] = 1.0 if groups[c] == first + j else 0.0
         for point in range(len(points)):
             for i in range(points.shape[1]):
                 registers[i] = points[point, i]
@@ -178,5 +186,3 @@ def _expand(
                 result[point, i, 0] = registers[outputs[i]]
                 for j in range(directions):
                     result[point, i, 1 + first + j] = tangents[outputs[i], j]
-        for j in range(directions):
-            tangents[columns[first + j], j] = 0.0

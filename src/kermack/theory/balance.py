@@ -9,7 +9,7 @@ import numpy as np
 from kermack.model.operations import Array, Integers
 from kermack.native.balances import add_up_flows, log_ratios
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask, some
+from kermack.theory.graphs import Mask, dense, some
 from kermack.theory.newton import newton
 
 _NO_COLUMNS = np.zeros(0, dtype=np.int64)
@@ -97,7 +97,7 @@ class Balance:
             state, core & (state == 0), core, some(dynamics.stoichiometry[core], 0)
         )
         inflow, outflow = self.sides(
-            state, np.column_stack([dynamics.rates(state), slopes]), np.flatnonzero(core)
+            state, np.column_stack([dynamics.rates(state), dense(slopes)]), np.flatnonzero(core)
         )
         return np.asarray((inflow - outflow)[:-1][core, 1:])
 
@@ -107,7 +107,7 @@ class Balance:
         They are found from the field itself, so births that cancel deaths count as conservation too.
         """
         fields, sizes = [], []
-        for number, sample in enumerate(self.dynamics.samples):
+        for number, sample in enumerate(self.dynamics.sampled(len(among) + 8)):
             state = self.normalized(sample * 10.0 ** -(number % 3) * (True if occupied is None else occupied))
             with np.errstate(all="ignore"):
                 inflow, outflow = self.flows(state)
@@ -127,8 +127,13 @@ class Balance:
 
     def births_and_deaths(self, state: Array) -> tuple[float, float]:
         assert self.population is not None
-        net = self.dynamics.joined[self.population].sum(axis=0) * self.dynamics.rates(state)
-        return float(net[net > 0].sum()), float(-net[net < 0].sum())
+        net = self.population @ self.dynamics.stoichiometry * self.dynamics.rates(state)
+        # A gain that is drawn from a loss elsewhere is a move, and not a birth and a death.
+        moved = (self.population @ self.dynamics.network.drawn > 0) & ~some(
+            self.dynamics.stoichiometry < 0, 0
+        )
+        births = float(net[(net > 0) & ~moved].sum())
+        return births, births - float(net.sum())
 
 
 class Face:

@@ -27,8 +27,12 @@ class ThresholdBatch:
 
     @classmethod
     def of(cls, centre: Thresholds) -> ThresholdBatch | None:
-        """None for a model whose thresholds are not those of one constant matrix."""
-        if attempt(lambda: centre.invasion) is None or centre.period is not None:
+        """None for a model whose thresholds are not those of one small, constant matrix."""
+        if (
+            attempt(lambda: centre.invasion) is None
+            or centre.period is not None
+            or centre.dynamics.network.large
+        ):
             return None
         variation = centre.dynamics.variation
         return None if variation.delayed or variation.switching else cls(centre)
@@ -52,8 +56,8 @@ class ThresholdBatch:
         dynamics = self._centre.dynamics
         states, expansions = self._expansions(sets, self._from_start)
         drift, gross = (
-            expansions[..., 0] @ dynamics.all_changes.T,
-            abs(expansions[..., 0]) @ abs(dynamics.all_changes.T),
+            expansions[..., 0] @ dynamics.network.all_changes.T,
+            abs(expansions[..., 0]) @ abs(dynamics.network.all_changes.T),
         )
         growth = (
             drift[:, dynamics.core].sum(axis=1)

@@ -83,7 +83,7 @@ class Derivation(Thresholds):
         """Whether the disease persists in a population that it alone makes grow or shrink."""
         if (
             self.dynamics.variation.switching
-            or (self.dynamics.joined[people].sum(axis=0) == 0).all()
+            or not (people @ self.dynamics.network.changes).any()
             or (attempt(lambda: self.growth_rate) or 0) <= 0
         ):
             return False
@@ -108,7 +108,7 @@ class Derivation(Thresholds):
         if not self.dynamics.variation.delayed:
             return self.dynamics, self.invasion
         dynamics = Dynamics(self.model, self.free.growth)
-        return dynamics, linearize_infected(dynamics, self.infection, self.free)
+        return dynamics, linearize_infected(dynamics, self.infection, self.free.state, self.free.growth)
 
     @remembered
     def vital_rates(self) -> tuple[float, float]:
@@ -305,8 +305,7 @@ class Derivation(Thresholds):
         hosts = (x & dynamics.core for x in dynamics.populations if self.infection.susceptible[x].any())
         renewed = dynamics.rates(self.free.state) > 0
         return any(
-            (dynamics.joined[x].sum(axis=0) > 0)[renewed].any() and not self.fate.state[x].any()
-            for x in hosts
+            dynamics.network.entering(x)[renewed].any() and not self.fate.state[x].any() for x in hosts
         )
 
     @remembered

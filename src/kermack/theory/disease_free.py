@@ -11,11 +11,15 @@ from kermack.model.properties import degrees
 from kermack.model.stays import visible
 from kermack.theory.balance import Balance
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask, reachable, some
+from kermack.theory.graphs import Mask, dense, reachable
 from kermack.theory.infection import Infection
+from kermack.theory.spectra import identity_like, solver, spectral_abscissa
 from kermack.theory.stability import delayed_roots
 from kermack.theory.trajectories import settle
 from kermack.theory.unavailable import UnavailableError
+
+#: Beyond this many occupied states, the limit is found by sparse algebra.
+LARGEST_DENSE_LIMIT = 400
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class DiseaseFree:
 def counted_as_susceptible(dynamics: Dynamics, infection: Infection) -> Array:
     """The starting state without the disease. Refuses a model that imports infection into it."""
     start = np.where(infection.infected, 0.0, dynamics.start) + infection.origins @ dynamics.start
-    if (imports := (dynamics.rates(start) != 0) & some(dynamics.stoichiometry[infection.infected], 0)).any():
+    if (imports := (dynamics.rates(start) != 0) & dynamics.network.touching(infection.infected)).any():
         raise _imported(dynamics, imports)
     return np.asarray(start)
 
@@ -44,24 +48,19 @@ def _imported(dynamics: Dynamics, imports: Mask) -> UnavailableError:
 
 def disease_free_state(dynamics: Dynamics, infection: Infection) -> DiseaseFree:
     infected, start = infection.infected, counted_as_susceptible(dynamics, infection)
-    occupied = start != 0
-    while True:
-        running = dynamics.flowing(occupied)
-        gaining = some(dynamics.stoichiometry[:, running] != 0, 1)
-        if (imports := running & some(dynamics.stoichiometry[infected], 0)).any():
-            raise _imported(dynamics, imports)
-        if not (gaining & ~occupied).any():
-            break
-        occupied = occupied | gaining
+    occupied, running = dynamics.network.filled(start != 0)
+    if (imports := running & dynamics.network.touching(infected)).any():
+        raise _imported(dynamics, imports)
     rates = dynamics.rates(start)
     if not np.isfinite(rates).all():
         raise UnavailableError(
             f"the rate of {dynamics.flow_names(~np.isfinite(rates))[0]} is not finite without the disease"
         )
-    if (abs(dynamics.field(start)) <= 1e-14 * abs(dynamics.stoichiometry) @ abs(rates))[dynamics.core].all():
+    if (abs(dynamics.field(start)) <= 1e-14 * dynamics.turnover(start))[dynamics.core].all():
         state, growth = start, 0.0
     elif _is_affine(dynamics, occupied):
-        state, growth = _affine_limit(dynamics, start, occupied)
+        limit = _sparse_limit if occupied.sum() > LARGEST_DENSE_LIMIT else _affine_limit
+        state, growth = limit(dynamics, start, occupied)
     else:
         state, growth = _nonlinear_limit(dynamics, start, occupied)
     _check_populations(dynamics, infection, start, state)
@@ -112,16 +111,18 @@ def _check_delays(dynamics: Dynamics, infection: Infection, free: DiseaseFree) -
 
 def _is_affine(dynamics: Dynamics, occupied: Mask) -> bool:
     def test() -> bool:
-        rates = substitute(dynamics.formulas, {symbol(name): ZERO for name in dynamics.symbols(~occupied)})
+        rates = substitute(
+            dynamics.network.formulas, {symbol(name): ZERO for name in dynamics.symbols(~occupied)}
+        )
         return max(degrees(rates, dict.fromkeys(dynamics.names, 1)), default=0) <= 1
 
-    return dynamics.structure.derived(("affine", dynamics.zeros, occupied.tobytes()), test)
+    return dynamics.structure.derived(("affine", dynamics.network, occupied.tobytes()), test)
 
 
 def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Array, float]:
     """The limit of x' = A x + b, or of its direction, by inverse iteration at the rightmost eigenvalue."""
     moving = occupied & dynamics.core
-    slopes = dynamics.linearize(start, moving)[1]
+    slopes = dense(dynamics.slopes(start, moving))
     gross = float((abs(dynamics.stoichiometry[moving]) @ abs(slopes)).max(initial=0.0)) or dynamics.speed
     scale = abs(start[moving]).sum() or 1.0
     inflow = dynamics.field(np.where(moving, 0.0, start))
@@ -138,7 +139,7 @@ def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
     distances = abs(spectrum - growth)
     shift = 1e-4 * distances[distances > 1e-13 * gross].min(initial=gross)
     # Where nobody enters or leaves, what looks like shrinking is a move into a class that only accumulates.
-    closed = not dynamics.stoichiometry[:, dynamics.flowing(occupied)].sum(axis=0).any()
+    closed = not abs(dynamics.field(dynamics.samples[0] * occupied).sum()) > 1e-13 * gross * scale
     if growth < 0 and closed and not is_homogeneous(dynamics, np.ones_like(occupied)):
         growth, shift = 0.0, 1e-4 * abs(growth)
     elif (abs(spectrum.real - growth) < 1e-13 * gross)[distances > 1e-6 * gross].any():
@@ -178,6 +179,26 @@ def _affine_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
     return (state * (scale / state[moving].sum()) if growth else state), growth
 
 
+def _sparse_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Array, float]:
+    """The same by implicit Euler steps that are long beside every rate, which keep each conserved total."""
+    moving = occupied & dynamics.core
+    matrix = dynamics.network.changes[moving] @ dynamics.slopes(start, moving)
+    inflow, state = dynamics.field(np.where(moving, 0.0, start))[moving], start.copy()
+    growth, gross = spectral_abscissa(matrix), abs(matrix).max() or dynamics.speed
+    growth = growth if abs(growth) > 1e-12 * gross and (growth > 0 or not inflow.any()) else 0.0
+    shifted = matrix - growth * identity_like(matrix)
+    step = solver(1e-8 * gross * identity_like(matrix) - shifted)
+    for _ in range(300):
+        change = step(shifted @ state[moving] + inflow * (not growth))
+        state[moving] += change
+        if (abs(change) <= 1e-7 * abs(state[moving]) + 1e-30 * abs(start).max()).all():
+            state[abs(state) < 1e-20 * abs(state).max()] = 0.0
+            return (state * (start[moving].sum() / state[moving].sum()) if growth else state), growth
+    raise UnavailableError(
+        "there is no disease-free equilibrium: without the disease, the state does not settle"
+    )
+
+
 def _nonlinear_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Array, float]:
     moving = occupied & dynamics.core
     try:
@@ -191,10 +212,9 @@ def _nonlinear_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[
             f"there is no disease-free equilibrium: without the disease, {error}"
         ) from None
     moving &= state != 0
-    for _ in range(2):  # Newton's method supplies the last digits
-        rates, slopes = dynamics.linearize(state, moving)
-        changes = dynamics.stoichiometry[moving]
-        correction = np.linalg.lstsq(changes @ slopes * state[moving], -changes @ rates, rcond=1e-10)[0]
+    for _ in range(2 * (moving.sum() <= LARGEST_DENSE_LIMIT)):  # Newton's method supplies the last digits
+        jacobian = dense(dynamics.network.changes[moving] @ dynamics.slopes(state, moving))
+        correction = np.linalg.lstsq(jacobian * state[moving], -dynamics.field(state)[moving], rcond=1e-10)[0]
         state[moving] *= 1 + correction * (abs(correction).max(initial=0.0) < 1e-5)
     return state, 0.0
 
@@ -211,12 +231,18 @@ def is_homogeneous(dynamics: Dynamics, occupied: Mask) -> bool:
 
 
 def _check_populations(dynamics: Dynamics, infection: Infection, start: Array, state: Array) -> None:
-    for population in dynamics.populations:
-        living = population & (dynamics.core | (dynamics.stoichiometry[population].sum(axis=0) == 0).all())
-        if infection.susceptible[population].any() and start[living].any() and not state[living].any():
-            raise UnavailableError(
-                f"there is no disease-free state to invade: without the disease, the population of "
-                f"{listing(dynamics.named(living), 4)} dies out or is outgrown by the rest"
-            )
+    number, drift = dynamics.network.population, dynamics.field(dynamics.samples[0])
+
+    def total(values: Array) -> Array:
+        return np.asarray(np.bincount(number, values)[number])
+
+    living = dynamics.core | (abs(total(drift)) <= 1e-13 * total(dynamics.turnover(dynamics.samples[0])))
+    gone = infection.susceptible & (total(abs(start) * living) > 0) & (total(abs(state) * living) == 0)
+    if gone.any():
+        names = listing(dynamics.named(living & (number == number[gone.argmax()])), 4)
+        raise UnavailableError(
+            f"there is no disease-free state to invade: without the disease, the population of {names} dies "
+            "out or is outgrown by the rest"
+        )
     if infection.susceptible.any() and not state.any():
         raise UnavailableError("the population is empty")

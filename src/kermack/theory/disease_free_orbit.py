@@ -82,8 +82,8 @@ class Orbit:
             np.tile(state, (len(times), 1)), np.zeros(0, dtype=np.int64), dynamics.seasons.at(times)
         )[..., 0]
         drift, gross = (
-            rates @ dynamics.all_changes.T - self._free.growth * state,
-            abs(rates) @ abs(dynamics.all_changes.T),
+            rates @ dynamics.network.all_changes.T - self._free.growth * state,
+            abs(rates) @ abs(dynamics.network.all_changes.T),
         )
         return bool((abs(drift) <= 1e-9 * gross)[:, dynamics.core].all())
 

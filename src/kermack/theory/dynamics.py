@@ -2,99 +2,53 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import ZERO, Expr, names_in, substitute, symbol, total
 from kermack.model.model import Model
 from kermack.model.operations import Array, Integers
 from kermack.model.properties import never_negative
-from kermack.model.stays import summed, visible, with_stages
+from kermack.model.stays import summed, visible
 from kermack.model.structure import Structure
-from kermack.model.terms import product_of
 from kermack.native.expressions import constants_of, without_cancellation
 from kermack.native.tape import Tape
 from kermack.theory.frozen import GROWTH, frozen, in_flows, steady
-from kermack.theory.graphs import Mask, components, links, some
+from kermack.theory.graphs import Mask, Matrix, grouped, some
 from kermack.theory.implied_stays import with_implied_stays
+from kermack.theory.network import Network, share_totals
 from kermack.theory.seasons import Seasons
 from kermack.theory.unavailable import UnavailableError
 from kermack.theory.variation import Variation
-
-#: Theory works with dense matrices over (flow, compartment).
-LARGEST_MATRIX = 20_000_000
 
 
 class _Form:
     """What does not depend on the values."""
 
-    def __init__(self, structure: Structure, written: Structure) -> None:
-        self.names = structure.states
-        self.flows = structure.flows
+    def __init__(self, structure: Structure) -> None:
         self.rates = without_cancellation(structure.rates)
-        self.tape = Tape([*self.names, *structure.parameters], self.rates)
-        self.constants = constants_of(self.rates, set(self.names))
-        self.positions = {name: i for i, name in enumerate(self.names)}
-        self.stoichiometry = np.zeros((len(self.names), len(self.rates)))
-        for j, flow in enumerate(self.flows):
-            for name, change in flow.changes.items():
-                self.stoichiometry[self.positions[name], j] = change
-        self.joined = self._joined()
-        parts = Counter((flow.span, flow.description) for flow in self.flows)
-        whole = Counter((flow.span, flow.name) for flow in written.flows)
-        self.split = np.array(
-            [parts[x.span, x.description] > whole[x.span, x.description] for x in self.flows], dtype=bool
-        )
-
-    def _joined(self) -> Array:
-        """The stoichiometry, with `A -> @ r` and `-> B @ r` read as the one flow `A -> B @ r`."""
-        joined = self.stoichiometry.copy()
-        keys = [product_of(rate).key for rate in self.rates]
-        leaving: dict[object, list[int]] = defaultdict(list)
-        moves: dict[object, list[int]] = defaultdict(list)
-        for j in np.flatnonzero(joined.max(axis=0, initial=0) <= 0).tolist():
-            leaving[keys[j]].append(j)
-        for j in np.flatnonzero(joined.min(axis=0, initial=0) >= 0).tolist():
-            waiting = leaving[keys[j]]
-            partner = next(
-                (k for k in reversed(waiting) if k != j and not (joined[:, j] * joined[:, k]).any()), None
-            )
-            if partner is not None:
-                waiting.remove(partner)
-                joined[:, j] += joined[:, partner]
-                joined[:, partner] = 0
-                moves[keys[j]].append(j)
-        # One event may use up two things that it needs, as a cell takes in the virion that infects it.
-        for key, (j, *others) in moves.items():
-            needed = [self.positions[x] for x in names_in(self.rates[j]) if x in self.positions]
-            for k in () if others else leaving[key]:
-                if joined[needed, k].any() and not (joined[:, j] * joined[:, k]).any():
-                    joined[:, j] += joined[:, k]
-                    joined[:, k] = 0
-        return joined
-
-    def reduced(self, zeros: tuple[bool, ...]) -> tuple[list[Expr], Mask]:
-        """The rates without what is 0 at these values, and the states that each then uses."""
-        rates = substitute(
-            self.rates, {x: ZERO for x, zero in zip(self.constants, zeros, strict=True) if zero}
-        )
-        uses = np.zeros(self.stoichiometry.shape, dtype=bool)
-        for j, rate in enumerate(rates):
-            uses[[self.positions[x] for x in names_in(rate) if x in self.positions], j] = True
-        return rates, uses
+        self.tape = Tape([*structure.states, *structure.parameters], self.rates)
+        # A season whose mean is 0 is still in force.
+        self.constants = [
+            x
+            for x in constants_of(self.rates, set(structure.states))
+            if not any(name.startswith("#season") for name in names_in(x))
+        ]
 
 
 def _pushes_at_zero(structure: Structure) -> tuple[list[Expr], list[Expr]]:
     """The equation of each variable while that is 0, and the constants in them."""
-    pushes = [
-        substitute([total(x.changes.get(name, 0) * x.rate for x in structure.flows)], {symbol(name): ZERO})[0]
-        for name in structure.variables
-    ]
+    terms = defaultdict(list)
+    for flow in structure.flows:
+        for name, change in flow.changes.items():
+            terms[name].append(change * flow.rate)
+    pushes = [substitute([total(terms[name])], {symbol(name): ZERO})[0] for name in structure.variables]
     return pushes, constants_of(pushes, set(names_in(*pushes)).difference(structure.parameters))
 
 
@@ -106,16 +60,8 @@ class Dynamics:
 
     def __init__(self, model: Model, growth: float | None = None) -> None:
         """`growth` is the rate at which the whole solution has been growing, which matters under delays."""
-        staged = with_stages(model)
-        structure = staged.structure
-        if (
-            len(structure.compartments) * max(len(structure.flows), len(structure.compartments))
-            > LARGEST_MATRIX
-        ):
-            raise UnavailableError(
-                f"compartments times flows is past the limit of {LARGEST_MATRIX:,} for theory"
-            )
-        self.model, self.growth, self.in_flows = model, growth, in_flows(model)
+        self.model, self.growth = model, growth
+        self.in_flows, reading = in_flows(model)
         self.seasons = Seasons(self.in_flows)
         self.frozen = frozen(self.in_flows, self.seasons)
         understood = with_implied_stays(self.frozen)
@@ -123,21 +69,33 @@ class Dynamics:
         self.structure = structure = steady(understood.structure, growing=growth is not None)
         #: The frozen model's values on the steady form.
         self.steady = model = understood.recast(structure, {GROWTH: growth or 0.0})
-        self._form = form = structure.derived("dynamics", lambda: _Form(structure, staged.structure))
-        self.names = form.names
+        self._form = form = structure.derived("dynamics", lambda: _Form(structure))
+        self.names = structure.states
         self.start = np.array([model.values[name] for name in self.names])
         self._parameters = np.array([model.values[name] for name in structure.parameters])
-        #: Which constants are 0. Models that agree in this have the same flows in force.
-        self.zeros = tuple(value == 0 for value in evaluate(form.constants, model.values))
-        self.formulas, self.uses = structure.derived(
-            ("reduced", self.zeros), lambda: form.reduced(self.zeros)
+        sizes = evaluate(form.constants, model.values)
+        zeros = tuple(x for x, size in zip(form.constants, sizes, strict=True) if size == 0)
+        totals = share_totals(reading.pairing.losses, {**model.values, "t": model.start_time})
+        #: Models that share it have the same flows in force.
+        self.network = network = structure.derived(
+            ("network", zeros, totals),
+            lambda: Network(structure, form.rates, zeros, reading, totals, model.values),
         )
-        self.active = np.array([rate is not ZERO for rate in self.formulas], dtype=bool)
-        self.all_changes: Array = form.stoichiometry
-        self.stoichiometry: Array = form.stoichiometry * self.active
-        #: Flows that are terms of a net rate, rather than events of their own.
-        self.split = form.split
-        self.joined: Array = form.joined * self.active
+        self.active = network.active
+
+    @property
+    def stoichiometry(self) -> Array:
+        """Dense, and so unavailable in a very large model. `network.changes` serves at any size."""
+        return self.network.stoichiometry
+
+    @property
+    def core(self) -> Mask:
+        return self.network.core
+
+    @property
+    def populations(self) -> Iterator[Mask]:
+        """Groups of compartments that exchange individuals, such as hosts and vectors."""
+        return grouped(self.network.population)
 
     def symbols(self, mask: Mask) -> list[str]:
         return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
@@ -158,13 +116,17 @@ class Dynamics:
         return list(dict.fromkeys(self.flow_name(j) for j in np.flatnonzero(mask).tolist()))
 
     def flow_name(self, number: int) -> str:
-        return self._form.flows[number].description
+        return self.structure.flows[number].description
 
     def rates(self, state: Array) -> Array:
         return self._form.tape(np.concatenate([state, self._parameters]))
 
     def field(self, state: Array) -> Array:
-        return self.stoichiometry @ self.rates(state)
+        return np.asarray(self.network.changes @ self.rates(state))
+
+    def turnover(self, state: Array) -> Array:
+        """Inflow plus outflow, against which the field counts as zero or not."""
+        return np.asarray(self.network.turnover @ abs(self.rates(state)))
 
     def expansion(self, state: Array, columns: Integers) -> Array:
         """For each flow, its rate and then the rate's derivative by each of these compartments."""
@@ -177,30 +139,35 @@ class Dynamics:
             points[:, len(self.names) + self.structure.parameters.index(name)] = values
         return self._form.tape.expansions(points, columns)
 
-    def linearize(self, state: Array, columns: Mask | None = None) -> tuple[Array, Array]:
-        """The rates, and their derivatives over (flow, compartment)."""
-        expansion = self.expansion(
-            state, np.arange(len(state)) if columns is None else np.flatnonzero(columns)
-        )
-        return expansion[:, 0], expansion[:, 1:]
+    def _packed_slopes(self, state: Array, columns: Mask) -> Array:
+        """In a large model, states that no rate uses together share a column."""
+        groups = self.network.colouring(columns) if self.network.large else None
+        point = np.concatenate([state, self._parameters])
+        return self._form.tape.expansion(point, np.flatnonzero(columns), groups)[:, 1:]
 
-    def slopes_from_inside(self, state: Array, empty: Mask, columns: Mask, flows: Mask) -> Array:
+    def _unpacked(self, slopes: Array, columns: Mask) -> Matrix:
+        if not self.network.large:
+            return slopes
+        uses = self.network.sparse_uses[columns].tocoo()
+        values = slopes[uses.col, self.network.colouring(columns)[uses.row]]
+        kept = values != 0
+        return sparse.csr_array((values[kept], (uses.col[kept], uses.row[kept])), shape=uses.shape[::-1])
+
+    def slopes(self, state: Array, columns: Mask) -> Matrix:
+        """The derivatives of the rates, over (flow, chosen compartment)."""
+        return self._unpacked(self._packed_slopes(state, columns), columns)
+
+    def slopes_from_inside(self, state: Array, empty: Mask, columns: Mask, flows: Mask) -> Matrix:
         """The derivatives of the rates of these flows (0 for the others) as the `empty` compartments tend
         to 0 from above.
 
         Rates such as min(I, beds) or I^2 / (I + J) have no ordinary derivative there.
         """
         if not empty.any():
-            return self.linearize(state, columns)[1]
+            return self.slopes(state, columns)
         near, nearer, askew = (
-            np.where(
-                flows[:, None], self.linearize(np.where(empty, size * direction, state), columns)[1], 0.0
-            )
-            for size, direction in (
-                (1e-40, self.samples[0]),
-                (1e-80, self.samples[0]),
-                (1e-80, self.samples[1]),
-            )
+            np.where(flows[:, None], self._packed_slopes(np.where(empty, trace, state), columns), 0.0)
+            for trace in (1e-40 * self.samples[0], 1e-80 * self.samples[0], 1e-80 * self.samples[1])
         )
         leap = self.rates(np.where(empty, 1e-80 * self.samples[0], state)) - self.rates(state)
         leaping = flows & (abs(leap) > 1e-30 * self.speed * self.scales.max() + 1e-9 * abs(self.rates(state)))
@@ -213,47 +180,20 @@ class Dynamics:
             (leaping[:, None], "jumps"),
         ):
             if (flawed := some(flaw, 1) & self.active).any():
-                culprits = self.named(empty & self.uses[:, flawed.argmax()])
+                culprits = self.named(empty & some(self.network.sparse_uses[:, [flawed.argmax()]], 1))
                 raise UnavailableError(
                     f"the rate of {self.flow_names(flawed)[0]} {what} at {' = '.join(culprits[:4])} = 0"
                 )
-        return np.where(fading, 0.0, nearer)
+        return self._unpacked(np.where(fading, 0.0, nearer), columns)
 
-    @cached_property
-    def transfers(self) -> Mask:
-        """Edges along which individuals move."""
-        return links(self.joined > 0, self.joined < 0)
-
-    @cached_property
-    def populations(self) -> list[Mask]:
-        """Groups of compartments that exchange individuals, such as hosts and vectors."""
-        key = ("populations", self.zeros)
-        return self.structure.derived(key, lambda: components(self.transfers | self.transfers.T))
-
-    @cached_property
-    def core(self) -> Mask:
-        """The compartments that matter to the dynamics: all but those that only accumulate."""
-        return self.structure.derived(("core", self.zeros), self._find_core)
-
-    def _find_core(self) -> Mask:
-        influence = links(self.stoichiometry != 0, self.uses)
-        core = np.ones(len(self.names), dtype=bool)
-        for group in components(influence):
-            net = self.stoichiometry[group].sum(axis=0)
-            inert = not influence[np.ix_(~group, group)].any() and not net[some(self.uses[group], 0)].any()
-            # Several classes accumulate together only if others feed them, and they merely trade places.
-            fed = net.any() and some(self.uses[~group], 0)[net != 0].all()
-            passive = fed and self.uses[:, some(self.uses[group], 0)].sum(axis=0).max(initial=0) <= 1
-            if inert and net.min(initial=0) >= 0 and (group.sum() == 1 or passive):
-                core &= ~group
-        return core
+    def _population_totals(self, values: Array) -> Array:
+        """For each compartment, the total over its population."""
+        return np.asarray(np.bincount(self.network.population, values)[self.network.population])
 
     @cached_property
     def scales(self) -> Array:
         """A typical size for each compartment: that of its population at the start."""
-        scales = np.zeros(len(self.names))
-        for population in self.populations:
-            scales[population] = abs(self.start[population]).sum()
+        scales = self._population_totals(abs(self.start))
         return np.where(scales > 0, scales, np.where(self.variables, 1.0, scales.max() or 1.0))
 
     @cached_property
@@ -274,7 +214,9 @@ class Dynamics:
             # Only its value shows that a constant such as 1 - p is not negative.
             plain = substitute(pushes, {x: symbol(f"#{k}") for k, x in enumerate(constants)})
             signed = {*negative, *(f"#{k}" for k, sign in enumerate(signs) if not sign)}
-            for _ in structure.variables:
+            before = -1
+            while len(signed) > before:
+                before = len(signed)
                 signed |= {name for name, (state, _) in structure.lagged.items() if state in signed}
                 signed |= {
                     x
@@ -303,27 +245,23 @@ class Dynamics:
         changes = laws @ self.stoichiometry
         return bool((abs(changes @ rates) <= 1e-9 * abs(changes) @ abs(rates)).all())
 
+    def sampled(self, count: int) -> Array:
+        """States with nothing special about them: no two values are equal, and none is 0."""
+        shares = np.random.default_rng(0).uniform(0.05, 1.0, (count, len(self.names)))
+        return shares * (self.scales / self._population_totals(np.ones(len(self.names))))
+
     @cached_property
     def samples(self) -> Array:
-        """States with nothing special about them: no two values are equal, and none is 0."""
-        shares = np.random.default_rng(0).uniform(0.05, 1.0, (len(self.names) + 8, len(self.names)))
-        for population in self.populations:
-            shares[:, population] /= population.sum()
-        return shares * self.scales
+        return self.sampled(4)
 
     @cached_property
     def probes(self) -> Array:
         """A few such states of very different sizes, to see every branch of a rate."""
-        return np.asarray(self.samples[:4] * np.array([[1.0], [1e-3], [1e-9], [1e3]]))
-
-    def flowing(self, occupied: Mask) -> Mask:
-        """The flows that can run while only the `occupied` compartments hold anybody."""
-        return some(np.array([self.rates(state * occupied) * self.active for state in self.probes]), 0)
+        return np.asarray(self.samples * np.array([[1.0], [1e-3], [1e-9], [1e3]]))
 
     @cached_property
     def speed(self) -> float:
         """A typical fastest rate per individual, against which other rates count as zero or not."""
-        state = self.samples[0]
         with np.errstate(all="ignore"):
-            turnover = abs(self.stoichiometry) @ abs(np.nan_to_num(self.rates(state))) / self.scales
+            turnover = self.network.turnover @ abs(np.nan_to_num(self.rates(self.samples[0]))) / self.scales
         return float(turnover.max(initial=0.0)) or 1.0

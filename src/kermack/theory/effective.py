@@ -19,7 +19,7 @@ from kermack.theory.derivation import Derivation
 from kermack.theory.frozen import steady_rates
 from kermack.theory.graphs import some
 from kermack.theory.implied_stays import with_implied_stays
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.unavailable import UnavailableError, attempt
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -106,11 +106,9 @@ def effective_reproduction(model: Model, run: "xr.Dataset") -> "xr.DataArray":
             f"{len(names)} infected classes at {count:,} states are too many for the effective "
             "reproduction number"
         )
-    # A flow that is idle at the start has not been classified.
-    changes = np.where(dynamics.active, dynamics.joined, dynamics.all_changes)[infection.infected]
-    gains = np.where(
-        (infection.new | (~dynamics.active & ~some(changes < 0, 0))) & (changes > 0), changes, 0.0
-    )
+    changes = dynamics.network.all_changes[infection.infected]
+    new = attempt(lambda: derivation.invasion.new)
+    gains = np.maximum(changes, 0) * (infection.new if new is None else new)
     columns = evaluate_arrays([symbol(x.removeprefix("#")) for x in inputs], values)
     result = np.empty(count)
     for rows in np.array_split(np.arange(count), 1 + count * len(rates) * (len(names) + 1) // 4_000_000):

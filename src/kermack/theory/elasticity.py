@@ -38,7 +38,7 @@ def elasticities(derivation: Derivation) -> dict[str, float | None]:
 def _elasticity(derivation: Derivation, values: dict[str, float]) -> float | None:
     def scaled(step: float) -> float | None:
         changed = {name: value * math.exp(step) for name, value in values.items()}
-        return attempt(lambda: Derivation(derivation.model.with_values(changed), derivation).R0)
+        return attempt(lambda: Derivation(derivation.model.with_values(changed), derivation).unconfirmed_R0)
 
     if not any(values.values()):
         return 0.0

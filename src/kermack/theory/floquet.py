@@ -11,7 +11,7 @@ import numpy as np
 from kermack.model.operations import Array
 from kermack.theory.disease_free_orbit import Orbit
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import some
+from kermack.theory.graphs import dense, some
 from kermack.theory.infection import Infection
 from kermack.theory.invasion import Invasion
 from kermack.theory.seasons import GAUSS
@@ -81,18 +81,18 @@ class Floquet:
         states = np.where(infected, 1e-80 * dynamics.samples[0], states)
         matrices = []
         for rows in np.array_split(
-            np.arange(len(states)), 1 + len(states) * invasion.slopes.size // 4_000_000
+            np.arange(len(states)), 1 + len(states) * math.prod(invasion.slopes.shape) // 4_000_000
         ):
             slopes = dynamics.expansions(
                 states[rows], np.flatnonzero(invasion.carriers), {x: y[rows] for x, y in changed.items()}
             )[..., 1:]
-            involved = some(dynamics.all_changes[invasion.carriers], 0)
+            involved = some(dynamics.network.all_changes[invasion.carriers], 0)
             slopes = np.where(involved[:, None] & (abs(slopes) > 1e-50), slopes, 0.0)
             if slopes[:, ~dynamics.active].any():
                 raise UnavailableError(
                     "an event switches on a flow of the infected. Write that with steps(mod(t, ...), ...)"
                 )
-            matrices.append(np.stack([invasion.gains @ slopes, -invasion.moves @ slopes]))
+            matrices.append(np.stack([dense(invasion.gains) @ slopes, -dense(invasion.moves) @ slopes]))
         size = len(invasion.names)
         pairs = np.concatenate(matrices, axis=1).reshape(2, -1, 2, size * size)
         self._transmissions, self._transitions = (lengths[:, None, None] * (_MIXTURES @ pairs)).reshape(

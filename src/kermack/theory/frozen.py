@@ -6,17 +6,19 @@ ordinary differential equation with the same equilibria and the same expected nu
 no delays, no fixed stays and no switching.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from kermack.model.delays import with_lagged_symbols
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, names_in, number, substitute, symbol
-from kermack.model.halves import with_halves_matched
+from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, number, substitute, symbol
 from kermack.model.model import Model
-from kermack.model.net_rates import one_sided, one_way_flows, signed_terms
-from kermack.model.properties import depends_on
 from kermack.model.stays import check_lengths, hazard_of, length_of, stays_of, with_stages
 from kermack.model.structure import Flow, Structure
+from kermack.theory.graphs import Mask
+from kermack.theory.one_way import NetRates
+from kermack.theory.pairing import Pairing, pair
 from kermack.theory.seasons import Seasons
 from kermack.theory.switching import averaged
 
@@ -25,38 +27,53 @@ GROWTH = "#growth"
 _SMALL = number(1.2345e-4)
 
 
-def in_flows(model: Model) -> Model:
+@dataclass(frozen=True)
+class Reading:
+    """What is known of each flow of a model in flows, besides its rate and its changes."""
+
+    #: Whether it is a term of a net rate, rather than an event that the modeller wrote.
+    split: Mask
+    #: Whether `new infections` names it; None without that statement.
+    named: Mask | None
+    pairing: Pairing
+
+
+def in_flows(model: Model) -> tuple[Model, Reading]:
     """Each flow is labelled by its number, and described by the name of the flow that it comes from."""
     model = with_lagged_symbols(with_stages(model))
     structure = model.structure
     check_lengths(model, stays_of(structure, fixed=True).values())
-
-    factors = structure.derived("factors of net rates", lambda: _constant_factors(structure))
-    negatives = frozenset(
-        x for x, value in zip(factors, evaluate(factors, model.values), strict=True) if value < 0
-    )
+    constants, states = structure.derived("constants and states", lambda: _constants_and_states(structure))
+    net_rates = structure.derived("net rates", lambda: NetRates(*_written(structure), states))
+    signs = net_rates.signs(_occupied(model))
     following = tuple(name for name in structure.defined_parameters if name not in model.overrides)
 
-    def make() -> Structure:
-        constants, states = _constants_and_states(structure)
-        flows, equations = _written(structure)
-        parts = [part for flow in flows for part in one_way_flows(flow, states, negatives)]
-        parts += [part for flow in equations for part in one_way_flows(flow, states, negatives, always=True)]
-        parts = with_halves_matched(
-            parts,
-            states,
-            dict(zip(following, structure.inline(structure.definitions[x] for x in following), strict=True)),
-        )
+    def make() -> tuple[Structure, Reading]:
+        pairs = net_rates.one_way(signs)
+        flows, split = [flow for flow, _ in pairs], [part for _, part in pairs]
+        formulas = structure.inline(structure.definitions[name] for name in following)
+        meanings = dict(zip(map(symbol, following), formulas, strict=True))
+        meanings |= {symbol(name): symbol(state) for name, (state, _) in structure.lagged.items()}
+        labels = structure.new_infections
+        named = None if labels is None else np.array([flow.label in labels for flow in flows], dtype=bool)
         return replace(
             structure,
-            flows=tuple(replace(part, label=str(i), shown=part.description) for i, part in enumerate(parts)),
+            flows=tuple(replace(x, label=str(i), shown=x.description) for i, x in enumerate(flows)),
             derivatives={},
             variables=tuple(name for name in structure.variables if name in states),
             parameters=(*structure.parameters, *constants),
             definitions={**structure.definitions, **dict.fromkeys(constants, ZERO)},
-        )
+        ), Reading(np.array(split, dtype=bool), named, pair(flows, split, states, meanings))
 
-    return model.recast(structure.derived(("in flows", negatives, following), make))
+    derived, reading = structure.derived(("in flows", signs, following), make)
+    return model.recast(derived), reading
+
+
+def _occupied(model: Model) -> dict[str, float]:
+    """The values at the start, with a trace in each empty state."""
+    structure, values = model.structure, {**model.values, "t": model.start_time}
+    values |= {name: values[name] or 1e-9 for name in structure.states}
+    return values | {name: values[state] for name, (state, _) in structure.lagged.items()}
 
 
 def _constants_and_states(structure: Structure) -> tuple[list[str], set[str]]:
@@ -80,16 +97,6 @@ def _written(structure: Structure) -> tuple[list[Flow], list[Flow]]:
         [replace(flow, rate=rate, description=flow.name) for flow, rate in flows],
         [Flow("", {}, {x: 1}, rate, structure.spans[x], f"the equation of {x}") for x, rate in equations],
     )
-
-
-def _constant_factors(structure: Structure) -> list[Expr]:
-    """Those of equations, and of flows from or to nowhere: their signs tell a gain from a loss."""
-    _, states = _constants_and_states(structure)
-    net = (flow for flows in _written(structure) for flow in flows if one_sided(flow))
-    terms = (term for flow in net for term in signed_terms(flow, states))
-    factors = list(dict.fromkeys(x for term in terms for x in (*term.above, *term.below)))
-    moves = depends_on(factors, set(names_in(*factors)).difference(structure.parameters))
-    return [x for x in factors if not moves[x] and x.op != "number"]
 
 
 def frozen(model: Model, seasons: Seasons) -> Model:

@@ -1,6 +1,7 @@
 """The herd-immunity threshold and the final size of a single wave."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from kermack.model.properties import degrees, vanishing_factors
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask, some
 from kermack.theory.infection import Infection
-from kermack.theory.invasion import Invasion, next_generation_matrix
+from kermack.theory.invasion import Invasion
 from kermack.theory.trajectories import Fate
 from kermack.theory.unavailable import UnavailableError
 
@@ -24,37 +25,45 @@ def herd_immunity_threshold(
 
     It holds where each new infection is in proportion to the class that it draws on.
     """
-    for j in np.flatnonzero(infection.new & some(invasion.slopes, 1)):
-        sources = dynamics.symbols((dynamics.joined[:, j] < 0) & infection.susceptible)
-        if len(sources) != 1 or not _proportional(dynamics, dynamics.formulas[j], sources[0]):
-            name = dynamics.flow_name(int(j))
+    network = dynamics.network
+    for j in np.flatnonzero(invasion.new & some(invasion.slopes, 1)).tolist():
+        sources = [
+            dynamics.names[i] for i in network.sources[j] | network.partial[j] if infection.susceptible[i]
+        ]
+        if len(sources) != 1 or not _proportional(network.formulas[j], sources[0], network.positions):
             raise UnavailableError(
-                f"{name} is not in proportion to a susceptible class, so 1 - 1/R0 does not apply"
+                f"{dynamics.flow_name(j)} is not in proportion to a susceptible class, so 1 - 1/R0 does not "
+                "apply"
             )
     if reproduction <= 1:
         return 0.0
-    matrix = next_generation_matrix(invasion)
-    born = some(matrix, 1)
-    groups = [
-        x[invasion.carriers] & born for x in dynamics.populations if (x[invasion.carriers] & born).any()
-    ]
-    if len(groups) > 1 and any(not matrix[np.ix_(group, group)].any() for group in groups):
+    infected, direct = _populations_infected(dynamics, infection, invasion)
+    if len(infected) > 1 and infected - direct:
         share = (
-            f": {1 - reproduction**-2:.4g} of either one, or"
-            if len(groups) == 2 and not np.trace(matrix)
-            else ";"
+            f": {1 - reproduction**-2:.4g} of either one, or" if len(infected) == 2 and not direct else ";"
         )
         raise UnavailableError(
-            "infection passes between populations, as between hosts and "
-            "vectors, so it depends on who is made "
-            f"immune{share} {1 - 1 / reproduction:.4g} of all"
+            "infection passes between populations, as between hosts and vectors, so it depends on who is "
+            f"made immune{share} {1 - 1 / reproduction:.4g} of all"
         )
     return 1 - 1 / reproduction
 
 
-def _proportional(dynamics: Dynamics, rate: Expr, source: str) -> bool:
+def _populations_infected(
+    dynamics: Dynamics, infection: Infection, invasion: Invasion
+) -> tuple[set[int], set[int]]:
+    """The populations that new infections enter, and those that can infect themselves."""
+    population, reservoir = (
+        dynamics.network.population[invasion.carriers],
+        infection.reservoir[invasion.carriers],
+    )
+    cases, causes = invasion.transmissions.nonzero()
+    direct = (population[cases] == population[causes]) | reservoir[causes]
+    return set(population[cases].tolist()), set(population[cases[direct]].tolist())
+
+
+def _proportional(rate: Expr, source: str, compartments: Collection[str]) -> bool:
     """Whether the rate is linear in its source, once totals such as N are held fixed."""
-    compartments = set(dynamics.names)
 
     def hold_totals(node: Expr, args: list[Expr]) -> Expr:
         is_total = node.op == "add" and sum(arg.name in compartments for arg in node.args) > 1
@@ -78,21 +87,19 @@ def require_closed(dynamics: Dynamics, infection: Infection) -> None:
         raise UnavailableError("the model has no susceptible class")
     people = _people(dynamics, infection)
     # A counter that a flow fills on the side is not a newcomer.
-    births = (
-        some(dynamics.joined[people & dynamics.core] > 0, 0) & ~some(dynamics.joined < 0, 0) & ~infection.new
-    )
+    births = dynamics.network.entering(people & dynamics.core) & ~infection.new
     if births.any():
         names = listing(dynamics.flow_names(births), 3)
         raise UnavailableError(f"newcomers enter by {names}, so no fixed population is at risk")
 
 
 def _people(dynamics: Dynamics, infection: Infection) -> Mask:
-    return np.asarray(np.any([x for x in dynamics.populations if infection.susceptible[x].any()], axis=0))
+    return np.isin(dynamics.network.population, dynamics.network.population[infection.susceptible])
 
 
 def final_size(dynamics: Dynamics, infection: Infection, start: Array, fate: Fate) -> FinalSize:
     """From a run to the end, in which the flows `infection.new` were counted."""
-    infections = np.maximum(-dynamics.joined[:, infection.new], 0) @ fate.counts * infection.susceptible
+    infections = dynamics.network.drawn[:, infection.new] @ fate.counts * infection.susceptible
     infections += infection.origins @ dynamics.start
     at_risk = infection.susceptible & (start > 0)
     cases = dynamics.by_name(infection.susceptible, infections)

@@ -1,20 +1,22 @@
 """The infected near the disease-free state: x' = (F - V) x.
 
-F holds the new infections and V everything else (van den Driessche and Watmough's decomposition).
+F holds the new infections and V everything else (van den Driessche and Watmough, "Reproduction numbers and
+sub-threshold endemic equilibria for compartmental models of disease transmission").
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from kermack.errors import listing
 from kermack.model.operations import Array
 from kermack.theory.characteristic import DelayedSystem
 from kermack.theory.disease_free import DiseaseFree
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask, reachable, some
-from kermack.theory.infection import Infection
+from kermack.theory.graphs import Mask, Matrix, dense, reachable, some
+from kermack.theory.new_infections import Roles
+from kermack.theory.spectra import identity_like, least_coupling, spectral_abscissa, spectral_radius
 from kermack.theory.unavailable import UnavailableError
 
 
@@ -24,74 +26,60 @@ class Invasion:
 
     carriers: Mask
     names: tuple[str, ...]
+    #: The flows that count as new infections.
+    new: Mask
     #: Over (flow, carrier): the rate of each flow for one more individual.
-    slopes: Array
+    slopes: Matrix
     #: Over (carrier, flow): the changes that count as new infections, and all the others.
-    gains: Array
-    moves: Array
+    gains: Matrix
+    moves: Matrix
 
-    @property
-    def transmissions(self) -> Array:
+    @cached_property
+    def transmissions(self) -> Matrix:
         return self.gains @ self.slopes
 
-    @property
-    def transitions(self) -> Array:
-        return -self.moves @ self.slopes
+    @cached_property
+    def transitions(self) -> Matrix:
+        return -(self.moves @ self.slopes)
 
 
-def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFree) -> Invasion:
-    infected = infection.infected
-    involved = some(dynamics.stoichiometry[infected], 0) | some(dynamics.joined[infected], 0)
-    slopes = dynamics.slopes_from_inside(free.state, infected, infected, involved)
-    if free.growth and not np.allclose(
-        slopes,
-        dynamics.slopes_from_inside(1024 * free.state, infected, infected, involved),
-        rtol=1e-9,
-        atol=0,
-    ):
-        trend = "grows" if free.growth > 0 else "shrinks"
-        raise UnavailableError(
-            f"the population {trend} exponentially and transmission depends "
-            f"on its size, so thresholds change with time"
-        )
-    if free.growth and dynamics.growth is None and len(dynamics.variation.lags):
+def linearize_infected(dynamics: Dynamics, roles: Roles, state: Array, growth: float = 0.0) -> Invasion:
+    """About a state without these infected, in a population that grows at this rate."""
+    infected, involved = roles.infected, dynamics.network.touching(roles.infected)
+    slopes = dynamics.slopes_from_inside(state, infected, infected, involved)
+    if growth:
+        larger = dynamics.slopes_from_inside(1024 * state, infected, infected, involved)
+        if (abs(slopes - larger) - 1e-9 * abs(larger)).max() > 0:
+            raise UnavailableError(
+                f"the population {'grows' if growth > 0 else 'shrinks'} exponentially and transmission "
+                "depends on its size, so thresholds change with time"
+            )
+    if growth and dynamics.growth is None and len(dynamics.variation.lags):
         variation = dynamics.variation
         now, then = (
-            variation.rates(variation.inputs(dynamics.inside(free.state), x))[involved, 1:]
-            for x in (0.0, free.growth)
+            variation.rates(variation.inputs(dynamics.inside(state), x))[involved, 1:] for x in (0.0, growth)
         )
         if not np.allclose(now, then, rtol=1e-9, atol=1e-50):
             raise UnavailableError(
                 "transmission depends on the size that the growing population had in the past"
             )
-    if (hidden := dynamics.flowing(~infected) & involved).any():
-        # Such a flow is idle only because its source is empty. That is harmless unless infection fills it.
-        sources = some(dynamics.joined[:, hidden] < 0, 1) & ~infected
-        if (sources & reachable(dynamics.transfers, infected)).any():
-            raise UnavailableError(
-                f"{listing(dynamics.flow_names(hidden), 3)} makes infected "
-                f"from {listing(dynamics.named(sources))}, "
-                "which 'infected' does not list. If that is a relapse, list it"
-            )
-    changes = dynamics.joined[infected]
-    for new in (infection.new, infection.new | infection.shedding):
-        gains = np.where(new & (changes > 0), changes, 0.0)
+    changes = dynamics.network.changes[infected]
+    # Growth that is negative at this state, as logistic growth is above its capacity, is a loss.
+    gaining = some(slopes > 0, 1) | ~some(slopes < 0, 1) | (dynamics.seasons.parts != {})
+    for new in (roles.new & gaining, (roles.new | roles.shedding) & gaining):
+        gains = (changes + abs(changes)) / 2 * new
+        gains = gains.tocsr() if dynamics.network.large else gains
         moves = changes - gains
-        carrying = reachable((moves @ slopes != 0).T, some(gains @ slopes != 0, 0))
+        carrying = reachable((moves @ slopes != 0).T, some(gains @ slopes, 0))
         carrying |= not carrying.any()
         carriers = np.zeros_like(infected)
         carriers[infected] = carrying
-        invasion = Invasion(
-            carriers, tuple(dynamics.symbols(carriers)), slopes[:, carrying], gains[carrying], moves[carrying]
-        )
+        names = tuple(dynamics.symbols(carriers))
+        invasion = Invasion(carriers, names, new, slopes[:, carrying], gains[carrying], moves[carrying])
         # A reservoir that sustains itself cannot be a mere stage between two infections.
-        if not infection.shedding.any() or spectral_abscissa(-invasion.transitions) < 0:
+        if not roles.shedding.any() or spectral_abscissa(-invasion.transitions) < 0:
             break
-    if (
-        dynamics.variation.switching
-        and len(invasion.names) > 1
-        and switches_with_environment(dynamics, invasion, free.state)
-    ):
+    if len(invasion.names) > 1 and switches_with_environment(dynamics, invasion, state):
         raise UnavailableError(
             "in a switching environment, infection that passes through several classes grows at a Lyapunov "
             "exponent, which the average rates do not give. Simulate the model, or analyse one "
@@ -102,7 +90,7 @@ def linearize_infected(dynamics: Dynamics, infection: Infection, free: DiseaseFr
 
 def switches_with_environment(dynamics: Dynamics, invasion: Invasion, state: Array) -> bool:
     """Whether the environment matters to the first infected. For one carrier, average rates stay exact."""
-    variation, involved = dynamics.variation, some(dynamics.stoichiometry[invasion.carriers], 0)
+    variation, involved = dynamics.variation, dynamics.network.touching(invasion.carriers)
     if not variation.switching:
         return False
     slopes = np.array(
@@ -122,16 +110,34 @@ def delayed_growth_rate(dynamics: Dynamics, invasion: Invasion, free: DiseaseFre
     return float(roots[0].real) if abs(roots[0].real) > 1e-13 * abs(roots).max() else 0.0
 
 
-def spectral_abscissa(matrix: Array) -> float:
-    """The largest real part of an eigenvalue; exactly 0 where it is 0 but for rounding."""
-    value = float(np.linalg.eigvals(matrix).real.max())
-    return value if abs(value) > 1e-14 * abs(np.diag(matrix)).max() else 0.0
-
-
 def malthusian_parameter(invasion: Invasion) -> float:
     """The exponential growth rate of the infected: the rightmost eigenvalue of F - V."""
     value = spectral_abscissa(invasion.transmissions - invasion.transitions)
-    return value if abs(value) > 1e-14 * abs(np.diag(invasion.transitions)).max() else 0.0
+    return value if abs(value) > 1e-14 * abs(invasion.transitions.diagonal()).max() else 0.0
+
+
+def _generations(invasion: Invasion, dilution: float) -> tuple[Mask, Matrix, Matrix]:
+    """The carriers that new infections reach, with their F and their V + dilution."""
+    transmissions = invasion.transmissions
+    transitions = invasion.transitions + dilution * identity_like(transmissions)
+    noise = 1e-12 * abs(transitions).max()
+    if min(transmissions.min(), least_coupling(-transitions)) < -noise:
+        raise UnavailableError(
+            "one infected class takes from another that it is not the source of, so generations are not "
+            "defined"
+        )
+    reached = reachable(transitions != 0, some(transmissions, 1))
+    if not reached.any() and spectral_abscissa(-invasion.transitions) > 0:
+        raise UnavailableError("the infected multiply, though no flow is a new infection")
+    transmissions, transitions = (x[reached][:, reached] for x in (transmissions, transitions))
+    if reached.any() and spectral_abscissa(-transitions) >= 0:
+        raise UnavailableError(
+            "it is infinite, because the population shrinks faster than the infected leave it"
+            if dilution < 0
+            else "it is infinite, because some infected stay infectious for ever, or multiply by flows that "
+            "are not new infections"
+        )
+    return reached, transmissions, transitions
 
 
 def next_generation_matrix(invasion: Invasion, dilution: float = 0.0) -> Array:
@@ -139,35 +145,16 @@ def next_generation_matrix(invasion: Invasion, dilution: float = 0.0) -> Array:
 
     With the population's growth rate as `dilution`, it describes fractions instead of numbers.
     """
-    transmissions = invasion.transmissions
-    transitions = invasion.transitions + dilution * np.eye(len(transmissions))
-    noise = 1e-12 * abs(transitions).max()
-    if transmissions.min() < -noise or (transitions - np.diag(np.diag(transitions))).max() > noise:
-        raise UnavailableError(
-            "one infected class takes from another that it is not the source of, so generations are not "
-            "defined"
-        )
-    matrix = np.zeros_like(transmissions)
-    if not transmissions.any() and spectral_abscissa(-invasion.transitions) > 0:
-        raise UnavailableError("the infected multiply, though no flow is a new infection")
-    if transmissions.any():
-        reached = reachable(transitions != 0, np.asarray(some(transmissions, 1)))
-        block = np.ix_(reached, reached)
-        if spectral_abscissa(-transitions[block]) >= 0:
-            raise UnavailableError(
-                "it is infinite, because the population shrinks faster than the infected leave it"
-                if dilution < 0
-                else "it is infinite, because some infected stay infectious for ever"
-            )
-        matrix[block] = np.linalg.solve(transitions[block].T, transmissions[block].T).T
+    reached, transmissions, transitions = _generations(invasion, dilution)
+    matrix = np.zeros((len(reached), len(reached)))
+    matrix[np.ix_(reached, reached)] = np.linalg.solve(dense(transitions).T, dense(transmissions).T).T
     return matrix
 
 
 def reproduction_number(invasion: Invasion, dilution: float = 0.0) -> float:
     """The spectral radius of the next-generation matrix."""
-    matrix = next_generation_matrix(invasion, dilution)
-    born = some(matrix, 1)
-    radius = float(abs(np.linalg.eigvals(matrix[np.ix_(born, born)])).max(initial=0.0))
+    reached, transmissions, transitions = _generations(invasion, dilution)
+    radius = spectral_radius(transmissions, transitions) if reached.any() else 0.0
     if not math.isfinite(radius):
         raise UnavailableError("it is too large to represent")
     return radius

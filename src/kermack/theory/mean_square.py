@@ -10,7 +10,8 @@ from kermack.model.operations import Array
 from kermack.theory.characteristic import DelayedSystem
 from kermack.theory.disease_free import DiseaseFree
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.invasion import Invasion, spectral_abscissa
+from kermack.theory.invasion import Invasion
+from kermack.theory.spectra import spectral_abscissa
 from kermack.theory.unavailable import UnavailableError
 
 _LARGEST_DIRECT = 12
@@ -27,7 +28,7 @@ def mean_square_growth_rate(
         )
     system = DelayedSystem(dynamics, free.state, carriers, free.growth)
     # Noise may act on a flow whose mean rate is 0.
-    changes, noises = dynamics.all_changes, variation.noises(system.point)
+    changes, noises = dynamics.network.all_changes, variation.noises(system.point)
     for noise in noises:
         if (abs(changes @ noise[:, 0]) > 1e-12 * abs(changes) @ abs(noise[:, 0]) + 1e-40 * dynamics.scales)[
             dynamics.core

@@ -46,7 +46,7 @@ def infectious_families(analysis: Analysis) -> list[str]:
     """The declared names of the compartments that cause infections; failing that, of the infected."""
     invasion = attempt(lambda: analysis.derivation.invasion)
     elements = analysis.infected or []
-    if invasion is not None and invasion.transmissions.any():
+    if invasion is not None and some(invasion.transmissions, 0).any():
         elements = [
             visible(name)
             for name, causes in zip(invasion.names, some(invasion.transmissions, 0), strict=True)

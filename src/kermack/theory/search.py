@@ -26,9 +26,9 @@ class Found:
 def _leads(balance: Balance) -> Mask:
     """Column j: what fills once compartment j holds somebody, by flows that need nobody else."""
     dynamics = balance.dynamics
-    simple = (dynamics.uses.sum(axis=0) == 1) & (dynamics.rates(dynamics.probes[1]) > 0)
+    simple = (dynamics.network.uses.sum(axis=0) == 1) & (dynamics.rates(dynamics.probes[1]) > 0)
     return transitive_closure(
-        links((dynamics.stoichiometry > 0) & simple & balance.core[:, None], dynamics.uses)
+        links((dynamics.stoichiometry > 0) & simple & balance.core[:, None], dynamics.network.uses)
     )
 
 

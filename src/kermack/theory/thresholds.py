@@ -12,6 +12,7 @@ from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.structure import Event
 from kermack.theory import branching, immunity
+from kermack.theory.confirmation import confirm_growth, confirm_threshold
 from kermack.theory.disease_free import (
     DiseaseFree,
     counted_as_susceptible,
@@ -52,8 +53,8 @@ class Thresholds:
 
     @remembered
     def dynamics(self) -> Dynamics:
-        values = self.model.values.values()
-        numbers = (x.value for x in walk(self.model.structure.rates) if x.op == "number")
+        values, structure = self.model.values.values(), self.model.structure
+        numbers = structure.derived("numbers", lambda: [x.value for x in walk(structure.dynamic) if x.value])
         if (largest := max(map(abs, (*values, *numbers)), default=0.0)) > LARGEST_VALUE:
             raise UnavailableError(f"the model holds {largest:g}, and theory takes at most {LARGEST_VALUE:g}")
         dynamics = Dynamics(self.model)
@@ -69,10 +70,8 @@ class Thresholds:
     def infection(self) -> Infection:
         if self._near_infection is not None:
             dynamics, infection = self._near_infection
-            if (
-                dynamics.structure is self.dynamics.structure
-                and dynamics.zeros == self.dynamics.zeros
-                and np.array_equal(dynamics.start, self.dynamics.start)
+            if dynamics.network is self.dynamics.network and np.array_equal(
+                dynamics.start, self.dynamics.start
             ):
                 return infection
         return find_infection(self.dynamics)
@@ -83,7 +82,7 @@ class Thresholds:
 
     @remembered
     def invasion(self) -> Invasion:
-        return linearize_infected(self.dynamics, self.infection, self.free)
+        return linearize_infected(self.dynamics, self.infection, self.free.state, self.free.growth)
 
     @remembered
     def pulses(self) -> list[Event]:
@@ -118,17 +117,29 @@ class Thresholds:
         return Floquet(dynamics, self.infection, invasion, orbit, self._near_floquet)
 
     @remembered
-    def R0(self) -> float:
+    def unconfirmed_R0(self) -> float:
+        """For differences beside an R0 that is confirmed."""
         return reproduction_number(self.invasion) if self.period is None else self.floquet.R0
+
+    @remembered
+    def R0(self) -> float:
+        reproduction = self.unconfirmed_R0
+        confirm_threshold(reproduction, self._steady_growth if self.period is None else self.growth_rate)
+        return reproduction
+
+    @remembered
+    def _steady_growth(self) -> float:
+        """The growth rate in the steady form. With delays only its sign is that of the model."""
+        growth = malthusian_parameter(self.invasion)
+        confirm_growth(self.dynamics, self.infection, self.free, growth)
+        return growth
 
     @remembered
     def R_at_start(self) -> float:
         """The reproduction number in the starting population, before it has settled."""
         self._require_constant()
         start = counted_as_susceptible(self.dynamics, self.infection)
-        return reproduction_number(
-            linearize_infected(self.dynamics, self.infection, DiseaseFree(start, 0.0, start))
-        )
+        return reproduction_number(linearize_infected(self.dynamics, self.infection, start))
 
     @remembered
     def growth_rate(self) -> float:
@@ -136,7 +147,7 @@ class Thresholds:
             return self.floquet.growth_rate
         if self.dynamics.variation.delayed:
             return delayed_growth_rate(self.dynamics, self.invasion, self.free)
-        return malthusian_parameter(self.invasion)
+        return self._steady_growth
 
     @property
     def trend(self) -> float:

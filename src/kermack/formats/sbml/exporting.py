@@ -106,6 +106,7 @@ class _Export:
         self._initial: list[str] = []
         self._rules: list[str] = []
         self._counters: list[str] = []
+        self._new_infections: list[str] = []
 
     def _fresh(self, name: str) -> str:
         stem = identifier = _ascii(name)
@@ -212,6 +213,7 @@ class _Export:
             end=self._original.run[1] if self._original.run else "",
             clock="t" if model.start_time else "",
             infected=" ".join(self._ids[x] for x in self._structure.infected or ()),
+            newInfections=" ".join(self._new_infections),
             counters=" ".join(self._counters),
         )
 
@@ -222,13 +224,15 @@ class _Export:
         )
         used = (x for x in names_in(self._guarded(flow.rate)[0]) if x in self._species)
         others = [self._ids[x] for x in used if x not in flow.sources and x not in flow.targets]
+        identifier = self._fresh(flow.label or " ".join([*flow.sources, "to", *flow.targets]))
+        self._new_infections += [identifier] * (flow.label in (self._structure.new_infections or ()))
         return _tag(
             "reaction",
             _list("Reactants", reactants),
             _list("Products", products),
             _list("Modifiers", (_tag("modifierSpeciesReference", species=x) for x in others)),
             _tag("kineticLaw", self._math(flow.rate)),
-            id=self._fresh(flow.label or " ".join([*flow.sources, "to", *flow.targets])),
+            id=identifier,
             name=flow.description,
             reversible=False,
         )

@@ -59,7 +59,11 @@ class _Translation:
         head[0] += " Species are amounts." * bool(model.getNumSpecies())
         head += [f'title "{title}"'] * bool(title) + [f"time {unit}"] * bool(unit)
         flows = [line for label in network.reactions for line in self._flows(label)]
-        infected = [network.names.get(x, "") for x in self._extras.get("infected", "").split()]
+        infected, new = (
+            [network.names.get(x, "") for x in self._extras.get(key, "").split()]
+            for key in ("infected", "newInfections")
+        )
+        labelled = new and set(new) <= {line.partition(":")[0] for line, _ in flows}
         known = infected and all(roles.kinds.get(x) in ("compartments", "variables") for x in infected)
         sections = [
             "\n".join(head),
@@ -67,6 +71,7 @@ class _Translation:
             f"infected {', '.join(infected)}" if known else "",
             *map(self._block, ("parameters", "let")),
             _lines(flows),
+            f"new infections {', '.join(new)}" if labelled else "",
             "\n".join(f"{name}' = {self._show(x)}" for name, x in self._ordered(roles.equations)),
             "\n".join(f"history {name} = {self._show(x)}" for name, x in self._ordered(roles.histories)),
             _lines(event_statements(self._events, network, roles, self._counters, self._show)),
