@@ -41,7 +41,7 @@ def test_both_equilibria_of_a_backward_bifurcation_are_found(beta):
         [0, *sorted(1000 * np.roots([-4, 3, 1 - 1 / beta]))]
     )
     assert [x.stable for x in found.equilibria] == [True, False, True]
-    assert (found.regime, "stable endemic equilibrium exists" in found.explanation) == ("dies-out", True)
+    assert (found.regime, "stable endemic equilibrium exists" in found.explanation) == ("bistable", True)
     assert any("may have missed" in note for note in found.notes)
 
 

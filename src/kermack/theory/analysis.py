@@ -127,7 +127,7 @@ class Analysis:
 
     def _explanation(self) -> str:
         name, sentence = self._regime
-        if name in ("dies-out", "critical", "outgrown") and any(
+        if name in ("critical", "outgrown") and any(
             x.kind == "endemic" and x.stable for x in self.equilibria or ()
         ):
             return (
@@ -149,6 +149,9 @@ class Analysis:
             )
         elif dynamics.variation.switching:
             form, state = "common to all environments", free.state
+        elif derivation.is_large:
+            closed = not (dynamics.network.entering(dynamics.core) & (dynamics.rates(free.state) != 0)).any()
+            form, state = "conserved" if closed else "isolated", free.state
         else:
             family = derivation.free_equilibrium.family
             form = "family" if family else "conserved" if len(derivation.balance.laws) else "isolated"

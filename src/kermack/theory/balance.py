@@ -11,7 +11,10 @@ from kermack.native.balances import add_up_flows, log_ratios
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.graphs import Mask, dense, some
 from kermack.theory.newton import newton
+from kermack.theory.unavailable import UnavailableError
 
+#: Equilibria are found by dense algebra, hundreds of times over.
+LARGEST_BALANCE = 600
 _NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
@@ -51,6 +54,8 @@ class Balance:
         like: Balance | None = None,
     ) -> None:
         """With `like`, the same totals are conserved as there."""
+        if dynamics.core.sum() > LARGEST_BALANCE:
+            raise UnavailableError(f"the search for equilibria is limited to {LARGEST_BALANCE} compartments")
         self.dynamics, self.population, self.infected = dynamics, population, infected
         self.core: Mask = dynamics.core if like is None else like.core
         self.signed: Mask = dynamics.signed & self.core & (True if infected is None else ~infected)

@@ -25,21 +25,19 @@ class Cycle:
     infected: tuple[float, float]
 
 
+def beside(balance: Balance, equilibrium: Array, distance: float) -> Array:
+    """A state at this relative distance. The nudge follows the flows, so it keeps every conserved total."""
+    occupied = balance.core & (equilibrium != 0)
+    nudge = np.subtract(*balance.flows(equilibrium * (1 + 0.1 * np.cos(np.arange(len(occupied)))))) * occupied
+    size = abs(nudge[occupied] / equilibrium[occupied]).max(initial=0.0) or 1.0
+    return np.where(balance.core, equilibrium + distance * nudge / size, 0.0)
+
+
 def surrounding_cycle(balance: Balance, value: float, equilibrium: Array, root: complex) -> Cycle:
     """`root` is the unstable eigenvalue, whose parts set the time scales."""
     dynamics, core = balance.dynamics, balance.core
     period = 2 * math.pi / abs(root.imag)
-    # The nudge follows the flows, so it keeps every conserved total.
-    nudge = np.subtract(*balance.flows(equilibrium * (1 + 0.1 * np.cos(np.arange(len(core)))))) * (
-        equilibrium != 0
-    )
-    if not nudge[core].any():
-        raise UnavailableError("runs from the equilibrium settle on no cycle")
-    state = (
-        equilibrium
-        + 0.05 * nudge / abs(nudge[core & (equilibrium != 0)] / equilibrium[core & (equilibrium != 0)]).max()
-    )
-    state = np.where(core, state, 0.0)
+    state = beside(balance, equilibrium, 0.05)
     wait, window, previous = min(max(3 / root.real, 5 * period), 500 * period), 4 * period, None
     elapsed, afresh = 0.0, dynamics.variation.delayed  # a state alone does not hold the past
     for _ in range(10 if afresh else 40):

@@ -9,8 +9,8 @@ import numpy as np
 
 from kermack.model.model import Model
 from kermack.model.operations import Array
-from kermack.theory import immunity
-from kermack.theory.balance import Balance, Face
+from kermack.theory import branching, immunity
+from kermack.theory.balance import LARGEST_BALANCE, Balance, Face
 from kermack.theory.disease_free import (
     is_homogeneous,
 )
@@ -25,13 +25,12 @@ from kermack.theory.invasion import (
 from kermack.theory.search import Found, find_equilibria, same_state
 from kermack.theory.stability import Equilibrium, describe
 from kermack.theory.thresholds import Thresholds
-from kermack.theory.trajectories import Fate, settle
+from kermack.theory.trajectories import Fate, long_run
 from kermack.theory.unavailable import UnavailableError, attempt, remembered
 
 #: R0 and R2 count as 1 within this, the precision to which parameters are usually given.
 BORDER = 1e-6
-#: The search for equilibria solves dense systems hundreds of times.
-LARGEST_SEARCH = 600
+_TOO_MANY = "the start is too large for the branching approximation"
 _IN_TRANSIT = "a delay holds back part of a conserved total, so the equilibria depend on the history"
 
 
@@ -48,6 +47,7 @@ class Derivation(Thresholds):
         super().__init__(model, near)
         alike = near is not None and near.model.structure is model.structure
         self.near_endemic: Equilibrium | None = vars(near).get("endemic") if alike else None
+        self.one_of_many = near is not None
 
     @remembered
     def without_seasons(self) -> Derivation:
@@ -137,28 +137,35 @@ class Derivation(Thresholds):
         return births / deaths
 
     @remembered
+    def fractions_of(self) -> Mask | None:
+        """The `population` if the long run is judged in fractions of it, and None if in counts."""
+        if self.dynamics.variation.switching:
+            raise UnavailableError(
+                "in a switching environment an epidemic has no equilibrium and no certain end"
+            )
+        self._require_constant()
+        return attempt(lambda: self.population)
+
+    @remembered
     def population_growth_rate(self) -> float:
-        if self.balance.population is not None:
-            if self.fraction_growth <= 0 or not self.persists:
-                return (
-                    self.free.growth
-                    if self.fraction_growth <= 0
-                    else float(
-                        np.subtract(*self.balance.births_and_deaths(self.balance.normalized(self.fate.state)))
-                    )
+        if self.fractions_of is not None:
+            if self.fraction_growth <= 0:
+                return self.free.growth
+            if not self.persists:
+                return float(
+                    np.subtract(*self.balance.births_and_deaths(self.balance.normalized(self.fate.state)))
                 )
             births, deaths = self.vital_rates
             return births - deaths
         free = attempt(lambda: self.free)
         if free is not None and free.growth:
             _ = self.population
-        state = (
-            self.free.state
-            if free is not None and self.trend <= 0
-            else self.endemic.vector
-            if self.persists
-            else self.fate.state
-        )
+        if free is not None and self.trend <= 0:
+            state = free.state
+        elif self.wiped_out:
+            raise UnavailableError("the population dies out")
+        else:
+            state = self.endemic.vector if self.persists else self.fate.state
         if not state.any():
             raise UnavailableError("the population dies out")
         return 0.0
@@ -167,12 +174,7 @@ class Derivation(Thresholds):
 
     @remembered
     def balance(self) -> Balance:
-        if self.dynamics.variation.switching:
-            raise UnavailableError(
-                "in a switching environment an epidemic has no equilibrium and no certain end"
-            )
-        self._require_constant()
-        population = attempt(lambda: self.population)
+        population = self.fractions_of
         delayed = population is not None and self.dynamics.variation.delayed
         return Balance(
             self.diluted[0] if delayed else self.dynamics,
@@ -213,9 +215,29 @@ class Derivation(Thresholds):
     def fate(self) -> Fate:
         """Where the run from the starting state ends."""
         infection = attempt(lambda: self.infection)
-        return settle(
-            self.dynamics, self.seeded, self.balance.population, None if infection is None else infection.new
+        if infection is None:
+            return long_run(self.dynamics, self.seeded, self.fractions_of)
+        # Over many places, the healthy go on mixing for ages after the last case.
+        watched = infection.infected & self.dynamics.core if self.is_large and self.exhaustible else None
+        return long_run(self.dynamics, self.seeded, self.fractions_of, infection.new, watched=watched)
+
+    @property
+    def is_large(self) -> bool:
+        return bool(self.dynamics.core.sum() > LARGEST_BALANCE)
+
+    @remembered
+    def exhaustible(self) -> bool:
+        """Whether each infection uses up one of a stock that nothing refills, so that it must end."""
+        network, infection = self.dynamics.network, self.infection
+        stock = infection.susceptible
+        used = stock @ network.changes
+        return bool((used <= 0).all() and (used[infection.new & network.active] < 0).all()) and (
+            attempt(lambda: self.R0) is not None and not infection.shedding.any()
         )
+
+    def remains(self, fate: Fate) -> bool:
+        """Whether anybody is infected at the end of a run."""
+        return bool(fate.state[self.infection.infected & self.dynamics.core].any())
 
     @remembered
     def free_equilibrium(self) -> Equilibrium:
@@ -228,29 +250,31 @@ class Derivation(Thresholds):
     @remembered
     def equilibria(self) -> Equilibria:
         balance, infection = self.balance, attempt(lambda: self.infection)
-        if balance.core.sum() > LARGEST_SEARCH:
-            raise UnavailableError(f"the search for equilibria is limited to {LARGEST_SEARCH} compartments")
         infected = None if infection is None else infection.infected
         free = attempt(lambda: self.free_equilibrium)
         found, origin = ([], None) if free is None else ([free], free.vector)
+        # The steady form has the same equilibria as one with delays, and is far quicker to run.
+        quick = self.dynamics.variation.delayed and not self.in_transit
+        fate = attempt(
+            lambda: (
+                long_run(self.dynamics, self.seeded, balance.population, form="steady")
+                if quick
+                else self.fate
+            )
+        )
+        end = None if fate is None else balance.normalized(fate.state)
         search = (
             Found([], f"{_IN_TRANSIT}; only the end of the run from the start was examined")
             if self.in_transit
-            else find_equilibria(balance, infection, origin)
+            else find_equilibria(balance, infection, origin, end)
         )
         others = [self._described(balance, state) for state in search.states]
         found += [x for x in others if x.kind == "endemic" or not (found and found[0].family)]
-        caveat = search.caveat
-        # With nothing stable in sight, a run may end on a family of equilibria, which Newton's method
-        # passes over.
-        if (
-            caveat
-            and not any(x.stable is not False or x.kind == "endemic" for x in found)
-            and (fate := attempt(lambda: self.fate))
-        ):
-            end = describe(balance, balance.normalized(fate.state), infected, settled=True)
-            if end.kind == "endemic" and not any(same_state(end.vector, x.vector, balance) for x in found):
-                found.append(end)
+        # A run may end on a family of equilibria, which Newton's method passes over.
+        if fate and end is not None and fate.at_rest and not (quick and balance.population is not None):
+            known = any(same_state(end, x.vector, balance, 1e-4) for x in found)
+            if not known and (last := describe(balance, end, infected, settled=True)).kind == "endemic":
+                found += [last] * (not self.wiped_out)
         rest = found[origin is not None :]
         rest.sort(
             key=lambda x: (
@@ -258,7 +282,7 @@ class Derivation(Thresholds):
                 (x.vector / balance.scales)[balance.core if infected is None else infected].sum(),
             )
         )
-        return Equilibria((*found[: origin is not None], *rest), caveat)
+        return Equilibria((*found[: origin is not None], *rest), search.caveat)
 
     @remembered
     def endemic(self) -> Equilibrium:
@@ -288,35 +312,78 @@ class Derivation(Thresholds):
     @remembered
     def persists(self) -> bool:
         """Whether infection that has taken off stays for good."""
-        if attempt(lambda: self.endemic) is not None or any(
-            x.kind == "endemic" for x in self.equilibria.found
-        ):
+        if self.is_large:
+            return not self.exhaustible and self.remains(self.fate)
+        endemic = attempt(lambda: self.endemic)
+        if endemic is not None or any(x.kind == "endemic" for x in self.equilibria.found):
             return True
         try:
-            remaining = self.fate.state[self.infection.infected & self.dynamics.core].any()
+            return self.remains(self.fate)
         except UnavailableError as error:
             raise UnavailableError(f"no endemic equilibrium was found, and {error}") from None
-        return bool(remaining)
 
-    @property
-    def wiped_out(self) -> bool:
-        """Whether the disease takes with it a population that would renew itself."""
-        dynamics = self.dynamics
+    @remembered
+    def wiped_out(self) -> list[str]:
+        """A population that the disease takes with it from the start, unless that merely ends an outbreak."""
+        dynamics, free = self.dynamics, attempt(lambda: self.free)
+        if free is None or self.fractions_of is not None or self.exhaustible:
+            return []
+        network, renewed = dynamics.network, dynamics.rates(free.state) > 0
+        recruited = network.filled(np.zeros_like(dynamics.core))[0]
         hosts = (x & dynamics.core for x in dynamics.populations if self.infection.susceptible[x].any())
-        renewed = dynamics.rates(self.free.state) > 0
-        return any(
-            dynamics.network.entering(x)[renewed].any() and not self.fate.state[x].any() for x in hosts
-        )
+        mortal = [x for x in hosts if not recruited[x].any() and (x @ network.changes < 0).any()]
+        fate = attempt(lambda: self.fate) if mortal else None
+        for x in mortal:
+            # Under standard incidence, hosts who are all but gone go on infecting their vectors.
+            if (
+                fate
+                and not fate.state[x].any()
+                and (network.entering(x)[renewed].any() or self.remains(fate))
+            ):
+                return dynamics.named(x)
+        return []
+
+    @remembered
+    def minor_outbreak_probability(self) -> float:
+        """Unavailable where the starting cases are too many for the branching process to describe."""
+        chance, dynamics = self.branching_probability, self.dynamics
+        if not dynamics.start[self.infection.infected].any() or self.period is not None:
+            return chance
+        crowded, change = self.crowded
+        if change > 0.01:
+            other = attempt(lambda: branching.extinction_probabilities(dynamics, crowded))
+            there = chance if other is None else float(np.prod(other ** dynamics.start[crowded.carriers]))
+            takes_off = (
+                chance == 1 and (fate := attempt(lambda: self.fate)) is not None and self.remains(fate)
+            )
+            if takes_off and (self.fractions_of is None or self.fraction_growth < 0):
+                raise UnavailableError(
+                    f"{_TOO_MANY}: a few cases would die out, but from this start the disease stays"
+                )
+            if abs(there - chance) > 0.05:
+                raise UnavailableError(
+                    f"{_TOO_MANY}: it gives {chance:.3g} with the rates of a few cases, and {there:.3g} "
+                    "with those at the starting numbers. Simulate the model with method 'ssa'"
+                )
+        return chance
+
+    @remembered
+    def crowded(self) -> tuple[Invasion, float]:
+        """The infected with their rates at the starting numbers, and the largest relative change in one."""
+        start, infection = self.dynamics.start, self.infection
+        healthy = np.maximum(self.free.state - infection.origins @ start, 0.0)
+        state = np.where(infection.infected, start, np.where(infection.susceptible, healthy, self.free.state))
+        return branching.at_starting_numbers(self.dynamics, self.invasion, state)
 
     @remembered
     def final(self) -> immunity.FinalSize:
         _ = self.invasion
-        if self.balance.population is not None:
+        if self.fractions_of is not None:
             raise UnavailableError("the population is not of a fixed size")
         if self.trend > 0 and self.persists:
             raise UnavailableError("the disease stays, so the epidemic has no end")
         immunity.require_closed(self.dynamics, self.infection)
-        if self.fate.state[self.infection.infected & self.dynamics.core].any():
+        if self.remains(self.fate):
             raise UnavailableError("from this start the disease stays, so the epidemic has no end")
         return immunity.final_size(self.dynamics, self.infection, self.free.start, self.fate)
 

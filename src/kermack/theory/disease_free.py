@@ -203,10 +203,10 @@ def _nonlinear_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[
     moving = occupied & dynamics.core
     try:
         if is_homogeneous(dynamics, occupied):
-            state = settle(dynamics, start, moving, steady=True).state
+            state = settle(dynamics, start, moving)
             growth = float(dynamics.field(state)[moving].sum() / state[moving].sum())
             return state, growth if abs(growth) > 1e-9 * dynamics.speed else 0.0
-        state = settle(dynamics, start, steady=True).state
+        state = settle(dynamics, start)
     except UnavailableError as error:
         raise UnavailableError(
             f"there is no disease-free equilibrium: without the disease, {error}"

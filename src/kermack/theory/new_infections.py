@@ -43,7 +43,7 @@ def roles_of(network: Network, mask: Mask) -> Roles:
         j for j in targets if network.reading.split[j] and network.partial[j] & targets[j] and not draws[j]
     }
     produced = {j for j in targets if not draws[j] and (j in births or not (j in carried or j in reliefs))}
-    produced = {j for j in produced if any(x & infected for x in network.needs[j])}  # and not arrivals
+    produced = {j for j in produced if network.active[j] or any(x & infected for x in network.needs[j])}
     limited = produced & network.reading.pairing.limited
     new = {j for j in targets if draws[j] and j not in carried}
     new |= {j for j in produced if not drivers[j] or any(x - infected for x in network.needs[j])}

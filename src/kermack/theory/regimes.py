@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from kermack.errors import listing
+from kermack.theory.bistability import second_attractor
 from kermack.theory.derivation import BORDER, Derivation
 from kermack.theory.unavailable import UnavailableError, attempt
 
@@ -14,6 +18,7 @@ REGIMES = (
     "endemic-growing",
     "endemic-stable",
     "collapse",
+    "bistable",
 )
 
 
@@ -33,6 +38,8 @@ def regime(derivation: Derivation) -> Regime:
     if attempt(lambda: derivation.free) is None:
         if attempt(lambda: derivation.endemic) is None:
             _ = derivation.free
+        if (fate := attempt(lambda: derivation.fate)) is not None and not derivation.remains(fate):
+            _ = derivation.free
         return Regime(
             "endemic", f"The model has no disease-free equilibrium, and the disease {_stays(derivation)}."
         )
@@ -47,18 +54,32 @@ def regime(derivation: Derivation) -> Regime:
             "critical", "Each case causes one more on average, so the disease is on the edge of invading."
         )
     if growth < 0 or (reproduction is not None and reproduction < 1):
-        return Regime("dies-out", "Each case causes fewer than one more, so a small introduction dies out.")
+        dying = "Each case causes fewer than one more, so a small introduction dies out"
+        if (other := second_attractor(derivation)) is None:
+            return Regime("dies-out", f"{dying}.")
+        kind = "a stable endemic equilibrium" if other.at_rest else "a lasting cycle"
+        outcome = {True: ", as it does from this start", False: ", though not from this start", None: ""}
+        return Regime(
+            "bistable",
+            f"{dying}; but {kind} exists too, so a large one can stay{outcome[other.from_start]}.",
+        )
     if derivation.period is not None:
         return _periodic(derivation)
-    in_fractions = derivation.balance.population is not None
+    in_fractions = derivation.fractions_of is not None
     if in_fractions and derivation.fraction_growth <= 0:
         return _OUTGROWN
-    if not derivation.persists:
-        if not in_fractions and derivation.wiped_out:
-            return Regime("collapse", "The disease can invade, and it drives the population to extinction.")
+    if derivation.wiped_out:
+        endemic, dynamics = attempt(lambda: derivation.endemic), derivation.dynamics
+        alone = len(set(dynamics.network.population[derivation.infection.susceptible])) == 1
+        who = "" if alone else f" of {listing(derivation.wiped_out, 4)}"
         return Regime(
-            "outbreak", "The disease can invade, but it runs out of susceptibles and ends after one wave."
+            "collapse",
+            f"The disease can invade, and it drives the population{who} to extinction"
+            + " from this start. From others, it stays at a steady level" * bool(endemic and endemic.stable)
+            + ".",
         )
+    if not derivation.persists:
+        return Regime("outbreak", f"The disease can invade, but {_ends(derivation)}.")
     if not in_fractions:
         return Regime("endemic", f"The disease can invade, and {_stays(derivation)}.")
     births, deaths = derivation.vital_rates
@@ -83,7 +104,7 @@ def regime(derivation: Derivation) -> Regime:
 def _periodic(derivation: Derivation) -> Regime:
     """Where the uninfected return to their course whatever the start, a disease that invades it persists."""
     average = derivation.without_seasons
-    if average.balance.population is not None:
+    if average.fractions_of is not None:
         if derivation.fraction_growth <= 0:
             return _OUTGROWN
         raise UnavailableError(
@@ -91,18 +112,30 @@ def _periodic(derivation: Derivation) -> Regime:
         )
     if average.free_equilibrium.family and (average.trend <= 0 or average.persists):
         raise UnavailableError("under seasons, whether it stays depends on the course of the first wave")
-    if average.trend > 0 and not average.persists:
+    if average.trend > 0 and (average.wiped_out or not average.persists):
         return regime(average)
     return Regime("endemic", "The disease can invade, and stays, rising and falling with the seasons.")
 
 
+def _ends(derivation: Derivation) -> str:
+    fate, susceptible = attempt(lambda: derivation.fate), derivation.infection.susceptible
+    before = derivation.free.start * susceptible
+    if fate is None or not before.any():
+        return "it ends"
+    ending = "ends after one wave" if fate.waves == 1 else "ends"
+    # Of hosts and vectors, or of several places, the one that is hit hardest counts.
+    groups = derivation.dynamics.network.population
+    last, first = (np.bincount(groups, x) for x in (fate.state * susceptible, before))
+    left = (last[first > 0] / first[first > 0]).min()
+    if left < 0.5:
+        return f"it runs out of susceptibles and {ending}"
+    return f"it {ending}, with {'most' if left < 0.95 else 'nearly all'} of the population still susceptible"
+
+
 def _stays(derivation: Derivation) -> str:
-    try:
-        steady = derivation.endemic.stable is not False
-    except UnavailableError:
-        return "stays for good"
-    return (
-        "stays at a steady level"
-        if steady
-        else "stays, but its equilibrium is unstable, so its level keeps changing"
-    )
+    endemic = attempt(lambda: derivation.endemic)
+    if endemic is not None and endemic.stable is False:
+        return "stays, but its equilibrium is unstable, so its level keeps changing"
+    if (fate := attempt(lambda: derivation.fate)) is not None and not fate.at_rest:
+        return "stays, but from this start its level keeps changing"
+    return "stays" if endemic is None and fate is None else "stays at a steady level"

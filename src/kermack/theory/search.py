@@ -1,8 +1,9 @@
 """The search for every feasible equilibrium, one face of the feasible region at a time."""
 
 import functools
+import itertools
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,23 +81,40 @@ def faces(balance: Balance, free: Array | None, infected: Mask) -> tuple[list[Ma
     return lasting[:MOST_FACES], not queue and len(lasting) <= MOST_FACES
 
 
-def find_equilibria(balance: Balance, infection: Infection | None, free: Array | None) -> Found:
-    """Equilibria other than `free`, by Newton's method from spread starts and by following branches."""
+def find_equilibria(
+    balance: Balance, infection: Infection | None, free: Array | None, end: Array | None = None
+) -> Found:
+    """Equilibria other than `free`, by Newton's method from spread starts and by following branches.
+
+    `end` is where the model's own start goes.
+    """
     infected = np.zeros_like(balance.core) if infection is None else infection.infected
     candidates, all_faces = faces(balance, free, infected)
+    reached = balance.core & (True if end is None else end != 0) | balance.signed
+    if end is not None and not any(np.array_equal(reached, x) for x in candidates):
+        candidates.append(reached)
     states: list[Array] = []
-    searched = False
-    for occupied in candidates:
-        face = Face(balance, occupied)
-        if not face.feasible:
-            continue
-        searched |= infection is None or bool(infected[occupied].any())
-        for guess in _guesses(face, infection, free, len(candidates)):
-            state = face.solve(guess)
-            if state is not None and not any(
-                same_state(state, other, balance) for other in [*states, *([] if free is None else [free])]
-            ):
+
+    def keep(face: Face, guesses: Iterable[Array]) -> Iterator[Array]:
+        for state in map(face.solve, guesses):
+            known = [*states, *([] if free is None else [free])]
+            if state is not None and not any(same_state(state, other, balance) for other in known):
                 states.append(state)
+                yield state
+
+    searched = False
+    for face in (x for x in (Face(balance, occupied) for occupied in candidates) if x.feasible):
+        sick = infection is not None and bool(infected[face.occupied].any())
+        searched |= sick or infection is None
+        if sick and infection is not None and free is not None:
+            trace = np.where(free == 0, 1e-11 * balance.scales, free)
+            list(keep(face, _along_transmission(face, infection, trace, 1.0)))
+        ends = [end] if end is not None and np.array_equal(reached, face.occupied) else []
+        for state in keep(face, itertools.chain(ends, _guesses(face, infection, len(candidates)))):
+            # One that the first branch missed lies on a branch of its own, which may hold others.
+            for sign in (1.0, -1.0) * sick:
+                assert infection is not None
+                list(keep(face, _along_transmission(face, infection, state, sign)))
     if not all_faces:
         return Found(
             states,
@@ -110,11 +128,9 @@ def same_state(one: Array, other: Array, balance: Balance, tolerance: float = 1e
     return bool((abs(one - other) <= tolerance * np.maximum(abs(one), abs(other)))[balance.core].all())
 
 
-def _guesses(face: Face, infection: Infection | None, free: Array | None, face_count: int) -> Iterator[Array]:
+def _guesses(face: Face, infection: Infection | None, face_count: int) -> Iterator[Array]:
     balance, size = face.balance, int(face.occupied.sum())
     sick = np.zeros(size, dtype=bool) if infection is None else infection.infected[face.occupied]
-    if infection is not None and sick.any() and free is not None:
-        yield from _along_transmission(face, infection, free)
     yield balance.start
     random = np.random.default_rng(0)
     for number in range(
@@ -129,16 +145,16 @@ def _guesses(face: Face, infection: Infection | None, free: Array | None, face_c
             )
 
 
-def _along_transmission(face: Face, infection: Infection, free: Array) -> Iterator[Array]:
-    """Follow the endemic branch that leaves the disease-free state as transmission is scaled up or down.
+def _along_transmission(face: Face, infection: Infection, state: Array, sign: float) -> Iterator[Array]:
+    """Follow an endemic branch from a state as transmission is scaled, towards more infected or fewer.
 
     Wherever the scale factor is 1 lies an equilibrium of the model itself. This finds both members of
     the pair that a backward bifurcation makes, however close they are.
     """
     equations = functools.partial(face.equations, boosted=infection.new)
     sick = np.append(infection.infected[face.occupied], False)
-    heading = sick / np.linalg.norm(sick)
-    start = np.append(face.unknowns(np.where(free == 0, 1e-11 * face.balance.scales, free)), 0.0)
+    heading = sign * sick / np.linalg.norm(sick)
+    start = np.append(face.unknowns(state), 0.0)
     point = on_plane(equations, start, heading, 60)
     if point is None:
         return

@@ -181,7 +181,7 @@ class Thresholds:
         return extinction
 
     @remembered
-    def minor_outbreak_probability(self) -> float:
+    def branching_probability(self) -> float:
         if self.extinction.min() == 1:
             return 1.0
         return branching.minor_outbreak_probability(self.dynamics, self.invasion, self.extinction)
