@@ -76,3 +76,12 @@ def python(*arguments, cwd=None, **environment):
         env=os.environ | environment,
         check=False,
     )
+
+
+def value_of(subject, formula):
+    """A formula's value when it is written into the model."""
+    return (
+        kermack.parse(f"{subject.text}\nparameters answer = {formula}")
+        .with_values(subject.settings)
+        .values["answer"]
+    )

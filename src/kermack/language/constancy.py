@@ -12,7 +12,10 @@ from kermack.model.structure import Structure
 
 def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> None:
     """`statements` gives the place of the first statement of each kind, for what has no place of its own."""
-    states, parameters = set(structure.states), set(structure.parameters)
+    states, parameters = (
+        set(structure.states),
+        {x for x in structure.parameters if not x.startswith("initial(")},
+    )
     moving = {"t": "t"}  # each name that changes, and what makes it change
 
     def cause(formulas: Iterable[Expr], but: str = "") -> str:

@@ -14,7 +14,7 @@ from kermack.language.scope import Scope
 from kermack.language.syntax import Node
 from kermack.language.tables import table_labels, table_values
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import ZERO, Expr, names_in, number
+from kermack.model.expression import DELAYED, ZERO, Expr, names_in, number, substitute, symbol
 from kermack.model.settings import finite_number
 from kermack.model.source import Span
 from kermack.model.structure import Family, Index, Kind, Label, element_name
@@ -57,6 +57,8 @@ class Declarations(Scope):
     ) -> None:
         super().__init__()
         self.sizing: set[str] = set()
+        #: The parameters that `initial` stands for, with their formulas and places.
+        self.initials: dict[str, tuple[Expr, Span]] = {}
         self._settings = settings
         self._items: dict[str, list[Item]] = {}
         self._index_nodes: dict[str, Node] = {}
@@ -240,6 +242,23 @@ class Declarations(Scope):
         if replaced or not item.value:
             return ZERO, item.name.span
         return self.expression(item.value, replace(context, element=element)), item.value.span
+
+    def at_start(self, formula: Expr, node: Node) -> Expr:
+        """Each state becomes a parameter that follows its starting value."""
+        starts = {}
+        for name in names_in(formula):
+            if name in self.initials:
+                continue
+            items = self._items.get(name.partition("[")[0])
+            if items is None or formula.marks & DELAYED:
+                raise node.span.error("'initial' takes a formula of starting values and parameters")
+            if items[0].kind == "let":
+                with self._resolving(name, node.span):
+                    starts[symbol(name)] = self.at_start(self.definition(name)[0], node)
+            elif items[0].kind != "parameter":
+                starts[symbol(name)] = symbol(f"initial({name})")
+                self.initials[f"initial({name})"] = symbol(name), node.span
+        return substitute([formula], starts)[0]
 
     def table(self, node: Node, context: Context) -> Expr:
         if not context.element:

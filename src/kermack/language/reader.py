@@ -141,7 +141,6 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         **indicators(scope, nodes["environment"]),
     }
     flows, flow_families = expand_flows(scope, [(x, text.description(x)) for x in nodes["flow"]])
-    spans = {name: span for name, (_, span) in defined.items()}
     kinds = {kind: tuple(name for name in elements if elements[name] == kind) for kind in _DECLARES.values()}
     ends = [scope.expression(end, Context()) for x in nodes["run"] for end in x.children]
     run = (ends[0], ends[1]) if ends else None
@@ -154,11 +153,8 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         indices=indices,
         families=families,
         flow_families=flow_families,
-        definitions=_in_order({name: formula for name, (formula, _) in defined.items()}, spans),
-        spans=spans,
         compartments=kinds["compartment"],
         variables=kinds["variable"],
-        parameters=kinds["parameter"],
         lets=kinds["let"],
         flows=flows,
         derivatives=formulas_for(scope, nodes["equation"], "an equation", "variable"),
@@ -178,6 +174,12 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         run=run,
         observations=observations(scope, nodes["observe"], text.description),
         unknowns=unknowns(scope, nodes["estimate"]),
+        # What follows grows while any of the above is read.
+        parameters=(*kinds["parameter"], *scope.initials),
+        spans=(spans := {name: span for name, (_, span) in (defined | scope.initials).items()}),
+        definitions=_in_order(
+            {name: formula for name, (formula, _) in (defined | scope.initials).items()}, spans
+        ),
         requirements=tuple(scope.requirements.values()),
         sizing=frozenset(scope.sizing),
         resize=functools.partial(read_structure, source),

@@ -41,6 +41,11 @@ class Scope(References):
             'Write: parameters C[age, age] = table("contacts.csv")',
         )
 
+    def at_start(self, formula: Expr, node: Node) -> Expr:
+        raise node.span.error(
+            "'initial' stands only in a model's text", "Write there: let N0 = initial(S + I)"
+        )
+
     def _expression(self, node: Node, context: Context) -> Expr:
         children = node.children
         match node.kind:
@@ -159,6 +164,10 @@ class Scope(References):
         head, *rest = node.children
         if node.kind == "call" and head.text in ("new", "total"):
             return self._count(node, context)
+        if node.kind == "call" and head.text == "initial":
+            if len(rest) != 1:
+                raise node.span.error("'initial' takes one formula", "Write: initial(S + I)")
+            return self.at_start(self.expression(rest[0], context), node)
         if node.kind == "call" and head.text in ("table", *SCHEDULES):
             self.unwritten.uses += head.text == "table"
             return self.table(node, context) if head.text == "table" else self._schedule(node, context)
@@ -168,7 +177,7 @@ class Scope(References):
             hint = (
                 "To multiply, write *."
                 if declared
-                else suggestion(head.text, [*FUNCTIONS, *SCHEDULES, "table"])
+                else suggestion(head.text, [*FUNCTIONS, *SCHEDULES, "table", "initial"])
             )
             raise head.span.error(f"'{head.text}' is not a function", hint)
         if head.text in REDUCTIONS:

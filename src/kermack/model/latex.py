@@ -39,6 +39,9 @@ def name_parts(name: str) -> tuple[str, list[str]]:
 def name_to_latex(name: str) -> str:
     if name.startswith("exit("):
         return rf"\mathrm{{exit}}\left({name_to_latex(name[5:-1])}\right)"
+    if name.startswith("initial("):
+        terms = [f"{name_to_latex(x)}(0)" for x in name[8:-1].split(" + ")]
+        return terms[0] if len(terms) == 1 else rf"\left({' + '.join(terms)}\right)"
     head, subscripts = name_parts(name)
     return _word(head) + (f"_{{{','.join(map(_word, subscripts))}}}" if subscripts else "")
 

@@ -236,7 +236,7 @@ class Structure:
         return tuple(
             name
             for name, x in self.definitions.items()
-            if name in parameters and x.op != "number" and names_in(x)
+            if name in parameters and x.op != "number" and names_in(x) and not name.startswith("initial(")
         )
 
     @property

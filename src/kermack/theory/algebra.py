@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -31,7 +32,7 @@ def _holds(condition: Any) -> Any:
     return sympy.Piecewise((1, condition), (0, True))
 
 
-_TRANSLATIONS: dict[str, Any] = {
+TRANSLATIONS: dict[str, Any] = {
     **_FUNCTIONS,
     **{op: functools.partial(lambda test, a, b: _holds(test(a, b)), test) for op, test in _RELATIONS.items()},
     "add": sympy.Add,
@@ -59,7 +60,7 @@ def exact(value: float) -> Any:
 def to_sympy(roots: Sequence[Expr]) -> list[Any]:
     def visit(node: Expr, args: list[Any]) -> Any:
         if node.args:
-            return _TRANSLATIONS[node.op](*args)
+            return TRANSLATIONS[node.op](*args)
         return sympy.Symbol(node.name) if node.name else exact(node.value)
 
     return fold(roots, visit)
@@ -103,12 +104,16 @@ def _quotient(expression: Any) -> Expr:
     coefficient, rest = expression.as_coeff_Mul()
     if not coefficient.is_Rational:
         raise UnavailableError("the closed form is not finite")
+    factors = rest.as_ordered_factors()
+    differences = [x for x in factors if x.is_Add and any(y.could_extract_minus_sign() for y in x.args)]
+    if coefficient < 0 and differences:  # -a * (p - 1) is a * (1 - p)
+        coefficient, factors[factors.index(differences[0])] = -coefficient, -differences[0]
     decimal = (coefficient.q > 12 and 10**15 % coefficient.q == 0) or max(
         abs(coefficient.p), coefficient.q
     ) > 10**6
     above = [number(float(f"{float(abs(coefficient)):.12g}") if decimal else abs(coefficient.p))]
     below = [ONE if decimal else number(coefficient.q)]
-    for factor in sorted(rest.as_ordered_factors(), key=lambda factor: not factor.is_Symbol):
+    for factor in sorted(factors, key=lambda factor: not factor.is_Symbol):
         inverse = factor.is_Pow and factor.exp.is_negative
         (below if inverse else above).append(from_sympy(1 / factor if inverse else factor))
     value = functools.reduce(Expr.__mul__, above) / functools.reduce(Expr.__mul__, below)
@@ -121,7 +126,10 @@ def tidy(expression: Any) -> Any:
         return expression
     forms = [expression, sympy.factor_terms(expression)]
     # Factoring takes time exponential in the number of symbols.
-    if len(expression.free_symbols) <= 8 and sympy.count_ops(expression) <= 45:
+    # A decimal exponent is a polynomial of huge degree, on which a single step outlasts any budget.
+    powers = (x.exp.as_coeff_Mul()[0] for x in expression.atoms(sympy.Pow, sympy.exp))
+    tame = all(x.q <= 2 and abs(x.p) <= 12 for x in powers)
+    if tame and len(expression.free_symbols) <= 8 and sympy.count_ops(expression) <= 45:
         forms.append(sympy.factor(expression))
     return min(reversed(forms), key=sympy.count_ops)
 
@@ -131,21 +139,19 @@ class _OutOfTime(BaseException):
 
 
 @contextlib.contextmanager
-def budget(seconds: float) -> Iterator[None]:
+def budget(seconds: float, spent: float = 0.0) -> Iterator[None]:
     """Give up symbolic work after this much processor time, in any thread and on any system."""
-    deadline, calls, previous = time.thread_time() + seconds, 0, sys.gettrace()
+    deadline, due, previous = time.thread_time() + seconds - spent, 0.0, sys.gettrace()
 
     def watch(frame: Any, *_: object) -> None:
-        nonlocal calls
-        calls += 1
-        # Only inside SymPy's ordinary functions: not in an import or a finaliser, where it would do harm.
-        if calls % 512 == 0 and time.thread_time() > deadline:
-            code = frame.f_code
-            if (
-                "sympy" in code.co_filename
-                and not code.co_name.startswith(("<", "__del"))
-                and not code.co_flags & 0x20
-            ):
+        nonlocal due
+        # The wall clock is far cheaper to read, and processor time runs no faster.
+        if time.monotonic() >= due:
+            left, code = deadline - time.thread_time(), frame.f_code
+            due = time.monotonic() + left
+            # Only inside SymPy's ordinary functions: not in an import or a finaliser, where it would do harm.
+            plain = not code.co_name.startswith(("<", "__del")) and not code.co_flags & inspect.CO_GENERATOR
+            if left <= 0 and plain and "sympy" in code.co_filename:
                 raise _OutOfTime
 
     sys.settrace(watch)

@@ -5,19 +5,24 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import numpy as np
 
-from kermack.errors import listing, warn
+from kermack.errors import warn
 from kermack.model.contacts import warn_of_transposed
 from kermack.model.expression import Expr
 from kermack.model.latex import to_latex
 from kermack.model.model import Model, notebook_view, require_model
 from kermack.model.printing import to_text
+from kermack.simulation.progress import ProgressBar
 from kermack.theory.derivation import Derivation
 from kermack.theory.elasticity import elasticities
+from kermack.theory.next_generation import NextGeneration, abbreviated
 from kermack.theory.regimes import Regime, regime
+from kermack.theory.remarks import remarks_on
 from kermack.theory.stability import Equilibrium
+from kermack.theory.strains import Strain, find_strains, invasion_numbers, strain_reproduction, survivors
 from kermack.theory.unavailable import UnavailableError, attempt, remembered, within_range
 
 if TYPE_CHECKING:
+    from kermack.theory.closed_forms import ClosedForms, Formula
     from kermack.theory.symbolic import SymbolicSystem
 
 T = TypeVar("T")
@@ -61,12 +66,46 @@ class Analysis:
         self.reasons: dict[str, str] = {}
 
     @remembered
-    def R0_expression(self) -> Expr:
+    def _closed_forms(self) -> "ClosedForms":
+        from kermack.theory.closed_forms import ClosedForms
+
+        return ClosedForms(self.derivation)
+
+    @remembered
+    def _R0_form(self) -> "Formula":
         return self._formula("R0")
 
     @remembered
-    def R1_expression(self) -> Expr:
+    def _R1_form(self) -> "Formula":
         return self._formula("R1")
+
+    @property
+    def R0_expression(self) -> Expr:
+        return self._R0_form.expression
+
+    @property
+    def R1_expression(self) -> Expr:
+        return self._R1_form.expression
+
+    @property
+    def local_formulas(self) -> list[str]:
+        """The formulas that hold only near the model's values."""
+        return [
+            x for x in ("R0", "R1") if getattr(self, f"{x}_formula") and getattr(self, f"_{x}_form").local
+        ]
+
+    @remembered
+    def short_expressions(self) -> dict[str, Expr]:
+        """R0 and R1 with their repeated parts named, and then those parts."""
+        formulas = {
+            x: getattr(self, f"{x}_expression") for x in ("R0", "R1") if getattr(self, f"{x}_formula")
+        }
+        return abbreviated(formulas or {"R0": self.R0_expression}, self.model.structure.families)
+
+    @remembered
+    def _strains(self) -> list[Strain]:
+        _ = self.derivation.R0
+        return find_strains(self.derivation)
 
     @remembered
     def _regime(self) -> Regime:
@@ -81,6 +120,10 @@ class Analysis:
     R_at_start = _Finding(lambda a: a.derivation.R_at_start)
     R0_formula = _Finding(lambda a: to_text(a.R0_expression))
     R0_latex = _Finding(lambda a: to_latex(a.R0_expression))
+    short_formulas = _Finding(lambda a: {name: to_text(x) for name, x in a.short_expressions.items()})
+    next_generation: _Finding[NextGeneration] = _Finding(lambda a: a._next_generation())
+    strains = _Finding(lambda a: a._strain_numbers())
+    invasion_numbers = _Finding(lambda a: a._invasion_numbers())
     elasticities = _Finding(lambda a: elasticities(a.derivation))
     growth_rate = _Finding(lambda a: a.derivation.growth_rate)
     doubling_time = _Finding(lambda a: a.derivation.doubling_time)
@@ -112,13 +155,29 @@ class Analysis:
             raise UnavailableError("the thresholds hold at all times")
         return self.model.start_time
 
-    def _formula(self, quantity: str) -> Expr:
+    def _formula(self, quantity: str) -> "Formula":
         getattr(self.derivation, quantity)  # without the number, SymPy is not even imported
         if self.period is not None:
             raise UnavailableError("a periodic system has no closed form")
-        from kermack.theory.closed_forms import reproduction_formula
+        return self._closed_forms.formula(quantity)
 
-        return reproduction_formula(self.derivation, quantity)
+    def _next_generation(self) -> NextGeneration:
+        _ = self.derivation.R0
+        return self._closed_forms.next_generation(attempt(lambda: self._R0_form))
+
+    def _strain_numbers(self) -> list[dict[str, Any]]:
+        named = self.derivation.dynamics.named
+        return [
+            {"infected": named(x.members), "R0": strain_reproduction(self.derivation, x)}
+            for x in self._strains
+        ]
+
+    def _invasion_numbers(self) -> list[dict[str, Any]]:
+        named = self.derivation.dynamics.named
+        return [
+            {"invader": named(strain.members), "resident": named(resident), "value": value}
+            for strain, resident, value in invasion_numbers(self.derivation, self._strains)
+        ]
 
     def _symbolic(self) -> "SymbolicSystem":
         from kermack.theory.symbolic import symbolic_system
@@ -134,7 +193,9 @@ class Analysis:
                 f"{sentence[:-1]}; but a stable endemic equilibrium exists "
                 f"too, and an established disease may stay."
             )
-        return sentence
+        lasting = name.startswith("endemic") or name == "bistable"
+        which = attempt(lambda: survivors(self.derivation, self._strains)) if lasting else ""
+        return f"{sentence} {which}" if which else sentence
 
     def _disease_free(self) -> dict[str, Any]:
         derivation = self.derivation
@@ -170,91 +231,7 @@ class Analysis:
     @property
     def remarks(self) -> list[str]:
         """What a reader should know about the results that are there."""
-        derivation, remarks = self.derivation, []
-        structure = self.model.structure
-        if self.period is not None:
-            remarks.append(
-                f"Thresholds are those of the periodic system, with period {self.period:.6g}, and not "
-                "those of average rates"
-            )
-        if self.thresholds_at is not None:
-            remarks.append(
-                "The model changes with time. Results describe it as it stands at t = "
-                f"{self.thresholds_at:g}, before any "
-                f"event, as if {'only the seasons' if self.period else 'nothing'} changed; the effective "
-                "reproduction number follows a run"
-            )
-        if structure.noises:
-            remarks.append("Apart from mean_square_growth_rate, results describe the model without its noise")
-        if (dynamics := attempt(lambda: derivation.dynamics)) is not None:
-            if dynamics.variation.switching and self.growth_rate is not None:
-                remarks.append(
-                    "R0 and the growth rate are those of the switching system: the number infected grows "
-                    "in the long "
-                    "run exactly if R0 is above 1. Its mean over many runs may grow faster"
-                )
-            if dynamics.implied_stays:
-                remarks.append(
-                    f"{listing(dynamics.implied_stays, 3)} is read as the end of a fixed stay. The "
-                    "equilibria hold if "
-                    "the stay starts with exactly those whom the history put there, as it does with "
-                    "'after fixed'"
-                )
-            if dynamics.variation.delayed and self.equilibria:
-                remarks.append(
-                    "equilibria: the eigenvalues are the rightmost of infinitely many characteristic roots"
-                )
-        if (infection := attempt(lambda: derivation.infection)) is not None:
-            remarks += infection.notes
-            if infection.shedding.any():
-                names = listing(derivation.dynamics.flow_names(infection.shedding), 3)
-                remarks.append(
-                    f"R0: {names} feeds a reservoir and is not a new infection, "
-                    f"so R0 counts from case to case"
-                )
-        if self.disease_free and self.disease_free["form"] == "family":
-            remarks.append(
-                "disease_free: one of a family; this is where the start settles, "
-                "with the infected counted as susceptible"
-            )
-        if (
-            self.R0 is not None
-            and self.infected
-            and not any(self.model.values[name] for name in self.infected)
-        ):
-            remarks.append(
-                "Nobody is infected at the start, so no outbreak can begin; "
-                "extinction_probabilities is for one case"
-            )
-        if (
-            self.R0 is not None
-            and self.R_at_start is not None
-            and abs(self.R_at_start - self.R0) > 0.05 * self.R0
-        ):
-            remarks.append(
-                "R0, the growth rate and the outbreak odds describe the "
-                "population once it has settled without "
-                f"the disease. In the starting population, the reproduction number is {self.R_at_start:.4g}"
-            )
-        if self.equilibria and self.infected is None:
-            remarks.append(
-                "equilibria: as the infected are not known, all but an empty state are called endemic"
-            )
-        if self.elasticities and None in self.elasticities.values():
-            names = listing([name for name, value in self.elasticities.items() if value is None])
-            remarks.append(f"elasticities: R0 has no derivative with respect to {names}")
-        if self.equilibria is not None:
-            remarks += [f"equilibria: for the {x.kind} one, {x.remark}" for x in self.equilibria if x.remark]
-            if derivation.equilibria.caveat:
-                remarks.append(f"equilibria: {derivation.equilibria.caveat}")
-            if self.equilibria and not derivation.balance.core.all():
-                names = listing(derivation.dynamics.named(~derivation.balance.core))
-                remarks.append(f"equilibria: stability leaves out what only accumulates ({names})")
-        if self.regime == "endemic-stable":
-            remarks.append(
-                "equilibria: every multiple of the endemic fractions is a constant solution in counts"
-            )
-        return [f"{remark}." for remark in dict.fromkeys(remarks)]
+        return remarks_on(self)
 
     @property
     def notes(self) -> list[str]:
@@ -270,7 +247,14 @@ class Analysis:
 
     def to_dict(self) -> dict[str, Any]:
         """Every result, in types that JSON holds."""
-        results = {key: getattr(self, key) for key in KEYS}
+        results = {}
+        with ProgressBar("Analysing", None) as bar:
+            for key in KEYS:
+                results[key] = getattr(self, key)
+                if bar.due:
+                    bar.update(len(results) / len(KEYS))
+        if self.next_generation is not None:
+            results["next_generation"] = self.next_generation.to_dict()
         if self.equilibria is not None:
             results["equilibria"] = [equilibrium.to_dict() for equilibrium in self.equilibria]
         return {"title": self.model.title, "time_unit": self.model.time_unit, **results, "notes": self.notes}

@@ -32,7 +32,7 @@ _CYCLE_POINTS = 24
 
 @dataclass(frozen=True)
 class BifurcationPoint:
-    #: "transcritical", "fold" or "hopf".
+    #: "transcritical", "fold", "hopf" or "host-extinction".
     kind: str
     value: float
     state: dict[str, float]

@@ -15,9 +15,10 @@ from kermack.theory.balance import Balance, Face
 from kermack.theory.characteristic import Roots
 from kermack.theory.derivation import Derivation
 from kermack.theory.dynamics import Dynamics
+from kermack.theory.graphs import Mask
 from kermack.theory.newton import Arc, arcs
 from kermack.theory.stability import eigenvalues
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.unavailable import UnavailableError, attempt
 
 #: The parameter's range is this long in the units of continuation, and a step covers 1/150 of it at most.
 LENGTH = 15.0
@@ -188,10 +189,21 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
             if number > 10 and np.linalg.norm(arc.last - origin) < np.linalg.norm(arc.last - arc.first):
                 _extend(track, Arc(equations, arc.last, origin, arc.last_tangent, arc.last_tangent), sample)
                 return track  # a closed curve
+            if fading.any() and _hosts_vanish(axis, face, arc.last[:-1] < np.minimum(origin, 0)[:-1] - 10):
+                track.events.append(("host-extinction", track.samples[-1], 0j))
             if ended := ended or bool(fading.any()) or abs(arc.last[:-1]).max(initial=0.0) > 60:
                 break
         track.loose_ends += track.samples[-1:] * (not ended)
     return track
+
+
+def _hosts_vanish(axis: Axis, face: Face, tiny: Mask) -> bool:
+    """Whether a whole population is among the `tiny` states of an endemic face."""
+    infection, population = attempt(lambda: axis.typical.infection), axis.typical.dynamics.network.population
+    if infection is None or not infection.infected[face.occupied].any():
+        return False
+    groups = population[face.occupied]
+    return any(tiny[groups == x].all() for x in groups[infection.susceptible[face.occupied]])
 
 
 def _extend(track: Track, arc: Arc, sample: Callable[[Array], Sample]) -> None:

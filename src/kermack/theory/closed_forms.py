@@ -1,115 +1,182 @@
-"""R0 and R1 in symbols. The numbers guide the algebra, and then check it."""
+"""R0, R1, F and V in symbols. The numbers guide the algebra, and then check it at other values."""
 
 import contextlib
 import math
-from collections.abc import Mapping
-from fractions import Fraction
-from typing import Any
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy
 
 from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
-from kermack.model.expression import ZERO, Expr, fold, rebuild, substitute, symbol
-from kermack.model.model import Model
-from kermack.model.operations import Array
+from kermack.model.expression import Expr, names_in, substitute, symbol
 from kermack.model.printing import to_text
-from kermack.model.properties import depends_on
 from kermack.model.stays import visible
-from kermack.theory.algebra import budget, exact, from_sympy, tidy, to_sympy
-from kermack.theory.balance import Balance
+from kermack.theory.algebra import budget, from_sympy, tidy
 from kermack.theory.derivation import Derivation
-from kermack.theory.dynamics import Dynamics
-from kermack.theory.frozen import GROWTH, exact_branch
-from kermack.theory.graphs import components, some
+from kermack.theory.graphs import components, dense, some
 from kermack.theory.invasion import next_generation_matrix
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.next_generation import NextGeneration, Route
+from kermack.theory.symbolic_invasion import SymbolicInvasion
+from kermack.theory.unavailable import UnavailableError, attempt
 
+#: For all the formulas of one analysis together.
 SECONDS = 4.0
 MOST_CARRIERS = 30
 LONGEST_TEXT = 10_000
+T = TypeVar("T")
 
 
-def reproduction_formula(derivation: Derivation, quantity: str = "R0") -> Expr:
-    """The closed form of "R0" or "R1" in the model's parameters."""
-    getattr(derivation, quantity)
-    if len(derivation.invasion.names) > MOST_CARRIERS:
-        raise UnavailableError(
-            f"a formula over more than {MOST_CARRIERS} infected classes would not be readable"
-        )
-    model = derivation.model
-    # A parameter that happens to be 0 belongs in the formula, so the algebra is done with it switched on.
-    zeros = [x for x, value in model.parameters.items() if value == 0 and x not in model.structure.sizing]
-    with budget(SECONDS):
-        if zeros:
+@dataclass(frozen=True)
+class Formula:
+    expression: Expr
+    #: Whether it was seen to fail at values far from the model's, where a rate takes another branch.
+    local: bool
+    #: The part of each infectious class, where it is their sum.
+    routes: dict[str, Expr]
+    values: dict[str, float]
+
+
+class ClosedForms:
+    def __init__(self, derivation: Derivation) -> None:
+        self._derivation, self._spent = derivation, 0.0
+        model = derivation.model
+        following = set(model.structure.defined_parameters) - model.overrides.keys()
+        fixed = following | model.structure.sizing
+        self._free = {
+            x: y for x, y in model.parameters.items() if x not in fixed and not x.startswith("initial(")
+        }
+        self._zeros = [name for name, value in self._free.items() if value == 0]
+        self._general: dict[str, Derivation | None] = {}
+        self._forms: dict[tuple[Derivation, str], SymbolicInvasion] = {}
+
+    @contextlib.contextmanager
+    def _budget(self) -> Iterator[None]:
+        began = time.thread_time()
+        try:
+            with budget(SECONDS, self._spent):
+                yield
+        finally:
+            self._spent += time.thread_time() - began
+
+    def _moved(self, quantity: str, spread: float, seed: int, zeros: bool) -> Derivation | None:
+        """The model at random values up to `spread` lower, which keeps probabilities below 1; with `zeros`,
+        also with those switched on. Where that leaves no threshold, fewer parameters move."""
+        derivation, random = self._derivation, np.random.default_rng(seed)
+        trace = 1e-3 * min(1.0, derivation.dynamics.speed) * zeros
+        for share in (1.0, *[0.5] * 4, *[0.2] * 4):
+            chosen = (pair for pair in self._free.items() if random.random() < share)
+            values = {x: (y or trace) * (1 - spread * random.uniform(0.2, 1)) for x, y in chosen}
             with contextlib.suppress(KermackError):
-                general = Derivation(
-                    model.with_values(dict.fromkeys(zeros, 1e-3 * min(1.0, derivation.dynamics.speed)))
+                moved = Derivation(derivation.model.with_values(dict.fromkeys(self._zeros, trace) | values))
+                if moved.period is None and math.isfinite(getattr(moved, quantity)):
+                    return moved
+        return None
+
+    def _in_general(self, quantity: str, work: Callable[[Derivation, SymbolicInvasion, bool], T]) -> T:
+        """The algebra is done at values with nothing special about them, such as a 0 or two equal rates; and
+        failing that at the model's own."""
+        derivation = self._derivation
+        getattr(derivation, quantity)
+        if len(derivation.invasion.names) > MOST_CARRIERS or derivation.is_large:
+            raise UnavailableError(
+                f"a formula over more than {MOST_CARRIERS} infected classes would not be readable"
+            )
+
+        def at(basis: Derivation, zeros: Sequence[str]) -> T:
+            if (basis, quantity) not in self._forms:
+                with self._budget():
+                    self._forms[basis, quantity] = SymbolicInvasion(basis, quantity, zeros)
+            return work(basis, self._forms[basis, quantity], not zeros)
+
+        if quantity not in self._general:
+            self._general[quantity] = (
+                None if derivation.period else self._moved(quantity, 0.02, 0, zeros=True)
+            )
+        general = self._general[quantity]
+        found = None if general is None else attempt(lambda: at(general, ()))
+        return at(derivation, self._zeros) if found is None else found
+
+    def formula(self, quantity: str) -> Formula:
+        """The closed form of "R0" or "R1" in the model's parameters."""
+
+        def work(basis: Derivation, forms: SymbolicInvasion, zeros: bool) -> Formula:
+            with self._budget():
+                radius, routes = _spectral_radius(forms, basis.free.growth if quantity == "R1" else 0.0)
+                expression, parts = from_sympy(radius), {x: from_sympy(y) for x, y in routes.items()}
+
+            def holds(there: Derivation | None) -> bool:
+                if there is None:
+                    return True
+                values = forms.values_in(there.model)
+                return set(names_in(expression)) <= values.keys() and math.isclose(
+                    evaluate([expression], values)[0], getattr(there, quantity), rel_tol=1e-7
                 )
-                if general.period is None:
-                    return _checked(_spectral_radius(general, quantity, []), derivation, quantity)
-        return _checked(_spectral_radius(derivation, quantity, zeros), derivation, quantity)
+
+            if not holds(self._derivation):
+                raise UnavailableError("no closed form was found")
+            if not all(holds(self._moved(quantity, 0.02, seed, zeros)) for seed in (1, 2)):
+                raise UnavailableError(
+                    "the closed form that was found fails at other values of the parameters"
+                )
+            if len(to_text(expression)) > LONGEST_TEXT:
+                raise UnavailableError("the closed form is too long to read")
+            local = not all(holds(self._moved(quantity, 0.6, seed, zeros)) for seed in (3, 4, 5))
+            return Formula(expression, local, parts, forms.values_in(self._derivation.model))
+
+        return self._in_general(quantity, work)
+
+    def next_generation(self, reproduction: Formula | None) -> NextGeneration:
+        """Without a formula for R0, a state's name stands for its disease-free value."""
+        derivation = self._derivation
+        dynamics, seasons = derivation.dynamics, derivation.dynamics.seasons
+        state = dict(zip(dynamics.names, derivation.free.state.tolist(), strict=True))
+
+        def work(_: Derivation, forms: SymbolicInvasion, __: bool) -> NextGeneration:
+            # Writing out what is already known is quick, and is owed even once the budget is spent.
+            with budget(SECONDS / 8):
+                matrices = vars(forms).get("matrices", forms.general)
+                entries = [from_sympy(sympy.factor_terms(x)) for matrix in matrices for x in matrix]
+            names, values = (
+                forms.invasion.names,
+                {**dynamics.steady.values, **state, **forms.values_in(derivation.model)},
+            )
+            if not set(names_in(*entries)) <= values.keys() or not set(derivation.invasion.names) <= set(
+                names
+            ):
+                raise UnavailableError("no closed form was found")
+            shape, own = (2, len(names), len(names)), [names.index(x) for x in derivation.invasion.names]
+            numbers = np.reshape(evaluate(entries, values | state), shape)[:, own][:, :, own]
+            known = np.array(
+                [dense(derivation.invasion.transmissions), dense(derivation.invasion.transitions)]
+            )
+            if not np.allclose(numbers, known, rtol=1e-7, atol=1e-12 * abs(known).max()):
+                raise UnavailableError("no closed form was found")
+            timed = substitute(
+                entries, dict(zip(map(symbol, seasons.names), seasons.parts.values(), strict=True))
+            )
+            new, other = np.array(timed, dtype=object).reshape(shape).tolist()
+            steady = derivation.period is None or derivation.floquet.orbit.steady
+            used = {x: state[x] for x in names_in(*entries) if x in state and steady}
+            return NextGeneration(names, new, other, used, _routes(reproduction))
+
+        return self._in_general("R0", work)
 
 
-def _checked(formula: Any, derivation: Derivation, quantity: str) -> Expr:
-    expression = from_sympy(formula)
-    if not math.isclose(
-        evaluate([expression], derivation.model.values)[0], getattr(derivation, quantity), rel_tol=1e-8
-    ):
-        raise UnavailableError("no closed form was found")
-    if len(to_text(expression)) > LONGEST_TEXT:
-        raise UnavailableError("the closed form is too long to read")
-    return expression
+def _routes(reproduction: Formula | None) -> list[Route] | None:
+    if reproduction is None or not reproduction.routes:
+        return None
+    whole, *parts = evaluate([reproduction.expression, *reproduction.routes.values()], reproduction.values)
+    pairs = zip(reproduction.routes.items(), parts, strict=True)
+    return [Route(name, formula, value, value / whole) for (name, formula), value in pairs] if whole else None
 
 
-def smooth_rates(dynamics: Dynamics, state: Array) -> list[Expr]:
-    """The rates, with each choice replaced by the branch taken at `state`."""
-    rates = dynamics.structure.rates
-    values = {**dynamics.steady.values, **dict(zip(dynamics.names, state.tolist(), strict=True))}
-    moving = depends_on(rates, set(dynamics.names))
-
-    def visit(node: Expr, args: list[Expr]) -> Expr:
-        if (branch := exact_branch(node, args, values)) is not None:
-            return branch
-        if node.op == "if" or (node.op in ("min", "max", "abs") and moving[node]):
-            first, last = evaluate([node.args[0], node.args[-1]], values)
-            if node.op == "if":
-                return args[1] if first else args[2]
-            if node.op == "abs":
-                return args[0] if first >= 0 else -args[0]
-            return args[0] if (first < last) == (node.op == "min") else args[1]
-        return rebuild(node, args)
-
-    return fold(rates, visit)
-
-
-def starting_formulas(model: Model) -> list[Any]:
-    """Each starting value in the parameters, or as a number where it is one."""
-    structure = model.structure
-    known: dict[Any, Any] = {}
-    compartments = set(structure.states)
-    for name in (name for name in structure.definitions if name in compartments):
-        (formula,) = to_sympy(structure.inline([structure.definitions[name]]))
-        known[sympy.Symbol(name)] = (
-            exact(model.values[name]) if visible(name) in model.overrides else formula.xreplace(known)
-        )
-    return [known[sympy.Symbol(name)] for name in structure.states]
-
-
-def combination(weights: Array, terms: list[Any]) -> Any:
-    fractions = ((Fraction(weights[i]).limit_denominator(10**6), terms[i]) for i in np.flatnonzero(weights))
-    return sympy.Add(
-        *(sympy.Rational(weight.numerator, weight.denominator) * term for weight, term in fractions)
-    )
-
-
-def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) -> Any:
-    free = derivation.free
-    dynamics, invasion = (
-        derivation.diluted if quantity == "R1" else (derivation.dynamics, derivation.invasion)
-    )
-    numeric = next_generation_matrix(invasion, free.growth if quantity == "R1" else 0.0)
+def _spectral_radius(forms: SymbolicInvasion, dilution: float) -> tuple[Any, dict[str, Any]]:
+    """Also the part of each infectious class, if the radius is a trace and so a sum."""
+    numeric = next_generation_matrix(forms.invasion, dilution)
     born = np.flatnonzero(some(numeric, 1))
     numeric = numeric[np.ix_(born, born)]
     blocks = [
@@ -123,45 +190,23 @@ def _spectral_radius(derivation: Derivation, quantity: str, zeros: list[str]) ->
         raise UnavailableError(
             f"it is a root of a polynomial of degree {max(ranks)}, which has no readable closed form"
         )
-
-    inside = np.where(free.state == 0, 1e-40 * dynamics.scales, free.state)
-    rates = to_sympy(substitute(smooth_rates(dynamics, inside), dict.fromkeys(map(symbol, zeros), ZERO)))
-    empty = {sympy.Symbol(name): sympy.S.Zero for name in dynamics.symbols(free.state == 0)}
-    carriers = [sympy.Symbol(name) for name in invasion.names]
-    slopes = [
-        [
-            rate.diff(carrier).xreplace(empty) if invasion.slopes[j, i] else sympy.S.Zero
-            for j, rate in enumerate(rates)
-        ]
-        for i, carrier in enumerate(carriers)
-    ]
-    idle = [rate.xreplace(empty) for rate in rates]
-    fields = [combination(row, idle) for row in dynamics.stoichiometry]
-    growth = _growth(derivation, fields) if free.growth else sympy.S.Zero
-    size = len(carriers)
-    transmissions = sympy.Matrix(size, size, lambda i, k: combination(invasion.gains[i], slopes[k]))
-    transitions = sympy.Matrix(size, size, lambda i, k: -combination(invasion.moves[i], slopes[k]))
-    if quantity == "R1":
-        transmissions = transmissions.xreplace({sympy.Symbol(GROWTH): growth})
-        transitions = transitions.xreplace({sympy.Symbol(GROWTH): growth}) + growth * sympy.eye(size)
-    if (transmissions.free_symbols | transitions.free_symbols) & set(map(sympy.Symbol, dynamics.names)):
-        state = _disease_free(derivation, fields, growth)
-        transmissions, transitions = (x.xreplace(state).applyfunc(tidy) for x in (transmissions, transitions))
+    transmissions, transitions = forms.matrices
     times = [_sojourn_times(transitions, column) for column in born.tolist()]
     matrix = sympy.Matrix(
         len(born),
         len(born),
         lambda i, k: tidy(sum(a * b for a, b in zip(transmissions.row(born[i]), times[k], strict=True))),
     )
-    radii = []
-    for block, rank in zip(blocks, ranks, strict=True):
-        rows = np.flatnonzero(block).tolist()
-        radii.append(_block_radius(matrix.extract(rows, rows), int(rank)))
-    return (
-        sympy.Max(*dict.fromkeys(radii), evaluate=False)
-        if len(set(radii)) > 1
-        else sum(radii[:1], sympy.S.Zero)
+    rows = [np.flatnonzero(block).tolist() for block in blocks]
+    radii = dict.fromkeys(
+        _block_radius(matrix.extract(x, x), int(rank)) for x, rank in zip(rows, ranks, strict=True)
     )
+    routes: dict[str, Any] = {}
+    for j, name in enumerate(map(visible, forms.invasion.names)) if ranks == [1] else ():
+        if (part := sum(transmissions[born[i], j] * times[i][j] for i in rows[0])) != 0:
+            routes[name] = routes.get(name, 0) + part
+    radius = sympy.Max(*radii, evaluate=False) if len(radii) > 1 else sum(radii, sympy.S.Zero)
+    return radius, {name: tidy(part) for name, part in routes.items()}
 
 
 def _sojourn_times(transitions: Any, entry: int) -> list[Any]:
@@ -195,7 +240,7 @@ def _block_radius(matrix: Any, rank: int) -> Any:
     if size > 1 and len(entries) == size:  # a single cycle, as from host to vector and back
         return sympy.Pow(tidy(sympy.Mul(*entries)), sympy.Rational(1, size), evaluate=False)
     trace = matrix[0, 0] if size == 1 else tidy(matrix.trace())
-    if rank == 1 and (size == 1 or _minors(matrix) == 0 or sympy.cancel(_minors(matrix)) == 0):
+    if rank == 1:
         return trace
     if size == 2:
         root = tidy(matrix[0, 0] - matrix[1, 1]) ** 2 + 4 * tidy(matrix[0, 1] * matrix[1, 0])
@@ -206,64 +251,3 @@ def _block_radius(matrix: Any, rank: int) -> Any:
 def _minors(matrix: Any) -> Any:
     pairs = ((i, k) for i in range(matrix.rows) for k in range(i))
     return sum(matrix[i, i] * matrix[k, k] - matrix[i, k] * matrix[k, i] for i, k in pairs)
-
-
-def _growth(derivation: Derivation, fields: list[Any]) -> Any:
-    """The growth rate of the disease-free population, where it is the same whatever its make-up."""
-    dynamics = derivation.dynamics
-    living = 1.0 * (dynamics.core & (derivation.free.state != 0))
-    states = list(map(sympy.Symbol, dynamics.names))
-    growth = sympy.cancel(combination(living, fields) / combination(living, states))
-    if growth.free_symbols & set(states):
-        raise UnavailableError("the growth rate of the population has no simple closed form")
-    return growth
-
-
-def _disease_free(derivation: Derivation, fields: list[Any], growth: Any) -> Mapping[Any, Any]:
-    """The disease-free state in symbols: the solution of its equations that the numbers agree with."""
-    dynamics, free = derivation.dynamics, derivation.free
-    occupied = dynamics.core & (free.state != 0)
-    states = list(map(sympy.Symbol, dynamics.names))
-    unknowns = [states[i] for i in np.flatnonzero(occupied)]
-    equations = [fields[i] - growth * states[i] for i in np.flatnonzero(occupied)]
-    starts = starting_formulas(dynamics.steady)
-    counted = derivation.infection.origins + np.diag(~derivation.infection.infected)
-    if free.growth:
-        equations.append(sum(unknowns) - 1)
-    for law in (
-        ()
-        if free.growth
-        else Balance(dynamics).conserved(
-            dynamics.core & ~derivation.infection.infected, ~derivation.infection.infected
-        )
-    ):
-        equations.append(combination(law * occupied, states) - combination(law @ counted, starts))
-    # Births and deaths that are equal only in value conserve the total only in value.
-    wanted = free.state[occupied] / (free.state[occupied].sum() if free.growth else 1.0)
-    for system in (equations, _without_coincidences(equations, derivation, unknowns)):
-        solutions: list[dict[Any, Any]] = sympy.solve(
-            [x for x in system if x != 0], unknowns, dict=True, simplify=False, check=False
-        )
-        for solution in solutions:
-            with contextlib.suppress(UnavailableError, KeyError):  # a partial or a complex solution
-                values = evaluate([from_sympy(solution[x]) for x in unknowns], dynamics.model.values)
-                if np.allclose(values, wanted, rtol=1e-7, atol=0):
-                    return solution
-    raise UnavailableError("the disease-free state has no closed form that could be found")
-
-
-def _without_coincidences(equations: list[Any], derivation: Derivation, unknowns: list[Any]) -> list[Any]:
-    """An independent subset of the equations at the present values, keeping the conserved totals."""
-    point = {sympy.Symbol(name): value for name, value in derivation.model.parameters.items()}
-    point |= dict(
-        zip(map(sympy.Symbol, derivation.dynamics.names), derivation.free.state.tolist(), strict=True)
-    )
-    kept: list[Any] = []
-    rows: list[Array] = []
-    for equation in reversed(equations):
-        row = np.array([float(equation.diff(x).xreplace(point)) for x in unknowns])
-        row /= abs(row).max() or 1.0
-        if np.linalg.matrix_rank(np.array([*rows, row]), tol=1e-10) > len(rows):
-            kept.append(equation)
-            rows.append(row)
-    return kept

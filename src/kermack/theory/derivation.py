@@ -30,7 +30,7 @@ from kermack.theory.unavailable import UnavailableError, attempt, remembered
 
 #: R0 and R2 count as 1 within this, the precision to which parameters are usually given.
 BORDER = 1e-6
-_TOO_MANY = "the start is too large for the branching approximation"
+TOO_MANY = "the start is too large for the branching approximation"
 _IN_TRANSIT = "a delay holds back part of a conserved total, so the equilibria depend on the history"
 
 
@@ -358,11 +358,11 @@ class Derivation(Thresholds):
             )
             if takes_off and (self.fractions_of is None or self.fraction_growth < 0):
                 raise UnavailableError(
-                    f"{_TOO_MANY}: a few cases would die out, but from this start the disease stays"
+                    f"{TOO_MANY}: a few cases would die out, but from this start the disease stays"
                 )
             if abs(there - chance) > 0.05:
                 raise UnavailableError(
-                    f"{_TOO_MANY}: it gives {chance:.3g} with the rates of a few cases, and {there:.3g} "
+                    f"{TOO_MANY}: it gives {chance:.3g} with the rates of a few cases, and {there:.3g} "
                     "with those at the starting numbers. Simulate the model with method 'ssa'"
                 )
         return chance

@@ -10,8 +10,8 @@ import sympy
 from kermack.model.printing import to_text
 from kermack.theory.algebra import budget, from_sympy, tidy, to_sympy
 from kermack.theory.balance import echelon
-from kermack.theory.closed_forms import combination, starting_formulas
 from kermack.theory.derivation import Derivation
+from kermack.theory.symbolic_invasion import combination, starting_formulas
 from kermack.theory.unavailable import UnavailableError, attempt
 
 MOST_STATES = 6

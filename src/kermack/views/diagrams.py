@@ -17,7 +17,7 @@ from kermack.views.style import COLOURS, canvas, literal, readable_ticks, side_l
 if TYPE_CHECKING:
     import xarray as xr
 
-_MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o"}
+_MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o", "host-extinction": "X"}
 _REGIME_COLOURS = (
     "#56B4E9",
     "#000000",

@@ -3,7 +3,11 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from kermack.errors import listing
+from kermack.model.expression import Expr
 from kermack.theory.analysis import Analysis
+from kermack.theory.derivation import TOO_MANY
+from kermack.theory.next_generation import NextGeneration
 from kermack.theory.peaks import Peak
 from kermack.theory.stability import Equilibrium
 from kermack.views.words import duration, moment, percent, quantity, rate
@@ -52,6 +56,41 @@ def threshold_rows(analysis: Analysis, keys: Iterable[str] = _MEANINGS) -> Itera
         else:
             text = duration(value, unit) if key == "doubling_time" else percent(value)
         yield Row(key, label, text, meaning)
+
+
+def strain_rows(analysis: Analysis) -> list[list[str]]:
+    """For each of several strains: its classes, its R0, and its invasion numbers."""
+    strains = analysis.strains or []
+    return [
+        [
+            listing(x["infected"], 6),
+            quantity(x["R0"], 4),
+            "; ".join(
+                ("none" if y["value"] is None else quantity(y["value"], 4))
+                + f" against {listing(y['resident'], 4)}"
+                for y in analysis.invasion_numbers or ()
+                if y["invader"] == x["infected"]
+            ),
+        ]
+        for x in strains[:20]
+        if len(strains) > 1
+    ]
+
+
+def routes_text(analysis: Analysis) -> str:
+    routes = (analysis.next_generation and analysis.next_generation.routes) or []
+    return ", ".join(f"{percent(x.share)} from {x.source}" for x in routes if len(routes) > 1)
+
+
+def shown_matrices(analysis: Analysis) -> dict[str, list[list[Expr]]]:
+    """F and V, if they are small enough for a page."""
+    found = analysis.next_generation
+    return {"F": found.F, "V": found.V} if found and len(found.infected) <= 8 else {}
+
+
+def matrices_caption(found: NextGeneration) -> str:
+    at = f" ({state_text(found.at)})" * bool(found.at)
+    return f"New infections F and other changes V of ({', '.join(found.infected)}), at the disease-free state{at}"
 
 
 def peak_sentence(analysis: Analysis, peak: Peak) -> str:
@@ -127,6 +166,11 @@ def opening(analysis: Analysis) -> list[str]:
 def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
     """Does it invade, how likely, how fast, how high, where does it end, and what of the population?"""
     unit, sentences, unsettled = analysis.model.time_unit, opening(analysis), _unsettled(analysis)
+    if (
+        analysis.minor_outbreak_probability is None
+        and TOO_MANY in analysis.reasons["minor_outbreak_probability"]
+    ):
+        sentences.append(f"There are no outbreak odds, since {TOO_MANY}.")
     if analysis.doubling_time is not None:
         if (minor := _minor_outbreak(analysis)) is not None and minor < 1:
             chance = percent(min(1 - minor, 1 - 1e-9 * (minor > 0)))
@@ -155,7 +199,9 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
         len(stable) == 1
         and analysis.infected
         and analysis.thresholds_at is None
-        and analysis.regime not in ("dies-out", "outgrown", "critical")
+        and analysis.regime not in ("dies-out", "outgrown", "critical", "bistable")
+        and (analysis.regime != "collapse" or stable[0].scale == "fractions")
+        and not (analysis.regime == "endemic" and "keeps changing" in (analysis.explanation or ""))
     ):
         sentences.append(_long_run(analysis, stable[0]))
     if analysis.R1 is not None and analysis.population_growth_rate is not None and analysis.disease_free:

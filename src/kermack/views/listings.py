@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from kermack.errors import listing
+from kermack.model.expression import ZERO
 from kermack.model.model import Model
 from kermack.model.printing import to_text
 from kermack.views.clauses import clause_lines
@@ -64,19 +65,30 @@ def print_analysis(analysis: "Analysis", peaks: Sequence["Peak"] = (), *, full: 
     if rows := list(findings.threshold_rows(analysis)):
         heading(f"Regime: {analysis.regime}" if analysis.regime else "Thresholds")
         table(["", "", ""], (row[1:] for row in rows))
-    formulas = [
-        f"  {name} = {formula}" for name in ("R0", "R1") if (formula := getattr(analysis, f"{name}_formula"))
-    ]
-    if formulas:
+    if strains := findings.strain_rows(analysis):
+        heading("Strains")
+        table(["Infected", "R0", "Invasion numbers"], strains)
+    if analysis.short_formulas:
         heading("Formulas")
-        say("\n".join(formulas))
+        say("\n".join(f"  {name} = {formula}" for name, formula in analysis.short_formulas.items()))
     if analysis.infected:
         heading("Infection")
         rows_ = [
             ["Infected", listing(analysis.infected, 12)],
             ["New infections", listing(analysis.new_infections or [], 6)],
         ]
-        table(["", ""], rows_)
+        table(["", ""], rows_ + [["Shares of R0", text] for text in [findings.routes_text(analysis)] if text])
+    if full and analysis.next_generation and (matrices := findings.shown_matrices(analysis)):
+        heading(findings.matrices_caption(analysis.next_generation))
+        names = analysis.next_generation.infected
+        entries = (
+            [f"{letter}[{target}, {source}]", to_text(entry)]
+            for letter, matrix in matrices.items()
+            for target, row in zip(names, matrix, strict=True)
+            for source, entry in zip(names, row, strict=True)
+            if entry is not ZERO
+        )
+        table(["", ""], entries)
     if full and analysis.elasticities:
         heading("Elasticity of R0 (% change for a 1% change in the parameter)")
         ranked = sorted(

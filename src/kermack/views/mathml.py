@@ -24,6 +24,9 @@ def _word(word: str) -> str:
 def _name(name: str) -> str:
     if name.startswith("exit("):
         return f"<mrow><mi>exit</mi>{_bracketed(_name(name[5:-1]))}</mrow>"
+    if name.startswith("initial("):
+        terms = [_name(x) + _bracketed("<mn>0</mn>") for x in name[8:-1].split(" + ")]
+        return f"<mrow>{terms[0]}</mrow>" if len(terms) == 1 else _bracketed("<mo>+</mo>".join(terms))
     head, subscripts = name_parts(name)
     below = '<mo rspace="0">,</mo>'.join(map(_word, subscripts))
     return f"<msub>{_word(head)}<mrow>{below}</mrow></msub>" if subscripts else _word(head)
@@ -87,6 +90,12 @@ def _math(text: str) -> Markup:
 
 def name_math(name: str) -> Markup:
     return _math(_name(name))
+
+
+def matrix_math(rows: list[list[Expr]]) -> Markup:
+    """The brackets are borders, since a bracket does not stretch without a mathematical font."""
+    cells = ("".join(f"<mtd>{text}</mtd>" for text, _ in fold(row, _set)) for row in rows)
+    return _math(f'<mtable class="matrix">{"".join(f"<mtr>{x}</mtr>" for x in cells)}</mtable>')
 
 
 def derivative_math(name: str) -> Markup:

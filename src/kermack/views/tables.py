@@ -7,12 +7,13 @@ from markupsafe import Markup
 from kermack.errors import listing
 from kermack.model.expression import Expr, fold, rebuild, symbol, walk
 from kermack.model.model import Model
+from kermack.model.printing import to_text
 from kermack.model.source import Span
 from kermack.model.structure import Flow, Structure
 from kermack.theory.analysis import Analysis
 from kermack.views import findings
 from kermack.views.clauses import clause_lines, stay_text
-from kermack.views.mathml import derivative_math, formula_math, name_math
+from kermack.views.mathml import derivative_math, formula_math, matrix_math, name_math
 from kermack.views.words import quantity
 
 #: Up to this many elements of an array, or turns of a loop, are shown one by one.
@@ -126,12 +127,13 @@ class TheoryTables:
             if x.key in ("R0", "doubling_time", "minor_outbreak_probability", "final_size")
         ]
         self.cards += [("Regime", analysis.regime)] if analysis.regime else []
-        self.formulas = [
-            (name_math(name), math)
-            for name in ("R0", "R1")
-            if getattr(analysis, f"{name}_formula")
-            and (math := _typeset(getattr(analysis, f"{name}_expression")))
+        short = analysis.short_expressions if analysis.short_formulas else {}
+        self.formulas = [(name_math(name), _typeset(x) or _code(to_text(x))) for name, x in short.items()]
+        self.strains, self.routes = findings.strain_rows(analysis), findings.routes_text(analysis)
+        self.matrices = [
+            (name_math(name), matrix_math(x)) for name, x in findings.shown_matrices(analysis).items()
         ]
+        self.caption = analysis.next_generation and findings.matrices_caption(analysis.next_generation)
         infected, new = listing(analysis.infected or [], 12), listing(analysis.new_infections or [], 6)
         self.basis = f"Infected: {infected}. New infections: {new.replace('->', '→')}."
         found = analysis.equilibria or []
