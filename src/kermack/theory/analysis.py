@@ -112,7 +112,7 @@ class Analysis:
         return regime(self.derivation)
 
     infected = _Finding(lambda a: a.derivation.dynamics.named(a.derivation.infection.infected))
-    new_infections = _Finding(lambda a: a.derivation.dynamics.flow_names(a.derivation.infection.new))
+    new_infections = _Finding(lambda a: a.derivation.dynamics.flow_names(a.derivation.new))
     disease_free = _Finding(lambda a: a._disease_free())
     period = _Finding(lambda a: a._period())
     thresholds_at = _Finding(lambda a: a._moment())

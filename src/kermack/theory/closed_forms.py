@@ -158,12 +158,18 @@ class ClosedForms:
             timed = substitute(
                 entries, dict(zip(map(symbol, seasons.names), seasons.parts.values(), strict=True))
             )
+            timed = substitute(timed, {symbol(x): symbol(_staged(x)) for x in state})
             new, other = np.array(timed, dtype=object).reshape(shape).tolist()
             steady = derivation.period is None or derivation.floquet.orbit.steady
-            used = {x: state[x] for x in names_in(*entries) if x in state and steady}
-            return NextGeneration(names, new, other, used, _routes(reproduction))
+            used = {_staged(x): state[x] for x in names_in(*entries) if x in state and steady}
+            return NextGeneration(tuple(map(_staged, names)), new, other, used, _routes(reproduction))
 
         return self._in_general("R0", work)
+
+
+def _staged(name: str) -> str:
+    compartment, _, stage = name.partition("#")
+    return f"stage({compartment}, {stage})" if stage else name
 
 
 def _routes(reproduction: Formula | None) -> list[Route] | None:

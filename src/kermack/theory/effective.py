@@ -108,7 +108,7 @@ def effective_reproduction(model: Model, run: "xr.Dataset") -> "xr.DataArray":
         )
     changes = dynamics.network.all_changes[infection.infected]
     new = attempt(lambda: derivation.invasion.new)
-    gains = np.maximum(changes, 0) * (infection.new if new is None else new)
+    gains = np.maximum(changes, 0) * (derivation.new if new is None else new)
     columns = evaluate_arrays([symbol(x.removeprefix("#")) for x in inputs], values)
     result = np.empty(count)
     for rows in np.array_split(np.arange(count), 1 + count * len(rates) * (len(names) + 1) // 4_000_000):

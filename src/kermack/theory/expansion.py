@@ -75,6 +75,7 @@ class Expander:
         self._atoms: dict[Hashable, Expr] = {}
         #: The states in each atom. The order of the atoms is that of their first appearance.
         self.states_in: dict[Expr, frozenset[str]] = {}
+        self._sums: dict[Hashable, tuple[Expr, Terms, Monomial, float]] = {}
         self._places: dict[Expr, int] = {}
         #: For some atoms, a polynomial that holds the atom and is 0, such as (S + I) / N - 1.
         self._identities: dict[Expr, Polynomial] = {}
@@ -187,7 +188,23 @@ class Expander:
                 return [(product(UNIT, monomial, exponent), value**exponent)]
         if whole and 0 < exponent <= _HIGHEST_POWER and len(simple) ** exponent <= _LONGEST_FACTOR:
             return functools.reduce(_multiplied, [simple] * int(exponent))
-        return [(monomial_of(self._whole(base, terms), exponent), 1.0)]
+        if whole and base.op in ("mul", "div"):
+            signs = (1, 1 if base.op == "mul" else -1)
+            return _multiplied(
+                *(self._power(x, self.terms(x), n * exponent) for x, n in zip(base.args, signs, strict=True))
+            )
+        factor, ratio = UNIT, 1.0
+        if whole and simple:
+            # Sums that are multiples of each other are one atom. The weights order monomials as products do.
+            lead, size = max(
+                simple, key=lambda x: math.fsum(n * math.sin(1 + self._places[y]) for y, n in x[0])
+            )
+            key = frozenset((product(x, lead, -1), f"{n / size:.12g}") for x, n in simple)
+            base, terms, first, unit = self._sums.setdefault(key, (base, terms, lead, size))
+            factor, ratio = product(lead, first, -1), size / unit
+        return [
+            (product(UNIT, product(monomial_of(self._whole(base, terms)), factor), exponent), ratio**exponent)
+        ]
 
     def _choice(self, node: Expr, args: list[Terms]) -> Terms:
         """Each branch, times a factor that is 1 while it is taken."""

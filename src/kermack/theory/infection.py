@@ -75,10 +75,9 @@ def _find(dynamics: Dynamics) -> tuple[Roles, tuple[str, ...], str]:
             "of others, but is not counted as infected; if it is, list it in 'infected'"
         )
     roles = roles_of(network, mask_of(infected, network.size))
-    if (
-        stray := roles.new
-        & ~np.array([not infected.isdisjoint(network.targets(j)) for j in range(len(roles.new))], dtype=bool)
-    ).any():
+    named = network.reading.named
+    entering = [not infected.isdisjoint(network.targets(j)) for j in range(len(roles.new))]
+    if named is not None and (stray := named & ~np.array(entering, dtype=bool)).any():
         raise UnavailableError(
             f"'new infections' names {listing(dynamics.flow_names(stray), 3)}, which leads into no infected "
             f"compartment. The infected are {names(infected, 20)}"

@@ -66,7 +66,8 @@ def linearize_infected(dynamics: Dynamics, roles: Roles, state: Array, growth: f
     changes = dynamics.network.changes[infected]
     # Growth that is negative at this state, as logistic growth is above its capacity, is a loss.
     gaining = some(slopes > 0, 1) | ~some(slopes < 0, 1) | (dynamics.seasons.parts != {})
-    for new in (roles.new & gaining, (roles.new | roles.shedding) & gaining):
+    named = dynamics.network.reading.named
+    for new in (roles.new & gaining, (roles.new | roles.shedding) & gaining) if named is None else (named,):
         gains = (changes + abs(changes)) / 2 * new
         gains = gains.tocsr() if dynamics.network.large else gains
         moves = changes - gains

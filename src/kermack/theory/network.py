@@ -93,6 +93,17 @@ class Network:
                 (self.sources if moves and state not in self.effects[j] else self.partial)[j].add(state)
             for j in loss.alike:
                 self.alike[j].add(state)
+        # A gain and a loss that need the same meeting belong together, whatever else their rates hold.
+        meetings: dict[frozenset[int], set[int]] = defaultdict(set)
+        for j, flow in enumerate(structure.flows):
+            for needed in (x for x in self.needs[j] if len(x) > 1 and not flow.targets):
+                meetings[needed] |= self.sources[j] & needed
+        for j in (
+            j for j in range(len(rates)) if meetings and not self.sources[j] | self.partial[j] | self.alike[j]
+        ):
+            self.alike[j] = {x for needed in self.needs[j] for x in meetings.get(needed, ())} - self.effects[
+                j
+            ].keys()
         self._closures: dict[bytes, tuple[Mask, Mask]] = {}
         self._colourings: dict[bytes, Integers] = {}
 

@@ -3,7 +3,7 @@
 A gain that draws on an uninfected class is a new infection, and so is one that needs such a class or slows as
 its target fills. A gain that comes out of another infected class is a move. What is left is production. It is
 a birth of infected offspring, and so a new infection, where it enters classes that hold infected individuals;
-elsewhere it is shedding into a reservoir. The statement `new infections` overrules all this.
+elsewhere it is shedding into a reservoir. The statement `new infections` overrules this for F.
 """
 
 from collections.abc import Collection
@@ -69,9 +69,7 @@ def roles_of(network: Network, mask: Mask) -> Roles:
     individuals = holding_individuals()
     new |= {j for j in produced if individuals[list(targets[j])].any()}
     shedding = produced - new
-    if network.reading.named is not None:
-        new, shedding = members(network.reading.named), set()
-    hosts = mask_of((x for j in new & targets.keys() for x in draws[j]), network.size)
+    hosts = mask_of((x for j in new for x in draws[j]), network.size)
     converted = network.graph((x, y) for j, x, y in network.moves if not (x in infected and draws.get(j)))
     reservoir = mask & ~reachable(converted + converted.T, individuals | hosts)
     return Roles(mask, mask_of(new, flows), mask_of(shedding, flows), hosts, np.asarray(reservoir))

@@ -25,7 +25,7 @@ class Route:
 class NextGeneration:
     """Near the disease-free state the infected obey x' = (F - V) x. R0 is the spectral radius of F V^-1."""
 
-    #: The rows and columns: those infected who can lead to a new infection. Stage 2 of E is E#2.
+    #: The rows and columns: those infected who can lead to a new infection. Stage 2 of E is stage(E, 2).
     infected: tuple[str, ...]
     F: list[list[Expr]]
     V: list[list[Expr]]

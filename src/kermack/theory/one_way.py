@@ -119,14 +119,19 @@ class NetRates:
         ]
 
     def _terms(self, j: int) -> list[tuple[Monomial, float]]:
-        """Bare numbers stand for rate constants, so a gain `0.5 * I` and a loss `0.1 * I` stay two terms."""
+        """A state's own gains and losses stay apart, as they are written. So `0.5 * I - 0.1 * I` is two
+        terms, and births of `mu * N` do not cancel deaths of `mu * S`."""
         polynomial = dict(self._polynomials.get(j) or self._expander.polynomial(self._rates[j]))
+        own, written = {monomial_of(symbol(x)) for x in self._flows[j].targets}, defaultdict(list)
+        for monomial, number in self._expander.terms(self._rates[j]) if not self._flows[j].sources else ():
+            if self._expander.split(monomial)[1] in own:
+                written[monomial].append(number)
         apart = []
-        for own in (x for x in map(monomial_of, map(symbol, self._flows[j].targets)) if x in polynomial):
-            numbers = [number for x, number in self._expander.terms(self._rates[j]) if x == own] or [0.0]
-            if min(numbers) < 0 < max(numbers) and math.isclose(sum(numbers), polynomial[own]):
-                apart += [(own, sum(x for x in numbers if x * sign > 0)) for sign in (1, -1)]
-                del polynomial[own]
+        for monomial, numbers in written.items():
+            net = math.isclose(sum(numbers), polynomial.get(monomial, 0.0), abs_tol=1e-13 * abs(numbers[0]))
+            if net and min(numbers) < 0 < max(numbers):
+                apart += [(monomial, sum(x for x in numbers if x * sign > 0)) for sign in (1, -1)]
+                polynomial.pop(monomial, None)
         return [*polynomial.items(), *apart]
 
     def _term(self, monomial: Monomial, number: float, negatives: frozenset[Expr]) -> _Term:
@@ -164,7 +169,8 @@ def _corrects(term: _Term, other: _Term, part: _Part, own: frozenset[str]) -> bo
     if part[0].sign <= 0 or term.sign == other.sign or further:
         return False
     if other.constant:
-        return divides(other.constant, term.constant) if same else bool(other.constant & term.constant)
+        scales = other.constant != term.constant and divides(other.constant, term.constant)
+        return scales if same else bool(other.constant & term.constant)
     # Without a parameter to go by: x - a * x is a gain and a loss, and 2 * y - 2 * y * R is one gain.
     alone = len(other.kinetics) == 1 and other.drivers <= own
     return not alone if same else term.number == -other.number and not (alone and other.number == 1)

@@ -94,12 +94,12 @@ def pair(
                         and all(isclose(part[x], whole[x]) for x in part)
                     ):
                         loss.equal.append(j)
-                    elif needed and part:
+                    elif needed and part and not (spontaneous and limited.get(j)):
                         loss.shares[j] = expander.formula(part.items()) / expander.formula(whole.items())
                     elif needed and not spontaneous and not own:
                         loss.alike.append(j)
                 losses.append(loss)
-    return Pairing(losses, limited)
+    return Pairing(losses, frozenset(limited))
 
 
 def _multiples(constants: Polynomial, factor: Monomial) -> Polynomial:
@@ -109,20 +109,24 @@ def _multiples(constants: Polynomial, factor: Monomial) -> Polynomial:
 
 def _limited(
     flows: Sequence[Flow],
-    gains: Mapping[int, Collection[Monomial]],
-    outflows: Mapping[int, Collection[Monomial]],
-) -> frozenset[int]:
-    """Gains for which their own state has a loss, or a correction, with a further factor of that state."""
-    slowed = {
-        (state, lower)
-        for j, terms in (*outflows.items(), *gains.items())
-        for state in flows[j].changes
-        for kinetics in terms
-        if divides(monomial_of(symbol(state)), kinetics) and (j in outflows or not _leads(terms, kinetics))
-        for lower in divisors(product(kinetics, monomial_of(symbol(state)), -1))
-        if lower != UNIT
-    }
-    return frozenset(j for j in gains for x in flows[j].targets if any((x, y) in slowed for y in gains[j]))
+    gains: Mapping[int, Mapping[Monomial, Polynomial]],
+    outflows: Mapping[int, Mapping[Monomial, Polynomial]],
+) -> dict[int, bool]:
+    """Gains for which their own state has a loss, or a correction, with a further factor of that state; and
+    whether that has the gain's rate constant too, as in b * y * (1 - y / K)."""
+    slowed: dict[tuple[str, Monomial], list[Monomial]] = defaultdict(list)
+    for j, terms in (*outflows.items(), *gains.items()):
+        for state, kinetics in itertools.product(flows[j].changes, terms):
+            own = monomial_of(symbol(state))
+            if divides(own, kinetics) and (j in outflows or not _leads(terms, kinetics)):
+                for lower in (x for x in divisors(product(kinetics, own, -1)) if x != UNIT):
+                    slowed[state, lower] += terms[kinetics]
+    found: dict[int, bool] = {}
+    for j, terms in gains.items():
+        for state, kinetics in itertools.product(flows[j].targets, terms):
+            for mine, other in itertools.product(terms[kinetics], slowed.get((state, kinetics), ())):
+                found[j] = found.get(j, False) or divides(mine, other) or bool(other and divides(other, mine))
+    return found
 
 
 def _leads(terms: Collection[Monomial], kinetics: Monomial) -> bool:

@@ -46,8 +46,8 @@ def remarks_on(analysis: "Analysis") -> list[str]:
             )
     if (infection := attempt(lambda: derivation.infection)) is not None:
         remarks += infection.notes
-        if infection.shedding.any():
-            names = listing(derivation.dynamics.flow_names(infection.shedding), 3)
+        if (shedding := infection.shedding & ~derivation.new).any():
+            names = listing(derivation.dynamics.flow_names(shedding), 3)
             remarks.append(
                 f"R0: {names} feeds a reservoir and is not a new infection, so R0 counts from case to case"
             )

@@ -184,7 +184,10 @@ class SymbolicInvasion:
         dynamics, free, healthy = derivation.dynamics, derivation.free, ~derivation.infection.infected
         occupied = dynamics.core & (free.state != 0)
         unknowns = [states[i] for i in np.flatnonzero(occupied)]
-        equations = [self._fields[i] - self._growth * states[i] for i in np.flatnonzero(occupied)]
+        equations = [
+            self._fields[i] - self._growth * states[i] * int(occupied[i])
+            for i in np.flatnonzero(dynamics.core & healthy)
+        ]
         counted, starts = (
             dense(derivation.infection.origins) + np.diag(healthy),
             starting_formulas(dynamics.steady),

@@ -21,6 +21,7 @@ from kermack.theory.disease_free import (
 from kermack.theory.disease_free_orbit import Orbit
 from kermack.theory.dynamics import Dynamics
 from kermack.theory.floquet import Floquet
+from kermack.theory.graphs import Mask
 from kermack.theory.infection import Infection, find_infection
 from kermack.theory.invasion import (
     Invasion,
@@ -83,6 +84,13 @@ class Thresholds:
     @remembered
     def invasion(self) -> Invasion:
         return linearize_infected(self.dynamics, self.infection, self.free.state, self.free.growth)
+
+    @property
+    def new(self) -> Mask:
+        """The flows that count as new infections in F."""
+        inferred, named = self.infection.new, self.dynamics.network.reading.named
+        invasion = attempt(lambda: self.invasion)
+        return inferred | (False if invasion is None else invasion.new) if named is None else named
 
     @remembered
     def pulses(self) -> list[Event]:

@@ -90,7 +90,8 @@ def shown_matrices(analysis: Analysis) -> dict[str, list[list[Expr]]]:
 
 def matrices_caption(found: NextGeneration) -> str:
     at = f" ({state_text(found.at)})" * bool(found.at)
-    return f"New infections F and other changes V of ({', '.join(found.infected)}), at the disease-free state{at}"
+    names = ", ".join(found.infected)
+    return f"New infections F and other changes V of ({names}), at the disease-free state{at}"
 
 
 def peak_sentence(analysis: Analysis, peak: Peak) -> str:
