@@ -15,7 +15,9 @@ def _option(flag: str, metavar: str, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text)
 
 
-DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV, TSV, text or .xlsx table.")]
+DataFile = Annotated[
+    Path, typer.Argument(metavar="DATA", help="A CSV, TSV, text, .xlsx, .xls or .ods table.")
+]
 Columns = Annotated[
     list[str] | None, _option("--column", "SERIES=COLUMN", "The column of an observed series. Repeatable.")
 ]
@@ -25,6 +27,9 @@ TimeFormat = Annotated[
 ]
 Where = Annotated[list[str] | None, _option("--where", "COLUMN=VALUE", "Keep only these rows. Repeatable.")]
 Add = Annotated[bool, typer.Option("--add", help="Add up the rows of one time.")]
+Replicates = Annotated[
+    bool, typer.Option("--replicates", help="Keep the rows of one time as separate observations.")
+]
 Start = Annotated[str | None, _option("--start", "DATE", "The date of the model's start time.")]
 Unit = Annotated[str | None, _option("--unit", "UNIT", "The unit of time, in place of the model's.")]
 Cumulative = Annotated[bool, typer.Option("--cumulative", help="Turn running totals into new counts.")]
@@ -80,6 +85,7 @@ def _reading_options(
     time_format: TimeFormat = None,
     where: Where = None,
     add: Add = False,
+    replicates: Replicates = False,
     start: Start = None,
     unit: Unit = None,
     cumulative: Cumulative = False,

@@ -5,12 +5,14 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 from kermack.errors import KermackError, listing, warn
 from kermack.formats.data.dates import spelled
+from kermack.formats.data.grid import EPOCH, Grid, Row, check_size
 from kermack.formats.data.numbers import doubt, evidence, in_doubt, is_figure, is_missing, readings
-from kermack.formats.data.sources import Grid, Row, check_size, read_grid
+from kermack.formats.data.sources import read_grid
 from kermack.formats.data.words import folded, is_date_title, is_time_title, option, title_unit
 
 _REMARK = re.compile(
@@ -33,6 +35,12 @@ class Cells:
     decimal: str | None = None
     #: How the file was read, in phrases.
     notes: list[str] = field(default_factory=list)
+    #: The text above and below the table.
+    remarks: str = ""
+    #: The day 0 of dates that are written as numbers.
+    epoch: datetime = EPOCH
+    #: By title, the columns of a data frame whose dates begin a week, month, quarter or year.
+    periods: dict[str, str] = field(default_factory=dict)
 
     @functools.cached_property
     def marks(self) -> dict[str, str]:
@@ -61,7 +69,7 @@ def read_cells(
     decimal: str | None = None,
     skip: Collection[int] = (),
 ) -> Cells:
-    """The table in a delimited text file or an .xlsx workbook, leaving out the lines in `skip`."""
+    """The table in a delimited text file or a workbook, leaving out the lines in `skip`."""
     grid = read_grid(path, separator, encoding, sheet)
     rows = [x for x in grid.rows if x[0] not in skip]
     if not rows:
@@ -76,9 +84,13 @@ def read_cells(
     if above and len(above[0][1]) == len(table[0][1]) > 1 and _is_dated(table[0][1]):
         table.insert(0, above[0])  # the titles are in a comment, as NumPy writes them
     table = _squared(path, table, grid)
-    left = sorted({x[0] for x in (*grid.rows, *grid.comments)} - {x[0] for x in table})
-    notes = grid.notes + [skipped(left)] * bool(left)
-    return Cells([x for _, x in table], [k for k, _ in table], grid.separator, decimal, notes)
+    used = {x[0] for x in table}
+    left = {k: " ".join(x) for k, x in (*grid.rows, *grid.comments) if k not in used}
+    notes = grid.notes + [skipped(sorted(left))] * bool(left)
+    remarks = "\n".join(left.values())
+    return Cells(
+        [x for _, x in table], [k for k, _ in table], grid.separator, decimal, notes, remarks, grid.epoch
+    )
 
 
 def skipped(lines: list[int], what: str = "line") -> str:
@@ -139,6 +151,12 @@ def _header(rows: list[Row], width: int, grid: Grid) -> int:
         return 0
     full = [k for k, x in enumerate(top) if _filled(x) > 1 and not _is_remark(x)]
     words = [k for k in full if not _is_data(top[k]) and k + 1 < len(top) and _is_data(top[k + 1])]
+    # Dates above dates are a patient's, not the titles of a wide table.
+    words = [
+        k
+        for k in words
+        if not any(spelled(a) and spelled(b) for a, b in zip(top[k], top[k + 1], strict=False))
+    ]
     for k in words[:1]:
         before = [
             j for j in full if j < k and _is_data(top[j]) and _extent(top[j]) >= min(width, _extent(top[k]))
@@ -147,7 +165,14 @@ def _header(rows: list[Row], width: int, grid: Grid) -> int:
         if not before or (before == full[:1] and not any(map(is_figure, top[before[0]]))):
             units = all(_UNIT.fullmatch(folded(x)) for x in top[k][1:]) and not top[k][0].isalpha()
             # Or the words are a first row whose values are faulty.
-            faulty = _filled(top[k - 1]) == _filled(top[k]) == width and not any(map(_names_time, top[k]))
+            undated = any(not a and spelled(b) for a, b in zip(top[k], top[k + 1], strict=False)) and all(
+                top[k - 1]
+            )
+            faulty = (
+                _filled(top[k - 1]) == width
+                and (undated or _filled(top[k]) == width)
+                and not any(map(_names_time, top[k]))
+            )
             return k - 1 if k - 1 in full and (units or (faulty and not _is_data(top[k - 1]))) else k
     return next((k for k in full if _extent(top[k]) >= width - 1), full[0] if full else 0)
 

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from kermack.errors import KermackError, listing, suggestion, warn
@@ -17,9 +18,12 @@ _Entry = tuple[Sequence[str], str]
 
 
 def _plain(label: object) -> str:
-    """Labels match whatever their case, spacing and kind of dash."""
+    """Labels match whatever their case, spacing and kind of dash, and numbers however they are written."""
     text = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
-    return re.sub(r"[−–—‐‑]", "-", text).removesuffix(".0")
+    text = re.sub(r"[−–—‐‑]", "-", text)
+    # An exponent needs a sign or a point, since 1E2 may be a code.
+    number = re.fullmatch(r"-?\d{1,15}(\.\d*(e\d\d?)?)?(e[-+]\d\d?)?", text) and text.count("e") < 2
+    return repr(float(text)).removesuffix(".0") if number else text
 
 
 def _read(path: Path, settings: Sequence[str]) -> Cells:
@@ -39,17 +43,17 @@ def _as_settings(error: Exception) -> str:
     return re.sub(r"""(\w+)=["[](.*?)["\]] \(--\1 .*?\)""", r'table(..., "\1=\2")', str(error))
 
 
-def _opened(node: Node) -> tuple[str, Cells, str]:
-    """The file's name, its cells, and the column that is asked for, if any."""
+def _opened(node: Node) -> tuple[str, Cells, list[str]]:
+    """The file's name, its cells, and the names of the column and the rows that are asked for."""
     arguments, source = node.children[1:], node.span.source
     texts = [x.text[1:-1] for x in arguments]
     settings = [x for x in texts[1:] if re.match("(decimal|thousands|separator|encoding|sheet|skip)=", x)]
-    if not 1 <= len(texts) - len(settings) <= 2 or any(x.kind != "STRING" for x in arguments):
+    if not texts or any(x.kind != "STRING" for x in arguments):
         raise node.span.error(
-            "table takes a file name in quotes, and may take a column's",
+            "table takes a file name in quotes, and may take a column's or a row's",
             'Write: table("sizes.csv", "population")',
         )
-    name, column = (*(x for x in texts if x not in settings), "")[:2]
+    name, *names = (x for x in texts if x not in settings)
     key = "\n".join([name, *settings])
     if key not in source.tables:
         try:
@@ -66,11 +70,34 @@ def _opened(node: Node) -> tuple[str, Cells, str]:
                 else "A path starts from the model's folder."
             )
             raise arguments[0].span.error(_as_settings(error), hint) from None
-    return name, source.tables[key], column
+    return name, source.tables[key], [x for x in names if x]
+
+
+def _selected(node: Node, cells: Cells, names: list[str]) -> tuple[Cells, str]:
+    """The rows that hold each name that is not a title, without that label; and the title, if any."""
+    titles = [x for x in names if _plain(x) in map(_plain, cells.rows[0])]
+    if len(titles) > 1:
+        raise node.span.error(f"table takes one column, not {listing(titles)}")
+    rows = cells.rows
+    for name in (x for x in names if x not in titles):
+        label = _plain(name)
+        column = next((k for k in range(len(rows[0])) if any(_plain(x[k]) == label for x in rows[1:])), None)
+        if column is None or len(rows[0]) == 1:
+            hint = suggestion(name, [*rows[0], *(x for row in rows[1:] for x in row[:3])])
+            raise node.span.error(
+                f"the table has no column or row called '{name}'",
+                hint or f"Its columns are {listing(rows[0])}.",
+            )
+        kept = [x for x in rows[1:] if x[column] == name] or [
+            x for x in rows[1:] if _plain(x[column]) == label
+        ]
+        rows = [x[:column] + x[column + 1 :] for x in (rows[0], *kept)]
+    return replace(cells, rows=rows), "".join(titles)
 
 
 def _column(node: Node, header: Sequence[str], wanted: str) -> int:
     found = [k for k, title in enumerate(header) if _plain(title) == _plain(wanted)]
+    found = [k for k in found if header[k] == wanted] or found
     if len(found) != 1:
         hint = suggestion(wanted, header) or f"Its columns are {listing(header)}."
         raise node.span.error(
@@ -83,16 +110,24 @@ def _column(node: Node, header: Sequence[str], wanted: str) -> int:
 def table_labels(node: Node, index: str) -> list[Label]:
     """The labels of an index: the named column, the one named like the index, or the first; below its
     header."""
-    _, cells, wanted = _opened(node)
+    _, whole, names = _opened(node)
+    cells, wanted = _selected(node, whole, names)
     header = cells.rows[0]
     column = _column(node, header, wanted or index) if wanted or _plain(index) in map(_plain, header) else 0
     headless = len(header) > 1 and header[0] and all(cells.is_number(x) for x in header[1:]) and not wanted
     labels = list(dict.fromkeys(row[column] for row in cells.rows[1:]))
     if headless and set(header[1:]) != set(labels):
         labels = list(dict.fromkeys([header[0], *labels]))
+    if len(cells.rows) == 2 and len(header) < len(whole.rows[0]) and not wanted:
+        labels = [title for title, text in zip(*cells.rows, strict=True) if cells.is_number(text)]
     if any(not x or re.search(r'["\n]', x) for x in labels):
         raise node.span.error("a label in the table is empty, or holds a quotation mark or a line break")
-    return [*map(int, labels)] if all(re.fullmatch(r"0|-?[1-9][0-9]{0,15}", x) for x in labels) else [*labels]
+    # Whole numbers may be written 1.0; one with a leading zero is a code.
+    plain = [_plain(x) for x in labels]
+    whole_numbers = all(re.fullmatch(r"-?[0-9]{1,16}", x) for x in plain) and len(set(plain)) == len(plain)
+    return (
+        [*map(int, plain)] if whole_numbers and not any(re.match(r"-?0\d", x) for x in labels) else [*labels]
+    )
 
 
 def _holds(texts: Sequence[str], index: Index) -> float:
@@ -156,7 +191,13 @@ def _entries(node: Node, cells: Cells, family: Family, wanted: str) -> list[_Ent
                 for a, row in zip(header, rows[1:], strict=True)
                 for b, text in zip(header, row, strict=True)
             ]
-    if len(indices) == 1 and len(rows) == 2 and _holds(header, indices[0]) == 1 and not wanted:
+    across = len(indices) == 1 and not wanted and _holds(header, indices[0])
+    if across and len(rows) > 2 and all(_holds(x, indices[0]) < across for x in columns):
+        raise node.span.error(
+            f"the table has {len(rows) - 1} rows of numbers for {family.name}",
+            f'Name one, by adding its label: table(..., "{rows[1][0]}")',
+        )
+    if across and len(rows) == 2 and (across == 1 or across > _holds(columns[0], indices[0])):
         return [
             ((title,), text)
             for title, text in zip(header, rows[1], strict=True)
@@ -193,6 +234,7 @@ def _long_entries(node: Node, cells: Cells, family: Family, wanted: str) -> list
         )
     titled = (
         wanted
+        or not keys
         or not cells.is_number(header[others[0]])
         or not all(_holds([header[k]], x) for k, x in zip(keys, family.indices, strict=True))
     )
@@ -201,14 +243,15 @@ def _long_entries(node: Node, cells: Cells, family: Family, wanted: str) -> list
 
 def table_values(node: Node, family: Family) -> Callable[[str], float]:
     """The function that gives the value of each element of an array."""
-    name, cells, wanted = _opened(node)
+    name, cells, names = _opened(node)
+    part, wanted = _selected(node, cells, names)
     known = [
         {_plain(x): x for x in index.labels} | {str(x): x for x in index.labels} for index in family.indices
     ]
     texts: dict[str, str] = {}
     unknown: dict[str, None] = {}
-    for key, text in _entries(node, cells, family, wanted):
-        labels = [names.get(x, names.get(_plain(x))) for x, names in zip(key, known, strict=True)]
+    for key, text in _entries(node, part, family, wanted):
+        labels = [own.get(x, own.get(_plain(x))) for x, own in zip(key, known, strict=True)]
         if None in labels:
             unknown |= {x: None for x, label in zip(key, labels, strict=True) if label is None}
         elif (element := element_name(family.name, [x for x in labels if x is not None])) in texts:

@@ -7,8 +7,8 @@ from typing import Any
 
 from kermack.errors import KermackError, listing
 from kermack.formats.data.dates import from_year, iso, read_dates, spelled, to_year
+from kermack.formats.data.grid import cell_text
 from kermack.formats.data.numbers import readings
-from kermack.formats.data.sources import cell_text
 from kermack.formats.data.table import Table
 from kermack.formats.data.times import Times
 from kermack.formats.data.words import UNIT_DAYS, YEAR_DAYS, is_time_title, option, plain, title_unit
@@ -112,7 +112,8 @@ def model_times(table: Table, times: Times, clock: Clock, chosen: bool) -> tuple
             "start": iso(from_year(clock.start_time)) if 1600 <= clock.start_time < 2200 else None
         }
     first = start or min(times.dates)
-    if times.decimal_years:
+    # On a clock finer than months, a whole year has its own days.
+    if times.decimal_years and not (times.period and days < UNIT_DAYS["month"]):
         origin = readings(cell_text(clock.start)).get(".", to_year(start)) if start else min(values)
         elapsed = [round((x - origin) * YEAR_DAYS, 7) for x in values]
     else:

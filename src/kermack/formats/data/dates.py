@@ -148,8 +148,39 @@ def _dayfirst(parts: dict[str, Spelled], place: Callable[[str], str]) -> bool:
     return not months
 
 
+def _stated_weeks(title: str, remarks: str) -> str | None:
+    """The calendar that the title of the weeks names, or else the file's other text: "week" is ISO's."""
+    for text, iso_weeks, mmwr_weeks in (
+        (title, r"(\b|year|week)iso(\b|8601|w|y|epi)", "mmwr"),
+        (
+            remarks,
+            r"\biso ?(8601 )?(epi\w* |calendar )?(week|woche|kalenderw)|"
+            r"(week|semaine|semana)s? (\w+ ){0,3}iso\b",
+            "mmwr ?(week|year)",
+        ),
+    ):
+        named = [form for form, x in (("week", iso_weeks), ("mmwr", mmwr_weeks)) if re.search(x, plain(text))]
+        if len(named) == 1:
+            return named[0]
+    return None
+
+
+def _is_mmwr(weeks: dict[str, Spelled], title: str) -> bool:
+    """A guess, where no calendar is named. 2026-W01 is ISO's own notation, and a week 53 must exist."""
+    notation = all(re.match(r"\d{4}-?W\d\d", x) for x in weeks)
+    mmwr = not notation and bool(re.search(r"\b(epi(?!sod)|cdc)", plain(title)))
+    extra = [x for x in weeks.values() if x.part == 53]
+    exist = [all(_moment(x, "week", True, calendar) for x in extra) for calendar in (False, True)]
+    return mmwr if exist[0] == exist[1] else exist[1]
+
+
 def read_dates(
-    texts: Sequence[str], title: str, dayfirst: bool | None, form: str | None, place: Callable[[str], str]
+    texts: Sequence[str],
+    title: str,
+    dayfirst: bool | None,
+    form: str | None,
+    place: Callable[[str], str],
+    remarks: str = "",
 ) -> tuple[dict[str, datetime], str, str]:
     """The moment of each text (a period's first day), the spelling in words, and the period, if any."""
     parts = {x: found for x in dict.fromkeys(texts) if (found := spelled(x))}
@@ -167,10 +198,8 @@ def read_dates(
     if dayfirst is None:
         _check_year_last(unordered)
         dayfirst = _dayfirst(unordered, place)
-    mmwr = form == "mmwr" or (form != "week" and bool(re.search(r"mmwr|\bepi|cdc", plain(title))))
-    extra = [x for text, x in parts.items() if kinds[text] == "week" and x.part == 53]
-    if form not in ("week", "mmwr") and not all(_moment(x, "week", True, mmwr) for x in extra):
-        mmwr ^= all(_moment(x, "week", True, not mmwr) for x in extra)
+    stated = form if form in ("week", "mmwr") else _stated_weeks(title, remarks)
+    mmwr = stated == "mmwr" if stated else _is_mmwr({x: parts[x] for x in parts if kinds[x] == "week"}, title)
     moments = {}
     for text, x in parts.items():
         if (moment := _moment(x, kinds[text], dayfirst, mmwr)) is None:
@@ -212,6 +241,14 @@ def _check_year_last(parts: dict[str, Spelled]) -> None:
             f"'{text}' may have the year first or last. Give {option('time_format', pattern)}, or "
             "dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)."
         )
+
+
+def first_day(moment: datetime, period: str, weekday: int = 0) -> datetime:
+    """The start of the day, week, month, quarter or year. Weeks begin on `weekday`, where Monday is 0."""
+    day = datetime(moment.year, moment.month, moment.day)
+    if months := {"month": 1, "quarter": 3, "year": 12}.get(period):
+        return day.replace(month=day.month - (day.month - 1) % months, day=1)
+    return day - timedelta((day.weekday() - weekday) % 7 if period == "week" else 0)
 
 
 def from_year(year: float) -> datetime:

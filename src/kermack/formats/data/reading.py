@@ -14,8 +14,8 @@ from kermack.errors import KermackError, listing, unknown
 from kermack.formats.cells import Cells, read_cells
 from kermack.formats.data import series as grouping
 from kermack.formats.data.clock import Clock, model_times
+from kermack.formats.data.grid import cell_text, check_size
 from kermack.formats.data.numbers import stated_mark
-from kermack.formats.data.sources import cell_text, check_size
 from kermack.formats.data.table import Table, filtered, tabled
 from kermack.formats.data.times import Times, read_times, time_columns, unwrap
 from kermack.formats.data.totals import settle_totals
@@ -23,6 +23,8 @@ from kermack.formats.data.words import counted, option, plain, title_unit
 
 if TYPE_CHECKING:
     from kermack.model.model import Model
+
+_PERIODS = {"W": "week", "M": "month", "Q": "quarter", "Y": "year"}
 
 
 def read_data(
@@ -35,6 +37,7 @@ def read_data(
     time_format: str | None = None,
     where: Mapping[str, Any] | None = None,
     add: bool = False,
+    replicates: bool = False,
     start: str | float | datetime.date | None = None,
     unit: str | None = None,
     cumulative: bool | Sequence[str] | None = None,
@@ -47,15 +50,15 @@ def read_data(
     sheet: str | int | None = None,
     skip: Collection[int] | None = None,
 ) -> pd.DataFrame:
-    """Read surveillance data from a text table, an .xlsx workbook or a data frame.
+    """Read surveillance data from a text table, a workbook or a data frame.
 
     The result has a rising column `time` in the model's unit, a column `date` if there were dates, and a
     column for each series, NaN where it is missing. `attrs["how"]` tells how the source was read. What is
     ambiguous is refused, with the option that settles it.
 
     `series` names the series wanted (by default, those that the model observes) and `columns` maps them to
-    the file's. `where` keeps some rows, and `add` adds up those of one time. `start` is the date of the
-    model's start time. `cumulative` turns running totals into new counts.
+    the file's. `where` keeps some rows, and `add` adds up those of one time, and `replicates` keeps them
+    apart. `start` is the date of the model's start time. `cumulative` turns running totals into new counts.
     """
     for keyword, value in (("columns", columns), ("where", where)):
         if not isinstance(value, Mapping | None):
@@ -64,6 +67,8 @@ def read_data(
         raise KermackError(f"read_data takes a model from kermack.load, not {model!r:.60}")
     if not all(x.isdecimal() for x in _texts(skip)):
         raise KermackError(f"skip takes the numbers of lines, not {skip!r}")
+    if replicates and (add or cumulative):
+        raise KermackError("replicates stay separate rows, so they can be neither added up nor differenced")
     clock = Clock(
         str(unit or (model.time_unit if model else "")), model.start_time if model else 0.0, start, dayfirst
     )
@@ -81,6 +86,7 @@ def read_data(
         cells, places = _frame_cells(given, mark)
         if {"how", "unit_days"} <= source.attrs.keys() and "time" in given and time in (None, "time"):
             earlier = dict(source.attrs)
+            replicates = replicates or (earlier.pop("replicates", False) and not add)
             places = earlier["rows"] if earlier.get("times") == given["time"].tolist() else places
     elif isinstance(source, str | os.PathLike):
         name, places = str(source), None
@@ -106,17 +112,17 @@ def read_data(
             times, values, facts = _read_again(table, earlier, clock)
         else:
             times = read_times(table, found, dayfirst, time_format)
-        labels = grouping.label_columns(table, times.numbers or times.dates, found)
+        labels = grouping.label_columns(table, times.numbers or times.dates, found, replicates)
         groups = grouping.grouped(table, labels)
         if not earlier:
-            if time_format is None and not table.turned:
+            if time_format is None:
                 unwrap(times, list(groups.values()), table)
             values, facts = model_times(table, times, clock, chosen=time is not None)
         if add:
             grouping.check_addable(table, groups, values)
             groups = {(): list(range(len(values)))}
         picked = _picked(table, times, labels, groups, names, columns)
-        frame = _assembled(table, times, values, groups, picked, add)
+        frame = _assembled(table, times, values, groups, picked, add, replicates)
     except KermackError as error:
         raise KermackError(f"{name}: {error}") from None
     frame.attrs = earlier | frame.attrs | facts | {"times": frame["time"].tolist()}
@@ -148,9 +154,12 @@ def _frame_cells(frame: pd.DataFrame, mark: str | None) -> tuple[Cells, list[str
         if title not in titles and (title is not None or index.dtype.kind not in "iu"):
             titles.insert(0, str(title or {"M": "date", "f": "time"}.get(index.dtype.kind, "")))
             columns.insert(0, pd.Series(index))
+    periods = {}
     for k, column in enumerate(columns):
         if isinstance(column.dtype, pd.PeriodDtype):
             columns[k] = column.dt.start_time
+            titles[k] = titles[k] or "date"
+            periods[titles[k]] = _PERIODS.get(column.dt.freq.freqstr.partition("-")[0], "")
         elif column.dtype.kind == "m":
             titles[k], columns[k] = "days", column / pd.Timedelta(days=1)
     texts = [
@@ -158,7 +167,9 @@ def _frame_cells(frame: pd.DataFrame, mark: str | None) -> tuple[Cells, list[str
         for c in columns
     ]
     rows = [titles, *map(list, zip(*texts, strict=True))]
-    return Cells(rows, list(range(len(rows))), ",", mark), [f"row {k}" for k in range(1, len(rows))]
+    return Cells(rows, list(range(len(rows))), ",", mark, periods=periods), [
+        f"row {k}" for k in range(1, len(rows))
+    ]
 
 
 def _read_again(
@@ -237,17 +248,25 @@ def _assembled(
     groups: grouping.Groups,
     picked: dict[str, grouping.Series],
     add: bool,
+    replicates: bool,
 ) -> pd.DataFrame:
     if not np.isfinite(values).all() or {"time", "date"} & picked.keys():
         raise KermackError("the times must be finite, and no series may be called time or date")
     used = sorted({x.column for x in picked.values()})
     kept = {
-        key: groups[key] if add else grouping.without_repeats(table, groups[key], values, used)
+        key: groups[key] if add or replicates else grouping.without_repeats(table, groups[key], values, used)
         for key in dict.fromkeys(x.group for x in picked.values())
     }
     rows = np.array(sorted(k for x in kept.values() for k in x))
     moments = np.array(values, dtype=float)
-    grid, first = np.unique(moments[rows], return_index=True)
+    # The nth replicate of every group shares a row of the result.
+    turns, slots = np.zeros(len(moments)), np.zeros(len(moments), dtype=int)
+    for members in kept.values() if replicates else ():
+        turns[members] = pd.Series(members).groupby(moments[members]).cumcount()
+    _, first, slots[rows] = np.unique(
+        moments[rows] + 1j * turns[rows], return_index=True, return_inverse=True
+    )
+    grid = moments[rows[first]]
     check_size("the result", len(grid), len(picked))
     if any((np.diff(moments[x]) < 0).any() for x in kept.values()):
         table.note("sorted by time")
@@ -260,13 +279,16 @@ def _assembled(
         numbers = np.full(len(moments), np.nan)
         numbers[needed] = table.values(column, needed)
         for name, one in own.items():
-            slots = np.searchsorted(grid, moments[kept[one.group]])
-            sums = np.bincount(slots, numbers[kept[one.group]], len(grid))
-            data[name] = np.where(np.bincount(slots, minlength=len(grid)) > 0, sums, np.nan)
+            members = kept[one.group]
+            sums = np.bincount(slots[members], numbers[members], len(grid))
+            data[name] = np.where(np.bincount(slots[members], minlength=len(grid)) > 0, sums, np.nan)
     frame = pd.DataFrame({x: data[x] for x in ("time", "date", *picked) if x in data})
     if absent := sum(int(np.isnan(data[x]).sum()) for x in picked):
         table.note(counted(absent, "missing value"))
-    steps = np.diff(grid)
+    if turns.any():
+        frame.attrs["replicates"] = True
+        table.note(f"up to {int(turns.max()) + 1} replicates of each time")
+    steps = np.diff(np.unique(grid))
     if len(steps) and (gaps := int((steps > 1.5 * np.median(steps)).sum())):
         table.note(f"{counted(gaps, 'gap')} longer than the usual step")
     frame.attrs["rows"] = [table.places[k] for k in rows[first]]

@@ -10,6 +10,7 @@ from kermack.formats.data.table import Table
 from kermack.formats.data.words import TOTAL, counted, pair_option, plain
 
 Groups = dict[tuple[str, ...], list[int]]
+_REPLICATE = re.compile(r"(rep|replica\w*|repeat|run|trial|sample|id)( (id|no|number))?")
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,9 @@ class Series:
     group: tuple[str, ...]
 
 
-def label_columns(table: Table, times: Sequence[Hashable], taken: Sequence[int]) -> list[int]:
+def label_columns(
+    table: Table, times: Sequence[Hashable], taken: Sequence[int], replicates: bool
+) -> list[int]:
     """The fewest columns that tell apart the rows of one time."""
     free = [k for k in range(len(table.titles) - table.turned) if k not in taken]
     labels = [
@@ -29,6 +32,8 @@ def label_columns(table: Table, times: Sequence[Hashable], taken: Sequence[int])
         or (table.is_code(k) and table.titles[k])
         or (table.turned and k in table.fixed)
     ]
+    if replicates:
+        labels = [k for k in labels if not _REPLICATE.fullmatch(plain(table.titles[k]))]
     if table.turned:
         texts = [k for k in labels if not table.is_numeric(k) and any(table.columns[k])]
         varied = [k for k in texts if len(set(table.columns[k])) > 1]
@@ -87,13 +92,14 @@ def without_repeats(
             raise KermackError(
                 f"{table.places[other]} and {table.places[row]} have the same time but different values. "
                 "Correct one, "
-                f"choose rows with {pair_option('where', *choice)}, or add them up with add=True (--add)."
+                f"choose rows with {pair_option('where', *choice)}, add them up with add=True (--add), "
+                "or keep both with replicates=True (--replicates)."
             )
         repeats.append(table.places[row])
     if repeats:
         warn(
             f"{listing(repeats, 3)}: the same time and values as an earlier row, so read once. To add "
-            "such rows up, give add=True (--add)."
+            "such rows up, give add=True (--add); to keep them all, replicates=True (--replicates)."
         )
         table.note(f"{counted(len(repeats), 'repeated row')} read once")
     return list(first.values())

@@ -1,42 +1,18 @@
-"""Text files and workbooks as numbered rows of text, before any table is looked for in them."""
+"""A file as numbered rows of text, before any table is looked for in them."""
 
 import csv
-import datetime
-import io
-import itertools
-import math
-import numbers
 import re
-import warnings
-import zipfile
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from kermack.errors import KermackError, listing, unknown, warn
-from kermack.formats.data.numbers import Exact, is_figure
+from kermack.errors import KermackError, warn
+from kermack.formats.data.grid import LARGEST_FILE, MOST_CELLS, Grid, Row, limited, too_large
+from kermack.formats.data.numbers import is_figure
 from kermack.formats.data.words import option
+from kermack.formats.data.workbooks import SIGNATURES, read_workbook
 from kermack.formats.text import read_text
 
-LARGEST_FILE = 50_000_000
-MOST_CELLS = 5_000_000
-MOST_COLUMNS = 16_384
-
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
-#: A line's number, and its cells.
-Row = tuple[int, list[str]]
-
-
-@dataclass
-class Grid:
-    rows: list[Row]
-    #: Empty for a workbook.
-    separator: str = ""
-    notes: list[str] = field(default_factory=list)
-    comments: list[Row] = field(default_factory=list)
-    #: The lines that begin with a quotation mark, as R's row names do.
-    quoted: set[int] = field(default_factory=set)
 
 
 def read_grid(path: Path, separator: str | None, encoding: str | None, sheet: str | int | None) -> Grid:
@@ -49,12 +25,10 @@ def read_grid(path: Path, separator: str | None, encoding: str | None, sheet: st
         raise KermackError(
             f"{path} is larger than the limit of {LARGEST_FILE:,} bytes. Keep the rows you need."
         )
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(path, data, sheet)
-    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"PAR1")):
-        raise KermackError(
-            f"{path} is an old or locked workbook, or another binary file. Save it as .xlsx or CSV."
-        )
+    if data.startswith(SIGNATURES):
+        return read_workbook(path, data, sheet)
+    if data.startswith((b"\x1f\x8b", b"%PDF", b"PAR1")):
+        raise KermackError(f"{path} is a binary file, and no workbook. Save it as .xlsx or CSV.")
     if sheet is not None:
         raise KermackError(f"{path} is not a workbook, so it has no sheet {sheet!r}")
     text, encoding = _decoded(path, data, encoding)
@@ -127,7 +101,7 @@ def _separator(lines: list[tuple[int, str]]) -> str:
 
 def _delimited(path: Path, text: str, separator: str | None) -> Grid:
     if max(map(text.count, "\n\r")) + max(map(text.count, "\t;|,")) > MOST_CELLS:
-        raise _too_large(path)
+        raise too_large(path)
     lines = [(k, x) for k, x in enumerate(re.split(r"\r*\n|\r", text), 1) if x.strip()]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[;,\s]*', lines[0][1], re.I)):
         separator, lines = separator or declared[1], lines[1:]
@@ -140,7 +114,7 @@ def _delimited(path: Path, text: str, separator: str | None) -> Grid:
     separator = _separator(lines) if separator is None else names.get(str(separator), str(separator))
     if len(separator) != 1 or separator in '"\r\n':
         raise KermackError(f"the separator is one character, or tab or space; not {separator!r}")
-    rows = _limited(path, _split(lines, separator))
+    rows = limited(path, _split(lines, separator))
     for number, cells in rows:
         # An open quotation mark swallows the rows after it, which would vanish into one cell.
         if any(
@@ -157,110 +131,3 @@ def _delimited(path: Path, text: str, separator: str | None) -> Grid:
         [next(_split([x], separator)) for x in comments],
         {k for k, x in lines if x.startswith('"')},
     )
-
-
-def _too_large(name: object) -> KermackError:
-    return KermackError(
-        f"{name} is past the limit of {MOST_CELLS:,} cells or {MOST_COLUMNS:,} columns. Keep the part you "
-        "need."
-    )
-
-
-def check_size(name: object, rows: int, columns: int) -> None:
-    if rows * columns > MOST_CELLS or columns > MOST_COLUMNS:
-        raise _too_large(name)
-
-
-def _limited(path: Path, rows: Iterable[Row]) -> list[Row]:
-    kept, cells = [], 0
-    for row in rows:
-        cells += len(row[1]) or 1
-        if cells > MOST_CELLS or len(row[1]) > MOST_COLUMNS:
-            raise _too_large(path)
-        if any(row[1]):
-            kept.append(row)
-    return kept
-
-
-def cell_text(value: Any) -> str:
-    """A value of a workbook or a data frame as a cell."""
-    if isinstance(value, bool | str):
-        return str(value).strip()
-    if isinstance(value, numbers.Real):
-        number = float(value)
-        return Exact(repr(number).removesuffix(".0")) if math.isfinite(number) else str(number)
-    if isinstance(value, datetime.date):
-        return value.isoformat().removesuffix("T00:00:00")
-    return "" if value is None else str(value)
-
-
-def _workbook(path: Path, data: bytes, sheet: str | int | None) -> Grid:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(x.file_size for x in archive.infolist()) > LARGEST_FILE:
-                raise KermackError(f"{path} unpacks to more than the limit of {LARGEST_FILE:,} bytes")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            names = [x.title for x in book.worksheets]
-            if sheet is None:
-                shown = [x for x in book.worksheets if x.sheet_state == "visible"]
-                full = [x.title for x in shown if _has_figures(x)] or names[:1]
-                if len(full) > 1:
-                    raise KermackError(
-                        f"{path} has data on the sheets {listing(full)}. Choose one: "
-                        f"{option('sheet', full[0])}"
-                    )
-                sheet = full[0]
-            elif str(sheet) not in names:
-                if not (str(sheet).isdecimal() and 1 <= int(sheet) <= len(names)):
-                    raise unknown("sheet", sheet, names)
-                sheet = names[int(sheet) - 1]
-            rows = _limited(path, _sheet_rows(book[str(sheet)]))
-            unsaved = _complete(path, book[str(sheet)], dict(rows))
-    except KermackError:
-        raise
-    except Exception as error:  # a damaged archive fails in whichever library meets the damage
-        raise KermackError(
-            f"{path} is not an .xlsx workbook, or is damaged ({error!s:.80}). Save it as .xlsx or CSV."
-        ) from None
-    if unsaved:
-        warn(
-            f"{path} has formulas without values, which count as missing. Open and save it in a spreadsheet."
-        )
-    return Grid(
-        [x for x in rows if not x[1][0].startswith("# ")],
-        notes=[f"sheet '{sheet}'"],
-        comments=[x for x in rows if x[1][0].startswith("# ")],
-    )
-
-
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # the size that a sheet declares is often wrong
-    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        yield number, [cell_text(x) for x in values]
-
-
-def _complete(path: Path, sheet: Any, rows: dict[int, list[str]]) -> bool:
-    """Copy labels down their merged cells, and tell if a formula lacks its value. A streamed sheet
-    shows neither, so they are sought in its XML."""
-    with sheet._get_source() as file:
-        xml = file.read().decode("utf-8", "replace")
-    budget = MOST_CELLS
-    for letter, top, bottom in re.findall(r'<mergeCell ref="([A-Z])(\d{1,7}):\1(\d{1,7})"', xml):
-        column, below = ord(letter) - ord("A"), range(int(top) + 1, int(bottom) + 1)
-        label = "".join(rows.get(int(top), [])[column : column + 1])
-        budget -= len(below)
-        if budget < 0:
-            raise _too_large(path)
-        for cells in (rows.get(k, []) for k in below if not is_figure(label)):
-            if column < len(cells):
-                cells[column] = label
-    return bool(re.search(r'(?<!str")><f>[^<]{0,999}</f>(<v ?/>|<v></v>)?</c>', xml))
-
-
-def _has_figures(sheet: Any) -> bool:
-    rows = itertools.islice(_sheet_rows(sheet), 100)
-    return sum(sum(map(bool, cells)) > 1 and any(map(is_figure, cells)) for _, cells in rows) > 1

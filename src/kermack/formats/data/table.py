@@ -1,8 +1,10 @@
 """A table as titled columns of text, whichever way it lay, with the rows that the user asked for."""
 
 import functools
+import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +13,16 @@ from kermack.errors import KermackError, listing, unknown
 from kermack.formats.cells import Cells
 from kermack.formats.data import numbers
 from kermack.formats.data.dates import spelled
-from kermack.formats.data.words import TOTAL, counted, is_date_title, is_time_title, option, plain, title_unit
+from kermack.formats.data.words import (
+    TOTAL,
+    counted,
+    is_date_title,
+    is_time_title,
+    numbered,
+    option,
+    plain,
+    title_unit,
+)
 
 _CODE = re.compile(
     r"(.* )?(id|code|fips|ags|uid|lat|long?|latitude|longitude)|id ?(land|bund).*|age( ?group| class)?|group|"
@@ -114,8 +125,13 @@ class Table:
 
 
 def _is_time_heading(text: str) -> bool:
-    numbered = re.fullmatch(r"([a-z]+) ?\d+", plain(text))
-    return bool(spelled(text) or numbers.readings(text) or (numbered and title_unit(numbered[1])))
+    return bool(spelled(text) or numbers.readings(text) or numbered(text))
+
+
+def _heading_unit(text: str) -> str:
+    if re.fullmatch(r"(19|20)\d\d", text):
+        return "year"
+    return found.kind if (found := spelled(text)) else (numbered(text) or [""])[0]
 
 
 def tabled(cells: Cells, missing: Collection[str], places: list[str] | None = None) -> Table:
@@ -140,11 +156,19 @@ def tabled(cells: Cells, missing: Collection[str], places: list[str] | None = No
         else titles
     )
     table = Table(titles, list(zip(*rows, strict=True)), places, cells, notes, missing)
-    others = [k for k in range(len(titles)) if k not in set(timed[:50]) and not _is_time_heading(titles[k])]
+    # Among weeks or days, a column for a whole year or quarter is their total.
+    units = {k: _heading_unit(titles[k]) for k in timed}
+    if len(set(units.values())) > 1 and not all(numbers.readings(titles[k]) for k in timed):
+        usual = Counter(units.values()).most_common(1)[0][0]
+        timed = [k for k in timed if units[k] == usual or units[k] not in ("year", "quarter")]
+    others = sorted(set(range(len(titles))) - set(timed))
+    within = (
+        bool(timed) and bool(numbered(titles[timed[0]])) and units[timed[0]] in ("week", "month", "quarter")
+    )
     named = any(
         is_time_title(titles[k]) or title_unit(titles[k]) or is_date_title(titles[k])
         for k in others
-        if table.is_numeric(k)
+        if table.is_numeric(k) and not (within and title_unit(titles[k]) == "year" and len(timed) > 3)
     )
     dated = any(table.share(k, spelled) > 0.5 for k in others)
     if len(timed) > max(1, len(others) * (named or dated)) and (
@@ -154,23 +178,40 @@ def tabled(cells: Cells, missing: Collection[str], places: list[str] | None = No
     return table
 
 
+def _is_subtotal(table: Table, column: int, timed: list[int]) -> bool:
+    """Whether a column is called a total, or is the sum of the run of times before it."""
+    run = list(itertools.takewhile(set(timed).__contains__, range(column - 1, -1, -1)))
+    figures = [[numbers.readings(x).get(".", 0.0) for x in table.columns[k]] for k in (column, *run)]
+    return bool(TOTAL.fullmatch(plain(table.titles[column]))) or (
+        len(run) > 1
+        and any(figures[0])
+        and all(math.isclose(total, sum(parts)) for total, *parts in zip(*figures, strict=True))
+    )
+
+
 def _turned(table: Table, timed: list[int], others: list[int]) -> Table:
     """One row for each cell of a wide table."""
     count, heads = len(table.places), [table.cells.rows[0][k] for k in timed]
     for k in others:
-        if timed[0] < k < timed[-1] and not TOTAL.fullmatch(plain(table.titles[k])) and table.is_numeric(k):
+        if timed[0] < k < timed[-1] and table.is_numeric(k) and not _is_subtotal(table, k, timed):
             raise KermackError(
                 f"the title '{table.titles[k]}' stands among times, but is not one. Correct it."
             )
     title = next((table.titles[k] for k in others if title_unit(table.titles[k])), "time")
-    if not spelled(heads[0]) and (word := re.match(r"[^\W\d]+", heads[0])):
-        title, heads = word[0], [re.sub(r"^\D+", "", x) for x in heads]
+    if not spelled(heads[0]) and (first := numbered(heads[0])):
+        word = re.sub(r"[\W\d_]+$", "", heads[0])
+        title, heads = word if title_unit(word) else first[0], [(numbered(x) or [x])[-1] for x in heads]
     columns: list[Sequence[str]] = [list(table.columns[k]) * len(timed) for k in others]
     columns += [[x for x in heads for _ in range(count)], [x for k in timed for x in table.columns[k]]]
     places = [f"column {k + 1} of {x}" for k in timed for x in table.places]
     table.note(f"wide, with {counted(count, 'row')} turned into columns")
     titles = [*(table.titles[k] for k in others), title, "value"]
-    return Table(titles, columns, places, table.cells, table.notes, table.missing, turned=True)
+    if after := [table.titles[k] for k in others if k > timed[0] and table.is_numeric(k)]:
+        table.note(f"not times, so left out: {listing(after, 4)}")
+    turned = Table(titles, columns, places, table.cells, table.notes, table.missing, turned=True)
+    if title_unit(title) == "week" and "year" in map(title_unit, titles):  # few years have a week 53
+        turned.keep([k for k, x in enumerate(columns[-1]) if columns[-2][k] != "53" or not table.is_blank(x)])
+    return turned
 
 
 def filtered(table: Table, where: Mapping[str, Any]) -> None:

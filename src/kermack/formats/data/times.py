@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 
 from kermack.errors import KermackError, listing, warn
 from kermack.formats.cells import skipped
-from kermack.formats.data.dates import from_year, read_dates, spelled
+from kermack.formats.data.dates import first_day, from_year, read_dates, spelled
 from kermack.formats.data.numbers import is_figure, readings, unmarked
 from kermack.formats.data.table import Table
 from kermack.formats.data.words import (
@@ -16,13 +16,14 @@ from kermack.formats.data.words import (
     is_date_title,
     is_time_title,
     mentions,
-    month_number,
+    numbered,
     option,
     plain,
     title_unit,
 )
 
 FORMATS = ("number", "year", "week", "mmwr", "month", "excel")
+_MARKS = {"day": " day ", "week": " week ", "month": "-M", "quarter": "-Q"}
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Times:
     #: The unit of the numbers, where the file tells it.
     unit: str | None = None
     decimal_years: bool = False
-    #: "week", "month" or "quarter", if each date is the first day of one.
+    #: "week", "month", "quarter" or "year", if each date is the first day of one.
     period: str = ""
 
 
@@ -62,16 +63,26 @@ def _is_clock(table: Table, k: int) -> bool:
 
 def _counted(text: str) -> str:
     """The number in "Week 3" or "W3", or that of a month's name."""
-    found = re.fullmatch(r"([^\W\d]+)\.? ?(\d{1,4})", text)
-    if found and (title_unit(found[1]) or found[1] in "WSD"):
-        return found[2]
-    return str(month_number(text)) if text.isalpha() and month_number(text) else text
+    return found[1] if (found := numbered(text)) else text
+
+
+def _part(table: Table, k: int) -> str | None:
+    """The part of a date that a column holds. Beside a year and a month, the "date" is the day."""
+    title = table.titles[k]
+    if is_date_title(title) or re.fullmatch("d|dd|dom|day of (the )?month", plain(title)):
+        return "day" if table.share(k, re.compile(r"[0-3]?\d(\.0)?").fullmatch) > 0.8 else None
+    return title_unit(title) or {"yyyy": "year", "mm": "month"}.get(plain(title))
 
 
 def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
     """The column of times; or those of the year and the week, month and day; or none."""
     if table.turned:
-        return [len(table.titles) - 2]
+        last = len(table.titles) - 2
+        within = title_unit(table.titles[last]) in ("week", "month", "quarter") and not spelled(
+            table.columns[last][0]
+        )
+        years = [k for k in range(last) if title_unit(table.titles[k]) == "year" and table.is_numeric(k)]
+        return [*years[:within], last]
     if time is not None:
         whole = not isinstance(time, list | tuple) and (time in table.titles or "," not in str(time))
         return [
@@ -79,13 +90,19 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
         ]
     every = range(len(table.titles))
     dated = [k for k in every if table.share(k, spelled) >= 0.5 or _is_packed(table, k)]
-    dated = [k for k in dated if not re.search("season|saison|temporada", plain(table.titles[k]))]
+    dated = [
+        k
+        for k in dated
+        if not re.search(
+            r"season|saison|temporada|birth|naissance|nacimiento|geburt|\bdob\b", plain(table.titles[k])
+        )
+    ]
     varied = [k for k in dated if len(set(table.columns[k])) > 1]
     clocks = [k for k in every if _is_clock(table, k) and len(set(table.columns[k])) > 1]
     units: dict[str | None, int] = {}
     for k in every:
-        if k not in dated and (table.is_numeric(k) or table.share(k, month_number) > 0.5):
-            units.setdefault(title_unit(table.titles[k]), k)
+        if k not in dated and (table.is_numeric(k) or table.share(k, numbered) > 0.5):
+            units.setdefault(_part(table, k), k)
     joined = next(
         (
             [units[x] for x in parts]
@@ -139,7 +156,11 @@ def _go_together(table: Table, main: int, other: int) -> bool:
     try:
         (first, _, period), (second, _, coarse) = (
             read_dates(
-                _unpacked(list(table.columns[k]), table.titles[k], None)[0], table.titles[k], None, None, str
+                _unpacked(list(table.columns[k]), table.titles[k], None, table.cells.epoch)[0],
+                table.titles[k],
+                None,
+                None,
+                str,
             )
             for k in (main, other)
         )
@@ -167,7 +188,7 @@ def _joined(table: Table, columns: list[int]) -> list[str]:
         return list(table.columns[columns[0]])
     if len(columns) == 2 and _is_clock(table, columns[1]):
         return [" ".join(x).strip() for x in zip(*(table.columns[k] for k in columns), strict=True)]
-    parts = {title_unit(table.titles[k]): list(table.columns[k]) for k in columns}
+    parts = {_part(table, k): list(table.columns[k]) for k in columns}
     if (
         "year" not in parts
         or len(parts) < len(columns)
@@ -182,14 +203,16 @@ def _joined(table: Table, columns: list[int]) -> list[str]:
     texts = []
     for k, year in enumerate(years):
         part = unmarked(parts[unit][k]).removesuffix(".0")
-        part, year = str(month_number(part) or re.sub(r"^\D{1,5}(?=\d)", "", part)), year.removesuffix(".0")
+        part, year = re.sub(r"^\D{1,5}(?=\d)", "", _counted(part)), year.removesuffix(".0")
         daily = unit == "month" and "day" in parts
-        text = f"{year}-{part}-{parts['day'][k]}" if daily else f"{year}-{unit[0].upper()}{part}"
+        text = (
+            f"{year}-{part}-{parts['day'][k].removesuffix('.0')}" if daily else f"{year}{_MARKS[unit]}{part}"
+        )
         texts.append(text if spelled(text) else " ".join(table.columns[j][k] for j in columns).strip())
     return texts
 
 
-def _unpacked(texts: list[str], title: str, form: str | None) -> tuple[list[str], str]:
+def _unpacked(texts: list[str], title: str, form: str | None, epoch: datetime) -> tuple[list[str], str]:
     """Dates written as numbers or by a pattern, in a spelling that is known; and what they were."""
     if form and "%" in form:
         return [_by_pattern(x, form) for x in texts], f"dates written {form}"
@@ -203,10 +226,10 @@ def _unpacked(texts: list[str], title: str, form: str | None) -> tuple[list[str]
     if all(re.fullmatch(r"[1-6]?\d{4}([.,]\d+)?", x) for x in figures):
         days = {x: float(x.replace(",", ".")) for x in figures}
         if form == "excel" or (is_date_title(title) and min(days.values()) >= 10_000):
-            moments = {
-                x: datetime(1899, 12, 30) + timedelta(seconds=round(n * 86400)) for x, n in days.items()
-            }
-            return [moments[x].isoformat() if x in moments else x for x in texts], "Excel serial dates"
+            moments = {x: epoch + timedelta(seconds=round(n * 86400)) for x, n in days.items()}
+            return [
+                moments[x].isoformat() if x in moments else x for x in texts
+            ], f"Excel serial dates from {epoch:%Y-%m-%d}"
         if all(32_000 < x < 55_000 for x in days.values()):
             warn(
                 f"'{title}' is read as plain numbers. If they are Excel's dates, give "
@@ -258,6 +281,27 @@ def _timed_rows(table: Table, columns: list[int], texts: list[str], good: list[b
     return list(itertools.compress(texts, good))
 
 
+def _named_period(table: Table, title: str, dates: set[datetime]) -> str:
+    """The period of which each date is the first day, if the dates' title or another column names it."""
+    words = plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", title))
+    if re.search(r"\b(week|month)?(end|ends|ending|ended|ende|fin|to)\b", words):
+        return ""
+    units = {title_unit(x) or title_unit(re.sub(r"(?i)year", "", x)) for x in table.titles}
+    weekday = min(dates).weekday()
+    # A Sunday ends an ISO week, and begins one of the MMWR.
+    begins = re.search("start|begin|commenc|debut|inicio", words) or weekday == (
+        6 if re.search("mmwr", plain(" ".join(table.titles))) else 0
+    )
+    for unit in ("week", "month", "quarter", "year"):
+        if (
+            (mentions(title, unit) or (unit in units and "day" not in units))
+            and (begins or unit != "week")
+            and all(first_day(x, unit, weekday) == x for x in dates)
+        ):
+            return unit
+    return ""
+
+
 def read_times(table: Table, columns: list[int], dayfirst: bool | None, form: str | None) -> Times:
     if form is not None and form not in FORMATS and "%" not in str(form):
         raise KermackError(
@@ -265,12 +309,16 @@ def read_times(table: Table, columns: list[int], dayfirst: bool | None, form: st
         )
     title = " and ".join(table.titles[k] for k in columns)
     source = "the titles" if table.turned else f"'{title}'" if title else "the row names"
-    texts, spelling = _unpacked(_joined(table, columns), title, form)
+    texts, spelling = _unpacked(_joined(table, columns), title, form, table.cells.epoch)
     good = [bool(spelled(x)) for x in texts]
     if form not in ("number", "year") and any(good) and sum(good) >= sum(bool(readings(x)) for x in texts):
         texts = _timed_rows(table, columns, texts, good)
+        remarks = "\n".join([table.cells.remarks, *table.titles])
         moments, how, period = read_dates(
-            texts, title, dayfirst, form, lambda x: table.places[texts.index(x)]
+            texts, title, dayfirst, form, lambda x: table.places[texts.index(x)], remarks
+        )
+        period = (
+            period or table.cells.periods.get(title) or _named_period(table, title, set(moments.values()))
         )
         return Times(
             columns, f"{spelling or how} in {source}", dates=[moments[x] for x in texts], period=period
@@ -287,13 +335,15 @@ def read_times(table: Table, columns: list[int], dayfirst: bool | None, form: st
         raise KermackError(f"'{title}' does not hold years between 1600 and 2200")
     if form == "year" or (in_range and form is None and unit in (None, "year")):
         dates = [from_year(x) for x in values]
-        return Times(columns, f"decimal years in {source}", values, dates, "year", decimal_years=True)
+        whole = not any(x % 1 for x in values) and (form or table.turned or not is_time_title(title))
+        how = f"{'years' if whole else 'decimal years'} in {source}"
+        return Times(columns, how, values, dates, "year", decimal_years=True, period="year" if whole else "")
     return Times(columns, f"times in {source}", values, unit=unit)
 
 
 def unwrap(times: Times, groups: Sequence[Sequence[int]], table: Table) -> None:
     """Weeks or months without a year begin again at 1. Sorting would put January before November."""
-    length = {"week": 52, "month": 12, "biweek": 26, "day": 365}.get(times.unit or "")
+    length = {"week": 52, "month": 12, "quarter": 4, "biweek": 26, "day": 365}.get(times.unit or "")
     if times.dates or length is None or max(times.numbers) > length + 1:
         return
     for rows in groups:
@@ -301,7 +351,7 @@ def unwrap(times: Times, groups: Sequence[Sequence[int]], table: Table) -> None:
         falls = [(a, b) for a, b in steps if b < a]
         if not falls or 2 * len(falls) >= len(steps) or any(a - b < length / 2 for a, b in falls):
             continue
-        if len(groups) > 1 or any(a < length or b != 1 for a, b in falls):
+        if (len(groups) > 1 and not table.turned) or any(a < length or b != 1 for a, b in falls):
             raise KermackError(
                 f"the {times.unit}s go back from {falls[0][0]:g} to {falls[0][1]:g}, as at a new year. Add a "
                 "column of years; or if the rows are only out of order, give "

@@ -19,6 +19,8 @@ _UNITS = {
 }
 UNIT_DAYS = {name: days for name, (days, _) in _UNITS.items()}
 _UNIT_WORDS = {word: name for name, (_, words) in _UNITS.items() for word in words.split()}
+# These are units only before a number: alone, SE is a standard error.
+_ABBREVIATIONS = dict.fromkeys(("w", "s", "se", "sem", "ew", "cw"), "week") | {"d": "day", "q": "quarter"}
 _BESIDE_UNITS = re.compile(
     r"\b(abs|absolute|iso|epi|epidemiological|epidemiologica|mmwr|calendar|kalender|melde|report|reporting|"
     r"notification|onset|outbreak|study|decimal|time|t|in|of|the|number|num|no|nr|index|elapsed|since .*)\b"
@@ -66,6 +68,15 @@ def title_unit(title: str) -> str | None:
     return _UNIT_WORDS.get(
         re.sub("^(abs|iso|epi|mmwr|melde|kalender)|(num|no|nr)$(?<!ano)(?<!nno)", "", rest)
     )
+
+
+def numbered(text: str) -> tuple[str, str] | None:
+    """The unit and the number in `Week 3`, `SE 03` or `D3`, or in the name of a month."""
+    if text.removesuffix(".").isalpha() and (month := month_number(text)):
+        return "month", str(month)
+    found = re.fullmatch(r"(\D{1,30}?)[ ._#-]*(\d{1,4})", text)
+    unit = found and (title_unit(found[1]) or _ABBREVIATIONS.get(plain(found[1])))
+    return (unit, found[2]) if found and unit else None
 
 
 def mentions(title: str, unit: str) -> bool:
