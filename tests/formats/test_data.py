@@ -310,6 +310,11 @@ def test_published_files_give_their_published_figures():
     assert shared("rki_influenza_isoweek.tsv", where={"Altersgruppe": "00+"}, unit="week")[
         "time"
     ].tolist() == [*range(338)]
+    with pytest.warns(KermackWarning, match="Absent rows"):
+        ages = shared("rki_influenza_isoweek.tsv", series=["Fallzahl"], add=True)
+    assert ages["Fallzahl"].equals(
+        shared("rki_influenza_isoweek.tsv", where={"Altersgruppe": "00+"})["Fallzahl"]
+    )
     assert max(np.linalg.eigvals(shared("contacts_polymod_uk.csv")).real) == close(12.2441, 1e-5)
     assert shared("population_uk_2020.csv")["population"].sum() == 67_886_004
 

@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support import SHARED, TWO_GROUPS, close, model
+from support import ROOT, SHARED, TWO_GROUPS, close, model
 
 import kermack
 
@@ -51,6 +51,40 @@ def test_labels_are_matched_by_name_in_every_layout(tmp_path, declaration, conte
 def test_a_table_that_does_not_fit_is_refused(tmp_path, content, message):
     with pytest.raises(kermack.KermackError, match=message):
         read(tmp_path, 'v[town] = table("in/x.csv")', content)
+
+
+@pytest.mark.parametrize(
+    ("names", "content"),
+    [
+        ('"Japan"', "country,5+,0-4\nItaly,9,8\nJapan,2,1\n"),
+        ('"japan"', "code,country,year,0-4,5+,all\nIT,Italy,2020,8,9,17\nJP,Japan,2020,1,2,3\n"),
+        ('"Japan"', "country,age,n\nItaly,0-4,8\nJapan,0-4,1\nItaly,5+,9\nJapan,5+,2\n"),
+        ('"Japan", "2020"', "country,year,0-4,5+\nJapan,2019,8,9\nJapan,2020,1,2\n"),
+        ('"Japan", "2020"', "country,age,2019,2020\nJapan,0-4,8,1\nJapan,5+,9,2\nItaly,5+,7,7\n"),
+    ],
+)
+def test_a_name_may_be_that_of_rows(tmp_path, names, content):
+    assert read(tmp_path, f'N[age] = table("in/x.csv", {names})', content) == [1, 2]
+
+
+def test_a_row_gives_labels_or_one_number_and_must_be_one(tmp_path):
+    (tmp_path / "people.csv").write_text("country,young,old\nItaly,8,9\nJapan,1,2\n")
+    text = 'index age = table("people.csv", "Japan")\ncompartments S[age] = table("people.csv"{})'
+    assert kermack.parse(text.format(', "Japan"'), folder=tmp_path).start == {"S[young]": 1, "S[old]": 2}
+    assert read(tmp_path, 'n = table("people.csv", "Japan", "old")', "") == [2]
+    for names, message in (("", "2 rows of numbers"), (', "Japn"', r"no column or row(.|\n)*'Japan'")):
+        with pytest.raises(kermack.KermackError, match=message):
+            kermack.parse(text.format(names), folder=tmp_path)
+
+
+def test_numbers_are_labels_however_they_are_written(tmp_path):
+    expected = {"N[0]": 1000, "N[1]": 3000, "N[2]": 2000}
+    assert kermack.load(ROOT / "tests/formats/inputs/float_labels.epi").start == expected
+    np.savetxt(tmp_path / "n.csv", [[2, 2000], [0, 1000], [1, 3000]])
+    text = 'index age = table("n.csv")\ncompartments N[age] = table("n.csv")'
+    assert kermack.parse(text, folder=tmp_path).start == expected
+    (tmp_path / "n.csv").write_text("fips,n\n01,5\n02,7\n")
+    assert kermack.parse(text, folder=tmp_path).start == {'N["01"]': 5, 'N["02"]': 7}
 
 
 def test_rows_that_are_left_out_are_named(tmp_path):

@@ -30,6 +30,18 @@ Add = Annotated[bool, typer.Option("--add", help="Add up the rows of one time.")
 Replicates = Annotated[
     bool, typer.Option("--replicates", help="Keep the rows of one time as separate observations.")
 ]
+Totals = Annotated[
+    list[str] | None, _option("--total", "GROUP", "A group that --add leaves out, or none. Repeatable.")
+]
+LineList = Annotated[
+    bool | None, typer.Option("--line-list/--no-line-list", help="Whether each row is a patient.")
+]
+Per = Annotated[
+    str | None, _option("--per", "PERIOD", "Count patients per day, week, month, quarter or year.")
+]
+By = Annotated[
+    str | None, _option("--by", "COLUMN", "Count patients by this column; or by several, as sex,town.")
+]
 Start = Annotated[str | None, _option("--start", "DATE", "The date of the model's start time.")]
 Unit = Annotated[str | None, _option("--unit", "UNIT", "The unit of time, in place of the model's.")]
 Cumulative = Annotated[bool, typer.Option("--cumulative", help="Turn running totals into new counts.")]
@@ -62,6 +74,7 @@ def data_keywords(
     *,
     column: list[str] | None = None,
     where: list[str] | None = None,
+    total: list[str] | None = None,
     cumulative: bool = False,
     cumulative_series: list[str] | None = None,
     **others: Any,
@@ -73,6 +86,7 @@ def data_keywords(
     keywords = others | {
         "columns": {name: titles[0] for name, titles in columns.items()} or None,
         "where": _pairs("--where", where) or None,
+        "totals": [x for x in total if x != "none"] if total else None,
         "cumulative": cumulative or cumulative_series or None,
     }
     return {name: value for name, value in keywords.items() if value is not None}
@@ -85,7 +99,11 @@ def _reading_options(
     time_format: TimeFormat = None,
     where: Where = None,
     add: Add = False,
+    total: Totals = None,
     replicates: Replicates = False,
+    line_list: LineList = None,
+    per: Per = None,
+    by: By = None,
     start: Start = None,
     unit: Unit = None,
     cumulative: Cumulative = False,

@@ -155,11 +155,15 @@ def _stated_weeks(title: str, remarks: str) -> str | None:
         (
             remarks,
             r"\biso ?(8601 )?(epi\w* |calendar )?(week|woche|kalenderw)|"
-            r"(week|semaine|semana)s? (\w+ ){0,3}iso\b",
+            r"(week|semaine|semana)s? (\w+ ){0,3}iso\b(?! ?(code|3166))",
             "mmwr ?(week|year)",
         ),
     ):
-        named = [form for form, x in (("week", iso_weeks), ("mmwr", mmwr_weeks)) if re.search(x, plain(text))]
+        named = [
+            form
+            for form, x in (("week", iso_weeks), ("mmwr", mmwr_weeks))
+            if any(re.search(x, plain(y)) for y in text.splitlines())
+        ]
         if len(named) == 1:
             return named[0]
     return None

@@ -3,6 +3,7 @@
 import datetime
 import logging
 import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,20 +12,22 @@ import numpy as np
 import pandas as pd
 
 from kermack.errors import KermackError, listing, unknown
-from kermack.formats.cells import Cells, read_cells
+from kermack.formats.cells import read_cells
+from kermack.formats.data import line_lists
 from kermack.formats.data import series as grouping
 from kermack.formats.data.clock import Clock, model_times
-from kermack.formats.data.grid import cell_text, check_size
-from kermack.formats.data.numbers import stated_mark
+from kermack.formats.data.frames import frame_cells, read_again
+from kermack.formats.data.grid import check_size
+from kermack.formats.data.labels import Groups, describing_columns, grouped, label_columns
+from kermack.formats.data.numbers import is_figure, stated_mark
 from kermack.formats.data.table import Table, filtered, tabled
-from kermack.formats.data.times import Times, read_times, time_columns, unwrap
+from kermack.formats.data.time_columns import time_columns
+from kermack.formats.data.times import Times, read_times, unwrap
 from kermack.formats.data.totals import settle_totals
-from kermack.formats.data.words import counted, option, plain, title_unit
+from kermack.formats.data.words import AGE, PATIENT, PLACE, counted, option, plain, spaced, title_unit
 
 if TYPE_CHECKING:
     from kermack.model.model import Model
-
-_PERIODS = {"W": "week", "M": "month", "Q": "quarter", "Y": "year"}
 
 
 def read_data(
@@ -37,7 +40,11 @@ def read_data(
     time_format: str | None = None,
     where: Mapping[str, Any] | None = None,
     add: bool = False,
+    totals: str | Sequence[str] | None = None,
     replicates: bool = False,
+    line_list: bool | None = None,
+    per: str | None = None,
+    by: str | Sequence[str] | None = None,
     start: str | float | datetime.date | None = None,
     unit: str | None = None,
     cumulative: bool | Sequence[str] | None = None,
@@ -57,8 +64,12 @@ def read_data(
     ambiguous is refused, with the option that settles it.
 
     `series` names the series wanted (by default, those that the model observes) and `columns` maps them to
-    the file's. `where` keeps some rows, and `add` adds up those of one time, and `replicates` keeps them
-    apart. `start` is the date of the model's start time. `cumulative` turns running totals into new counts.
+    the file's. `where` keeps some rows. `add` adds up those of one time, but for groups that are sums of
+    others, which `totals` may name; `replicates` keeps them apart. `start` is the date of the model's start
+    time. `cumulative` turns running totals into new counts.
+
+    A line list, with a row for each patient, is recognised unless `line_list` says. Its rows are counted
+    `per` day, week, month, quarter or year, and `by` some columns.
     """
     for keyword, value in (("columns", columns), ("where", where)):
         if not isinstance(value, Mapping | None):
@@ -69,6 +80,10 @@ def read_data(
         raise KermackError(f"skip takes the numbers of lines, not {skip!r}")
     if replicates and (add or cumulative):
         raise KermackError("replicates stay separate rows, so they can be neither added up nor differenced")
+    if totals is not None and not add:
+        raise KermackError("totals (--total) names the groups that add=True (--add) leaves out. Give both.")
+    if per is not None and str(per) not in line_lists.PERIODS:
+        raise unknown("period", per, line_lists.PERIODS)
     clock = Clock(
         str(unit or (model.time_unit if model else "")), model.start_time if model else 0.0, start, dayfirst
     )
@@ -83,7 +98,7 @@ def read_data(
     earlier: dict[Any, Any] = {}
     if isinstance(source, pd.DataFrame | pd.Series):
         name, given = "the data frame", pd.DataFrame(source)
-        cells, places = _frame_cells(given, mark)
+        cells, places = frame_cells(given, mark)
         if {"how", "unit_days"} <= source.attrs.keys() and "time" in given and time in (None, "time"):
             earlier = dict(source.attrs)
             replicates = replicates or (earlier.pop("replicates", False) and not add)
@@ -102,31 +117,60 @@ def read_data(
             filtered(table, where or {})
         found = [table.find("time")] if earlier else time_columns(table, time)
         if not found:
-            if names or model:
+            if names or model or line_list or per or by:
                 raise KermackError(
                     f"no column holds dates or times. The columns are {listing(table.titles, 12)}. Name "
                     f"one: {option('time', 'COLUMN')}"
                 )
             return _described(_labelled(table), name, table.notes)
+        wanted = [str(columns.get(x, columns.get(x.partition("[")[0], x))) for x in names]
+        if line_list is None and not (earlier or replicates or cumulative):
+            line_list = line_lists.is_line_list(table, found, wanted)
+        patients = line_list and not earlier
+        if (per or by) and not (patients or earlier):
+            raise KermackError(
+                "per (--per) and by (--by) count the rows of a line list, which this does not seem to be. If "
+                "each row is a patient, give line_list=True (--line-list)."
+            )
         if earlier:
-            times, values, facts = _read_again(table, earlier, clock)
+            times, values, facts = read_again(table, earlier, clock)
+        elif patients:
+            if cumulative or replicates or table.turned:
+                raise KermackError(
+                    "a line list has a row for each patient, and no running totals, replicates or columns of "
+                    "times. If this is none, give line_list=False (--no-line-list)."
+                )
+            line_lists.drop_undated(table, found)
+            times = read_times(table, found, dayfirst, time_format)
+            split = (
+                table.find_all(by)
+                if by
+                else line_lists.grouping_columns(table, found, [columns.get(x, x) for x in names])
+            )
+            table, times = line_lists.count_patients(table, times, split, wanted, per, time_format == "mmwr")
         else:
             times = read_times(table, found, dayfirst, time_format)
-        labels = grouping.label_columns(table, times.numbers or times.dates, found, replicates)
-        groups = grouping.grouped(table, labels)
+        if patients:
+            labels = describing = sorted(table.codes)
+        else:
+            describing = describing_columns(table, times.numbers or times.dates, found)
+            labels = label_columns(table, times.numbers or times.dates, describing, replicates)
+        groups = grouped(table, labels)
         if not earlier:
             if time_format is None:
                 unwrap(times, list(groups.values()), table)
             values, facts = model_times(table, times, clock, chosen=time is not None)
-        if add:
-            grouping.check_addable(table, groups, values)
-            groups = {(): list(range(len(values)))}
-        picked = _picked(table, times, labels, groups, names, columns)
+        if add and not patients:
+            from kermack.formats.data.adding import rows_to_add  # SciPy is slow to import
+
+            named = None if totals is None else _texts(totals)
+            groups = {(): rows_to_add(table, groups, values, describing, times.columns, named)}
+        picked = _picked(table, times, labels, describing, groups, names, columns)
         frame = _assembled(table, times, values, groups, picked, add, replicates)
     except KermackError as error:
         raise KermackError(f"{name}: {error}") from None
     frame.attrs = earlier | frame.attrs | facts | {"times": frame["time"].tolist()}
-    titles = {x: f"{x} {table.titles[y.column]}" for x, y in picked.items()}
+    titles = {x: f"{x} {'new' if patients else table.titles[y.column]}" for x, y in picked.items()}
     settle_totals(frame, titles, _cumulative(cumulative, picked, table), table.notes)
     if earlier and frame.equals(given):
         return frame
@@ -143,70 +187,12 @@ def _texts(value: Any) -> list[str]:
     )
 
 
-def _frame_cells(frame: pd.DataFrame, mark: str | None) -> tuple[Cells, list[str]]:
-    check_size("the data frame", *frame.shape)
-    if frame.empty:
-        raise KermackError("the data frame is empty")
-    titles = [" ".join(map(str, x)) if isinstance(x, tuple) else cell_text(x) for x in frame.columns]
-    columns: list[Any] = [frame.iloc[:, k] for k in range(len(titles))]
-    for level, title in reversed(list(enumerate(frame.index.names))):
-        index = frame.index.get_level_values(level)
-        if title not in titles and (title is not None or index.dtype.kind not in "iu"):
-            titles.insert(0, str(title or {"M": "date", "f": "time"}.get(index.dtype.kind, "")))
-            columns.insert(0, pd.Series(index))
-    periods = {}
-    for k, column in enumerate(columns):
-        if isinstance(column.dtype, pd.PeriodDtype):
-            columns[k] = column.dt.start_time
-            titles[k] = titles[k] or "date"
-            periods[titles[k]] = _PERIODS.get(column.dt.freq.freqstr.partition("-")[0], "")
-        elif column.dtype.kind == "m":
-            titles[k], columns[k] = "days", column / pd.Timedelta(days=1)
-    texts = [
-        ["" if absent else cell_text(x) for x, absent in zip(c.tolist(), c.isna(), strict=True)]
-        for c in columns
-    ]
-    rows = [titles, *map(list, zip(*texts, strict=True))]
-    return Cells(rows, list(range(len(rows))), ",", mark, periods=periods), [
-        f"row {k}" for k in range(1, len(rows))
-    ]
-
-
-def _read_again(
-    table: Table, earlier: dict[Any, Any], clock: Clock
-) -> tuple[Times, list[float], dict[str, Any]]:
-    """A result of `read_data` keeps its times, unless the clock is now another."""
-    times = read_times(table, [table.find("time")], None, "number")
-    if "date" in table.titles:
-        dated = read_times(table, [table.find("date")], None, None)
-        times.dates, times.columns = dated.dates, times.columns + dated.columns
-        moved = (
-            earlier.get("start_assumed")
-            and earlier.get("start_time") != clock.start_time
-            and (clock.unit or clock.start_time)
-        )
-        restarted = clock.start is not None and (
-            pd.Timestamp(earlier.get("start") or 0) != clock.start_date()
-        )
-        if moved or restarted:
-            dated.period = earlier.get("period") or ""
-            return times, *model_times(table, dated, clock, chosen=True)
-    if (
-        not clock.days
-        or earlier["unit_days"] in (None, clock.days)
-        or not (times.dates or earlier.get("unit_known"))
-    ):
-        return times, times.numbers, {}
-    factor, origin = earlier["unit_days"] / clock.days, earlier.get("start_time", 0.0) * bool(times.dates)
-    table.note(f"times multiplied by {factor:.6g} for a model in {clock.unit}")
-    return times, [origin + (x - origin) * factor for x in times.numbers], {"unit_days": clock.days}
-
-
 def _picked(
     table: Table,
     times: Times,
     labels: list[int],
-    groups: grouping.Groups,
+    describing: list[int],
+    groups: Groups,
     names: list[str],
     columns: dict[str, str],
 ) -> dict[str, grouping.Series]:
@@ -220,20 +206,25 @@ def _picked(
         and (k or table.titles[k])
         and not (times.dates and title_unit(table.titles[k]))
     ]
-    numeric = [k for k in numeric if not table.is_code(k) or not table.titles[k]] or numeric
+    numeric = [k for k in numeric if not table.is_code(k) or not table.titles[k]] or [
+        k
+        for k in numeric
+        if not re.fullmatch(rf"{AGE.pattern}|(.* )?id|{PATIENT.pattern}", spaced(table.titles[k]))
+    ]
     check_size("the result", len(groups), len(numeric))
     if names:
         filled = [k for k in numeric if any(table.columns[k])] or numeric
-        series, every = (grouping.offered(table, x, groups) for x in (filled, free))
+        series, every = (grouping.offered(table, x, groups, describing) for x in (filled, free))
         return grouping.chosen(table, names, columns, series, every, labels)
     if not numeric:
         raise KermackError(
-            f"no column holds numbers beside the time. The columns are {listing(table.titles, 12)}."
+            f"no column holds numbers beside the time. The columns are {listing(table.titles, 12)}. If "
+            "each row is a patient, give line_list=True (--line-list)."
         )
     if others := [table.titles[k] or f"column {k + 1}" for k in free if k not in numeric]:
         table.note(f"not series: {listing(others, 4)}")
     picked: dict[str, grouping.Series] = {}
-    for one in grouping.offered(table, numeric, groups):
+    for one in grouping.offered(table, numeric, groups, describing):
         name = one.name
         while name in picked or name in ("time", "date"):
             name += "_"
@@ -245,7 +236,7 @@ def _assembled(
     table: Table,
     times: Times,
     values: list[float],
-    groups: grouping.Groups,
+    groups: Groups,
     picked: dict[str, grouping.Series],
     add: bool,
     replicates: bool,
@@ -316,6 +307,14 @@ def _cumulative(
 def _labelled(table: Table) -> pd.DataFrame:
     """A table without times, such as a contact matrix, keeps the labels of its rows as its index."""
     numeric = [k for k in range(len(table.titles)) if table.is_numeric(k)]
+    numeric = [
+        k
+        for k in numeric
+        if not table.has_leading_zeros(k)
+        and not (
+            (table.is_code(k) or PLACE.fullmatch(spaced(table.titles[k]))) and table.share(k, is_figure) < 1
+        )
+    ] or numeric
     if not numeric:
         raise KermackError(
             "no column holds times or numbers. If the cells are not told apart, give "

@@ -1,16 +1,13 @@
 """The series in a table: its groups of rows, and the one that each observed name stands for."""
 
 import re
-from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from kermack.errors import KermackError, listing, suggestion, warn
+from kermack.formats.data.labels import Groups, constant_labels
 from kermack.formats.data.table import Table
-from kermack.formats.data.words import TOTAL, counted, pair_option, plain
-
-Groups = dict[tuple[str, ...], list[int]]
-_REPLICATE = re.compile(r"(rep|replica\w*|repeat|run|trial|sample|id)( (id|no|number))?")
+from kermack.formats.data.words import counted, label_text, pair_option, plain
 
 
 @dataclass(frozen=True)
@@ -18,51 +15,8 @@ class Series:
     name: str
     column: int
     group: tuple[str, ...]
-
-
-def label_columns(
-    table: Table, times: Sequence[Hashable], taken: Sequence[int], replicates: bool
-) -> list[int]:
-    """The fewest columns that tell apart the rows of one time."""
-    free = [k for k in range(len(table.titles) - table.turned) if k not in taken]
-    labels = [
-        k
-        for k in free
-        if not table.is_numeric(k)
-        or (table.is_code(k) and table.titles[k])
-        or (table.turned and k in table.fixed)
-    ]
-    if replicates:
-        labels = [k for k in labels if not _REPLICATE.fullmatch(plain(table.titles[k]))]
-    if table.turned:
-        texts = [k for k in labels if not table.is_numeric(k) and any(table.columns[k])]
-        varied = [k for k in texts if len(set(table.columns[k])) > 1]
-        if len(set(times)) == len(times):
-            return ([k for k in texts if k in table.fixed] or texts)[:1]
-        labels = varied or labels or free[:1]
-    if len(set(times)) == len(times):
-        return []
-    distinct = {k: len(set(table.columns[k])) for k in labels}
-    # A column of remarks has hardly a value twice, or hardly a value.
-    labels = [
-        k for k in labels if distinct[k] > 1 and not re.search("comment|note|remark", plain(table.titles[k]))
-    ][:30]
-
-    def told(columns: Sequence[int]) -> int:
-        return len(set(zip(times, *(table.columns[k] for k in columns), strict=True)))
-
-    most = told(labels)
-    for k in sorted(labels, key=lambda k: (not table.is_code(k), -distinct[k], -k)):
-        if told([j for j in labels if j != k]) == most:
-            labels.remove(k)
-    return labels
-
-
-def grouped(table: Table, labels: Sequence[int]) -> Groups:
-    groups: Groups = {}
-    for row in range(len(table.places)):
-        groups.setdefault(tuple(table.columns[k][row] for k in labels), []).append(row)
-    return groups
+    #: All the group's labels, such as a code beside its name.
+    aliases: tuple[str, ...]
 
 
 def without_repeats(
@@ -93,7 +47,8 @@ def without_repeats(
                 f"{table.places[other]} and {table.places[row]} have the same time but different values. "
                 "Correct one, "
                 f"choose rows with {pair_option('where', *choice)}, add them up with add=True (--add), "
-                "or keep both with replicates=True (--replicates)."
+                "or keep both with replicates=True (--replicates). If each row is a patient, give "
+                "line_list=True (--line-list)."
             )
         repeats.append(table.places[row])
     if repeats:
@@ -105,30 +60,14 @@ def without_repeats(
     return list(first.values())
 
 
-def check_addable(table: Table, groups: Groups, times: Sequence[float]) -> None:
-    for label in (x for key in groups for x in key if len(groups) > 1):
-        if TOTAL.fullmatch(plain(label)) or re.fullmatch(r"0+\+|tous.*|todos|alle", label.lower()):
-            raise KermackError(
-                f"'{label}' is a total already, so adding the rows would count twice. Choose rows with "
-                "where (--where)."
-            )
-    counts = Counter(times).values()
-    if len(groups) > 1 and min(counts) < max(counts):
-        warn(f"some times have only {min(counts)} of {max(counts)} rows to add up. Absent rows count as 0.")
-    table.note(f"up to {counted(max(counts), 'row')} of each time added up")
-
-
-def offered(table: Table, values: Sequence[int], groups: Groups) -> list[Series]:
+def offered(table: Table, values: Sequence[int], groups: Groups, describing: Sequence[int]) -> list[Series]:
+    labels = constant_labels(table, groups, describing) if len(groups) > 1 else []
     found = []
     for column in values:
-        for key in groups:
-            title, label = (
-                table.titles[column] or f"column {column + 1}",
-                ", ".join(x for x in key if x) or "(blank)",
-            )
-            found.append(
-                Series(title if not key else label if len(values) == 1 else f"{title}[{label}]", column, key)
-            )
+        for k, key in enumerate(groups):
+            title, label = table.titles[column] or f"column {column + 1}", label_text(key)
+            name = title if not key else label if len(values) == 1 else f"{title}[{label}]"
+            found.append(Series(name, column, key, tuple(x[k] for x in labels)))
     return found
 
 
@@ -143,6 +82,10 @@ def _matches(table: Table, target: str, element: str, series: Sequence[Series]) 
         parts = sorted(map(plain, label.split(",")))
         return plain(label) in map(plain, x.group) or parts == sorted(map(plain, x.group))
 
+    def known_as(x: Series, label: str) -> bool:
+        """Under any of its labels, where 1 stands for the code 01."""
+        return plain(label).lstrip("0") in (plain(y).lstrip("0") for y in x.aliases if y)
+
     whole = f"{target}[{element}]" if element else target
     lone = len({x.column for x in series}) == 1
     return (
@@ -151,8 +94,11 @@ def _matches(table: Table, target: str, element: str, series: Sequence[Series]) 
         or (
             [x for x in series if labelled(x, element) and (lone or titled(x))]
             or [x for x in series if plain(x.name) in (plain(element), plain(f"{element} {target}"))]
+            or [x for x in series if known_as(x, element) and (lone or titled(x))]
             if element
-            else [x for x in series if titled(x)] or [x for x in series if labelled(x, target)]
+            else [x for x in series if titled(x)]
+            or [x for x in series if labelled(x, target)]
+            or [x for x in series if known_as(x, target)]
         )
     )
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kermack.errors import KermackError, warn
+from kermack.formats.data.dates import spelled
 from kermack.formats.data.grid import LARGEST_FILE, MOST_CELLS, Grid, Row, limited, too_large
 from kermack.formats.data.numbers import is_figure
 from kermack.formats.data.words import option
@@ -88,6 +89,8 @@ def _separator(lines: list[tuple[int, str]]) -> str:
     """The first separator that gives most lines several cells, one of them a number."""
     sample = [(k, x[:5000]) for k, x in lines[:100]]
     sample = sample if sum(len(x) for _, x in sample) < 100_000 else sample[:20]
+    if re.fullmatch(r"(?i)\w+|date of \w+|\w+ date", sample[0][1]) and all(spelled(x) for _, x in sample[1:]):
+        return "\t"  # one column of dates, whose spaces and commas are their own
     split = {x: [cells for _, cells in _split(sample, x)] for x in SEPARATORS}
     scores = {x: sum(len(r) > 1 and any(map(is_figure, r[:60])) for r in rows) for x, rows in split.items()}
     if not any(scores[x] for x in "\t;|,"):

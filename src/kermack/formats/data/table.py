@@ -14,6 +14,7 @@ from kermack.formats.cells import Cells
 from kermack.formats.data import numbers
 from kermack.formats.data.dates import spelled
 from kermack.formats.data.words import (
+    AGE,
     TOTAL,
     counted,
     is_date_title,
@@ -21,12 +22,15 @@ from kermack.formats.data.words import (
     numbered,
     option,
     plain,
+    spaced,
     title_unit,
 )
 
 _CODE = re.compile(
     r"(.* )?(id|code|fips|ags|uid|lat|long?|latitude|longitude)|id ?(land|bund).*|age( ?group| class)?|group|"
-    r"sexe?|region|reg|dep|district|community|town|site|ward|patch|run|replicate|cl age90"
+    r"sexe?|region|reg|dep|district|community|town|site|ward|patch|run|replicate|cl age90|"
+    rf"(id|cod|code|codigo|fips) .*|(geo|case|patient)id|(zip|post) ?code|zip|nuts ?\d?|ibge|insee|"
+    rf"{AGE.pattern}"
 )
 
 
@@ -43,6 +47,8 @@ class Table:
     turned: bool = False
     #: The columns that `where` holds at one value.
     fixed: set[int] = field(default_factory=set)
+    #: The columns whose cells show them to be codes, whatever their titles.
+    codes: set[int] = field(default_factory=set)
 
     def keep(self, rows: Sequence[int]) -> None:
         if len(rows) < len(self.places):
@@ -60,6 +66,12 @@ class Table:
                 return found[0]
         raise unknown("column", title, self.titles)
 
+    def find_all(self, titles: str | Sequence[str]) -> list[int]:
+        """Columns by a list of titles, or by one text with commas between them."""
+        if isinstance(titles, list | tuple):
+            return list(map(self.find, titles))
+        return list(map(self.find, [titles] if titles in self.titles else str(titles).split(",")))
+
     def is_blank(self, text: str) -> bool:
         return text in self.missing or numbers.is_missing(text)
 
@@ -75,10 +87,16 @@ class Table:
 
     def is_code(self, column: int) -> bool:
         """Whether a column's numbers name things, rather than count them."""
-        return (
-            bool(_CODE.fullmatch(plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", self.titles[column]))))
-            or not self.titles[column]
-        )
+        title = self.titles[column]
+        return column in self.codes or not title or bool(_CODE.fullmatch(spaced(title)))
+
+    def has_leading_zeros(self, column: int) -> bool:
+        return any(map(re.compile(r"0\d+").fullmatch, set(self.columns[column])))
+
+    def is_serial(self, column: int) -> bool:
+        """Whether a column numbers the rows: whole numbers, of which few are passed over."""
+        figures = {int(x) for x in self.columns[column] if x.isdecimal() and len(x) < 20}
+        return bool(figures) and max(figures) - min(figures) + 1 <= 1.25 * len(figures)
 
     @functools.cached_property
     def _marks(self) -> dict[str, str]:

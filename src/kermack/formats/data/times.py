@@ -1,4 +1,4 @@
-"""Finding the time in a table, and turning it into the model's."""
+"""The time of each row of a table, as numbers or dates."""
 
 import itertools
 import re
@@ -19,6 +19,7 @@ from kermack.formats.data.words import (
     numbered,
     option,
     plain,
+    spaced,
     title_unit,
 )
 
@@ -41,32 +42,16 @@ class Times:
     period: str = ""
 
 
-def _is_packed(table: Table, k: int) -> bool:
-    """Whether a column holds dates written as numbers: 20200301, 202005, or Excel's 43891."""
-    title = table.titles[k]
-    return (
-        (is_date_title(title) or mentions(title, "week") or mentions(title, "month"))
-        and table.share(
-            k,
-            re.compile(
-                r"(1[6-9]|2[01])\d\d(\d\d){1,2}" + r"|[1-6]\d{4}([.,]\d+)?" * is_date_title(title)
-            ).fullmatch,
-        )
-        > 0.8
-        and not re.search("case|death|count|total|weekly|monthly", plain(title))
-    )
-
-
-def _is_clock(table: Table, k: int) -> bool:
+def is_clock(table: Table, k: int) -> bool:
     return table.share(k, re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?").fullmatch) == 1
 
 
-def _counted(text: str) -> str:
+def bare_number(text: str) -> str:
     """The number in "Week 3" or "W3", or that of a month's name."""
     return found[1] if (found := numbered(text)) else text
 
 
-def _part(table: Table, k: int) -> str | None:
+def date_part(table: Table, k: int) -> str | None:
     """The part of a date that a column holds. Beside a year and a month, the "date" is the day."""
     title = table.titles[k]
     if is_date_title(title) or re.fullmatch("d|dd|dom|day of (the )?month", plain(title)):
@@ -74,121 +59,13 @@ def _part(table: Table, k: int) -> str | None:
     return title_unit(title) or {"yyyy": "year", "mm": "month"}.get(plain(title))
 
 
-def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
-    """The column of times; or those of the year and the week, month and day; or none."""
-    if table.turned:
-        last = len(table.titles) - 2
-        within = title_unit(table.titles[last]) in ("week", "month", "quarter") and not spelled(
-            table.columns[last][0]
-        )
-        years = [k for k in range(last) if title_unit(table.titles[k]) == "year" and table.is_numeric(k)]
-        return [*years[:within], last]
-    if time is not None:
-        whole = not isinstance(time, list | tuple) and (time in table.titles or "," not in str(time))
-        return [
-            table.find(x) for x in ([time] if whole else time.split(",") if isinstance(time, str) else time)
-        ]
-    every = range(len(table.titles))
-    dated = [k for k in every if table.share(k, spelled) >= 0.5 or _is_packed(table, k)]
-    dated = [
-        k
-        for k in dated
-        if not re.search(
-            r"season|saison|temporada|birth|naissance|nacimiento|geburt|\bdob\b", plain(table.titles[k])
-        )
-    ]
-    varied = [k for k in dated if len(set(table.columns[k])) > 1]
-    clocks = [k for k in every if _is_clock(table, k) and len(set(table.columns[k])) > 1]
-    units: dict[str | None, int] = {}
-    for k in every:
-        if k not in dated and (table.is_numeric(k) or table.share(k, numbered) > 0.5):
-            units.setdefault(_part(table, k), k)
-    joined = next(
-        (
-            [units[x] for x in parts]
-            for parts in (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))
-            if set(parts) <= units.keys()
-        ),
-        [],
-    )
-    steps = len(set(zip(*(table.columns[k] for k in joined), strict=True)))
-    if varied and max(len(set(table.columns[k])) for k in varied) >= steps:
-        return [_main_date(table, varied), *clocks[:1]]
-    if joined:
-        return joined
-    named = [k for k in every if is_time_title(table.titles[k]) or title_unit(table.titles[k])]
-    named = [k for k in named if k not in dated and table.share(k, lambda x: is_figure(_counted(x))) >= 0.5]
-    if named and (not dated or any(len(set(table.columns[k])) > 1 for k in named)):
-        return [
-            max(
-                named,
-                key=lambda k: (is_time_title(table.titles[k]), len(set(table.columns[k])), _rises(table, k)),
-            )
-        ]
-    counters = [
-        k for k in every[:2] if table.titles[k] and _rises(table, k) and (k == 0 or not table.titles[0])
-    ]
-    counters = [
-        k for k in counters if not table.is_code(k) and (table.titles[k] == "column 1" or _even(table, k))
-    ]
-    return (dated or [k for k in every if is_date_title(table.titles[k])] or counters)[:1]
-
-
-def _figures(table: Table, k: int) -> list[float]:
-    return [next(iter(found.values())) for x in table.columns[k] if (found := readings(x))]
-
-
-def _rises(table: Table, k: int) -> bool:
-    return table.is_numeric(k) and all(a < b for a, b in itertools.pairwise(_figures(table, k)))
-
-
-def _even(table: Table, k: int) -> bool:
-    return (
-        len(table.titles) > 1
-        and len({round(b - a, 6) for a, b in itertools.pairwise(_figures(table, k))}) == 1
-    )
-
-
-def _go_together(table: Table, main: int, other: int) -> bool:
-    pairs = set(zip(table.columns[main], table.columns[other], strict=True))
-    if len(pairs) > len(set(table.columns[main])):
-        return False
-    try:
-        (first, _, period), (second, _, coarse) = (
-            read_dates(
-                _unpacked(list(table.columns[k]), table.titles[k], None, table.cells.epoch)[0],
-                table.titles[k],
-                None,
-                None,
-                str,
-            )
-            for k in (main, other)
-        )
-    except KermackError:
-        return False
-    return (
-        bool(period or coarse)
-        or len({first[a] - second[b] for a, b in pairs if a in first and b in second}) < 2
-    )
-
-
-def _main_date(table: Table, dated: list[int]) -> int:
-    """Several dates are one where they go together, such as the first and the last day of a week."""
-    titled = [k for k in dated if plain(table.titles[k]) in ("date", "datum", "fecha", "data", "time")]
-    best = max(titled or dated, key=lambda k: len(set(table.columns[k])))
-    if not titled and not all(_go_together(table, best, k) for k in dated if k != best):
-        titles = [table.titles[k] for k in dated]
-        raise KermackError(f"{listing(titles)} all hold dates. Choose one: {option('time', titles[0])}")
-    return best
-
-
 def _joined(table: Table, columns: list[int]) -> list[str]:
     if len(columns) == 1:
-        table.columns[columns[0]] = [_counted(x) for x in table.columns[columns[0]]]
+        table.columns[columns[0]] = [bare_number(x) for x in table.columns[columns[0]]]
         return list(table.columns[columns[0]])
-    if len(columns) == 2 and _is_clock(table, columns[1]):
+    if len(columns) == 2 and is_clock(table, columns[1]):
         return [" ".join(x).strip() for x in zip(*(table.columns[k] for k in columns), strict=True)]
-    parts = {_part(table, k): list(table.columns[k]) for k in columns}
+    parts = {date_part(table, k): list(table.columns[k]) for k in columns}
     if (
         "year" not in parts
         or len(parts) < len(columns)
@@ -203,7 +80,7 @@ def _joined(table: Table, columns: list[int]) -> list[str]:
     texts = []
     for k, year in enumerate(years):
         part = unmarked(parts[unit][k]).removesuffix(".0")
-        part, year = re.sub(r"^\D{1,5}(?=\d)", "", _counted(part)), year.removesuffix(".0")
+        part, year = re.sub(r"^\D{1,5}(?=\d)", "", bare_number(part)), year.removesuffix(".0")
         daily = unit == "month" and "day" in parts
         text = (
             f"{year}-{part}-{parts['day'][k].removesuffix('.0')}" if daily else f"{year}{_MARKS[unit]}{part}"
@@ -212,7 +89,7 @@ def _joined(table: Table, columns: list[int]) -> list[str]:
     return texts
 
 
-def _unpacked(texts: list[str], title: str, form: str | None, epoch: datetime) -> tuple[list[str], str]:
+def unpacked(texts: list[str], title: str, form: str | None, epoch: datetime) -> tuple[list[str], str]:
     """Dates written as numbers or by a pattern, in a spelling that is known; and what they were."""
     if form and "%" in form:
         return [_by_pattern(x, form) for x in texts], f"dates written {form}"
@@ -283,7 +160,7 @@ def _timed_rows(table: Table, columns: list[int], texts: list[str], good: list[b
 
 def _named_period(table: Table, title: str, dates: set[datetime]) -> str:
     """The period of which each date is the first day, if the dates' title or another column names it."""
-    words = plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", title))
+    words = spaced(title)
     if re.search(r"\b(week|month)?(end|ends|ending|ended|ende|fin|to)\b", words):
         return ""
     units = {title_unit(x) or title_unit(re.sub(r"(?i)year", "", x)) for x in table.titles}
@@ -309,11 +186,11 @@ def read_times(table: Table, columns: list[int], dayfirst: bool | None, form: st
         )
     title = " and ".join(table.titles[k] for k in columns)
     source = "the titles" if table.turned else f"'{title}'" if title else "the row names"
-    texts, spelling = _unpacked(_joined(table, columns), title, form, table.cells.epoch)
+    texts, spelling = unpacked(_joined(table, columns), title, form, table.cells.epoch)
     good = [bool(spelled(x)) for x in texts]
     if form not in ("number", "year") and any(good) and sum(good) >= sum(bool(readings(x)) for x in texts):
         texts = _timed_rows(table, columns, texts, good)
-        remarks = "\n".join([table.cells.remarks, *table.titles])
+        remarks = "\n".join([table.cells.remarks, *table.titles * table.turned])
         moments, how, period = read_dates(
             texts, title, dayfirst, form, lambda x: table.places[texts.index(x)], remarks
         )

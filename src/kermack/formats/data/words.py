@@ -46,6 +46,23 @@ TOTAL = re.compile(
     r"(grand |sub ?)?(totals?|totale|totaal|totaux|sum|summe|gesamt\w*|insgesamt|all|ensemble|overall)\b.*"
 )
 
+# These match titles as `spaced` gives them.
+COUNT = re.compile(
+    r"\b(n|cases|counts?|value|deaths?|totals?|new|incidence|freq\w*|admissions|hospitali[sz]\w+|patients|tests|"
+    r"positives?|confirmed|infect\w+|recovered|"
+    r"number of|anzahl\w*|\w*falle|fallzahl|cas|casos|casi|deces|obitos)\b"
+)
+AGE = re.compile(r"(patient |case )?(age|edad|idade|alter)( (in )?(years?|yrs?|y|months?|days?)| at \w+)?")
+PATIENT = re.compile(
+    r"(case|patient|person|subject|participant|individual|caso|paciente)( ?(id|no|nr|num|number|code|name))?|"
+    r"(id|n|no) (de )?(caso?|patient|paciente)|pid|mrn"
+)
+PLACE = re.compile(
+    r"(geo|location|loc|place|area|state|county|country|province|provincia|municip\w+|mun|city|village|commune|"
+    r"comuna|departe?ment|canton|\w*kreis|bundesland|zone|tract|uf|hospital|facility|school|stratum|cluster)"
+    r"( (no|nr|num|number|key|value))?"
+)
+
 
 def folded(text: str) -> str:
     """Without case or accents, and with one kind of dash."""
@@ -61,10 +78,18 @@ def plain(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+|[+<>%]", folded(text)))
 
 
+def spaced(title: str) -> str:
+    """The words of a title, which may be run together as in `caseID`."""
+    return plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", title))
+
+
+def label_text(labels: tuple[str, ...]) -> str:
+    return ", ".join(x for x in labels if x) or "(blank)"
+
+
 def title_unit(title: str) -> str | None:
     """The unit of time that a title names and nothing else: `week`, `absweek`, `Time (days)`."""
-    words = plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", title))
-    rest = _BESIDE_UNITS.sub("", words).replace(" ", "")
+    rest = _BESIDE_UNITS.sub("", spaced(title)).replace(" ", "")
     return _UNIT_WORDS.get(
         re.sub("^(abs|iso|epi|mmwr|melde|kalender)|(num|no|nr)$(?<!ano)(?<!nno)", "", rest)
     )
