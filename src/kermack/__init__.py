@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from kermack.experiments.sensitivity import sensitivity as sensitivity
     from kermack.experiments.sweeps import sweep as sweep
     from kermack.formats.data.reading import read_data as read_data
+    from kermack.formats.netcdf import load_result as load_result
     from kermack.inference.fitting import fit as fit
     from kermack.inference.fitting import log_likelihood as log_likelihood
     from kermack.inference.forecast import forecast as forecast
@@ -86,6 +87,7 @@ _HOMES = {
     "Model": "model.model",
     "analyze": "theory.analysis",
     "load": "catalog",
+    "load_result": "formats.netcdf",
     "models": "catalog",
     "parse": "language.reader",
     "plot": "views.trajectories",

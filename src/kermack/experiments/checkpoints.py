@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import KermackError, listing, warn
-from kermack.formats.files import replacing, write_text
+from kermack.formats.files import replacing, require_writable, write_text
 
 FORMAT = 1
 Parts = dict[str, np.ndarray]
@@ -27,10 +27,13 @@ class Checkpoint:
         #: What an earlier job wrote about itself; empty if there was none.
         self.earlier: dict[str, Any] = {}
         try:
-            if (self._folder / "job.json").exists():
+            try:
                 self.earlier = dict(json.loads((self._folder / "job.json").read_text(encoding="utf-8")))
-            elif self._folder.exists() and any(not x.name.startswith(".") for x in self._folder.iterdir()):
-                raise KermackError(f"{folder} holds other files. A checkpoint needs a folder of its own.")
+            except FileNotFoundError:
+                if self._folder.exists() and any(not x.name.startswith(".") for x in self._folder.iterdir()):
+                    raise KermackError(
+                        f"{folder} holds other files. A checkpoint needs a folder of its own."
+                    ) from None
         except (OSError, ValueError, TypeError) as error:
             raise KermackError(f"cannot use {folder} as a checkpoint: {error}") from None
         if self.earlier and self.earlier.get("format") != FORMAT:
@@ -40,6 +43,7 @@ class Checkpoint:
         """Begin a job, or go on with it if it is the same in every respect."""
         described = json.loads(json.dumps({"format": FORMAT, **description}, default=str))
         if not self.earlier:
+            require_writable(self._folder / "job.json")
             write_text(self._folder / "job.json", json.dumps(described, indent=1))
         elif changed := [
             key for key in {**described, **self.earlier} if described.get(key) != self.earlier.get(key)
@@ -66,5 +70,3 @@ class Checkpoint:
     def write(self, number: int, parts: Parts) -> None:
         with replacing(self._path(number)) as scratch, scratch.open("wb") as file:
             np.savez(file, **parts)  # type: ignore[arg-type]
-            file.flush()
-            os.fsync(file.fileno())

@@ -1,12 +1,63 @@
 """Writing a file so that a failure leaves the earlier one whole."""
 
 import contextlib
+import contextvars
 import os
 import secrets
-from collections.abc import Collection, Iterator
+import stat
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from kermack.errors import KermackError, listing
+
+#: Is offered each path with its finished scratch file, and says whether it takes the file over.
+RECEIVER: contextvars.ContextVar[Callable[[Path, Path], bool] | None] = contextvars.ContextVar(
+    "receiver of written files", default=None
+)
+
+
+@contextlib.contextmanager
+def failure_explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise KermackError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def real(path: Path) -> Path:
+    """Where the path leads. Unlike `Path.resolve`, this leaves a loop of links for the system to refuse."""
+    return Path(os.path.realpath(path))
+
+
+def nearest_existing(path: Path) -> Path:
+    return next(x for x in (path, *path.parents) if os.path.lexists(x) or x == x.parent)
+
+
+def _protected(path: Path) -> bool:
+    """The mode bits count too, because the system lets the superuser write anything."""
+    if os.name == "nt" and path.is_dir():  # there a folder's read-only mark protects nothing
+        return False
+    return not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK))
+
+
+def require_writable(path: Path) -> None:
+    """Refuse a path at which a file cannot be made, or may not be replaced."""
+    if "\0" in str(path):
+        raise KermackError(f"cannot write {str(path)!r}: a path cannot hold a null character")
+    with failure_explained(path):
+        target = real(path)
+        if os.path.lexists(target):
+            mode = target.stat().st_mode
+            if not stat.S_ISREG(mode):
+                what = "a folder" if stat.S_ISDIR(mode) else "not an ordinary file"
+                raise KermackError(f"cannot write {path}: it is {what}")
+            if _protected(target):
+                raise KermackError(f"cannot write {path}: it is write-protected. Choose another name.")
+        folder = nearest_existing(target.parent)
+        if not folder.is_dir():
+            raise KermackError(f"cannot write {path}: {folder} is not a folder")
+        if _protected(folder):
+            raise KermackError(f"cannot write {path}: the folder {folder} is write-protected")
 
 
 def checked_path(path: str | os.PathLike[str], extensions: Collection[str]) -> Path:
@@ -18,29 +69,38 @@ def checked_path(path: str | os.PathLike[str], extensions: Collection[str]) -> P
         raise KermackError(
             f"cannot write {target}: the extension picks the format, from {listing(list(extensions), 12)}"
         )
-    if target.is_dir():
-        raise KermackError(f"cannot write {target}: it is a folder")
+    require_writable(target)
     return target
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path to write to. It takes the place of `path` only if all goes well."""
-    target = path.resolve()
+    target, taken = real(path), False
     scratch = target.with_name(f".{secrets.token_hex(6)}{path.suffix}")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
-    except OSError as error:
-        raise KermackError(f"cannot write {path}: {error.strerror or error}") from None
+        with failure_explained(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            with scratch.open("rb+") as file:  # some file systems tell of a full disk only now
+                os.fsync(file.fileno())
+            if target.exists():
+                scratch.chmod(target.stat().st_mode)
+            receiver = RECEIVER.get()
+            if not (taken := receiver is not None and receiver(path, scratch)):
+                scratch.replace(target)
     finally:
-        with contextlib.suppress(OSError):
-            scratch.unlink()
+        if not taken:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
 
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        # A file's name, as quoted in a report, may hold bytes that are not text.
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def write_bytes(path: Path, data: bytes | memoryview) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(data)

@@ -1,5 +1,6 @@
 """Results as files: CSV and TSV for spreadsheets, NetCDF with everything, JSON for programs."""
 
+import io
 import json
 import os
 from typing import TYPE_CHECKING, Any, TextIO
@@ -7,7 +8,8 @@ from typing import TYPE_CHECKING, Any, TextIO
 import numpy as np
 
 from kermack.errors import KermackError
-from kermack.formats.files import checked_path, replacing, write_text
+from kermack.formats.files import checked_path, replacing, write_bytes, write_text
+from kermack.formats.netcdf import to_netcdf
 from kermack.model.structure import element_name
 
 if TYPE_CHECKING:
@@ -22,20 +24,21 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a Dataset (.csv, .tsv, .nc, .json), a figure (.png, .svg, .pdf), a report (.html) or an
     analysis (.json)."""
     if hasattr(result, "savefig"):
-        with replacing(checked_path(path, FIGURE_FORMATS)) as scratch:
-            result.savefig(scratch, dpi=150)
+        # In memory first: the PDF writer turns a failed write into errors of its own.
+        target, buffer = checked_path(path, FIGURE_FORMATS), io.BytesIO()
+        result.savefig(buffer, format=target.suffix[1:].lower(), dpi=150)
+        write_bytes(target, buffer.getbuffer())
     elif hasattr(result, "html"):
         write_text(checked_path(path, [".html"]), result.html)
     elif hasattr(result, "data_vars"):
         target = checked_path(path, TABLE_FORMATS)
-        with replacing(target) as scratch:
-            if target.suffix.lower() == ".nc":
-                result.to_netcdf(scratch, engine="h5netcdf")
-            elif target.suffix.lower() == ".json":
-                scratch.write_text(to_json(result), encoding="utf-8")
-            else:
-                with scratch.open("w", encoding="utf-8", newline="") as file:
-                    write_table(result, file, "\t" if target.suffix.lower() == ".tsv" else ",")
+        if target.suffix.lower() == ".nc":
+            write_bytes(target, to_netcdf(result))
+        elif target.suffix.lower() == ".json":
+            write_text(target, to_json(result))
+        else:
+            with replacing(target) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+                write_table(result, file, "\t" if target.suffix.lower() == ".tsv" else ",")
     elif hasattr(result, "to_dict") or isinstance(result, dict):
         write_text(checked_path(path, [".json"]), to_json(result))
     else:
