@@ -1,19 +1,15 @@
 """What driver loops need from Numba: compilation that is cached on disk, and calls into kernels."""
 
 import contextlib
-import functools
-import hashlib
-import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 from kermack.model.operations import Array
+from kermack.native.cache import DriverCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Drivers allocate nothing. Without reference counts, passing arrays to helpers is free.
@@ -24,43 +20,6 @@ _KNOWN_VERSIONS = ("0.68.",)
 
 def _known_version() -> bool:
     return bool(numba.__version__.startswith(_KNOWN_VERSIONS))
-
-
-@functools.cache
-def _sources() -> str:
-    """A digest of all code that drivers are built from. Numba watches only the driver's own file."""
-    package = Path(__file__).parent.parent
-    files = sorted([*package.glob("native/*.py"), *package.glob("simulation/drivers/*.py")])
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
-@functools.cache
-def _announce() -> None:
-    logging.getLogger("kermack").info("Compiling solvers for this machine; later runs reuse them.")
-
-
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """A cache that costs time, never a failure, when it is damaged or cannot be written."""
-
-    def _index_key(self, *args: Any) -> Any:
-        return (*super()._index_key(*args), _sources())
-
-    def load_overload(self, *args: Any) -> Any:
-        try:
-            # Numba would first import all that it can compile, and SciPy's linear algebra. Drivers call
-            # nothing of Numba's at run time, so finished code needs none of it.
-            found = self._load_overload(*args) if _known_version() else super().load_overload(*args)
-        except Exception:  # unpickling a damaged file can raise anything
-            found = None
-            with contextlib.suppress(OSError):
-                self.flush()
-        if found is None:
-            _announce()
-        return found
-
-    def save_overload(self, *args: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(*args)
 
 
 def _compiled(function: Callable[..., Any], **options: bool) -> Any:
@@ -78,7 +37,7 @@ def driver(function: F) -> F:
     """Compile a loop that Python calls. It is the same for every model, so it is cached on disk."""
     dispatcher = _compiled(function, nogil=True)
     with contextlib.suppress(RuntimeError):  # there is no folder that Numba may write to
-        dispatcher._cache = _ForgivingCache(function)
+        dispatcher._cache = DriverCache(function, quick=_known_version())
     return cast("F", dispatcher)
 
 
