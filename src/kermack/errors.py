@@ -13,6 +13,16 @@ from types import FrameType
 class KermackError(Exception):
     """A refusal. The message names the cause and, where there is one, the remedy."""
 
+    # Once Dask is imported, an error is pickled with its context. What `from None` hides, such as the
+    # parser's own error, may not survive that.
+    @property
+    def __context__(self) -> BaseException | None:
+        return None if self.__suppress_context__ else super().__context__
+
+    @__context__.setter
+    def __context__(self, context: BaseException | None) -> None:
+        vars(BaseException)["__context__"].__set__(self, context)
+
 
 class KermackWarning(UserWarning):
     """A doubt about a model or a result."""

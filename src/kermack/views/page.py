@@ -41,10 +41,11 @@ def picture(figure: "Figure", caption: str, *, outlined: bool = True) -> Picture
     """Letters that are not `outlined` are quicker to draw, but depend on the reader's fonts."""
     import matplotlib
 
-    from kermack.views.style import settled
+    from kermack.views.style import DRAWING, settled
 
     buffer = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "kermack", "svg.fonttype": "path" if outlined else "none"}):
+    settings: Any = {"svg.hashsalt": "kermack", "svg.fonttype": "path" if outlined else "none"}
+    with DRAWING, matplotlib.rc_context(settings):
         settled(figure).savefig(
             buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )

@@ -1,6 +1,7 @@
 """The look that all figures share. Figures are made without pyplot, so they need no screen."""
 
 import io
+import threading
 from typing import Any, cast
 
 from matplotlib.axes import Axes
@@ -13,9 +14,15 @@ from kermack.views.words import plural, quantity
 #: Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "--", ":", "-.")
+#: Matplotlib's settings and its parser of mathematics serve all threads, so one at a time lays out or draws.
+DRAWING = threading.RLock()
 
 
 class _Figure(Figure):
+    def savefig(self, *args: Any, **options: Any) -> None:
+        with DRAWING:
+            super().savefig(*args, **options)
+
     def _repr_png_(self) -> bytes:
         """Shows in a notebook even if pyplot was never used."""
         buffer = io.BytesIO()
@@ -31,7 +38,8 @@ def settled(figure: Figure) -> Figure:
     """A finished figure, with its layout fixed. While that is open, saving draws everything twice."""
     if engine := figure.get_layout_engine():
         FigureCanvasAgg(figure)
-        engine.execute(figure)
+        with DRAWING:
+            engine.execute(figure)
         figure.set_layout_engine(None)
     return figure
 
@@ -66,10 +74,14 @@ def time_label(unit: str) -> str:
     return f"Time ({literal(plural(unit))})" if unit else "Time"
 
 
+def _tick(value: float, _position: int) -> str:
+    return quantity(float(f"{value:.10g}"), 7)
+
+
 def readable_ticks(ax: Axes) -> None:
     """Whole numbers with separators, in place of a power of ten in the corner."""
     if ax.get_yscale() == "linear":
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: quantity(float(f"{value:.10g}"), 7)))
+        ax.yaxis.set_major_formatter(FuncFormatter(_tick))
 
 
 def side_legend(ax: Axes, handles: list[Any], labels: list[str], title: str | None = None) -> None:
