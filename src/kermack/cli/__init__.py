@@ -3,7 +3,6 @@
 import functools
 import gc
 import logging
-import os
 import sys
 import warnings
 from typing import Annotated
@@ -23,6 +22,8 @@ from kermack.cli import (
     sweep,
     theory,
 )
+from kermack.cli.outputs import guarded_files
+from kermack.cli.streams import guarded_streams
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
 
@@ -82,21 +83,17 @@ def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: obj
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a Greek name must not be fatal to a narrow terminal
-            stream.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("kermack")
-    logger.handlers, logger.level = [logging.StreamHandler()], logging.INFO
     warnings.simplefilter("default", KermackWarning)
     warnings.showwarning = functools.partial(_show_warning, set())
     try:
-        app(prog_name="kermack")
+        with guarded_streams(), guarded_files():
+            logger.handlers, logger.level = [logging.StreamHandler()], logging.INFO
+            app(prog_name="kermack")
     except KermackError as error:
         sys.exit(f"error: {error}")
     except MemoryError:
         sys.exit("error: out of memory. Ask for fewer runs, times or outputs.")
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         sys.exit(130)
 

@@ -1,13 +1,11 @@
 """`convert`: between model files and SBML."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from kermack.cli.options import ModelName, Settings, checked_outputs, load_model, output_option
-from kermack.errors import KermackError
+from kermack.cli.options import ModelName, Settings, checked_outputs, load_model, output_option, write
 
 
 def convert(
@@ -19,16 +17,12 @@ def convert(
     settings: Settings = None,
 ) -> None:
     """Convert SBML to a readable .epi file, or a model to SBML."""
-    from kermack.catalog.saving import MODEL_FORMATS, save
+    from kermack.catalog.saving import MODEL_FORMATS
     from kermack.language.rewriting import text_with_values
 
     paths = checked_outputs([*([target] if target else []), *(output or ())], *MODEL_FORMATS)
     loaded = load_model(model, settings)
     for path in paths:
-        if path.suffix.lower() != ".epi" and path.resolve() == Path(model).resolve():
-            raise KermackError(f"writing over {path} would lose its notes and units. Choose another name.")
-    for path in paths:
-        save(loaded, path)
-        print(f"Wrote {path}", file=sys.stderr)
+        write(loaded, path)
     if not paths:
         print(text_with_values(loaded, folder="."), end="")

@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,17 +11,29 @@ import typer
 import kermack
 from kermack.cli.data import with_reading_options
 from kermack.cli.groups import Seed, Step, Threads, with_sharing_options
-from kermack.cli.options import AsJson, ModelName, Settings, checked_outputs, load_model, print_json, write
+from kermack.cli.options import AsJson, ModelName, Settings, checked_results, load_model, print_json, write
 from kermack.errors import KermackError
 
 _FORMATS = (".html", ".epi", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
 
 
-def _interval(text: str | None) -> float | str | None:
-    try:
-        return text if text in (None, "previous") else float(text or "")
-    except ValueError:
-        raise KermackError(f"--interval takes a length of time or 'previous', not '{text}'") from None
+def _interval(texts: list[str] | None, series: Iterable[str]) -> Any:
+    """A value without a name holds for each series that has none of its own."""
+    lengths: dict[str, float | str] = {}
+    for text in texts or ():
+        name, _, value = (x.strip() for x in text.rpartition("="))
+        if name and name in lengths:
+            raise KermackError(f"--interval gives {name} twice")
+        try:
+            lengths[name] = value if value == "previous" else float(value)
+        except ValueError:
+            raise KermackError(
+                f"--interval takes a length of time or 'previous', as in 7 or deaths=7, not '{text}'"
+            ) from None
+    usual = lengths.pop("", None)
+    if not lengths:
+        return usual
+    return lengths if usual is None else dict.fromkeys(series, usual) | lengths
 
 
 @with_sharing_options
@@ -48,7 +61,11 @@ def fit(
     ] = None,
     dt: Step = None,
     interval: Annotated[
-        str | None, typer.Option(help="What a count of new events covers: a length, or 'previous'.")
+        list[str] | None,
+        typer.Option(
+            metavar="[SERIES=]LENGTH",
+            help="What a count of new events covers: a length, or 'previous'. Repeatable.",
+        ),
     ] = None,
     until: Annotated[float | None, typer.Option(help="The last time of the forecast.")] = None,
     scenario: Annotated[
@@ -81,21 +98,8 @@ def fit(
     if file and named_file:
         raise KermackError("the data are given twice")
     loaded, data = load_model(model, settings), file or named_file
-    places = output or [Path(f"{Path(model).stem}-fit")]
-    folders = [path for path in places if not path.suffix or path.is_dir() or not output]
-    names = (
-        "fitted.epi",
-        "fit.json",
-        *["posterior.nc"] * (method not in ("mle", "ode")),
-        "forecast.csv",
-        "report.html",
-    )
-    files = checked_outputs(
-        [*(folder / x for folder in folders for x in names), *(x for x in places if x not in folders)],
-        *_FORMATS,
-    )
-    if data and any(path.resolve() == data.resolve() for path in files):
-        raise KermackError(f"writing over {data} would lose the data. Choose another name.")
+    without = ["posterior.nc"] * (method in ("mle", "ode"))
+    files = checked_results("fit", output, f"{Path(model).stem}-fit", *_FORMATS, without=without)
     changes = dict(x.split("=", 1) for x in scenario or () if "=" in x)
     other = next((kermack.load(x) for x in scenario or () if "=" not in x), None)
     if other and len(scenario or ()) > 1:
@@ -114,7 +118,7 @@ def fit(
         level=level,
         starts=starts,
         seed=seed,
-        interval=_interval(interval),
+        interval=_interval(interval, loaded.structure.observations),
         threads=threads,
         **sharing,
         **sizes,

@@ -1,12 +1,16 @@
 """Arguments that several commands share."""
 
+import os
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from kermack.cli.outputs import CURRENT, FOLDERS
 from kermack.errors import KermackError
+from kermack.formats.files import checked_path
 
 if TYPE_CHECKING:
     from kermack.model.model import Model
@@ -54,9 +58,18 @@ def load_model(name: str, settings: list[str] | None) -> "Model":
 
 def checked_outputs(paths: list[Path] | None, *formats: str) -> list[Path]:
     """Refuse a bad path before the work, not after it."""
-    from kermack.formats.files import checked_path
+    return CURRENT.get().declare([checked_path(path, formats) for path in paths or ()])
 
-    return [checked_path(path, formats) for path in paths or ()]
+
+def checked_results(
+    command: str, places: list[Path] | None, usual: str, *formats: str, without: Collection[str] = ()
+) -> list[Path]:
+    """The same for a command that fills each folder among the places, or else the `usual` one."""
+    # Unlike Path.is_dir, this does not raise for a name that is too long.
+    folders = [x for x in places if not x.suffix or os.path.isdir(x)] if places else [Path(usual)]  # noqa: PTH112
+    paths = [folder / name for folder in folders for name in FOLDERS[command] if name not in without]
+    paths += (x for x in places or () if x not in folders)
+    return CURRENT.get().declare([checked_path(path, formats) for path in paths], folders, command)
 
 
 def print_json(result: Any) -> None:
@@ -69,7 +82,8 @@ def write(result: Any, path: Path) -> None:
     from kermack.catalog.saving import save
 
     save(result, path)
-    print(f"Wrote {path}", file=sys.stderr)
+    if not CURRENT.get().together:
+        print(f"Wrote {path}", file=sys.stderr)
 
 
 def write_all(paths: list[Path], result: Any, draw: Any) -> None:

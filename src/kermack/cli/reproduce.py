@@ -6,16 +6,8 @@ from typing import Annotated
 import typer
 
 import kermack
-from kermack.cli.options import AsJson, checked_outputs, print_json, write
+from kermack.cli.options import AsJson, checked_results, print_json, write
 from kermack.errors import KermackError
-
-
-def _targets(output: Path) -> list[Path]:
-    if output.suffix and not output.is_dir():
-        return checked_outputs([output], ".html", ".json")
-    if output.exists() and not output.is_dir():
-        raise KermackError(f"cannot write into {output}: it is a file. Give a folder or an .html file.")
-    return checked_outputs([output / "gallery.html", output / "results.json"], ".html", ".json")
 
 
 def reproduce(
@@ -44,7 +36,7 @@ def reproduce(
     """Recompute the figures and tables of five papers. A mismatch gives exit status 1."""
     from kermack.catalog.papers.gallery import print_reproduction
 
-    values, targets = {}, _targets(output)
+    values, targets = {}, checked_results("reproduce", [output], "", ".html", ".json")
     for setting in settings or ():
         name, sign, text = setting.partition("=")
         if not sign or not name.strip():

@@ -14,6 +14,7 @@ from kermack.cli.options import (
     ModelName,
     Settings,
     checked_outputs,
+    checked_results,
     load_model,
     output_option,
     print_json,
@@ -77,14 +78,7 @@ def run(
     from kermack.views.trajectories import overview
 
     loaded = load_model(model, settings)
-    places = output or [Path(f"{Path(model).stem}-results")]
-    folders = [path for path in places if not path.suffix or path.is_dir() or not output]
-    files = [
-        folder / name
-        for folder in folders
-        for name in ("figure.png", "run.csv", "analysis.json", "report.html")
-    ]
-    files = checked_outputs([*files, *(path for path in places if path not in folders)], ".html", *FORMATS)
+    files = checked_results("run", output, f"{Path(model).stem}-results", ".html", *FORMATS)
     study = Study(loaded, until=until, points=points, **solving)
     announce_seed(study.result, solving["seed"])
     findings = {**study.analysis.to_dict(), "peaks": [asdict(peak) for peak in study.peaks]}
