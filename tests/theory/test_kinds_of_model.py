@@ -89,6 +89,30 @@ KINDS = {
     "two groups, in terms of their reproduction numbers": (
         "variables x = 0.01, y = 0; parameters g = 0.2, A = 1.5, B = 0.4, C = 0.7, D = 0.9; x' = g*((A*x + B*y)*(1 - x) - x); y' = g*((C*x + D*y)*(1 - y) - y)",
         radius([[1.5, 0.4], [0.7, 0.9]], np.eye(2)), "x y"),
+    "deaths that rise with density, in a bracket": (
+        "variables S = 50, I = 1; parameters a = 1, b = 0.5, K = 100, be = 0.005, al = 0.2; let N = S + I;"
+        "S' = a*S - (b + (a - b)*N/K)*S - be*S*I; I' = be*S*I - (al + b + (a - b)*N/K)*I",
+        0.5 / 1.2, "I"),
+    "density shared between births and deaths": (
+        "variables S = 90, I = 10, R = 0; parameters b = 0.3, d = 0.1, a = 0.5, K = 100, l = 1, g = 0.2; let N = S + I + R, r = b - d;"
+        "S' = (b - a*r*N/K)*N - l*S*I/N - (d + (1 - a)*r*N/K)*S; I' = l*S*I/N - (g + d + (1 - a)*r*N/K)*I; R' = g*I - (d + (1 - a)*r*N/K)*R",
+        2.5, "I"),
+    "the total as a variable, with crowding": (
+        "variables I = 1, N = 100; parameters a = 0.3, b = 0.1, K = 100, be = 0.02, al = 0.5;"
+        "N' = (a - b)*N*(1 - N/K) - al*I; I' = be*(N - I)*I - (b + al + (a - b)*N/K)*I",
+        2.5, "I"),
+    "virions that a drug keeps from being used up": (
+        "variables x = 100, y = 1, v = 1; parameters l = 10, d = 0.1, b = 0.01, a = 0.5, n = 10, u = 3, e = 0.3;"
+        "x' = l - d*x - (1 - e)*b*x*v; y' = (1 - e)*b*x*v - a*y; v' = n*a*y - u*v - (1 - e)*b*x*v",
+        7 / 3.7, "y v"),
+    "a leaky vaccine, with the susceptible eliminated": (
+        "variables I = 10, V = 0; parameters b = 0.3, N = 1000, e = 0.9, mu = 0.01, c = 0.2, phi = 0.05, th = 0.01;"
+        "I' = b*(N - I - e*V)*I/N - (mu + c)*I; V' = phi*(N - I - V) - (1 - e)*b*V*I/N - (mu + th)*V",
+        0.3 * (1 - 0.9 * 5 / 7) / 0.21, "I"),
+    "spores that the whole population takes up": (
+        "variables H = 10, Y = 1, W = 100; parameters A = 20, d = 1, al = 9, nu = 0.01, la = 1000, mu = 3;"
+        "H' = A - d*H - al*Y; Y' = nu*W*(H - Y) - (al + d)*Y; W' = la*Y - (mu + nu*H)*W",
+        100 * 0.2 / 3.2, "Y W"),
     "maternal immunity": (
         "variables M = 0, S = 0.99, E = 0, I = 0.01, R = 0; parameters d = 0.02, de = 2, b = 100, e = 26, g = 52;"
         "M' = d*(1 - S) - (de + d)*M; S' = d*S + de*M - b*S*I - d*S; E' = b*S*I - (e + d)*E; I' = e*E - (g + d)*I; R' = g*I - d*R",
@@ -98,9 +122,9 @@ KINDS = {
         "S' = mu*w*(1 - nu*C) + psi*V - (mu + b*I + ep*b*C)*S; L' = (b*I + ep*b*C)*S - (mu + s)*L; I' = s*L - (mu + g1)*I; C' = mu*w*nu*C + q*g1*I - (mu + g2)*C; V' = mu*(1 - w) - (mu + psi)*V",
         radius([[0, 2 * (s := 1 - 0.0072 / 0.022), 0.32 * s], [0, 0, 0], [0, 0, 0.012 * 0.044]], [[6.012, 0, 0], [-6, 4.012, 0], [0, -1.2, 0.037]]), "L I C"),
     "contact tracing by shares of contacts": (
-        "variables S = 9999, E = 0, I = 1, Sq = 0, Eq = 0; parameters c = 10, b = 0.05, q = 0.3, l = 0.07, s = 0.2, g = 0.15, N = 10000;"
-        "S' = -(b*c + c*q*(1 - b))*S*I/N + l*Sq; E' = b*c*(1 - q)*S*I/N - s*E; I' = s*E - g*I; Sq' = (1 - b)*c*q*S*I/N - l*Sq; Eq' = b*c*q*S*I/N - s*Eq",
-        0.35 / 0.15, None),
+        "variables S = 9999, E = 0, I = 1, Sq = 0, Eq = 0, H = 0; parameters c = 10, b = 0.05, q = 0.3, l = 0.07, s = 0.2, g = 0.15, N = 10000;"
+        "S' = -(b*c + c*q*(1 - b))*S*I/N + l*Sq; E' = b*c*(1 - q)*S*I/N - s*E; I' = s*E - g*I; Sq' = (1 - b)*c*q*S*I/N - l*Sq; Eq' = b*c*q*S*I/N - s*Eq; H' = s*Eq",
+        0.35 / 0.15, "E I Eq"),
     "fractions of a population that the disease thins": (
         "variables s = 0.99, i = 0.01; parameters b = 0.05, l = 0.6, a = 0.1, g = 0.2; s' = b - b*s - l*s*i + a*s*i; i' = l*s*i - (b + a + g)*i + a*i^2",
         0.6 / 0.35, "i"),
@@ -123,7 +147,7 @@ def test_r0_and_its_formula(text, reproduction, infected):
     subject = model(text)
     found = kermack.analyze(subject).to_dict()
     assert found["R0"] == close(reproduction), found["notes"]
-    assert infected is None or found["infected"] == infected.split()
+    assert found["infected"] == infected.split()
     assert (found["growth_rate"] > 0) == (reproduction > 1)
     assert value_of(subject, found["R0_formula"]) == close(reproduction)
     assert found["next_generation"] is not None

@@ -71,7 +71,9 @@ def elements_of_kind(
     for name in names:
         kind = scope.family(name.partition("[")[0]).kind
         if kind not in kinds:
-            raise reference.span.error(f"'{name}' is a {kind}, not a {' or a '.join(kinds)}")
+            hint = "Compartments change by flows. To write equations, declare 'variables' in their place."
+            message = f"'{name}' is a {kind}, not a {' or a '.join(kinds)}"
+            raise reference.span.error(message, hint * ((kind, kinds) == ("compartment", ("variable",))))
     return names
 
 

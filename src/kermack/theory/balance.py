@@ -130,6 +130,20 @@ class Balance:
         laws[:, among] = echelon(np.where(abs(reduced) < 1e-13, 0.0, reduced) / gross, -gross)[0]
         return laws
 
+    def keeps_fractions(self, state: Array) -> bool:
+        """False if variables that start as fractions of a whole, and stay so, add up to more or less here."""
+        dynamics = self.dynamics
+        for x in (x for x in dynamics.populations if dynamics.variables[x].all() and x.sum() > 1):
+            sample = np.where(x, dynamics.samples[0] / dynamics.samples[0][x].sum(), dynamics.samples[0])
+            stays = abs(dynamics.field(sample)[x].sum()) <= 1e-12 * dynamics.turnover(sample)[x].sum()
+            if (
+                stays
+                and self.core[x].all()
+                and abs(self.start[x].sum() - 1) < 1e-9 < abs(state[x].sum() - 1) / 1e3
+            ):
+                return False
+        return True
+
     def births_and_deaths(self, state: Array) -> tuple[float, float]:
         assert self.population is not None
         net = self.population @ self.dynamics.stoichiometry * self.dynamics.rates(state)
@@ -241,8 +255,9 @@ class Face:
         ):
             return None  # one of a family, or a boundary approached to within rounding
         inflow, outflow = balance.flows(state)
-        padding = np.zeros(len(state))
-        padding[self.occupied] = self._padding
-        balanced = abs(inflow - outflow) <= 1e-7 * (inflow + outflow + padding * self._sizes(state))
+        # A rate that is itself a difference is judged by how much each state moves it.
+        slopes = np.nan_to_num(abs(balance.dynamics.expansion(state, self._columns)[:, 1:]), posinf=0.0)
+        gross = abs(balance.dynamics.stoichiometry) @ (slopes @ self._sizes(state)[self._columns])
+        balanced = abs(inflow - outflow) <= 1e-7 * (inflow + outflow + gross)
         lawful = abs(balance.laws @ state - balance.totals) <= 1e-8 * (abs(balance.laws) @ self._sizes(state))
         return state if balanced[balance.core].all() and lawful.all() else None

@@ -51,7 +51,9 @@ def second_attractor(derivation: Derivation) -> Attractor | None:
     def fates() -> Iterator[Fate | None]:
         yield own
         for x in endemic:
-            yield from (run(beside(average.balance, x.vector, side)) for side in (0.05, -0.05))
+            # Whatever the start holds is present, such as a predator that this equilibrium lacks.
+            trace = 1e-9 * average.balance.scales * (derivation.seeded != 0) * (x.vector == 0)
+            yield from (run(beside(average.balance, x.vector, side) + trace) for side in (0.05, -0.05))
 
     lasting = next((x for x in fates() if x is not None and derivation.remains(x)), None)
     return None if lasting is None else Attractor(lasting.at_rest, from_start)

@@ -268,7 +268,9 @@ class Derivation(Thresholds):
             if self.in_transit
             else find_equilibria(balance, infection, origin, end)
         )
-        others = [self._described(balance, state) for state in search.states]
+        others = [
+            self._described(balance, state) for state in search.states if balance.keeps_fractions(state)
+        ]
         found += [x for x in others if x.kind == "endemic" or not (found and found[0].family)]
         # A run may end on a family of equilibria, which Newton's method passes over.
         if fate and end is not None and fate.at_rest and not (quick and balance.population is not None):
@@ -330,7 +332,9 @@ class Derivation(Thresholds):
             return []
         network, renewed = dynamics.network, dynamics.rates(free.state) > 0
         recruited = network.filled(np.zeros_like(dynamics.core))[0]
-        hosts = (x & dynamics.core for x in dynamics.populations if self.infection.susceptible[x].any())
+        # Where the susceptible are implicit, as in N - I, the hosts are whoever is there without the disease.
+        at_risk = self.infection.susceptible if self.infection.susceptible.any() else free.state != 0
+        hosts = (x & dynamics.core for x in dynamics.populations if at_risk[x].any())
         mortal = [x for x in hosts if not recruited[x].any() and (x @ network.changes < 0).any()]
         fate = attempt(lambda: self.fate) if mortal else None
         for x in mortal:
@@ -382,10 +386,11 @@ class Derivation(Thresholds):
             raise UnavailableError("the population is not of a fixed size")
         if self.trend > 0 and self.persists:
             raise UnavailableError("the disease stays, so the epidemic has no end")
-        immunity.require_closed(self.dynamics, self.infection)
+        people = immunity.people_at_risk(self.dynamics, self.infection, self.invasion)
+        immunity.require_closed(self.dynamics, self.infection, people)
         if self.remains(self.fate):
             raise UnavailableError("from this start the disease stays, so the epidemic has no end")
-        return immunity.final_size(self.dynamics, self.infection, self.free.start, self.fate)
+        return immunity.final_size(self.dynamics, self.infection, people, self.free.start, self.fate)
 
     @property
     def final_size(self) -> float:

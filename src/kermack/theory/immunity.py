@@ -5,13 +5,14 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from kermack.errors import listing
 from kermack.model.expression import Expr, fold, names_in, number, rebuild
 from kermack.model.operations import Array
 from kermack.model.properties import degrees, vanishing_factors
 from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask, some
+from kermack.theory.graphs import Mask, some, table
 from kermack.theory.infection import Infection
 from kermack.theory.invasion import Invasion
 from kermack.theory.trajectories import Fate
@@ -81,11 +82,10 @@ class FinalSize:
     attack_rates: dict[str, float]
 
 
-def require_closed(dynamics: Dynamics, infection: Infection) -> None:
+def require_closed(dynamics: Dynamics, infection: Infection, people: Mask) -> None:
     """A final size is a share of a fixed population."""
     if not infection.susceptible.any():
         raise UnavailableError("the model has no susceptible class")
-    people = _people(dynamics, infection)
     # A counter that a flow fills on the side is not a newcomer.
     births = dynamics.network.entering(people & dynamics.core) & ~infection.new
     if births.any():
@@ -93,15 +93,27 @@ def require_closed(dynamics: Dynamics, infection: Infection) -> None:
         raise UnavailableError(f"newcomers enter by {names}, so no fixed population is at risk")
 
 
-def _people(dynamics: Dynamics, infection: Infection) -> Mask:
-    return np.isin(dynamics.network.population, dynamics.network.population[infection.susceptible])
+def people_at_risk(dynamics: Dynamics, infection: Infection, invasion: Invasion) -> Mask:
+    """Whom the final size is about. Of vectors who are replaced and hosts who are not, it is the hosts."""
+    network, group = dynamics.network, dynamics.network.population
+    exposed = np.bincount(group, infection.susceptible)[group] > 0
+    by_group = (
+        table(group[:, None], len(group)).T
+        @ sparse.diags_array(1.0 * infection.susceptible)
+        @ network.sparse_changes
+    )
+    lasting = exposed & ~some(by_group > 0, 1)[group]
+    crosswise = not np.isin(
+        group[lasting], list(_populations_infected(dynamics, infection, invasion)[1])
+    ).all()
+    return np.asarray(lasting if crosswise else exposed)
 
 
-def final_size(dynamics: Dynamics, infection: Infection, start: Array, fate: Fate) -> FinalSize:
+def final_size(dynamics: Dynamics, infection: Infection, people: Mask, start: Array, fate: Fate) -> FinalSize:
     """From a run to the end, in which the flows `infection.new` were counted."""
     infections = dynamics.network.drawn[:, infection.new] @ fate.counts * infection.susceptible
     infections += infection.origins @ dynamics.start
-    at_risk = infection.susceptible & (start > 0)
+    infections, at_risk = infections * people, infection.susceptible & people & (start > 0)
     cases = dynamics.by_name(infection.susceptible, infections)
     rates = {name: cases[name] / size for name, size in dynamics.by_name(at_risk, start).items()}
     return FinalSize(float(infections.sum() / start[at_risk].sum()), rates)

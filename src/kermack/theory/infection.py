@@ -42,7 +42,8 @@ def _find(dynamics: Dynamics) -> tuple[Roles, tuple[str, ...], str]:
         if not siphons.infections:
             raise UnavailableError(
                 "no set of states both spreads by contagion and stays empty once it is empty, so the "
-                "infected cannot be inferred. If there are any, list them: infected E, I"
+                "infected cannot be inferred. If there are any, give each an equation or flows of its "
+                "own, and list them: infected E, I"
             )
         infected = siphons.completed({state for x in siphons.infections for state in x.states})
         silent, doubtful = _side_branches(dynamics, siphons, infected)

@@ -106,7 +106,15 @@ class NetRates:
         }
         own = {j: frozenset(() if self._flows[j].sources else self._flows[j].targets) for j in rows}
         mirrors = {(x.constant, x.kinetics, -x.number) for j in rows for x in rows[j] if x.drivers & own[j]}
-        parts = {j: _merged(_with_corrections(terms, own[j]), own[j], mirrors) for j, terms in rows.items()}
+        alike = {j: _with_corrections([[x] for x in terms], own[j], same=True) for j, terms in rows.items()}
+        heads = defaultdict(list)
+        for j in (x for x in rows if own[x]):
+            for head, *_ in alike[j]:
+                heads[head.kinetics].append((j, head))
+        parts = {}
+        for j in rows:
+            netted, others = _netted(j, alike[j], own[j], heads)
+            parts[j] = [*_merged(_with_corrections(others, own[j], same=False), own[j], mirrors), *netted]
         leading = (
             [x for x in part if x.sign and x.kinetics == part[0].kinetics] or part[:1]
             for row in parts.values()
@@ -145,18 +153,55 @@ def _sign(monomial: Monomial, negatives: Collection[Expr]) -> int:
     return -1 if sum(atom in negatives and exponent % 2 == 1 for atom, exponent in monomial) % 2 else 1
 
 
-def _with_corrections(terms: Iterable[_Term], own: frozenset[str]) -> list[_Part]:
-    """Terms are taken from the simplest up, so that each finds the one that it corrects in place."""
+def _with_corrections(pieces: Iterable[_Part], own: frozenset[str], *, same: bool) -> list[_Part]:
+    """Each piece joins one that it corrects, of the `same` kinetics or of simpler ones. They are taken from
+    the simplest up, so that each finds that one in place."""
     parts: list[_Part] = []
     placed: dict[Monomial, list[tuple[_Term, int]]] = defaultdict(list)
-    for term in sorted(terms, key=lambda x: (sum(abs(n) for _, n in x.kinetics), len(x.constant), -x.sign)):
-        near = (pair for kinetics in divisors(term.kinetics) for pair in placed.get(kinetics, ()))
+    for piece in sorted(
+        pieces, key=lambda x: (sum(abs(n) for _, n in x[0].kinetics), len(x[0].constant), -x[0].sign)
+    ):
+        term = piece[0]
+        simpler = [term.kinetics] if same else (x for x in divisors(term.kinetics) if x != term.kinetics)
+        near = (pair for kinetics in simpler for pair in placed.get(kinetics, ()))
         fits = [(-len(x.constant) - len(x.kinetics), k) for x, k in near if _corrects(term, x, parts[k], own)]
         place = min(fits)[1] if fits else len(parts)
         parts += [[]] * (not fits)
-        parts[place].append(term)
-        placed[term.kinetics].append((term, place))
+        parts[place] += piece
+        placed[term.kinetics] += [(x, place) for x in piece]
     return parts
+
+
+def _is_encounter(term: _Term, own: frozenset[str]) -> bool:
+    """Whether it is the equation's own state times some other function of the states."""
+    return not own.isdisjoint(term.drivers) and [n for _, n in term.kinetics] != [1]
+
+
+def _netted(
+    row: int, parts: list[_Part], own: frozenset[str], heads: Mapping[Monomial, list[tuple[int, _Term]]]
+) -> tuple[list[_Part], list[_Part]]:
+    """Gains and losses from one encounter are one rate, such as deaths of (b - d) * N * I / K, unless another
+    term answers to them: the other half of a move, or the -b * I^2 of b * (N - I) * I. Also the rest."""
+
+    def answered(term: _Term) -> bool:
+        opposite = [x for j, x in heads[term.kinetics] if j != row and x.sign == -term.sign]
+        pairs = [(x.constant, term.constant)[:: term.sign] for x in opposite]
+        if any(divides(loss, gain) and (loss or not gain) for loss, gain in pairs):
+            return True
+        crowding = (x[0] for x in parts if x[0].sign < 0 < term.sign and x[0].drivers == own != term.drivers)
+        return any(x.constant == term.constant and _is_encounter(x, own) for x in crowding)
+
+    loose, others = defaultdict[Monomial, list[_Part]](list), list[_Part]()
+    for part in parts:
+        free = part[0].sign and _is_encounter(part[0], own) and not answered(part[0])
+        (loose[part[0].kinetics] if free else others).append(part)
+    netted = []
+    for alike in loose.values():
+        if len({part[0].sign for part in alike}) > 1:
+            netted.append([term for part in alike for term in part])
+        else:
+            others += alike
+    return netted, others
 
 
 def _corrects(term: _Term, other: _Term, part: _Part, own: frozenset[str]) -> bool:
@@ -166,7 +211,11 @@ def _corrects(term: _Term, other: _Term, part: _Part, own: frozenset[str]) -> bo
         return same and divides(other.constant, term.constant)
     # A further factor of the equation's own state makes a true loss, as in logistic growth.
     further = any(atom.name in own and exponent > 0 for atom, exponent in term.kinetics - other.kinetics)
-    if part[0].sign <= 0 or term.sign == other.sign or further:
+    # Beside a loss in proportion to the state, a gain may be births: p * mu * I does not correct -mu * I.
+    open_ = part[0].sign > 0 or (
+        part[0].sign < 0 and same and bool(other.constant) and _is_encounter(term, own)
+    )
+    if not open_ or term.sign == other.sign or further:
         return False
     if other.constant:
         scales = other.constant != term.constant and divides(other.constant, term.constant)
@@ -186,7 +235,7 @@ def _merged(
         head, others = part[0], alike[part[0].kinetics]
         for other in others:
             undoes = all((x.constant, x.kinetics, x.number) in mirrors for x in (head, other[0]))
-            stray = own.isdisjoint(head.drivers) or (undoes and len(head.drivers) > 1)
+            stray = own.isdisjoint(head.drivers) or (undoes and len(head.drivers) > 1 and bool(head.constant))
             if not head.sign or (own and stray and head.sign < 0 < other[0].sign):
                 other += part
                 break

@@ -18,6 +18,8 @@ from kermack.theory.expansion import (
     Expander,
     Monomial,
     Polynomial,
+    Terms,
+    combined,
     divides,
     divisors,
     monomial_of,
@@ -72,6 +74,16 @@ def pair(
         for kinetics in () if not split[j] and is_reproduction(flows[j], terms) else terms:
             columns[kinetics] += [j] * (kinetics != UNIT and _leads(terms, kinetics))
     losses, limited = [], _limited(flows, gains, outflows)
+    lost: dict[tuple[str, Monomial], Terms] = defaultdict(list)
+    for k, terms in outflows.items():
+        for state, kinetics in itertools.product(flows[k].sources, terms):
+            lost[state, kinetics] += terms[kinetics].items()
+    # Those who leave by one encounter may be shared out in any way, so long as the gains add up to them.
+    for (state, kinetics), leaving in lost.items():
+        others = [j for j in columns.get(kinetics, ()) if state not in flows[j].targets]
+        gained = ((x, -number) for j in others for x, number in gains[j][kinetics].items())
+        if len(kinetics) > 1 and len(others) > 1 and not combined([*leaving, *gained]):
+            losses.append(Loss(state, None, spontaneous=False, equal=others))
     for k, terms in outflows.items():
         for state, (kinetics, constants) in itertools.product(flows[k].sources, terms.items()):
             needed, spontaneous = state in expander.drivers(kinetics), kinetics == monomial_of(symbol(state))

@@ -35,14 +35,14 @@ _OUTGROWN = Regime(
 
 def regime(derivation: Derivation) -> Regime:
     _ = derivation.infection
-    if attempt(lambda: derivation.free) is None:
-        if attempt(lambda: derivation.endemic) is None:
-            _ = derivation.free
-        if (fate := attempt(lambda: derivation.fate)) is not None and not derivation.remains(fate):
-            _ = derivation.free
-        return Regime(
-            "endemic", f"The model has no disease-free equilibrium, and the disease {_stays(derivation)}."
-        )
+    if attempt(lambda: derivation.invasion) is None:
+        fate = None if attempt(lambda: derivation.endemic) is None else attempt(lambda: derivation.fate)
+        lacks = "disease-free equilibrium" if attempt(lambda: derivation.free) is None else "threshold"
+        if attempt(lambda: derivation.endemic) is None or not (
+            derivation.remains(fate) if fate else lacks != "threshold"
+        ):
+            _ = derivation.invasion
+        return Regime("endemic", f"The model has no {lacks}, and the disease {_stays(derivation)}.")
     reproduction, growth = attempt(lambda: derivation.R0), derivation.trend
     if reproduction is not None and reproduction < 1 - BORDER and growth > 0:
         raise UnavailableError(
@@ -114,7 +114,8 @@ def _periodic(derivation: Derivation) -> Regime:
         raise UnavailableError("under seasons, whether it stays depends on the course of the first wave")
     if average.trend > 0 and (average.wiped_out or not average.persists):
         return regime(average)
-    return Regime("endemic", "The disease can invade, and stays, rising and falling with the seasons.")
+    cause = "seasons" if derivation.dynamics.seasons.parts else "recurring events"
+    return Regime("endemic", f"The disease can invade, and stays, rising and falling with the {cause}.")
 
 
 def _ends(derivation: Derivation) -> str:

@@ -65,6 +65,14 @@ class Siphons:
             self._feeds[state].append(needed)
         edges = ((x, state) for needed, state in self._rules for x in needed)
         self._component = component_numbers(network.graph(edges)).tolist()
+        gains = (
+            (x, y)
+            for j in self._flows
+            for needed in network.needs[j]
+            for x in needed
+            for y in network.targets(j)
+        )
+        self._cycle = component_numbers(network.graph(gains)).tolist()
         self._always = closure(self._rules, ())
         self._gains = {(x, y) for j in self._flows for x in network.needs[j] for y in network.targets(j)}
         self.contagions = sorted(self._contagions(), key=lambda x: (x.grade, x.driver, x.target))
@@ -81,6 +89,9 @@ class Siphons:
                 if (grade is None and pools[0]) or self._only_modifies(needed, target):
                     continue
                 used = frozenset() if grade is None else (needed & pools[grade]) - {target}
+                # A spore that is used up by infecting is the driver, though nobody loses its host.
+                for driver in used & self._shed if needed - used else ():
+                    yield Contagion(Grade.CONTACT, j, driver, target, needed - used)
                 # Where both are used up, as a cell and a virion are, either may be the driver.
                 for driver in (needed - used) or (needed if len(needed) > 1 else ()):
                     if grade is not None:
@@ -143,6 +154,13 @@ class Siphons:
         return {x for j, y in gains for needed in network.needs[j] if len(needed) == 1 for x in needed - {y}}
 
     @cached_property
+    def _shed(self) -> set[int]:
+        """States that are only ever released by others."""
+        network, moved = self._network, {target for _, _, target in self._network.moves}
+        gained = {x for j in self._flows for x in network.targets(j)}
+        return gained - moved - self._breeders - self._always
+
+    @cached_property
     def _drained(self) -> set[int]:
         """States that go on losing when empty, by the doing of a state that they do not feed."""
         network, component = self._network, self._component
@@ -165,12 +183,20 @@ class Siphons:
             ):
                 break
             within = x.driver != x.target and {(x.driver, x.grade), (x.target, x.grade)} <= seen
-            returns = self._component[x.driver] == self._component[x.target]
+            returns = self._cycle[x.driver] == self._cycle[x.target]
             if returns and not within and x.driver not in closed and (siphon := self._around(x)):
-                found.append(self._regraded(siphon))
+                hosts = any(
+                    not y.imported and y.contagion.grade < x.grade and y.contagion.fuel & siphon.states
+                    for y in found
+                )
+                found.append(siphon if hosts else self._regraded(siphon))
                 seen |= {(state, x.grade) for state in siphon.states}
                 closed |= set() if siphon.imported else siphon.states
-        return [x for x in found if not (x.imported and self._is_reinfection(x, found))]
+        return [
+            x
+            for x in found
+            if not (x.imported and (x.contagion.grade == Grade.CONTACT or self._is_reinfection(x, found)))
+        ]
 
     def _regraded(self, siphon: Siphon) -> Siphon:
         """A predator never turns into its prey. Those who do were converted, however the loss was written."""
@@ -201,7 +227,10 @@ class Siphons:
         if best is None or best[0] == Grade.CONVERSION:
             return chosen
         states = {state for x in chosen for state in x.states}
-        return [x for x in chosen if not (x.contagion.fuel and x.contagion.fuel <= states)] or chosen
+        meals = [x for x in self.contagions if x.fuel and x.fuel <= states and x.grade <= best[0]]
+        return [
+            x for x in chosen if not any(y.driver in x.states and x.states.isdisjoint(y.fuel) for y in meals)
+        ] or chosen
 
     def completed(self, states: Collection[int]) -> set[int]:
         """With each class that feeds these, unless it is filled without them or nobody leaves it."""
