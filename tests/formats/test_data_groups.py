@@ -102,6 +102,16 @@ def test_subtotals_are_left_out_wherever_they_stand(seed, shuffled, grand):
     assert added({f"g{k}": x for k, x in enumerate(rows)})[0] == whole.tolist()
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_subtotals_with_cases_of_unknown_place_are_left_out(seed):
+    rng = np.random.default_rng(seed)
+    regions = [epidemics(rng, rng.integers(2, 6), size=300) for _ in range(3)]
+    rows = [row for x in regions for row in (x.sum(axis=0) + rng.binomial(x.sum(axis=0), 0.02), *x)]
+    values, _, warned = added({f"g{k}": x for k, x in enumerate(rows)})
+    assert values == np.vstack(regions).sum(axis=0).tolist()
+    assert "left out as a total" in warned
+
+
 def test_the_subtotal_of_a_single_part_is_left_out():
     a, b, c = map(np.array, PARTS.values())
     assert added({"a": a, "b": b, "North": a + b, "c": c, "South": c, "Land": SUM})[0] == SUM
@@ -222,6 +232,9 @@ def test_a_line_list_is_fitted_by_its_counts():
         "id,year,month,day,age_years|1,2021,3,1,20|2,2021,3,3,42|3,2021,3,3,7",
         "id,date,sex,cases|1,2021-03-01,F,1|2,2021-03-03,F,1|3,2021-03-03,M,1",
         "date,age,weight|2021-03-01,20,61.5|2021-03-03,42,80|2021-03-03,7,22",
+        "numero,onset,Age of patient,deaths|1,2021-03-01,20,0|2,2021-03-03,42,1|3,2021-03-03,7,0",
+        "patient_id,date,age,ct_value|1,2021-03-01,20,31.2|2,2021-03-03,42,22|3,2021-03-03,7,19",
+        "id,week,age|1,8,20|2,10,42|3,10,7",
         "id,onset,age|1,4,20|2,6,42|3,6,7",
     ],
 )
@@ -303,6 +316,11 @@ def test_the_observed_names_choose_the_grouping_column(read):
 def test_doubtful_patients_are_named(read, rows, message):
     with pytest.warns(KermackWarning, match=message):
         read("id,onset,age|1,2021-03-01,20|2,2021-03-02,42|" + rows)
+
+
+def test_patients_weeks_are_counted_on_past_the_new_year(read):
+    frame = read("id,week,age|1,51,1|2,52,4|3,52,7|4,1,8|5,3,9")
+    assert frame.to_dict("list") == {"time": [51, 52, 53, 54, 55], "cases": [1, 2, 1, 0, 1]}
 
 
 def test_ages_are_never_summed():

@@ -60,9 +60,13 @@ def rows_to_add(
     return rows
 
 
+def _is_called_total(label: str) -> bool:
+    return bool(TOTAL.fullmatch(plain(label)) or re.fullmatch(r"0+\+|tous.*|todos|alle", label.lower()))
+
+
 def _refuse_named_totals(keys: list[_Key]) -> None:
     for label in (x for column in zip(*keys, strict=True) if len(set(column)) > 1 for x in column):
-        if TOTAL.fullmatch(plain(label)) or re.fullmatch(r"0+\+|tous.*|todos|alle", label.lower()):
+        if _is_called_total(label):
             raise KermackError(
                 f"'{label}' is a total already by its name, though not the sum of the other rows. "
                 f"Choose rows with where (--where); or {_SAY.format(label)}."
@@ -147,11 +151,14 @@ def _settled(table: Table, names: list[str], values: Array, labels: list[list[st
         )
 
     sums = find_sums(values, labels)
-    if sums.second:
+    if sums.overlap is not None:
         raise KermackError(
-            f"{told([sums.second])}, and also of other groups, so the rows hold two breakdowns of the same "
-            "cases. Choose one with where (--where)."
+            f"the other groups add up to '{names[sums.overlap]}' more than once, so they hold subtotals, "
+            "or two breakdowns of the same cases. Choose rows with where (--where); or "
+            f"{_SAY.format('GROUP')}."
         )
+    called = [x for x in sums.doubted if _is_called_total(names[x.total])]
+    sums = replace(sums, found=sums.found + called, doubted=[x for x in sums.doubted if x not in called])
     if sums.found:
         table.note(f"left out as totals: {listing([repr(names[x.total]) for x in sums.found], 12)}")
     if unsure := [x for x in sums.found if x.gap or x.chance > 1e-3]:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 
 from kermack.formats.data.numbers import is_figure
 from kermack.formats.data.table import Table
-from kermack.formats.data.words import COUNT, PLACE, plain, spaced, title_unit
+from kermack.formats.data.words import COUNT, PLACE, SERIAL, plain, spaced, title_unit
 
 Groups = dict[tuple[str, ...], list[int]]
 _REPLICATE = re.compile(r"(rep|replica\w*|repeat|run|trial|sample|id)( (id|no|number))?")
@@ -16,7 +16,7 @@ def distinct(table: Table, columns: Sequence[int], *times: Sequence[Hashable]) -
     return len(set(zip(*times, *(table.columns[k] for k in columns), strict=True))) or 1
 
 
-def _mark_codes(table: Table, times: Sequence[Hashable], free: Sequence[int]) -> None:
+def _mark_codes(table: Table, times: Sequence[Hashable], free: Sequence[int], replicates: bool) -> None:
     """Numbers are codes if they have leading zeros, or name places, or come back at each time to tell its
     rows apart."""
     rows, moments = len(times), len(set(times))
@@ -29,9 +29,13 @@ def _mark_codes(table: Table, times: Sequence[Hashable], free: Sequence[int]) ->
     ]
     for k in whole:
         place = PLACE.fullmatch(spaced(table.titles[k])) and (moments < rows or distinct(table, [k]) == 1)
-        if place or table.has_leading_zeros(k):
+        serial = (
+            moments < rows and SERIAL.fullmatch(spaced(table.titles[k])) and k == 0 and table.is_serial(k)
+        )
+        replicate = replicates and _REPLICATE.fullmatch(plain(table.titles[k]))
+        if place or serial or replicate or table.has_leading_zeros(k):
             table.codes.add(k)
-    if not 3 <= 1.5 * moments <= rows:
+    if replicates or not 3 <= 1.5 * moments <= rows:
         return
     known = [k for k in free if k not in numeric or k in table.codes]
     needed: list[int] = []
@@ -49,10 +53,12 @@ def _mark_codes(table: Table, times: Sequence[Hashable], free: Sequence[int]) ->
         table.codes.update(needed)
 
 
-def describing_columns(table: Table, times: Sequence[Hashable], taken: Sequence[int]) -> list[int]:
+def describing_columns(
+    table: Table, times: Sequence[Hashable], taken: Sequence[int], replicates: bool
+) -> list[int]:
     """The columns of words and of codes."""
     free = [k for k in range(len(table.titles) - table.turned) if k not in taken]
-    _mark_codes(table, times, free)
+    _mark_codes(table, times, free, replicates)
     return [
         k
         for k in free

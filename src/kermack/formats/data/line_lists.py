@@ -14,12 +14,13 @@ from kermack.formats.data.dates import first_day, iso
 from kermack.formats.data.grid import check_size
 from kermack.formats.data.labels import distinct
 from kermack.formats.data.table import Table
-from kermack.formats.data.times import Times
+from kermack.formats.data.times import Times, unwrap
 from kermack.formats.data.words import (
     AGE,
     COUNT,
     PATIENT,
     PLACE,
+    SERIAL,
     TOTAL,
     counted,
     is_date_title,
@@ -31,14 +32,13 @@ from kermack.formats.data.words import (
 
 #: The most days that each period has.
 PERIODS = {"day": 1, "week": 7, "month": 31, "quarter": 92, "year": 366}
-_SERIAL = re.compile(r"(.* )?id|no|nr|num|number|serial( no| number)?|record|row|index|")
 _TRAIT = re.compile(
     rf"{AGE.pattern}|sexe?|sexo|gender|geschlecht|outcome|occupation|"
     r"(.* )?(weight|wt|height|ht|bmi|temp|temperature|ct|delay|duration|stay|incubation)( .*)?"
 )
 #: What is said of one patient with a 0 or a 1.
 _FLAG = re.compile(
-    r"death|dead|died|deceased|hospitali[sz]ed|admitted|icu|confirmed|positive|recovered|vaccinated"
+    r"deaths?|dead|died|deceased|hospitali[sz]ed|admitted|icu|confirmed|positive|recovered|vaccinated"
 )
 _ANSWERS = {"1": 1, "yes": 1, "y": 1, "true": 1, "0": 0, "no": 0, "n": 0, "false": 0}
 
@@ -53,7 +53,7 @@ def _identifier(table: Table, free: Sequence[int]) -> int | None:
     return next(
         (
             k
-            for titles in (PATIENT, _SERIAL)
+            for titles in (PATIENT, SERIAL)
             for k in free
             if titles.fullmatch(spaced(table.titles[k]))
             and distinct(table, [k]) >= 0.9 * len(table.places)
@@ -104,14 +104,21 @@ def is_line_list(table: Table, time: Sequence[int], names: Sequence[str]) -> boo
     aged = any(AGE.fullmatch(titles[k]) for k in traits)
     rows, moments = len(table.places), distinct(table, time)
     values = [k for k in free if _may_count(table, k, listed or (bool(traits) and moments < rows))]
-    if any(COUNT.search(titles[k]) or k in _named(table, names) for k in values):
+    counting = [k for k in values if COUNT.search(titles[k])]
+    # A patient too may have `n_contacts` or a `ct_value`.
+    vague = [
+        k
+        for k in counting
+        if listed and not COUNT.search(re.sub(r"^(n|total|number of) | value$", "", titles[k]))
+    ]
+    if len(vague) < len(counting) or set(values) & set(_named(table, names)):
         return False
     if identifier is not None and (
         _names_patient(titles[identifier])
         or (PATIENT.fullmatch(titles[identifier]) and (traits or moments < rows))
     ):
         return True
-    if not values and (aged or (listed and traits)):
+    if not values and (traits if listed else aged and not any(_FLAG.fullmatch(titles[k]) for k in free)):
         return True
     # Without other numbers, those under a title such as `hospital` may be the counts.
     values = values or [k for k in free if table.is_numeric(k) and not table.has_leading_zeros(k)][-1:]
@@ -123,14 +130,14 @@ def is_line_list(table: Table, time: Sequence[int], names: Sequence[str]) -> boo
         return False
     if not any(_may_count(table, k, True) for k in values):
         return moments < rows
-    if (listed and traits) or (aged and set(values) <= set(traits)):
-        return True
-    if (listed or traits) and (repeated or filled < 0.25):
+    patients = bool(listed and traits) or (aged and set(values) <= set(traits))
+    if vague if patients else (listed or traits) and (repeated or filled < 0.25):
         warn(
-            f"the rows look like patients, but '{table.titles[values[0]]}' may hold counts, and is read so. "
-            "Say which: line_list=True (--line-list) or line_list=False (--no-line-list)."
+            f"the rows look like patients, but '{table.titles[(vague or values)[0]]}' may hold counts. "
+            f"They are read as {'patients' if patients else 'counts'}. Say which: line_list=True "
+            "(--line-list) or line_list=False (--no-line-list)."
         )
-    return False
+    return patients
 
 
 def drop_undated(table: Table, time: Sequence[int]) -> None:
@@ -208,6 +215,7 @@ def count_patients(
     elif per not in (None, times.unit):
         raise KermackError(f"the times are not dates, so patients cannot be counted by {per}")
     else:
+        unwrap(times, [range(len(times.numbers))], table)
         own, period = [math.ceil(x) for x in times.numbers], times.unit or "unit of time"
         check_size("the result", max(own) - min(own), 1)
         every = list(range(min(own), max(own) + 1))
@@ -258,6 +266,13 @@ def _doubt(table: Table, times: Times, own: list[Any], every: list[Any]) -> None
             )
         break
     known = sorted(set(own))
+    if (
+        times.unit == "week"
+        and not times.dates
+        and known[-1] <= 53
+        and any(b - a > 26 for a, b in itertools.pairwise(known))
+    ):
+        warn("the weeks are counted as those of one year. If they pass a new year, add a column of years.")
     if times.dates and len(known) > 2:
         before, after = max(itertools.pairwise(known), key=lambda x: x[1] - x[0])
         if after - before > max(timedelta(300), 0.75 * (every[-1] - every[0])):

@@ -153,7 +153,7 @@ def read_data(
         if patients:
             labels = describing = sorted(table.codes)
         else:
-            describing = describing_columns(table, times.numbers or times.dates, found)
+            describing = describing_columns(table, times.numbers or times.dates, found, replicates)
             labels = label_columns(table, times.numbers or times.dates, describing, replicates)
         groups = grouped(table, labels)
         if not earlier:

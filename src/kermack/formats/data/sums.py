@@ -17,7 +17,7 @@ Array = NDArray[np.float64]
 
 #: Among this many series, a subtotal's parts may stand anywhere. Among more, they adjoin it or share a label.
 MOST_SEARCHED = 300
-_MOST_ENUMERATED = 12
+_MOST_ENUMERATED = 15
 
 
 @dataclass(frozen=True)
@@ -46,34 +46,37 @@ class Sums:
     found: list[Match]
     #: Matches that are too rough, or too likely by chance, to act on.
     doubted: list[Match]
-    #: Other parts with the same total, as where a table is broken down both by age and by sex.
-    second: Match | None = None
+    #: A total that the rest hold more than once, as where they are broken down both by age and by sex.
+    overlap: int | None = None
 
 
 def _in_units(values: Array) -> Array:
     """Values as multiples of the step to which they are rounded, if it is below 1."""
+    values = values.clip(-1e100, 1e100)
     known = values[~np.isnan(values)]
     digits = next((k for k in range(6) if np.allclose(known, known.round(k), rtol=1e-12, atol=0)), 6)
     return np.asarray((values * 10**digits).round())
 
 
-def _match(values: Array, total: int, parts: Sequence[int]) -> Match:
+def _match(values: Array, total: int, parts: Sequence[int], copies: int = 1) -> Match:
     own, others = values[total], values[list(parts)]
     present = (~np.isnan(others)).sum(axis=0)
     shared = ~np.isnan(own) & (present > 0)
     complete = shared & (present == len(parts))
     used = complete if 2 * complete.sum() >= shared.sum() else shared
-    own, added = own[used], np.nansum(others[:, used], axis=0)
+    own, added = copies * own[used], np.nansum(others[:, used], axis=0)
     if not (size := np.abs(own).sum()):
         return Match(total, tuple(parts), math.inf, math.inf, 1.0)
     gap, excess = np.abs(own - added).sum() / size, np.maximum(added - own, 0).sum() / size
+    if gap > 0.5:
+        return Match(total, tuple(parts), gap, excess, 1.0)
     # A running total that stands still tells nothing new.
     pairs = np.unique((own + 1j * added)[(own != 0) | (added != 0)])
     differences, variances = np.abs(pairs.real - pairs.imag), np.abs(pairs.real) + np.abs(pairs.imag)
     terms = (differences + 0.5) ** 2 / variances
     chance = gammainc(len(terms) / 2, terms.sum() / 2) if gap <= 0.2 else 1.0
     # An exact match at most times is not undone by corrections at the others.
-    if len(terms) > (exact := int((differences == 0).sum())) > len(terms) / 2 and gap <= 0.5:
+    if len(terms) > (exact := int((differences == 0).sum())) > len(terms) / 2:
         choices = min(math.comb(len(terms), exact), 10**300)
         chance = min(chance, choices * gammainc(exact / 2, terms[differences == 0].sum() / 2))
     if 2 * shared.sum() < (present > 0).sum() and chance > 1e-6:  # a few rows prove nothing of the rest
@@ -156,7 +159,9 @@ class _Search:
         found, free = list(known), np.zeros(len(self.sizes), dtype=bool)
         free[self.leaves(known)] = True
         for total in (k for k in self.order if free[k]):
-            for parts, tries in (x for x in self.candidates(total, free) if len(x[0]) > 1):
+            for parts, tries in self.candidates(total, free):
+                if len(parts) < 2 or self.sizes[parts].sum() < self.sizes[total] / 2:
+                    continue
                 match, *twins = self.match(total, parts)
                 own = set(match.parts)
                 if (
@@ -181,6 +186,39 @@ class _Search:
             found += last
         return found
 
+    def blocks(self, rows: Sequence[int]) -> list[Match]:
+        """The sums, if the rows fall into blocks that each end in their subtotal."""
+        found: list[Match] = []
+        run: list[int] = []
+        for k in rows:
+            if len(run) > 1 and (match := _match(self.values, k, run)).is_near:
+                found, run = [*found, match], []
+            else:
+                run.append(k)
+        return found if len(found) > 1 and not run else []
+
+    def in_blocks(self) -> list[Match]:
+        """Subtotals that all stand below their parts, or all above, with or without a grand total."""
+        if len(self.order) > MOST_SEARCHED:
+            return []
+        top, rows = self.order[-1], sorted(self.order)
+        options = [self.blocks(rows), self.blocks(rows[::-1])]
+        rows.remove(top)
+        for found in filter(None, (self.blocks(rows), self.blocks(rows[::-1]))):
+            if (grand := _match(self.values, top, [k for x in found for k in x.parts])).is_near:
+                options.append([*found, grand])
+        return min(filter(None, options), key=lambda x: max(y.gap for y in x), default=[])
+
+    def overlap(self, found: Sequence[Match]) -> int | None:
+        """The largest series, if the others that are no sums add up to it twice or three times."""
+        top = self.order[-1]
+        rest = [k for k in self.leaves(found) if k != top]
+        for copies in (x for x in (2, 3) if len(rest) >= 2 * x):
+            match = _match(self.values, top, rest, copies)
+            if match.gap <= 0.1 and self.is_proven(match, 10):
+                return top
+        return None
+
     def leaves(self, found: Sequence[Match]) -> list[int]:
         totals = {x.total for x in found}
         return [k for k in self.order if k not in totals]
@@ -195,27 +233,23 @@ def find_sums(values: Array, labels: Sequence[Sequence[object]] = ()) -> Sums:
     """The rows of `values` (series by time, NaN where missing) that are sums of other rows. Each of `labels`
     gives every row a value, which a subtotal may share with its parts."""
     search = _Search(_in_units(values), labels)
+    if not search.order:
+        return Sums([], [])
     grand = search.grand(search.order)
     if grand and grand[0].gap == 0:
         return Sums(grand, [])
     found, doubted = search.subtotals([], proven=True), []
     if not search.covers(found):
-        rough = search.subtotals(found, proven=False)
+        rough = search.in_blocks() or search.subtotals(found, proven=False)
         if search.covers(rough):
             found = rough
         else:
             doubted = [x for x in rough[len(found) :] if x.chance * len(search.order) < 0.01]
             doubted += [x for x in search.grand(search.leaves(found))[:1] if x.gap <= 0.2]
+    # Where some subtotals were found and others not, the grand total still shows it.
+    if search.order[-1] in search.leaves(found) and (top := search.overlap([])) is not None:
+        return Sums([], [], top)
     leaves = search.leaves(found)
     twins = [(k, x) for k, x in search.twins.items() if k in leaves and x in leaves and search.is_twin(k, x)]
     doubted += [_match(search.values, k, [x]) for k, x in twins]
-    if found:
-        top = max(found, key=lambda x: search.sizes[x.total])
-        rest = [k for k in leaves if k not in top.parts]
-        if (
-            len(rest) > 1
-            and (second := _match(search.values, top.total, rest)).gap <= 0.1
-            and second.chance < 1e-3
-        ):
-            return Sums(found, doubted, second)
-    return Sums(found, doubted)
+    return Sums(found, doubted, search.overlap(found))

@@ -156,6 +156,8 @@ def tabled(cells: Cells, missing: Collection[str], places: list[str] | None = No
     rows, lines, notes = cells.rows, cells.lines, list(cells.notes)
     titles = [" ".join(x.split()) for x in rows[0]]
     timed = [k for k, x in enumerate(titles) if _is_time_heading(x)]
+    if all(re.fullmatch(r"[Ss]_?\d", titles[k]) for k in timed):  # classes of susceptibles, unlike S01
+        timed = []
     if places is None and (
         all(numbers.is_figure(x) or spelled(x) or numbers.is_missing(x) for x in titles)
         and titles[0]

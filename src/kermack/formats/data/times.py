@@ -56,6 +56,13 @@ def date_part(table: Table, k: int) -> str | None:
     title = table.titles[k]
     if is_date_title(title) or re.fullmatch("d|dd|dom|day of (the )?month", plain(title)):
         return "day" if table.share(k, re.compile(r"[0-3]?\d(\.0)?").fullmatch) > 0.8 else None
+    years = table.columns[k - 1] if k and title_unit(table.titles[k - 1]) == "year" else ()
+    if (
+        plain(title) in ("se", "sem", "ew")
+        and len(set(years)) < len(years)
+        and table.share(k, str.isdecimal) == 1
+    ):
+        return "week"
     return title_unit(title) or {"yyyy": "year", "mm": "month"}.get(plain(title))
 
 

@@ -52,7 +52,12 @@ COUNT = re.compile(
     r"positives?|confirmed|infect\w+|recovered|"
     r"number of|anzahl\w*|\w*falle|fallzahl|cas|casos|casi|deces|obitos)\b"
 )
-AGE = re.compile(r"(patient |case )?(age|edad|idade|alter)( (in )?(years?|yrs?|y|months?|days?)| at \w+)?")
+AGE = re.compile(
+    r"(patient |case )?(age|edad|idade|alter)"
+    r"( ?(in )?(years?|yrs?|y|months?|days?|anos|jahren?)| (at|of) .+)?|"
+    r"years old"
+)
+SERIAL = re.compile(r"(.* )?id|no|nr|num|number|numero|serial( no| number)?|record( no| number)?|row|index|")
 PATIENT = re.compile(
     r"(case|patient|person|subject|participant|individual|caso|paciente)( ?(id|no|nr|num|number|code|name))?|"
     r"(id|n|no) (de )?(caso?|patient|paciente)|pid|mrn"
