@@ -140,6 +140,7 @@ class ParticleFilter:
             for x, series in zip(gauges[len(self.series) :], self.asked, strict=True)
         ]
         origins = np.arange(count if traced else 0)
+        counters = slice(len(solved.structure.states), len(request.system.states))
         for leg, (time, opening, closing) in enumerate(schedule.halts):
             # The first leg is made here, where Ctrl-C reaches the compiler.
             if threads == 1 or leg == 0:
@@ -155,6 +156,9 @@ class ParticleFilter:
                     edges[1:],
                     [crew.heartbeat] * threads,
                 )
+            for gauge in gauges:
+                gauge.remember(particles)
+            particles[counters] = 0.0
             for k, row in opening:
                 gauges[k].open(particles, row)
             seen = []

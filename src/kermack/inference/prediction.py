@@ -11,10 +11,10 @@ from kermack.inference.series import Series
 from kermack.model.evaluation import evaluate_arrays
 from kermack.model.expression import Expr, names_in, symbol
 from kermack.model.model import Model
-from kermack.model.operations import Array
+from kermack.model.operations import Array, Integers
 from kermack.model.value_sets import ValueSets, Varying
+from kermack.simulation.increments import IncrementRunner
 from kermack.simulation.methods import prepared
-from kermack.simulation.sets import SetRunner
 
 
 def observing(model: Model) -> Model:
@@ -49,6 +49,27 @@ def counted_labels(formulas: Sequence[Expr]) -> tuple[str, ...]:
     )
 
 
+def distinct_times(times: Array) -> Array:
+    """In order. One interval may open where another closes but for rounding; the earlier time stands."""
+    ordered = np.unique(times)
+    return np.extract(np.diff(ordered, prepend=-np.inf) > 1e-12 * abs(ordered).max(), ordered)
+
+
+def windows_in(grid: Array, series: Series) -> tuple[Integers, Integers]:
+    """Where among `distinct_times` each interval of a series opens, and where it closes."""
+    opens, closes = ((np.searchsorted(grid, x, "right") - 1).clip(0) for x in (series.since, series.times))
+    return opens, closes
+
+
+def _sums(steps: Array, opens: Integers, closes: Integers) -> Array:
+    """Of steps over (set, step), those within each window. Nothing is subtracted."""
+    if (closes - opens == 1).all():
+        return steps[:, opens]
+    padded = np.column_stack([steps, np.zeros(len(steps))])
+    sums = np.add.reduceat(padded, np.column_stack([opens, closes]).ravel(), axis=1)
+    return np.where(closes > opens, sums[:, ::2], 0.0)
+
+
 class Predictions(NamedTuple):
     #: For each series, each argument of its distribution over (set, observation). NaN where the run failed.
     arguments: list[list[Array]]
@@ -75,18 +96,23 @@ class Predictor:
         solved = prepared(self.varying.model, "ode")
         self._formulas = [argument_formulas(solved, x.name) for x in series]
         self._needs = [names_in(*formulas) for formulas in self._formulas]
-        counted = counted_labels([x for formulas in self._formulas for x in formulas])
-        grid = np.unique(np.concatenate([times for x in series for times in (x.times, x.since)]))
-        self._places = [(np.searchsorted(grid, x.since), np.searchsorted(grid, x.times)) for x in series]
-        needs = {*(x for names in self._needs for x in names), *(f"total({label})" for label in counted)}
-        self._runner = SetRunner(self.varying, grid, counted, needs, options, threads)
+        self._counted = counted_labels([x for formulas in self._formulas for x in formulas])
+        grid = distinct_times(np.concatenate([times for x in series for times in (x.times, x.since)]))
+        self._places = [windows_in(grid, x) for x in series]
+        depths = np.zeros(len(grid))
+        for opens, closes in self._places:
+            depths += np.bincount(opens, minlength=len(grid)) - np.bincount(closes, minlength=len(grid))
+        self._covered = depths.cumsum()[:-1] > 0
+        needs = {x for names in self._needs for x in names}
+        self._runner = IncrementRunner(self.varying, grid, self._counted, needs, options, threads)
         start = model.structure.start_time
         self._start = start if self.varying.affects([start]) else None
 
     def __call__(self, matrix: Array) -> Predictions:
         """Each row holds the values of one set."""
         sets = ValueSets(self.varying, matrix)
-        paths, failures, doubts = self._runner.run(sets)
+        paths, failures, doubts = runs = self._runner.run(sets)
+        steps = self._runner.increments(sets, runs, self._covered) if self._covered.any() else None
         if self._start is not None:
             late = sets.table([self._start])[:, 0] > min(x.times[0] for x in self.series)
             failures |= dict.fromkeys(
@@ -99,9 +125,8 @@ class Predictor:
             values: dict[str, Array | float] = {"t": series.times}
             for name in needs:
                 if name.startswith("new("):
-                    counter = states[f"total{name[3:]}"]
-                    new = counter[:, now] - counter[:, before]
-                    values[name] = np.where(new > -1e-9 * abs(counter[:, now]), np.maximum(new, 0.0), new)
+                    label = self._counted.index(name[len("new(") : -1])
+                    values[name] = 0.0 if steps is None else _sums(steps[label], before, now)
                 elif name in states:
                     values[name] = states[name][:, now]
                 elif name != "t":

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kermack.errors import KermackError
-from kermack.inference.prediction import argument_formulas
+from kermack.inference.prediction import argument_formulas, distinct_times, windows_in
 from kermack.inference.series import Series
 from kermack.model.evaluation import evaluate
 from kermack.model.expression import names_in
@@ -27,19 +27,14 @@ class Schedule:
     def __init__(self, series: Sequence[Series], start: float) -> None:
         if min(x.times[0] for x in series) < start:
             raise KermackError("the run starts after the first observation")
-        times = np.unique(
-            np.concatenate([[start], *(y for x in series for y in (x.times, x.since))]).clip(start)
-        )
-        # One interval may open where another closes but for rounding.
-        self.times: Array = times[np.diff(times, prepend=-np.inf) > 1e-12 * abs(times).max()]
+        times = np.concatenate([[start], *(y for x in series for y in (x.times, x.since))])
+        self.times = distinct_times(times.clip(start))
         #: Each time, with the intervals that open and those that close there.
         self.halts: list[tuple[float, list[Entry], list[Entry]]] = [(x, [], []) for x in self.times.tolist()]
         #: For each series, the most intervals that are open at once.
         self.depths = []
         for k, each in enumerate(series):
-            opens, closes = (
-                (np.searchsorted(self.times, x, "right") - 1).clip(0) for x in (each.since, each.times)
-            )
+            opens, closes = windows_in(self.times, each)
             for row, (first, last) in enumerate(zip(opens.tolist(), closes.tolist(), strict=True)):
                 self.halts[first][1].append((k, row))
                 self.halts[last][2].append((k, row))
@@ -49,8 +44,9 @@ class Schedule:
 class Gauge:
     """The arguments of one series' distribution, for each particle.
 
-    For each open interval, a particle remembers what its counters then held, in its rows from `first` to
-    `end`.
+    A count is its counter less a memory. A particle keeps these in its rows from `first` to `end`: one for
+    each `total`, and one for each `new` and open interval. Counters go back to 0 at every halt, and memories
+    fall by as much, so a small count is never the difference of two large ones.
     """
 
     def __init__(self, model: Model, system: System, name: str, first: int, depth: int) -> None:
@@ -61,19 +57,29 @@ class Gauge:
 
         self._compiled, names, self.size = model.structure.derived(("gauge", system.states, name), build)
         rows = [system.positions["total" + x[3:] if x.startswith("new(") else x] for x in names]
-        counters = [k for k, x in enumerate(names) if x.startswith("new(")]
-        self.end, self._depth = first + depth * len(counters), depth
+        news, totals = ([k for k, x in enumerate(names) if x.startswith(kind)] for kind in ("new(", "total("))
+        middle = first + depth * len(news)
+        self.end, self._depth = middle + len(totals), depth
         self._inputs = np.full((depth, len(names), 2), -1, dtype=np.int64)
         self._inputs[:, :, 0] = rows
-        self._inputs[:, counters, 1] = np.arange(first, self.end).reshape(depth, len(counters))
-        self._copies = self._inputs[:, counters].tolist()
+        self._inputs[:, news, 1] = np.arange(first, middle).reshape(depth, len(news))
+        self._inputs[:, totals, 1] = np.arange(middle, self.end)
+        self._openings = self._inputs[:, news, 1].tolist()
+        self._memories = {
+            memory: counter for counter, memory in self._inputs.reshape(-1, 2).tolist() if memory >= 0
+        }
         at, constants = self._compiled.rows, evaluate(self._compiled.constants, model.values)
         self._work = work_array(at.size, LANES)
         self._work[at.constants : at.constants + len(constants)] = np.reshape(constants, (-1, 1))
 
+    def remember(self, particles: Array) -> None:
+        """Take over what the counters hold. The caller then empties them."""
+        for memory, counter in self._memories.items():
+            particles[memory] -= particles[counter]
+
     def open(self, particles: Array, row: int) -> None:
-        for counter, memory in self._copies[row % self._depth]:
-            particles[memory] = particles[counter]
+        for memory in self._openings[row % self._depth]:
+            particles[memory] = 0.0
 
     def read(self, particles: Array, row: int, time: float, room: Array) -> Array:
         """Over (argument, particle), in the first rows of `room`."""
