@@ -102,8 +102,8 @@ def test_several_series_by_group_with_stays_events_and_delays():
         (
             "observe y ~ poisson(new(infection))",
             range(1, 13),
-            [None, None, 1] * 4,
-            "no values in adjacent rows",
+            [1, None, 1, None, None, 1, None, None, None, None, 1, None],
+            "unevenly spaced",
         ),
         ("observe y ~ poisson(I)", [1, 2], [1, -1], "row 2 of y is -1"),
         ("observe y ~ poisson(I)", [-1, 2], [1, 1], "before the run starts"),

@@ -236,15 +236,19 @@ def test_the_fit_finds_the_exact_posterior(fitted, exact_posterior):
 def test_forecasts_go_on_from_the_data_also_under_a_scenario(fitted, exact_posterior):
     grid, joint = exact_posterior
     ahead = sum(row @ transitions(beta) @ ILL for beta, row in zip(grid, joint, strict=True))
-    usual, stopped = (
-        fitted.forecast([7], scenario=x, quantiles=None, draws=2000, seed=1) for x in (None, {"beta": 0})
-    )
+    with pytest.warns(KermackWarning, match="not determined"):
+        usual, stopped = (
+            fitted.forecast([7], scenario=x, quantiles=None, draws=2000, seed=1) for x in (None, {"beta": 0})
+        )
     assert usual.expected_ill.mean().item() == close(ahead + 0.2, abs=0.1)
     assert stopped.expected_ill.mean().item() == close(
         joint.sum(axis=0) @ ILL * math.exp(-0.5) + 0.2, abs=0.1
     )
     assert not stopped.cases.any()
-    with pytest.warns(KermackWarning, match="before the data end"):
+    with (
+        pytest.warns(KermackWarning, match="not determined"),
+        pytest.warns(KermackWarning, match="before the data end"),
+    ):
         fitted.forecast([7], scenario=fitted.model.with_values(gamma=0.05), draws=20, seed=1)
 
 

@@ -2,24 +2,30 @@
 
 import inspect
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from kermack.errors import KermackError, unknown, warn
 from kermack.experiments.checkpoints import Checkpoint
+from kermack.inference.climbing import Summits
+from kermack.inference.doubts import recorded_warnings, warn_of_running_totals
 from kermack.inference.maximum import (
     MaximumLikelihood,
     misfit,
     require_possible,
+    summits_from,
+    without_impossible,
 )
 from kermack.inference.posterior import Posterior
+from kermack.inference.reporting import Interval
 from kermack.inference.results import Fit
 from kermack.inference.sampling import sample
-from kermack.inference.series import Interval, Observed, observed
+from kermack.inference.series import Observed, observed
 from kermack.inference.starts import search
 from kermack.inference.surface import Surface, exact_terms
+from kermack.inference.unknowns import check_definitions
 from kermack.model.model import Model, require_model
 from kermack.model.operations import Array
 from kermack.model.settings import finite_number
@@ -52,7 +58,8 @@ def log_likelihood(
     """The log-likelihood of the data at the model's present values.
 
     With a random method it is the estimate of a bootstrap particle filter, which takes `particles`, `seed`
-    and that method's options. Other options are those of `ode` and of `read_data`.
+    and that method's options. Other options are those of `ode` and of `read_data`: with
+    `replicates=True`, values at the same time are a term each.
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
@@ -92,11 +99,12 @@ def fit(
         level: The share that intervals hold.
         seed: Without one, "mle" always takes the same starts, and other methods draw and record a seed.
         interval: What each count of `new(...)` covers: a length of time, or "previous" for the time since the
-            row before. By default, the even spacing of the rows.
+            row before; or a mapping from series to these. By default, the even spacing of each series.
         client: A Dask client, or its scheduler's address, to share the starts with, 12 at a time.
         checkpoint: A folder for finished starts. The same call resumes from it.
         **options: `chains`, `draws` and `warmup` (mcmc, pmcmc); `simulator` and `particles` (pmcmc);
-            those of `ode` or of the simulator; and those of `read_data`.
+            those of `ode` or of the simulator; and those of `read_data`, such as `replicates=True`, with
+            which values at the same time are a term of the likelihood each.
     """
     method = "mle" if method == "ode" else method
     if method not in ("mle", "mcmc", "pmcmc", *METHODS):
@@ -139,57 +147,81 @@ def fit(
         for name, usual in sampling.items()
     }
     starts = whole_number("starts", starts, most=10_000)
-    if method == "pmcmc":
-        found = fit_by_particles(
-            model,
-            matched,
-            simulator,
-            options,
-            sampling,
-            starts=starts,
-            level=level,
-            seed=seed,
-            threads=threads,
-            progress=progress,
-        )
-        return _finished(found, {**settings, "simulator": simulator, **found.options})
-    surface = Surface(model, matched.series, options, threads)
-    summits = search(
-        surface, options, starts=starts, seed=seed, client=client, folder=checkpoint, progress=progress
-    )
-    if method == "mle":
-        result: Fit = MaximumLikelihood(surface, matched, summits, level, options)
-    else:
-        require_possible(surface, summits, options)
-        unknowns = surface.unknowns
-
-        def density(points: Array) -> Array:
-            return (
-                surface(points).values
-                + unknowns.log_prior(unknowns.values(points))
-                + unknowns.log_stretch(points)
+    with recorded_warnings() as cautions:
+        check_definitions(model)
+        warn_of_running_totals(model, matched)
+    with recorded_warnings() as doubts:
+        result: Fit
+        if method == "pmcmc":
+            result = found = fit_by_particles(
+                model,
+                matched,
+                simulator,
+                options,
+                sampling,
+                starts=starts,
+                level=level,
+                seed=seed,
+                threads=threads,
+                progress=progress,
             )
-
-        order = np.argsort(-summits.values)
-        anchors = summits.points[order[summits.values[order] > summits.values.max() - 5]]
-        chains = sample(
-            density,
-            anchors,
-            summits.information[order[0]],
-            unknowns,
-            random=np.random.default_rng(seed),
-            progress=progress,
-            **sampling,
-        )
-        result = Posterior(model, matched, unknowns, chains, level)
-        terms, arguments = exact_terms(result.model, matched.series, options)
-        result.log_likelihood = float(sum(x.sum() for x in terms))
-        result.warnings += misfit(result.model, matched, arguments)
-    return _finished(result, settings)
-
-
-def _finished(result: Fit, settings: dict[str, Any]) -> Fit:
+            settings |= {"simulator": simulator, **found.options}
+        else:
+            surface = Surface(model, matched.series, options, threads)
+            summits = search(
+                surface,
+                options,
+                starts=starts,
+                seed=seed,
+                client=client,
+                folder=checkpoint,
+                progress=progress,
+            )
+            require_possible(surface, summits, options)
+            if (possible := without_impossible(surface, matched, summits)).count < matched.count:
+                surface, matched = surface.of(possible.series), possible
+                summits = summits_from(surface, summits.points)
+            result = (
+                MaximumLikelihood(surface, matched, summits, level, options)
+                if method == "mle"
+                else _posterior(
+                    surface,
+                    matched,
+                    summits,
+                    level,
+                    options,
+                    {**sampling, "random": np.random.default_rng(seed), "progress": progress},
+                )
+            )
+        for doubt in result.warnings:
+            warn(doubt)
+    result.warnings = [*matched.doubts, *cautions, *doubts]
     result.settings = {name: value for name, value in settings.items() if value is not None}
-    for doubt in result.warnings:
-        warn(doubt)
+    return result
+
+
+def _posterior(
+    surface: Surface,
+    matched: Observed,
+    summits: Summits,
+    level: float,
+    options: Mapping[str, Any],
+    sampling: Mapping[str, Any],
+) -> Posterior:
+    unknowns = surface.unknowns
+
+    def density(points: Array) -> Array:
+        return (
+            surface(points).values
+            + unknowns.log_prior(unknowns.values(points))
+            + unknowns.log_stretch(points)
+        )
+
+    order = np.argsort(-summits.values)
+    anchors = summits.points[order[summits.values[order] > summits.values.max() - 5]]
+    chains = sample(density, anchors, summits.information[order[0]], unknowns, **sampling)
+    result = Posterior(surface.model, matched, unknowns, chains, level)
+    terms, arguments = exact_terms(result.model, matched.series, options)
+    result.log_likelihood = float(sum(x.sum() for x in terms))
+    result.warnings += misfit(result.model, matched, arguments)
     return result

@@ -1,6 +1,5 @@
 """Forecasts that carry the uncertainty of the parameters and of the observations."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,14 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, warn
+from kermack.inference.calendar import PERIODS, Calendar, ends_month, monthly
+from kermack.inference.doubts import recorded_warnings
 from kermack.inference.laws import DISTRIBUTIONS
 from kermack.inference.results import Fit
+from kermack.inference.scenarios import changed_at, warn_if_same
 from kermack.inference.series import Series, counts_new
-from kermack.language.reader import read_structure
-from kermack.model.expression import names_in
 from kermack.model.model import Model, require_model
 from kermack.model.operations import Array
-from kermack.model.settings import finite_number, settable_name
+from kermack.model.settings import finite_number
 from kermack.simulation.dataset import provenance, time_coordinate
 from kermack.simulation.request import check_memory, checked_seed, checked_times, whole_number
 
@@ -24,72 +24,83 @@ if TYPE_CHECKING:
     import xarray as xr
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_MONTH_DAYS = 365.25 / 12
+_MOST_INTERVALS = 100_000
 
 
 def spacing(fit: Fit) -> float:
-    """The usual time between two rows of the data."""
-    times = fit.data["time"].to_numpy()
-    return (
-        float(np.median(np.diff(times))) if len(times) > 1 else float(times[0] - fit.model.start_time) or 1.0
-    )
+    """The usual time between two values of the series that is reported most often."""
+    series = fit.observed.series
+    gaps = [float(np.median(np.diff(np.unique(x.times)))) for x in series if x.times[-1] > x.times[0]]
+    return min(gaps or [series[0].interval or float(series[0].times[0] - fit.model.start_time) or 1.0])
+
+
+def _months_apart(fit: Fit) -> int:
+    """The spacing in calendar months, or 0 if the rows do not go by the month."""
+    calendar = fit.observed.calendar
+    if calendar is None:
+        return 0
+    if not (
+        PERIODS[calendar.period][0] if calendar.period else monthly(np.unique(fit.data["date"].to_numpy()))
+    ):
+        return 0
+    return max(1, round(spacing(fit) * calendar.unit_days / _MONTH_DAYS))
 
 
 def dates_of(fit: Fit, times: Array) -> Any:
-    """The dates of model times, if the data had dates."""
-    frame = fit.data
-    if "date" not in frame or not frame.attrs.get("unit_days"):
-        return None
-    seconds = np.round((times - frame["time"].iloc[0]) * frame.attrs["unit_days"] * 86400)
-    return frame["date"].to_numpy()[0].astype("datetime64[s]") + seconds.astype("timedelta64[s]")
+    """The dates of model times, if the data had dates. A week or a month has that of its first day."""
+    calendar, frame = fit.observed.calendar, fit.data
+    if calendar is None and "date" in frame and frame.attrs.get("unit_days"):  # pickled by an earlier release
+        calendar = Calendar(frame["time"].iloc[0], frame["date"].to_numpy()[0], frame.attrs["unit_days"])
+    return calendar and calendar.labels(times)
 
 
 def times_ahead(fit: Fit, until: float | None = None) -> Array:
     """On from the data at their spacing: to `until`, or to the end of the model's run, or for a third as
     long again."""
     last, step, run = fit.observed.last, spacing(fit), fit.model.run
+    calendar, months = fit.observed.calendar, _months_apart(fit)
+
+    def ahead(count: int) -> Array:
+        numbers = np.arange(1, count + 1)
+        if not (calendar and months):
+            return last + step * numbers
+        from_ends = bool(ends_month(fit.data["date"].to_numpy()).all())
+        return calendar.later(np.full(count, last), months * numbers, from_ends=from_ends)
+
+    first = float(ahead(1)[0])
     if until is None:
-        until = (
-            run[1] if run and run[1] >= last + step else last + max(step, (last - fit.model.start_time) / 3)
-        )
-    count = int((finite_number("until", until) - last) / step + 1e-9)
-    if not 1 <= count <= 100_000:
+        until = run[1] if run and run[1] >= first else max(first, last + (last - fit.model.start_time) / 3)
+    count = (finite_number("until", until) - last) / step
+    times = ahead(int(np.clip(1.2 * count, 0, _MOST_INTERVALS)) + 1)
+    # In a model that counts in months or years, a whole number of them may fall short of the day by a little.
+    slack = 1.5 / calendar.unit_days if calendar and months and calendar.unit_days >= 28 else 1e-9 * step
+    times = times[times <= until + slack]
+    if not 1 <= len(times) <= _MOST_INTERVALS:
         raise KermackError(
-            f"a forecast must end 1 to 100,000 intervals of {step:g} after the data do, at {last:g}"
+            f"a forecast must end 1 to {_MOST_INTERVALS:,} intervals of {step:g} after the data do, "
+            f"at {last:g}"
         )
-    return last + step * np.arange(1.0, count + 1)
+    return times
 
 
-def _changed(fit: Fit, changes: Mapping[str, Any]) -> Model:
-    """The fitted model with an event at the end of the data."""
-    model, structure = fit.model, fit.model.structure
-    used = set(
-        names_in(
-            *structure.dynamic,
-            *structure.inline(x for item in structure.observations.values() for x in item.law.arguments),
-        )
-    )
-    used |= set(
-        names_in(
-            *(structure.definitions[x] for x in structure.parameters),
-            *(x.stay.mean for x in structure.flows if x.stay),
-        )
-    )
-    settings = []
-    for given, value in changes.items():
-        name = settable_name(structure, given)
-        if used.union(structure.states).isdisjoint(
-            structure.elements(name) if name in structure.families else [name]
-        ):
-            raise KermackError(
-                f"changing {name} after the data would do nothing. To change it from the start, give a "
-                "model as the scenario."
-            )
-        formula = value if isinstance(value, str) else json.dumps(np.asarray(value, dtype=float).tolist())
-        settings.append(f"{name} = {' '.join(formula.split())}")
-    # The last observation is of the state before the event.
-    moment = fit.observed.last + 1e-9 * max(abs(fit.observed.last), spacing(fit))
-    source = replace(structure.source, text=f"{model.text}\nat {moment!r}: {', '.join(settings)}\n")
-    return Model(read_structure(source, model.settings), model.settings) if settings else model
+def _asked(fit: Fit, model: Model, name: str, times: Array) -> Series:
+    """A series to predict. Each count covers one reporting interval of that series."""
+    asked, calendar = Series(name, times, np.zeros(len(times)), times, (), 0.0), fit.observed.calendar
+    if not counts_new(model, name):
+        return asked
+    usual = replace(asked, interval=spacing(fit), months=_months_apart(fit))
+    own = next((x for x in fit.observed.series if x.name == name and x.interval), usual)
+    since = times - own.interval
+    if calendar and own.months:
+        since = calendar.later(times, -own.months, from_ends=own.from_ends)
+    return replace(asked, since=since, interval=own.interval, months=own.months)
+
+
+def _coverage(series: Series) -> dict[str, Any]:
+    if series.months:
+        return {"interval": f"{series.months} calendar month{'s' * (series.months > 1)}"}
+    return {"interval": series.interval} if series.interval else {}
 
 
 def predictive(
@@ -128,42 +139,46 @@ def forecast(
     """What will be reported, with the uncertainty of the estimates and the scatter of the reports.
 
     Args:
-        times: By default, on from the data at their spacing. A count of `new(...)` covers one usual interval.
+        times: By default, on from the data at their spacing. A count of `new(...)` covers one reporting
+            interval of its series, up to that time.
         scenario: Values that change when the data end, each a number or a formula such as "beta / 2". Or
             another model with the same unknowns, which is run from its start with the fitted values.
         quantiles: With None, the result holds every draw.
 
     Returns:
         For each series, its reports over (quantile, time); and as `expected_NAME` their mean, whose spread
-        is that of the estimates alone.
+        is that of the estimates alone. `attrs["warnings"]` holds those of the fit and of the forecast, one
+        on each line. They are issued again, and a coordinate `warnings` carries them into a table.
     """
     import xarray as xr
 
     if not isinstance(fit, Fit):
         raise KermackError("forecast takes the result of fit")
-    model = (
-        fit.model
-        if scenario is None
-        else _changed(fit, scenario)
-        if isinstance(scenario, Mapping)
-        else scenario
-    )
-    require_model(model)
-    model = model.with_values({name: x.value for name, x in fit.estimates.items()})
-    grid = times_ahead(fit) if times is None else checked_times(model, times)
-    seed, draws = checked_seed(seed), whole_number("draws", draws, 2)
-    check_memory(8.0 * draws * len(grid) * len(model.structure.observations), "Ask for fewer draws or times.")
-    lengths = {x.name: x.interval for x in fit.observed.series}
-    windows = {
-        name: (lengths.get(name) or spacing(fit)) * counts_new(model, name)
-        for name in model.structure.observations
-    }
-    series = tuple(
-        Series(name, grid, np.zeros(len(grid)), grid - length, (), length) for name, length in windows.items()
-    )
+    with recorded_warnings() as doubts:
+        for doubt in fit.warnings:
+            warn(doubt)
+        # The last observation is of the state before the change.
+        moment = fit.observed.last + 1e-9 * max(abs(fit.observed.last), spacing(fit))
+        model = changed_at(fit.model, scenario, moment) if isinstance(scenario, Mapping) else scenario
+        model = fit.model if model is None else model
+        require_model(model)
+        model = model.with_values({name: x.value for name, x in fit.estimates.items()})
+        grid = times_ahead(fit) if times is None else checked_times(model, times)
+        seed, draws = checked_seed(seed), whole_number("draws", draws, 2)
+        check_memory(
+            8.0 * draws * len(grid) * len(model.structure.observations), "Ask for fewer draws or times."
+        )
+        series = tuple(_asked(fit, model, name, grid) for name in model.structure.observations)
+        predicted = predictive(fit, model, series, draws, seed)
+        # The deterministic model cannot show what a change does to the noise.
+        noisy = fit.method == "pmcmc" and model.structure.noises
+        if isinstance(scenario, Mapping) and scenario and grid[-1] > moment and not noisy:
+            warn_if_same(fit.model, model, series)
     variables: dict[str, Array] = {}
-    for name, (reports, means) in predictive(fit, model, series, draws, seed).items():
-        variables |= {name: reports, f"expected_{name}": means}
+    described: dict[str, dict[str, Any]] = {}
+    for each in series:
+        for name, values in zip((each.name, f"expected_{each.name}"), predicted[each.name], strict=True):
+            variables[name], described[name] = values, _coverage(each)
     axis = "draw" if quantiles is None else "quantile"
     coordinates: dict[str, Any] = {
         "time": time_coordinate(model, grid),
@@ -171,12 +186,16 @@ def forecast(
     }
     if (dates := dates_of(fit, grid)) is not None:
         coordinates["date"] = "time", dates
+    if doubts:
+        coordinates["warnings" + "_" * ("warnings" in variables)] = " | ".join(
+            " ".join(x.split()) for x in doubts
+        )
     if quantiles is not None:
         variables = {name: np.quantile(x, coordinates[axis], axis=0) for name, x in variables.items()}
     return xr.Dataset(
-        {name: ((axis, "time"), x) for name, x in variables.items()},
+        {name: ((axis, "time"), x, described[name]) for name, x in variables.items()},
         coordinates,
-        {**provenance(model), "seed": seed, "draws": draws},
+        {**provenance(model), "seed": seed, "draws": draws, "warnings": "\n".join(doubts)},
     )
 
 

@@ -2,7 +2,8 @@
 
 import math
 import statistics
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from kermack.errors import KermackError, listing
 from kermack.inference.climbing import Summits, climb
+from kermack.inference.doubts import spoken
 from kermack.inference.laws import DISTRIBUTIONS
-from kermack.inference.profiles import End, Gauge, Profiler
+from kermack.inference.profiles import End, Gauge, Profiler, levels_out
 from kermack.inference.quantities import Quantity, derived_quantities
 from kermack.inference.results import Estimate, Fit
 from kermack.inference.sampling import sample
@@ -55,6 +57,28 @@ def require_possible(surface: Surface, summits: Summits, options: Mapping[str, A
         )
 
 
+def without_impossible(surface: Surface, observed: Observed, summits: Summits) -> Observed:
+    """The data less any value that no start and no summit could give, such as a death at the very start."""
+    best = summits.points[[summits.values.argmax()]]
+    if not any(x.any() for x in surface.impossible(best)):
+        return observed
+    tried = np.vstack([summits.points, surface.unknowns.spread(12 * _SCREENED, np.random.default_rng(0))])
+    pairs = list(zip(observed.series, surface.impossible(tried), strict=True))
+    if whole := next((series.name for series, dropped in pairs if dropped.all()), None):
+        raise KermackError(
+            f"no value of {whole} is possible at any values that were tried. Check its 'observe'."
+        )
+    reason = "it is impossible under the model at all the values tried"
+    remedy = "Correct the data, or the model's start, or let the observations scatter more."
+    left_out = [x for series, dropped in pairs for x in series.leave_out(dropped, reason, remedy)]
+    kept = tuple(series.without(dropped) for series, dropped in pairs)
+    return replace(observed, series=kept, left_out=(*observed.left_out, *left_out))
+
+
+def _coordinate(place: int) -> Gauge:
+    return lambda points: points[:, place]
+
+
 def misfit(model: Model, observed: Observed, arguments: list[list[Array]]) -> list[str]:
     """Doubts about series that scatter far more than their distributions allow."""
     doubts, freedom = [], 1 - len(model.structure.unknowns) / observed.count
@@ -87,7 +111,6 @@ class MaximumLikelihood(Fit):
     def __init__(
         self, surface: Surface, observed: Observed, summits: Summits, level: float, options: Mapping[str, Any]
     ) -> None:
-        require_possible(surface, summits, options)
         self._surface, self.observed, self.level = surface, observed, level
         self._deviation = statistics.NormalDist().inv_cdf((1 + level) / 2)
         unknowns, found = surface.unknowns, summits
@@ -105,10 +128,11 @@ class MaximumLikelihood(Fit):
         terms, arguments = exact_terms(self.model, observed.series, options)
         self.log_likelihood = float(sum(x.sum() for x in terms))
         self.warnings = [*self._doubts(), *misfit(self.model, observed, arguments), *self._rivals(found)]
-        if (
-            not summits.converged[summits.values.argmax()]
-            or self._profiler.best[0] >= self._profiler.height + 0.01
-        ):
+        self.converged = bool(
+            summits.converged[summits.values.argmax()]
+            and self._profiler.best[0] < self._profiler.height + 0.01
+        )
+        if not self.converged:
             self.warnings.append(
                 "the search had not converged, so the estimates may not be the maximum. Narrow the "
                 "bounds, or start nearer."
@@ -118,6 +142,11 @@ class MaximumLikelihood(Fit):
             *observed.notes,
             f"{agreeing} of {len(found.values)} starts reached the "
             f"maximum{'; more starts would make it surer' * (agreeing < 2)}.",
+        ]
+        self.notes += [
+            f"The interval of {name} ends at its bound, {bound:g}."
+            for name, bound in self._cut_short()
+            if bound in (0, 1)
         ]
         if unknowns.with_priors:
             self.notes.append(
@@ -135,37 +164,68 @@ class MaximumLikelihood(Fit):
         quantities = derived_quantities(self.model, unknowns)
         centres = {name: float(x.exact(own[None])[0]) for name, x in quantities.items()}
         quantities = {name: x for name, x in quantities.items() if math.isfinite(centres[name])}
-        self._gauges: list[Gauge] = [lambda points, k=k: points[:, k] for k in range(len(top))]  # type: ignore[misc]
-        gauges = self._gauges + [self._gauge(x.near(top), centres[name]) for name, x in quantities.items()]
+        gauges = [
+            *map(_coordinate, range(len(top))),
+            *(self._gauge(x.near(top), centres[name]) for name, x in quantities.items()),
+        ]
         ends = self._profiler.ends(
             gauges, np.repeat(np.arange(len(gauges)), 2), np.tile([-1.0, 1.0], len(gauges)), self._deviation
         )
         self._ends = list(zip(ends[::2], ends[1::2], strict=True))
-        self.estimates = {}
-        for k, (name, pair) in enumerate(zip(unknowns.names, self._ends, strict=False)):
-            bounds = float(unknowns.low[k]), float(unknowns.high[k])
-            limits = [
-                float(unknowns.values(x.point)[k]) if x.closed else bound
-                for x, bound in zip(pair, bounds, strict=True)
-            ]
-            resting = [
-                bool(abs(own[k] - bound) <= 1e-6 * abs(limits[1 - side] - own[k]) < np.inf or own[k] == bound)
-                for side, bound in enumerate(bounds)
-            ]
-            determined = any(x.closed for x in pair) and all(
-                x.closed or at for x, at in zip(pair, resting, strict=True)
-            )
-            self.estimates[name] = Estimate(
-                float(own[k]),
-                min(limits[0], own[k].item()),
-                max(limits[1], own[k].item()),
-                determined,
-                any(resting),
-            )
+        names = [*unknowns.names, *quantities]
+        self._unsettled = [
+            name for name, pair in zip(names, self._ends, strict=True) if not all(x.settled for x in pair)
+        ]
+        # An open end is as far as the likelihood could be followed, so it shows any ridge.
+        self._ridges = np.array([top, *(x.point for x in ends[: 2 * len(top)] if not x.closed)])
+        self._falls = self._profiler.roots(self._ridges) / self._deviation
+        self.estimates = {name: self._estimate(k) for k, name in enumerate(unknowns.names)}
         self.derived = {
             name: self._derived(x, centres[name], pair)
             for (name, x), pair in zip(quantities.items(), self._ends[len(top) :], strict=True)
         }
+
+    def _held(self, ridges: Array, limits: list[float], ends: Sequence[End], *, may_be_cut: bool) -> bool:
+        """Whether the data hold a quantity in, given its values at `_ridges` and at its ends.
+
+        One end must be closed, and not by another unknown's bound. The other may rest on a bound; or, if it
+        `may_be_cut`, meet one while the likelihood falls at least half as steeply as on the closed side.
+        """
+        value, reach = ridges[0], [abs(x - ridges[0]) for x in limits]
+        for side, end in enumerate(ends):
+            if end.closed:
+                values = np.append(ridges, limits[side])
+                with np.errstate(all="ignore"):
+                    scales = np.column_stack([values - value, np.log(values / value)])
+                scales = scales[:, : 1 + np.isfinite(scales[-1, 1])]
+                if levels_out(scales[:-1], scales[-1], self._falls):
+                    return False
+            elif not ends[1 - side].closed:
+                return False
+            elif reach[side] > 1e-6 * max(abs(value), reach[1 - side]):
+                fall = self._profiler.roots(end.point[None])[0] / self._deviation
+                if not (may_be_cut and fall * reach[1 - side] > reach[side] / 2):
+                    return False
+        return True
+
+    def _estimate(self, k: int) -> Estimate:
+        unknowns, pair = self._surface.unknowns, self._ends[k]
+        ridges, bounds = (
+            unknowns.values(self._ridges)[:, k],
+            (float(unknowns.low[k]), float(unknowns.high[k])),
+        )
+        value = float(ridges[0])
+        limits = [
+            float(unknowns.values(x.point)[k]) if x.closed else bound
+            for x, bound in zip(pair, bounds, strict=True)
+        ]
+        resting = any(
+            abs(value - bound) <= 1e-6 * abs(limits[1 - side] - value) < np.inf or value == bound
+            for side, bound in enumerate(bounds)
+        )
+        narrow = limits[1] - limits[0] < (bounds[1] - bounds[0]) / 2
+        determined = self._held(ridges, limits, pair, may_be_cut=narrow)
+        return Estimate(value, min(limits[0], value), max(limits[1], value), determined, resting)
 
     def _derived(self, quantity: Quantity, value: float, pair: tuple[End, End]) -> Estimate:
         unknowns, limits, ends = self._surface.unknowns, [], list(pair)
@@ -179,37 +239,43 @@ class MaximumLikelihood(Fit):
             endless = not math.isfinite(limit) or abs(limit) > 1e5 * abs(value) > 0
             limits.append(sign * math.inf if endless else limit)
             ends[side] = ends[side]._replace(closed=ends[side].closed and not endless)
-        # An open end counts only if the quantity can move towards it: it may rest on a bound, as its unknowns
-        # do.
-        moved = [abs(limit - value) > 1e-6 * abs(value) for limit in limits]
-        determined = any(x.closed for x in ends) and all(
-            x.closed or not away for x, away in zip(ends, moved, strict=True)
+        ridges = np.append(
+            value, quantity.exact(unknowns.values(self._ridges[1:])) if len(self._ridges) > 1 else []
+        )
+        determined = self._held(
+            ridges, limits, ends, may_be_cut=all(x.determined for x in self.estimates.values())
         )
         return Estimate(value, min(limits[0], value), max(limits[1], value), determined)
 
+    def _cut_short(self) -> list[tuple[str, float]]:
+        """The unknowns that the data determine but whose intervals meet a bound, each with that bound."""
+        return [
+            (name, limit)
+            for (name, x), pair in zip(self.estimates.items(), self._ends, strict=False)
+            for limit, end in zip((x.lower, x.upper), pair, strict=True)
+            if x.determined and not x.at_bound and not end.closed
+        ]
+
     def _doubts(self) -> list[str]:
-        everything = self.estimates | self.derived
         doubts = [
             f"{name} sits on its bound, {x.value:g}. If that is no natural limit, widen it."
             for name, x in self.estimates.items()
             if x.at_bound and x.determined
         ]
-        if free := [name for name, x in everything.items() if not x.determined]:
-            known = [
-                name.replace("growth_rate", "the growth rate")
-                for name, x in everything.items()
-                if x.determined
-            ]
-            rest = f" Only {listing(known)} {'is' if len(known) == 1 else 'are'} determined." if known else ""
-            verb = (
-                "is not determined by the data: its interval runs"
-                if len(free) == 1
-                else "are not determined by the data: their intervals run"
-            )
+        doubts += [
+            f"the interval of {name} ends at its bound, {bound:g}. If that is no natural limit, widen it."
+            for name, bound in self._cut_short()
+            if bound not in (0, 1)
+        ]
+        if free := self.undetermined:
+            known = [name for name in self.estimates | self.derived if name not in free]
             doubts.append(
-                f"{listing(free).replace('growth_rate', 'the growth rate')} {verb} to a bound or without "
-                f"end.{rest}"
+                f"{spoken(free)} not determined by the data: only bounds, if anything, close "
+                f"{'its interval' if len(free) == 1 else 'their intervals'}."
+                + (f" Only {spoken(known)} determined." if known else "")
             )
+        if rough := [name for name in self._unsettled if name not in free]:
+            doubts.append(f"the profile of {listing(rough)} had not converged, so that interval is rough")
         return doubts
 
     def _rivals(self, summits: Summits) -> list[str]:
@@ -229,7 +295,7 @@ class MaximumLikelihood(Fit):
     def profiles(self) -> dict[str, tuple[Array, Array]]:
         found = {}
         for k, (name, pair) in enumerate(zip(self.estimates, self._ends, strict=False)):
-            points, heights = self._profiler.curve(self._gauges[k], [x.point for x in pair], 15)
+            points, heights = self._profiler.curve(_coordinate(k), [x.point for x in pair], 15)
             values = self._surface.unknowns.values(points)[:, k]
             found[name] = np.sort(values), heights[values.argsort()]
         return found

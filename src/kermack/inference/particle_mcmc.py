@@ -208,6 +208,8 @@ class ParticlePosterior(Posterior):
             self._check_past(model, crew)
             estimator = _Estimator(model, sieve, crew, np.random.default_rng([seed, 2]))
             estimator.names = tuple(self.estimates)
+            # Compiled here, as threads would each compile it, and free code that another is running.
+            estimator.run(np.array([x.value for x in self.estimates.values()]), 1, 0)
             results = estimator.results(
                 self.draws(-(-count // paths), seed), max(self.particles, SEARCHING), paths
             )

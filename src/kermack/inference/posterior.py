@@ -1,11 +1,13 @@
 """A fit whose estimates are the medians and the central intervals of a posterior."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kermack.errors import listing
 from kermack.inference.diagnostics import effective_size, r_hat
+from kermack.inference.doubts import spoken
 from kermack.inference.quantities import derived_quantities
 from kermack.inference.results import Estimate, Fit
 from kermack.inference.sampling import Chains
@@ -21,6 +23,8 @@ LARGEST_R_HAT = 1.01
 FEWEST_EFFECTIVE = 400
 #: A quantity that is slow to derive is derived for this many draws.
 _SLOW_DRAWS = 400
+#: With this rank correlation to an unknown that is not determined, a quantity lies along the same ridge.
+_TIED = 0.9
 
 
 class Posterior(Fit):
@@ -37,17 +41,20 @@ class Posterior(Fit):
         }
         self.model = model.with_values({name: x.value for name, x in self.estimates.items()})
         self.derived, rows = {}, self._values.reshape(-1, len(unknowns))
+        free = [k for k, x in enumerate(self.estimates.values()) if not x.determined]
+        for name in self.estimates:
+            self.estimates[name] = self._along_ridges(self.estimates[name], self._draws[name], rows, free)
         for name, quantity in derived_quantities(self.model, unknowns).items():
             if quantity.cheap:
                 self._draws[name] = np.nan_to_num(quantity.exact(rows), nan=np.inf, posinf=np.inf).reshape(
                     self._values.shape[:2]
                 )
-                self.derived[name] = self._summary(self._draws[name])
+                found = self._along_ridges(self._summary(self._draws[name]), self._draws[name], rows, free)
             else:
-                values = quantity.exact(rows[:: max(1, len(rows) // _SLOW_DRAWS)])
-                self.derived[name] = Estimate(
-                    *self._quantiles(np.nan_to_num(values, nan=np.inf, posinf=np.inf))
-                )
+                some = rows[:: max(1, len(rows) // _SLOW_DRAWS)]
+                values = np.nan_to_num(quantity.exact(some), nan=np.inf, posinf=np.inf)
+                found = self._along_ridges(Estimate(*self._quantiles(values)), values, some, free)
+            self.derived[name] = found
         self.notes = [
             *observed.notes,
             f"{len(self._values)} chains of {self._values.shape[1]:,} draws; {chains.acceptance:.0%} of "
@@ -58,6 +65,18 @@ class Posterior(Fit):
                 f"Without a prior, {listing(flat)} {'is' if len(flat) == 1 else 'are'} uniform within bounds."
             )
         self.warnings = self._doubts()
+
+    @staticmethod
+    def _along_ridges(estimate: Estimate, draws: Array, rows: Array, free: list[int]) -> Estimate:
+        """What moves with an unknown that is not determined is held in only by that one's prior."""
+        if free:
+            from scipy import stats
+
+            with np.errstate(all="ignore"):
+                ties = np.corrcoef(stats.rankdata([draws.ravel(), *rows.T[free]], axis=1))[0, 1:]
+            if (abs(ties) > _TIED).any():
+                return replace(estimate, determined=False, at_bound=False)
+        return estimate
 
     def _quantiles(self, draws: Array) -> tuple[float, float, float]:
         middle, lower, upper = np.quantile(
@@ -87,18 +106,21 @@ class Posterior(Fit):
     def _doubts(self) -> list[str]:
         doubts, worst = [], max(x.r_hat or 1 for x in self.estimates.values())
         fewest = min(x.ess or 0 for x in self.estimates.values())
-        if worst > LARGEST_R_HAT or fewest < FEWEST_EFFECTIVE:
+        unmixed = [
+            name
+            for name, x in self.estimates.items()
+            if (x.r_hat or 1) > LARGEST_R_HAT or (x.ess or 0) < FEWEST_EFFECTIVE
+        ]
+        self.converged = not unmixed
+        if unmixed:
             doubts.append(
-                f"the chains have not converged: R-hat reaches {worst:.3f} (it should be under "
-                f"{LARGEST_R_HAT}), and the least "
+                f"the chains have not converged for {listing(unmixed)}: R-hat reaches {worst:.3f} "
+                f"(it should be under {LARGEST_R_HAT}), and the least "
                 f"effective sample size is {fewest:.0f} (it should be over {FEWEST_EFFECTIVE}). Take more "
                 "draws, or narrow the priors."
             )
-        if free := [name for name, x in self.estimates.items() if not x.determined]:
-            doubts.append(
-                f"{listing(free)} {'is' if len(free) == 1 else 'are'} not determined by the data: the "
-                "posterior is much like the prior"
-            )
+        if free := self.undetermined:
+            doubts.append(f"{spoken(free)} not determined by the data: the posterior is much like the prior")
         if resting := [name for name, x in self.estimates.items() if x.at_bound]:
             doubts.append(
                 f"the posterior of {listing(resting)} sits on a bound. If that is no natural limit, widen it."
@@ -114,7 +136,8 @@ class Posterior(Fit):
             name + "_" * (name in ("chain", "draw")): (("chain", "draw"), x)
             for name, x in self._draws.items()
         }
-        return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws)})
+        coordinates = {"chain": np.arange(chains), "draw": np.arange(draws)}
+        return xr.Dataset(variables, coordinates, {"warnings": "\n".join(self.warnings)})
 
     def draws(self, count: int, seed: int) -> Array:
         return np.random.default_rng(seed).choice(self._values.reshape(-1, len(self.estimates)), count)

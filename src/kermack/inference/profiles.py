@@ -19,6 +19,8 @@ Gauge = Callable[[Array], Array]
 _MOST_ROUNDS = 30
 #: On a gauge's scale: a quantity that can move this far is not held in at all.
 _ENDLESS = 40.0
+#: The share of the way to its end for which a profile must be flat to count as a ridge.
+_FLAT = 0.25
 
 
 class End(NamedTuple):
@@ -27,6 +29,20 @@ class End(NamedTuple):
     point: Array
     #: False if the likelihood never fell far enough: the interval runs to a bound, or without end.
     closed: bool
+    #: False if the search for it ran out of rounds.
+    settled: bool = True
+
+
+def levels_out(places: Array, end: Array, falls: Array) -> bool:
+    """Whether a profile is flat for much of the way from the top to a closed end.
+
+    `places` are distances from the top of points known to lie on or under the profile, and `falls` their root
+    deviances as shares of that at the end. On a parabola the two shares are equal. A point far beyond that
+    shows a ridge, which ends only where another unknown meets its bound (Raue and others, 2009,
+    Bioinformatics 25). Each column is a scale, and all must agree, as a skewed profile is flat on one.
+    """
+    with np.errstate(all="ignore"):
+        return bool(((places / end).min(axis=1) > falls + _FLAT).any())
 
 
 class Profiler:
@@ -138,7 +154,13 @@ class Profiler:
                     distances[k] = inner[k, 0] + (outer[k, 0] - inner[k, 0]) * (
                         np.clip(share, 0.02, 0.98) if outer[k, 1] < 2 * deviation else 0.4
                     )
-        return [found.get(k) or End(points[k], bool(np.isfinite(outer[k, 0]))) for k in range(len(owners))]
+        return [
+            found.get(k) or End(points[k], bool(np.isfinite(outer[k, 0])), False) for k in range(len(owners))
+        ]
+
+    def roots(self, points: Array) -> Array:
+        """The root of the deviance at each point."""
+        return np.asarray(np.sqrt(2 * np.maximum(self.height - self._surface(points).values, 0.0)))
 
     def curve(self, gauge: Gauge, ends: Sequence[Array], count: int) -> tuple[Array, Array]:
         """Points of one profile from a little beyond one end to a little beyond the other, and their

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from kermack.errors import KermackError
+from kermack.errors import KermackError, warn
 from kermack.inference.series import Observed
 from kermack.model.model import Model, notebook_view
 from kermack.model.operations import Array
@@ -25,7 +26,7 @@ class Estimate:
     value: float
     lower: float
     upper: float
-    #: False if the data leave it free to run to a bound that is not the estimate, or without end.
+    #: False if it is bounds or priors, and not the data, that hold it in.
     determined: bool = True
     at_bound: bool = False
     #: For a posterior: rank-normalised split R-hat, and the bulk effective sample size.
@@ -53,6 +54,12 @@ class Fit(ABC):
     notes: list[str]
     #: The options that repeat the fit.
     settings: dict[str, Any]
+    #: False if the search stopped short of a maximum, or the chains have not mixed.
+    converged: bool = True
+
+    @property
+    def undetermined(self) -> list[str]:
+        return [name for name, x in (self.estimates | self.derived).items() if not x.determined]
 
     @property
     def aic(self) -> float:
@@ -92,6 +99,8 @@ class Fit(ABC):
         predicted = Predictor(model, list(self.estimates), observed.series, {}, None)(self.draws(count, seed))
         if len(predicted.failures) > count / 2:
             raise KermackError(f"most runs of the forecast failed: {next(iter(predicted.failures.values()))}")
+        for doubt in list(predicted.doubts.values())[:1]:
+            warn(f"in {len(predicted.doubts):,} of {count:,} draws: {doubt}")
         return predicted.arguments
 
     def forecast(self, times: ArrayLike | None = None, **options: Any) -> xr.Dataset:
@@ -116,8 +125,13 @@ class Fit(ABC):
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
             "observations": self.observed.count,
+            "left_out": [asdict(x) for x in self.observed.left_out],
+            "undetermined": self.undetermined,
+            "converged": self.converged,
             "data": self.data.attrs.get("how", ""),
-            "settings": self.settings,
+            "settings": {
+                x: y.isoformat() if isinstance(y, datetime.date) else y for x, y in self.settings.items()
+            },
             "warnings": self.warnings,
             "notes": self.notes,
         }
@@ -128,7 +142,8 @@ class Fit(ABC):
             for name, x in (self.estimates | self.derived).items()
         )
         title = f"Fit of {self.model.title!r} by {self.method}"
-        return f"<{title}: {shown}; log-likelihood {self.log_likelihood:.2f}>"
+        doubts = f"; {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}" * bool(self.warnings)
+        return f"<{title}: {shown}; log-likelihood {self.log_likelihood:.2f}{doubts}>"
 
     def _repr_html_(self) -> str:
         return notebook_view("fit_html", self)

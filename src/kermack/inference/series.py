@@ -6,23 +6,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from kermack.errors import KermackError, unknown, warn
+from kermack.errors import KermackError, listing, warn
+from kermack.inference.calendar import Calendar, monthly, periods_later, within_month
+from kermack.inference.doubts import recorded_warnings
 from kermack.inference.laws import DISTRIBUTIONS
+from kermack.inference.reporting import Interval, Rows, Windows, given_intervals
 from kermack.model.expression import names_in
 from kermack.model.model import Model
 from kermack.model.operations import Array
-from kermack.model.settings import finite_number
 from kermack.model.value_sets import Varying
 
 if TYPE_CHECKING:
     import pandas as pd
-
-#: The length of a reporting interval, or "previous" for all the time since the row before; or one for each
-#: series.
-Interval = float | str | Mapping[str, float | str] | None
-#: Months differ by this much.
-_SLACK = 0.12
 
 
 @dataclass(frozen=True)
@@ -36,8 +33,39 @@ class Series:
     since: Array
     #: Where each value stands in the data, for messages.
     places: tuple[str, ...]
-    #: The usual length of an interval.
+    #: The usual length of an interval; and the number of calendar months that it is, or 0.
     interval: float
+    months: int = 0
+    #: Whether those months run from one last day to another.
+    from_ends: bool = False
+
+    def without(self, dropped: NDArray[np.bool_]) -> "Series":
+        kept = np.flatnonzero(~dropped)
+        times, values, since = (x[kept] for x in (self.times, self.values, self.since))
+        places = tuple(self.places[k] for k in kept)
+        return replace(self, times=times, values=values, since=since, places=places)
+
+    def leave_out(self, dropped: NDArray[np.bool_], reason: str, remedy: str) -> list["LeftOut"]:
+        """Warn of values that are left out, and give the record of each."""
+        found = [
+            LeftOut(self.name, self.places[k], float(self.times[k]), float(self.values[k]), reason)
+            for k in np.flatnonzero(dropped)
+        ]
+        if found:
+            rows = listing([f"{x.row} of {x.series} ({x.value:g} at t = {x.time:g})" for x in found])
+            warn(f"{rows} {'is' if len(found) == 1 else 'are'} left out: {reason}. {remedy}")
+        return found
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """A value of the data that is no term of the likelihood."""
+
+    series: str
+    row: str
+    time: float
+    value: float
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -46,6 +74,10 @@ class Observed:
     #: As `read_data` gives it, with times on the model's clock.
     frame: "pd.DataFrame"
     notes: tuple[str, ...]
+    #: What was warned of while the data were read and matched.
+    doubts: tuple[str, ...] = ()
+    left_out: tuple[LeftOut, ...] = ()
+    calendar: Calendar | None = None
 
     @property
     def count(self) -> int:
@@ -56,42 +88,17 @@ class Observed:
         return max(float(x.times[-1]) for x in self.series)
 
 
+def _uses(model: Model, name: str, kind: str) -> bool:
+    return any(x.startswith(kind) for x in names_in(*model.structure.observations[name].law.arguments))
+
+
 def counts_new(model: Model, name: str) -> bool:
-    return any(x.startswith("new(") for x in names_in(*model.structure.observations[name].law.arguments))
+    return _uses(model, name, "new(")
 
 
 def has_unknown_start(model: Model) -> bool:
     start = model.structure.start_time
     return start.op != "number" and Varying(model, list(model.structure.unknowns)).affects([start])
-
-
-def interval_starts(
-    name: str, times: Array, start: float, interval: float | str | None
-) -> tuple[Array, float]:
-    """Where the interval of each row begins, and its usual length. A row that is absent leaves a gap."""
-    if interval is not None and interval != "previous":
-        if finite_number("interval", interval) <= 0:
-            raise KermackError(f"interval must be positive, not {interval!r}")
-        return times - float(interval), float(interval)
-    gaps = np.diff(times) if len(times) > 1 else times - start
-    if not gaps.size or gaps.min() <= 0:
-        raise KermackError(
-            f"one row does not show how long a reporting interval of {name} is. Give interval= (--interval)."
-        )
-    if interval == "previous":
-        return np.append(times[0] - gaps[0], times[:-1]), float(np.median(gaps))
-    usual = float(np.median(gaps[gaps <= (1 + _SLACK) * gaps.min()]))
-    multiples = np.round(gaps / usual)
-    if (abs(gaps - multiples * usual) > _SLACK * usual).any() or (multiples == 1).mean() < 0.5:
-        raise KermackError(
-            f"the rows of {name} are unevenly spaced ({gaps.min():g} to {gaps.max():g} apart), so it is "
-            "unclear what each "
-            "count covers. Give interval= (--interval): a length, or 'previous' for the time since the "
-            "row before."
-        )
-    since = times - usual
-    since[1:] = np.where(multiples == 1, times[:-1], since[1:]) if len(times) > 1 else ()
-    return since, usual
 
 
 def _source(model: Model, data: Any) -> Any:
@@ -113,162 +120,182 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
     """`reading` holds the options of `read_data`."""
     from kermack.formats.data.reading import read_data
 
-    structure = model.structure
-    if not structure.observations:
+    if not model.structure.observations:
         raise KermackError(
             "the model observes nothing. Add, for each series: observe cases ~ poisson(mean = new(infection))"
         )
-    for name in interval if isinstance(interval, Mapping) else ():
-        if name not in structure.observations:
-            raise unknown("series", name, structure.observations)
+    given = given_intervals(model, interval)
     # Dates need a fixed point. Where the start itself is unknown, that is t = 0.
-    floating = has_unknown_start(model)
-    anchored = Model(replace(structure, run=None), model.settings) if floating else model
-    frame = read_data(_source(model, data), anchored, **reading)
-    notes = []
-    if (
-        frame.attrs.get("period")
-        and "date" in frame
-        and not frame.attrs.get("start_assumed")
-        and _counts_events(model)
-    ):
-        frame = _at_period_ends(frame)
-        notes.append(f"Each row is taken to count up to the end of its {frame.attrs['period']}.")
-    times = frame["time"].to_numpy(dtype=float)
-    lengths = {
-        name: interval.get(name) if isinstance(interval, Mapping) else interval
-        for name in structure.observations
-    }
-    lengths |= {
-        name: "previous" for name in frame.attrs.get("differenced", ()) if lengths.get(name, 0) is None
-    }
-    windows = {
-        name: interval_starts(name, times, model.start_time, length)
-        for name, length in lengths.items()
-        if counts_new(model, name)
-    }
-    if frame.attrs.get("start_assumed"):
-        first = int(frame[list(structure.observations)].notna().any(axis=1).to_numpy().argmax())
-        lead = (
-            0.0
-            if floating
-            else max((float(times[first] - since[first]) for since, _ in windows.values()), default=0.0)
-        )
-        shift = lead - float(times[first] - times[0])
-        frame, windows = (
-            _shifted(frame, shift),
-            {name: (since + shift, usual) for name, (since, usual) in windows.items()},
-        )
-        moment = "one reporting interval before the first value" if lead else "at the first value"
-        notes.append(
-            "The first value is taken to be at t = 0."
-            if floating
-            else f"The run is taken to start {moment}. If it starts earlier, give its date as start= "
-            "(--start)."
-        )
-    found = [
-        _series(model, frame, name, windows.get(name), lengths[name] is None, notes)
-        for name in structure.observations
-    ]
-    if not any(x.values.size for x in found):
-        raise KermackError("the data hold no values of the observed series")
-    for series in (x for x in found if not x.values.size):
-        warn(f"the data hold no values of {series.name}")
-    return Observed(tuple(x for x in found if x.values.size), frame, tuple(notes))
-
-
-def _counts_events(model: Model) -> bool:
-    arguments = (x for item in model.structure.observations.values() for x in item.law.arguments)
-    return any(name.startswith(("new(", "total(")) for name in names_in(*arguments))
-
-
-def _at_period_ends(frame: "pd.DataFrame") -> "pd.DataFrame":
-    """Weeks and months are dated by their first day."""
-    import pandas as pd
-
-    length = {"week": pd.DateOffset(weeks=1), "month": pd.DateOffset(months=1)}.get(
-        frame.attrs["period"], pd.DateOffset(months=3)
+    anchored = (
+        Model(replace(model.structure, run=None), model.settings) if has_unknown_start(model) else model
     )
-    dates = pd.DatetimeIndex(frame["date"])
-    days = (dates + length - dates).days.to_numpy()
-    moved = frame.assign(time=frame["time"] + days / frame.attrs["unit_days"])
+    with recorded_warnings() as doubts:
+        matched = _matched(model, read_data(_source(model, data), anchored, **reading), given)
+    return replace(matched, doubts=tuple(doubts))
+
+
+def _matched(model: Model, frame: "pd.DataFrame", given: Mapping[str, float | str]) -> Observed:
+    names = [name for name in model.structure.observations if frame[name].notna().any()]
+    if not names:
+        raise KermackError("the data hold no values of the observed series")
+    for name in (x for x in model.structure.observations if x not in names):
+        warn(f"the data hold no values of {name}")
+    given = {**dict.fromkeys(frame.attrs.get("differenced", ()), "previous"), **given}
+    notes: list[str] = []
+    origin, period = float(frame["time"].iloc[0]), _period(model, frame, given, notes)
+    frame, rows = _at_ends(model, frame, period)
+    slots = np.searchsorted(rows.times, frame["time"].to_numpy(dtype=float))
+    filled = {x: np.bincount(slots, frame[x].notna().to_numpy(), len(rows.times)) > 0 for x in names}
+    windows = {x: rows.windows(x, filled[x], given.get(x)) for x in names if counts_new(model, x)}
+    for said in dict.fromkeys(x.said for x in windows.values()):
+        notes.append(
+            f"Each value of {listing([x for x in windows if windows[x].said == said])} covers {said}."
+        )
+    shift = _assumed_start(model, rows, filled, windows, notes) if frame.attrs.get("start_assumed") else None
+    calendar = rows.calendar
+    if shift is not None:
+        shift = origin - shift
+        frame = _with_times(frame, frame["time"] + shift, start=None, start_assumed=False)
+        calendar = calendar and replace(calendar, time=calendar.time + shift)
+    if period:
+        frame.attrs["at_ends"] = {"period": period, "start": frame.attrs.get("start")}
+    found, left_out = [], []
+    for name in names:
+        own = windows.get(name)
+        series = _series(
+            model, frame, name, own and own._replace(since=own.since[slots] + (shift or 0)), notes
+        )
+        partial = _before_start(model, series)
+        left_out += series.leave_out(
+            partial,
+            f"its interval begins before the run starts at {model.start_time:g}",
+            "Start the run earlier to use it.",
+        )
+        found += [] if partial.all() else [series.without(partial)]
+    if not found:
+        raise KermackError("every value of the data counts from before the run starts. Start it earlier.")
+    return Observed(tuple(found), frame, tuple(notes), left_out=tuple(left_out), calendar=calendar)
+
+
+def _dates(frame: "pd.DataFrame") -> NDArray[np.datetime64] | None:
+    dated = "date" in frame and frame.attrs.get("unit_days")
+    return frame["date"].to_numpy().astype("datetime64[s]") if dated else None
+
+
+def _moved_already(frame: "pd.DataFrame") -> str:
+    """The period at whose ends the times stand, in the data of an earlier fit."""
+    earlier = frame.attrs.get("at_ends")
+    return earlier["period"] if earlier and earlier["start"] == frame.attrs.get("start") else ""
+
+
+def _period(model: Model, frame: "pd.DataFrame", given: Mapping[str, float | str], notes: list[str]) -> str:
+    """The period that each row counts the events of, if its date is the first day of one."""
+    names, dates = list(model.structure.observations), _dates(frame)
+    counting = [x for x in names if counts_new(model, x) or _uses(model, x, "total(")]
+    if dates is None or not counting:
+        return _moved_already(frame)
+    period, dates = _moved_already(frame) or frame.attrs.get("period") or "", np.unique(dates)
+    inferred = all(counts_new(model, x) and x not in given for x in counting)
+    if not period and inferred and monthly(dates) and not within_month(dates).any():
+        months = int(np.gcd.reduce(np.diff(dates.astype("datetime64[M]").astype(int))))
+        if period := {1: "month", 3: "quarter", 12: "year"}.get(months, ""):
+            notes.append(
+                f"Each date is taken to name the {period} that it begins. If it ends the {period} before, "
+                "give interval='previous' (--interval previous)."
+            )
+    if period:
+        notes.append(f"Each row is taken to count up to the end of its {period}.")
+    return period
+
+
+def _at_ends(model: Model, frame: "pd.DataFrame", period: str) -> tuple["pd.DataFrame", Rows]:
+    """The data with each row at the end of its period, and their distinct times."""
+    dates, unit_days = _dates(frame), frame.attrs.get("unit_days") or 1.0
+    moved, decimal_years = bool(_moved_already(frame)), False
+    if dates is not None:
+        firsts, dates = dates, periods_later(dates, period, 1) if period else dates
+        stated = dates if moved else firsts
+        years = stated.astype("datetime64[Y]")
+        decimal_years = bool(((stated == years) & (frame["time"] == years.astype(int) + 1970)).all())
+        if period and not moved:
+            days = (dates - firsts) / np.timedelta64(1, "D")
+            frame = _with_times(
+                frame, frame["time"] + (1.0 if decimal_years and period == "year" else days / unit_days)
+            )
+    times, rows = np.unique(frame["time"].to_numpy(dtype=float), return_index=True)
+    unit = model.time_unit or "day" * (dates is not None and unit_days == 1)
+    if dates is None:
+        return frame, Rows(times, None, None, model.start_time, unit)
+    calendar = Calendar(float(times[-1]), dates[-1], unit_days, period, decimal_years)
+    return frame, Rows(times, dates[rows], calendar, model.start_time, unit)
+
+
+def _with_times(frame: "pd.DataFrame", times: "pd.Series[float]", **facts: Any) -> "pd.DataFrame":
+    moved = frame.assign(time=times)
     moved.attrs = dict(frame.attrs)
+    moved.attrs.update(facts, times=times.tolist())
     return moved
 
 
-def _shifted(frame: "pd.DataFrame", shift: float) -> "pd.DataFrame":
-    moved = frame.assign(time=frame["time"] + shift)
-    moved.attrs = {**frame.attrs, "start": None, "start_assumed": False}
-    return moved
+def _assumed_start(
+    model: Model,
+    rows: Rows,
+    filled: Mapping[str, NDArray[np.bool_]],
+    windows: Mapping[str, Windows],
+    notes: list[str],
+) -> float:
+    """The time among the rows at which the run starts, where nobody gave its date."""
+    firsts = {name: int(x.argmax()) for name, x in filled.items()}
+    row = min(firsts.values())
+    first = float(rows.times[row])
+    if has_unknown_start(model):
+        notes.append("The first value is taken to be at t = 0.")
+        return first
+    opening = [float(x.since[firsts[name]]) for name, x in windows.items()]
+    start = min(
+        [first, *opening, *([float(rows.periods().since[row])] if rows.period and not opening else [])]
+    )
+    moment = "one reporting interval before the first value" if start < first else "at the first value"
+    notes.append(
+        f"The run is taken to start {moment}. If it starts earlier, give its date as start= (--start)."
+    )
+    return start
+
+
+def _before_start(model: Model, series: Series) -> NDArray[np.bool_]:
+    """The values that count events from before the run starts. A 0 at the start itself is true of any run."""
+    start = -np.inf if has_unknown_start(model) else model.start_time
+    early = series.since < start - 1e-9 * series.interval
+    return np.asarray(early & ((series.times > start) | (series.values != 0)))
 
 
 def _series(
-    model: Model,
-    frame: "pd.DataFrame",
-    name: str,
-    window: tuple[Array, float] | None,
-    inferred: bool,
-    notes: list[str],
+    model: Model, frame: "pd.DataFrame", name: str, windows: Windows | None, notes: list[str]
 ) -> Series:
-    observation, times, values = (
-        model.structure.observations[name],
-        frame["time"].to_numpy(dtype=float),
-        frame[name].to_numpy(dtype=float),
-    )
-    places = frame.attrs.get("rows") or [f"row {k + 1}" for k in range(len(times))]
-    since, usual = window or (times, 0.0)
-    kept, start = ~np.isnan(values), model.start_time
-    floating = has_unknown_start(model)
-    if not floating and (early := kept & (times < start)).any():
+    times, values = (frame[x].to_numpy(dtype=float) for x in ("time", name))
+    places = tuple(frame.attrs.get("rows") or (f"row {k + 1}" for k in range(len(times))))
+    since, length, months, _, from_ends = windows or Windows(times, 0.0, 0, "")
+    series = Series(name, times, values, since, places, length, months, from_ends).without(np.isnan(values))
+    times, values, places = series.times, series.values, series.places
+    law = model.structure.observations[name].law.name
+    if not has_unknown_start(model) and times[0] < model.start_time:
         raise KermackError(
-            f"{places[early.argmax()]} of {name} is at t = {times[early][0]:g}, before the run starts at "
-            f"{start:g}. "
+            f"{places[0]} of {name} is at t = {times[0]:g}, before the run starts at {model.start_time:g}. "
             "Start the run earlier, or leave those rows out."
         )
-    if DISTRIBUTIONS[observation.law.name].counts:
-        if (negative := kept & (values < 0)).any():
+    if DISTRIBUTIONS[law].counts:
+        if (negative := values < 0).any():
             raise KermackError(
-                f"{places[negative.argmax()]} of {name} is {values[negative][0]:g}, but a "
-                f"{observation.law.name} count cannot be "
-                "negative. Correct it, leave it empty, or observe the running total."
+                f"{places[negative.argmax()]} of {name} is {values[negative][0]:g}, but a {law} count cannot "
+                "be negative. Correct it, or leave it empty."
             )
-        if (values[kept] % 1).any():
+        if (values % 1).any():
             notes.append(
                 f"Some counts of {name} are not whole numbers, so its likelihood is continued between them."
             )
-    if window is not None:
-        if (
-            not floating
-            and (partial := kept & (since < start - 1e-9 * usual) & ((times > start) | (values != 0))).any()
-        ):
-            warn(
-                f"{places[partial.argmax()]} of {name} counts from before the run starts at {start:g}, so "
-                "it is left out"
-            )
-            kept &= ~partial
-        if inferred and kept.sum() > 3 and np.diff(times[kept]).min() > 1.5 * usual:
-            raise KermackError(
-                f"{name} has no values in adjacent rows, so it is unclear whether each covers one row or "
-                "several. Give interval= (--interval)."
-            )
-        if name in frame.attrs.get("cumulative", ()) and kept.sum() > 20:
-            warn(
-                f"{name} looks like a running total, but the model observes new events. Use total(...), "
-                "or cumulative=True (--cumulative)."
-            )
-    elif any(x.startswith("total(") for x in names_in(*observation.law.arguments)):
-        notes.append(
-            f"{name} is a running total, whose errors are not independent, so the intervals are too narrow."
+    if windows and name in frame.attrs.get("cumulative", ()) and len(values) > 20:
+        warn(
+            f"{name} looks like a running total, but the model observes new events. To fit its "
+            "differences, give cumulative=True (--cumulative)."
         )
-        if (falls := np.flatnonzero(kept)[1:][np.diff(values[kept]) < 0]).size:
-            notes.append(
-                f"That total falls {len(falls)} time{'s' * (len(falls) > 1)}, first at {places[falls[0]]}."
-            )
-    return Series(
-        name,
-        times[kept],
-        values[kept],
-        since[kept],
-        tuple(x for x, used in zip(places, kept, strict=True) if used),
-        usual,
-    )
+    return series

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kermack.errors import KermackError, warn
 from kermack.inference.laws import DISTRIBUTIONS
@@ -16,7 +17,7 @@ from kermack.model.operations import Array
 #: A search need not follow a run that is this much harder than the model's own.
 _MOST_STEPS = 200_000
 #: Added to the mean of a count during a search, so that a hopeless point still shows which way is up.
-_LEAST_MEAN = 1e-100
+_LEAST_MEAN = 1e-280
 RTOL = 1e-9
 
 
@@ -33,10 +34,28 @@ class Surface:
         self, model: Model, series: Sequence[Series], options: Mapping[str, Any], threads: int | None = 1
     ) -> None:
         self.model, self.series, self.unknowns = model, series, Unknowns(model)
+        self._options, self._threads = options, threads
         self.predictor = Predictor(
             model, self.unknowns.names, series, {"rtol": RTOL, "max_steps": _MOST_STEPS, **options}, threads
         )
         self._laws = [DISTRIBUTIONS[model.structure.observations[x.name].law.name] for x in series]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Machine code cannot be pickled, so it is made again."""
+        return Surface, (self.model, self.series, self._options, self._threads)
+
+    def of(self, series: Sequence[Series]) -> "Surface":
+        return Surface(self.model, series, self._options, self._threads)
+
+    def impossible(self, points: Array) -> list[NDArray[np.bool_]]:
+        """For each series, the values that can arise at none of the points."""
+        with np.errstate(all="ignore"):
+            predicted = self.predictor(self.unknowns.values(points)).arguments
+            terms = [
+                law.log_density(series.values, *arguments)
+                for series, law, arguments in zip(self.series, self._laws, predicted, strict=True)
+            ]
+        return [np.asarray(~np.isfinite(x).any(axis=0) & np.isneginf(x).any(axis=0)) for x in terms]
 
     def __call__(self, points: Array, *, curvature: bool = False) -> Heights:
         total, pairs = np.zeros(len(points)), []

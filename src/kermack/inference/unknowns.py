@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from kermack.errors import KermackError
+from kermack.errors import KermackError, listing, warn
 from kermack.model.evaluation import evaluate
+from kermack.model.expression import names_in
 from kermack.model.model import Model
 from kermack.model.operations import Array
 from kermack.model.structure import Unknown
+from kermack.model.value_sets import Varying
 
 #: Without a bound, the search ends this many times beyond the model's own value.
 REACH = 1e9
@@ -37,6 +39,41 @@ def _prior(name: str, arguments: Sequence[float]) -> Any:
         "gamma": lambda: stats.gamma(a, scale=1 / b),
         "beta": lambda: stats.beta(a, b),
     }[name]()
+
+
+def check_definitions(model: Model) -> None:
+    """An estimate takes the place of its formula, so it says nothing of the values in that formula."""
+    structure = model.structure
+    defined = [x for x in structure.defined_parameters if x in structure.unknowns]
+    if not defined:
+        return
+    formulas = [
+        *structure.dynamic,
+        *(structure.definitions[x] for x in structure.states),
+        *(x for item in structure.observations.values() for x in item.law.arguments),
+        *(x.stay.mean for x in structure.flows if x.stay),
+        *(x for event in structure.events for x in (event.first, event.period) if x),
+        *structure.histories.values(),
+        structure.start_time,
+    ]
+    fixed = model.with_values({name: model.values[name] for name in structure.unknowns})
+    for name in defined:
+        parts = structure.inline([structure.definitions[name]])
+        sources = list(names_in(*parts))
+        others = [x for x in structure.unknowns if x != name]
+        if not Varying(fixed, [name]).affects(formulas) and Varying(fixed, sources).affects(formulas):
+            raise structure.unknowns[name].span.error(
+                f"{name} is defined from {listing(sources)}, and nothing in the model uses it, so "
+                "estimating it would only cut it loose from them",
+                f"A target for a derived value is not supported. To give {name} a prior, make it a plain "
+                f"parameter, and define {sources[0]} from it. Or drop this line: {name} gets an interval "
+                "anyway.",
+            )
+        if name not in model.overrides and Varying(fixed, others).affects(parts):
+            warn(
+                f"{name} is estimated on its own, so it no longer follows {listing(sources)}. To keep its "
+                "formula, do not estimate it."
+            )
 
 
 class Unknowns:

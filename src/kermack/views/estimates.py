@@ -2,6 +2,8 @@
 
 import math
 
+from kermack.errors import listing
+from kermack.inference.doubts import spoken
 from kermack.inference.results import Estimate, Fit
 from kermack.views.words import quantity
 
@@ -45,6 +47,14 @@ def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
     ], rows
 
 
+def shortcomings(fit: Fit) -> list[str]:
+    """A sentence each for a failure to converge, for what is not determined, and for rows left out."""
+    rows = [f"{x.row} of {x.series}" for x in fit.observed.left_out]
+    sentences = ["The fit has not converged."] * (not fit.converged)
+    sentences += [f"By these data, {spoken(fit.undetermined)} not determined."] * bool(fit.undetermined)
+    return sentences + [f"Left out: {listing(rows)}."] * bool(rows)
+
+
 def fit_summary(fit: Fit) -> list[str]:
     reproduction = (fit.estimates | fit.derived).get("R0")
     how = _METHODS.get(fit.method, "particle Markov chain Monte Carlo")
@@ -52,6 +62,7 @@ def fit_summary(fit: Fit) -> list[str]:
     sentences = [
         f"Fitted {unknowns} to {fit.observed.count:,} observations by {how}.",
         f"The log-likelihood is {fit.log_likelihood:,.2f}, and AIC is {fit.aic:,.2f}.",
+        *shortcomings(fit),
     ]
     if reproduction is None:
         return sentences

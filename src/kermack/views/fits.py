@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from kermack.inference.forecast import QUANTILES, dates_of, predictive
 from kermack.inference.results import Fit
 from kermack.inference.series import Series
 from kermack.model.operations import Array
+from kermack.views.estimates import shortcomings
 from kermack.views.style import (
     COLOURS,
     canvas,
@@ -58,7 +60,7 @@ def _finish(fit: Fit, ax: Axes, label: str, entries: dict[str, Any]) -> None:
     if dates_of(fit, np.zeros(1)) is None:
         ax.set_xlabel(time_label(fit.model.time_unit))
     else:
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     ax.set_ylabel(literal(label[:30]))
     readable_ticks(ax)
@@ -161,6 +163,10 @@ def plot_forecast(
                 else {}
             )
         _finish(fit, panel, series.name, entries)
+    others = ["The fit has warnings: see its report."] * bool(fit.warnings)
+    if caution := " ".join(shortcomings(fit) or others):
+        lines = textwrap.wrap(caution, 100, max_lines=3)
+        panels[0][1].set_title(literal("\n".join(lines)), loc="left", fontsize="small")
     return root_figure(panels[0][1])
 
 

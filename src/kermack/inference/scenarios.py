@@ -1,0 +1,61 @@
+"""A fitted model with values that change when the data end."""
+
+import contextlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import KermackError, warn
+from kermack.inference.prediction import Predictor
+from kermack.inference.series import Series
+from kermack.language.reader import read_structure
+from kermack.model.evaluation import evaluate
+from kermack.model.events import followers
+from kermack.model.expression import names_in
+from kermack.model.model import Model
+from kermack.model.settings import settable_name
+
+
+def _read_after(model: Model, moment: float) -> set[str]:
+    """The names that a run or its observations may still read."""
+    structure = model.structure
+    to_come = tuple(
+        x
+        for x in structure.events
+        if x.first is None or x.period or not evaluate(structure.inline([x.first]), model.values)[0] < moment
+    )
+    formulas = [
+        *replace(structure, events=to_come).dynamic,
+        *(x for item in structure.observations.values() for x in item.law.arguments),
+        *(x.stay.mean for x in structure.flows if x.stay),
+        *(x for event in to_come for x in (event.first, event.period) if x),
+    ]
+    return {*names_in(*structure.inline(formulas)), *structure.states}
+
+
+def changed_at(model: Model, changes: Mapping[str, Any], moment: float) -> Model:
+    """The model with one more event. A change that can reach nothing after it is refused."""
+    structure, read, settings = model.structure, _read_after(model, moment), []
+    for given, value in changes.items():
+        name = settable_name(structure, given)
+        own = structure.elements(name) if name in structure.families else (name,)
+        if read.isdisjoint([*own, *followers(structure, own, model.overrides)]):
+            raise KermackError(
+                f"changing {name} after the data would do nothing. To change it from the start, give a "
+                "model as the scenario."
+            )
+        formula = value if isinstance(value, str) else json.dumps(np.asarray(value, dtype=float).tolist())
+        settings.append(f"{name} = {' '.join(formula.split())}")
+    source = replace(structure.source, text=f"{model.text}\nat {moment!r}: {', '.join(settings)}\n")
+    return Model(read_structure(source, model.settings), model.settings) if settings else model
+
+
+def warn_if_same(baseline: Model, scenario: Model, series: Sequence[Series]) -> None:
+    """A name may be read and yet no longer matter, as in if(t < 10, early, late)."""
+    with contextlib.suppress(KermackError):  # as in a switching environment
+        one, other = (Predictor(x, (), series, {})(np.zeros((1, 0))).arguments for x in (baseline, scenario))
+        if all(np.allclose(x, y, rtol=1e-6, atol=0) for x, y in zip(one, other, strict=True)):
+            warn("the scenario changes nothing that is observed, so its forecast is that of the fit")
