@@ -235,6 +235,7 @@ def test_a_line_list_is_fitted_by_its_counts():
         "numero,onset,Age of patient,deaths|1,2021-03-01,20,0|2,2021-03-03,42,1|3,2021-03-03,7,0",
         "patient_id,date,age,ct_value|1,2021-03-01,20,31.2|2,2021-03-03,42,22|3,2021-03-03,7,19",
         "id,week,age|1,8,20|2,10,42|3,10,7",
+        "id,onset,age|1,44256,20|2,44258,42|3,44258,7",
         "id,onset,age|1,4,20|2,6,42|3,6,7",
     ],
 )

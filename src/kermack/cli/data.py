@@ -140,8 +140,6 @@ def data(
     from kermack.formats.files import write_text
 
     paths = checked_outputs(output, ".csv", ".tsv")
-    if any(x.resolve() == file.resolve() for x in paths):
-        raise KermackError(f"writing over {file} would lose the original. Choose another name.")
     frame = read_data(file, load_model(model, None) if model else None, **reading)
     frame.attrs = {}
     frame = frame.reset_index(drop=frame.index.names == [None], allow_duplicates=True)

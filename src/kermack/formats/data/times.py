@@ -109,7 +109,8 @@ def unpacked(texts: list[str], title: str, form: str | None, epoch: datetime) ->
         return [re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", x) for x in texts], ""
     if all(re.fullmatch(r"[1-6]?\d{4}([.,]\d+)?", x) for x in figures):
         days = {x: float(x.replace(",", ".")) for x in figures}
-        if form == "excel" or (is_date_title(title) and min(days.values()) >= 10_000):
+        dated = is_date_title(title) or "onset" in spaced(title).split()
+        if form == "excel" or (dated and min(days.values()) >= 10_000):
             moments = {x: epoch + timedelta(seconds=round(n * 86400)) for x, n in days.items()}
             return [
                 moments[x].isoformat() if x in moments else x for x in texts

@@ -49,7 +49,7 @@ def settle_totals(
         if (values < 0).any():
             negative = [f"{values[k]:g} in {attrs['rows'][k]}" for k in np.flatnonzero(values < 0)]
             notes.append(f"{name} is negative: {listing(negative, 2)}")
-        if name not in asked and not looks_cumulative(title, values):
+        if name not in asked and (attrs.get("replicates") or not looks_cumulative(title, values)):
             continue
         known = np.flatnonzero(~np.isnan(values))
         falls = [(k, step) for k, step in zip(known[1:], np.diff(values[known]), strict=True) if step < 0]
