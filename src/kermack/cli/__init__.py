@@ -84,11 +84,12 @@ def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: obj
 
 def main() -> None:
     logger = logging.getLogger("kermack")
+    logger.setLevel(logging.INFO)
     warnings.simplefilter("default", KermackWarning)
     warnings.showwarning = functools.partial(_show_warning, set())
     try:
         with guarded_streams(), guarded_files():
-            logger.handlers, logger.level = [logging.StreamHandler()], logging.INFO
+            logger.handlers = [logging.StreamHandler()]
             app(prog_name="kermack")
     except KermackError as error:
         sys.exit(f"error: {error}")

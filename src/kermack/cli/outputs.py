@@ -177,6 +177,7 @@ class Outputs:
     def receive(self, path: Path, scratch: Path) -> bool:
         if real(path) not in self._targets:
             return False
+        self._refuse_inputs()  # in case a reader passed over the refusal
         self._finished[real(path)] = scratch
         if not self.together or len(self._finished) == len(self._targets):
             self._put_in_place()
