@@ -44,3 +44,8 @@ def test_each_series_can_have_its_own_interval(rates, given, expected):
 )  # fmt: skip
 def test_a_bad_interval_is_refused(rates, given, message):
     assert message in rates(*(f"--interval={x}" for x in given.split()))
+
+
+def test_replicates_are_terms_of_their_own(rates):
+    Path("m.csv").write_text("time,cases,deaths\n10,130,60\n10,110,70\n20,150,80\n20,170,70\n")
+    assert rates("--replicates", "--interval=cases=5", "--interval=10") == close([28, 7], 1e-4)
