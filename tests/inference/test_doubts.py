@@ -139,6 +139,12 @@ def test_a_size_without_end_leaves_the_mean_determined():
     assert quietly(kermack.fit, subject, COUNTS).undetermined == ["b"]
 
 
+def test_a_plateau_does_not_determine_the_bound_that_it_reaches():
+    subject = model(STREAM, "observe y ~ poisson(min(a, 500)); estimate a in 0..5000")
+    for start in (5000, 2000):
+        assert quietly(kermack.fit, subject.with_values(a=start), COUNTS, starts=1).undetermined == ["a"]
+
+
 def test_an_interval_that_meets_an_arbitrary_bound_is_said_to():
     with pytest.warns(KermackWarning, match="the interval of a ends at its bound, 510"):
         fit = kermack.fit(model(STREAM, "observe y ~ poisson(a); estimate a in 0..510"), COUNTS)

@@ -126,6 +126,34 @@ def test_a_series_keeps_its_own_schedule(weeks, dated):
     assert kermack.log_likelihood(model(BOTH), data) == close(perfect(data[["cases", "deaths"]]))
 
 
+@pytest.mark.parametrize(
+    ("days", "interval"),
+    [([7, 14, 21, 28], None), ([7, 14, 21, 28], {"deaths": 7}), ([3, 4, 9, 10, 20, 21], None)],
+)
+def test_a_difference_covers_the_time_since_the_total_before(days, interval):
+    times = np.arange(1, 29)
+    totals = np.where(np.isin(times, days), 10 * times, np.nan)
+    data = pd.DataFrame({"time": times, "cases": 100 * times, "deaths": totals})
+    found = kermack.log_likelihood(model(BOTH), data, cumulative=True, interval=interval)
+    assert found == close(perfect([100] * 27) + perfect(10 * np.diff(days)))
+
+
+def test_a_total_that_falls_across_blank_rows_is_named():
+    data = pd.DataFrame({"time": range(6), "cases": [0, 100, None, 90, None, 290]})
+    with pytest.warns(kermack.KermackWarning) as caught:
+        assert kermack.log_likelihood(model(STREAM, CASES), data, cumulative=True) == close(
+            perfect([100, 200])
+        )
+    assert "difference of cases at row 4 is left out" in str(caught[-1].message)
+
+
+def test_differences_that_were_taken_earlier_cover_one_row():
+    times = np.arange(1, 29)
+    totals = np.where(np.isin(times, [3, 4, 9, 10, 20, 21]), 100 * times, np.nan)
+    data = kermack.read_data(pd.DataFrame({"time": times, "cases": totals}), cumulative=True)
+    assert kermack.log_likelihood(model(STREAM, CASES), data) == close(perfect([100] * 3))
+
+
 def test_monthly_deaths_beside_daily_cases():
     dates = pd.date_range("2020-01-01", "2020-04-30")
     deaths = np.where(dates.is_month_end, 10 * dates.day, np.nan)

@@ -78,6 +78,16 @@ def test_a_fit_and_its_forecast_reach_into_the_tail():
     assert ahead == close(math.log(1e6 * math.expm1(1.3)) - 130, abs=1e-3)
 
 
+def test_a_rate_that_switches_with_the_state_is_fitted_in_its_tail():
+    """The rate doubles when 1,000 are left."""
+    days, g = np.arange(30.0, 41), 0.8
+    switch = math.log(1000) / g
+    logs = math.log(1000 * math.expm1(2 * g)) - 2 * g * (days - switch)
+    subject = DECAY.replace("g * I", "if(I > 1000, 1, 2) * g * I")
+    seen = model(subject, "observe y ~ normal(log(new(out)), 0.001); estimate g in 0.1..5")
+    assert kermack.fit(seen, pd.DataFrame({"time": days, "y": logs})).estimates["g"].value == close(g)
+
+
 def test_particles_that_diffuse_keep_the_tail_too():
     """With no noise to speak of, the particles follow the closed form but for the error of their steps."""
     subject = DECAY.replace("g = 1", "g = 1, z = 0") + "; compartments X = 1; -> X @ z; noise z @ 1e-9"

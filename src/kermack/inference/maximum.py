@@ -177,7 +177,12 @@ class MaximumLikelihood(Fit):
             name for name, pair in zip(names, self._ends, strict=True) if not all(x.settled for x in pair)
         ]
         # An open end is as far as the likelihood could be followed, so it shows any ridge.
-        self._ridges = np.array([top, *(x.point for x in ends[: 2 * len(top)] if not x.closed)])
+        ridges = [x.point for x in ends[: 2 * len(top)] if not x.closed]
+        # A top that rests on a bound may be at the far end of a plateau, so look part of the way back too.
+        inward = (
+            pair[pair[1].closed].point for pair in self._ends[: len(top)] if pair[0].closed != pair[1].closed
+        )
+        self._ridges = np.array([top, *ridges, *(top + 0.6 * (x - top) for x in inward)])
         self._falls = self._profiler.roots(self._ridges) / self._deviation
         self.estimates = {name: self._estimate(k) for k, name in enumerate(unknowns.names)}
         self.derived = {

@@ -83,7 +83,7 @@ class Rows:
         # A series that is mostly blank keeps a schedule of its own. In any other, blanks are missing values.
         sparse = skips.sum() > 1 and (skips == 0).mean() < 0.5
         if given == "previous":
-            return self._since_previous(name, own if sparse else every)
+            return self.since_previous(name, own if sparse else every)
         if self.period and not sparse:
             return self.periods()
         if len(own) > 1 and (sparse or not skips.any() or len(own) > 2) and (found := self._even(own)):
@@ -132,7 +132,8 @@ class Rows:
         since[rows[adjacent + 1]] = self.times[rows[adjacent]]
         return Windows(since, usual, 0, self._amount(usual))
 
-    def _since_previous(self, name: str, rows: NDArray[np.intp]) -> Windows:
+    def since_previous(self, name: str, rows: NDArray[np.intp]) -> Windows:
+        """Each of these rows covers the time since the one before it among them."""
         times = self.times[rows]
         gaps = np.diff(times) if len(rows) > 1 else times - self.start
         even = self.periods() if self.period and len(rows) == len(self.times) else self._even(rows)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from kermack.errors import KermackError, listing, warn
 from kermack.inference.calendar import Calendar, monthly, periods_later, within_month
+from kermack.inference.differences import bridged, totals_with_blanks
 from kermack.inference.doubts import recorded_warnings
 from kermack.inference.laws import DISTRIBUTIONS
 from kermack.inference.reporting import Interval, Rows, Windows, given_intervals
@@ -130,11 +131,17 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
         Model(replace(model.structure, run=None), model.settings) if has_unknown_start(model) else model
     )
     with recorded_warnings() as doubts:
-        matched = _matched(model, read_data(_source(model, data), anchored, **reading), given)
+        source, plain = _source(model, data), {x: y for x, y in reading.items() if x != "cumulative"}
+        frame = read_data(source, anchored, **reading)
+        totals = totals_with_blanks(frame, lambda: read_data(source, anchored, **plain))
+        matched = _matched(model, frame, totals, given)
     return replace(matched, doubts=tuple(doubts))
 
 
-def _matched(model: Model, frame: "pd.DataFrame", given: Mapping[str, float | str]) -> Observed:
+def _matched(
+    model: Model, frame: "pd.DataFrame", totals: Mapping[str, Array], given: Mapping[str, float | str]
+) -> Observed:
+    differences, frame = {x: frame[x] for x in totals}, bridged(frame, totals, given)
     names = [name for name in model.structure.observations if frame[name].notna().any()]
     if not names:
         raise KermackError("the data hold no values of the observed series")
@@ -146,7 +153,15 @@ def _matched(model: Model, frame: "pd.DataFrame", given: Mapping[str, float | st
     frame, rows = _at_ends(model, frame, period)
     slots = np.searchsorted(rows.times, frame["time"].to_numpy(dtype=float))
     filled = {x: np.bincount(slots, frame[x].notna().to_numpy(), len(rows.times)) > 0 for x in names}
-    windows = {x: rows.windows(x, filled[x], given.get(x)) for x in names if counts_new(model, x)}
+    windows = {}
+    for name in (x for x in names if counts_new(model, x)):
+        if name in frame.attrs.get("differenced", ()) and given[name] == "previous":
+            known = ~np.isnan(totals.get(name, rows.times))
+            windows[name] = rows.since_previous(name, np.flatnonzero(known))
+        else:
+            windows[name] = rows.windows(name, filled[name], given.get(name))
+    if totals:
+        notes.append(f"The totals of {listing(list(totals))} are differenced across blank rows too.")
     for said in dict.fromkeys(x.said for x in windows.values()):
         notes.append(
             f"Each value of {listing([x for x in windows if windows[x].said == said])} covers {said}."
@@ -174,6 +189,9 @@ def _matched(model: Model, frame: "pd.DataFrame", given: Mapping[str, float | st
         found += [] if partial.all() else [series.without(partial)]
     if not found:
         raise KermackError("every value of the data counts from before the run starts. Start it earlier.")
+    # Read again, a difference would be taken to be from the row just before.
+    for name, values in differences.items():
+        frame[name] = values
     return Observed(tuple(found), frame, tuple(notes), left_out=tuple(left_out), calendar=calendar)
 
 
