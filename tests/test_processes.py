@@ -88,3 +88,16 @@ def test_reports_made_in_threads_equal_serial_ones():
     alone = {name: kermack.report(kermack.load(name)).html for name in set(names)}
     assert [name for name, html in zip(names, together, strict=True) if html != alone[name]] == []
     assert matplotlib.rcParams["svg.hashsalt"] == settings
+
+
+@COPIERS
+@pytest.mark.parametrize(
+    "make",
+    [lambda: kermack.analyze(SIR), lambda: kermack.analyze(kermack.load("seirs-growing")), lambda: kermack.analyze(kermack.load("bardina-delay")),
+     lambda: kermack.compare(SIR, SIR.with_values(beta=0.2)), lambda: kermack.scenarios(SIR, {"less": SIR.with_values(beta=0.2)}, method="ode"),
+     lambda: kermack.bifurcate(kermack.load("bucur"), "nu", (0.02, 0.06))],
+)  # fmt: skip
+def test_results_of_theory_are_copied_before_and_after_use(copied, make):
+    result = make()
+    unused, expected = copied(result), result.to_dict()
+    assert unused.to_dict() == copied(result).to_dict() == expected

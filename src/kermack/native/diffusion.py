@@ -57,8 +57,14 @@ class DiffusionKernel:
 
 
 def diffusion_kernel(
-    states: Sequence[str], compartments: int, lagged: Sequence[str], channels: Sequence[Channel], width: int
+    states: Sequence[str],
+    compartments: int,
+    lagged: Sequence[str],
+    channels: Sequence[Channel],
+    width: int,
+    positive: bool,
 ) -> DiffusionKernel:
+    """If `positive`, a step takes no more than a compartment holds."""
     rates, noises = (
         [channel.rate for channel in channels],
         [x for channel in channels for x in channel.noises],
@@ -86,7 +92,7 @@ def diffusion_kernel(
         }
         return emit(b, formulas, inputs)
 
-    bounded = compartments if any(channel.demographic for channel in channels) else 0
+    bounded = compartments * positive
     dt = b.load(at.step)
     root, half = b.intrinsic("sqrt", dt), dt * 0.5
     with b.loop(

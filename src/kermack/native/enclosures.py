@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from kermack.model.operations import Array, Integers
 from kermack.native import tape
 from kermack.native.drivers import helper, hot
 
@@ -107,3 +108,18 @@ def _condition(op: int, a: float, a_high: float, b: float, b_high: float) -> Ran
         return 1 - possibly, 1 - surely
     other_surely, other_possibly = truth(b, b_high)
     return value_of(op, surely, other_surely, 0.0), value_of(op, possibly, other_possibly, 0.0)
+
+
+@helper
+def enclose_tape(code: Integers, bounds: Array) -> None:
+    """`bounds` has the least value of each register in its first row, and the greatest in its second."""
+    first = bounds.shape[1] - len(code)
+    for k in range(len(code)):
+        op, a, b = code[k, 0], code[k, 1], code[k, 2]
+        if op == tape.IF:
+            surely, possibly = truth(bounds[0, code[k, 3]], bounds[1, code[k, 3]])
+            a, b = (a, a) if surely else (a, b) if possibly else (b, b)
+            low, high = min(bounds[0, a], bounds[0, b]), max(bounds[1, a], bounds[1, b])
+        else:
+            low, high = enclose(op, bounds[0, a], bounds[1, a], bounds[0, b], bounds[1, b])
+        bounds[0, first + k], bounds[1, first + k] = low, high

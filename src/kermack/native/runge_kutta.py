@@ -108,20 +108,25 @@ class RungeKuttaKernel:
 
 
 def runge_kutta_kernel(
-    states: Sequence[str], equations: Sequence[Expr], width: int, lagged: Sequence[str] = ()
+    states: Sequence[str],
+    equations: Sequence[Expr],
+    width: int,
+    lagged: Sequence[str] = (),
+    held: Sequence[str] = (),
 ) -> RungeKuttaKernel:
-    moving = [*states, *lagged, "t"]
+    """The driver sets the `held` symbols between steps. Their rows are the last of the constants'."""
+    moving = [*states, *lagged, "t", *held]
     large = is_large(equations)
     tabled = (
         Tabled(with_losses_gathered(equations, states, lagged), [*map(symbol, moving)]) if large else None
     )
     constants = tabled.constants if tabled else constants_of(equations, moving)
-    n, rows = len(states), Rows()
-    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(constants), 6 * len(lagged), *[1] * 18)
+    n, rows, fixed = len(states), Rows(), [*constants, *map(symbol, held)]
+    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(fixed), 6 * len(lagged), *[1] * 18)
     places = [rows.take(size) for size in sizes]
     at = RungeKuttaRows(rows.count, n, *places)
-    equations = equations if tabled else with_short_chains(equations, states, constants)
-    writer = _StepWriter(Builder(width), at, states, lagged, equations, constants)
+    equations = equations if tabled else with_short_chains(equations, states, fixed)
+    writer = _StepWriter(Builder(width), at, states, lagged, equations, fixed)
     cost = tabled.size if tabled else size_of(equations)
     if tabled or cost + 4 * n > _LARGEST_INLINED:
         writer.slope_function = Builder(width, "slope")

@@ -10,7 +10,12 @@ from kermack.native.tables import Tabled
 
 
 def tabled_diffusion_kernel(
-    states: Sequence[str], compartments: int, lagged: Sequence[str], channels: Sequence[Channel], width: int
+    states: Sequence[str],
+    compartments: int,
+    lagged: Sequence[str],
+    channels: Sequence[Channel],
+    width: int,
+    positive: bool,
 ) -> DiffusionKernel:
     n, m, declared = len(states), len(channels), len(channels[0].noises)
     shaken = [(j, k, x) for j, c in enumerate(channels) for k, x in enumerate(c.noises) if x is not ZERO]
@@ -27,7 +32,7 @@ def tabled_diffusion_kernel(
     inputs |= {x: at.constants + i for i, x in enumerate(tabled.constants)}
     formulas, b = Builder(width, "formulas"), Builder(width)
     tabled.write(formulas, inputs, rows, values)
-    mover = _Mover(b, channels, compartments if demographic else 0, kicks)
+    mover = _Mover(b, channels, compartments * positive, kicks)
 
     def evaluate(time: Value, end: int) -> None:
         _copy(b, at.lagged + end * len(lagged), probe + n, len(lagged))

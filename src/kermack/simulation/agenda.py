@@ -18,9 +18,9 @@ from kermack.simulation.drivers.events import TIME_RESOLUTION, Agenda
 from kermack.simulation.drivers.history import History
 from kermack.simulation.drivers.protocol import Grid
 from kermack.simulation.jumps import MOST_JUMPS, distinct, jump_times, time_switches
+from kermack.simulation.surfaces import NO_TANGENTS, Locking, event_conditions
 from kermack.simulation.system import System
 
-NO_TANGENTS = np.zeros((0, 0))
 _NO_TIMES: Array = np.zeros(0)
 _MOST_ECHOES = 3000
 MOST_STEPS = 10**12
@@ -29,20 +29,21 @@ MOST_STEPS = 10**12
 class _Layout:
     """What does not depend on the values."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, locking: Locking | None) -> None:
         structure = system.structure
         assignments = [
             {x: value for x, value in event.assignments.items() if x in system.positions}
             for event in structure.events
         ]
-        conditions = structure.inline(event.condition or ZERO for event in structure.events)
+        conditions = event_conditions(system)
         values = structure.inline(value for each in assignments for value in each.values())
         #: The condition of each event (0 for a timed one), and the new value of each target.
         self.conditions, self.values = conditions, values
         switch_rates = system.rates[len(structure.flows) :]
+        held = [f"#{x}{k}" for x in ("side", "held") for k in range(len(locking.surfaces))] if locking else []
         self.tape = Tape(
-            [*system.states, "t", *structure.lagged, *structure.parameters],
-            [*conditions, *values, *switch_rates],
+            [*system.states, "t", *structure.lagged, *held, *structure.parameters],
+            [*(locking.following_events() if locking else conditions), *values, *switch_rates],
         )
         found = iter(self.tape.outputs.tolist())
         starts = list(itertools.accumulate(map(len, assignments), initial=0))
@@ -73,19 +74,25 @@ class _Layout:
         self.lags = [lag for _, lag in structure.lagged.values()]
 
 
-def layout_of(system: System) -> _Layout:
-    return system.structure.derived(("agenda", system.states), lambda: _Layout(system))
+def layout_of(system: System, locking: Locking | None = None) -> _Layout:
+    return system.structure.derived(("agenda", system.states, locking), lambda: _Layout(system, locking))
 
 
 class Timetable:
     """Where a solver must stop between the start and `last`, and what happens there."""
 
     def __init__(
-        self, system: System, model: Model, last: float, *, echoes: bool = False, halts: Array | None = None
+        self,
+        system: System,
+        model: Model,
+        last: float,
+        *,
+        locking: Locking | None = None,
+        halts: Array | None = None,
     ) -> None:
-        """With `echoes`, it also stops wherever a delay brings an earlier jump back."""
-        self.system, self.model = system, model
-        self.layout = layout = layout_of(system)
+        """With the `locking` of `ode`, it also stops wherever a delay brings an earlier jump back."""
+        self.system, self.model, echoes = system, model, locking is not None
+        self.layout = layout = layout_of(system, locking)
         first = model.start_time
         lags = evaluate(layout.lags, model.values) if layout.lags else []
         self.lags, timed = np.array(lags), self._event_times(first, last)

@@ -16,9 +16,9 @@ def solve_binomial(request: Request, *, dt: float | None = None, stop: str | Non
     exits_of(request.system)
     job, step = CountingJob(request, stop, MAX_EVENTS), checked_step(request, dt)
     grid = job.timetable.grid(request.times, step)
-    return counted_solution(
-        request, job.batch, stop, steps=job.run(lambda: BinomialLanes(job, grid)), dt=step
-    )
+    steps = job.run(lambda: BinomialLanes(job, grid))
+    job.watched.warn_of_skipped(job.surfaces, step)
+    return counted_solution(request, job.batch, stop, steps=steps, dt=step)
 
 
 def exits_of(system: System) -> Exits:
@@ -45,7 +45,7 @@ def exits_of(system: System) -> Exits:
 
 class BinomialLanes(CountingLanes):
     def __init__(self, job: CountingJob, grid: Grid) -> None:
-        super().__init__(job)
+        super().__init__(job, job.watched.within_steps)
         self._exits, self._grid = exits_of(job.request.system), grid
 
     def drive(self) -> int:

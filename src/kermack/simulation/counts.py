@@ -18,9 +18,11 @@ from kermack.simulation.agenda import Timetable
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.counting import Counting
 from kermack.simulation.drivers.protocol import Batch
+from kermack.simulation.drivers.surfaces import Surfaces
 from kermack.simulation.drivers.watching import Watch
 from kermack.simulation.ensemble import Lanes, run_all
 from kermack.simulation.request import Request, Solution
+from kermack.simulation.surfaces import SurfaceTape, Watched
 
 MAX_EVENTS = 1_000_000_000
 
@@ -136,6 +138,9 @@ class CountingJob:
         self.request, self.limit = request, limit
         system = request.system
         formulas = (*system.rates, stop_condition(request, stop), *extra)
+        self.watched = Watched.of(system, formulas[len(system.rates)])
+        #: Those of each set of lanes.
+        self.surfaces: list[Surfaces] = []
         self.compiled: RateKernel = system.structure.derived(
             ("rates", system.states, formulas), lambda: rate_kernel(system.states, formulas)
         )
@@ -158,7 +163,7 @@ class CountingJob:
 
 
 class CountingLanes(Lanes):
-    def __init__(self, job: CountingJob) -> None:
+    def __init__(self, job: CountingJob, watched: SurfaceTape) -> None:
         at, system = job.compiled.rows, job.request.system
         super().__init__(job.batch, at.size, 1, at.time)
         self.job = job
@@ -178,7 +183,9 @@ class CountingLanes(Lanes):
             clock=np.zeros(16),
             limit=job.limit,
             watch=job.watch,
+            surfaces=watched.for_driver(job.request),
         )
+        job.surfaces.append(self.counting.surfaces)
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         request, at = self.job.request, self.counting.at

@@ -11,7 +11,7 @@ import numpy as np
 from kermack.model.expression import Expr, fold, substitute, symbol
 from kermack.model.operations import Array, Integers
 from kermack.native.tape import Tape
-from kermack.simulation.system import System
+from kermack.simulation.system import System, jacobian_blocks
 
 _MOST_GROUPS = 128
 
@@ -22,7 +22,13 @@ def jacobian_diagonal(system: System, inputs: Array) -> Array:
     grouped = system.structure.derived(("nudged", system.states), lambda: _nudged(system))
     if grouped is None:
         return np.concatenate(
-            [np.zeros(0), *(np.diag(block[columns]) for columns, block in system.jacobian_blocks(inputs))]
+            [
+                np.zeros(0),
+                *(
+                    np.diag(block[columns])
+                    for columns, block in jacobian_blocks(system.tape, inputs, len(system.states))
+                ),
+            ]
         )
     tape, groups = grouped
     nudges = np.zeros(groups.max() + 1)

@@ -9,6 +9,7 @@ from kermack.errors import KermackError
 from kermack.model.evaluation import evaluate
 from kermack.model.operations import Array
 from kermack.native.runge_kutta import RungeKuttaKernel
+from kermack.native.tape import Tape
 from kermack.simulation.agenda import Timetable
 from kermack.simulation.drivers import protocol
 from kermack.simulation.drivers.events import TIME_RESOLUTION
@@ -16,6 +17,7 @@ from kermack.simulation.drivers.protocol import Batch
 from kermack.simulation.drivers.runge_kutta import Control, drive_runge_kutta
 from kermack.simulation.ensemble import Lanes
 from kermack.simulation.request import Request
+from kermack.simulation.sliding import Mode
 from kermack.simulation.stiff import Step, stiff_steps
 
 # A step of SciPy's solver costs about as much as this many compiled ones.
@@ -42,7 +44,12 @@ class Integration:
 class RungeKuttaLanes(Lanes):
     def __init__(self, job: Integration) -> None:
         super().__init__(job.batch, job.compiled.rows.size, job.width, job.compiled.rows.time)
-        self.job = job
+        self.job, self.compiled = job, job.compiled
+
+    def equations(self) -> tuple[Tape, list[float]]:
+        """For the stiff solver, with the inputs that follow the states and time."""
+        request = self.job.request
+        return Mode.of(request.system).tape, list(request.model.parameters.values())
 
     def drive(self) -> int:
         job = self.job
@@ -58,7 +65,7 @@ class RungeKuttaLanes(Lanes):
         )
 
     def values(self, lane: int) -> dict[str, float]:
-        request, at, column = self.job.request, self.job.compiled.rows, self.work[:, lane]
+        request, at, column = self.job.request, self.compiled.rows, self.work[:, lane]
         lagged = dict(zip(request.model.structure.lagged, column[at.lagged :].tolist(), strict=False))
         return (
             request.system.values_at(request.model, column[at.time], column[at.state : at.state + at.states])
@@ -77,18 +84,15 @@ class RungeKuttaLanes(Lanes):
                 return True
         raise StalledError(
             f"the solver stalled {request.system.moment(self.values(lane))}. "
-            f"The solution may be blowing up, or a "
-            "condition may be switching on and off without end (smooth "
-            "it). If the run is merely long or stiff, "
+            "The solution may be blowing up. If the run is merely long or stiff, "
             f"raise max_steps from {control.max_steps:,} or loosen rtol."
         )
 
     def stiff_steps(self, lane: int, stops: Array, heartbeat: Callable[[], None]) -> Iterator[Step]:
         """The stiff solver's steps from where a lane stands, while the limit on steps lasts."""
-        request, control, at, column = (
-            self.job.request,
+        control, at, column = (
             self.job.control,
-            self.job.compiled.rows,
+            self.compiled.rows,
             self.work[:, lane],
         )
         time, state, floors = (
@@ -97,7 +101,7 @@ class RungeKuttaLanes(Lanes):
         )
         self.job.handovers.append(time)
         for step in stiff_steps(
-            request.system, request.model, time, state.copy(), stops, control.rtol, floors, control.longest
+            *self.equations(), time, state.copy(), stops, control.rtol, floors, control.longest
         ):
             self.ledger[protocol.WORK, lane] += _STIFF_STEP_COST
             if self.ledger[protocol.WORK, lane] > control.max_steps:
@@ -108,7 +112,7 @@ class RungeKuttaLanes(Lanes):
     def record(self, lane: int, step: Step, *, inclusive: bool = True) -> None:
         """Move a lane to the end of a step, and report the times on the way."""
         batch, cursor, slack = self.batch, self.ledger[protocol.CURSOR, lane], self.job.control.slack
-        run, at = int(self.ledger[protocol.RUN, lane]), self.job.compiled.rows
+        run, at = int(self.ledger[protocol.RUN, lane]), self.compiled.rows
         self.queue[protocol.EVENTS] += 1
         self.work[at.time, lane], self.work[at.state : at.state + at.states, lane] = step.end, step.state
         last = step.end if inclusive else step.end - 4 * TIME_RESOLUTION * abs(step.end)
@@ -123,7 +127,7 @@ class RungeKuttaLanes(Lanes):
 
     def _breakdown(self, lane: int) -> KermackError:
         """Explain why not even the shortest step gives finite numbers."""
-        system, at, values = self.job.request.system, self.job.compiled.rows, self.values(lane)
+        system, at, values = self.job.request.system, self.compiled.rows, self.values(lane)
         step, slopes = 2 * float(self.work[at.taken, lane]), evaluate(system.equations, values)
         ahead = (
             values

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from kermack.errors import KermackError, listing, unknown
 from kermack.model.delays import with_lagged_symbols
 from kermack.model.events import with_changing_parameters
+from kermack.model.instants import with_instants
 from kermack.model.model import Model
 from kermack.model.stays import with_stages, with_windows
 from kermack.simulation.abilities import require_ability
@@ -59,6 +60,7 @@ def prepared(model: Model, method: str) -> Model:
     honour."""
     staged = with_changing_parameters(with_stages(model))
     require_ability(with_lagged_symbols(staged), method)
+    staged = with_instants(staged, stepwise=method in COUNTING)
     return with_lagged_symbols(with_windows(staged) if method == "ode" else staged)
 
 

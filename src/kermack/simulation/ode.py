@@ -6,7 +6,6 @@ from typing import Any
 from kermack.errors import KermackError, warn
 from kermack.native.compiler import host
 from kermack.native.expressions import size_of
-from kermack.native.runge_kutta import RungeKuttaKernel, runge_kutta_kernel
 from kermack.simulation.agenda import Timetable
 from kermack.simulation.drivers.protocol import Batch
 from kermack.simulation.drivers.runge_kutta import Control
@@ -15,6 +14,7 @@ from kermack.simulation.hybrid import HybridLanes
 from kermack.simulation.integration import Integration, RungeKuttaLanes, StalledError
 from kermack.simulation.negatives import defer_negatives, settle_negatives
 from kermack.simulation.request import Request, Solution, positive_number, whole_number
+from kermack.simulation.sliding import Mode, locking_of
 from kermack.simulation.system import System
 from kermack.simulation.taylor import by_series, recurrences_for
 from kermack.simulation.tolerances import tolerances
@@ -94,17 +94,16 @@ def _by_runge_kutta(
     request: Request, rtol: float, atol: float | None, longest: float, max_steps: int
 ) -> tuple[Batch, dict[str, Any]]:
     model, system, structure = request.model, request.system, request.model.structure
-    hybrid = bool(structure.lagged or structure.events or structure.switches)
+    mode = Mode.of(system)
+    hybrid = bool(structure.lagged or structure.events or structure.switches or mode.surfaces)
     width, threads = request.spread(1 if hybrid else host().width, fixed=hybrid)
-
-    def build() -> tuple[RungeKuttaKernel, int]:
-        kernel = runge_kutta_kernel(system.states, system.equations, width, list(structure.lagged))
-        events = size_of(structure.dynamic) if structure.events else 0
-        return kernel, kernel.cost + 10 * len(system.states) + 10 * events
-
-    compiled, size = structure.derived(("runge-kutta", system.states, width), build)
+    compiled = mode.kernel(width)
+    events = structure.derived(
+        "size of events", lambda: size_of(structure.dynamic) if structure.events else 0
+    )
+    size = compiled.cost + 10 * len(system.states) + 10 * events + 100 * len(mode.surfaces)
     batch = request.batch(compiled.constants)
-    timetable = Timetable(system, model, float(request.times[-1]), echoes=True)
+    timetable = Timetable(system, model, float(request.times[-1]), locking=locking_of(system))
     stops = timetable.stops[None, -1:] if len(timetable.stops) == 1 else timetable.stops[None, 1:]
     control = Control(
         rtol, *tolerances(system, batch.starts, rtol, atol), stops, longest, max_steps, _patience(system)

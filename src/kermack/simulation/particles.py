@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from kermack.simulation.methods import COUNTING
 from kermack.simulation.request import Request, whole_number
 from kermack.simulation.scheduled import ScheduledLanes, scheduled_job
 from kermack.simulation.sde import DiffusionLanes, compiled_diffusion
+from kermack.simulation.surfaces import Watched
 from kermack.simulation.tau import RTOL, LeapingLanes, longest_leap
 
 #: The options of each method that particles can move by.
@@ -87,6 +88,7 @@ class Mover:
     ) -> None:
         """The compartments in `rounded` may start between whole numbers."""
         self._start, self._counting = request.start, method in COUNTING
+        self._dt: float | None = options.get("dt")
         loose = [visible(name) in rounded for name in request.system.states]
         self._request = request = replace(
             request,
@@ -156,8 +158,17 @@ class Mover:
             heartbeat()
 
     def warn_of_shortage(self) -> bool:
-        """Warn, and say so, if a compartment ran out while something still drew on it."""
-        batch = self._lanes.batch
+        """Warn, and say so, if a compartment ran out while something still drew on it, or a step missed a
+        rate."""
+        batch, lanes = self._lanes.batch, self._lanes
+        if self._dt is not None:
+            surfaces = (
+                lanes.counting.surfaces
+                if isinstance(lanes, CountingLanes)
+                else cast("DiffusionLanes", lanes).diffusing.surfaces
+            )
+            if Watched.of(self._request.system).warn_of_skipped([surfaces], self._dt):
+                return True
         if batch.culprits[0] >= 0 and self._counting:
             counted_solution(self._request, batch, None)
         elif batch.culprits[0] >= 0:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kermack.model.expression import ZERO, apply, names_in, symbol, total
+from kermack.model.expression import ZERO, apply, symbol, total
 from kermack.model.intervals import bounds
 from kermack.model.stays import check_lengths, stays_of
 from kermack.native.tape import Tape
@@ -40,20 +40,12 @@ def scheduled_job(request: Request, stop: str | None, max_events: int) -> Counti
 
 class ScheduledLanes(CountingLanes):
     def __init__(self, job: CountingJob) -> None:
-        super().__init__(job)
+        super().__init__(job, job.watched.between_events)
         model, system = job.request.model, job.request.system
         structure, self.queues = model.structure, queues_of(system, model)
         tape = Tape([*_WINDOW, *structure.parameters], job.compiled.constants)
         tape.registers[2 : tape.inputs] = list(model.parameters.values())
-        conditions = structure.inline(event.condition for event in structure.events if event.condition)
-        self.window = Window(
-            system.uses_time,
-            tape.code,
-            tape.registers,
-            tape.outputs,
-            np.zeros(16),
-            "t" in names_in(*conditions),
-        )
+        self.window = Window(system.uses_time, tape.code, tape.registers, tape.outputs, np.zeros(16))
 
     def drive(self) -> int:
         return drive_scheduled(self.counting, self.queues, self.window, self.queue, self.job.budget)

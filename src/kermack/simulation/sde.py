@@ -21,6 +21,7 @@ from kermack.simulation.drivers.protocol import Batch, Grid
 from kermack.simulation.ensemble import Lanes, run_all
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.steps import checked_step, fastest_rate
+from kermack.simulation.surfaces import Watched, fractional_bases
 
 
 def solve_sde(request: Request, *, dt: float | None = None) -> Solution:
@@ -81,8 +82,11 @@ def compiled_diffusion(
         size = 2 * size_of(rates) + 30 * (len(noises) + demographic * len(rates)) + 10
         large = is_large([*rates, *(x for noise in noises for x in noise if x is not ZERO)], 5 * len(rates))
         write = tabled_diffusion_kernel if large and channels else diffusion_kernel
+        bounded = demographic or not set(model.compartments).isdisjoint(
+            x.name for x in fractional_bases(rates)
+        )
         return (
-            write(system.states, len(model.compartments), list(structure.lagged), channels, width),
+            write(system.states, len(model.compartments), list(structure.lagged), channels, width, bounded),
             size,
             idle,
         )
@@ -110,12 +114,9 @@ def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution
         warn(f"the noise on {listing(idle)} reaches no rate, so it has no effect")
     batch, timetable = request.batch(compiled.constants), Timetable(system, model, float(request.times[-1]))
     grid, budget = timetable.grid(request.times, step), 1 + 100_000_000 // (BLOCK * width * size)
-    run_all(
-        lambda: DiffusionLanes(request, batch, compiled, width, timetable, grid, budget),
-        request.runs,
-        threads,
-        request.progress,
-    )
+    lanes = [DiffusionLanes(request, batch, compiled, width, timetable, grid, budget) for _ in range(threads)]
+    run_all(iter(lanes).__next__, request.runs, threads, request.progress)
+    Watched.of(system).warn_of_skipped((x.diffusing.surfaces for x in lanes), step)
     if (affected := np.flatnonzero(batch.culprits >= 0)).size:
         name, time = visible(system.states[batch.culprits[affected[0]]]), batch.empty_times[affected[0]]
         warn(
@@ -154,6 +155,7 @@ class DiffusionLanes(Lanes):
             agenda=timetable.agenda(width),
             key=request.key,
             slack=1e-12 * float(abs(request.start).max()),
+            surfaces=Watched.of(request.system).within_steps.for_driver(request),
         )
 
     def drive(self) -> int:

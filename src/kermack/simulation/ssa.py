@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kermack.model.expression import TIMED, marked, names_in, walk
+from kermack.model.operations import COMPARISONS
 from kermack.model.stays import stays_of
 from kermack.native.compiler import host
 from kermack.native.expressions import size_of
@@ -23,6 +25,8 @@ from kermack.simulation.drivers.protocol import Batch
 from kermack.simulation.drivers.watching import Watch
 from kermack.simulation.ensemble import Lanes, run_all
 from kermack.simulation.request import Request, Solution, whole_number
+from kermack.simulation.surfaces import event_conditions, is_one_sided
+from kermack.simulation.system import System
 
 _MOST_IN_REGISTERS = 20
 
@@ -40,7 +44,7 @@ def solve_ssa(
         or structure.variables
         or stays_of(structure, fixed=True)
     )
-    if suits_sparse(system, in_lanes=in_lanes, paired=paired):
+    if suits_sparse(system, in_lanes=in_lanes, paired=paired) and not _has_passing_windows(system):
         from kermack.simulation.sparse import solve_sparse
 
         return solve_sparse(request, stop, max_events, paired=paired)
@@ -69,6 +73,19 @@ def solve_ssa(
         request.progress,
     )
     return counted_solution(request, batch, stop, watch, events=events)
+
+
+def _has_passing_windows(system: System) -> bool:
+    """Whether a condition could come and go between two events. The strategy for large models sees only those
+    that stay, and those of time alone."""
+    states = set(system.states)
+    for condition in marked(event_conditions(system), TIMED):
+        timed = [x for x in walk([condition]) if x.op in COMPARISONS and x.marks & TIMED]
+        if any(not states.isdisjoint(names_in(x)) for x in timed) and not (
+            len(timed) == 1 and is_one_sided(timed[0], ["t"])
+        ):
+            return True
+    return False
 
 
 class _GillespieLanes(Lanes):

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.model.model import Model
 from kermack.model.operations import Array
+from kermack.native.tape import Tape
 from kermack.simulation.drivers.events import TIME_RESOLUTION
-from kermack.simulation.system import System
+from kermack.simulation.system import jacobian_blocks
 from kermack.simulation.tolerances import STIFF_FLOOR
 
 
@@ -23,8 +23,8 @@ class Step:
 
 
 def stiff_steps(
-    system: System,
-    model: Model,
+    tape: Tape,
+    constants: list[float],
     time: float,
     state: Array,
     stops: Array,
@@ -36,7 +36,7 @@ def stiff_steps(
     from scipy.integrate import LSODA
 
     size = len(state)
-    inputs = np.array([*state, time, *model.parameters.values()])
+    inputs = np.array([*state, time, *constants])
     window = [time, time]
 
     def at(moment: float, point: Array) -> Array:
@@ -44,14 +44,14 @@ def stiff_steps(
         return inputs
 
     def jacobian(moment: float, point: Array) -> Array:
-        blocks = [block for _, block in system.jacobian_blocks(at(moment, point))]
+        blocks = [block for _, block in jacobian_blocks(tape, at(moment, point), size)]
         return np.nan_to_num(np.hstack(blocks), posinf=0, neginf=0)
 
     for stop in stops[stops > time]:
         inset = min(TIME_RESOLUTION * max(abs(time), abs(stop)), (stop - time) / 2)
         window[:] = time + inset, stop - inset
         solver = LSODA(
-            lambda moment, point: system.tape(at(moment, point)),
+            lambda moment, point: tape(at(moment, point)),
             time,
             state,
             stop,

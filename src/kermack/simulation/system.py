@@ -30,6 +30,14 @@ def counter_name(label: str) -> str:
 HAZARD = "#hazard"
 
 
+def jacobian_blocks(tape: Tape, inputs: Array, size: int) -> Iterator[tuple[Integers, Array]]:
+    """Some columns at a time, because the tape holds a derivative of every register for each."""
+    count = max(16, 1_000_000 // len(tape.registers))
+    for first in range(0, size, count):
+        columns = np.arange(first, min(first + count, size))
+        yield columns, tape.expansion(inputs, columns)[:, 1:]
+
+
 class System:
     """The states and flows of a structure, with a counter for each flow label in `counted`.
 
@@ -76,13 +84,6 @@ class System:
     def tape(self) -> Tape:
         """The equations as a function of the states, time, the parameters and the lagged symbols."""
         return Tape([*self.states, "t", *self.structure.parameters, *self.structure.lagged], self.equations)
-
-    def jacobian_blocks(self, inputs: Array) -> Iterator[tuple[Integers, Array]]:
-        """Some columns at a time, because the tape holds a derivative of every register for each."""
-        size, count = len(self.states), max(16, 1_000_000 // len(self.tape.registers))
-        for first in range(0, size, count):
-            columns = np.arange(first, min(first + count, size))
-            yield columns, self.tape.expansion(inputs, columns)[:, 1:]
 
     @cached_property
     def uses_time(self) -> bool:

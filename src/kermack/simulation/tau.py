@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from kermack.errors import KermackError
-from kermack.model.expression import names_in
+from kermack.model.expression import TIMED, marked, names_in
 from kermack.simulation.counts import MAX_EVENTS, CountingJob, CountingLanes, counted_solution
-from kermack.simulation.drivers.leaping import Leaping, drive_leaping
+from kermack.simulation.drivers.leaping import STATE_ROWS, STRIDE, Leaping, drive_leaping
 from kermack.simulation.request import Request, Solution, positive_number, whole_number
+from kermack.simulation.surfaces import event_conditions
 
 RTOL = 0.02
 
@@ -43,11 +44,15 @@ def longest_leap(request: Request, rtol: float, max_step: float | None) -> float
 
 class LeapingLanes(CountingLanes):
     def __init__(self, job: CountingJob, epsilon: float, longest: float) -> None:
-        super().__init__(job)
+        super().__init__(job, job.watched.before_leaps)
         system = job.request.system
         watched = np.flatnonzero(np.isin(system.states, names_in(*system.rates)))
-        scratch = np.zeros((4, len(system.states))), np.zeros((2, len(system.rates), 1))
-        self.leaping = Leaping(epsilon, longest, system.uses_time, watched, *scratch)
+        states, entries = np.zeros((STATE_ROWS, len(system.states))), system.table[1]
+        np.maximum.at(states[STRIDE], entries[:, 0], abs(entries[:, 1]))
+        timed = bool(marked(event_conditions(system), TIMED))
+        self.leaping = Leaping(
+            epsilon, longest, system.uses_time, timed, watched, states, np.zeros((2, len(system.rates), 1))
+        )
 
     def drive(self) -> int:
         return drive_leaping(self.counting, self.leaping, self.queue, 1 + self.job.budget // 10)

@@ -65,6 +65,11 @@ class Analysis:
         self.derivation = Derivation(model)
         self.reasons: dict[str, str] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The findings travel. The derivation holds machine code, and is made again if it is needed."""
+        found = {name: x for name, x in vars(self).items() if name in (*KEYS, "symbolic")}
+        return Analysis, (self.model,), found | {"reasons": dict(self.reasons)}
+
     @remembered
     def _closed_forms(self) -> "ClosedForms":
         from kermack.theory.closed_forms import ClosedForms

@@ -56,7 +56,7 @@ class Axis:
     """A model along one parameter. Positions are even in large values, and in the logarithm of small ones."""
 
     def __init__(self, model: Model, name: str, low: float, high: float) -> None:
-        self._model, self.name = model, name
+        self._model, self.name, self._range = model, name, (low, high)
         self.logarithmic = low > 0 and high > 30 * low
         self._knee = 0.1 * high if 0 <= low < 0.1 * high else 0.0
         # A parameter that is exactly 0 removes flows, which is another model.
@@ -66,6 +66,9 @@ class Axis:
         self.typical = Derivation(self.model(0.618 * LENGTH))
         self.typical.require_continuable()
         self.balance = functools.lru_cache(maxsize=16)(self._balance)
+
+    def __reduce__(self) -> tuple[type["Axis"], tuple[Model, str, float, float]]:
+        return Axis, (self._model, self.name, *self._range)
 
     def value(self, position: float) -> float:
         even = self._ends[0] + (self._ends[1] - self._ends[0]) * position / LENGTH

@@ -11,11 +11,13 @@ from kermack.simulation.drivers.counting import (
     arrive,
     begin_counting,
     fire,
+    hold_still,
     record_before,
     stopped,
     total_rate,
 )
 from kermack.simulation.drivers.events import just_after
+from kermack.simulation.drivers.passing import depart, pass_through
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     FAILED,
@@ -83,14 +85,22 @@ def _advance(c: Counting, exits: Exits, grid: Grid) -> int:
     if math.isnan(total):
         return BAD_RATE
     draw_events(exits, c.work, 0, c.at.results, dt, c.stream)
+    watching = len(c.surfaces.table) > 0
+    if watching:
+        depart(c.surfaces, c.at.states, c.work, 0, now)
     for j in exits.flows:
         fire(c, j, exits.events[j])
     ledger[WORK, 0] += 1
     ledger[FORCED, 0] += 1
-    if ledger[FORCED, 0] < grid.steps[stretch]:
-        return arrive(c, grid.ends[stretch] + ledger[FORCED, 0] * dt)
-    ledger[PRIMING, 0], ledger[FORCED, 0] = stretch + 1, 0
-    return arrive(c, grid.ends[stretch + 1])
+    end = grid.ends[stretch] + ledger[FORCED, 0] * dt
+    if ledger[FORCED, 0] == grid.steps[stretch]:
+        ledger[PRIMING, 0], ledger[FORCED, 0], end = stretch + 1, 0, grid.ends[stretch + 1]
+    passed_stop = watching and pass_through(c.surfaces, c.agenda, c.work, 0, 0, end)
+    outcome = arrive(c, end)
+    if outcome == RUNNING and passed_stop:
+        hold_still(c)
+        return OVER
+    return outcome
 
 
 @driver

@@ -11,6 +11,7 @@ from kermack.simulation.drivers.binomial import Exits
 from kermack.simulation.drivers.counting import Counting
 from kermack.simulation.drivers.events import fire_in_place
 from kermack.simulation.drivers.particles import GROUP, Leg, load, save, seed_lanes, stream_number
+from kermack.simulation.drivers.passing import depart, pass_through
 from kermack.simulation.drivers.protocol import (
     BAD_EVENT,
     BAD_RATE,
@@ -146,6 +147,8 @@ def move_by_steps(
         stretch = ledger[PRIMING, 0]
         if stretch < leg.last:
             dt = (ends[stretch + 1] - ends[stretch]) / steps[stretch]
+            if len(c.surfaces.table):
+                depart(c.surfaces, c.at.states, c.work, 0, c.clock[0])
             if _step(c, s, queue, dt) == FAILED:
                 return FAILED
             ledger[FORCED, 0] += 1
@@ -153,6 +156,8 @@ def move_by_steps(
             if ledger[FORCED, 0] == steps[stretch]:
                 stop = stretch + 1
                 ledger[PRIMING, 0], ledger[FORCED, 0], c.clock[0] = stop, 0, ends[stop]
+            for lane in range(LANES if len(c.surfaces.table) else 0):
+                pass_through(c.surfaces, c.agenda, c.work, 0, lane, c.clock[0])
         acting = c.agenda.has_conditions or (stop >= 0 and len(c.agenda.timed) > 0)
         if acting and _let_events_act(c, queue, stop) == FAILED:
             return FAILED

@@ -9,6 +9,7 @@ from kermack.native.rates import RateRows
 from kermack.simulation.drivers.events import Agenda, fire_in_place, reset_events, same_time
 from kermack.simulation.drivers.protocol import CURSOR, OVER, RUN, RUNNING, STOP, Batch, Words, load_run
 from kermack.simulation.drivers.sampling import seed_stream
+from kermack.simulation.drivers.surfaces import Surfaces, load_parameters
 from kermack.simulation.drivers.watching import Watch
 
 
@@ -34,6 +35,7 @@ class Counting(NamedTuple):
     clock: Array
     limit: int
     watch: Watch
+    surfaces: Surfaces
 
 
 @helper
@@ -41,6 +43,7 @@ def begin_counting(c: Counting) -> int:
     load_run(c.batch, c.ledger[RUN, 0], c.work, 0, 0, c.at.constants)
     seed_stream(c.stream, c.key, c.ledger[RUN, 0] // c.batch.sets)
     reset_events(c.agenda, 0)
+    load_parameters(c.surfaces, c.ledger[RUN, 0])
     c.clock[0] = c.batch.start_time
     return arrive(c, c.batch.start_time)
 
@@ -115,6 +118,11 @@ def stopped(c: Counting) -> bool:
     """After `total_rate`: if the stop condition holds, the run holds still to the end."""
     if c.work[c.at.results + c.flows, 0] == 0:
         return False
+    hold_still(c)
+    return True
+
+
+@hot
+def hold_still(c: Counting) -> None:
     c.batch.stop_times[c.ledger[RUN, 0]] = c.clock[0]
     record_before(c, math.inf)
-    return True

@@ -9,6 +9,7 @@ from kermack.native.drivers import driver, helper, hot, run_kernel
 from kermack.native.references import by_address
 from kermack.simulation.drivers.events import TIME_RESOLUTION, Agenda, fire_in_place, reset_events, same_time
 from kermack.simulation.drivers.history import NEWEST, History, before_start, find_step, forget, make_room
+from kermack.simulation.drivers.passing import depart, pass_through
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     CAUSE,
@@ -35,6 +36,7 @@ from kermack.simulation.drivers.protocol import (
     load_run,
     stream_word,
 )  # fmt: skip
+from kermack.simulation.drivers.surfaces import Surfaces, load_parameters
 
 
 class Diffusing(NamedTuple):
@@ -52,6 +54,7 @@ class Diffusing(NamedTuple):
     key: Words
     #: How far below zero a compartment may go unremarked.
     slack: float
+    surfaces: Surfaces
 
 
 @helper
@@ -172,14 +175,23 @@ def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
     if lags and not make_room(d.history, time - 2 * dt):
         queue[LANE], queue[CAUSE] = 0, NEEDS_ROOM
         return FAILED
-    steps = 1 if lags or d.agenda.has_conditions else min(BLOCK, grid.steps[stretch] - done)
+    watching = len(d.surfaces.table) > 0
+    steps = 1 if lags or d.agenda.has_conditions or watching else min(BLOCK, grid.steps[stretch] - done)
     for lane in range(work.shape[1]):
         work[at.time, lane], work[at.step, lane] = time, dt
         work[at.earliest, lane], work[at.latest, lane] = first + inset, last - inset
     if lags:
         _look_back(d, time + inset, at.lagged)
         _look_back(d, time + dt - inset, at.lagged + lags)
+    if watching:
+        depart(d.surfaces, at.states, work, at.state, time)
     run_kernel(kernel, work, steps)
+    for lane in range(work.shape[1] if watching else 0):
+        for symbol in range(lags):
+            work[at.lagged + symbol, lane] = work[at.lagged + lags + symbol, lane]
+        if ledger[RUN, lane] >= 0:
+            load_parameters(d.surfaces, ledger[RUN, lane])
+            pass_through(d.surfaces, d.agenda, work, at.state, lane, time + dt)
     queue[EVENTS] += steps
     ledger[FORCED, 0] += steps
     if ledger[FORCED, 0] < grid.steps[stretch]:

@@ -13,7 +13,7 @@ from kermack.simulation.drivers.sampling import uniform
 
 #: Times closer than this, relative to their size, are the same time.
 TIME_RESOLUTION = 2.0**-46
-# Columns of the table of events. `HELD` is whether the condition held when last tested; `DUE`, whether it
+# Columns of the table of events. `HELD` is whether the condition held when last tested; `DUE`, how often it
 # is to fire.
 CONDITION, FIRST_TARGET, HELD_AT_START, SNAPSHOT, RECHECKED = range(5)
 HELD, DUE = range(2)
@@ -58,17 +58,6 @@ def reset_events(agenda: Agenda, lane: int) -> None:
 
 
 @helper
-def triggered(agenda: Agenda, lane: int) -> bool:
-    """Whether any condition differs, in the state that the registers hold, from when it was last tested."""
-    run_tape(agenda.code, agenda.registers, agenda.no_tangents, 0)
-    for e in range(len(agenda.table) - 1):
-        condition = agenda.table[e, CONDITION]
-        if condition >= 0 and (agenda.registers[condition] != 0) != agenda.status[lane, e, HELD]:
-            return True
-    return False
-
-
-@helper
 def _keep_values(agenda: Agenda, event: int) -> None:
     for k in range(agenda.table[event, FIRST_TARGET], agenda.table[event + 1, FIRST_TARGET]):
         agenda.values[k] = agenda.registers[agenda.targets[k, 1]]
@@ -97,22 +86,24 @@ def fire_events(agenda: Agenda, lane: int, stop: int, stream: Words) -> int:
     status, table = agenda.status, agenda.table
     for k in range(agenda.starts[stop], agenda.starts[stop + 1] if stop >= 0 else 0):
         status[lane, agenda.timed[k], DUE] = 1
-    for _ in range(MOST_FIRINGS + len(table)):
+    for turn in range(MOST_FIRINGS + len(table)):
         run_tape(agenda.code, agenda.registers, agenda.no_tangents, 0)
         event = -1
         for e in range(len(table) - 2, -1, -1):
             if table[e, CONDITION] >= 0:
                 holds = agenda.registers[table[e, CONDITION]] != 0
                 if holds and not status[lane, e, HELD]:
-                    status[lane, e, DUE] = 1
+                    status[lane, e, DUE] = 1 if turn else status[lane, e, DUE] + 1
                     _keep_values(agenda, e)
-                elif table[e, RECHECKED] and not holds:
+                elif status[lane, e, DUE] and not turn:  # it became true within a step
+                    _keep_values(agenda, e)
+                if table[e, RECHECKED] and not holds:
                     status[lane, e, DUE] = 0
                 status[lane, e, HELD] = holds
             event = e if status[lane, e, DUE] else event
         if event < 0:
             return RUNNING
-        status[lane, event, DUE], agenda.culprit[0] = 0, event
+        status[lane, event, DUE], agenda.culprit[0] = status[lane, event, DUE] - 1, event
         if not table[event, SNAPSHOT]:
             _keep_values(agenda, event)
         if not assign(agenda, event, stream):
@@ -129,7 +120,7 @@ def copy_in(agenda: Agenda, work: Array, row: int, lane: int, time: float) -> No
 
 @hot
 def just_after(time: float) -> float:
-    """Conditions are tested here at a stop, so that `t > 30` takes effect at 30, as `t >= 30` does."""
+    """Conditions are tested here, so that `t > 30` takes effect at 30, as `t >= 30` does."""
     return time + max(TIME_RESOLUTION * abs(time), 1e-300)
 
 
@@ -140,7 +131,7 @@ def fire_in_place(
     """`fire_events` on the state that stands in a work array."""
     if not agenda.has_conditions and (stop < 0 or agenda.starts[stop] == agenda.starts[stop + 1]):
         return RUNNING
-    copy_in(agenda, work, row, lane, just_after(time) if agenda.has_conditions and stop >= 0 else time)
+    copy_in(agenda, work, row, lane, just_after(time) if agenda.has_conditions else time)
     outcome = fire_events(agenda, lane, stop, stream)
     for i in range(agenda.states):
         work[row + i, lane] = agenda.registers[i]

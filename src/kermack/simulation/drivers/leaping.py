@@ -1,9 +1,10 @@
 """The driver of `tau`: leaps chosen as in Cao, Gillespie and Petzold, "Efficient step size selection for
 the tau-leaping simulation method".
 
-Two things are added. Rates are taken at the expected middle of the leap, which removes the first-order
-bias of the mean. And no class may turn over by more than a small share in a leap, without which a large
-class near equilibrium gets far too much variance.
+Three things are added. Rates are taken at the expected middle of the leap, which removes the first-order
+bias of the mean. No class may turn over by more than a small share in a leap, without which a large
+class near equilibrium gets far too much variance. And no leap may reach a threshold of a rate, an event or
+the stop condition: leaps shorten towards it, and the last events before it come one at a time.
 """
 
 import math
@@ -11,7 +12,9 @@ from typing import NamedTuple
 
 from kermack.model.operations import Array, Integers
 from kermack.native.drivers import driver, helper, hot, run_kernel
+from kermack.native.enclosures import enclose_tape
 from kermack.native.references import by_address
+from kermack.simulation.drivers import surfaces as su
 from kermack.simulation.drivers.counting import (
     Counting,
     arrive,
@@ -23,7 +26,8 @@ from kermack.simulation.drivers.counting import (
     stopped,
     total_rate,
 )  # fmt: skip
-from kermack.simulation.drivers.events import just_after
+from kermack.simulation.drivers.events import TIME_RESOLUTION, just_after
+from kermack.simulation.drivers.passing import next_change
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     CURSOR,
@@ -44,19 +48,65 @@ from kermack.simulation.drivers.sampling import exponential, poisson, uniform
 _CRITICAL = 10
 #: Exact steps are taken this many at a time, when a leap would hold few events.
 _EXACT_STEPS = 50
-SAVED, DRIFT, VARIANCE, OUTFLOW = range(4)
+#: A leap keeps this many standard deviations clear of every threshold.
+_CLEARANCE = 6.0
+#: `STRIDE` is the most that one event moves a state, and `NEAR` is 1 if a few could take it to a threshold.
+SAVED, DRIFT, VARIANCE, OUTFLOW, STRIDE, NEAR = range(6)
+STATE_ROWS = 6
 RATE, CRITICAL_RATE = range(2)
 
 
 class Leaping(NamedTuple):
     epsilon: float
     longest: float
+    #: Whether rates use time, and whether conditions do.
     varying: bool
+    timed: bool
     #: The states that rates depend on.
     watched: Integers
-    #: Scratch space, over (SAVED to OUTFLOW, state) and over (RATE or CRITICAL_RATE, flow, 1).
+    #: Scratch space, over (SAVED to NEAR, state) and over (RATE or CRITICAL_RATE, flow, 1).
     states: Array
     flows: Array
+
+
+@helper
+def _may_cross(c: Counting, leaping: Leaping, length: float) -> bool:
+    """Whether a leap, or with length 0 a few events, could reach a surface. Those are left `FRESH`."""
+    s, states, now, reached = c.surfaces, leaping.states, just_after(c.clock[0]), False
+    su.bound_as_points(s)
+    for i in range(len(s.followed)):
+        place = s.followed[i]
+        if place == c.at.states:
+            s.bounds[1, i] = max(now, now + length - 2 * TIME_RESOLUTION * abs(now + length))
+        elif states[STRIDE, place] and not states[NEAR, place]:
+            drift, spread = (
+                length * states[DRIFT, place],
+                _CLEARANCE * math.sqrt(length * states[VARIANCE, place]),
+            )
+            spread = max(spread, _CRITICAL * states[STRIDE, place])
+            s.bounds[0, i] = max(s.registers[i] + min(drift, 0.0) - spread, 0.0)
+            s.bounds[1, i] = s.registers[i] + max(drift, 0.0) + spread
+    enclose_tape(s.code, s.bounds)
+    for k in range(len(s.table)):
+        low, high = s.bounds[0, s.table[k, su.FUNCTION]], s.bounds[1, s.table[k, su.FUNCTION]]
+        s.status[k, su.FRESH] = low < high and su.excess(s, k, low, high) >= 0
+        reached |= s.status[k, su.FRESH] != 0
+    return reached
+
+
+@helper
+def _find_near(c: Counting, leaping: Leaping) -> None:
+    s = c.surfaces
+    for i in range(len(s.followed)):
+        s.registers[i] = su.followed_value(s, i, c.at.states, c.work, 0, 0, just_after(c.clock[0]))
+    su.take_sides(s)
+    for i in range(c.at.states):
+        leaping.states[NEAR, i] = 0.0
+    _may_cross(c, leaping, 0.0)
+    for pair in range(len(s.reads)):
+        place = s.followed[s.reads[pair, 1]]
+        if s.status[s.reads[pair, 0], su.FRESH] and place < c.at.states:
+            leaping.states[NEAR, place] = 1.0
 
 
 @helper
@@ -70,6 +120,7 @@ def _leap_length(c: Counting, leaping: Leaping) -> tuple[float, float]:
         rate, scarce = c.work[c.at.results + j, 0], False
         for k in range(c.starts[j], c.starts[j + 1]):
             scarce |= c.work[c.entries[k, 0], 0] + _CRITICAL * c.entries[k, 1] < 0
+            scarce |= states[NEAR, c.entries[k, 0]] != 0
         flows[RATE, j, 0], flows[CRITICAL_RATE, j, 0] = (-1.0, rate) if scarce else (rate, 0.0)
         critical += flows[CRITICAL_RATE, j, 0]
         for k in range(c.starts[j], c.starts[j] if scarce else c.starts[j + 1]):
@@ -130,7 +181,12 @@ def advance(c: Counting, leaping: Leaping) -> int:
     if math.isnan(total) or ledger[WORK, 0] > c.limit:
         return BAD_RATE if math.isnan(total) else TOO_LONG
     if not ledger[PRIMING, 0]:
+        watching = len(c.surfaces.table) > 0
+        if watching:
+            _find_near(c, leaping)
         length, critical = _leap_length(c, leaping)
+        while watching and length * total >= 10 and _may_cross(c, leaping, min(length, end - now)):
+            length = min(length, end - now) / 2
         while length * total >= 10:
             length, wait = min(length, end - now), exponential(c.stream) / critical
             if _leap(c, leaping, min(length, wait), critical if wait < length else 0.0):
@@ -145,6 +201,9 @@ def advance(c: Counting, leaping: Leaping) -> int:
         if math.isnan(total):
             return BAD_RATE
     time = now + exponential(c.stream) / abs(total)
+    if leaping.timed and now < min(time, end):
+        change = next_change(c.surfaces, c.at.states, c.work, now, min(time, end))
+        end = change if change < min(time, end) else end
     if time < end:
         fire(c, choose(c.work, c.at.results, c.flows, uniform(c.stream) * total), 1.0)
     return arrive(c, min(time, end))

@@ -17,7 +17,7 @@ NEXT, END, CLOSED, COMPLETED, EVENTS, LANE, CAUSE = range(7)
 QUEUE_SIZE = 7
 # What became of a run: it goes on, it is over, or it needs Python for one of these causes.
 RUNNING, OVER = -1, -2
-BAD_RATE, TOO_LONG, STIFF, BAD_EVENT, NEEDS_ROOM = range(5)
+BAD_RATE, TOO_LONG, STIFF, BAD_EVENT, NEEDS_ROOM, STICKS, BUSY = range(7)
 # Rows of the ledger, which has a column for each lane. `RUN` is -1 in an empty lane.
 RUN, CURSOR, WORK, STOP, PRIMING, FORCED, STIFF_STEPS = range(7)
 LEDGER_ROWS = 7

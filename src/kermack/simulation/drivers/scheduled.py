@@ -22,7 +22,8 @@ from kermack.simulation.drivers.counting import (
     stopped,
     total_rate,
 )  # fmt: skip
-from kermack.simulation.drivers.events import TIME_RESOLUTION, copy_in, triggered
+from kermack.simulation.drivers.events import TIME_RESOLUTION
+from kermack.simulation.drivers.passing import next_change
 from kermack.simulation.drivers.protocol import (
     BAD_RATE,
     FAILED,
@@ -54,8 +55,6 @@ class Window(NamedTuple):
     #: Its end and length, and how many candidates it has had and kept. Then what is left of the unit
     #: exponential wait: it is carried over every stop, so that scenarios run alike until they differ.
     status: Array
-    #: Whether a condition can become true between events.
-    timed_conditions: bool
 
 
 @helper
@@ -76,23 +75,6 @@ def _open_window(c: Counting, window: Window) -> None:
     run_tape(window.code, window.registers, c.agenda.no_tangents, 0)
     for k in range(len(window.outputs)):
         c.work[c.at.constants + k, 0] = window.registers[window.outputs[k]]
-
-
-@helper
-def _when_triggered(c: Counting, end: float) -> float:
-    """The time before `end` at which a condition changes while the state holds still; `end` if none does."""
-    low, high = c.clock[0], end
-    copy_in(c.agenda, c.work, 0, 0, end - TIME_RESOLUTION * abs(end))
-    if not triggered(c.agenda, 0):
-        return end
-    for _ in range(60):
-        middle = (low + high) / 2
-        c.agenda.registers[c.agenda.states] = middle
-        if triggered(c.agenda, 0):
-            high = middle
-        else:
-            low = middle
-    return high
 
 
 @hot
@@ -125,8 +107,8 @@ def advance(c: Counting, queues: Queues, window: Window) -> int:
         status[WAIT] = exponential(c.stream)
     candidate = now + status[WAIT] / abs(bound) if not ending else math.inf
     time = min(candidate, departure, next_stop(c), status[END] if window.varying and not ending else math.inf)
-    if window.timed_conditions and now < time < math.inf:
-        time = _when_triggered(c, time)
+    if len(c.surfaces.table) and now < time < math.inf:
+        time = next_change(c.surfaces, c.at.states, c.work, now, time)
     if record_before(c, time) == OVER:
         return OVER
     flow, c.clock[0] = -1, time
