@@ -132,6 +132,13 @@ def test_a_stiff_model_keeps_its_thresholds():
     assert (found.y.values, found.z.values) == (close([3, 5]), close([1, 1], rel=1e-4))
 
 
+def test_a_stiff_model_with_a_delay_takes_the_steps_that_its_message_asks_for():
+    """The delay changes a rate by 1e-5 at most, so this is Robertson's problem, whose A(1e4) is 0.1073004."""
+    with pytest.raises(KermackError, match="stiff, raise max_steps"):
+        simulate(fault("stiff_delay"), [1e4], max_steps=100_000)
+    assert simulate(fault("stiff_delay"), [1e4], max_steps=10**8).A.item() == close(0.1073004, rel=1e-5)
+
+
 def test_sliding_that_a_fixed_stay_would_have_to_remember_is_refused():
     text = "compartments S = 1e5, I = 10, R; S -> I @ if(I > 1000, 0, 0.5) * I; I -> R after fixed(5)"
     with pytest.raises(KermackError, match="erlang"):
