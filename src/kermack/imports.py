@@ -3,7 +3,11 @@
 import gc
 import importlib
 import sys
+import time
 from types import ModuleType
+
+#: A file that changes after this may differ from the module in memory.
+FIRST_IMPORTED = time.time()
 
 
 def imported(name: str) -> ModuleType:

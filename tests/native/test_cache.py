@@ -43,6 +43,18 @@ def test_a_failed_write_leaves_no_stale_code(package):
     assert len(list((package / "cache").rglob("*.nb?"))) == 1
 
 
+def test_a_driver_in_any_folder_is_compiled_again_when_a_module_that_it_imports_changes(package):
+    (package / "kermack/native/probe.py").write_text("from kermack.theory.probe import answer")
+    (package / "kermack/theory/probe.py").write_text(
+        DRIVER.replace(".answer import ANSWER", " import answer as module").replace(
+            "* ANSWER", "* module.ANSWER"
+        )
+    )
+    assert answer(package) == (1, True)
+    (package / "kermack/model/answer.py").write_text("ANSWER = 2")
+    assert answer(package) == (2, True)
+
+
 def test_an_imported_constant_that_changes_under_a_running_process_leaves_no_stale_code(package):
     assert answer(package, "pathlib.Path('kermack/model/answer.py').write_text('ANSWER = 2')") == (1, True)
     assert answer(package) == (2, True)

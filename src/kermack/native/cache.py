@@ -20,29 +20,33 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 from kermack.formats.files import write_bytes
+from kermack.imports import FIRST_IMPORTED
 
 _PACKAGE = Path(__file__).parent.parent
-_IMPORT = re.compile(rb"\nfrom kermack\.([\w.]+) import")
+_IMPORT = re.compile(rb"\n *from kermack\.([\w.]+) import (\([^)]*|.*)")
 
 
-def _source_digest() -> str:
-    """Of the drivers and all that they import, because Numba builds constants and helpers into the code."""
-    texts: dict[Path, bytes] = {}
-    waiting = [*_PACKAGE.glob("native/*.py"), *_PACKAGE.glob("simulation/drivers/*.py")]
-    seen: set[bytes] = set()
+@functools.cache
+def _read(file: Path) -> tuple[bytes, list[Path]]:
+    """The digest of a source file, and the files that it imports."""
+    text, imports = file.read_bytes(), []
+    for module, names in _IMPORT.findall(text):
+        path = _PACKAGE / module.decode().replace(".", "/")
+        inside = ["__init__", *re.findall(r"\w+", names.decode())]
+        imports += [path / f"{x}.py" for x in inside] if path.is_dir() else [path.with_suffix(".py")]
+    return hashlib.sha256(text).digest(), [x for x in imports if x.exists()]
+
+
+def _source_digest(file: Path) -> str:
+    """Of a driver's file and all that it imports, because Numba builds constants and helpers into the code."""
+    digests, waiting = {}, [file]
     while waiting:
-        file = waiting.pop()
-        with contextlib.suppress(FileNotFoundError):  # the import of a package
-            if file not in texts:
-                texts[file] = file.read_bytes()
-                modules = set(_IMPORT.findall(texts[file])) - seen
-                seen |= modules
-                waiting += (_PACKAGE / f"{x.decode().replace('.', '/')}.py" for x in modules)
-    return hashlib.sha256(b"".join(sorted(texts.values()))).hexdigest()[:16]
-
-
-#: Taken on import, so that it is of the code that runs even if Kermack is upgraded meanwhile.
-_SOURCES = _source_digest()
+        if (file := waiting.pop()) not in digests:
+            digests[file], imports = _read(file)
+            waiting += imports
+            if file.stat().st_ctime > FIRST_IMPORTED:
+                raise OSError(f"{file} has changed, so this process may hold code of two versions")
+    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
 
 
 @functools.cache
@@ -53,26 +57,22 @@ def _announce() -> None:
 class _Store:
     """Stands in for Numba's `IndexDataCacheFile`, and needs no index."""
 
-    def __init__(self, folder: str, name: str, stamp: object) -> None:
-        self._folder, self._name, self._stamp = Path(folder), name, stamp
+    def __init__(self, folder: str, name: str, source: Path) -> None:
+        self._folder, self._name, self._source = Path(folder), name, source
 
-    def _path(self, key: object) -> Path:
-        described = repr((key, self._stamp, numba.__version__, llvmlite.__version__))
-        return (
-            self._folder
-            / f"{self._name}.{_SOURCES}.{hashlib.sha256(described.encode()).hexdigest()[:16]}.nbc"
-        )
+    def _path(self, key: object, sources: str) -> Path:
+        described = repr((key, numba.__version__, llvmlite.__version__)).encode()
+        return self._folder / f"{self._name}.{sources}.{hashlib.sha256(described).hexdigest()[:16]}.nbc"
 
     def load(self, key: object) -> Any:
-        stored, data = pickle.loads(self._path(key).read_bytes())
+        stored, data = pickle.loads(self._path(key, _source_digest(self._source)).read_bytes())
         return data if stored == key else None
 
     def save(self, key: object, data: object) -> None:
-        if _source_digest() != _SOURCES:  # this process may have imported some files of each version
-            return
-        write_bytes(self._path(key), dumps((key, data)))
+        sources = _source_digest(self._source)
+        write_bytes(self._path(key, sources), dumps((key, data)))
         for file in self._folder.glob(f"{self._name.rpartition('-')[0]}-*.nb[ci]"):
-            if _SOURCES not in file.name:
+            if sources not in file.name:
                 file.unlink()
 
     def flush(self) -> None:
@@ -84,8 +84,8 @@ class DriverCache(FunctionCache):  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Any], *, quick: bool) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file, self._quick = _Store(self.cache_path, self._impl.filename_base, stamp), quick
+        source = Path(function.__code__.co_filename)
+        self._cache_file, self._quick = _Store(self.cache_path, self._impl.filename_base, source), quick
 
     def load_overload(self, *args: Any) -> Any:
         found = None
