@@ -11,7 +11,7 @@ from timing import Row, best_in_turn, require_agreement
 
 import kermack
 from kermack.simulation.methods import prepared
-from kermack.simulation.ode import solve_ode
+from kermack.simulation.ode.solve import solve_ode
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
 

@@ -9,8 +9,8 @@ from flu_peers import FLU, PEERS, SWEEPS_ONLY, TIMES, with_odeint
 from timing import Absent, Row, best_in_turn, best_of, require_agreement
 
 import kermack
-from kermack.native.compiler import compile_kernel
-from kermack.simulation.ode import solve_ode
+from kermack.native.llvm.compiler import compile_kernel
+from kermack.simulation.ode.solve import solve_ode
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
 

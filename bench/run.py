@@ -17,7 +17,7 @@ import scaling
 import stochastic
 import summaries
 
-from kermack.native.compiler import host
+from kermack.native.llvm.compiler import host
 
 WORKLOADS = (
     stochastic.ssa_single,

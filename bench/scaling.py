@@ -14,7 +14,7 @@ from stochastic import simulated
 from timing import Row, best_in_turn, best_of
 
 import kermack
-from kermack.native.compiler import host
+from kermack.native.llvm.compiler import host
 
 _RING = """
 index town = 1..n

@@ -48,7 +48,7 @@ def cluster(tmp_path):
 
 
 def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(cluster, tmp_path, monkeypatch):
-    from kermack.experiments.checkpoints import Checkpoint
+    from kermack.experiments.execution.checkpoints import Checkpoint
 
     (client, workers), write = cluster, Checkpoint.write
 

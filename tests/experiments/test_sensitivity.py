@@ -5,7 +5,7 @@ from support import SIR, close, model
 
 import kermack
 from kermack import KermackError
-from kermack.experiments.sensitivity import partial_rank_correlations
+from kermack.experiments.sweeps.sobol_prcc import partial_rank_correlations
 
 
 def test_sobol_indices_of_the_ishigami_function_are_the_known_ones():

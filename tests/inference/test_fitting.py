@@ -11,7 +11,7 @@ from scipy.integrate import odeint
 from support import SHARED, SIR, close, model
 
 import kermack
-from kermack.inference.diagnostics import effective_size, r_hat
+from kermack.inference.mcmc.diagnostics import effective_size, r_hat
 
 needs_data = pytest.mark.skipif(not SHARED.exists(), reason=f"{SHARED} is absent")
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])

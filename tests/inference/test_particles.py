@@ -11,8 +11,8 @@ from support import SHARED, assert_follows, close, model
 
 import kermack
 from kermack import KermackError, KermackWarning
-from kermack.native import departures
-from kermack.native.rates import RateRows
+from kermack.native.kernels import euler_multinomial as departures
+from kermack.native.kernels.rates import RateRows
 
 SMALL = (
     "compartments S = 7, I = 2, R = 0; parameters beta = 1.4, gamma = 0.5",

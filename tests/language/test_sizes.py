@@ -6,9 +6,9 @@ from support import model
 
 import kermack
 from kermack.errors import KermackError
-from kermack.language import sizes
-from kermack.language.scope import Scope
-from kermack.model.evaluation import evaluate
+from kermack.language.expansion import sizes
+from kermack.language.expansion.scope import Scope
+from kermack.model.expressions.evaluation import evaluate
 
 LONG = " + ".join(f"{k} * i * S * j" for k in range(2, 200))
 OVERSIZED = {

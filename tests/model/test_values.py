@@ -6,7 +6,7 @@ import pytest
 from support import SIR, TWO_GROUPS, model
 
 import kermack
-from kermack.native.compiler import compile_kernel
+from kermack.native.llvm.compiler import compile_kernel
 
 
 def test_values_defined_from_a_parameter_follow_it():

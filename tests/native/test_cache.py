@@ -5,7 +5,7 @@ from support import ROOT, python
 
 DRIVER = """
 from kermack.model.answer import ANSWER
-from kermack.native.drivers import driver
+from kermack.native.jit.decorators import driver
 
 @driver
 def answer(x):

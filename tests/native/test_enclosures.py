@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from kermack.model.operations import OPERATIONS
-from kermack.native.drivers import driver
-from kermack.native.enclosures import enclose
-from kermack.native.tape import CODES, NEG, NOT
+from kermack.model.expressions.operations import OPERATIONS
+from kermack.native.interpreter.interval_arithmetic import enclose
+from kermack.native.interpreter.tape import CODES, NEG, NOT
+from kermack.native.jit.decorators import driver
 
 
 @driver

@@ -29,8 +29,8 @@ def test_it_runs_with_no_compiler_no_cache_and_a_space_in_its_path(tmp_path):
 def test_a_damaged_cache_is_rebuilt(tmp_path):
     program = """
 import logging, numpy
-from kermack.model.expression import symbol
-from kermack.native.tape import Tape
+from kermack.model.expressions.expression import symbol
+from kermack.native.interpreter.tape import Tape
 logging.basicConfig(level=logging.INFO)
 print(Tape(["x"], [symbol("x") * 2])(numpy.ones(1))[0])
 """
@@ -44,11 +44,11 @@ print(Tape(["x"], [symbol("x") * 2])(numpy.ones(1))[0])
 
 def test_an_unknown_version_of_numba_compiles_the_plain_way_to_the_same_result(tmp_path):
     program = """
-import sys, kermack, kermack.native.drivers
+import sys, kermack, kermack.native.jit.decorators
 if sys.argv[1:]:
-    kermack.native.drivers._KNOWN_VERSIONS = ()
+    kermack.native.jit.decorators._KNOWN_VERSIONS = ()
 print(kermack.simulate(kermack.load("sir"), [30], method="ssa", runs=5, seed=1).I.values.tolist())
-print("kermack.native.shortcuts" in sys.modules)
+print("kermack.native.jit.numba_internals" in sys.modules)
 """
     plain = python("-c", program, "plain", NUMBA_CACHE_DIR=str(tmp_path))
     assert plain.stdout.splitlines() == [python("-c", program).stdout.splitlines()[0], "False"]

@@ -5,17 +5,17 @@ import pytest
 import sympy
 from support import close
 
-from kermack.model.evaluation import evaluate, evaluate_arrays
-from kermack.model.expression import apply, number, symbol
-from kermack.model.operations import OPERATIONS, UNARY
-from kermack.native.builder import WORD, Builder
-from kermack.native.compiler import compile_kernel, work_array
-from kermack.native.expressions import emit
-from kermack.native.random import Stream, negative_logarithm
-from kermack.native.runge_kutta import ORDER, runge_kutta_kernel
-from kermack.native.tape import Tape
-from kermack.simulation.drivers.runge_kutta import interpolate
-from kermack.theory.algebra import to_sympy
+from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
+from kermack.model.expressions.expression import apply, number, symbol
+from kermack.model.expressions.operations import OPERATIONS, UNARY
+from kermack.native.interpreter.tape import Tape
+from kermack.native.kernels.dormand_prince import ORDER, runge_kutta_kernel
+from kermack.native.llvm.builder import WORD, Builder
+from kermack.native.llvm.compiler import compile_kernel, work_array
+from kermack.native.llvm.emit import emit
+from kermack.native.llvm.xoshiro import Stream, negative_logarithm
+from kermack.simulation.ode.dormand_prince_driver import interpolate
+from kermack.theory.symbolic.sympy_bridge import to_sympy
 
 X, Y = symbol("x"), symbol("y")
 

@@ -7,11 +7,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import kermack
-from kermack.model.evaluation import evaluate, evaluate_arrays
-from kermack.model.expression import TIME, apply, number, symbol, total
-from kermack.native import tables
-from kermack.native.compiler import work_array
-from kermack.native.rates import rate_kernel
+from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
+from kermack.model.expressions.expression import TIME, apply, number, symbol, total
+from kermack.native.kernels.rates import rate_kernel
+from kermack.native.llvm import rolled_loops as tables
+from kermack.native.llvm.compiler import work_array
 
 STATES = [f"x{i}" for i in range(6)]
 ARITIES = {"mul": 2, "div": 2, "neg": 1, "min": 2, "max": 2, "lt": 2, "and": 2, "not": 1, "if": 3, "abs": 1}

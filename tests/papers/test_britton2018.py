@@ -8,7 +8,7 @@ import sympy
 from support import close, paper_cases
 
 import kermack
-from kermack.theory.algebra import to_sympy
+from kermack.theory.symbolic.sympy_bridge import to_sympy
 
 SEIRS = kermack.load("seirs-growing")
 

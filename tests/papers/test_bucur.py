@@ -6,7 +6,7 @@ import sympy
 from support import close, paper_cases
 
 import kermack
-from kermack.theory.algebra import to_sympy
+from kermack.theory.symbolic.sympy_bridge import to_sympy
 
 A, ALPHA, BETA, GAMMA, NU, MU = sympy.symbols("A alpha beta gamma nu mu")
 

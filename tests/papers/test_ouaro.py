@@ -6,7 +6,7 @@ import sympy
 from support import close, paper_cases
 
 import kermack
-from kermack.theory.algebra import to_sympy
+from kermack.theory.symbolic.sympy_bridge import to_sympy
 
 UNTREATED, TREATED = kermack.load("senis"), kermack.load("senits")
 

@@ -7,7 +7,7 @@ import pytest
 from support import close, paper_cases
 
 import kermack
-from kermack.catalog.papers.checks import formula, number, share
+from kermack.papers.checks import formula, number, share
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import sympy
 from support import close
 
 import kermack
-from kermack.model.printing import to_text
-from kermack.native.compiler import work_array
-from kermack.native.rates import rate_kernel
+from kermack.model.expressions.printing import to_text
+from kermack.native.kernels.rates import rate_kernel
+from kermack.native.llvm.compiler import work_array
 
 SEEDS = range(25)
 FUNCTIONS = (
@@ -64,7 +64,7 @@ def compiled_rates(model):
     kernel = rate_kernel(model.compartments, model.structure.rates)
     work = work_array(kernel.rows.size, 1)
     work[: len(model.start), 0] = list(model.start.values())
-    constants = kermack.model.evaluation.evaluate(kernel.constants, model.values)
+    constants = kermack.model.expressions.evaluation.evaluate(kernel.constants, model.values)
     work[kernel.rows.constants : kernel.rows.constants + len(constants), 0] = constants
     kernel.kernel(work)
     return work[kernel.rows.results : kernel.rows.results + len(model.flows), 0].tolist()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import model
 
-from kermack.simulation.diagonal import jacobian_diagonal
+from kermack.simulation.runtime.jacobian_diagonal import jacobian_diagonal
 from kermack.simulation.system import System
 
 

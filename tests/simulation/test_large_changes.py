@@ -9,9 +9,9 @@ from support import assert_follows, close, model
 
 import kermack
 from kermack import KermackError, KermackWarning
-from kermack.simulation import ssa
-from kermack.simulation.coupling import suits_sparse
-from kermack.simulation.sparse import _SparseLanes
+from kermack.simulation.ssa import solve as ssa
+from kermack.simulation.ssa.choose_strategy import suits_sparse
+from kermack.simulation.ssa.sparse.solve import _SparseLanes
 from kermack.simulation.system import System
 
 PLACES = "index p = 1..n; parameters n = 200"

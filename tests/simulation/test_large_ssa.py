@@ -7,7 +7,7 @@ from support import assert_follows, close, model
 
 import kermack
 from kermack import KermackError, KermackWarning
-from kermack.simulation.coupling import suits_sparse
+from kermack.simulation.ssa.choose_strategy import suits_sparse
 from kermack.simulation.system import System
 
 TOWNS = (

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from support import SIR, TWO_GROUPS, close, model
 
 import kermack
-from kermack.simulation.ode import solve_ode
+from kermack.simulation.ode.solve import solve_ode
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
 

@@ -9,8 +9,8 @@ from scipy import stats
 from support import SIR, assert_follows, model
 
 import kermack
-from kermack.simulation import progress
-from kermack.simulation.ssa import _GillespieLanes
+from kermack.simulation.runtime import progress
+from kermack.simulation.ssa.solve import _GillespieLanes
 
 GROWTH = "compartments X = 100; -> X @ X"
 

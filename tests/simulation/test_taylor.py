@@ -7,10 +7,10 @@ from scipy.linalg import expm
 from support import SIR, close, model
 
 import kermack
-from kermack.model.expression import symbol
-from kermack.native.compiler import work_array
-from kermack.native.series import recurrences_of
-from kermack.native.taylor import LAST_WEIGHT, ORDER, TERMS, taylor_kernel
+from kermack.model.expressions.expression import symbol
+from kermack.native.kernels.taylor import LAST_WEIGHT, ORDER, TERMS, taylor_kernel
+from kermack.native.kernels.taylor_recurrences import recurrences_of
+from kermack.native.llvm.compiler import work_array
 
 
 def by_series(*arguments, **options):

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from support import SIR, analysis, close, model
 
 import kermack
-from kermack.theory.symbolic import routh_hurwitz
+from kermack.theory.symbolic.routh_hurwitz import routh_hurwitz
 
 # SIS with incidence beta (1 + c i) s i. Endemic fractions solve beta (1 + c i)(1 - i) = 1.
 BACKWARD = "compartments S = 999, I = 1; parameters beta = 0.8, c = 4; S -> I @ beta * (1 + c * I / 1000) * S * I / 1000; I -> S @ I"

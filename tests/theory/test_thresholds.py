@@ -180,7 +180,7 @@ def test_rates_that_change_with_time_are_flagged():
 
 
 def test_the_number_does_not_need_the_formula(monkeypatch):
-    from kermack.theory import closed_forms
+    from kermack.theory.symbolic import r0_formula as closed_forms
 
     monkeypatch.setattr(closed_forms, "SECONDS", 0.0)
     found = kermack.analyze(kermack.load("senits").with_values(n=12))

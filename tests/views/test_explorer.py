@@ -103,7 +103,7 @@ def test_only_the_explorers_own_page_is_answered(tmp_path):
 
 
 def test_a_slow_model_is_stopped_and_the_next_one_is_answered(tmp_path):
-    from kermack.views.explorer.scene import Draft, Scene
+    from kermack.views.explorer.request import Draft, Scene
     from kermack.views.explorer.worker import Worker
 
     slow = "index k = 1..300\nvariables x[k] = 1, y[k] = 0\nx[i]' = 1e4 * y[i] for i in k\ny[i]' = -1e4 * x[i] for i in k\nrun 0 to 1e4"
@@ -126,7 +126,7 @@ def test_a_slow_model_is_stopped_and_the_next_one_is_answered(tmp_path):
 
 
 def test_a_slider_value_lapses_when_the_text_gives_another(tmp_path):
-    from kermack.views.explorer.scene import Change, Draft
+    from kermack.views.explorer.request import Change, Draft
 
     changes = (Change("beta", 0.5, 0.3), Change("gamma", 0.4, 0.1), Change("gone", 1, 2))
     edited = Draft(SIR.replace("beta = 0.3", "beta = 0.9"), tmp_path, tmp_path, changes)

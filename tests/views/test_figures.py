@@ -3,7 +3,7 @@ from matplotlib.figure import Figure
 from support import TWO_GROUPS
 
 import kermack
-from kermack.views.trajectories import overview
+from kermack.views.plots.trajectories import overview
 
 
 def test_fractions_add_up_and_axes_are_labelled():

@@ -13,7 +13,7 @@ from matplotlib.mathtext import MathTextParser
 from support import SIR, TWO_GROUPS, model
 
 import kermack
-from kermack.views.mathml import formula_math
+from kermack.views.html.mathml import formula_math
 
 HOSTILE = r"""
 title "</title><script>alert(1)</script> $\frac$ {{ 7 * 7 }}"
@@ -191,7 +191,7 @@ def test_typesetting_keeps_the_brackets_that_matter(formula, read):
 
 
 def test_the_summary_neither_adds_people_to_vectors_nor_belies_the_run():
-    from kermack.views.findings import summary
+    from kermack.views.text.analysis import summary
 
     assert "I = 119.4, Ev = 233.2" in summary(kermack.analyze(kermack.load("vector-host")))[-1]
     words = " ".join(summary(kermack.analyze(kermack.load("measles-niamey"))))

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from kermack.cli import (
+from kermack.cli.commands import (
     compare,
     convert,
     data,

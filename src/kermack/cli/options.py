@@ -79,7 +79,7 @@ def print_json(result: Any) -> None:
 
 
 def write(result: Any, path: Path) -> None:
-    from kermack.catalog.saving import save
+    from kermack.files import save
 
     save(result, path)
     if not CURRENT.get().together:

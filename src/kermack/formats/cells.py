@@ -9,10 +9,10 @@ from datetime import datetime
 from pathlib import Path
 
 from kermack.errors import KermackError, listing, warn
-from kermack.formats.data.dates import spelled
-from kermack.formats.data.grid import EPOCH, Grid, Row, check_size
 from kermack.formats.data.numbers import doubt, evidence, in_doubt, is_figure, is_missing, readings
-from kermack.formats.data.sources import read_grid
+from kermack.formats.data.sources.files import read_grid
+from kermack.formats.data.sources.grid import EPOCH, Grid, Row, check_size
+from kermack.formats.data.time.dates import spelled
 from kermack.formats.data.words import folded, is_date_title, is_time_title, option, title_unit
 
 _REMARK = re.compile(

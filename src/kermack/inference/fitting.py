@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import KermackError, unknown, warn
-from kermack.experiments.checkpoints import Checkpoint
-from kermack.inference.climbing import Summits
-from kermack.inference.doubts import recorded_warnings, warn_of_running_totals
-from kermack.inference.maximum import (
+from kermack.experiments.execution.checkpoints import Checkpoint
+from kermack.inference.data.observed import Observed, observed
+from kermack.inference.data.reporting_intervals import Interval
+from kermack.inference.fit_warnings import recorded_warnings, warn_of_running_totals
+from kermack.inference.likelihood.ode_likelihood import Surface, exact_terms
+from kermack.inference.mcmc.de_mc import sample
+from kermack.inference.mcmc.posterior import Posterior
+from kermack.inference.mle.fisher_scoring import Summits
+from kermack.inference.mle.maximum_likelihood import (
     MaximumLikelihood,
     misfit,
     require_possible,
     summits_from,
     without_impossible,
 )
-from kermack.inference.posterior import Posterior
-from kermack.inference.reporting import Interval
-from kermack.inference.results import Fit
-from kermack.inference.sampling import sample
-from kermack.inference.series import Observed, observed
-from kermack.inference.starts import search
-from kermack.inference.surface import Surface, exact_terms
-from kermack.inference.unknowns import check_definitions
+from kermack.inference.mle.multistart import search
+from kermack.inference.parameters import check_definitions
+from kermack.inference.result import Fit
+from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
-from kermack.model.operations import Array
 from kermack.model.settings import finite_number
 from kermack.simulation.methods import METHODS
 from kermack.simulation.request import checked_seed, whole_number
@@ -64,7 +64,7 @@ def log_likelihood(
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     if method != "ode":
-        from kermack.inference.filtering import filter_options, filtered_log_likelihood
+        from kermack.inference.smc.bootstrap_filter import filter_options, filtered_log_likelihood
 
         known = (*filter_options(method), "seed", "threads", "progress")
         matched, options = _separated(model, data, interval, options, known)
@@ -135,8 +135,8 @@ def fit(
     sampling = {"chains": 16, "draws": 1000, "warmup": 500} if method == "mcmc" else {}
     known: Collection[str] = _ODE_OPTIONS
     if method == "pmcmc":
-        from kermack.inference.filtering import filter_options
-        from kermack.inference.particle_mcmc import SAMPLING, fit_by_particles, usual_simulator
+        from kermack.inference.smc.bootstrap_filter import filter_options
+        from kermack.inference.smc.pmmh import SAMPLING, fit_by_particles, usual_simulator
 
         require_model(model)
         simulator = options.pop("simulator", None) or usual_simulator(model)

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, warn
-from kermack.inference.calendar import PERIODS, Calendar, ends_month, monthly
-from kermack.inference.doubts import recorded_warnings
-from kermack.inference.laws import DISTRIBUTIONS
-from kermack.inference.results import Fit
+from kermack.inference.data.calendar import PERIODS, Calendar, ends_month, monthly
+from kermack.inference.data.observed import Series, counts_new
+from kermack.inference.fit_warnings import recorded_warnings
+from kermack.inference.likelihood.distributions import DISTRIBUTIONS
+from kermack.inference.result import Fit
 from kermack.inference.scenarios import changed_at, warn_if_same
-from kermack.inference.series import Series, counts_new
+from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
-from kermack.model.operations import Array
 from kermack.model.settings import finite_number
-from kermack.simulation.dataset import provenance, time_coordinate
 from kermack.simulation.request import check_memory, checked_seed, checked_times, whole_number
+from kermack.simulation.results.dataset import provenance, time_coordinate
 
 if TYPE_CHECKING:
     import xarray as xr

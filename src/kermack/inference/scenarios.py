@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import KermackError, warn
-from kermack.inference.prediction import Predictor
-from kermack.inference.series import Series
+from kermack.inference.data.observed import Series
+from kermack.inference.likelihood.ode_predictions import Predictor
 from kermack.language.reader import read_structure
-from kermack.model.evaluation import evaluate
-from kermack.model.events import followers
-from kermack.model.expression import names_in
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
 from kermack.model.settings import settable_name
+from kermack.model.transforms.events import followers
 
 
 def _read_after(model: Model, moment: float) -> set[str]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 
-from kermack.model.events import assigned_parameters, followers
-from kermack.model.expression import DELAYED, TIMED, Expr, marked, names_in, walk
-from kermack.model.properties import depends_on
+from kermack.model.expressions.expression import DELAYED, TIMED, Expr, marked, names_in, walk
+from kermack.model.expressions.properties import depends_on
 from kermack.model.source import Span
-from kermack.model.stays import stays_of
 from kermack.model.structure import Structure
+from kermack.model.transforms.events import assigned_parameters, followers
+from kermack.model.transforms.stays import stays_of
 
 
 def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> None:

@@ -4,12 +4,12 @@ from collections.abc import Collection
 from typing import Any
 
 from kermack.errors import KermackError
+from kermack.language.expansion.references import Context
+from kermack.language.expansion.scope import Scope
 from kermack.language.lines import cleaned, match_brackets
-from kermack.language.references import Context
-from kermack.language.scope import Scope
 from kermack.language.syntax import Node, parse_rule
-from kermack.model.evaluation import evaluate
-from kermack.model.expression import Expr, names_in, walk
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import Expr, names_in, walk
 from kermack.model.model import Model
 from kermack.model.source import Source, Span
 from kermack.model.structure import Family, Index

@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from kermack.model.expression import ONE, ZERO, Expr, apply
-from kermack.model.operations import UNARY
+from kermack.model.expressions.expression import ONE, ZERO, Expr, apply
+from kermack.model.expressions.operations import UNARY
 
 
 class Function(NamedTuple):

@@ -10,19 +10,26 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from kermack.errors import KermackError
-from kermack.language.clauses import formulas_for, indicators, infected, new_infections, noises, switches
+from kermack.garbage_collector import no_collection
 from kermack.language.constancy import check_constancy
-from kermack.language.declarations import Declarations, Item
-from kermack.language.events import events
-from kermack.language.fitting import observations, unknowns
-from kermack.language.flows import expand_flows
+from kermack.language.expansion.declarations import Declarations, Item
+from kermack.language.expansion.references import Context
+from kermack.language.expansion.sizes import refuse_if_too_large, refuse_runaway_lets
 from kermack.language.lines import Statement, cleaned, statements
-from kermack.language.references import Context
-from kermack.language.sizes import refuse_if_too_large, refuse_runaway_lets
+from kermack.language.statements.clauses import (
+    formulas_for,
+    indicators,
+    infected,
+    new_infections,
+    noises,
+    switches,
+)
+from kermack.language.statements.events import events
+from kermack.language.statements.fitting import observations, unknowns
+from kermack.language.statements.flows import expand_flows
 from kermack.language.syntax import Node, parse_rule
-from kermack.model.collection import no_collection
 from kermack.model.contacts import warn_of_transposed
-from kermack.model.expression import ZERO, Expr, walk
+from kermack.model.expressions.expression import ZERO, Expr, walk
 from kermack.model.model import Model
 from kermack.model.source import Source, Span
 from kermack.model.structure import Kind, Structure

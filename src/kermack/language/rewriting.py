@@ -12,8 +12,8 @@ from kermack.errors import KermackError, listing
 from kermack.language.lines import cleaned, statements
 from kermack.language.reader import read_structure
 from kermack.language.syntax import Node, parse_rule
+from kermack.model.expressions.printing import to_text
 from kermack.model.model import Model
-from kermack.model.printing import to_text
 from kermack.model.source import Source
 from kermack.model.structure import Family
 

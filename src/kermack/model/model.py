@@ -11,9 +11,9 @@ from types import MappingProxyType
 from typing import Any
 
 from kermack.errors import KermackError
-from kermack.model.evaluation import evaluate
-from kermack.model.expression import Expr, fold
-from kermack.model.latex import equations_to_latex
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import Expr, fold
+from kermack.model.expressions.latex import equations_to_latex
 from kermack.model.settings import element_values, finite_number, merged, settable_name
 from kermack.model.structure import Flow, Structure
 
@@ -134,7 +134,7 @@ class Model:
 
 def notebook_view(name: str, result: object) -> str:
     """A notebook asks the object itself for its display, so this one call goes against the layers."""
-    return str(getattr(importlib.import_module("kermack.views.notebook"), name)(result))
+    return str(getattr(importlib.import_module("kermack.views.html.notebook"), name)(result))
 
 
 def require_model(model: object) -> None:

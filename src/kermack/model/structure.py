@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar, cast
 
-from kermack.model.collection import no_collection
-from kermack.model.expression import ZERO, Expr, fold, names_in, rebuild, symbol, total
+from kermack.garbage_collector import no_collection
+from kermack.model.expressions.expression import ZERO, Expr, fold, names_in, rebuild, symbol, total
 from kermack.model.source import Source, Span
 
 T = TypeVar("T")

@@ -2,7 +2,7 @@
 
 from kermack.errors import KermackError, listing
 from kermack.model.model import Model
-from kermack.model.stays import stays_of
+from kermack.model.transforms.stays import stays_of
 
 _COUNTING = ("ssa", "tau", "binomial")
 

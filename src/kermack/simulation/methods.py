@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from kermack.errors import KermackError, listing, unknown
-from kermack.model.delays import with_lagged_symbols
-from kermack.model.events import with_changing_parameters
-from kermack.model.instants import with_instants
 from kermack.model.model import Model
-from kermack.model.stays import with_stages, with_windows
+from kermack.model.transforms.delays import with_lagged_symbols
+from kermack.model.transforms.events import with_changing_parameters
+from kermack.model.transforms.instants import with_instants
+from kermack.model.transforms.stays import with_stages, with_windows
 from kermack.simulation.abilities import require_ability
 from kermack.simulation.request import (
     Solution,
@@ -38,12 +38,12 @@ _COMMON = (
 )
 #: The module and the function of each method, which are imported when it is first used.
 METHODS = {
-    "ode": ("ode", "solve_ode"),
-    "ssa": ("ssa", "solve_ssa"),
-    "tau": ("tau", "solve_tau"),
-    "binomial": ("binomial", "solve_binomial"),
-    "sde": ("sde", "solve_sde"),
-    "langevin": ("sde", "solve_langevin"),
+    "ode": ("ode.solve", "solve_ode"),
+    "ssa": ("ssa.solve", "solve_ssa"),
+    "tau": ("tau.solve", "solve_tau"),
+    "binomial": ("binomial.solve", "solve_binomial"),
+    "sde": ("sde.solve", "solve_sde"),
+    "langevin": ("sde.solve", "solve_langevin"),
 }
 
 

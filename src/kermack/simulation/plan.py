@@ -9,16 +9,14 @@ from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, unknown
 from kermack.model.contacts import warn_of_transposed
-from kermack.model.delays import with_lagged_symbols
+from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
-from kermack.model.operations import Array
-from kermack.model.stays import stays_of, with_stages
+from kermack.model.transforms.delays import with_lagged_symbols
+from kermack.model.transforms.stays import stays_of, with_stages
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.simulation.abilities import random_advice
-from kermack.simulation.dataset import labelled, provenance, time_coordinate
-from kermack.simulation.jumps import time_switches
+from kermack.simulation.events.discontinuities import time_switches
 from kermack.simulation.methods import METHODS, checked_options, prepared, solver_of
-from kermack.simulation.outputs import Outputs, checked_names
 from kermack.simulation.request import (
     Request,
     check_memory,
@@ -27,6 +25,8 @@ from kermack.simulation.request import (
     checked_times,
     whole_number,
 )
+from kermack.simulation.results.dataset import labelled, provenance, time_coordinate
+from kermack.simulation.results.outputs import Outputs, checked_names
 from kermack.simulation.system import System
 
 if TYPE_CHECKING:

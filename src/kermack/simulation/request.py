@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import KermackError
-from kermack.model.evaluation import evaluate
-from kermack.model.expression import Expr
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import Expr
+from kermack.model.expressions.operations import Array, Integers
 from kermack.model.model import Model
-from kermack.model.operations import Array, Integers
 from kermack.model.settings import finite_number
 from kermack.model.value_sets import ValueSets
-from kermack.simulation.drivers.protocol import STREAM_STRIDE, Batch, Words
-from kermack.simulation.ensemble import available_threads
+from kermack.simulation.runtime.ensemble import available_threads
+from kermack.simulation.runtime.protocol import STREAM_STRIDE, Batch, Words
 from kermack.simulation.system import System
 
 DEFAULT_POINTS = 521

@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from kermack.errors import KermackError
-from kermack.model.collection import no_collection
-from kermack.model.evaluation import evaluate
-from kermack.model.expression import TIMED, ZERO, Expr, marked, names_in, symbol, total
+from kermack.garbage_collector import no_collection
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import TIMED, ZERO, Expr, marked, names_in, symbol, total
+from kermack.model.expressions.operations import Array, Integers
+from kermack.model.expressions.properties import never_negative, vanishing_factors
+from kermack.model.expressions.terms import terms_of
 from kermack.model.model import Model
-from kermack.model.operations import Array, Integers
-from kermack.model.properties import never_negative, vanishing_factors
-from kermack.model.stays import summed, visible
 from kermack.model.structure import Structure
-from kermack.model.terms import terms_of
-from kermack.native.expressions import without_cancellation
-from kermack.native.tape import Tape
+from kermack.model.transforms.stays import summed, visible
+from kermack.native.interpreter.tape import Tape
+from kermack.native.llvm.emit import without_cancellation
 
 
 def counter_name(label: str) -> str:

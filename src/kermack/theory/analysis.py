@@ -7,23 +7,29 @@ import numpy as np
 
 from kermack.errors import warn
 from kermack.model.contacts import warn_of_transposed
-from kermack.model.expression import Expr
-from kermack.model.latex import to_latex
+from kermack.model.expressions.expression import Expr
+from kermack.model.expressions.latex import to_latex
+from kermack.model.expressions.printing import to_text
 from kermack.model.model import Model, notebook_view, require_model
-from kermack.model.printing import to_text
-from kermack.simulation.progress import ProgressBar
+from kermack.simulation.runtime.progress import ProgressBar
 from kermack.theory.derivation import Derivation
-from kermack.theory.elasticity import elasticities
-from kermack.theory.next_generation import NextGeneration, abbreviated
+from kermack.theory.equilibria.stability import Equilibrium
+from kermack.theory.invasion.elasticities import elasticities
+from kermack.theory.invasion.strains import (
+    Strain,
+    find_strains,
+    invasion_numbers,
+    strain_reproduction,
+    survivors,
+)
 from kermack.theory.regimes import Regime, regime
 from kermack.theory.remarks import remarks_on
-from kermack.theory.stability import Equilibrium
-from kermack.theory.strains import Strain, find_strains, invasion_numbers, strain_reproduction, survivors
+from kermack.theory.symbolic.next_generation import NextGeneration, abbreviated
 from kermack.theory.unavailable import UnavailableError, attempt, remembered, within_range
 
 if TYPE_CHECKING:
-    from kermack.theory.closed_forms import ClosedForms, Formula
-    from kermack.theory.symbolic import SymbolicSystem
+    from kermack.theory.symbolic.r0_formula import ClosedForms, Formula
+    from kermack.theory.symbolic.routh_hurwitz import SymbolicSystem
 
 T = TypeVar("T")
 
@@ -72,7 +78,7 @@ class Analysis:
 
     @remembered
     def _closed_forms(self) -> "ClosedForms":
-        from kermack.theory.closed_forms import ClosedForms
+        from kermack.theory.symbolic.r0_formula import ClosedForms
 
         return ClosedForms(self.derivation)
 
@@ -185,7 +191,7 @@ class Analysis:
         ]
 
     def _symbolic(self) -> "SymbolicSystem":
-        from kermack.theory.symbolic import symbolic_system
+        from kermack.theory.symbolic.routh_hurwitz import symbolic_system
 
         return symbolic_system(self.derivation)
 

@@ -7,25 +7,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
-from kermack.model.operations import Array
-from kermack.theory import branching, immunity
-from kermack.theory.balance import LARGEST_BALANCE, Balance, Face
-from kermack.theory.disease_free import (
+from kermack.theory.equilibria.equations import LARGEST_BALANCE, Balance, Face
+from kermack.theory.equilibria.growing_population import at_own_growth
+from kermack.theory.equilibria.search import Found, find_equilibria, same_state
+from kermack.theory.equilibria.stability import Equilibrium, describe
+from kermack.theory.equilibria.steady_state import Fate, long_run
+from kermack.theory.invasion import branching_process as branching
+from kermack.theory.invasion import final_size as immunity
+from kermack.theory.invasion.disease_free import (
     is_homogeneous,
 )
-from kermack.theory.dynamics import Dynamics
-from kermack.theory.graphs import Mask
-from kermack.theory.growing import at_own_growth
-from kermack.theory.invasion import (
+from kermack.theory.invasion.next_generation import (
     Invasion,
     linearize_infected,
     reproduction_number,
 )
-from kermack.theory.search import Found, find_equilibria, same_state
-from kermack.theory.stability import Equilibrium, describe
+from kermack.theory.numerics.graphs import Mask
+from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.thresholds import Thresholds
-from kermack.theory.trajectories import Fate, long_run
 from kermack.theory.unavailable import UnavailableError, attempt, remembered
 
 #: R0 and R2 count as 1 within this, the precision to which parameters are usually given.

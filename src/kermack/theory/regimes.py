@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.errors import listing
-from kermack.theory.bistability import second_attractor
 from kermack.theory.derivation import BORDER, Derivation
+from kermack.theory.equilibria.bistability import second_attractor
 from kermack.theory.unavailable import UnavailableError, attempt
 
 REGIMES = (

@@ -7,23 +7,21 @@ import math
 import numpy as np
 
 from kermack.errors import listing
-from kermack.model.expression import walk
+from kermack.model.expressions.expression import walk
+from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
-from kermack.model.operations import Array
 from kermack.model.structure import Event
-from kermack.theory import branching, immunity
-from kermack.theory.confirmation import confirm_growth, confirm_threshold
-from kermack.theory.disease_free import (
+from kermack.theory.infection.infected_classes import Infection, find_infection
+from kermack.theory.invasion import branching_process as branching
+from kermack.theory.invasion import final_size as immunity
+from kermack.theory.invasion.cross_checks import confirm_growth, confirm_threshold
+from kermack.theory.invasion.disease_free import (
     DiseaseFree,
     counted_as_susceptible,
     disease_free_state,
 )
-from kermack.theory.disease_free_orbit import Orbit
-from kermack.theory.dynamics import Dynamics
-from kermack.theory.floquet import Floquet
-from kermack.theory.graphs import Mask
-from kermack.theory.infection import Infection, find_infection
-from kermack.theory.invasion import (
+from kermack.theory.invasion.mean_square_stability import mean_square_growth_rate
+from kermack.theory.invasion.next_generation import (
     Invasion,
     delayed_growth_rate,
     linearize_infected,
@@ -31,7 +29,10 @@ from kermack.theory.invasion import (
     reproduction_number,
     switches_with_environment,
 )
-from kermack.theory.mean_square import mean_square_growth_rate
+from kermack.theory.numerics.graphs import Mask
+from kermack.theory.periodic.disease_free_orbit import Orbit
+from kermack.theory.periodic.floquet import Floquet
+from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError, attempt, remembered
 
 #: Beyond this, the product of three values would overflow.

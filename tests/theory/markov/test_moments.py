@@ -10,7 +10,7 @@ from support import SIR, TWO_GROUPS, close, model
 
 import kermack
 from kermack import KermackError, KermackWarning
-from kermack.model.expression import ONE, ZERO
+from kermack.model.expressions.expression import ONE, ZERO
 from kermack.model.structure import Event
 
 SEASONS = "environment s = a, b; switch a -> b @ 1; switch b -> a @ 1"

@@ -7,10 +7,10 @@ import pandas as pd
 
 from kermack.errors import KermackError
 from kermack.formats.cells import Cells
-from kermack.formats.data.clock import Clock, model_times
-from kermack.formats.data.grid import cell_text, check_size
+from kermack.formats.data.sources.grid import cell_text, check_size
 from kermack.formats.data.table import Table
-from kermack.formats.data.times import Times, read_times
+from kermack.formats.data.time.clock import Clock, model_times
+from kermack.formats.data.time.times import Times, read_times
 
 _PERIODS = {"W": "week", "M": "month", "Q": "quarter", "Y": "year"}
 

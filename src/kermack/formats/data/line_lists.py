@@ -10,11 +10,11 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from kermack.errors import KermackError, listing, warn
-from kermack.formats.data.dates import first_day, iso
-from kermack.formats.data.grid import check_size
-from kermack.formats.data.labels import distinct
+from kermack.formats.data.groups.labels import distinct
+from kermack.formats.data.sources.grid import check_size
 from kermack.formats.data.table import Table
-from kermack.formats.data.times import Times, unwrap
+from kermack.formats.data.time.dates import first_day, iso
+from kermack.formats.data.time.times import Times, unwrap
 from kermack.formats.data.words import (
     AGE,
     COUNT,

@@ -15,15 +15,15 @@ from kermack.errors import KermackError, listing, unknown
 from kermack.formats.cells import read_cells
 from kermack.formats.data import line_lists
 from kermack.formats.data import series as grouping
-from kermack.formats.data.clock import Clock, model_times
 from kermack.formats.data.frames import frame_cells, read_again
-from kermack.formats.data.grid import check_size
-from kermack.formats.data.labels import Groups, describing_columns, grouped, label_columns
+from kermack.formats.data.groups.labels import Groups, describing_columns, grouped, label_columns
 from kermack.formats.data.numbers import is_figure, stated_mark
+from kermack.formats.data.running_totals import settle_totals
+from kermack.formats.data.sources.grid import check_size
 from kermack.formats.data.table import Table, filtered, tabled
-from kermack.formats.data.time_columns import time_columns
-from kermack.formats.data.times import Times, read_times, unwrap
-from kermack.formats.data.totals import settle_totals
+from kermack.formats.data.time.clock import Clock, model_times
+from kermack.formats.data.time.columns import time_columns
+from kermack.formats.data.time.times import Times, read_times, unwrap
 from kermack.formats.data.words import AGE, PATIENT, PLACE, counted, option, plain, spaced, title_unit
 
 if TYPE_CHECKING:
@@ -161,7 +161,7 @@ def read_data(
                 unwrap(times, list(groups.values()), table)
             values, facts = model_times(table, times, clock, chosen=time is not None)
         if add and not patients:
-            from kermack.formats.data.adding import rows_to_add  # SciPy is slow to import
+            from kermack.formats.data.groups.adding import rows_to_add  # SciPy is slow to import
 
             named = None if totals is None else _texts(totals)
             groups = {(): rows_to_add(table, groups, values, describing, times.columns, named)}

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from kermack.errors import KermackError, listing, suggestion, warn
-from kermack.formats.data.labels import Groups, constant_labels
+from kermack.formats.data.groups.labels import Groups, constant_labels
 from kermack.formats.data.table import Table
 from kermack.formats.data.words import counted, label_text, pair_option, plain
 

@@ -12,7 +12,7 @@ from typing import Any
 from kermack.errors import KermackError, listing, unknown
 from kermack.formats.cells import Cells
 from kermack.formats.data import numbers
-from kermack.formats.data.dates import spelled
+from kermack.formats.data.time.dates import spelled
 from kermack.formats.data.words import (
     AGE,
     TOTAL,

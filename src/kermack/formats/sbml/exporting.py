@@ -15,10 +15,8 @@ from kermack.errors import KermackError, listing, warn
 from kermack.formats.sbml.document import NAMESPACE, SECONDS, libsbml, require_valid
 from kermack.formats.sbml.mathml import SBML_TIME, to_mathml
 from kermack.formats.sbml.triggers import MIRRORED
-from kermack.model.delays import with_lagged_symbols
-from kermack.model.evaluation import evaluate
-from kermack.model.events import with_changing_parameters
-from kermack.model.expression import (
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import (
     TIME,
     ZERO,
     Expr,
@@ -30,10 +28,12 @@ from kermack.model.expression import (
     substitute,
     symbol,
 )
+from kermack.model.expressions.operations import scalar_value
 from kermack.model.model import Model
-from kermack.model.operations import scalar_value
-from kermack.model.stays import stays_of, visible, with_stages
 from kermack.model.structure import Event, Flow
+from kermack.model.transforms.delays import with_lagged_symbols
+from kermack.model.transforms.events import with_changing_parameters
+from kermack.model.transforms.stays import stays_of, visible, with_stages
 
 #: Above this many characters, libSBML's full validation takes minutes, and only its reading is tried.
 _LONGEST_VALIDATED = 300_000

@@ -11,8 +11,8 @@ from kermack.formats.sbml.formulas import check_size
 from kermack.formats.sbml.network import Network
 from kermack.formats.sbml.roles import Roles
 from kermack.formats.sbml.triggers import counter_of, event_statements, read_events
-from kermack.model.expression import ZERO, Expr, names_in, number, substitute, symbol, total
-from kermack.model.printing import to_text
+from kermack.model.expressions.expression import ZERO, Expr, names_in, number, substitute, symbol, total
+from kermack.model.expressions.printing import to_text
 
 #: A line and its comment.
 _Line = tuple[str, str]

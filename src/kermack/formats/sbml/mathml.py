@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kermack.formats.sbml.formulas import CONDITIONS, check_size
-from kermack.model.expression import Expr, fold
+from kermack.model.expressions.expression import Expr, fold
 
 _TAGS = {"add": "plus", "neg": "minus", "mul": "times", "div": "divide", "pow": "power", "sqrt": "root"}
 _TAGS |= {"log": "ln", "log10": "log", "ceil": "ceiling", "asin": "arcsin", "acos": "arccos"}

@@ -8,7 +8,7 @@ from typing import Any
 from kermack.errors import KermackError, warn
 from kermack.formats.sbml.document import unsupported
 from kermack.formats.sbml.formulas import Formulas, literal, with_sizes_gathered
-from kermack.model.expression import ONE, TIME, ZERO, Expr, number, symbol, total
+from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, number, symbol, total
 
 
 @dataclass

@@ -8,8 +8,8 @@ from kermack.errors import KermackError, warn
 from kermack.formats.sbml.document import unsupported
 from kermack.formats.sbml.formulas import LARGEST_FORMULAS, UNDEFINED, check_size
 from kermack.formats.sbml.network import Network
-from kermack.model.evaluation import evaluate
-from kermack.model.expression import (
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import (
     ONE,
     TIME,
     Expr,

@@ -8,9 +8,20 @@ from kermack.errors import KermackError
 from kermack.formats.sbml.document import unsupported
 from kermack.formats.sbml.network import Network
 from kermack.formats.sbml.roles import Roles
-from kermack.model.evaluation import evaluate
-from kermack.model.expression import ONE, TIME, ZERO, Expr, apply, fold, names_in, number, rebuild, symbol
-from kermack.model.operations import COMPARISONS
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    names_in,
+    number,
+    rebuild,
+    symbol,
+)
+from kermack.model.expressions.operations import COMPARISONS
 
 MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 #: Relative to the time: more than solvers can tell apart, and less than any result shows.

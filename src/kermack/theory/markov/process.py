@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from kermack.errors import KermackError
-from kermack.model.delays import with_lagged_symbols
-from kermack.model.evaluation import evaluate
-from kermack.model.expression import ZERO, Expr, names_in, number, substitute, symbol
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import ZERO, Expr, names_in, number, substitute, symbol
+from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
-from kermack.model.noise import noise_coefficients
-from kermack.model.operations import Array
-from kermack.model.stays import stays_of, visible, with_stages
 from kermack.model.structure import Flow
-from kermack.native.expressions import without_cancellation
+from kermack.model.transforms.delays import with_lagged_symbols
+from kermack.model.transforms.noise import noise_coefficients
+from kermack.model.transforms.stays import stays_of, visible, with_stages
+from kermack.native.llvm.emit import without_cancellation
 
 MOST_ENVIRONMENTS = 256
 

@@ -8,20 +8,20 @@ import numpy as np
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from kermack.errors import KermackError, held_warnings, warn
+from kermack.experiments.outcomes.peaks import suitable_span
 from kermack.formats.results import write_table
 from kermack.language.rewriting import text_with_values
 from kermack.model.model import Model
+from kermack.simulation.choose_method import sample_runs
 from kermack.simulation.request import DEFAULT_POINTS
-from kermack.simulation.sample import sample_runs
-from kermack.simulation.simulate import simulate
+from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis
-from kermack.theory.peaks import suitable_span
-from kermack.views.explorer.controls import controls
-from kermack.views.explorer.scene import Draft, Scene
-from kermack.views.findings import opening, threshold_rows
-from kermack.views.page import fragment, picture
-from kermack.views.style import line_style, new_figure
-from kermack.views.trajectories import MOST_PATHS, compartments_of, plot, totals
+from kermack.views.explorer.request import Draft, Scene
+from kermack.views.explorer.sliders import controls
+from kermack.views.html.page import fragment, picture
+from kermack.views.plots.style import line_style, new_figure
+from kermack.views.plots.trajectories import MOST_PATHS, compartments_of, plot, totals
+from kermack.views.text.analysis import opening, threshold_rows
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -156,6 +156,6 @@ def data_file(scene: Scene) -> dict[str, Any]:
 
 
 def report_file(scene: Scene) -> dict[str, Any]:
-    from kermack.views.report import Study
+    from kermack.views.html.model_report import Study
 
     return {"text": Study(scene.draft.model(), until=_end(scene), seed=_SEED).page().html}

@@ -15,8 +15,8 @@ from starlette.responses import PlainTextResponse
 
 from kermack.errors import KermackError, warn
 from kermack.model.model import Model
-from kermack.views.explorer.layout import layout
-from kermack.views.explorer.scene import Change, Draft
+from kermack.views.explorer.page import layout
+from kermack.views.explorer.request import Change, Draft
 from kermack.views.explorer.session import Site, serve_page
 from kermack.views.explorer.worker import Worker
 

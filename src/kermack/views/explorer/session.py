@@ -10,7 +10,7 @@ from typing import Any
 from shiny import Inputs, Outputs, Session, reactive, render, ui
 
 from kermack.errors import KermackError
-from kermack.views.explorer.scene import Change, Draft, Scene
+from kermack.views.explorer.request import Change, Draft, Scene
 from kermack.views.explorer.worker import Worker
 
 #: Work on a text that has since been edited is given up after this many seconds.

@@ -14,7 +14,7 @@ import time
 from typing import Any
 
 from kermack.errors import KermackError, held_warnings
-from kermack.views.explorer.scene import SOURCE_NAME, Scene
+from kermack.views.explorer.request import SOURCE_NAME, Scene
 
 Answer = dict[str, Any]
 

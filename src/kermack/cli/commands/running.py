@@ -1,0 +1,172 @@
+"""Commands that simulate: `run` and `simulate`."""
+
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import kermack
+from kermack.cli.option_groups import with_sharing_options, with_solving_options
+from kermack.cli.options import (
+    AsJson,
+    ModelName,
+    Settings,
+    checked_outputs,
+    checked_results,
+    load_model,
+    output_option,
+    print_json,
+    write,
+    write_all,
+)
+from kermack.errors import KermackError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Until = Annotated[float | None, typer.Option(help="The last time. By default, the end of the model's run.")]
+Points = Annotated[int, typer.Option(min=2, max=10**8, help="How many evenly spaced times to report.")]
+Summary = Annotated[bool, typer.Option("--summary", help="Report statistics of the runs, and not the runs.")]
+FORMATS = (".csv", ".tsv", ".nc", ".json", ".png", ".svg", ".pdf")
+
+
+def even_times(first: float, last: float, points: int) -> Any:
+    import numpy as np
+
+    if not first < last < np.inf:
+        raise KermackError(f"--until must be a finite time after the start, {first:g}")
+    return np.linspace(first, last, points)
+
+
+def listed_names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in re.split(r",(?![^\[]*\])", text)]
+
+
+def announce_seed(result: "xr.Dataset", seed: int | None) -> None:
+    if seed is None and "seed" in result.attrs:
+        print(f"To repeat these runs: --seed {result.attrs['seed']}", file=sys.stderr)
+
+
+@with_solving_options
+def run(
+    model: ModelName,
+    settings: Settings = None,
+    *,
+    solving: dict[str, Any],
+    until: Until = None,
+    points: Points = 521,
+    output: Annotated[
+        list[Path] | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="A folder for all results, or a file whose extension picks "
+            "one. Repeatable.  [default: NAME-results]",
+        ),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Analyse and simulate a model, print the findings, and write a report and the results."""
+    from dataclasses import asdict
+
+    from kermack.views.html.model_report import Study
+    from kermack.views.plots.style import settled
+    from kermack.views.plots.trajectories import overview
+    from kermack.views.terminal.results import print_analysis
+
+    loaded = load_model(model, settings)
+    files = checked_results("run", output, f"{Path(model).stem}-results", ".html", *FORMATS)
+    study = Study(loaded, until=until, points=points, **solving)
+    announce_seed(study.result, solving["seed"])
+    findings = {**study.analysis.to_dict(), "peaks": [asdict(peak) for peak in study.peaks]}
+    if as_json:
+        print_json(findings)
+    else:
+        print_analysis(study.analysis, study.peaks, full=False)
+        print(flush=True)
+    infected = study.analysis.infected or ()
+    for path in files:
+        if path.suffix.lower() in (".json", ".html"):
+            write(findings if path.suffix.lower() == ".json" else study.page(), path)
+        else:
+            write_all([path], study.result, lambda drawn: settled(overview(drawn, infected)))
+
+
+@with_solving_options
+@with_sharing_options
+def simulate(
+    model: ModelName,
+    settings: Settings = None,
+    *,
+    solving: dict[str, Any],
+    until: Until = None,
+    points: Points = 521,
+    times: Annotated[
+        str | None, typer.Option(help="The times to report, such as 0,7,30, in place of an even grid.")
+    ] = None,
+    outputs: Annotated[str | None, typer.Option(help="Names to report, such as S,I,infection.")] = None,
+    flows: Annotated[
+        bool, typer.Option("--flows", help="Also report the cumulative count of each labelled flow.")
+    ] = False,
+    effective: Annotated[
+        bool,
+        typer.Option("--effective", help="Also report the effective reproduction number, as R_effective."),
+    ] = False,
+    summary: Summary = False,
+    sharing: dict[str, Any],
+    output: Annotated[list[Path] | None, output_option(", ".join(FORMATS))] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate a model. Prints a table in a terminal, and CSV elsewhere."""
+    from kermack.language.formulas import read_value
+
+    loaded, paths = load_model(model, settings), checked_outputs(output, *FORMATS)
+    if times is not None and until is not None:
+        raise KermackError("give --times or --until, not both")
+    if times is not None:
+        grid = read_value(loaded, f"[{times.strip('[]')}]", "--times")
+    elif until is not None or loaded.run is not None:
+        grid = even_times(
+            loaded.start_time, loaded.run[1] if until is None and loaded.run else until or 0.0, points
+        )
+    else:
+        raise KermackError("the model has no 'run' statement, so give --until or --times")
+    result = kermack.simulate(
+        loaded, grid, outputs=listed_names(outputs), summary=summary, flows=flows, **solving, **sharing
+    )
+    announce_seed(result, solving["seed"])
+    if effective:
+        result["R_effective"] = kermack.effective_reproduction(loaded, result)
+    write_all(paths, result, _draw)
+    if as_json:
+        print_json(result)
+    elif not paths:
+        print_result(result)
+
+
+def _draw(result: "xr.Dataset") -> Any:
+    from kermack.views.plots.trajectories import overview
+
+    return overview(result)
+
+
+def print_result(result: "xr.Dataset") -> None:
+    from kermack.formats.results import to_table, write_table
+
+    if not sys.stdout.isatty():
+        write_table(result, sys.stdout)
+        return
+    from kermack.views.terminal.console import say, table
+    from kermack.views.text.numbers import quantity
+
+    frame = to_table(result)
+    shown = frame.iloc[:: max(1, len(frame) // 20), :10]
+    rows = (
+        [x if isinstance(x, str) else quantity(x, 6) for x in row] for row in shown.itertuples(index=False)
+    )
+    table(list(shown.columns), rows)
+    if shown.shape != frame.shape:
+        say(f"Part of {len(frame):,} rows by {frame.shape[1]:,} columns. For all, add -o result.csv.")

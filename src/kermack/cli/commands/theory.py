@@ -1,0 +1,131 @@
+"""Commands that derive: `analyze`, `critical`, `bifurcate` and `regimes`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import kermack
+from kermack.cli.options import (
+    AsJson,
+    ModelName,
+    Settings,
+    checked_outputs,
+    load_model,
+    output_option,
+    print_json,
+    write_all,
+)
+from kermack.errors import KermackError
+
+Parameter = Annotated[str, typer.Argument(help="The parameter to vary.")]
+JsonOutput = Annotated[list[Path] | None, output_option(".json")]
+
+
+def analyze(
+    model: ModelName,
+    settings: Settings = None,
+    symbolic: Annotated[
+        bool, typer.Option("--symbolic", help="Add the Jacobian and Routh-Hurwitz conditions in symbols.")
+    ] = False,
+    output: JsonOutput = None,
+    as_json: AsJson = False,
+) -> None:
+    """Derive R0, outbreak odds, equilibria and the regime."""
+    from kermack.views.terminal.results import print_analysis, print_symbolic
+
+    paths = checked_outputs(output, ".json")
+    analysis = kermack.analyze(load_model(model, settings))
+    results = analysis.to_dict()
+    if symbolic:
+        results["symbolic"] = analysis.symbolic
+        results["notes"] += (
+            [f"symbolic: {analysis.reasons['symbolic']}."] if analysis.symbolic is None else []
+        )
+    if as_json:
+        print_json(results)
+    else:
+        print_analysis(analysis)
+        if symbolic:
+            print_symbolic(analysis)
+    write_all(paths, results, None)
+
+
+def critical(
+    model: ModelName,
+    parameter: Parameter,
+    quantity: Annotated[
+        str, typer.Option(help="A number that analyze reports, or a compartment for its endemic value.")
+    ] = "R0",
+    target: Annotated[
+        float | None, typer.Option(help="By default 1 for R0, R1 and R2, and 0 for growth rates.")
+    ] = None,
+    between: Annotated[
+        tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="Where to look.")
+    ] = None,
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the value of a parameter at which a quantity meets a target."""
+    value = kermack.critical(
+        load_model(model, settings), parameter, quantity=quantity, target=target, between=between
+    )
+    if as_json:
+        print_json({"parameter": parameter, "quantity": quantity, "value": value})
+    else:
+        print(f"{parameter} = {value:.10g}")
+
+
+def bifurcate(
+    model: ModelName,
+    parameter: Parameter,
+    low: Annotated[
+        float, typer.Argument(help="Its lowest value. Put -- before the arguments if it is negative.")
+    ],
+    high: Annotated[float, typer.Argument(help="Its highest value.")],
+    settings: Settings = None,
+    output: Annotated[list[Path] | None, output_option(".png, .svg, .pdf, .json")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Follow the equilibria along a parameter, and find where their stability changes."""
+    from kermack.views.terminal.results import print_bifurcation
+
+    paths = checked_outputs(output, ".png", ".svg", ".pdf", ".json")
+    result = kermack.bifurcate(load_model(model, settings), parameter, (low, high))
+    (print_json if as_json else print_bifurcation)(result)
+    write_all(paths, result, lambda drawn: kermack.plot_bifurcation(drawn))
+
+
+def regimes(
+    model: ModelName,
+    across: Annotated[
+        str, typer.Argument(metavar="NAME=LOW..HIGH", help="The first parameter and its range.")
+    ],
+    up: Annotated[str, typer.Argument(metavar="NAME=LOW..HIGH", help="The second.")],
+    points: Annotated[int, typer.Option(min=2, max=500, help="Values of each parameter.")] = 25,
+    settings: Settings = None,
+    output: Annotated[list[Path] | None, output_option(".png, .svg, .pdf, .csv, .nc, .json")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Map the regime over two parameters."""
+    import numpy as np
+
+    from kermack.cli.commands.running import print_result
+    from kermack.language.formulas import read_value
+    from kermack.theory.continuation.critical_value import interval
+
+    paths = checked_outputs(output, ".png", ".svg", ".pdf", ".csv", ".tsv", ".nc", ".json")
+    loaded, grids = load_model(model, settings), {}
+    for text in (across, up):
+        name, _, ends = text.partition("=")
+        if ends.count("..") != 1:
+            raise KermackError(f"a range is written name=low..high, not '{text}'")
+        grids[name.strip()] = np.linspace(
+            *interval([read_value(loaded, end, name) for end in ends.split("..")], name), points
+        )
+    result = kermack.regime_map(loaded, grids)
+    write_all(paths, result, lambda drawn: kermack.plot_regimes(drawn))
+    if as_json:
+        print_json(result)
+    elif not paths:
+        print_result(result)

@@ -1,0 +1,1 @@
+"""Runs cut into batches, which are done here or on a cluster and can be resumed."""

@@ -1,0 +1,1 @@
+"""Models and sets of values side by side."""

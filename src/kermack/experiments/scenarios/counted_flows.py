@@ -1,0 +1,118 @@
+"""Which flows count as infections and as deaths when scenarios are compared."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from kermack.errors import unknown
+from kermack.model.expressions.expression import names_in
+from kermack.model.expressions.terms import product_of
+from kermack.model.model import Model
+from kermack.model.structure import Family, Flow
+from kermack.model.transforms.stays import per_head
+from kermack.theory.analysis import Analysis
+
+#: The names of the two counters, which no model can use.
+INFECTIONS, DEATHS = "#infections", "#deaths"
+
+
+def named_flows(model: Model, names: Sequence[str] | str) -> list[Flow]:
+    """The flows with these labels, or into these compartments."""
+    structure, found = model.structure, []
+    for name in [names] if isinstance(names, str) else names:
+        labelled = [x for x in model.flows if name in (x.label, x.label.partition("[")[0])]
+        entering = [
+            x
+            for x in model.flows
+            if any(n > 0 and name in (y, y.partition("[")[0]) for y, n in x.changes.items())
+        ]
+        if not (labelled or entering):
+            raise unknown(
+                "flow or compartment",
+                name,
+                [
+                    *structure.flow_families,
+                    *(x for x, y in structure.families.items() if y.kind == "compartment"),
+                ],
+            )
+        found += labelled or entering
+    return found
+
+
+def _hosts(analysis: Analysis) -> set[str]:
+    """Of a vector and a host, the population that is declared first. Places and ages all count."""
+    dynamics, infection = analysis.derivation.dynamics, analysis.derivation.infection
+    groups = [
+        dynamics.named(x)
+        for x in dynamics.populations
+        if (x & infection.infected & ~infection.reservoir).any()
+    ]
+    first = {name.partition("[")[0] for name in groups[0]} if groups else set()
+    # Groups that infect each other only crosswise are vectors and hosts.
+    crosswise = (
+        analysis.herd_immunity_threshold is None
+        and "passes between populations" in analysis.reasons["herd_immunity_threshold"]
+    )
+    return {name for group in groups for name in group if not crosswise or name.partition("[")[0] in first}
+
+
+def infection_flows(analysis: Analysis) -> list[Flow]:
+    """Flows by which hosts become infected. Those who arrive infected were not infected here."""
+    model, infected = analysis.model, _infected(analysis)
+    cases = _cases(analysis)
+    found = []
+    for flow, rate in zip(model.flows, model.structure.rates, strict=True):
+        gained = sum(n for name, n in flow.changes.items() if name in cases)
+        if gained > 0 and (min(flow.changes.values()) < 0 or not infected.isdisjoint(names_in(rate))):
+            found.append(flow)
+    return found
+
+
+def _infected(analysis: Analysis) -> set[str]:
+    """A model that is too large for theory may still declare them."""
+    return set(analysis.infected or analysis.model.structure.infected or ())
+
+
+def _cases(analysis: Analysis) -> set[str]:
+    return _infected(analysis) & _hosts(analysis) if analysis.infected else _infected(analysis)
+
+
+def death_flows(analysis: Analysis) -> list[Flow]:
+    """Flows that take the infected out of the population, apart from those that take the healthy alike.
+
+    A class that only fills, and that the totals in the rates leave out, is outside the population.
+    """
+    model, infected = analysis.model, _infected(analysis)
+    cases = _cases(analysis)
+    pairs = [
+        (x, rate, next(iter(x.sources)))
+        for x, rate in zip(model.flows, model.structure.rates, strict=True)
+        if len(x.sources) == 1
+    ]
+    usual = {
+        product_of(per_head(rate, source)).key
+        for x, rate, source in pairs
+        if source not in infected and not x.targets
+    }
+    used = set(names_in(*model.structure.rates)) | {source for *_, source in pairs}
+    ends = {y for x, _, source in pairs if source in cases for y in x.targets if y not in infected}
+    outside = ends - used if ends & used else set()
+    return [
+        x
+        for x, rate, source in pairs
+        if source in cases
+        and outside.issuperset(x.targets)
+        and product_of(per_head(rate, source)).key not in usual
+    ]
+
+
+def counting(model: Model, counted: dict[str, Sequence[Flow]]) -> Model:
+    """The model with each list of flows under one label. A flow counts for the first that lists it."""
+    structure = model.structure
+    labels = {id(flow): label for label, flows in reversed(counted.items()) for flow in flows}
+    flows = tuple(replace(x, label=labels.get(id(x), ""), shown=x.name) for x in structure.flows)
+    families = {
+        label: Family(label, "flow", (), "", listed[0].span)
+        for label, listed in counted.items()
+        if label in labels.values()
+    }
+    return model.recast(replace(structure, flows=flows, flow_families=families))

@@ -1,0 +1,1 @@
+"""Groups of rows: their labels, and which of them are sums of others."""

@@ -1,0 +1,1 @@
+"""Files and workbooks as rows of text."""

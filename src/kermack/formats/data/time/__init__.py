@@ -1,0 +1,1 @@
+"""The time of each row: dates, weeks and the model's clock."""

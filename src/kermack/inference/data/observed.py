@@ -1,0 +1,319 @@
+"""Data matched to a model's `observe` statements, with the interval that each count covers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kermack.errors import KermackError, listing, warn
+from kermack.inference.data.calendar import Calendar, monthly, periods_later, within_month
+from kermack.inference.data.differences import bridged, totals_with_blanks
+from kermack.inference.data.reporting_intervals import Interval, Rows, Windows, given_intervals
+from kermack.inference.fit_warnings import recorded_warnings
+from kermack.inference.likelihood.distributions import DISTRIBUTIONS
+from kermack.model.expressions.expression import names_in
+from kermack.model.expressions.operations import Array
+from kermack.model.model import Model
+from kermack.model.value_sets import Varying
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Series:
+    """The values of one series that are not missing."""
+
+    name: str
+    times: Array
+    values: Array
+    #: Where each value's interval begins. Without `new`, that is its own time.
+    since: Array
+    #: Where each value stands in the data, for messages.
+    places: tuple[str, ...]
+    #: The usual length of an interval; and the number of calendar months that it is, or 0.
+    interval: float
+    months: int = 0
+    #: Whether those months run from one last day to another.
+    from_ends: bool = False
+
+    def without(self, dropped: NDArray[np.bool_]) -> "Series":
+        kept = np.flatnonzero(~dropped)
+        times, values, since = (x[kept] for x in (self.times, self.values, self.since))
+        places = tuple(self.places[k] for k in kept)
+        return replace(self, times=times, values=values, since=since, places=places)
+
+    def leave_out(self, dropped: NDArray[np.bool_], reason: str, remedy: str) -> list["LeftOut"]:
+        """Warn of values that are left out, and give the record of each."""
+        found = [
+            LeftOut(self.name, self.places[k], float(self.times[k]), float(self.values[k]), reason)
+            for k in np.flatnonzero(dropped)
+        ]
+        if found:
+            rows = listing([f"{x.row} of {x.series} ({x.value:g} at t = {x.time:g})" for x in found])
+            warn(f"{rows} {'is' if len(found) == 1 else 'are'} left out: {reason}. {remedy}")
+        return found
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """A value of the data that is no term of the likelihood."""
+
+    series: str
+    row: str
+    time: float
+    value: float
+    reason: str
+
+
+@dataclass(frozen=True)
+class Observed:
+    series: tuple[Series, ...]
+    #: As `read_data` gives it, with times on the model's clock.
+    frame: "pd.DataFrame"
+    notes: tuple[str, ...]
+    #: What was warned of while the data were read and matched.
+    doubts: tuple[str, ...] = ()
+    left_out: tuple[LeftOut, ...] = ()
+    calendar: Calendar | None = None
+
+    @property
+    def count(self) -> int:
+        return sum(len(x.values) for x in self.series)
+
+    @property
+    def last(self) -> float:
+        return max(float(x.times[-1]) for x in self.series)
+
+
+def _uses(model: Model, name: str, kind: str) -> bool:
+    return any(x.startswith(kind) for x in names_in(*model.structure.observations[name].law.arguments))
+
+
+def counts_new(model: Model, name: str) -> bool:
+    return _uses(model, name, "new(")
+
+
+def has_unknown_start(model: Model) -> bool:
+    start = model.structure.start_time
+    return start.op != "number" and Varying(model, list(model.structure.unknowns)).affects([start])
+
+
+def _source(model: Model, data: Any) -> Any:
+    """A model's own data lie beside its file, under its name."""
+    source = model.structure.source
+    beside = source.folder / f"{Path(source.name).stem}.csv"
+    if data is None and not beside.is_file():
+        raise KermackError(f"no data were given, and there is no {beside.name} beside the model")
+    named = (
+        isinstance(data, str)
+        and data in (beside.name, beside.stem)
+        and not Path(data).exists()
+        and beside.is_file()
+    )
+    return beside if data is None or named else data
+
+
+def observed(model: Model, data: Any, interval: Interval = None, **reading: Any) -> Observed:
+    """`reading` holds the options of `read_data`."""
+    from kermack.formats.data.reading import read_data
+
+    if not model.structure.observations:
+        raise KermackError(
+            "the model observes nothing. Add, for each series: observe cases ~ poisson(mean = new(infection))"
+        )
+    given = given_intervals(model, interval)
+    # Dates need a fixed point. Where the start itself is unknown, that is t = 0.
+    anchored = (
+        Model(replace(model.structure, run=None), model.settings) if has_unknown_start(model) else model
+    )
+    with recorded_warnings() as doubts:
+        source, plain = _source(model, data), {x: y for x, y in reading.items() if x != "cumulative"}
+        frame = read_data(source, anchored, **reading)
+        totals = totals_with_blanks(frame, lambda: read_data(source, anchored, **plain))
+        matched = _matched(model, frame, totals, given)
+    return replace(matched, doubts=tuple(doubts))
+
+
+def _matched(
+    model: Model, frame: "pd.DataFrame", totals: Mapping[str, Array], given: Mapping[str, float | str]
+) -> Observed:
+    differences, frame = {x: frame[x] for x in totals}, bridged(frame, totals, given)
+    names = [name for name in model.structure.observations if frame[name].notna().any()]
+    if not names:
+        raise KermackError("the data hold no values of the observed series")
+    for name in (x for x in model.structure.observations if x not in names):
+        warn(f"the data hold no values of {name}")
+    given = {**dict.fromkeys(frame.attrs.get("differenced", ()), "previous"), **given}
+    notes: list[str] = []
+    origin, period = float(frame["time"].iloc[0]), _period(model, frame, given, notes)
+    frame, rows = _at_ends(model, frame, period)
+    slots = np.searchsorted(rows.times, frame["time"].to_numpy(dtype=float))
+    filled = {x: np.bincount(slots, frame[x].notna().to_numpy(), len(rows.times)) > 0 for x in names}
+    windows = {}
+    for name in (x for x in names if counts_new(model, x)):
+        if name in frame.attrs.get("differenced", ()) and given[name] == "previous":
+            known = ~np.isnan(totals.get(name, rows.times))
+            windows[name] = rows.since_previous(name, np.flatnonzero(known))
+        else:
+            windows[name] = rows.windows(name, filled[name], given.get(name))
+    if totals:
+        notes.append(f"The totals of {listing(list(totals))} are differenced across blank rows too.")
+    for said in dict.fromkeys(x.said for x in windows.values()):
+        notes.append(
+            f"Each value of {listing([x for x in windows if windows[x].said == said])} covers {said}."
+        )
+    shift = _assumed_start(model, rows, filled, windows, notes) if frame.attrs.get("start_assumed") else None
+    calendar = rows.calendar
+    if shift is not None:
+        shift = origin - shift
+        frame = _with_times(frame, frame["time"] + shift, start=None, start_assumed=False)
+        calendar = calendar and replace(calendar, time=calendar.time + shift)
+    if period:
+        frame.attrs["at_ends"] = {"period": period, "start": frame.attrs.get("start")}
+    found, left_out = [], []
+    for name in names:
+        own = windows.get(name)
+        series = _series(
+            model, frame, name, own and own._replace(since=own.since[slots] + (shift or 0)), notes
+        )
+        partial = _before_start(model, series)
+        left_out += series.leave_out(
+            partial,
+            f"its interval begins before the run starts at {model.start_time:g}",
+            "Start the run earlier to use it.",
+        )
+        found += [] if partial.all() else [series.without(partial)]
+    if not found:
+        raise KermackError("every value of the data counts from before the run starts. Start it earlier.")
+    # Read again, a difference would be taken to be from the row just before.
+    for name, values in differences.items():
+        frame[name] = values
+    return Observed(tuple(found), frame, tuple(notes), left_out=tuple(left_out), calendar=calendar)
+
+
+def _dates(frame: "pd.DataFrame") -> NDArray[np.datetime64] | None:
+    dated = "date" in frame and frame.attrs.get("unit_days")
+    return frame["date"].to_numpy().astype("datetime64[s]") if dated else None
+
+
+def _moved_already(frame: "pd.DataFrame") -> str:
+    """The period at whose ends the times stand, in the data of an earlier fit."""
+    earlier = frame.attrs.get("at_ends")
+    return earlier["period"] if earlier and earlier["start"] == frame.attrs.get("start") else ""
+
+
+def _period(model: Model, frame: "pd.DataFrame", given: Mapping[str, float | str], notes: list[str]) -> str:
+    """The period that each row counts the events of, if its date is the first day of one."""
+    names, dates = list(model.structure.observations), _dates(frame)
+    counting = [x for x in names if counts_new(model, x) or _uses(model, x, "total(")]
+    if dates is None or not counting:
+        return _moved_already(frame)
+    period, dates = _moved_already(frame) or frame.attrs.get("period") or "", np.unique(dates)
+    inferred = all(counts_new(model, x) and x not in given for x in counting)
+    if not period and inferred and monthly(dates) and not within_month(dates).any():
+        months = int(np.gcd.reduce(np.diff(dates.astype("datetime64[M]").astype(int))))
+        if period := {1: "month", 3: "quarter", 12: "year"}.get(months, ""):
+            notes.append(
+                f"Each date is taken to name the {period} that it begins. If it ends the {period} before, "
+                "give interval='previous' (--interval previous)."
+            )
+    if period:
+        notes.append(f"Each row is taken to count up to the end of its {period}.")
+    return period
+
+
+def _at_ends(model: Model, frame: "pd.DataFrame", period: str) -> tuple["pd.DataFrame", Rows]:
+    """The data with each row at the end of its period, and their distinct times."""
+    dates, unit_days = _dates(frame), frame.attrs.get("unit_days") or 1.0
+    moved, decimal_years = bool(_moved_already(frame)), False
+    if dates is not None:
+        firsts, dates = dates, periods_later(dates, period, 1) if period else dates
+        stated = dates if moved else firsts
+        years = stated.astype("datetime64[Y]")
+        decimal_years = bool(((stated == years) & (frame["time"] == years.astype(int) + 1970)).all())
+        if period and not moved:
+            days = (dates - firsts) / np.timedelta64(1, "D")
+            frame = _with_times(
+                frame, frame["time"] + (1.0 if decimal_years and period == "year" else days / unit_days)
+            )
+    times, rows = np.unique(frame["time"].to_numpy(dtype=float), return_index=True)
+    unit = model.time_unit or "day" * (dates is not None and unit_days == 1)
+    if dates is None:
+        return frame, Rows(times, None, None, model.start_time, unit)
+    calendar = Calendar(float(times[-1]), dates[-1], unit_days, period, decimal_years)
+    return frame, Rows(times, dates[rows], calendar, model.start_time, unit)
+
+
+def _with_times(frame: "pd.DataFrame", times: "pd.Series[float]", **facts: Any) -> "pd.DataFrame":
+    moved = frame.assign(time=times)
+    moved.attrs = dict(frame.attrs)
+    moved.attrs.update(facts, times=times.tolist())
+    return moved
+
+
+def _assumed_start(
+    model: Model,
+    rows: Rows,
+    filled: Mapping[str, NDArray[np.bool_]],
+    windows: Mapping[str, Windows],
+    notes: list[str],
+) -> float:
+    """The time among the rows at which the run starts, where nobody gave its date."""
+    firsts = {name: int(x.argmax()) for name, x in filled.items()}
+    row = min(firsts.values())
+    first = float(rows.times[row])
+    if has_unknown_start(model):
+        notes.append("The first value is taken to be at t = 0.")
+        return first
+    opening = [float(x.since[firsts[name]]) for name, x in windows.items()]
+    start = min(
+        [first, *opening, *([float(rows.periods().since[row])] if rows.period and not opening else [])]
+    )
+    moment = "one reporting interval before the first value" if start < first else "at the first value"
+    notes.append(
+        f"The run is taken to start {moment}. If it starts earlier, give its date as start= (--start)."
+    )
+    return start
+
+
+def _before_start(model: Model, series: Series) -> NDArray[np.bool_]:
+    """The values that count events from before the run starts. A 0 at the start itself is true of any run."""
+    start = -np.inf if has_unknown_start(model) else model.start_time
+    early = series.since < start - 1e-9 * series.interval
+    return np.asarray(early & ((series.times > start) | (series.values != 0)))
+
+
+def _series(
+    model: Model, frame: "pd.DataFrame", name: str, windows: Windows | None, notes: list[str]
+) -> Series:
+    times, values = (frame[x].to_numpy(dtype=float) for x in ("time", name))
+    places = tuple(frame.attrs.get("rows") or (f"row {k + 1}" for k in range(len(times))))
+    since, length, months, _, from_ends = windows or Windows(times, 0.0, 0, "")
+    series = Series(name, times, values, since, places, length, months, from_ends).without(np.isnan(values))
+    times, values, places = series.times, series.values, series.places
+    law = model.structure.observations[name].law.name
+    if not has_unknown_start(model) and times[0] < model.start_time:
+        raise KermackError(
+            f"{places[0]} of {name} is at t = {times[0]:g}, before the run starts at {model.start_time:g}. "
+            "Start the run earlier, or leave those rows out."
+        )
+    if DISTRIBUTIONS[law].counts:
+        if (negative := values < 0).any():
+            raise KermackError(
+                f"{places[negative.argmax()]} of {name} is {values[negative][0]:g}, but a {law} count cannot "
+                "be negative. Correct it, or leave it empty."
+            )
+        if (values % 1).any():
+            notes.append(
+                f"Some counts of {name} are not whole numbers, so its likelihood is continued between them."
+            )
+    if windows and name in frame.attrs.get("cumulative", ()) and len(values) > 20:
+        warn(
+            f"{name} looks like a running total, but the model observes new events. To fit its "
+            "differences, give cumulative=True (--cumulative)."
+        )
+    return series

@@ -1,0 +1,92 @@
+"""Quantities that follow from the unknowns, as functions of many sets of values."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from kermack.errors import KermackError
+from kermack.inference.parameters import Unknowns
+from kermack.model.expressions.operations import Array
+from kermack.model.model import Model
+from kermack.model.value_sets import ValueSets, Varying
+from kermack.theory.derivation import Derivation
+from kermack.theory.invasion.vectorised_r0 import THRESHOLDS, ThresholdBatch
+from kermack.theory.unavailable import attempt
+
+#: Of more parameters that are defined from the unknowns, none gets an interval.
+_MOST_FOLLOWERS = 8
+
+
+class Quantity:
+    """`exact` gives the quantity for each row of values. If that is slow, `near` gives a cheap stand-in."""
+
+    def __init__(self, exact: Callable[[Array], Array], unknowns: Unknowns, *, cheap: bool) -> None:
+        self.exact, self._unknowns, self.cheap = exact, unknowns, cheap
+
+    def near(self, point: Array) -> Callable[[Array], Array]:
+        """A function of values that has the quantity's value and slope at a point."""
+        if self.cheap:
+            return self.exact
+        unknowns = self._unknowns
+        shifts = np.where(point + 1e-4 <= unknowns.highest, 1e-4, -1e-4)
+        values = unknowns.values(np.vstack([point, point + np.diag(shifts)]))
+        centre, *beside = self.exact(values)
+        if centre > 0 and min(beside) > 0:
+            slopes = np.nan_to_num(np.log(np.divide(beside, centre)) / shifts)
+            return lambda rows: centre * np.exp((unknowns.points(rows) - point) @ slopes)
+        slopes = np.nan_to_num(np.subtract(beside, centre) / np.diag(values[1:] - values[0]))
+        return lambda rows: centre + (rows - values[0]) @ slopes
+
+
+def derived_quantities(model: Model, unknowns: Unknowns) -> dict[str, Quantity]:
+    """For a model at its estimates: R0, the growth rate, and the parameters that are defined from the
+    unknowns."""
+    varying = Varying(model, unknowns.names)
+    followers = [name for name in varying.followers if name in model.structure.parameters]
+
+    def follower(name: str) -> Quantity:
+        return Quantity(
+            lambda rows: np.broadcast_to(ValueSets(varying, rows).values[name], len(rows)),
+            unknowns,
+            cheap=True,
+        )
+
+    found = {name: follower(name) for name in followers} if len(followers) <= _MOST_FOLLOWERS else {}
+    centre, own = Derivation(model), np.array([model.values[name] for name in unknowns.names])
+    beside = unknowns.values(
+        (unknowns.points(own) + 0.03 * np.cos(np.arange(len(own))) + 0.01).clip(
+            unknowns.lowest, unknowns.highest
+        )
+    )
+
+    def threshold(name: str) -> Quantity | None:
+        def one_by_one(rows: Array) -> Array:
+            return np.array([_derived(ValueSets(varying, rows), k, name, centre) for k in range(len(rows))])
+
+        try:
+            value, moved = getattr(centre, name), one_by_one(beside[None])[0]
+        except KermackError:
+            return None
+        if math.isclose(value, moved, rel_tol=1e-12) or (
+            name == "R_at_start" and math.isclose(value, attempt(lambda: centre.R0) or 0, rel_tol=0.02)
+        ):
+            return None
+        batch = ThresholdBatch.of(centre)
+        if batch is None or not math.isclose(
+            batch(ValueSets(varying, beside[None]), name)[0], moved, rel_tol=1e-8
+        ):
+            return Quantity(one_by_one, unknowns, cheap=False)
+        return Quantity(lambda rows: batch(ValueSets(varying, rows), name), unknowns, cheap=True)
+
+    for name in THRESHOLDS:
+        if name not in model.values and (quantity := threshold(name)):
+            found[name] = quantity
+    return found
+
+
+def _derived(sets: ValueSets, row: int, name: str, near: Derivation) -> float:
+    try:
+        return float(getattr(Derivation(sets.model_of(row), near), name))
+    except KermackError:
+        return math.nan

@@ -1,0 +1,1 @@
+"""Distributions of observations, and the likelihood of a deterministic model."""

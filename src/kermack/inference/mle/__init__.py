@@ -1,0 +1,1 @@
+"""Maximum likelihood, with profile-likelihood intervals."""

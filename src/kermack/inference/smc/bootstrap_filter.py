@@ -1,0 +1,286 @@
+"""The bootstrap particle filter.
+
+Particles move as the model does. At each row of the data they are weighted by the density of what was seen,
+and resampled. The product of the mean weights is an unbiased estimate of the likelihood.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import KermackError, unknown, warn
+from kermack.inference.data.observed import Series
+from kermack.inference.likelihood.ode_predictions import argument_formulas, counted_labels, observing
+from kermack.inference.smc.measurement_model import Gauge, Schedule
+from kermack.model.contacts import warn_of_transposed
+from kermack.model.expressions.operations import Array
+from kermack.model.model import Model
+from kermack.model.transforms.stays import stays_of
+from kermack.model.value_sets import Varying
+from kermack.simulation.methods import COUNTING, prepared
+from kermack.simulation.particles.propagate import OPTIONS, Mover
+from kermack.simulation.particles.propagate_driver import GROUP
+from kermack.simulation.particles.resampling import LAWS, resample, weigh
+from kermack.simulation.request import Request, check_memory, checked_seed, checked_threads, whole_number
+from kermack.simulation.runtime.fixed_step import checked_step
+from kermack.simulation.runtime.progress import ProgressBar
+from kermack.simulation.runtime.thread_pool import Crew, crew_of
+from kermack.simulation.sde.solve import warn_of_long_step
+from kermack.simulation.system import System
+
+#: With fewer effective particles than this at a row, its term is rough and most likely too low.
+FEWEST_EFFECTIVE = 5
+#: The relative variance of the estimate is about one over the number of ancestors, until that nears 1.
+_FEWEST_ANCESTORS = 8
+
+
+@dataclass
+class Filtered:
+    log_likelihood: float = 0.0
+    #: The least effective number of particles, and the row at which it was.
+    fewest: float = math.inf
+    worst: str = ""
+    #: If traced: the effective number of first particles from which the last ones descend.
+    ancestors: float = math.inf
+    #: The first row at which some particles gave no distribution.
+    undefined: str = ""
+    #: For each series asked for, the arguments of its distribution over (argument, path, time).
+    predictions: list[Array] = field(default_factory=list)
+    movers: Sequence[Mover] = ()
+
+
+def _prepared(model: Model, method: str) -> Model:
+    solved = prepared(observing(model), method)
+    if stays_of(solved.structure, fixed=True):
+        raise KermackError(
+            "the particle filter cannot carry a fixed stay from one observation to the next. "
+            "Use an erlang stay, or the deterministic model."
+        )
+    if solved.structure.lagged:
+        raise KermackError(
+            "the particle filter cannot carry a delay from one observation to the next. "
+            "Use an erlang stay in its place, or the deterministic model."
+        )
+    return solved
+
+
+class ParticleFilter:
+    """A filter for one model under any of its values, which several threads may run at once."""
+
+    def __init__(
+        self,
+        model: Model,
+        series: Sequence[Series],
+        method: str,
+        options: Mapping[str, Any],
+        asked: Sequence[Series] = (),
+    ) -> None:
+        """`asked` are series to predict, each value from the data before its time."""
+        self.series, self.asked, self.method, self.options = series, asked, method, dict(options)
+        solved = _prepared(model, method)
+        formulas = [argument_formulas(solved, x.name) for x in (*series, *asked)]
+        self._counted = counted_labels([x for each in formulas for x in each])
+        self._rounded = frozenset(Varying(model, list(model.structure.unknowns)).compartments)
+        self._schedule = Schedule([*series, *asked], solved.start_time)
+        if method not in ("ssa", "tau"):
+            self.options["dt"] = checked_step(self.request(solved, self._schedule, 0), options.get("dt"))
+
+    def request(self, solved: Model, schedule: Schedule, seed: int) -> Request:
+        system = System.of(solved, self._counted)
+        return Request(solved, system, schedule.times, np.zeros(0, dtype=np.int64), seed=seed)
+
+    def __call__(
+        self,
+        model: Model,
+        count: int,
+        seed: int,
+        crew: Crew,
+        *,
+        shared: bool = False,
+        traced: bool = False,
+        paths: int = 0,
+        report: Callable[[float], None] | None = None,
+    ) -> Filtered:
+        """With `shared`, the particles are shared out among the crew. Otherwise the caller is one of it."""
+        solved, schedule, everything = (
+            _prepared(model, self.method),
+            self._schedule,
+            [*self.series, *self.asked],
+        )
+        if solved.start_time != schedule.times[0]:
+            schedule = Schedule(everything, solved.start_time)
+        request, random = self.request(solved, schedule, seed), np.random.default_rng([seed, 1])
+        groups = -(-count // GROUP)
+        threads = min(crew.threads, max(1, groups // 2)) if shared else 1
+        edges = [min(count, GROUP * (groups * k // threads)) for k in range(threads + 1)]
+        movers = [Mover(request, self.method, self.options, self._rounded) for _ in range(threads)]
+        rows, gauges = len(request.system.states) + len(solved.structure.events), []
+        for series, depth in zip(everything, schedule.depths, strict=True):
+            gauges.append(Gauge(solved, request.system, series.name, rows, depth))
+            rows = gauges[-1].end
+        check_memory(count * (3.0 * rows + 6), "Take fewer particles.")
+        particles, children = np.zeros((2, rows, count))
+        particles[: len(request.system.states)] = movers[0].starts(count, random)
+        weights, parents, memo = (
+            np.zeros(count),
+            np.zeros(count, dtype=np.int64),
+            np.zeros((min(4096, 1 << count.bit_length()), 3)),
+        )
+        room, offsets = np.empty((2, count)), random.uniform(1e-6, 1 - 1e-6, len(schedule.times)).tolist()
+        result, chosen = (
+            Filtered(movers=movers),
+            random.permutation(count)[np.arange(paths) % count] if paths else parents[:0],
+        )
+        result.predictions = [
+            np.full((x.size, paths, len(series.times)), np.nan)
+            for x, series in zip(gauges[len(self.series) :], self.asked, strict=True)
+        ]
+        origins = np.arange(count if traced else 0)
+        counters = slice(len(solved.structure.states), len(request.system.states))
+        for leg, (time, opening, closing) in enumerate(schedule.halts):
+            # The first leg is made here, where Ctrl-C reaches the compiler.
+            if threads == 1 or leg == 0:
+                for mover, (first, last) in zip(movers, itertools.pairwise(edges), strict=True):
+                    mover.move(particles, leg, first, last, crew.heartbeat)
+            else:
+                crew.map(
+                    Mover.move,
+                    movers,
+                    [particles] * threads,
+                    [leg] * threads,
+                    edges[:-1],
+                    edges[1:],
+                    [crew.heartbeat] * threads,
+                )
+            for gauge in gauges:
+                gauge.remember(particles)
+            particles[counters] = 0.0
+            for k, row in opening:
+                gauges[k].open(particles, row)
+            seen = []
+            for k, row in closing:
+                if k >= len(self.series):
+                    arguments = gauges[k].read(
+                        particles.take(chosen, axis=1), row, time, np.empty((2, paths))
+                    )
+                    result.predictions[k - len(self.series)][:, :, row] = arguments
+                    continue
+                seen.append((k, row))
+                arguments = gauges[k].read(particles, row, time, room)
+                observation = solved.structure.observations[self.series[k].name]
+                law = observation.law.name
+                if undefined := weigh(
+                    LAWS.index(law),
+                    self.series[k].values[row],
+                    arguments,
+                    arguments.view(np.uint64),
+                    memo,
+                    weights,
+                ):
+                    if undefined == count:
+                        given = ", ".join(f"{x:.6g}" for x in arguments[:, 0])
+                        raise observation.span.error(
+                            f"for {self._place(k, row)}, this is {law}({given}), which is no distribution"
+                        )
+                    result.undefined = result.undefined or self._place(k, row)
+            if seen:
+                term, effective = resample(weights, offsets[leg], particles, parents, children)
+                particles, children = children, particles
+                result.log_likelihood += term
+                origins = origins[parents] if traced else origins
+                if effective < result.fewest:
+                    result.fewest, result.worst = effective, " with ".join(self._place(*x) for x in seen)
+                if term == -math.inf:
+                    break
+            if report is not None:
+                report(leg / len(schedule.times))
+        if traced:
+            result.ancestors = 1 / float(((np.bincount(origins) / count) ** 2).sum())
+        return result
+
+    def _place(self, k: int, row: int) -> str:
+        series = self.series[k]
+        return f"{series.places[row]} of {series.name} ({series.values[row]:g} at t = {series.times[row]:g})"
+
+    def warn_of_model(self, model: Model, result: Filtered) -> None:
+        """The doubts that `simulate` would have, and those about the distributions of the observations."""
+        warn_of_transposed(model)
+        if self.method == "sde" and not model.structure.noises:
+            warn(
+                "the model declares no noise, so under 'sde' all particles are the same. For demographic "
+                "noise, use 'langevin'."
+            )
+        if self.method not in COUNTING and len(self._schedule.times) > 1:
+            solved = _prepared(model, self.method)
+            warn_of_long_step(
+                self.request(solved, Schedule(self.series, solved.start_time), 0), self.options["dt"]
+            )
+        any(mover.warn_of_shortage() for mover in result.movers)
+        if result.undefined:
+            warn(
+                f"at {result.undefined}, some particles give no distribution, as with a negative mean or "
+                "an sd "
+                "of 0. They count as impossible. Keep the arguments in range, as in max(x, 1e-6)."
+            )
+
+
+def collapse(result: Filtered, count: int) -> list[str]:
+    """The doubt about an estimate that rests on next to no particles, if there is one."""
+    if result.log_likelihood == -math.inf:
+        return [
+            f"{result.worst} is impossible for all {count:,} particles, so the log-likelihood is -inf. "
+            "Take more particles, or other values, or let the observations scatter more."
+        ]
+    if result.fewest < FEWEST_EFFECTIVE:
+        return [
+            f"at {result.worst}, only {result.fewest:.1f} of {count:,} particles are effective, so the "
+            "log-likelihood is unreliable and likely too low. Take more particles, or values that fit better."
+        ]
+    if result.ancestors < _FEWEST_ANCESTORS:
+        return [
+            f"the last particles descend from only about {result.ancestors:.0f} of the first {count:,}, "
+            "so the log-likelihood is rough: another seed may move it by 1 or more. Repeat it with other "
+            "seeds, or take more particles."
+        ]
+    return []
+
+
+def filter_options(method: str) -> tuple[str, ...]:
+    if not isinstance(method, str) or method not in OPTIONS:
+        raise unknown("simulator", method, OPTIONS)
+    return ("particles", *OPTIONS[method])
+
+
+def filtered_log_likelihood(
+    model: Model,
+    series: Sequence[Series],
+    method: str,
+    *,
+    particles: int = 10_000,
+    seed: int | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> float:
+    count, sieve = (
+        whole_number("particles", particles, most=10**9),
+        ParticleFilter(model, series, method, options),
+    )
+    with crew_of(checked_threads(threads)) as crew, ProgressBar("Filtering", progress) as bar:
+        result = sieve(
+            model,
+            count,
+            checked_seed(seed),
+            crew,
+            shared=True,
+            traced=True,
+            report=lambda x: bar.update(x) if bar.due else None,
+        )
+    sieve.warn_of_model(model, result)
+    for doubt in collapse(result, count):
+        warn(doubt)
+    return result.log_likelihood

@@ -1,0 +1,287 @@
+"""Particle marginal Metropolis-Hastings: a posterior of the stochastic model.
+
+The chain uses a particle filter's estimate in place of the likelihood. As that is unbiased, the chain's
+distribution is the exact posterior for any number of particles; too few only make it stick.
+"""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from kermack.errors import KermackError, warn
+from kermack.inference.data.observed import Observed
+from kermack.inference.likelihood.ode_likelihood import Surface
+from kermack.inference.mcmc.de_mc import Chains, sample
+from kermack.inference.mcmc.posterior import Posterior
+from kermack.inference.mle.maximum_likelihood import starting_points, summits_from
+from kermack.inference.parameters import Unknowns
+from kermack.inference.smc.bootstrap_filter import Filtered, ParticleFilter, collapse
+from kermack.model.expressions.operations import Array
+from kermack.model.model import Model
+from kermack.simulation.request import checked_threads, whole_number
+from kermack.simulation.runtime.progress import ProgressBar
+from kermack.simulation.runtime.thread_pool import Crew, crew_of
+
+SAMPLING = {"chains": 4, "draws": 1200, "warmup": 250}
+#: The number of particles, when it is chosen, and while a start is sought.
+FEWEST, MOST, SEARCHING = 64, 5000, 256
+#: Chains stick when the standard deviation of the log-likelihood passes this.
+_NOISIEST = 2.0
+_REPEATS = 24
+_ROUNDS = 20
+#: A fit runs thousands of filters, so its default step is this many times that of `simulate`.
+_COARSER = 5
+#: Predictions share this many filters among their draws.
+_MOST_FILTERS = 250
+
+
+class _Estimator:
+    """Estimates of the log-likelihood at many values, over threads. Each has a seed of its own."""
+
+    def __init__(self, model: Model, sieve: ParticleFilter, crew: Crew, random: np.random.Generator) -> None:
+        self.model, self.sieve, self.crew, self.random = model, sieve, crew, random
+        self.names = tuple(model.structure.unknowns)
+        self.failures: list[KermackError] = []
+
+    def run(self, values: Array, count: int, seed: int, paths: int = 0) -> Filtered | KermackError:
+        try:
+            model = self.model.with_values(dict(zip(self.names, values.tolist(), strict=True)))
+            return self.sieve(model, count, seed, self.crew, paths=paths)
+        except KermackError as error:
+            return error
+
+    def results(self, rows: Array, count: int, paths: int = 0) -> list[Filtered]:
+        seeds = self.random.integers(2**63, size=len(rows)).tolist()
+        found = self.crew.map(lambda values, seed: self.run(values, count, seed, paths), list(rows), seeds)
+        self.failures += [x.with_traceback(None) for x in found if isinstance(x, KermackError)]
+        return [Filtered(-math.inf) if isinstance(x, KermackError) else x for x in found]
+
+    def __call__(self, rows: Array, count: int) -> Array:
+        return np.array([x.log_likelihood for x in self.results(rows, count)])
+
+    def repeated(self, values: Array, count: int) -> Array:
+        return self(np.tile(values, (_REPEATS, 1)), count)
+
+
+def _deviation(estimates: Array) -> float:
+    """Their standard deviation. An estimate of 0 counts as one far below the best."""
+    top = estimates.max()
+    return float(np.where(estimates > -np.inf, estimates, top - 5).std(ddof=1)) if top > -np.inf else math.inf
+
+
+def _density(estimator: _Estimator, unknowns: Unknowns, points: Array, count: int) -> Array:
+    values = unknowns.values(points)
+    return estimator(values, count) + unknowns.log_prior(values) + unknowns.log_stretch(points)
+
+
+def _best_start(
+    estimator: _Estimator, unknowns: Unknowns, observed: Observed, starts: int, count: int
+) -> Array:
+    """Of the deterministic fit, the model's own values and some others, what the filter likes best."""
+    points = [unknowns.first[None], unknowns.spread(2 * starts, estimator.random)[1::2]]
+    with contextlib.suppress(KermackError):  # as in a switching environment
+        surface = Surface(estimator.model, observed.series, {}, estimator.crew.threads)
+        summits = summits_from(surface, starting_points(surface, starts, 0))
+        points.append(summits.points[np.argsort(-summits.values)[:3]])
+    margin = 1e-4 * (unknowns.highest - unknowns.lowest)
+    candidates = np.vstack(points).clip(unknowns.lowest + margin, unknowns.highest - margin)
+    for particles in (count, 8 * count):
+        heights = _density(estimator, unknowns, candidates, particles)
+        if heights.max() > -np.inf:
+            return np.asarray(candidates[heights.argmax()])
+        candidates = np.vstack([candidates, unknowns.spread(8 * starts, estimator.random)])
+    own = estimator.run(unknowns.values(unknowns.first), count, 0)
+    if isinstance(own, KermackError):
+        raise own
+    raise KermackError(
+        "the data are impossible at every start that was tried. At the model's own values, "
+        f"{' '.join(collapse(own, count))}"
+    )
+
+
+def _approach(
+    estimator: _Estimator, unknowns: Unknowns, centre: Array, count: int, progress: bool | None
+) -> tuple[Array, Array]:
+    """A rough mean and covariance of the posterior, by rounds of importance sampling with tempered weights.
+
+    The deterministic fit is a poor guide to either: it blames the observations for all the noise.
+    """
+    size, settled = len(centre), 0
+    covariance, number = 0.3**2 * np.eye(size), 32 + 16 * size
+    with ProgressBar("Finding a start", progress) as bar:
+        for turn in range(_ROUNDS):
+            normal = estimator.random.standard_normal((number, size))
+            points = centre + 1.4 * normal @ np.linalg.cholesky(covariance).T
+            inside = ((points > unknowns.lowest) & (points < unknowns.highest)).all(axis=1)
+            heights = np.full(number, -np.inf)
+            heights[inside] = _density(estimator, unknowns, points[inside], count)
+            if (possible := np.isfinite(heights)).sum() < 2 * size + 2:
+                covariance /= 4
+                continue
+            points, heights = points[possible], (heights + (normal**2).sum(axis=1) / 2)[possible]
+            for power in 0.7 ** np.arange(80):
+                weights = special.softmax(power * heights)
+                if 1 / (weights**2).sum() > len(weights) / 5:
+                    break
+            centre = weights @ points
+            covariance = 0.2 * covariance + 0.8 * (weights * (points - centre).T) @ (points - centre)
+            settled += power > 0.4
+            if settled == 3:
+                break
+            if bar.due:
+                bar.update(turn / _ROUNDS)
+    return centre, covariance
+
+
+def _enough_particles(estimator: _Estimator, values: Array) -> int:
+    """As many as make the variance of the log-likelihood about 1/2, which leaves room for worse points."""
+    count = SEARCHING
+    for _ in range(3):
+        wanted = int(np.clip(2 * count * _deviation(estimator.repeated(values, count)) ** 2, FEWEST, MOST))
+        if wanted <= 1.5 * count:
+            return wanted
+        count = min(wanted, 4 * count)
+    return count
+
+
+class ParticlePosterior(Posterior):
+    method = "pmcmc"
+
+    def __init__(
+        self,
+        estimator: _Estimator,
+        observed: Observed,
+        unknowns: Unknowns,
+        chains: Chains,
+        level: float,
+        count: int,
+    ) -> None:
+        super().__init__(estimator.model, observed, unknowns, chains, level)
+        sieve, failures = estimator.sieve, list(estimator.failures)
+        self.simulator, self.options, self.particles = sieve.method, sieve.options, count
+        self._threads = estimator.crew.threads
+        own = np.array([x.value for x in self.estimates.values()])
+        results = estimator.results(np.tile(own, (_REPEATS, 1)), count)
+        repeats = np.array([x.log_likelihood for x in results])
+        self.log_likelihood = float(special.logsumexp(repeats) - math.log(_REPEATS))
+        #: The standard deviation of one filter's log-likelihood, at the estimates.
+        self.noise = _deviation(repeats)
+        step = f" in steps of {self.options['dt']:g}" if "dt" in self.options else ""
+        self.notes += [
+            f"The model was simulated by '{self.simulator}'{step}, with {count:,} particles. At the "
+            "estimates, one "
+            f"filter's log-likelihood has a standard deviation of {self.noise:.2g}; that given is from "
+            f"{_REPEATS} filters.",
+            "Each fitted value is predicted from the data before it, and forecasts go on from all the data.",
+        ]
+        if self.noise > _NOISIEST:
+            worst = min(results, key=lambda x: x.fewest).worst
+            self.warnings.append(
+                f"with {count:,} particles the log-likelihood has a standard deviation of "
+                f"{self.noise:.2g}, so the "
+                f"chains stick and the posterior is unreliable. The hardest row is {worst}. Take more "
+                "particles, "
+                "or let the observations scatter more."
+            )
+        if failures:
+            self.warnings.append(
+                f"the model could not be run at {len(failures):,} proposed values, which count as "
+                "impossible. "
+                f"At the first: {str(failures[0]).splitlines()[0]}"
+            )
+        sieve.warn_of_model(self.model, results[0])
+
+    def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
+        """Each value is drawn given the data before its time, so those past the data go on from all of
+        them."""
+        if missing := [x.name for x in self.observed.series if x.name not in model.structure.observations]:
+            raise KermackError(
+                f"a forecast goes on from the data, so the scenario must observe {missing[0]} too"
+            )
+        sieve = ParticleFilter(model, self.observed.series, self.simulator, self.options, observed.series)
+        paths = -(-count // _MOST_FILTERS)
+        with crew_of(self._threads) as crew:
+            self._check_past(model, crew)
+            estimator = _Estimator(model, sieve, crew, np.random.default_rng([seed, 2]))
+            estimator.names = tuple(self.estimates)
+            # Compiled here, as threads would each compile it, and free code that another is running.
+            estimator.run(np.array([x.value for x in self.estimates.values()]), 1, 0)
+            results = estimator.results(
+                self.draws(-(-count // paths), seed), max(self.particles, SEARCHING), paths
+            )
+        sound = [x for x in results if x.log_likelihood > -math.inf]
+        if len(sound) <= len(results) / 2:
+            cause = (
+                estimator.failures[0] if estimator.failures else "the data are impossible under this model"
+            )
+            raise KermackError(f"most runs of the forecast failed: {cause}")
+        lost = [np.full_like(x, np.nan) for x in sound[0].predictions]
+        found = [x.predictions if x.log_likelihood > -math.inf else lost for x in results]
+        return [list(np.concatenate(each, axis=1)[:, :count]) for each in zip(*found, strict=True)]
+
+    def _check_past(self, model: Model, crew: Crew) -> None:
+        """Warn of a scenario that also changes what came before the end of the data."""
+        if model.structure is self.model.structure and model.values == self.model.values:
+            return
+        fitted, other = (
+            ParticleFilter(x, self.observed.series, self.simulator, self.options)(
+                x, 16 * self.particles, 0, crew, shared=True
+            ).log_likelihood
+            for x in (self.model, model)
+        )
+        if abs(other - fitted) > 0.1 + 1.5 * self.noise:
+            warn(
+                "the scenario differs from the fitted model before the data end (its log-likelihood is "
+                f"{other:.1f}, "
+                f"against {fitted:.1f}). Its runs are still held to the data, so it does not show what "
+                "would have "
+                "happened. For that, simulate it."
+            )
+
+
+def usual_simulator(model: Model) -> str:
+    return "sde" if model.structure.noises else "langevin" if model.structure.derivatives else "binomial"
+
+
+def fit_by_particles(
+    model: Model,
+    observed: Observed,
+    simulator: str,
+    options: Mapping[str, Any],
+    sampling: Mapping[str, int],
+    *,
+    starts: int,
+    level: float,
+    seed: int,
+    threads: int | None,
+    progress: bool | None,
+) -> ParticlePosterior:
+    """`options` are `particles` and those of the simulator."""
+    unknowns, options = Unknowns(model), dict(options)
+    count = whole_number("particles", options.pop("particles"), most=10**9) if "particles" in options else 0
+    sieve = ParticleFilter(model, observed.series, simulator, options)
+    if "dt" in sieve.options and "dt" not in options:
+        sieve.options["dt"] *= _COARSER
+    with crew_of(checked_threads(threads)) as crew:
+        estimator = _Estimator(model, sieve, crew, np.random.default_rng(seed))
+        estimator.run(unknowns.values(unknowns.first), 1, 0)  # compiles here, where Ctrl-C reaches it
+        start = _best_start(estimator, unknowns, observed, starts, count or SEARCHING)
+        centre, covariance = _approach(estimator, unknowns, start, count or SEARCHING, progress)
+        count = count or _enough_particles(estimator, unknowns.values(centre))
+        estimator.failures.clear()
+        chains = sample(
+            lambda points: _density(estimator, unknowns, points, count),
+            centre[None],
+            np.linalg.inv(covariance),
+            unknowns,
+            sampling["chains"],
+            sampling["warmup"],
+            sampling["draws"],
+            estimator.random,
+            progress,
+        )
+        return ParticlePosterior(estimator, observed, unknowns, chains, level, count)

@@ -1,0 +1,1 @@
+"""Names, subscripts and loops expanded into expressions."""

@@ -1,0 +1,1 @@
+"""Each kind of statement, read into parts of a model."""

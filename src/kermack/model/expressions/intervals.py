@@ -1,0 +1,93 @@
+"""Bounds on formulas over a window of time, by interval arithmetic, as formulas themselves."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, apply, fold, number, total
+
+Interval = tuple[Expr, Expr]
+_HUGE = number(1e300)
+_SWAPPED = {"gt": "lt", "ge": "le"}
+
+
+def bounds(roots: Sequence[Expr], window: Interval) -> list[Interval]:
+    """The least and the greatest value that each formula can take while t is within the window."""
+    return fold(roots, _bound, {TIME: window})
+
+
+def _hull(values: Sequence[Expr]) -> Interval:
+    unique = list(dict.fromkeys(values))
+    return functools.reduce(functools.partial(apply, "min"), unique), functools.reduce(
+        functools.partial(apply, "max"), unique
+    )
+
+
+def _spans_zero(interval: Interval) -> Expr:
+    return apply("and", apply("le", interval[0], ZERO), apply("ge", interval[1], ZERO))
+
+
+def _truth(interval: Interval) -> Interval:
+    low, high = interval
+    return apply("not", _spans_zero(interval)), apply("or", apply("ne", low, ZERO), apply("ne", high, ZERO))
+
+
+def _unless(condition: Expr, otherwise: Interval, interval: Interval) -> Interval:
+    return apply("if", condition, otherwise[0], interval[0]), apply(
+        "if", condition, otherwise[1], interval[1]
+    )
+
+
+def _passes(interval: Interval, phase: float, period: float) -> Expr:
+    """Whether the interval holds a point phase + k period."""
+    low, high = (apply("floor", (end - phase) / period) for end in interval)
+    return apply("lt", low, high)
+
+
+def _bound(node: Expr, args: list[Interval]) -> Interval:
+    if all(low is high for low, high in args):
+        return node, node
+    op, first, last = node.op, args[0], args[-1]
+    match op:
+        case "add":
+            return total(low for low, _ in args), total(high for _, high in args)
+        case "mul" | "div" | "pow":
+            corners = [apply(op, a, b) for a in first for b in last]
+            if op == "div" and last[0] is not last[1]:
+                return _unless(
+                    apply("and", _spans_zero(last), _truth(first)[1]), (-_HUGE, _HUGE), _hull(corners)
+                )
+            if op == "pow":
+                corners += [apply("if", _spans_zero(first), apply(op, ZERO, b), corners[0]) for b in last]
+            return _hull(corners)
+        case "min" | "max":
+            return apply(op, first[0], last[0]), apply(op, first[1], last[1])
+        case "if":
+            surely, possibly = _truth(first)
+            return _unless(surely, args[1], _unless(possibly, _hull([*args[1], *args[2]]), args[2]))
+        case "lt" | "le" | "gt" | "ge":
+            small, large = (last, first) if op in _SWAPPED else (first, last)
+            return apply(_SWAPPED.get(op, op), small[1], large[0]), apply(
+                _SWAPPED.get(op, op), small[0], large[1]
+            )
+        case "eq" | "ne" | "not":
+            surely, possibly = _truth(first if op == "not" else (first[0] - last[1], first[1] - last[0]))
+            return (surely, possibly) if op == "ne" else (apply("not", possibly), apply("not", surely))
+        case "and" | "or":
+            return apply(op, _truth(first)[0], _truth(last)[0]), apply(op, _truth(first)[1], _truth(last)[1])
+    return _function_bound(op, first)
+
+
+def _function_bound(op: str, interval: Interval) -> Interval:
+    ends = apply(op, interval[0]), apply(op, interval[1])
+    if op in ("neg", "acos"):
+        return ends[1], ends[0]
+    if op in ("abs", "cosh"):
+        return apply("if", _spans_zero(interval), apply(op, ZERO), _hull(ends)[0]), _hull(ends)[1]
+    if op in ("sin", "cos"):
+        crest = math.pi / 2 if op == "sin" else 0.0
+        trough, peak = (_passes(interval, phase, 2 * math.pi) for phase in (crest + math.pi, crest))
+        return apply("if", trough, -ONE, _hull(ends)[0]), apply("if", peak, ONE, _hull(ends)[1])
+    if op == "tan":
+        return _unless(_passes(interval, math.pi / 2, math.pi), (-_HUGE, _HUGE), ends)
+    return ends  # every other function rises

@@ -1,0 +1,81 @@
+"""Things that a model may do, but that are usually mistakes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import names_in
+from kermack.model.expressions.properties import vanishing_factors
+from kermack.model.model import Model, require_model
+from kermack.model.source import Span
+
+
+def check(model: Model) -> list[str]:
+    """One message for each statement that looks like a slip, quoting it."""
+    require_model(model)
+    first: dict[Span, str] = {}
+    for span, message, hint in (*_rate_slips(model), *_unused(model)):
+        first.setdefault(span, span.quote(message, hint))
+    return [first[span] for span in sorted(first, key=lambda span: span.start)]
+
+
+def _rate_slips(model: Model) -> Iterator[tuple[Span, str, str]]:
+    structure = model.structure
+    now = {**model.values, "t": model.start_time}
+    # Unequal values in every compartment, so that a rate is not zero by coincidence.
+    spread = np.random.default_rng(0).uniform(0.1, 0.9, len(model.compartments))
+    scale = max(model.start.values(), default=0.0) or 1.0
+    generic = now | dict(zip(model.compartments, (scale * spread).tolist(), strict=True))
+    flows = [flow for flow in model.flows if flow.stay is None]
+    rates = structure.inline(flow.rate for flow in flows)
+    for flow, rate, zeroed_by, value in zip(
+        flows, rates, vanishing_factors(rates), evaluate(rates, now), strict=True
+    ):
+        if not 0 <= value < np.inf:
+            yield flow.span, f"the rate of {flow.name} is {value:g} at the start", ""
+        for source, change in flow.changes.items():
+            if change < 0 and source not in zeroed_by and evaluate([rate], generic | {source: 0.0})[0]:
+                yield (
+                    flow.span,
+                    f"the rate of {flow.name} does not vanish when {source} is empty",
+                    f"What follows @ is the whole rate. Is a factor {source} missing?",
+                )
+
+
+def _unused(model: Model) -> Iterator[tuple[Span, str, str]]:
+    structure = model.structure
+    formulas = [
+        *structure.definitions.values(),
+        *structure.dynamic,
+        *structure.histories.values(),
+        *(structure.run or ()),
+    ]
+    formulas += [x for item in structure.observations.values() for x in item.law.arguments]
+    formulas += [
+        x
+        for item in structure.unknowns.values()
+        for x in (item.low, item.high, *(item.prior.arguments if item.prior else ()))
+        if x
+    ]
+    formulas += [flow.stay.mean for flow in model.flows if flow.stay]
+    formulas += [x for event in structure.events for x in (event.first, event.period) if x]
+    used = {*names_in(*formulas), *structure.sizing}
+    moved = {name for flow in model.flows for name in flow.changes}
+    moved |= {name for event in structure.events for name in event.assignments}
+    for name, family in structure.families.items():
+        elements = structure.elements(name)
+        if family.kind == "parameter" and elements and used.isdisjoint(elements):
+            yield family.span, f"parameter {name} is never used", ""
+        if family.kind == "compartment" and elements and moved.isdisjoint(elements):
+            yield family.span, f"no flow enters or leaves compartment {name}", ""
+        if (
+            family.kind == "variable"
+            and moved.isdisjoint(elements)
+            and structure.derivatives.keys().isdisjoint(elements)
+        ):
+            yield (
+                family.span,
+                f"variable {name} has no equation, so it stays as it starts",
+                f"Write: {name}' = ...",
+            )

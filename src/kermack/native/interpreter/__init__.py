@@ -1,0 +1,1 @@
+"""Expressions interpreted without compilation, with exact derivatives or on intervals."""

@@ -1,0 +1,1 @@
+"""Numba's part: compiling drivers, and keeping them on disk."""

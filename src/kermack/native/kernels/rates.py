@@ -1,0 +1,46 @@
+"""A kernel that only evaluates formulas, for drivers that do the rest themselves."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kermack.model.expressions.expression import TIME, Expr, symbol
+from kermack.native.llvm.builder import Builder, Rows, Value
+from kermack.native.llvm.compiler import Kernel
+from kermack.native.llvm.emit import constants_of, emit, size_of
+from kermack.native.llvm.rolled_loops import Tabled, is_large
+
+
+class RateRows(NamedTuple):
+    """The states come first, from row 0."""
+
+    size: int
+    states: int
+    time: int
+    constants: int
+    results: int
+
+
+@dataclass(frozen=True)
+class RateKernel:
+    kernel: Kernel
+    rows: RateRows
+    constants: list[Expr]
+    #: Roughly how many instructions a call takes.
+    cost: int
+
+
+def rate_kernel(states: Sequence[str], formulas: Sequence[Expr], width: int = 1) -> RateKernel:
+    tabled = Tabled(formulas, [*map(symbol, states), TIME]) if is_large(formulas) else None
+    constants, rows = tabled.constants if tabled else constants_of(formulas, {*states, "t"}), Rows()
+    places = [rows.take(size) for size in (len(states), 1, len(constants), len(formulas))]
+    at, b = RateRows(rows.count, len(states), *places[1:]), Builder(width)
+    sources = enumerate([*map(symbol, states), TIME, *constants])
+    if tabled:
+        tabled.write(b, {node: row for row, node in sources}, rows, at.results)
+        return RateKernel(b.compile(), at._replace(size=rows.count), constants, tabled.size)
+    inputs: dict[Expr, Callable[[], Value]] = {node: functools.partial(b.load, row) for row, node in sources}
+    for i, value in enumerate(emit(b, formulas, inputs)):
+        b.store(at.results + i, value)
+    return RateKernel(b.compile(), at, constants, size_of(formulas))

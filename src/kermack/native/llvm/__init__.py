@@ -1,0 +1,1 @@
+"""Writing LLVM text, and compiling it in memory."""

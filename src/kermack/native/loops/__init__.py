@@ -1,0 +1,1 @@
+"""Compiled inner loops of the search for equilibria and of summaries."""

@@ -1,0 +1,120 @@
+"""The driver of `binomial`: fixed steps in which the exits of each compartment are drawn together."""
+
+import math
+from typing import NamedTuple
+
+from kermack.model.expressions.operations import Array, Integers
+from kermack.native.jit.decorators import driver, hot
+from kermack.native.jit.struct_by_reference import by_address
+from kermack.simulation.counting.driver import (
+    Counting,
+    arrive,
+    begin_counting,
+    fire,
+    hold_still,
+    record_before,
+    stopped,
+    total_rate,
+)
+from kermack.simulation.events.driver import just_after
+from kermack.simulation.events.passed_conditions import depart, pass_through
+from kermack.simulation.runtime.protocol import (
+    BAD_RATE,
+    FAILED,
+    FORCED,
+    OVER,
+    PAUSED,
+    PRIMING,
+    RUN,
+    RUNNING,
+    WORK,
+    Grid,
+    Words,
+    conclude,
+    take_run,
+)  # fmt: skip
+from kermack.simulation.runtime.random_variates import binomial, poisson
+
+
+class Exits(NamedTuple):
+    """`flows[starts[g] : starts[g + 1]]` leave the state `sources[g]`, or come from outside if that is -1."""
+
+    sources: Integers
+    starts: Integers
+    flows: Integers
+    #: Scratch space for the events of each flow.
+    events: Array
+
+
+@hot
+def draw_events(exits: Exits, work: Array, lane: int, first: int, dt: float, stream: Words) -> None:
+    """From the states and the rates (which begin at row `first`), the events of each flow in one step."""
+    for g in range(len(exits.sources)):
+        total = 0.0
+        for k in range(exits.starts[g], exits.starts[g + 1]):
+            total += work[first + exits.flows[k], lane]
+        present = work[exits.sources[g], lane] if exits.sources[g] >= 0 else 0.0
+        if exits.sources[g] < 0:
+            leaving = poisson(stream, total * dt)
+        else:
+            leaving = (
+                binomial(stream, present, -math.expm1(-total * dt / present))
+                if total > 0 and present > 0
+                else 0.0
+            )
+        for k in range(exits.starts[g], exits.starts[g + 1] - 1):
+            rate = work[first + exits.flows[k], lane]
+            share = 0.0 if rate == 0 else rate / total if rate < total * (1 - 1e-15) else 1.0
+            taken = binomial(stream, leaving, share)
+            exits.events[exits.flows[k]] = taken
+            leaving, total = leaving - taken, total - rate
+        exits.events[exits.flows[exits.starts[g + 1] - 1]] = leaving
+
+
+@hot
+def _advance(c: Counting, exits: Exits, grid: Grid) -> int:
+    # The ledger's PRIMING row counts the stretches of the grid here, and FORCED the steps within one.
+    now, ledger = c.clock[0], c.ledger
+    if record_before(c, now + 9 * (just_after(now) - now)) == OVER:
+        return OVER
+    stretch = ledger[PRIMING, 0]
+    dt = (grid.ends[stretch + 1] - grid.ends[stretch]) / grid.steps[stretch]
+    total = total_rate(c, now + 0.5 * dt)
+    if stopped(c):
+        return OVER
+    if math.isnan(total):
+        return BAD_RATE
+    draw_events(exits, c.work, 0, c.at.results, dt, c.stream)
+    watching = len(c.surfaces.table) > 0
+    if watching:
+        depart(c.surfaces, c.at.states, c.work, 0, now)
+    for j in exits.flows:
+        fire(c, j, exits.events[j])
+    ledger[WORK, 0] += 1
+    ledger[FORCED, 0] += 1
+    end = grid.ends[stretch] + ledger[FORCED, 0] * dt
+    if ledger[FORCED, 0] == grid.steps[stretch]:
+        ledger[PRIMING, 0], ledger[FORCED, 0], end = stretch + 1, 0, grid.ends[stretch + 1]
+    passed_stop = watching and pass_through(c.surfaces, c.agenda, c.work, 0, 0, end)
+    outcome = arrive(c, end)
+    if outcome == RUNNING and passed_stop:
+        hold_still(c)
+        return OVER
+    return outcome
+
+
+@driver
+def drive_binomial(counting: Counting, groups: Exits, steps: Grid, queue: Integers, budget: int) -> int:
+    c, exits, grid = by_address(counting), by_address(groups), by_address(steps)
+    for _ in range(budget):
+        outcome = RUNNING
+        if c.ledger[RUN, 0] < 0:
+            status = take_run(queue, c.ledger)
+            if status != PAUSED:
+                return status
+            outcome = begin_counting(c)
+        if outcome == RUNNING:
+            outcome = _advance(c, exits, grid)
+        if outcome != RUNNING and conclude(queue, c.ledger, outcome) == FAILED:
+            return FAILED
+    return PAUSED

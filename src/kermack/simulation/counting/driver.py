@@ -1,0 +1,128 @@
+"""What the drivers that move whole individuals share: flows as tables, and rates from a kernel."""
+
+import math
+from typing import NamedTuple
+
+from kermack.model.expressions.operations import Array, Integers
+from kermack.native.jit.decorators import helper, hot, run_kernel
+from kermack.native.kernels.rates import RateRows
+from kermack.simulation.events.driver import Agenda, fire_in_place, reset_events, same_time
+from kermack.simulation.events.surfaces_driver import Surfaces, load_parameters
+from kermack.simulation.runtime.peak_tracking import Watch
+from kermack.simulation.runtime.protocol import CURSOR, OVER, RUN, RUNNING, STOP, Batch, Words, load_run
+from kermack.simulation.runtime.random_variates import seed_stream
+
+
+class Counting(NamedTuple):
+    """The kernel's results are the rate of each flow, then the stop condition, then any that a method
+    adds."""
+
+    batch: Batch
+    at: RateRows
+    kernel: int
+    work: Array
+    ledger: Integers
+    agenda: Agenda
+    key: Words
+    stream: Words
+    flows: int
+    #: `entries[starts[j] : starts[j + 1]]` are the (state, change) of flow j.
+    starts: Integers
+    entries: Integers
+    #: The flows whose rates may not vanish with their sources.
+    guarded: Integers
+    #: The time of the run. The kernel's own is wherever rates were last evaluated.
+    clock: Array
+    limit: int
+    watch: Watch
+    surfaces: Surfaces
+
+
+@helper
+def begin_counting(c: Counting) -> int:
+    load_run(c.batch, c.ledger[RUN, 0], c.work, 0, 0, c.at.constants)
+    seed_stream(c.stream, c.key, c.ledger[RUN, 0] // c.batch.sets)
+    reset_events(c.agenda, 0)
+    load_parameters(c.surfaces, c.ledger[RUN, 0])
+    c.clock[0] = c.batch.start_time
+    return arrive(c, c.batch.start_time)
+
+
+@helper
+def arrive(c: Counting, time: float) -> int:
+    """Move the clock, and let the events act that are then due."""
+    c.clock[0] = time
+    stop = c.ledger[STOP, 0]
+    if stop < len(c.agenda.stops) and time >= c.agenda.stops[stop]:
+        c.ledger[STOP, 0] += 1
+        return fire_in_place(c.agenda, c.work, 0, 0, time, stop, c.stream)
+    return fire_in_place(c.agenda, c.work, 0, 0, time, -1, c.stream)
+
+
+@hot
+def next_stop(c: Counting) -> float:
+    return c.agenda.stops[c.ledger[STOP, 0]] if c.ledger[STOP, 0] < len(c.agenda.stops) else math.inf
+
+
+@hot
+def total_rate(c: Counting, time: float) -> float:
+    """Evaluate the rates, holding back flows with nobody to take. NaN if a rate is impossible."""
+    work, first = c.work, c.at.results
+    work[c.at.time, 0] = time
+    run_kernel(c.kernel, work, 0)
+    for j in c.guarded:
+        for k in range(c.starts[j], c.starts[j + 1]):
+            if work[first + j, 0] > 0 and work[c.entries[k, 0], 0] + c.entries[k, 1] < 0:
+                work[first + j, 0], run = 0.0, c.ledger[RUN, 0]
+                if c.batch.culprits[run] < 0:
+                    c.batch.culprits[run], c.batch.empty_times[run] = j, c.clock[0]
+    total = lowest = 0.0
+    for j in range(c.flows):
+        total += work[first + j, 0]
+        lowest = min(lowest, work[first + j, 0])
+    return total if lowest >= 0 and total < math.inf else math.nan
+
+
+@hot
+def choose(work: Array, first: int, count: int, target: float) -> int:
+    """The first row at which the running sum passes the target."""
+    chosen, running = 0, 0.0
+    for j in range(count - 1):
+        running += work[first + j, 0]
+        chosen += running <= target
+    return chosen
+
+
+@hot
+def fire(c: Counting, flow: int, times: float) -> None:
+    for k in range(c.starts[flow], c.starts[flow + 1]):
+        c.work[c.entries[k, 0], 0] += times * c.entries[k, 1]
+
+
+@hot
+def record_before(c: Counting, time: float) -> int:
+    """The state holds until `time`, and changes then. Return OVER once every time is reported."""
+    batch, cursor = c.batch, c.ledger[CURSOR, 0]
+    while (
+        cursor < len(batch.times) and batch.times[cursor] < time and not same_time(time, batch.times[cursor])
+    ):
+        for i in range(len(batch.recorded)):
+            batch.values[i, c.ledger[RUN, 0], cursor] = c.work[batch.recorded[i], 0]
+        cursor += 1
+    c.ledger[CURSOR, 0] = cursor
+    return OVER if cursor == len(batch.times) else RUNNING
+
+
+@hot
+def stopped(c: Counting) -> bool:
+    """After `total_rate`: if the stop condition holds, the run holds still to the end."""
+    if c.work[c.at.results + c.flows, 0] == 0:
+        return False
+    hold_still(c)
+    return True
+
+
+@hot
+def hold_still(c: Counting) -> None:
+    c.batch.stop_times[c.ledger[RUN, 0]] = c.clock[0]
+    record_before(c, math.inf)

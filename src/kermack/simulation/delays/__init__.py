@@ -1,0 +1,1 @@
+"""The past of a run, for models with delays."""

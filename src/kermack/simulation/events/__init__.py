@@ -1,0 +1,1 @@
+"""Events and thresholds: when they act, and where formulas switch."""

@@ -1,0 +1,105 @@
+"""Conditions under the random methods: what a fixed step has passed, and when time alone brings one about."""
+
+import math
+
+import numpy as np
+
+from kermack.model.expressions.operations import Array
+from kermack.native.jit.decorators import helper
+from kermack.simulation.events import driver as events
+from kermack.simulation.events.driver import MOST_FIRINGS, TIME_RESOLUTION, Agenda, just_after
+from kermack.simulation.events.surfaces_driver import (
+    FRESH,
+    GROUP,
+    LEVEL,
+    NO_CROSSING,
+    PREVIOUS,
+    RATE,
+    ROLE,
+    SHAPE,
+    UNDECIDED,
+    Surfaces,
+    any_reached,
+    cross,
+    evaluate,
+    first_crossing,
+    followed_value,
+    settle,
+    side_register,
+    take_sides,
+)
+
+
+@helper
+def depart(s: Surfaces, states: int, work: Array, row: int, time: float) -> None:
+    """Before a step, in every lane. Times are those at which events are tested, so that no gap is left."""
+    for lane in range(work.shape[1]):
+        for i in range(len(s.followed)):
+            s.departures[lane, i] = followed_value(s, i, states, work, row, lane, just_after(time))
+
+
+@helper
+def _note_conditions(s: Surfaces, agenda: Agenda, lane: int) -> bool:
+    """Make each event due once more whose condition has become true. Return whether the stop condition is."""
+    evaluate(s)
+    for e in range(len(s.conditions) - 1):
+        holds = s.registers[s.conditions[e]] != 0
+        agenda.status[lane, e, events.DUE] += holds and not agenda.status[lane, e, events.HELD]
+        agenda.status[lane, e, events.HELD] = holds
+    return bool(len(s.conditions) and s.registers[s.conditions[len(s.conditions) - 1]] != 0)
+
+
+@helper
+def pass_through(s: Surfaces, agenda: Agenda, work: Array, row: int, lane: int, time: float) -> bool:
+    """After a step, go along the straight line from where it began. Return whether the stop condition held.
+
+    A rate whose group of surfaces is crossed twice has had no effect in between, and is made the culprit.
+    """
+    for i in range(len(s.followed)):
+        s.registers[i] = s.path[i, 0] = s.departures[lane, i]
+        s.path[i, 1] = followed_value(s, i, agenda.states, work, row, lane, just_after(time)) - s.path[i, 0]
+    take_sides(s)
+    for k in range(len(s.table)):
+        s.crossed_at[k] = math.inf
+    fraction, stopped = 0.0, False
+    for _ in range(MOST_FIRINGS):
+        fraction = first_crossing(s, fraction)
+        if fraction == NO_CROSSING and not any_reached(s):
+            return stopped
+        if fraction == UNDECIDED:
+            break
+        for k in range(len(s.table)):
+            s.status[k, PREVIOUS], s.status[k, FRESH] = s.registers[side_register(s, k)], 0.0
+        cross(s)
+        settle(s, True)
+        # First on the surfaces, where an equality holds; then beyond them.
+        for k in range(len(s.table)):
+            register, group = side_register(s, k), s.table[k, GROUP]
+            if s.table[k, SHAPE] != LEVEL:
+                if s.table[k, ROLE] == RATE and np.sign(s.registers[register]) != s.status[k, PREVIOUS]:
+                    s.culprit[0] = k if fraction > s.crossed_at[group] + 1e-9 else s.culprit[0]
+                    s.crossed_at[group] = fraction
+                s.registers[register] *= not s.status[k, FRESH]
+        stopped |= _note_conditions(s, agenda, lane)
+        take_sides(s)
+        stopped |= _note_conditions(s, agenda, lane)
+        if fraction == NO_CROSSING:
+            return stopped
+    s.culprit[0] = 0
+    return stopped
+
+
+@helper
+def next_change(s: Surfaces, states: int, work: Array, now: float, end: float) -> float:
+    """The first time before `end` at which a condition may change while the state holds still; or `end`."""
+    first, last = just_after(now), end - TIME_RESOLUTION * abs(end)
+    if last <= first:
+        return end
+    for i in range(len(s.followed)):
+        s.registers[i] = s.path[i, 0] = followed_value(s, i, states, work, 0, 0, first)
+        s.path[i, 1] = followed_value(s, i, states, work, 0, 0, last) - s.path[i, 0]
+    take_sides(s)
+    fraction = first_crossing(s, 0.0)
+    if fraction == UNDECIDED:
+        return (now + end) / 2
+    return end if fraction == NO_CROSSING else first + fraction * (last - first)

@@ -1,0 +1,254 @@
+"""The events and the past of a model, laid out for the drivers."""
+
+import functools
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from kermack.errors import KermackError
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import ZERO, symbol
+from kermack.model.expressions.operations import Array, Integers
+from kermack.model.model import Model
+from kermack.native.interpreter.tape import Tape
+from kermack.simulation.delays import history_buffer as marks
+from kermack.simulation.delays.discontinuity_propagation import ECHOES
+from kermack.simulation.delays.history_buffer import History
+from kermack.simulation.events.discontinuities import MOST_JUMPS, distinct, jump_times, time_switches
+from kermack.simulation.events.driver import TIME_RESOLUTION, Agenda
+from kermack.simulation.events.surfaces import NO_TANGENTS, Locking, event_conditions
+from kermack.simulation.runtime.protocol import Grid
+from kermack.simulation.system import System
+
+_NO_TIMES: Array = np.zeros(0)
+_MOST_ECHOES = 3000
+MOST_STEPS = 10**12
+
+
+class _Layout:
+    """What does not depend on the values."""
+
+    def __init__(self, system: System, locking: Locking | None) -> None:
+        structure = system.structure
+        assignments = [
+            {x: value for x, value in event.assignments.items() if x in system.positions}
+            for event in structure.events
+        ]
+        conditions = event_conditions(system)
+        values = structure.inline(value for each in assignments for value in each.values())
+        #: The condition of each event (0 for a timed one), and the new value of each target.
+        self.conditions, self.values = conditions, values
+        switch_rates = system.rates[len(structure.flows) :]
+        held = [f"#{x}{k}" for x in ("side", "held") for k in range(len(locking.surfaces))] if locking else []
+        self.tape = Tape(
+            [*system.states, "t", *structure.lagged, *held, *structure.parameters],
+            [*(locking.following_events() if locking else conditions), *values, *switch_rates],
+        )
+        found = iter(self.tape.outputs.tolist())
+        starts = list(itertools.accumulate(map(len, assignments), initial=0))
+        rows = [
+            [
+                register if event.condition else -1,
+                start,
+                *(x in event.options for x in ("changes", "snapshot", "rechecked")),
+            ]
+            for event, start, register in zip(structure.events, starts, found, strict=False)
+        ]
+        self.table = np.array([*rows, [-1, starts[-1], 0, 0, 0]], dtype=np.int64)
+        self.targets = np.array(
+            [[system.positions[x], next(found)] for each in assignments for x in each], dtype=np.int64
+        ).reshape(-1, 2)
+        ends = (
+            [system.positions[x] for x in (*switch.sources, *switch.targets)] for switch in structure.switches
+        )
+        self.switch_table = np.array([[*pair, next(found)] for pair in ends], dtype=np.int64).reshape(-1, 3)
+        self.has_conditions = any(event.condition for event in structure.events)
+        self.jumps = time_switches([*system.equations, *conditions], [*system.states, *structure.lagged])
+        kept = list(dict.fromkeys(state for state, _ in structure.lagged.values()))
+        self.kept = np.array([system.positions[name] for name in kept], dtype=np.int64)
+        self.slots = np.array([kept.index(state) for state, _ in structure.lagged.values()], dtype=np.int64)
+        pasts = structure.inline(structure.histories.get(name, symbol(name)) for name in kept)
+        self.past = Tape(["t", *kept, *structure.parameters], pasts)
+        self.past_jumps = time_switches(pasts, ())
+        self.lags = [lag for _, lag in structure.lagged.values()]
+
+
+def layout_of(system: System, locking: Locking | None = None) -> _Layout:
+    return system.structure.derived(("agenda", system.states, locking), lambda: _Layout(system, locking))
+
+
+class Timetable:
+    """Where a solver must stop between the start and `last`, and what happens there."""
+
+    def __init__(
+        self,
+        system: System,
+        model: Model,
+        last: float,
+        *,
+        locking: Locking | None = None,
+        halts: Array | None = None,
+    ) -> None:
+        """With the `locking` of `ode`, it also stops wherever a delay brings an earlier jump back."""
+        self.system, self.model, echoes = system, model, locking is not None
+        self.layout = layout = layout_of(system, locking)
+        first = model.start_time
+        lags = evaluate(layout.lags, model.values) if layout.lags else []
+        self.lags, timed = np.array(lags), self._event_times(first, last)
+        jumps = [*timed.values(), *([] if halts is None else [halts])]
+        self._jumps = _NO_TIMES
+        if layout.jumps:
+            self._jumps = jump_times(layout.jumps, model.values, first, last)
+            jumps.append(self._jumps)
+        if echoes and lags and layout.past_jumps:
+            jumps.append(jump_times(layout.past_jumps, model.values, first - max(lags), first))
+        echoing = frozenset(lags if echoes else ())
+        self.stops = _stops(jumps, echoing, first, last) if jumps else _plain_stops(echoing, first, last)
+        self.starts, self.timed = np.zeros(len(self.stops) + 1, dtype=np.int64), np.zeros(0, dtype=np.int64)
+        if timed:
+            times = np.concatenate(list(timed.values()))
+            places = self._places(times)
+            self.timed = np.repeat(list(timed), [len(x) for x in timed.values()])[
+                np.argsort(places, kind="stable")
+            ]
+            self.starts[1:] = np.cumsum(np.bincount(places, minlength=len(self.stops)))
+
+    def _places(self, times: Array) -> Integers:
+        return np.searchsorted(self.stops, times - 8 * TIME_RESOLUTION * abs(times)).clip(
+            max=len(self.stops) - 1
+        )
+
+    def breaks(self) -> Array:
+        """The stops at which a formula in t jumps or bends, and the last."""
+        return np.union1d(self.stops[self._places(self._jumps)], self.stops[-1:])
+
+    def _event_times(self, first: float, last: float) -> dict[int, Array]:
+        structure, found = self.system.structure, {}
+        for number, event in enumerate(structure.events):
+            if event.first is None:
+                continue
+            time, period = evaluate(structure.inline([event.first, event.period or ZERO]), self.model.values)
+            if not np.isfinite(time) or (event.period and not 0 < period < np.inf):
+                raise event.span.error(
+                    f"an event needs a finite time and a positive period, not {time:g} and {period:g}"
+                )
+            times = np.array([time])
+            if event.period and time <= last:
+                if (last - max(time, first)) / period > MOST_JUMPS or (first - time) / period > 2**52:
+                    raise event.span.error(
+                        f"this recurs more than the limit of {MOST_JUMPS:,} times during the run"
+                    )
+                times = time + period * np.arange(
+                    max(0, (first - time) // period), (last - time) // period + 2
+                )
+            found[number] = times[
+                (times >= first - 4 * TIME_RESOLUTION * abs(first))
+                & (times <= last + 4 * TIME_RESOLUTION * abs(last))
+            ]
+        return found
+
+    def agenda(self, width: int = 1, *, whole: bool = False) -> Agenda:
+        """Each thread needs its own."""
+        layout, system = self.layout, self.system
+        registers = layout.tape.registers.copy()
+        registers[layout.tape.inputs - len(system.structure.parameters) : layout.tape.inputs] = list(
+            self.model.parameters.values()
+        )
+        return Agenda(
+            code=layout.tape.code,
+            registers=registers,
+            no_tangents=NO_TANGENTS,
+            states=len(system.states),
+            compartments=len(system.structure.compartments),
+            whole=whole,
+            table=layout.table,
+            has_conditions=layout.has_conditions,
+            targets=layout.targets,
+            values=np.zeros(len(layout.targets)),
+            stops=self.stops,
+            starts=self.starts,
+            timed=self.timed,
+            status=np.zeros((width, len(layout.table), 2), dtype=np.int64),
+            culprit=np.zeros(1, dtype=np.int64),
+        )
+
+    def history(self, start: Array, terms: int) -> History:
+        """An empty history with this many numbers for each kept state and step."""
+        layout, lags = self.layout, self.lags.tolist()
+        registers = layout.past.registers.copy()
+        registers[1 : layout.past.inputs] = [*start[layout.kept].tolist(), *self.model.parameters.values()]
+        ring, cursors = np.empty((256, 2 + terms * len(layout.kept))), np.zeros(2 + len(lags), dtype=np.int64)
+        reach = min(lags, default=0.0), max(lags, default=0.0)
+        return History(
+            self.lags,
+            layout.slots,
+            layout.kept,
+            *reach,
+            ring,
+            cursors,
+            layout.past.code,
+            registers,
+            layout.past.outputs,
+            NO_TANGENTS,
+        )
+
+    def grid(self, times: Array, dt: float) -> Grid:
+        """Equal steps of at most dt within each stretch between stops and reported times."""
+        nearest = self.stops[
+            np.searchsorted(self.stops, times - 4 * TIME_RESOLUTION * abs(times)).clip(
+                max=len(self.stops) - 1
+            )
+        ]
+        ends = np.union1d(self.stops, times[abs(nearest - times) > 4 * TIME_RESOLUTION * abs(nearest)])
+        with np.errstate(over="ignore"):
+            steps = np.ceil(np.diff(ends) / dt * (1 - 1e-9))
+        if steps.sum() > MOST_STEPS:
+            raise KermackError(
+                f"dt = {dt:g} would take {steps.sum():.2g} steps, and the limit is {MOST_STEPS:.0e}"
+            )
+        return Grid(ends, steps.astype(np.int64))
+
+    def failure(self, agenda: Agenda, values: Mapping[str, float]) -> KermackError:
+        """Explain why an event could not be carried out."""
+        structure = self.system.structure
+        event = structure.events[int(agenda.culprit[0])]
+        first, last = agenda.table[agenda.culprit[0] : agenda.culprit[0] + 2, 1]
+        for (state, _), value in zip(agenda.targets[first:last], agenda.values[first:last], strict=True):
+            if not np.isfinite(value) or (agenda.whole and state < agenda.compartments and value < 0):
+                return event.span.error(
+                    f"this event would set {self.system.states[state]} to "
+                    f"{value:g} {self.system.moment(values)}"
+                )
+        return event.span.error(f"events set each other off without end {self.system.moment(values)}")
+
+
+def _stops(jumps: list[Array], lags: frozenset[float], first: float, last: float) -> Array:
+    if lags:
+        jumps = [*jumps, _echoes([first, *(x for part in jumps for x in part.tolist())], lags, last)]
+    return np.concatenate([[first], distinct(jumps, first, last) if jumps else [], [last] * (last > first)])
+
+
+@functools.lru_cache(maxsize=16)
+def _plain_stops(lags: frozenset[float], first: float, last: float) -> Array:
+    """Fits and sweeps ask for the same stops again and again. Nothing writes to them."""
+    return _stops([], lags, first, last)
+
+
+def _echoes(origins: list[float], lags: frozenset[float], last: float) -> Array:
+    found: set[float] = set()
+    level = set(origins)
+    for depth in range(ECHOES):
+        if depth and len(level) * len(lags) > _MOST_ECHOES + len(origins):
+            break
+        level = {time + lag for time in level for lag in lags if time + lag < last}
+        found |= level
+    return np.array(list(found))
+
+
+def enlarged(history: History) -> History:
+    """The same history with twice the room."""
+    ring = np.empty((2 * len(history.ring), history.ring.shape[1]))
+    steps = np.arange(history.marks[marks.OLDEST], history.marks[marks.NEWEST] + 1)
+    ring[steps % len(ring)] = history.ring[steps % len(history.ring)]
+    return history._replace(ring=ring)

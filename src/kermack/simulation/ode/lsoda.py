@@ -1,0 +1,72 @@
+"""The rest of a stiff run, by SciPy's LSODA with the exact Jacobian."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack.model.expressions.operations import Array
+from kermack.native.interpreter.tape import Tape
+from kermack.simulation.events.driver import TIME_RESOLUTION
+from kermack.simulation.ode.tolerances import STIFF_FLOOR
+from kermack.simulation.system import jacobian_blocks
+
+
+@dataclass(frozen=True)
+class Step:
+    start: float
+    end: float
+    state: Array
+    #: Makes the function that gives the state at times within the step.
+    interpolant: Callable[[], Callable[[Array | float], Array]]
+
+
+def stiff_steps(
+    tape: Tape,
+    constants: list[float],
+    time: float,
+    state: Array,
+    stops: Array,
+    rtol: float,
+    floors: Array,
+    longest: float,
+) -> Iterator[Step]:
+    """Yield steps towards the last of `stops`, restarting at each. Ends early if the solver fails."""
+    from scipy.integrate import LSODA
+
+    size = len(state)
+    inputs = np.array([*state, time, *constants])
+    window = [time, time]
+
+    def at(moment: float, point: Array) -> Array:
+        inputs[:size], inputs[size] = point, min(max(moment, window[0]), window[1])
+        return inputs
+
+    def jacobian(moment: float, point: Array) -> Array:
+        blocks = [block for _, block in jacobian_blocks(tape, at(moment, point), size)]
+        return np.nan_to_num(np.hstack(blocks), posinf=0, neginf=0)
+
+    for stop in stops[stops > time]:
+        inset = min(TIME_RESOLUTION * max(abs(time), abs(stop)), (stop - time) / 2)
+        window[:] = time + inset, stop - inset
+        solver = LSODA(
+            lambda moment, point: tape(at(moment, point)),
+            time,
+            state,
+            stop,
+            jac=jacobian,
+            # A multistep method gathers more error than Runge-Kutta for the same tolerance.
+            rtol=max(rtol / 30, 1e-13),
+            atol=np.maximum(floors / 30, STIFF_FLOOR),
+            first_step=min(max(1e-12 * (stop - time), inset), stop - time),
+            max_step=longest,
+        )
+        while solver.status == "running":
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "lsoda")  # the caller explains a failure
+                solver.step()
+            if solver.status == "failed" or not np.isfinite(solver.y).all():
+                return
+            yield Step(time, solver.t, solver.y, solver.dense_output)
+            time, state = solver.t, solver.y

@@ -1,0 +1,116 @@
+"""`ode`: the deterministic limit, by Taylor series or Runge-Kutta, with a stiff solver in reserve."""
+
+import math
+from typing import Any
+
+from kermack.errors import KermackError, warn
+from kermack.native.llvm.compiler import host
+from kermack.native.llvm.emit import size_of
+from kermack.simulation.events.schedule import Timetable
+from kermack.simulation.ode.delays_and_events import HybridLanes
+from kermack.simulation.ode.dormand_prince import Integration, RungeKuttaLanes, StalledError
+from kermack.simulation.ode.dormand_prince_driver import Control
+from kermack.simulation.ode.filippov import Mode, locking_of
+from kermack.simulation.ode.negative_states import defer_negatives, settle_negatives
+from kermack.simulation.ode.taylor import by_series, recurrences_for
+from kermack.simulation.ode.tolerances import tolerances
+from kermack.simulation.request import Request, Solution, positive_number, whole_number
+from kermack.simulation.runtime.ensemble import run_all
+from kermack.simulation.runtime.protocol import Batch
+from kermack.simulation.system import System
+
+RTOL = 1e-8
+MAX_STEPS = 10_000_000
+
+
+def solve_ode(
+    request: Request,
+    *,
+    rtol: float = RTOL,
+    atol: float | None = None,
+    max_step: float | None = None,
+    max_steps: int = MAX_STEPS,
+) -> Solution:
+    if not 1e-14 <= _positive("rtol", rtol) < 1:
+        raise KermackError(f"rtol must be at least 1e-14 and less than 1, not {rtol!r}")
+    atol = None if atol is None else _positive("atol", atol)
+    span = request.times[-1] - request.model.start_time
+    # A smooth pulse has no edge to stop at, so under changing rates steps are kept short enough to see one.
+    default_step = (
+        span / 1000 if (request.system.uses_time or request.system.past_varies) and span else math.inf
+    )
+    longest = default_step if max_step is None else positive_number("max_step", max_step)
+    steps = whole_number("max_steps", max_steps)
+    try:
+        return _solve(request, float(rtol), atol, longest, steps)
+    except StalledError:
+        if atol is not None:
+            raise
+    # A rate that is a difference of large numbers has rounding noise, which no relative tolerance survives.
+    atol = 1e-12 * (float(abs(request.start).max()) or 1.0)
+    solution = _solve(request, float(rtol), atol, longest, steps)
+    warn(f"small values could not be followed to relative accuracy, so those below {atol:.1g} are unreliable")
+    return solution
+
+
+def _positive(name: str, value: float) -> float:
+    """The general check would take a twentieth of a small solve."""
+    return value if type(value) is float and 0 < value < math.inf else positive_number(name, value)
+
+
+def _solve(request: Request, rtol: float, atol: float | None, longest: float, max_steps: int) -> Solution:
+    system = request.system
+    attributes: dict[str, Any] = {"rtol": rtol} if atol is None else {"rtol": rtol, "atol": atol}
+    recurrences = recurrences_for(system) if longest == math.inf else None
+    if recurrences is None or request.times[-1] == request.model.start_time:
+        batch, more = _by_runge_kutta(request, rtol, atol, longest, max_steps)
+    else:
+        batch, steps, rest = by_series(request, recurrences, rtol, atol, max_steps, _patience(system))
+        more = {"steps": steps, "solver": "taylor"}
+        if len(rest):
+            part = request.only(rest)
+            again, more = _by_runge_kutta(part, rtol, atol, longest, max_steps)
+            batch.values[:, rest], batch.culprits[rest] = again.values, again.culprits
+            batch.empty_times[rest] = again.empty_times
+            if request.deferred is not None:
+                request.deferred.extend(rest[part.deferred].tolist())
+            more["steps"] += steps
+            more["solver"] = "taylor, " * (len(rest) < request.runs) + more["solver"]
+    if request.deferred is None:
+        settle_negatives(request, batch, rtol, atol)
+    else:
+        defer_negatives(request.deferred, request, batch, rtol, atol)
+    return Solution(batch.values, attributes | more)
+
+
+def _patience(system: System) -> float:
+    """A stiff run that would need more steps is handed over. The stiff solver factorises dense matrices, so a
+    large model waits longer for it."""
+    structure = system.structure
+    return math.inf if structure.lagged or structure.switches else 2e5 + 0.1 * len(system.states) ** 2
+
+
+def _by_runge_kutta(
+    request: Request, rtol: float, atol: float | None, longest: float, max_steps: int
+) -> tuple[Batch, dict[str, Any]]:
+    model, system, structure = request.model, request.system, request.model.structure
+    mode = Mode.of(system)
+    hybrid = bool(structure.lagged or structure.events or structure.switches or mode.surfaces)
+    width, threads = request.spread(1 if hybrid else host().width, fixed=hybrid)
+    compiled = mode.kernel(width)
+    events = structure.derived(
+        "size of events", lambda: size_of(structure.dynamic) if structure.events else 0
+    )
+    size = compiled.cost + 10 * len(system.states) + 10 * events + 100 * len(mode.surfaces)
+    batch = request.batch(compiled.constants)
+    timetable = Timetable(system, model, float(request.times[-1]), locking=locking_of(system))
+    stops = timetable.stops[None, -1:] if len(timetable.stops) == 1 else timetable.stops[None, 1:]
+    control = Control(
+        rtol, *tolerances(system, batch.starts, rtol, atol), stops, longest, max_steps, _patience(system)
+    )
+    job = Integration(request, batch, compiled, width, control, timetable, 1 + 4_000_000 // (width * size))
+    lanes = HybridLanes if hybrid else RungeKuttaLanes
+    steps = run_all(lambda: lanes(job), request.runs, threads, request.progress, request.deferred)
+    if job.handovers:
+        return batch, {"steps": steps, "solver": "dormand-prince, lsoda", "stiff_from": min(job.handovers)}
+    return batch, {"steps": steps, "solver": "dormand-prince"}

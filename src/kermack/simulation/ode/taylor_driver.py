@@ -1,0 +1,121 @@
+"""The driver of Taylor steps. It knows only plain sailing, and gives up any run that is in trouble."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.model.expressions.operations import Array, Integers
+from kermack.native.jit.decorators import driver, helper, run_kernel
+from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.kernels.taylor import TERMS, TaylorRows
+from kermack.simulation.ode.tolerances import Tolerances
+from kermack.simulation.runtime.protocol import (
+    CLOSED,
+    COMPLETED,
+    END,
+    EVENTS,
+    FINISHED,
+    NEXT,
+    PAUSED,
+    RUN,
+    WANTS_RUNS,
+    WORK,
+    Batch,
+    load_run,
+)
+
+#: A run's pace is judged each time that it has taken this many more steps.
+_REVIEW = 1024
+
+
+class Course(NamedTuple):
+    rtol: float
+    tolerances: Tolerances
+    #: The batch's times, and then infinity.
+    times: Array
+    max_steps: int
+    #: A run is given up if, at its present pace, it would need more steps than this.
+    patience: float
+    #: Set to 1 for each run that is given up.
+    given_up: Integers
+
+
+@helper
+def _begin(batch: Batch, course: Course, at: TaylorRows, work: Array, lane: int, run: int) -> None:
+    load_run(batch, run, work, lane, at.state, at.constants)
+    row = run % len(course.tolerances.floors)
+    for i in range(at.states):
+        work[at.floor + i, lane] = course.tolerances.floors[row, i]
+        work[at.final_floor + i, lane] = course.tolerances.final_floors[row, i]
+        work[at.slack + i, lane] = course.tolerances.slack[row, i]
+    last = batch.times[len(batch.times) - 1]
+    work[at.time, lane], work[at.limit, lane], work[at.rtol, lane] = batch.start_time, last, course.rtol
+    # A short first step resolves the states that start at 0, however small they stay.
+    work[at.unit, lane], work[at.reach, lane] = 1e-5 * (last - batch.start_time), 1.0
+    work[at.active, lane], work[at.report.due, lane] = 1.0, batch.times[0]
+
+
+@helper
+def _aim(
+    batch: Batch, course: Course, at: TaylorRows, words: Integers, lane: int, run: int, cursor: int
+) -> None:
+    """Tell the kernel where to report, from this time on."""
+    report, values = at.report, batch.values
+    words[report.source, lane] = np.int64(course.times.ctypes.data) + 8 * cursor
+    words[report.target, lane] = np.int64(values.ctypes.data) + run * values.strides[1]
+    words[report.stride, lane], words[report.states, 0] = values.strides[0], len(batch.recorded)
+    for i in range(len(batch.recorded)):
+        words[report.recorded + i, 0] = at.terms + TERMS * batch.recorded[i]
+
+
+@driver
+def drive_taylor(
+    runs: Batch,
+    queue: Integers,
+    ledger: Integers,
+    work: Array,
+    words: Integers,
+    spare: Array,
+    kernel: int,
+    rows: TaylorRows,
+    settings: Course,
+    budget: int,
+) -> int:
+    batch, at, course = by_address(runs), by_address(rows), by_address(settings)
+    for lane in range(work.shape[1]):
+        words[at.report.spare, lane] = np.int64(spare.ctypes.data) + 4 * len(spare)  # clear of other threads
+    while budget > 0:
+        allowed, busy = budget, False
+        for lane in range(work.shape[1]):
+            if ledger[RUN, lane] < 0:
+                # An empty lane must point somewhere too, and report nothing.
+                _aim(batch, course, at, words, lane, 0, len(batch.times))
+                work[at.active, lane], work[at.report.due, lane] = 0.0, math.inf
+                if queue[NEXT] < queue[END]:
+                    _begin(batch, course, at, work, lane, queue[NEXT])
+                    _aim(batch, course, at, words, lane, queue[NEXT], 0)
+                    ledger[RUN, lane], ledger[WORK, lane] = queue[NEXT], 0
+                    queue[NEXT] += 1
+                elif not queue[CLOSED]:
+                    return WANTS_RUNS
+            if ledger[RUN, lane] >= 0:
+                steps = ledger[WORK, lane]
+                allowed, busy = min(allowed, _REVIEW - steps % _REVIEW, course.max_steps - steps), True
+        if not busy:
+            return FINISHED
+        taken = run_kernel(kernel, work, allowed)
+        budget -= taken
+        for lane in range(work.shape[1]):
+            if ledger[RUN, lane] < 0:
+                continue
+            ledger[WORK, lane] += taken
+            steps, left = ledger[WORK, lane], work[at.limit, lane] - work[at.time, lane]
+            done, sound = work[at.report.due, lane] == math.inf, work[at.sound, lane] != 0
+            slow = steps % _REVIEW == 0 and not left <= course.patience * work[at.unit, lane]
+            if done or not sound or slow or steps == course.max_steps:
+                course.given_up[ledger[RUN, lane]] = not (done and sound)
+                queue[COMPLETED] += 1
+                queue[EVENTS] += steps
+                ledger[RUN, lane] = -1
+    return PAUSED

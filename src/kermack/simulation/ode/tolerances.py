@@ -1,0 +1,55 @@
+"""Absolute tolerances that keep tiny epidemics accurate.
+
+An epidemic may fall to 1e-110 and come back, so by default errors are relative, with no absolute
+tolerance to speak of. Two kinds of state need one: those that start at zero, until they are resolved,
+and those that a flow can drain through zero.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.model.expressions.operations import Array
+from kermack.native.kernels.dormand_prince import SMALLEST
+from kermack.simulation.system import System
+
+#: LSODA squares the reciprocals of its tolerances, so they cannot be as small as the kernel's.
+STIFF_FLOOR = 1e-150
+
+
+class Tolerances(NamedTuple):
+    #: The absolute tolerance of each state at the start, and once it is resolved.
+    floors: Array
+    final_floors: Array
+    #: How far below zero each state may stray before it counts as negative.
+    slack: Array
+
+
+def tolerances(system: System, starts: Array, rtol: float, atol: float | None) -> Tolerances:
+    """Over (start, state); a single row if all starts are the same."""
+    if len(starts) == 1 or (starts == starts[0]).all():
+        return _for_all(system, starts[0].tobytes(), rtol, atol)
+    rows = [_for_one(system, start, rtol, atol) for start in starts]
+    return Tolerances(*(np.array(x) for x in zip(*rows, strict=True)))
+
+
+@functools.lru_cache(maxsize=4)
+def _for_all(system: System, start: bytes, rtol: float, atol: float | None) -> Tolerances:
+    """Fits and sweeps solve from the same start again and again. Nothing writes to these arrays."""
+    return Tolerances(*(np.array(x, ndmin=2) for x in _for_one(system, np.frombuffer(start), rtol, atol)))
+
+
+def _for_one(system: System, start: Array, rtol: float, atol: float | None) -> tuple[list[float], ...]:
+    # Lists, as NumPy's calls would cost a small model a tenth of its solve.
+    values = start.tolist()
+    floor = max(1e-3 * rtol * min([1.0, *(abs(x) for x in values if x)]), SMALLEST) if atol is None else atol
+    final = [floor if crosses or atol is not None else 1e6 * SMALLEST for crosses in system.drainable]
+    floors = [last if value else floor for value, last in zip(values, final, strict=True)]
+    # What passes through zero carries the error that it gathered while it was large.
+    slack = [
+        100 * max(floor, STIFF_FLOOR) + rtol * value * crosses if guarded else math.inf
+        for value, crosses, guarded in zip(values, system.drainable, system.guarded, strict=True)
+    ]
+    return floors, final, slack

@@ -1,0 +1,1 @@
+"""Many runs that halt together, for a particle filter."""

@@ -1,0 +1,1 @@
+"""What every method needs to carry out runs: lanes, threads, progress and random numbers."""

@@ -1,0 +1,1 @@
+"""The methods `sde` and `langevin`."""

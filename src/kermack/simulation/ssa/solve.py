@@ -1,0 +1,124 @@
+"""`ssa`: exact stochastic simulation by Gillespie's direct method."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kermack.model.expressions.expression import TIMED, marked, names_in, walk
+from kermack.model.expressions.operations import COMPARISONS
+from kermack.model.transforms.stays import stays_of
+from kermack.native.kernels.gillespie_direct import BLOCK, GillespieKernel, Reaction, gillespie_kernel
+from kermack.native.llvm.compiler import host
+from kermack.native.llvm.emit import size_of
+from kermack.simulation.counting.lanes import (
+    MAX_EVENTS,
+    count_failure,
+    counted_solution,
+    make_whole,
+    stop_condition,
+    watch_for,
+)
+from kermack.simulation.events.surfaces import event_conditions, is_one_sided
+from kermack.simulation.request import Request, Solution, whole_number
+from kermack.simulation.runtime import protocol
+from kermack.simulation.runtime.ensemble import Lanes, run_all
+from kermack.simulation.runtime.peak_tracking import Watch
+from kermack.simulation.runtime.protocol import Batch
+from kermack.simulation.ssa.choose_strategy import suits_sparse
+from kermack.simulation.ssa.direct_driver import Changes, drive_gillespie
+from kermack.simulation.system import System
+
+_MOST_IN_REGISTERS = 20
+
+
+def solve_ssa(
+    request: Request, *, stop: str | None = None, max_events: int = MAX_EVENTS, paired: bool = False
+) -> Solution:
+    """With `paired`, every model uses its random numbers alike, so that scenarios can share them."""
+    model, system, structure = request.model, request.system, request.model.structure
+    max_events = whole_number("max_events", max_events)
+    in_lanes = not (
+        paired
+        or system.uses_time
+        or structure.events
+        or structure.variables
+        or stays_of(structure, fixed=True)
+    )
+    if suits_sparse(system, in_lanes=in_lanes, paired=paired) and not _has_passing_windows(system):
+        from kermack.simulation.ssa.sparse.solve import solve_sparse
+
+        return solve_sparse(request, stop, max_events, paired=paired)
+    if not in_lanes:
+        from kermack.simulation.ssa.thinning import solve_scheduled
+
+        return solve_scheduled(request, stop, max_events)
+    condition, doubtful = stop_condition(request, stop), system.doubtful_rates(model)
+    in_memory = len(structure.states) > _MOST_IN_REGISTERS and len(system.flows) > 1
+    width, threads = request.spread(host().lanes if in_memory else host().width)
+
+    def build() -> tuple[GillespieKernel, int]:
+        reactions = list(map(Reaction, system.rates, system.changes, doubtful, system.overdrawn_sources))
+        kernel = gillespie_kernel(system.states, reactions, condition, width, in_memory=in_memory)
+        return kernel, size_of(system.rates)
+
+    compiled, size = structure.derived(("gillespie", system.states, doubtful, condition, width), build)
+    batch = request.batch(compiled.constants)
+    make_whole(request, batch)
+    watch = watch_for(request)
+    budget = 1 + 20_000_000 // (BLOCK * width * (size + len(system.states) + 20))
+    events = run_all(
+        lambda: _GillespieLanes(request, batch, compiled, watch, width, max_events, budget),
+        request.runs,
+        threads,
+        request.progress,
+    )
+    return counted_solution(request, batch, stop, watch, events=events)
+
+
+def _has_passing_windows(system: System) -> bool:
+    """Whether a condition could come and go between two events. The strategy for large models sees only those
+    that stay, and those of time alone."""
+    states = set(system.states)
+    for condition in marked(event_conditions(system), TIMED):
+        timed = [x for x in walk([condition]) if x.op in COMPARISONS and x.marks & TIMED]
+        if any(not states.isdisjoint(names_in(x)) for x in timed) and not (
+            len(timed) == 1 and is_one_sided(timed[0], ["t"])
+        ):
+            return True
+    return False
+
+
+class _GillespieLanes(Lanes):
+    def __init__(
+        self,
+        request: Request,
+        batch: Batch,
+        compiled: GillespieKernel,
+        watch: Watch,
+        width: int,
+        max_events: int,
+        budget: int,
+    ) -> None:
+        super().__init__(batch, compiled.rows.size, width, compiled.rows.time)
+        self._request, self._at, self._max_events = request, compiled.rows, max_events
+        words = self.work.view(np.uint64)
+        self._arguments = (
+            words,
+            compiled.kernel.address,
+            compiled.rows,
+            Changes(*request.system.table),
+            watch,
+            request.key,
+            max_events,
+            budget,
+        )
+
+    def drive(self) -> int:
+        return drive_gillespie(self.batch, self.queue, self.ledger, self.work, *self._arguments)
+
+    def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
+        request, at, column = self._request, self._at, self.work[:, lane]
+        values = request.system.values_at(
+            request.model, column[at.time], column[at.state : at.state + len(request.system.states)]
+        )
+        raise count_failure(request, cause, int(self.ledger[protocol.RUN, lane]), values, self._max_events)

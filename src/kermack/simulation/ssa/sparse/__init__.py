@@ -1,0 +1,1 @@
+"""Exact simulation of large models, in which an event costs what it touches."""

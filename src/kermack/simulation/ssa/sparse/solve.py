@@ -1,0 +1,146 @@
+"""`ssa` for large models, in which an event costs what it touches."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kermack.model.expressions.expression import ZERO, Expr, apply, number, symbol, total
+from kermack.model.transforms.stays import check_lengths, stays_of
+from kermack.simulation.counting.lanes import (
+    count_failure,
+    counted_solution,
+    make_whole,
+    stop_condition,
+    watch_for,
+)
+from kermack.simulation.events.schedule import Timetable, layout_of
+from kermack.simulation.request import Request, Solution
+from kermack.simulation.runtime import protocol
+from kermack.simulation.runtime.ensemble import Lanes, run_all
+from kermack.simulation.runtime.peak_tracking import Watch
+from kermack.simulation.runtime.protocol import Batch
+from kermack.simulation.ssa.choose_strategy import hubs_of
+from kermack.simulation.ssa.delay_queues import queues_of, with_more_room
+from kermack.simulation.ssa.sparse import dependency_graph as network
+from kermack.simulation.ssa.sparse.bytecode import shared
+from kermack.simulation.ssa.sparse.driver import TIME, Sparse, drive_sparse
+from kermack.simulation.ssa.sparse.event_triggers import Triggers
+from kermack.simulation.ssa.sparse.propensity_bounds import Ranges
+from kermack.simulation.ssa.sparse.split_expressions import Pieces
+from kermack.simulation.ssa.sparse.trees import tournament
+from kermack.simulation.system import System
+
+_BUDGET = 1_000_000
+
+
+def _guarded(system: System) -> tuple[list[Expr], dict[int, Expr]]:
+    """The rates, at 0 where a source is too empty for the event; and for such flows, whether that is so."""
+    rates, held = list(system.rates), {}
+    for j, sources in enumerate(system.overdrawn_sources):
+        if sources and rates[j] is not ZERO:
+            lacking = (apply("lt", symbol(system.states[i]), number(-system.changes[j][i])) for i in sources)
+            held[j] = apply(
+                "and", functools.reduce(functools.partial(apply, "or"), lacking), apply("gt", rates[j], ZERO)
+            )
+            rates[j] = apply("if", held[j], ZERO, rates[j])
+    return rates, held
+
+
+class _Program:
+    """`kept` is the stop condition, and the totals of the infectious and of the infected."""
+
+    def __init__(self, system: System, kept: Sequence[Expr], paired: bool) -> None:
+        (rates, held), layout = _guarded(system), layout_of(system)
+        roots = [
+            *((network.RATE, x) for x in rates),
+            *((network.HELD_BACK, x) for x in held.values()),
+            *((network.CONDITION, x) for x in layout.conditions),
+        ]
+        # The ranges of hubs depend on all of a model, so with them scenarios would part before they differ.
+        hubs = set() if paired else hubs_of([x for _, x in roots], system.structure.compartments)
+        self.first_condition, self.first_value = len(rates) + len(held), len(roots)
+        roots += [(network.ON_DEMAND, x) for x in layout.values]
+        pieces = Pieces(system.states, roots, kept, hubs)
+        self.packing, self.constants, self.kept = pieces.packed(), pieces.constants, pieces.kept
+        self.guarded = np.array(list(held), dtype=np.int64)
+        self.starts, entries = shared(
+            (len(changes), *(x for state, change in changes.items() for x in (state - j, change)))
+            for j, changes in enumerate(system.changes)
+        )
+        self.entries = entries.astype(np.int32)
+
+
+def solve_sparse(request: Request, stop: str | None, max_events: int, *, paired: bool = False) -> Solution:
+    system, model = request.system, request.model
+    check_lengths(model, stays_of(model.structure, fixed=True).values())
+    totals = (total(symbol(system.states[i]) for i in part) for part in request.watched or ((), ()))
+    kept = (stop_condition(request, stop), *totals)
+    program = system.structure.derived(
+        ("sparse", system.states, kept, paired), lambda: _Program(system, kept, paired)
+    )
+    timetable = Timetable(system, model, float(request.times[-1]))
+    batch, watch = request.batch(program.constants), watch_for(request)
+    make_whole(request, batch)
+    lanes = functools.partial(_SparseLanes, request, batch, program, timetable, watch, max_events)
+    events = run_all(lanes, request.runs, request.spread(1, fixed=True)[1], request.progress)
+    return counted_solution(request, batch, stop, watch, events=events)
+
+
+class _SparseLanes(Lanes):
+    def __init__(
+        self,
+        request: Request,
+        batch: Batch,
+        program: _Program,
+        timetable: Timetable,
+        watch: Watch,
+        limit: int,
+    ) -> None:
+        system, packing = request.system, program.packing
+        net = packing.network(len(system.flows))
+        super().__init__(batch, 1, 1, net.time)
+        self.work, self._request, self._timetable = net.registers.reshape(-1, 1), request, timetable
+        agenda = timetable.agenda(whole=True)._replace(registers=net.registers)
+        # A power of 2, so that a scenario that adds a few pieces seldom changes it.
+        patience = 2 << (packing.loose + 8).bit_length()
+        stop, infectious, infected = program.kept
+        self._sparse = Sparse(
+            batch=batch,
+            net=net,
+            ranges=Ranges(
+                packing.timed, timetable.breaks(), packing.hubs, packing.followers, patience, np.zeros(16)
+            ),
+            triggers=Triggers(
+                agenda, program.first_condition, program.first_value, tournament(len(agenda.table))
+            ),
+            queues=queues_of(system, request.model),
+            watch=watch,
+            work=self.work,
+            starts=program.starts,
+            entries=program.entries,
+            guarded=program.guarded,
+            thinning=packing.loose > 0,
+            stop=stop,
+            infectious=infectious,
+            infected=infected,
+            clock=np.zeros(16),
+            ledger=self.ledger,
+            key=request.key,
+            stream=np.zeros(16, dtype=np.uint64),
+            limit=limit,
+        )
+
+    def drive(self) -> int:
+        return drive_sparse(self._sparse, self.queue, _BUDGET)
+
+    def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
+        request, sparse = self._request, self._sparse
+        if cause == protocol.NEEDS_ROOM:
+            self._sparse = sparse._replace(queues=with_more_room(sparse.queues))
+            return False
+        state = sparse.net.registers[: len(request.system.states)]
+        values = request.system.values_at(request.model, sparse.clock[TIME], state)
+        if cause == protocol.BAD_EVENT:
+            raise self._timetable.failure(sparse.triggers.agenda, values)
+        raise count_failure(request, cause, int(self.ledger[protocol.RUN, 0]), values, sparse.limit)

@@ -1,0 +1,153 @@
+"""Formulas cut into the pieces of a network. `drivers/network.py` says how they are written and used."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from kermack.model.expressions.expression import TIME, Expr, fold, rebuild, symbol, walk
+from kermack.native.interpreter.tape import ADD, CODES, IF, MUL
+from kermack.native.llvm.emit import constants_of
+from kermack.simulation.ssa.sparse import dependency_graph as network
+from kermack.simulation.ssa.sparse.bytecode import Packing, Piece
+from kermack.simulation.ssa.sparse.dependency_graph import KEEP, LOAD, OPERATION, RANGED, RANGED_SIZE, SHIFT
+
+#: A piece is closed at about this many instructions, and a long sum is added up this many terms at a time.
+_LONGEST, _TERMS_AT_ONCE = 16, 8
+#: More registers for values set aside than the longest piece can need.
+_SPARES = 128
+
+
+class _Part(NamedTuple):
+    words: list[int]
+    loose: bool = False
+    #: How many spare registers it needs.
+    spares: int = 0
+    #: Its length, in which an exact part of a loose one counts as 1. So the loose pieces, whose number steers
+    #: the ranges, are the same whatever else shares their exact parts.
+    weight: int = 1
+
+
+def _with_hub_symbols(roots: Sequence[Expr], hubs: Collection[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
+    """The roots with a symbol for each hub, and the formula of each such symbol, inner ones first."""
+    formulas: dict[Expr, Expr] = {}
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node not in hubs:
+            return rebuild(node, args)
+        name = symbol(f"#hub{len(formulas)}")
+        formulas[name] = rebuild(node, args)
+        return name
+
+    return fold(roots, visit) if hubs else list(roots), formulas
+
+
+class Pieces:
+    """The `roots` are given with their endings, those on demand last. The `kept` formulas, which may not use
+    t, get registers that always hold their exact values."""
+
+    def __init__(
+        self,
+        states: Sequence[str],
+        roots: Sequence[tuple[int, Expr]],
+        kept: Sequence[Expr],
+        hubs: Collection[Expr],
+    ) -> None:
+        watched, formulas = _with_hub_symbols([x for kind, x in roots if kind != network.ON_DEMAND], hubs)
+        on_demand = [x for _, x in roots[len(watched) :]]
+        everything = [*formulas.values(), *watched, *kept, *on_demand]
+        #: The parts that hold still. Their registers follow those of the states.
+        self.constants = constants_of(everything, {*states, "t", *(hub.name for hub in formulas)})
+        inputs = [*map(symbol, states), *self.constants]
+        self._parts = {node: _Part([k << SHIFT | LOAD]) for k, node in enumerate(inputs)}
+        self._uses = Counter([*everything, *(x for node in walk(everything, self._parts) for x in node.args)])
+        self._registers, self._pieces = [0.0] * len(inputs), list[Piece]()
+        self._on_demand = False
+        self.time = self._ranged_register(math.inf)
+        self._parts[TIME] = _Part([self.time << SHIFT | RANGED | LOAD], loose=True)
+        #: The depth of each register that changes.
+        self._depths = dict.fromkeys([*range(len(states)), self.time], -1)
+        spares = [self._ranged_register(math.inf) for _ in range(_SPARES)]
+        self._spares = range(spares[0], len(self._registers), RANGED_SIZE)
+
+        for hub, formula in formulas.items():
+            self._parts[hub] = self._stored(self._part(formula), network.HUB)
+        self._roots = [self._piece(self._part(x), roots[k][0], k) for k, x in enumerate(watched)]
+        self.kept = [self._stored(self._part(x)).words[0] >> SHIFT for x in kept]
+        self._on_demand = True
+        self._roots += [self._piece(self._part(x), network.ON_DEMAND, 0) for x in on_demand]
+
+    def packed(self) -> Packing:
+        return Packing(self._pieces, self._roots, self._registers, self.time, self._spares)
+
+    def _ranged_register(self, moment: float) -> int:
+        self._registers += [0.0] * RANGED_SIZE
+        register = len(self._registers) - RANGED_SIZE
+        self._registers[register + network.MOMENT] = moment
+        return register
+
+    def _piece(self, part: _Part, ending: int, target: int) -> int:
+        moving = sorted({word >> SHIFT for word in part.words if word >> SHIFT in self._depths})
+        depth = 1 + max((self._depths[register] for register in moving), default=-1)
+        if ending <= network.HUB:
+            self._depths[target] = depth
+        words = [*part.words, target << SHIFT | ending]
+        self._pieces.append(Piece(depth, part.loose, words, None if self._on_demand else moving))
+        return len(self._pieces) - 1
+
+    def _stored(self, part: _Part, ending: int = network.REGISTER) -> _Part:
+        """A part that reads the value of this one from a register."""
+        if len(part.words) == 1 and ending != network.HUB:
+            return part
+        if not (part.loose or self._on_demand or ending == network.HUB):
+            self._registers.append(0.0)
+            register = len(self._registers) - 1
+            self._piece(part, ending, register)
+            return _Part([register << SHIFT | LOAD])
+        register = self._ranged_register(-1.0)
+        self._piece(part, ending, register)
+        return _Part([register << SHIFT | RANGED | LOAD], loose=True)
+
+    def _spare(self, number: int, op: int) -> int:
+        return self._spares[number] << SHIFT | RANGED | op
+
+    def _joined(self, op: int, parts: Sequence[_Part]) -> _Part:
+        loose = any(part.loose for part in parts)
+        weight = (len(parts) == 1) + sum(part.weight if part.loose == loose else 1 for part in parts)
+        words, spares = parts[0].words, parts[0].spares
+        if len(parts) == 1:
+            return _Part([*words, self._spare(0, op)], loose, spares, weight)
+        if op == IF:
+            _, yes, no = parts
+            k = max(spares, yes.spares)
+            words = [
+                *no.words,
+                self._spare(k + 1, KEEP),
+                *yes.words,
+                self._spare(k, KEEP),
+                *words,
+                self._spare(k, IF),
+            ]
+            return _Part(words, loose, max(no.spares, k + 2), weight)
+        for part in parts[1:]:
+            if len(part.words) == 1:
+                words = [*words, part.words[0] & ~OPERATION | op]
+            elif len(words) == 1 and op in (ADD, MUL):
+                words, spares = [*part.words, words[0] & ~OPERATION | op], part.spares
+            else:
+                words = [*part.words, self._spare(spares, KEEP), *words, self._spare(spares, op)]
+                spares = max(part.spares, spares + 1)
+        return _Part(words, loose, spares, weight)
+
+    def _part(self, root: Expr) -> _Part:
+        def visit(node: Expr, parts: list[_Part]) -> _Part:
+            if not parts:
+                self._registers.append(node.value)
+                return _Part([len(self._registers) - 1 << SHIFT | LOAD])
+            while len(parts) > _TERMS_AT_ONCE:
+                blocks = (parts[k : k + _TERMS_AT_ONCE] for k in range(0, len(parts), _TERMS_AT_ONCE))
+                parts = [self._stored(self._joined(ADD, x)) if len(x) > 1 else x[0] for x in blocks]
+            part = self._joined(CODES[node.op], parts)
+            return self._stored(part) if self._uses[node] > 1 or part.weight > _LONGEST else part
+
+        return fold([root], visit, self._parts)[0]

@@ -1,0 +1,57 @@
+"""`ssa` for small models with fixed stays, events, or rates that change with time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kermack.model.expressions.expression import ZERO, apply, symbol, total
+from kermack.model.expressions.intervals import bounds
+from kermack.model.transforms.stays import check_lengths, stays_of
+from kermack.native.interpreter.tape import Tape
+from kermack.simulation.counting.lanes import CountingJob, CountingLanes, counted_solution
+from kermack.simulation.request import Request, Solution
+from kermack.simulation.runtime import protocol
+from kermack.simulation.ssa.delay_queues import queues_of, with_more_room
+from kermack.simulation.ssa.thinning_driver import Window, drive_scheduled
+
+_WINDOW = "#from", "#to"
+
+
+def solve_scheduled(request: Request, stop: str | None, max_events: int) -> Solution:
+    job = scheduled_job(request, stop, max_events)
+    return counted_solution(request, job.batch, stop, job.watch, events=job.run(lambda: ScheduledLanes(job)))
+
+
+def scheduled_job(request: Request, stop: str | None, max_events: int) -> CountingJob:
+    system, structure = request.system, request.model.structure
+    stays = stays_of(structure, fixed=True)
+    check_lengths(request.model, stays.values())
+    ceiling = []
+    if system.uses_time:
+        highs = (high for _, high in bounds(system.rates, (symbol(_WINDOW[0]), symbol(_WINDOW[1]))))
+        ceiling = [
+            total(
+                high if high is rate else apply("max", high, ZERO)
+                for high, rate in zip(highs, system.rates, strict=True)
+            )
+        ]
+    return CountingJob(request, stop, max_events, ceiling)
+
+
+class ScheduledLanes(CountingLanes):
+    def __init__(self, job: CountingJob) -> None:
+        super().__init__(job, job.watched.between_events)
+        model, system = job.request.model, job.request.system
+        structure, self.queues = model.structure, queues_of(system, model)
+        tape = Tape([*_WINDOW, *structure.parameters], job.compiled.constants)
+        tape.registers[2 : tape.inputs] = list(model.parameters.values())
+        self.window = Window(system.uses_time, tape.code, tape.registers, tape.outputs, np.zeros(16))
+
+    def drive(self) -> int:
+        return drive_scheduled(self.counting, self.queues, self.window, self.queue, self.job.budget)
+
+    def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
+        if cause != protocol.NEEDS_ROOM:
+            return super().rescue(lane, cause, heartbeat)
+        self.queues = with_more_room(self.queues)
+        return False

@@ -1,0 +1,226 @@
+"""The driver of `tau`: leaps chosen as in Cao, Gillespie and Petzold, "Efficient step size selection for
+the tau-leaping simulation method".
+
+Three things are added. Rates are taken at the expected middle of the leap, which removes the first-order
+bias of the mean. No class may turn over by more than a small share in a leap, without which a large
+class near equilibrium gets far too much variance. And no leap may reach a threshold of a rate, an event or
+the stop condition: leaps shorten towards it, and the last events before it come one at a time.
+"""
+
+import math
+from typing import NamedTuple
+
+from kermack.model.expressions.operations import Array, Integers
+from kermack.native.interpreter.interval_arithmetic import enclose_tape
+from kermack.native.jit.decorators import driver, helper, hot, run_kernel
+from kermack.native.jit.struct_by_reference import by_address
+from kermack.simulation.counting.driver import (
+    Counting,
+    arrive,
+    begin_counting,
+    choose,
+    fire,
+    next_stop,
+    record_before,
+    stopped,
+    total_rate,
+)  # fmt: skip
+from kermack.simulation.events import surfaces_driver as su
+from kermack.simulation.events.driver import TIME_RESOLUTION, just_after
+from kermack.simulation.events.passed_conditions import next_change
+from kermack.simulation.runtime.protocol import (
+    BAD_RATE,
+    CURSOR,
+    FAILED,
+    OVER,
+    PAUSED,
+    PRIMING,
+    RUN,
+    RUNNING,
+    TOO_LONG,
+    WORK,
+    conclude,
+    take_run,
+)  # fmt: skip
+from kermack.simulation.runtime.random_variates import exponential, poisson, uniform
+
+#: A flow that could empty a source in this many events is fired one event at a time.
+_CRITICAL = 10
+#: Exact steps are taken this many at a time, when a leap would hold few events.
+_EXACT_STEPS = 50
+#: A leap keeps this many standard deviations clear of every threshold.
+_CLEARANCE = 6.0
+#: `STRIDE` is the most that one event moves a state, and `NEAR` is 1 if a few could take it to a threshold.
+SAVED, DRIFT, VARIANCE, OUTFLOW, STRIDE, NEAR = range(6)
+STATE_ROWS = 6
+RATE, CRITICAL_RATE = range(2)
+
+
+class Leaping(NamedTuple):
+    epsilon: float
+    longest: float
+    #: Whether rates use time, and whether conditions do.
+    varying: bool
+    timed: bool
+    #: The states that rates depend on.
+    watched: Integers
+    #: Scratch space, over (SAVED to NEAR, state) and over (RATE or CRITICAL_RATE, flow, 1).
+    states: Array
+    flows: Array
+
+
+@helper
+def _may_cross(c: Counting, leaping: Leaping, length: float) -> bool:
+    """Whether a leap, or with length 0 a few events, could reach a surface. Those are left `FRESH`."""
+    s, states, now, reached = c.surfaces, leaping.states, just_after(c.clock[0]), False
+    su.bound_as_points(s)
+    for i in range(len(s.followed)):
+        place = s.followed[i]
+        if place == c.at.states:
+            s.bounds[1, i] = max(now, now + length - 2 * TIME_RESOLUTION * abs(now + length))
+        elif states[STRIDE, place] and not states[NEAR, place]:
+            drift, spread = (
+                length * states[DRIFT, place],
+                _CLEARANCE * math.sqrt(length * states[VARIANCE, place]),
+            )
+            spread = max(spread, _CRITICAL * states[STRIDE, place])
+            s.bounds[0, i] = max(s.registers[i] + min(drift, 0.0) - spread, 0.0)
+            s.bounds[1, i] = s.registers[i] + max(drift, 0.0) + spread
+    enclose_tape(s.code, s.bounds)
+    for k in range(len(s.table)):
+        low, high = s.bounds[0, s.table[k, su.FUNCTION]], s.bounds[1, s.table[k, su.FUNCTION]]
+        s.status[k, su.FRESH] = low < high and su.excess(s, k, low, high) >= 0
+        reached |= s.status[k, su.FRESH] != 0
+    return reached
+
+
+@helper
+def _find_near(c: Counting, leaping: Leaping) -> None:
+    s = c.surfaces
+    for i in range(len(s.followed)):
+        s.registers[i] = su.followed_value(s, i, c.at.states, c.work, 0, 0, just_after(c.clock[0]))
+    su.take_sides(s)
+    for i in range(c.at.states):
+        leaping.states[NEAR, i] = 0.0
+    _may_cross(c, leaping, 0.0)
+    for pair in range(len(s.reads)):
+        place = s.followed[s.reads[pair, 1]]
+        if s.status[s.reads[pair, 0], su.FRESH] and place < c.at.states:
+            leaping.states[NEAR, place] = 1.0
+
+
+@helper
+def _leap_length(c: Counting, leaping: Leaping) -> tuple[float, float]:
+    """Sort the flows; return the longest safe leap, and the total rate of the critical flows."""
+    states, flows, critical = leaping.states, leaping.flows, 0.0
+    for i in range(c.at.states):
+        states[SAVED, i] = c.work[i, 0]
+        states[DRIFT, i] = states[VARIANCE, i] = states[OUTFLOW, i] = 0.0
+    for j in range(c.flows):
+        rate, scarce = c.work[c.at.results + j, 0], False
+        for k in range(c.starts[j], c.starts[j + 1]):
+            scarce |= c.work[c.entries[k, 0], 0] + _CRITICAL * c.entries[k, 1] < 0
+            scarce |= states[NEAR, c.entries[k, 0]] != 0
+        flows[RATE, j, 0], flows[CRITICAL_RATE, j, 0] = (-1.0, rate) if scarce else (rate, 0.0)
+        critical += flows[CRITICAL_RATE, j, 0]
+        for k in range(c.starts[j], c.starts[j] if scarce else c.starts[j + 1]):
+            i, change = c.entries[k, 0], c.entries[k, 1]
+            states[DRIFT, i] += change * rate
+            states[VARIANCE, i] += change * change * rate
+            states[OUTFLOW, i] += max(-change, 0) * rate
+    length = leaping.longest
+    for i in leaping.watched:
+        allowed = max(leaping.epsilon * states[SAVED, i], 1.0)
+        length = min(
+            length,
+            allowed / abs(states[DRIFT, i]),
+            allowed * allowed / states[VARIANCE, i],
+            allowed / states[OUTFLOW, i],
+        )
+    return length, critical
+
+
+@helper
+def _leap(c: Counting, leaping: Leaping, length: float, critical: float) -> bool:
+    """Fire the events of one leap, unless that would make a count negative."""
+    states, work = leaping.states, c.work
+    for i in range(c.at.states):
+        work[i, 0] = (
+            max(states[SAVED, i] + 0.5 * length * states[DRIFT, i], 0.0)
+            if i < c.agenda.compartments
+            else states[SAVED, i]
+        )
+    work[c.at.time, 0] = c.clock[0] + 0.5 * length
+    run_kernel(c.kernel, work, 0)
+    for i in range(c.at.states):
+        work[i, 0] = states[SAVED, i]
+    for j in range(c.flows):
+        middle, start = work[c.at.results + j, 0], leaping.flows[RATE, j, 0]
+        if start >= 0:
+            fire(c, j, poisson(c.stream, length * (middle if 0 <= middle < math.inf else start)))
+    if critical > 0:
+        fire(c, choose(leaping.flows[CRITICAL_RATE], 0, c.flows, uniform(c.stream) * critical), 1.0)
+    lowest = 0.0
+    for i in range(c.agenda.compartments):
+        lowest = min(lowest, work[i, 0])
+    for i in range(c.at.states if lowest < 0 else 0):
+        work[i, 0] = states[SAVED, i]
+    return lowest == 0
+
+
+@hot
+def advance(c: Counting, leaping: Leaping) -> int:
+    now, ledger = c.clock[0], c.ledger
+    if record_before(c, just_after(now) + 8 * (just_after(now) - now)) == OVER:
+        return OVER
+    end = min(next_stop(c), c.batch.times[ledger[CURSOR, 0]])
+    total = total_rate(c, just_after(now))
+    if stopped(c):
+        return OVER
+    ledger[WORK, 0] += 1
+    if math.isnan(total) or ledger[WORK, 0] > c.limit:
+        return BAD_RATE if math.isnan(total) else TOO_LONG
+    if not ledger[PRIMING, 0]:
+        watching = len(c.surfaces.table) > 0
+        if watching:
+            _find_near(c, leaping)
+        length, critical = _leap_length(c, leaping)
+        while watching and length * total >= 10 and _may_cross(c, leaping, min(length, end - now)):
+            length = min(length, end - now) / 2
+        while length * total >= 10:
+            length, wait = min(length, end - now), exponential(c.stream) / critical
+            if _leap(c, leaping, min(length, wait), critical if wait < length else 0.0):
+                return arrive(c, end if min(length, wait) >= end - now else now + min(length, wait))
+            length /= 2
+        ledger[PRIMING, 0] = _EXACT_STEPS
+        total = total_rate(c, just_after(now))
+    ledger[PRIMING, 0] -= 1
+    if leaping.varying:  # rates are held at their values in the middle of a short stretch
+        end = min(end, now + leaping.longest, now + 8 / total)
+        total = total_rate(c, min(now + 0.5 / total, (now + end) / 2))
+        if math.isnan(total):
+            return BAD_RATE
+    time = now + exponential(c.stream) / abs(total)
+    if leaping.timed and now < min(time, end):
+        change = next_change(c.surfaces, c.at.states, c.work, now, min(time, end))
+        end = change if change < min(time, end) else end
+    if time < end:
+        fire(c, choose(c.work, c.at.results, c.flows, uniform(c.stream) * total), 1.0)
+    return arrive(c, min(time, end))
+
+
+@driver
+def drive_leaping(counting: Counting, settings: Leaping, queue: Integers, budget: int) -> int:
+    c, leaping = by_address(counting), by_address(settings)
+    for _ in range(budget):
+        outcome = RUNNING
+        if c.ledger[RUN, 0] < 0:
+            status = take_run(queue, c.ledger)
+            if status != PAUSED:
+                return status
+            outcome = begin_counting(c)
+        if outcome == RUNNING:
+            outcome = advance(c, leaping)
+        if outcome != RUNNING and conclude(queue, c.ledger, outcome) == FAILED:
+            return FAILED
+    return PAUSED

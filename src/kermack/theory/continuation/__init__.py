@@ -1,0 +1,1 @@
+"""How results change along a parameter."""

@@ -1,0 +1,254 @@
+"""`bifurcate`: how equilibria and their stability change along one parameter."""
+
+import functools
+import itertools
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import KermackError, listing, warn
+from kermack.model.expressions.operations import Array
+from kermack.model.model import Model
+from kermack.theory.continuation.branches import (
+    FREE_SAMPLES,
+    LENGTH,
+    Axis,
+    Sample,
+    Track,
+    disease_free_track,
+    follow_branch,
+)
+from kermack.theory.continuation.critical_value import interval, varied_name
+from kermack.theory.derivation import Derivation
+from kermack.theory.equilibria.limit_cycles import Cycle, surrounding_cycle
+from kermack.theory.equilibria.search import same_state
+from kermack.theory.numerics.graphs import Mask
+from kermack.theory.unavailable import attempt
+
+_MOST_BRANCHES = 24
+_CYCLE_POINTS = 24
+
+
+@dataclass(frozen=True)
+class BifurcationPoint:
+    #: "transcritical", "fold", "hopf" or "host-extinction".
+    kind: str
+    value: float
+    state: dict[str, float]
+    #: At a Hopf point, the angular frequency of the oscillation that is born.
+    frequency: float | None = None
+
+    @property
+    def period(self) -> float | None:
+        return None if self.frequency is None else 2 * np.pi / self.frequency
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A curve of equilibria: `states[name][i]` at the parameter `values[i]`."""
+
+    kind: str
+    values: Array = field(repr=False)
+    states: dict[str, Array] = field(repr=False)
+    stable: Mask = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Bifurcation:
+    model: Model
+    parameter: str
+    between: tuple[float, float]
+    #: "counts" or "fractions".
+    scale: str
+    #: In order of their values.
+    points: list[BifurcationPoint]
+    #: Hopf points of equilibria that are unstable on both sides. Their cycles are unstable too.
+    secondary: list[BifurcationPoint] = field(repr=False)
+    branches: list[Branch] = field(repr=False)
+    notes: list[str] = field(repr=False)
+    infected: list[str] = field(repr=False)
+    logarithmic: bool = field(repr=False)
+    _oscillating: list[tuple[Axis, Sample]] = field(repr=False)
+
+    @functools.cached_property
+    def cycles(self) -> list[Cycle]:
+        """The range of the stable cycle at values beyond a Hopf point. Worked out on first use."""
+        found = (
+            attempt(
+                functools.partial(
+                    surrounding_cycle, axis.balance(x.position), axis.value(x.position), x.state, x.roots[0]
+                )
+            )
+            for axis, x in self._oscillating
+        )
+        return sorted((cycle for cycle in found if cycle is not None), key=lambda cycle: cycle.value)
+
+    def to_dict(self) -> dict[str, Any]:
+        branches = [
+            {"kind": x.kind, "values": x.values.tolist(), "stable": x.stable.tolist()}
+            | {"states": {name: values.tolist() for name, values in x.states.items()}}
+            for x in self.branches
+        ]
+        missing = len(self._oscillating) - len(self.cycles)
+        return {
+            "parameter": self.parameter,
+            "between": list(self.between),
+            "scale": self.scale,
+            "points": [asdict(point) | {"period": point.period} for point in self.points],
+            "secondary": [asdict(point) | {"period": point.period} for point in self.secondary],
+            "branches": branches,
+            "cycles": [asdict(cycle) for cycle in self.cycles],
+            "notes": self.notes
+            + [f"At {missing} unstable points, runs settled on no cycle."] * bool(missing),
+        }
+
+
+def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bifurcation:
+    """Follow every equilibrium as `parameter` runs over `between`, by pseudo-arclength continuation."""
+    name, _ = varied_name(model, parameter)
+    low, high = interval(between, "the range")
+    axis = Axis(model, name, low, high)
+    balance, infection = axis.typical.balance, attempt(lambda: axis.typical.infection)
+    tracks = _tracks(axis)
+    if not tracks:
+        raise KermackError(f"no equilibrium was found for {name} between {low:g} and {high:g}")
+    by_name, core = balance.dynamics.by_name, balance.core
+    infected = core if infection is None else infection.infected & core
+    points: list[BifurcationPoint] = []
+    secondary: list[BifurcationPoint] = []
+    seen: list[tuple[str, Sample]] = []
+    for kind, sample, root in (event for track in tracks for event in track.events):
+        if not any(
+            kind == k
+            and abs(sample.position - x.position) < 1e-6
+            and np.allclose(sample.state / balance.scales, x.state / balance.scales, atol=1e-4)
+            for k, x in seen
+        ):
+            seen.append((kind, sample))
+            state = by_name(core, sample.state)
+            hidden = kind == "hopf" and sample.roots[0].real > root.real + 1e-6 * abs(root)
+            (secondary if hidden else points).append(
+                BifurcationPoint(
+                    kind, axis.value(sample.position), state, abs(root.imag) if kind == "hopf" else None
+                )
+            )
+    branches = [
+        Branch(
+            "endemic" if any(x.state[infected].any() for x in track.samples) else "disease-free",
+            np.array([axis.value(x.position) for x in track.samples]),
+            by_name(core, np.array([x.state for x in track.samples]).T),
+            np.array([x.unstable == 0 for x in track.samples]),
+        )
+        for track in tracks
+    ]
+    notes = [
+        "Branches start from a numerical search at several values; an "
+        "isolated one between them may have been missed."
+    ]
+    if balance.population is not None:
+        notes.append(
+            "The population grows or shrinks, so these are equilibria of the "
+            "fractions; they change stability at R1 = 1."
+        )
+    if axis.typical.held_at_start:
+        notes.append(
+            f"The model changes with time; this describes it as it stands at t = {model.start_time:g}."
+        )
+    if secondary:
+        values = listing([f"{x:.6g}" for x in sorted(point.value for point in secondary)])
+        notes.append(f"An equilibrium that is already unstable has a Hopf point at {name} = {values}.")
+    gaps = [
+        f"A branch could not be followed past {name} = {axis.value(x.position):.6g}."
+        for track in tracks
+        for x in track.loose_ends
+    ]
+    if tracks[0].face is None and len(tracks[0].samples) < FREE_SAMPLES:
+        gaps.append("The disease-free state or its stability is undefined for part of the range.")
+    for gap in gaps:
+        warn(gap)
+    notes += gaps
+    return Bifurcation(
+        model=model,
+        parameter=name,
+        between=(low, high),
+        scale=balance.scale,
+        points=sorted(points, key=lambda point: point.value),
+        secondary=sorted(secondary, key=lambda point: point.value),
+        branches=branches,
+        notes=notes,
+        infected=balance.dynamics.named(infected),
+        logarithmic=axis.logarithmic,
+        _oscillating=[(axis, x) for track in tracks for x in _oscillating(track)],
+    )
+
+
+def _tracks(axis: Axis) -> list[Track]:
+    """Search for equilibria at a few values, and on both sides of each point where a branch may start."""
+    free = disease_free_track(axis) if attempt(lambda: axis.typical.infection) else Track()
+    tracks = [free] if free.samples else []
+    waiting = [
+        *(LENGTH * np.array([0.618, 0.003, 0.997, 0.21, 0.41, 0.81])).tolist(),
+        *_beside_junctions(free),
+    ]
+    while waiting and len(tracks) < _MOST_BRANCHES:
+        position = waiting.pop(0)
+        try:
+            derivation = Derivation(axis.model(position), axis.typical)
+            found = derivation.equilibria.found
+        except KermackError:
+            continue
+        for equilibrium in (x for x in found if x is not vars(derivation).get("free_equilibrium")):
+            usable = (
+                equilibrium.scale == axis.typical.balance.scale
+                and equilibrium.eigenvalues
+                and not equilibrium.family
+            )
+            if usable and not any(_passes(axis, track, position, equilibrium.vector) for track in tracks):
+                tracks.append(follow_branch(axis, position, equilibrium.vector))
+                waiting += _beside_junctions(tracks[-1])
+    _join_at_corners(axis, tracks)
+    return tracks
+
+
+def _join_at_corners(axis: Axis, tracks: list[Track]) -> None:
+    """A rate with a kink, such as min(I, beds), can fold a branch at a corner that continuation cannot
+    turn."""
+    for one, other in itertools.combinations(tracks, 2):
+        for end, mate in itertools.product(list(one.loose_ends), list(other.loose_ends)):
+            if abs(end.position - mate.position) < 1e-3 and same_state(
+                end.state, mate.state, axis.typical.balance, 1e-3
+            ):
+                if end.unstable != mate.unstable:
+                    one.events.append(("fold", end, 0j))
+                one.loose_ends = [x for x in one.loose_ends if x is not end]
+                other.loose_ends = [x for x in other.loose_ends if x is not mate]
+
+
+def _beside_junctions(track: Track) -> list[float]:
+    junctions = [sample.position for kind, sample, _ in track.events if kind == "transcritical"]
+    return [x for junction in junctions for x in (junction - 1e-3, junction + 1e-3) if 0 < x < LENGTH]
+
+
+def _passes(axis: Axis, track: Track, position: float, state: Array) -> bool:
+    balance, face = axis.typical.balance, track.face
+    if face is None or not np.array_equal(face.occupied, balance.core & (state != 0) | balance.signed):
+        return False
+    near = (arc for arc in track.arcs if abs(arc.first[-1] - position) < 0.3)
+    on_track = [face.state(point[:-1]) for arc in near for point in arc.crossings(position)]
+    return any(
+        same_state(state, other, balance, 1e-4)
+        for other in [*on_track, *(x.state for x in track.samples if x.position == position)]
+    )
+
+
+def _oscillating(track: Track) -> list[Sample]:
+    """A spread of the samples whose only unstable eigenvalues are one complex pair."""
+    spirals = [
+        x for x in track.samples if x.unstable == 2 and x.roots[0].real > 1e-4 * abs(x.roots[0].imag) > 0
+    ]
+    return (
+        [spirals[i] for i in np.unique(np.linspace(0, len(spirals) - 1, _CYCLE_POINTS).astype(int))]
+        if spirals
+        else []
+    )

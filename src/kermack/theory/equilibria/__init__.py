@@ -1,0 +1,1 @@
+"""Equilibria, their stability, and where a run ends."""

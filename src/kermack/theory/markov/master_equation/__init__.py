@@ -1,0 +1,1 @@
+"""The probability of every state of a small population."""

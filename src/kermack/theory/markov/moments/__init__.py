@@ -1,0 +1,1 @@
+"""Means and covariances, over time and in the long run."""

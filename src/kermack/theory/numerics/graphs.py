@@ -1,0 +1,96 @@
+"""Directed graphs as dense or sparse matrices: an entry `edges[i, j]` leads from j to i, as in a Jacobian."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from kermack.model.expressions.operations import Array, Integers
+
+Mask = NDArray[np.bool_]
+#: A NumPy array, or in a large model a SciPy sparse array.
+Matrix = Any
+
+
+def dense(matrix: Matrix) -> Array:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def table(rows: Iterable[Iterable[int]], width: int) -> Matrix:
+    """A sparse matrix of ones, from the columns that each row holds."""
+    lists = [list(row) for row in rows]
+    columns = np.array([x for row in lists for x in row], dtype=np.int64)
+    ends = np.cumsum([0, *map(len, lists)])
+    return sparse.csr_array((np.ones(len(columns)), columns, ends), shape=(len(lists), width))
+
+
+def members(mask: Mask) -> set[int]:
+    return set(np.flatnonzero(mask).tolist())
+
+
+def mask_of(chosen: Iterable[int], size: int) -> Mask:
+    mask = np.zeros(size, dtype=bool)
+    mask[list(chosen)] = True
+    return mask
+
+
+def some(matrix: Matrix, axis: int) -> Mask:
+    """Where anything along the axis is not 0."""
+    return np.asarray(
+        matrix.any(axis=axis) if isinstance(matrix, np.ndarray) else abs(matrix).sum(axis=axis) > 0
+    )
+
+
+def links(heads: Mask, tails: Mask) -> Mask:
+    """Edges from each tail of a flow to each of its heads. Both masks are over (compartment, flow)."""
+    return heads.astype(np.float32) @ tails.T.astype(np.float32) > 0
+
+
+def reachable(edges: Matrix, origins: Mask) -> Mask:
+    """The origins, and all that paths from them lead to."""
+    if sparse.issparse(edges):
+        if not origins.any():
+            return origins.copy()
+        steps = csgraph.dijkstra(_narrow(edges.T), indices=np.flatnonzero(origins), min_only=True)
+        return np.asarray(np.isfinite(steps))
+    found, frontier = origins.copy(), origins
+    while frontier.any():
+        frontier = edges[:, frontier].any(axis=1) & ~found
+        found |= frontier
+    return found
+
+
+def transitive_closure(edges: Mask) -> Mask:
+    """Column j holds j and all that paths from it lead to."""
+    paths = edges | np.eye(len(edges), dtype=bool)
+    while not np.array_equal(longer := links(paths, paths.T), paths):
+        paths = longer
+    return paths
+
+
+def component_numbers(edges: Matrix) -> Integers:
+    """For each vertex, the first vertex of its strongly connected component."""
+    if not sparse.issparse(edges) and len(edges) <= 100:  # too small to repay a call of the library
+        paths = transitive_closure(edges != 0)
+        return np.asarray((paths & paths.T).argmax(axis=1)) if len(edges) else np.zeros(0, dtype=np.int64)
+    labels = csgraph.connected_components(_narrow(edges), connection="strong")[1]
+    return np.asarray(np.unique(labels, return_index=True)[1][labels])
+
+
+def grouped(numbers: Integers) -> Iterator[Mask]:
+    return (numbers == number for number in np.unique(numbers))
+
+
+def components(edges: Matrix) -> list[Mask]:
+    """The strongly connected components."""
+    return list(grouped(component_numbers(edges)))
+
+
+def _narrow(edges: Matrix) -> Matrix:
+    """SciPy's graph routines count stored zeros as edges, and some take only 32-bit indices."""
+    pattern = sparse.csr_array(edges != 0, dtype=float)
+    pattern.indices, pattern.indptr = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
+    return pattern

@@ -1,0 +1,1 @@
+"""Thresholds under seasons and recurring events."""

@@ -1,0 +1,1 @@
+"""Results as formulas, through SymPy."""

@@ -1,0 +1,1 @@
+"""A model as a dynamical system: its vector field, in the forms that theory works on."""

@@ -1,0 +1,223 @@
+"""`report`: one page that explains a model."""
+
+import contextlib
+import importlib.metadata
+import json
+import platform
+import shlex
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from kermack.errors import KermackError, held_warnings, warn
+from kermack.experiments.outcomes.peaks import Peak, infectious_families, peaks, suitable_span
+from kermack.model.lint import check
+from kermack.model.model import Model, require_model
+from kermack.simulation.choose_method import sample_runs
+from kermack.simulation.request import DEFAULT_POINTS
+from kermack.simulation.run_local import simulate
+from kermack.theory.analysis import Analysis, analyze
+from kermack.theory.invasion.effective_reproduction import effective_reproduction
+from kermack.theory.unavailable import attempt
+from kermack.views.html.page import Page, Picture, page, picture
+from kermack.views.html.tables import ModelTables, TheoryTables
+from kermack.views.plots.elasticities import plot_elasticities, ranked_elasticities
+from kermack.views.plots.flow_diagram import MOST_BOXES, plot_flows
+from kermack.views.plots.flow_layout import layout
+from kermack.views.plots.trajectories import overview, plot_effective, plot_paths
+from kermack.views.text.analysis import summary
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from kermack.inference.result import Fit
+
+_METHODS = {
+    "ssa": "exact stochastic simulation",
+    "tau": "adaptive leaps, which approximate exact simulation in a large population",
+    "binomial": "binomial steps",
+    "sde": "the declared noise",
+    "langevin": "the diffusion approximation of demographic noise",
+    "ode": "differential equations in a switching environment",
+}
+_LONGEST_TEXT = 200_000
+
+
+@contextlib.contextmanager
+def collecting(doubts: list[str]) -> Iterator[None]:
+    """Warnings go into the page as well as to the user."""
+    messages: list[str] = []
+    try:
+        with held_warnings() as messages:
+            yield
+    finally:
+        for message in (x for x in messages if x not in doubts):
+            doubts.append(message)
+            warn(message)
+
+
+def setting_flags(model: Model) -> list[str]:
+    """The `--set` arguments that give a model its present values."""
+    flags = []
+    for name in model.settings:
+        family = model.structure.families.get(name)
+        value = (
+            np.reshape([model.values.get(x, 0.0) for x in family.elements], family.shape).tolist()
+            if family
+            else model.values[name]
+        )
+        flags += ["--set", f"{name}={json.dumps(value, separators=(',', ':'))}"]
+    return flags
+
+
+def software() -> str:
+    libraries = (f"{name} {importlib.metadata.version(name)}" for name in ("numpy", "scipy", "numba"))
+    return f"Python {platform.python_version()}, {', '.join(libraries)}."
+
+
+class Study:
+    """A model analysed and simulated, as `kermack run` does it."""
+
+    def __init__(
+        self, model: Model, *, until: float | None = None, points: int = DEFAULT_POINTS, **options: Any
+    ) -> None:
+        """The options are those of `simulate`."""
+        require_model(model)
+        self.model, self.doubts = model, list[str]()
+        self._options = {name: value for name, value in options.items() if value is not None}
+        self._flags: Mapping[str, Any] = {
+            "until": until,
+            "points": points if points != DEFAULT_POINTS else None,
+        }
+        with collecting(self.doubts):
+            for slip in check(model):
+                warn(slip)
+            self.analysis: Analysis = analyze(model)
+            first, last = suitable_span(self.analysis) if until is None else (model.start_time, until)
+            if not first < last < np.inf:
+                raise KermackError(
+                    f"the run must end at a finite time after its start, {first:g}, not at {last:g}"
+                )
+            self.result = simulate(model, np.linspace(first, last, points), **self._options)
+            self.peaks: list[Peak] = peaks(self.analysis, last)
+
+    def page(self) -> Page:
+        analysis, model, result = self.analysis, self.model, self.result
+        seed = int(result.attrs.get("seed", self._options.get("seed", 1)))
+        with collecting(self.doubts):
+            course = result
+            if result.attrs["method"] != "ode":
+                course = simulate(model, result["time"].values, seed=seed)
+            chance, paths = self._chance(course, seed)
+        flags = {**self._flags, **self._options, "seed": seed, "threads": None}
+        command = ["kermack", "run", "model.epi", *setting_flags(model)]
+        command += [
+            f"--{x.replace('_', '-')}={value}"
+            for x, value in flags.items()
+            if value is not None and (x, value) not in (("method", "ode"), ("runs", 1))
+        ]
+        caption = (
+            "One run, in one random sequence of environments."
+            if "run" in course.dims
+            else "The deterministic course."
+        )
+        drawable = model.flows and len(layout(model)[0]) <= MOST_BOXES
+        colours = " Orange marks the infected and new infections." * bool(analysis.infected)
+        ranked = ranked_elasticities(analysis)
+        return page(
+            "report.html",
+            model.title,
+            findings=summary(analysis, self.peaks),
+            doubts=self.doubts,
+            model=ModelTables(model),
+            theory=TheoryTables(analysis),
+            course=picture(overview(course, analysis.infected or (), titled=False), caption),
+            diagram=drawable and picture(plot_flows(analysis), f"Compartments and flows.{colours}"),
+            sensitivity=ranked
+            and picture(
+                plot_elasticities(analysis),
+                f"Elasticities of R0. A 1% rise in {ranked[0][0]} changes it by {ranked[0][1]:+.3g}%.",
+            ),
+            effective=self._effective(course),
+            chance=chance,
+            paths=paths,
+            notes=analysis.remarks
+            + [
+                f"{key}: {analysis.reasons[key]}."
+                for key in ("R0", "equilibria")
+                if getattr(analysis, key) is None
+            ],
+            command=shlex.join(command),
+            software=software(),
+            text=model.text
+            if len(model.text) <= _LONGEST_TEXT
+            else f"(The text of {model.structure.source.name} is too long to show.)",
+        )
+
+    def _effective(self, course: "xr.Dataset") -> Picture | None:
+        """Where the model changes with time, one R0 does not tell the story."""
+        if (self.analysis.period is None and self.analysis.thresholds_at is None) or not 0 < len(
+            self.analysis.infected or ()
+        ) <= 60:
+            return None
+        values = attempt(lambda: effective_reproduction(self.model, course))
+        if values is None or values.isnull().all():
+            return None
+        return picture(
+            plot_effective(values),
+            "The effective reproduction number along the run. Cases grow while it is above 1.",
+        )
+
+    def _chance(self, course: "xr.Dataset", seed: int) -> tuple[str, Picture | None]:
+        """A sentence on the random runs, and their figure."""
+        families = [
+            name
+            for name, x in self.model.structure.families.items()
+            if x.kind in ("compartment", "variable") and name in course
+        ]
+        shown = [name for name in infectious_families(self.analysis) if name in families][:4] or families[-1:]
+        infected = [
+            name for name in families if name in {x.partition("[")[0] for x in self.analysis.infected or ()}
+        ]
+        try:
+            runs = (
+                self.result
+                if self.result is not course
+                else sample_runs(self.model, course, [*shown, *infected], seed, self._options.get("threads"))
+            )
+        except KermackError as error:
+            return (
+                f"There are no random runs to set against the deterministic one: {str(error).rstrip('.')}.",
+                None,
+            )
+        count, method = runs.sizes["run"], runs.attrs["method"]
+        text = (
+            f"{count:,} random run{'s' * (count > 1)}, by {_METHODS[method]} (method {method}, seed {seed})."
+        )
+        if infected and method in ("ssa", "tau", "binomial"):
+            left = sum(
+                np.nansum(runs[name].isel(time=-1).values.reshape(count, -1), axis=1) for name in infected
+            )
+            text += f" By the end, the infection had died out in {np.sum(left == 0) or 'none'} of them."
+        figure = plot_paths(None if "run" in course.dims else course, runs, shown)
+        return text, picture(
+            figure,
+            f"{' + '.join(shown)} in random "
+            f"runs{'' if 'run' in course.dims else ', and in the deterministic one'}.",
+        )
+
+
+def report(subject: "Model | Fit", **options: Any) -> Page:
+    """Explain a model, or a fit, in one page. `kermack.save(page, "report.html")` writes it.
+
+    For a model, the options are `until`, `points` and those of `simulate`; without a `method`, random runs
+    are
+    made by the one that suits its size. For a fit they are `forecast` and `scenario`, results of
+    `fit.forecast`.
+    """
+    if isinstance(subject, Model) or not hasattr(subject, "estimates"):
+        return Study(cast("Model", subject), **options).page()
+    from kermack.views.html.fit_report import fit_report
+
+    return fit_report(subject, **options)

@@ -1,0 +1,73 @@
+"""Self-contained HTML pages. Templates escape everything, so what a model says stays text."""
+
+import base64
+import functools
+import io
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+from markupsafe import escape
+
+from kermack.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Page:
+    """A page that opens offline. `kermack.save(page, "name.html")` writes it."""
+
+    title: str
+    html: str = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        return (
+            f'<iframe sandbox srcdoc="{escape(self.html)}" style="width:100%;height:640px;border:0"></iframe>'
+        )
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure as the source of an image, for the template macro `picture`."""
+
+    source: str = field(repr=False)
+    caption: str
+    inches: float
+
+
+def picture(figure: "Figure", caption: str, *, outlined: bool = True) -> Picture:
+    """Letters that are not `outlined` are quicker to draw, but depend on the reader's fonts."""
+    import matplotlib
+
+    from kermack.views.plots.style import DRAWING, settled
+
+    buffer = io.BytesIO()
+    settings: Any = {"svg.hashsalt": "kermack", "svg.fonttype": "path" if outlined else "none"}
+    with DRAWING, matplotlib.rc_context(settings):
+        settled(figure).savefig(
+            buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
+    source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return Picture(source, caption, figure.get_figwidth())
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("kermack.views.html"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def fragment(template: str, **context: Any) -> str:
+    return _templates().get_template(template).render(version=__version__, **context)
+
+
+def page(template: str, title: str, **context: Any) -> Page:
+    """The template extends `page.html`."""
+    return Page(title, fragment(template, title=title, **context))

@@ -1,0 +1,1 @@
+"""Results in plain words, and as rows for a table."""

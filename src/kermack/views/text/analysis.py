@@ -1,0 +1,238 @@
+"""An analysis in plain words, and as rows for a table."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from kermack.errors import listing
+from kermack.experiments.outcomes.peaks import Peak
+from kermack.model.expressions.expression import Expr
+from kermack.theory.analysis import Analysis
+from kermack.theory.derivation import TOO_MANY
+from kermack.theory.equilibria.stability import Equilibrium
+from kermack.theory.symbolic.next_generation import NextGeneration
+from kermack.views.text.numbers import duration, moment, percent, quantity, rate
+
+
+class Row(NamedTuple):
+    key: str
+    label: str
+    value: str
+    meaning: str
+
+
+_MEANINGS = {
+    "R0": ("R0", "new cases from one case, without the disease present"),
+    "growth_rate": ("Growth rate", "of the number infected, early on"),
+    "doubling_time": ("Doubling time", "early on"),
+    "minor_outbreak_probability": ("Minor outbreak", "chance that the starting cases lead to nothing large"),
+    "mean_square_growth_rate": ("Mean-square growth", "of the infected under noise; negative is stable"),
+    "herd_immunity_threshold": ("Herd immunity", "share of the susceptible to make immune"),
+    "final_size": ("Final size", "infections over the whole wave, per person at risk"),
+    "R1": ("R1", "above 1, the infected fraction grows"),
+    "R2": ("R2", "births over deaths at the endemic fractions"),
+    "population_growth_rate": ("Population growth", "in the long run, with the disease"),
+}
+
+
+def _minor_outbreak(analysis: Analysis) -> float | None:
+    """A probability that is too small for a real number is not shown as impossible."""
+    chance = analysis.minor_outbreak_probability
+    if (analysis.R_at_start or 0) > 1 > (analysis.R0 or 1):
+        return None  # it is for the settled population, and would belie the run
+    return 1e-300 if chance == 0 and all((analysis.extinction_probabilities or {}).values()) else chance
+
+
+def threshold_rows(analysis: Analysis, keys: Iterable[str] = _MEANINGS) -> Iterator[Row]:
+    unit = analysis.model.time_unit
+    for key in keys:
+        label, meaning = _MEANINGS[key]
+        value = _minor_outbreak(analysis) if key == "minor_outbreak_probability" else getattr(analysis, key)
+        if value is None or (key == "population_growth_rate" and analysis.R1 is None):
+            continue
+        if key.endswith("rate"):
+            text = rate(value, unit)
+        elif key.startswith("R"):
+            text = quantity(value, 4 if abs(value - 1) > 1e-3 else 7)
+        else:
+            text = duration(value, unit) if key == "doubling_time" else percent(value)
+        yield Row(key, label, text, meaning)
+
+
+def strain_rows(analysis: Analysis) -> list[list[str]]:
+    """For each of several strains: its classes, its R0, and its invasion numbers."""
+    strains = analysis.strains or []
+    return [
+        [
+            listing(x["infected"], 6),
+            quantity(x["R0"], 4),
+            "; ".join(
+                ("none" if y["value"] is None else quantity(y["value"], 4))
+                + f" against {listing(y['resident'], 4)}"
+                for y in analysis.invasion_numbers or ()
+                if y["invader"] == x["infected"]
+            ),
+        ]
+        for x in strains[:20]
+        if len(strains) > 1
+    ]
+
+
+def routes_text(analysis: Analysis) -> str:
+    routes = (analysis.next_generation and analysis.next_generation.routes) or []
+    return ", ".join(f"{percent(x.share)} from {x.source}" for x in routes if len(routes) > 1)
+
+
+def shown_matrices(analysis: Analysis) -> dict[str, list[list[Expr]]]:
+    """F and V, if they are small enough for a page."""
+    found = analysis.next_generation
+    return {"F": found.F, "V": found.V} if found and len(found.infected) <= 8 else {}
+
+
+def matrices_caption(found: NextGeneration) -> str:
+    at = f" ({state_text(found.at)})" * bool(found.at)
+    names = ", ".join(found.infected)
+    return f"New infections F and other changes V of ({names}), at the disease-free state{at}"
+
+
+def peak_sentence(analysis: Analysis, peak: Peak) -> str:
+    model = analysis.model
+    who = f"{peak.description} ({peak.name})" if 0 < len(peak.description) <= 30 else f"in {peak.name}"
+    if peak.interior:
+        return (
+            f"The peak is {quantity(peak.value)} {who}, "
+            f"{moment(peak.time, model.start_time, model.time_unit)}."
+        )
+    if peak.time == model.start_time:
+        return f"The number {who} never rises above its starting value, {quantity(peak.value)}."
+    return f"The number {who} is highest at the end of the run, at {quantity(peak.value)}."
+
+
+def _undecided(analysis: Analysis, lead: str) -> list[str]:
+    """The opening for a model whose regime is not known."""
+    reason = analysis.reasons["explanation"].rstrip(".")
+    if analysis.R0 is not None and analysis.R0 > 1:
+        return [f"{lead}The disease can invade.", f"Theory does not say how that ends: {reason}."]
+    if reason.endswith("(imports)"):
+        return [
+            "Infection keeps arriving from outside, so it has no threshold to pass and cannot die out "
+            "for good."
+        ]
+    return [
+        f"{lead}Theory does not give the outcome of this model, so go by its simulation.",
+        f"{reason[0].upper()}{reason[1:]}.",
+    ]
+
+
+def _unsettled(analysis: Analysis) -> str:
+    """A sentence, if the run starts far from the state that the thresholds describe."""
+    settled, start = analysis.R0, analysis.R_at_start
+    if (
+        settled is None
+        or start is None
+        or ((settled > 1) == (start > 1) and abs(start - settled) <= 0.05 * settled)
+    ):
+        return ""
+    return f"That is once the population has settled: at the start, each case causes {quantity(start)} more."
+
+
+def _long_run(analysis: Analysis, equilibrium: Equilibrium) -> str:
+    """People, vectors and germs in water are not added up."""
+    levels = {name: equilibrium.state.get(name, 0.0) for name in analysis.infected or ()}
+    derivation = analysis.derivation
+    dynamics, infection = derivation.dynamics, derivation.infection
+    germs = infection.reservoir
+    kinds = {
+        frozenset(x.partition("[")[0] for x in dynamics.named(part) if x in levels)
+        for population in dynamics.populations
+        for part in (population & germs, population & ~germs)
+    }
+    if len(kinds - {frozenset()}) > 1:
+        return f"In the long run, in {equilibrium.scale}: {state_text(levels)}."
+    level = sum(levels.values())
+    amount = f"{percent(level)} of the population" if equilibrium.scale == "fractions" else quantity(level)
+    return f"In the long run, {amount} are infected at any time."
+
+
+def opening(analysis: Analysis) -> list[str]:
+    """Does it invade and where does it end; and for which moment and population that holds."""
+    lead = f"R0 = {quantity(analysis.R0)}. " if analysis.R0 is not None else ""
+    sentences = [lead + analysis.explanation] if analysis.explanation else _undecided(analysis, lead)
+    if analysis.thresholds_at is not None:
+        sentences.append(
+            f"That is the model as it stands at t = {analysis.thresholds_at:g}; it changes later."
+        )
+    return [*sentences, *filter(None, [_unsettled(analysis)])]
+
+
+def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
+    """Does it invade, how likely, how fast, how high, where does it end, and what of the population?"""
+    unit, sentences, unsettled = analysis.model.time_unit, opening(analysis), _unsettled(analysis)
+    if (
+        analysis.minor_outbreak_probability is None
+        and TOO_MANY in analysis.reasons["minor_outbreak_probability"]
+    ):
+        sentences.append(f"There are no outbreak odds, since {TOO_MANY}.")
+    if analysis.doubling_time is not None:
+        if (minor := _minor_outbreak(analysis)) is not None and minor < 1:
+            chance = percent(min(1 - minor, 1 - 1e-9 * (minor > 0)))
+            where = " in the settled population" * bool(unsettled)
+            sentences.append(f"From the starting cases, the chance of a major outbreak{where} is {chance}.")
+        every = duration(analysis.doubling_time, unit)
+        if analysis.period is not None:
+            sentences.append(
+                f"In a population that has settled without the disease, cases would double every {every}, "
+                "on average over the seasons."
+            )
+        elif unsettled:
+            sentences.append(f"In the settled population, cases would double every {every}.")
+        else:
+            sentences.append(f"At first, cases double every {every}.")
+    sentences += [peak_sentence(analysis, peak) for peak in peaks]
+    if analysis.final_size is not None and analysis.regime == "outbreak":
+        ending = (
+            "By the end, infections number"
+            if analysis.thresholds_at is None
+            else "If nothing changed, infections would number"
+        )
+        sentences.append(f"{ending} {percent(analysis.final_size)} of those at risk.")
+    stable = [x for x in analysis.equilibria or () if x.kind == "endemic" and x.stable]
+    if (
+        len(stable) == 1
+        and analysis.infected
+        and analysis.thresholds_at is None
+        and analysis.regime not in ("dies-out", "outgrown", "critical", "bistable")
+        and (analysis.regime != "collapse" or stable[0].scale == "fractions")
+        and not (analysis.regime == "endemic" and "keeps changing" in (analysis.explanation or ""))
+    ):
+        sentences.append(_long_run(analysis, stable[0]))
+    if analysis.R1 is not None and analysis.population_growth_rate is not None and analysis.disease_free:
+        with_it, without = analysis.population_growth_rate, analysis.disease_free["growth_rate"]
+        if with_it != without:
+            sentences.append(
+                f"The population's growth rate goes from {quantity(without)} "
+                f"to {rate(round(with_it, 12), unit)}."
+            )
+    return sentences
+
+
+def stability(equilibrium: Equilibrium) -> str:
+    return {True: "stable", False: "unstable", None: "undecided"}[equilibrium.stable]
+
+
+def state_text(state: dict[str, float], most: int = 8) -> str:
+    """Indexed compartments are added up, if there are too many to list."""
+    if len(state) > most:
+        totals: dict[str, float] = {}
+        for name, value in state.items():
+            family = f"sum({name.partition('[')[0]})" if "[" in name else name
+            totals[family] = totals.get(family, 0.0) + value
+        state = totals
+    shown = [f"{name} = {quantity(value)}" for name, value in state.items()]
+    return ", ".join(shown[: 2 * most]) + (", ..." if len(shown) > 2 * most else "")
+
+
+def roots_text(roots: Sequence[complex], most: int = 4) -> str:
+    shown = [
+        f"{root.real:.4g}" + (f" ± {root.imag:.4g}i" if root.imag else "") for root in roots if root.imag >= 0
+    ]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
