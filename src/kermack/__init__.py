@@ -1,115 +1,27 @@
 """Kermack: write an epidemic model once, as flows; derive its theory and simulate it."""
 
-from typing import TYPE_CHECKING, Any
+import re
+from pathlib import Path
+from typing import Any
 
-from kermack.errors import KermackError, KermackWarning
+from kermack.display import ShownInNotebook
 from kermack.imports import imported
-from kermack.version import __version__
 
-if TYPE_CHECKING:
-    from kermack.catalog import load as load
-    from kermack.catalog import models as models
-    from kermack.experiments.scenarios.compare import compare as compare
-    from kermack.experiments.scenarios.run import scenarios as scenarios
-    from kermack.experiments.simulate import simulate as simulate
-    from kermack.experiments.sweeps.regime_map import regime_map as regime_map
-    from kermack.experiments.sweeps.sobol_prcc import sensitivity as sensitivity
-    from kermack.experiments.sweeps.sweep import sweep as sweep
-    from kermack.files import save as save
-    from kermack.formats.data.reading import read_data as read_data
-    from kermack.formats.netcdf import load_result as load_result
-    from kermack.inference.fitting import fit as fit
-    from kermack.inference.fitting import log_likelihood as log_likelihood
-    from kermack.inference.forecast import forecast as forecast
-    from kermack.inference.result import Fit as Fit
-    from kermack.language.reader import parse as parse
-    from kermack.model.lint import check as check
-    from kermack.model.model import Model as Model
-    from kermack.papers.reproduction import reproduce as reproduce
-    from kermack.theory.analysis import Analysis as Analysis
-    from kermack.theory.analysis import analyze as analyze
-    from kermack.theory.continuation.bifurcation import bifurcate as bifurcate
-    from kermack.theory.continuation.critical_value import critical as critical
-    from kermack.theory.invasion.effective_reproduction import (
-        effective_reproduction as effective_reproduction,
-    )
-    from kermack.theory.markov.master_equation.distribution import distribution as distribution
-    from kermack.theory.markov.moments.solve import moments as moments
-    from kermack.theory.markov.transition_probabilities import (
-        transition_probabilities as transition_probabilities,
-    )
-    from kermack.views.html.model_report import report as report
-    from kermack.views.plots.bifurcation import plot_bifurcation as plot_bifurcation
-    from kermack.views.plots.bifurcation import plot_regimes as plot_regimes
-    from kermack.views.plots.elasticities import plot_elasticities as plot_elasticities
-    from kermack.views.plots.fit import plot_estimates as plot_estimates
-    from kermack.views.plots.fit import plot_fit as plot_fit
-    from kermack.views.plots.fit import plot_forecast as plot_forecast
-    from kermack.views.plots.fit import plot_residuals as plot_residuals
-    from kermack.views.plots.flow_diagram import plot_flows as plot_flows
-    from kermack.views.plots.scenarios import plot_scenarios as plot_scenarios
-    from kermack.views.plots.sweeps import plot_sensitivity as plot_sensitivity
-    from kermack.views.plots.sweeps import plot_sweep as plot_sweep
-    from kermack.views.plots.trajectories import plot as plot
-    from kermack.views.plots.trajectories import plot_effective as plot_effective
-    from kermack.views.plots.trajectories import plot_paths as plot_paths
+# Each name is imported on first use, so that nobody waits for a library that they do not need. The stub lists
+# them for editors, as in Scientific Python's SPEC 1.
+_STUB = Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8")
+_HOMES = {name: module for module, name in re.findall(r"from (\S+) import \(?\s*(\w+) as", _STUB)}
+__all__ = sorted(_HOMES)
 
-# Each name is imported on first use, so that nobody waits for a library that they do not need.
-_HOMES = {
-    "plot_sensitivity": "views.plots.sweeps",
-    "plot_sweep": "views.plots.sweeps",
-    "sensitivity": "experiments.sweeps.sobol_prcc",
-    "sweep": "experiments.sweeps.sweep",
-    "plot_estimates": "views.plots.fit",
-    "plot_forecast": "views.plots.fit",
-    "plot_residuals": "views.plots.fit",
-    "plot_fit": "views.plots.fit",
-    "forecast": "inference.forecast",
-    "Fit": "inference.result",
-    "log_likelihood": "inference.fitting",
-    "fit": "inference.fitting",
-    "read_data": "formats.data.reading",
-    "plot_effective": "views.plots.trajectories",
-    "effective_reproduction": "theory.invasion.effective_reproduction",
-    "plot_scenarios": "views.plots.scenarios",
-    "scenarios": "experiments.scenarios.run",
-    "plot_paths": "views.plots.trajectories",
-    "plot_elasticities": "views.plots.elasticities",
-    "plot_flows": "views.plots.flow_diagram",
-    "report": "views.html.model_report",
-    "Analysis": "theory.analysis",
-    "bifurcate": "theory.continuation.bifurcation",
-    "compare": "experiments.scenarios.compare",
-    "critical": "theory.continuation.critical_value",
-    "distribution": "theory.markov.master_equation.distribution",
-    "moments": "theory.markov.moments.solve",
-    "transition_probabilities": "theory.markov.transition_probabilities",
-    "regime_map": "experiments.sweeps.regime_map",
-    "check": "model.lint",
-    "plot_bifurcation": "views.plots.bifurcation",
-    "plot_regimes": "views.plots.bifurcation",
-    "Model": "model.model",
-    "analyze": "theory.analysis",
-    "load": "catalog",
-    "load_result": "formats.netcdf",
-    "models": "catalog",
-    "parse": "language.reader",
-    "plot": "views.plots.trajectories",
-    "reproduce": "papers.reproduction",
-    "save": "files",
-    "simulate": "experiments.simulate",
-}
-
-__all__ = ["KermackError", "KermackWarning", "__version__"]
-__all__ += _HOMES
+ShownInNotebook._render = lambda result: imported("kermack.views.html.notebook").to_html(result)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'kermack' has no attribute {name!r}")
-    globals()[name] = getattr(imported(f"kermack.{_HOMES[name]}"), name)
+    globals()[name] = getattr(imported(_HOMES[name]), name)
     return globals()[name]
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return __all__

@@ -1,19 +1,57 @@
-"""`save`, for models as well as results."""
+"""`load` and `save`."""
 
 import os
+import re
+from pathlib import Path
 from typing import Any
 
-from kermack.formats import results
+from kermack.catalog import FOLDER, models
+from kermack.errors import KermackError, suggestion
 from kermack.formats.files import checked_path, write_text
-from kermack.language.rewriting import text_with_values
+from kermack.formats.text import read_text
+from kermack.language.lines import LONGEST_TEXT
+from kermack.language.reader import parse
 from kermack.model.model import Model
 
 MODEL_FORMATS = (".epi", ".xml", ".sbml")
 
 
+def load(source: str | os.PathLike[str]) -> Model:
+    """Read a model file (.epi or SBML), or the catalogue's model of that name. A file of the same name
+    comes first."""
+    if not isinstance(source, str | os.PathLike):
+        raise KermackError(f"load takes a path or a catalogue name, not {source!r}")
+    name = os.fspath(source)
+    if "\n" in name or "\0" in name:
+        raise KermackError("load takes a path or a catalogue name. For the text of a model, use parse.")
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path.expanduser raises for an unknown user)
+    if name in models() and not os.path.isfile(path):  # noqa: PTH113
+        path, name = FOLDER / f"{name}.epi", f"{name}.epi"
+    elif not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
+        nearby = [
+            str(x)
+            for kind in ("epi", "xml", "sbml")
+            if len(name) < 255
+            for x in path.parent.glob(f"*.{kind}")
+        ]
+        hint = suggestion(name, [*nearby, *models()]) or "'kermack models' lists the catalogue."
+        raise KermackError(f"there is no file or catalogue model '{name}'. {hint}")
+    text = read_text(path, largest=4 * LONGEST_TEXT)
+    if re.match(r"[\s\ufeff]*<", text):  # no statement starts so
+        from kermack.formats.sbml.importing import sbml_to_text
+
+        # Line numbers in later messages are those of the converted text.
+        text, name = sbml_to_text(text, name), f"{name} (as .epi)"
+    return parse(text, name=name, folder=path.parent)
+
+
 def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a model (.epi, or SBML as .xml or .sbml), a Dataset (.csv, .tsv, .nc, .json), a figure (.png,
     .svg, .pdf), a report (.html) or an analysis (.json). A model is written with its present values."""
+    # `load` alone should not wait for these.
+    from kermack.formats import results
+    from kermack.language.rewriting import text_with_values
+
     if not isinstance(result, Model):
         results.save(result, path)
         return

@@ -51,7 +51,7 @@ def with_settings(model: "Model", settings: list[str] | None, flag: str = "--set
 
 
 def load_model(name: str, settings: list[str] | None) -> "Model":
-    from kermack.catalog import load
+    from kermack.files import load
 
     return with_settings(load(name), settings)
 

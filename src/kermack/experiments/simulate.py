@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from kermack.experiments.execution.result_layout import LANDMARKS
+from kermack.experiments.execution.result_layout import RUN_STATISTICS
 from kermack.model.model import Model, require_model
 from kermack.simulation.results.outputs import checked_names
 from kermack.simulation.run_local import simulate as simulate_here
@@ -69,8 +69,8 @@ def simulate(
         "threads": threads,
         "width": width,
     }
-    landmarks = set(LANDMARKS).intersection(names or ()) - model.structure.families.keys()
-    if summary is False and client is None and checkpoint is None and not landmarks:
+    run_statistics = set(RUN_STATISTICS).intersection(names or ()) - model.structure.families.keys()
+    if summary is False and client is None and checkpoint is None and not run_statistics:
         return simulate_here(model, times, progress=progress, **options)
     from kermack.experiments.execution.run import run_experiment
 

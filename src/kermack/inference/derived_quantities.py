@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.inference.parameters import Unknowns
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.theory.derivation import Derivation
 from kermack.theory.invasion.vectorised_r0 import THRESHOLDS, ThresholdBatch
-from kermack.theory.unavailable import attempt
+from kermack.theory.unavailable import value_or_none
 
 #: Of more parameters that are defined from the unknowns, none gets an interval.
 _MOST_FOLLOWERS = 8
@@ -69,7 +69,7 @@ def derived_quantities(model: Model, unknowns: Unknowns) -> dict[str, Quantity]:
         except KermackError:
             return None
         if math.isclose(value, moved, rel_tol=1e-12) or (
-            name == "R_at_start" and math.isclose(value, attempt(lambda: centre.R0) or 0, rel_tol=0.02)
+            name == "R_at_start" and math.isclose(value, value_or_none(lambda: centre.R0) or 0, rel_tol=0.02)
         ):
             return None
         batch = ThresholdBatch.of(centre)

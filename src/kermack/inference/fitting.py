@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, unknown, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
 from kermack.inference.data.observed import Observed, observed
@@ -26,11 +27,9 @@ from kermack.inference.mle.maximum_likelihood import (
 from kermack.inference.mle.multistart import search
 from kermack.inference.parameters import check_definitions
 from kermack.inference.result import Fit
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
-from kermack.model.settings import finite_number
 from kermack.simulation.methods import METHODS
-from kermack.simulation.request import checked_seed, whole_number
+from kermack.validation import checked_seed, finite_number, whole_number
 
 _ODE_OPTIONS = ("rtol", "atol", "max_step", "max_steps")
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, warn
 from kermack.inference.data.calendar import PERIODS, Calendar, ends_month, monthly
 from kermack.inference.data.observed import Series, counts_new
@@ -14,11 +15,10 @@ from kermack.inference.fit_warnings import recorded_warnings
 from kermack.inference.likelihood.distributions import DISTRIBUTIONS
 from kermack.inference.result import Fit
 from kermack.inference.scenarios import changed_at, warn_if_same
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
-from kermack.model.settings import finite_number
-from kermack.simulation.request import check_memory, checked_seed, checked_times, whole_number
+from kermack.simulation.request import checked_times
 from kermack.simulation.results.dataset import provenance, time_coordinate
+from kermack.validation import check_memory, checked_seed, finite_number, whole_number
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing, warn
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import names_in
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.structure import Unknown
 from kermack.model.value_sets import Varying

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from kermack.arrays import Array
+from kermack.display import ShownInNotebook
 from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Observed
-from kermack.model.expressions.operations import Array
-from kermack.model.model import Model, notebook_view
+from kermack.model.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +35,7 @@ class Estimate:
     ess: float | None = None
 
 
-class Fit(ABC):
+class Fit(ShownInNotebook, ABC):
     """A model fitted to data. Each method of fitting has its own kind."""
 
     #: "mle", "mcmc", or a method that simulates.
@@ -144,6 +145,3 @@ class Fit(ABC):
         title = f"Fit of {self.model.title!r} by {self.method}"
         doubts = f"; {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}" * bool(self.warnings)
         return f"<{title}: {shown}; log-likelihood {self.log_likelihood:.2f}{doubts}>"
-
-    def _repr_html_(self) -> str:
-        return notebook_view("fit_html", self)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import warn
 from kermack.model.expressions.expression import names_in
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.structure import Family, Structure
 

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import copy
-import importlib
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
+from kermack.display import ShownInNotebook
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import Expr, fold
 from kermack.model.expressions.latex import equations_to_latex
-from kermack.model.settings import element_values, finite_number, merged, settable_name
+from kermack.model.settings import element_values, merged, settable_name
 from kermack.model.structure import Flow, Structure
+from kermack.validation import finite_number
 
 
-class Model:
+class Model(ShownInNotebook):
     """An immutable compartmental model. Make one with `kermack.load` or `kermack.parse`."""
 
     structure: Structure
@@ -58,9 +59,6 @@ class Model:
     def __repr__(self) -> str:
         sizes = f"{len(self.compartments)} compartments, {len(self.flows)} flows"
         return f"<Model {self.title!r}: {sizes}, {len(self.structure.parameters)} parameters>"
-
-    def _repr_html_(self) -> str:
-        return notebook_view("model_html", self)
 
     def to_latex(self) -> str:
         """The model's equations, as an `align*` environment."""
@@ -130,11 +128,6 @@ class Model:
     @property
     def start_time(self) -> float:
         return self.run[0] if self.run else 0.0
-
-
-def notebook_view(name: str, result: object) -> str:
-    """A notebook asks the object itself for its display, so this one call goes against the layers."""
-    return str(getattr(importlib.import_module("kermack.views.html.notebook"), name)(result))
 
 
 def require_model(model: object) -> None:

@@ -1,7 +1,6 @@
 """New values for parameters and starting values, as users give them."""
 
 import functools
-import math
 import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from kermack.errors import KermackError, listing, unknown
 from kermack.model.structure import Family, Structure
+from kermack.validation import finite_number
 
 
 @functools.lru_cache(maxsize=65536)
@@ -55,18 +55,6 @@ def element_values(structure: Structure, name: str, value: Any) -> dict[str, flo
     array = _array(family, value)
     pairs = zip(family.elements, array.ravel().tolist(), strict=True)
     return {x: finite_number(x, item) for x, item in pairs if x in structure.definitions}
-
-
-def finite_number(name: str, value: Any) -> float:
-    try:
-        if isinstance(value, str | bytes) or np.ndim(value) or np.iscomplexobj(value):
-            raise TypeError
-        result = float(value)
-    except (TypeError, ValueError, OverflowError):
-        raise KermackError(f"{name} must be a number, not {value!r}") from None
-    if not math.isfinite(result):
-        raise KermackError(f"{name} must be finite, not {result}")
-    return result
 
 
 def _array(family: Family, value: Any) -> Any:

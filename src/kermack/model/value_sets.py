@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from kermack.arrays import Array
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import Expr, apply, names_in, number, walk
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 
 

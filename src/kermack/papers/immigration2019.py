@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import expm, logm
 
 import kermack
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.model.model import Model
 from kermack.papers.checks import AGREES, MISMATCH, Check, claim, formula, identity, value_of
 from kermack.papers.panels import Curve, Panel

@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 import kermack
+from kermack.catalog import FOLDER
 from kermack.errors import KermackError, unknown
 from kermack.language.formulas import read_value
 from kermack.model.model import Model
@@ -26,7 +26,7 @@ Parts = Iterator[Check | Panel | str]
 @functools.cache
 def _catalogued(name: str) -> Model:
     # By path, because a user's file of the same name would otherwise come first.
-    return kermack.load(Path(__file__).parent.parent / "catalog" / "files" / f"{name}.epi")
+    return kermack.load(FOLDER / f"{name}.epi")
 
 
 def _settable(model: Model) -> list[str]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import kermack
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.model.model import Model
 from kermack.papers.checks import Check, claim, number, numbers
 from kermack.papers.panels import Curve, Panel

@@ -11,7 +11,7 @@ from kermack.papers import bardina2017, britton2018, bucur, immigration2019, oua
 from kermack.papers.checks import AGREES, ERRATUM, MISMATCH, Check
 from kermack.papers.panels import Panel, figure_of
 from kermack.papers.paper import Bench, Entry
-from kermack.simulation.request import whole_number
+from kermack.validation import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import names_in
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.transforms.delays import with_lagged_symbols
 from kermack.model.transforms.stays import with_stages

@@ -4,7 +4,7 @@ import functools
 import importlib
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 from kermack.errors import KermackError, listing, unknown
 from kermack.model.model import Model
@@ -17,10 +17,8 @@ from kermack.simulation.request import (
     Solution,
 )
 
-if TYPE_CHECKING:
-    pass
-
-
+#: Each has a folder of its name.
+MethodName = Literal["ode", "ssa", "tau", "binomial", "sde", "langevin"]
 #: The methods whose states are whole numbers.
 COUNTING = ("ssa", "tau", "binomial")
 _COMMON = (

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, held_warnings
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.native.llvm.compiler import host

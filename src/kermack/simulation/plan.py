@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, unknown
 from kermack.model.contacts import warn_of_transposed
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
 from kermack.model.transforms.delays import with_lagged_symbols
 from kermack.model.transforms.stays import stays_of, with_stages
@@ -17,17 +17,11 @@ from kermack.model.value_sets import ValueSets, Varying
 from kermack.simulation.abilities import random_advice
 from kermack.simulation.events.discontinuities import time_switches
 from kermack.simulation.methods import METHODS, checked_options, prepared, solver_of
-from kermack.simulation.request import (
-    Request,
-    check_memory,
-    checked_seed,
-    checked_threads,
-    checked_times,
-    whole_number,
-)
+from kermack.simulation.request import Request, checked_times
 from kermack.simulation.results.dataset import labelled, provenance, time_coordinate
 from kermack.simulation.results.outputs import Outputs, checked_names
 from kermack.simulation.system import System
+from kermack.validation import check_memory, checked_seed, checked_threads, whole_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,7 +32,7 @@ class Runs(NamedTuple):
     arrays: list[Array]
     attributes: dict[str, Any]
     stop_times: Array | None
-    landmarks: Array | None
+    run_statistics: Array | None
 
 
 def share_lanes(varying: Varying, system: System, method: str) -> bool:
@@ -142,7 +136,7 @@ class Plan:
             self.outputs.compute(values, request.times, self._recorded, solution.values),
             solution.attributes,
             solution.stop_times,
-            solution.landmarks,
+            solution.run_statistics,
         )
 
     def attributes(self) -> dict[str, Any]:

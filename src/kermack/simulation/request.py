@@ -1,26 +1,20 @@
 """What a simulation is asked to do, checked once for all methods."""
 
-import contextlib
-import numbers
-import os
-import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from kermack.arrays import Array, Integers, Words
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import Expr
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.model import Model
-from kermack.model.settings import finite_number
 from kermack.model.value_sets import ValueSets
-from kermack.simulation.runtime.ensemble import available_threads
-from kermack.simulation.runtime.protocol import STREAM_STRIDE, Batch, Words
+from kermack.simulation.runtime.protocol import STREAM_STRIDE, Batch
 from kermack.simulation.system import System
+from kermack.validation import available_threads, flat_numbers
 
 DEFAULT_POINTS = 521
 
@@ -49,7 +43,7 @@ class Request:
     #: With `sets`, runs that need special care are listed here, and left unfinished.
     deferred: list[int] | None = None
     #: Times at which every run must pause, besides those of the model's own jumps.
-    halts: Array | None = None
+    observation_times: Array | None = None
 
     @property
     def start(self) -> Array:
@@ -110,20 +104,8 @@ class Solution:
     attributes: dict[str, Any] = field(default_factory=dict)
     stop_times: Array | None = None
     #: If the method saw every event of the request's `watched` states: the peak, its time and the time of
-    #: extinction (NaN if there was none), over (landmark, run).
-    landmarks: Array | None = None
-
-
-def flat_numbers(what: str, values: Any, each: str = "number", unit: str = "") -> Array:
-    try:
-        if np.asarray(values).dtype.kind not in "iufO":
-            raise TypeError
-        array = np.array(values, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise KermackError(f"{what} must be numbers{unit}, not {values!r:.60}") from None
-    if array.ndim != 1 or not array.size:
-        raise KermackError(f"{what} must be a flat list of at least one {each}")
-    return array
+    #: extinction (NaN if there was none), over (statistic, run).
+    run_statistics: Array | None = None
 
 
 def checked_times(model: Model, times: Any) -> Array:
@@ -140,41 +122,3 @@ def checked_times(model: Model, times: Any) -> Array:
     if array[0] < model.start_time:
         raise KermackError(f"times begin at {array[0]:g}, before the run starts at {model.start_time:g}")
     return array
-
-
-def whole_number(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
-    whole = isinstance(value, (int, numbers.Integral)) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or not least <= value <= most:
-        raise KermackError(f"{name} must be a whole number from {least} to {most:.3g}, not {value!r}")
-    return int(value)
-
-
-def positive_number(name: str, value: Any) -> float:
-    if finite_number(name, value) <= 0:
-        raise KermackError(f"{name} must be positive, not {value!r}")
-    return float(value)
-
-
-def checked_threads(threads: int | None) -> int:
-    return available_threads() if threads is None else whole_number("threads", threads, most=1024)
-
-
-def checked_seed(seed: Any) -> int:
-    # A fresh seed has at most 15 digits, so that it survives JSON readers and spreadsheets.
-    return secrets.randbits(49) if seed is None else whole_number("seed", seed, 0, 2**64 - 1)
-
-
-def check_memory(numbers_held: float, remedy: str) -> None:
-    """Refuse at once a result that memory cannot hold."""
-    available = 2.0**40
-    with contextlib.suppress(AttributeError, ValueError, OSError):  # sysconf is not on every system
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with contextlib.suppress(ValueError, OSError):  # a container may be allowed less than the machine has
-        available = (
-            min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-            if numbers_held > 1e7
-            else available
-        )
-    if 8 * numbers_held > 0.8 * available:
-        sizes = f"{8 * numbers_held / 1e9:,.0f} GB, and this machine has {available / 1e9:,.0f} GB"
-        raise KermackError(f"the result would take {sizes}. {remedy}")

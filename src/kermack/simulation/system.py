@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError
 from kermack.garbage_collector import no_collection
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import TIMED, ZERO, Expr, marked, names_in, symbol, total
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.expressions.properties import never_negative, vanishing_factors
 from kermack.model.expressions.terms import terms_of
 from kermack.model.model import Model
@@ -138,7 +138,7 @@ class System:
         return np.cumsum([0, *map(len, self.changes)], dtype=np.int64), entries.reshape(-1, 2)
 
     @cached_property
-    def movers(self) -> list[tuple[str, Expr]]:
+    def propagators(self) -> list[tuple[str, Expr]]:
         """The name and the rate of each flow and of each variable's equation."""
         equations = (
             (
@@ -197,7 +197,7 @@ class System:
             *(self.structure.spans[visible(x)] for x in self.structure.derivatives),
         ]
         known: dict[Expr, float] = {}
-        for number, ((name, formula), span) in enumerate(zip(self.movers, spans, strict=True)):
+        for number, ((name, formula), span) in enumerate(zip(self.propagators, spans, strict=True)):
             (rate,) = evaluate([formula], values, known)
             if not np.isfinite(rate) or (
                 rate < 0 and (negative or len(self.structure.flows) <= number < len(self.flows))

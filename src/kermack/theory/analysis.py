@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import numpy as np
 
+from kermack.display import ShownInNotebook
 from kermack.errors import warn
 from kermack.model.contacts import warn_of_transposed
 from kermack.model.expressions.expression import Expr
 from kermack.model.expressions.latex import to_latex
 from kermack.model.expressions.printing import to_text
-from kermack.model.model import Model, notebook_view, require_model
+from kermack.model.model import Model, require_model
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.stability import Equilibrium
@@ -25,7 +26,7 @@ from kermack.theory.invasion.strains import (
 from kermack.theory.regimes import Regime, regime
 from kermack.theory.remarks import remarks_on
 from kermack.theory.symbolic.next_generation import NextGeneration, abbreviated
-from kermack.theory.unavailable import UnavailableError, attempt, remembered, within_range
+from kermack.theory.unavailable import UnavailableError, cached_result, value_or_none, within_range
 
 if TYPE_CHECKING:
     from kermack.theory.symbolic.r0_formula import ClosedForms, Formula
@@ -59,7 +60,7 @@ class _Finding(Generic[T]):
         return value
 
 
-class Analysis:
+class Analysis(ShownInNotebook):
     """The theory of a model. Each attribute is worked out on first use, so a number never waits for a
     formula.
 
@@ -76,17 +77,17 @@ class Analysis:
         found = {name: x for name, x in vars(self).items() if name in (*KEYS, "symbolic")}
         return Analysis, (self.model,), found | {"reasons": dict(self.reasons)}
 
-    @remembered
+    @cached_result
     def _closed_forms(self) -> "ClosedForms":
         from kermack.theory.symbolic.r0_formula import ClosedForms
 
         return ClosedForms(self.derivation)
 
-    @remembered
+    @cached_result
     def _R0_form(self) -> "Formula":
         return self._formula("R0")
 
-    @remembered
+    @cached_result
     def _R1_form(self) -> "Formula":
         return self._formula("R1")
 
@@ -105,7 +106,7 @@ class Analysis:
             x for x in ("R0", "R1") if getattr(self, f"{x}_formula") and getattr(self, f"_{x}_form").local
         ]
 
-    @remembered
+    @cached_result
     def short_expressions(self) -> dict[str, Expr]:
         """R0 and R1 with their repeated parts named, and then those parts."""
         formulas = {
@@ -113,12 +114,12 @@ class Analysis:
         }
         return abbreviated(formulas or {"R0": self.R0_expression}, self.model.structure.families)
 
-    @remembered
+    @cached_result
     def _strains(self) -> list[Strain]:
         _ = self.derivation.R0
         return find_strains(self.derivation)
 
-    @remembered
+    @cached_result
     def _regime(self) -> Regime:
         return regime(self.derivation)
 
@@ -174,7 +175,7 @@ class Analysis:
 
     def _next_generation(self) -> NextGeneration:
         _ = self.derivation.R0
-        return self._closed_forms.next_generation(attempt(lambda: self._R0_form))
+        return self._closed_forms.next_generation(value_or_none(lambda: self._R0_form))
 
     def _strain_numbers(self) -> list[dict[str, Any]]:
         named = self.derivation.dynamics.named
@@ -205,7 +206,7 @@ class Analysis:
                 f"too, and an established disease may stay."
             )
         lasting = name.startswith("endemic") or name == "bistable"
-        which = attempt(lambda: survivors(self.derivation, self._strains)) if lasting else ""
+        which = value_or_none(lambda: survivors(self.derivation, self._strains)) if lasting else ""
         return f"{sentence} {which}" if which else sentence
 
     def _disease_free(self) -> dict[str, Any]:
@@ -270,9 +271,6 @@ class Analysis:
             results["equilibria"] = [equilibrium.to_dict() for equilibrium in self.equilibria]
         return {"title": self.model.title, "time_unit": self.model.time_unit, **results, "notes": self.notes}
 
-    def _repr_html_(self) -> str:
-        return notebook_view("analysis_html", self)
-
     def __repr__(self) -> str:
         shown = ("R0", "growth_rate", "minor_outbreak_probability", "R1", "R2")
         numbers = [f"{key}={getattr(self, key):.6g}" for key in shown if getattr(self, key) is not None]
@@ -289,7 +287,7 @@ def analyze(model: Model) -> Analysis:
     require_model(model)
     warn_of_transposed(model)
     analysis = Analysis(model)
-    infection = attempt(lambda: analysis.derivation.infection)
+    infection = value_or_none(lambda: analysis.derivation.infection)
     if infection is not None and infection.doubt:
         warn(f"{infection.doubt}.")
     return analysis

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array, Mask
 from kermack.model.model import Model
 from kermack.theory.equilibria.equations import LARGEST_BALANCE, Balance, Face
 from kermack.theory.equilibria.growing_population import at_own_growth
@@ -24,10 +24,9 @@ from kermack.theory.invasion.next_generation import (
     linearize_infected,
     reproduction_number,
 )
-from kermack.theory.numerics.graphs import Mask
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.thresholds import Thresholds
-from kermack.theory.unavailable import UnavailableError, attempt, remembered
+from kermack.theory.unavailable import UnavailableError, cached_result, value_or_none
 
 #: R0 and R2 count as 1 within this, the precision to which parameters are usually given.
 BORDER = 1e-6
@@ -50,7 +49,7 @@ class Derivation(Thresholds):
         self.near_endemic: Equilibrium | None = vars(near).get("endemic") if alike else None
         self.one_of_many = near is not None
 
-    @remembered
+    @cached_result
     def without_seasons(self) -> Derivation:
         """The same with each season at its mean, and no events."""
         average = Derivation(self.model, self)
@@ -59,11 +58,11 @@ class Derivation(Thresholds):
 
     # Growing and shrinking populations
 
-    @remembered
+    @cached_result
     def population(self) -> Mask:
         """The compartments whose total the fractions are taken of, where fractions are the natural scale."""
-        dynamics, infection = self.dynamics, attempt(lambda: self.infection)
-        free = attempt(lambda: self.free)
+        dynamics, infection = self.dynamics, value_or_none(lambda: self.infection)
+        free = value_or_none(lambda: self.free)
         people = dynamics.core if infection is None else dynamics.core & ~infection.reservoir
         people = people & (~dynamics.variables | dynamics.variables.all())
         if free is None:
@@ -85,7 +84,7 @@ class Derivation(Thresholds):
         if (
             self.dynamics.variation.switching
             or not (people @ self.dynamics.network.changes).any()
-            or (attempt(lambda: self.growth_rate) or 0) <= 0
+            or (value_or_none(lambda: self.growth_rate) or 0) <= 0
         ):
             return False
         counts = Balance(self.dynamics)
@@ -93,17 +92,17 @@ class Derivation(Thresholds):
             return False
         fractions = Balance(self.diluted[0], people, self.infection.infected)
         states = find_equilibria(fractions, self.infection, fractions.normalized(self.free.state)).states
-        found = (attempt(functools.partial(self._described, fractions, state)) for state in states)
+        found = (value_or_none(functools.partial(self._described, fractions, state)) for state in states)
         return any(x and x.kind == "endemic" and x.stable for x in found)
 
-    @remembered
+    @cached_result
     def R1(self) -> float:
         _ = self.invasion, self.population
         if self.period is not None:
             return self.floquet.reproduction_number(self.free.growth)
         return reproduction_number(self.diluted[1], self.free.growth)
 
-    @remembered
+    @cached_result
     def diluted(self) -> tuple[Dynamics, Invasion]:
         """The model and its infected, with delays discounted by the growth of the disease-free population."""
         if not self.dynamics.variation.delayed:
@@ -111,7 +110,7 @@ class Derivation(Thresholds):
         dynamics = Dynamics(self.model, self.free.growth)
         return dynamics, linearize_infected(dynamics, self.infection, self.free.state, self.free.growth)
 
-    @remembered
+    @cached_result
     def vital_rates(self) -> tuple[float, float]:
         """Births and deaths per person at the endemic fractions."""
         _ = self.invasion, self.population
@@ -130,14 +129,14 @@ class Derivation(Thresholds):
         excess = self.trend - self.free.growth
         return excess if abs(excess) > 1e-12 * abs(self.free.growth) else 0.0
 
-    @remembered
+    @cached_result
     def R2(self) -> float:
         births, deaths = self.vital_rates
         if deaths == 0:
             raise UnavailableError("it is infinite, because nobody dies")
         return births / deaths
 
-    @remembered
+    @cached_result
     def fractions_of(self) -> Mask | None:
         """The `population` if the long run is judged in fractions of it, and None if in counts."""
         if self.dynamics.variation.switching:
@@ -145,9 +144,9 @@ class Derivation(Thresholds):
                 "in a switching environment an epidemic has no equilibrium and no certain end"
             )
         self._require_constant()
-        return attempt(lambda: self.population)
+        return value_or_none(lambda: self.population)
 
-    @remembered
+    @cached_result
     def population_growth_rate(self) -> float:
         if self.fractions_of is not None:
             if self.fraction_growth <= 0:
@@ -158,7 +157,7 @@ class Derivation(Thresholds):
                 )
             births, deaths = self.vital_rates
             return births - deaths
-        free = attempt(lambda: self.free)
+        free = value_or_none(lambda: self.free)
         if free is not None and free.growth:
             _ = self.population
         if free is not None and self.trend <= 0:
@@ -173,20 +172,20 @@ class Derivation(Thresholds):
 
     # Equilibria
 
-    @remembered
+    @cached_result
     def balance(self) -> Balance:
         population = self.fractions_of
         delayed = population is not None and self.dynamics.variation.delayed
         return Balance(
             self.diluted[0] if delayed else self.dynamics,
             population,
-            attempt(lambda: self.infection.infected),
+            value_or_none(lambda: self.infection.infected),
         )
 
     def _described(self, balance: Balance, state: Array) -> Equilibrium:
         return describe(*at_own_growth(balance, state), balance.infected)
 
-    @remembered
+    @cached_result
     def in_transit(self) -> bool:
         """Whether a delay holds back part of a conserved total, so that equilibria depend on the history."""
         balance = self.balance
@@ -204,18 +203,18 @@ class Derivation(Thresholds):
                 "loses stability, use critical with the quantity 'rightmost_eigenvalue'."
             )
 
-    @remembered
+    @cached_result
     def seeded(self) -> Array:
         """The starting state, with a trace of infection if it has none."""
-        dynamics, infection = self.dynamics, attempt(lambda: self.infection)
+        dynamics, infection = self.dynamics, value_or_none(lambda: self.infection)
         if infection is None or dynamics.start[infection.infected].any():
             return dynamics.start
         return np.where(infection.infected, 1e-12 * dynamics.scales, dynamics.start)
 
-    @remembered
+    @cached_result
     def fate(self) -> Fate:
         """Where the run from the starting state ends."""
-        infection = attempt(lambda: self.infection)
+        infection = value_or_none(lambda: self.infection)
         if infection is None:
             return long_run(self.dynamics, self.seeded, self.fractions_of)
         # Over many places, the healthy go on mixing for ages after the last case.
@@ -226,21 +225,21 @@ class Derivation(Thresholds):
     def is_large(self) -> bool:
         return bool(self.dynamics.core.sum() > LARGEST_BALANCE)
 
-    @remembered
+    @cached_result
     def exhaustible(self) -> bool:
         """Whether each infection uses up one of a stock that nothing refills, so that it must end."""
         network, infection = self.dynamics.network, self.infection
         stock = infection.susceptible
         used = stock @ network.changes
         return bool((used <= 0).all() and (used[infection.new & network.active] < 0).all()) and (
-            attempt(lambda: self.R0) is not None and not infection.shedding.any()
+            value_or_none(lambda: self.R0) is not None and not infection.shedding.any()
         )
 
     def remains(self, fate: Fate) -> bool:
         """Whether anybody is infected at the end of a run."""
         return bool(fate.state[self.infection.infected & self.dynamics.core].any())
 
-    @remembered
+    @cached_result
     def free_equilibrium(self) -> Equilibrium:
         if self.free.growth:
             _ = self.population
@@ -248,15 +247,15 @@ class Derivation(Thresholds):
             self.balance, self.balance.normalized(self.free.state), self.infection.infected, settled=True
         )
 
-    @remembered
+    @cached_result
     def equilibria(self) -> Equilibria:
-        balance, infection = self.balance, attempt(lambda: self.infection)
+        balance, infection = self.balance, value_or_none(lambda: self.infection)
         infected = None if infection is None else infection.infected
-        free = attempt(lambda: self.free_equilibrium)
+        free = value_or_none(lambda: self.free_equilibrium)
         found, origin = ([], None) if free is None else ([free], free.vector)
         # The steady form has the same equilibria as one with delays, and is far quicker to run.
         quick = self.dynamics.variation.delayed and not self.in_transit
-        fate = attempt(
+        fate = value_or_none(
             lambda: (
                 long_run(self.dynamics, self.seeded, balance.population, form="steady")
                 if quick
@@ -287,7 +286,7 @@ class Derivation(Thresholds):
         )
         return Equilibria((*found[: origin is not None], *rest), search.caveat)
 
-    @remembered
+    @cached_result
     def endemic(self) -> Equilibrium:
         """The endemic equilibrium that governs the long run from the starting state."""
         near = self.near_endemic
@@ -312,12 +311,12 @@ class Derivation(Thresholds):
             "there are several stable endemic equilibria, and the starting state leads to none"
         )
 
-    @remembered
+    @cached_result
     def persists(self) -> bool:
         """Whether infection that has taken off stays for good."""
         if self.is_large:
             return not self.exhaustible and self.remains(self.fate)
-        endemic = attempt(lambda: self.endemic)
+        endemic = value_or_none(lambda: self.endemic)
         if endemic is not None or any(x.kind == "endemic" for x in self.equilibria.found):
             return True
         try:
@@ -325,10 +324,10 @@ class Derivation(Thresholds):
         except UnavailableError as error:
             raise UnavailableError(f"no endemic equilibrium was found, and {error}") from None
 
-    @remembered
+    @cached_result
     def wiped_out(self) -> list[str]:
         """A population that the disease takes with it from the start, unless that merely ends an outbreak."""
-        dynamics, free = self.dynamics, attempt(lambda: self.free)
+        dynamics, free = self.dynamics, value_or_none(lambda: self.free)
         if free is None or self.fractions_of is not None or self.exhaustible:
             return []
         network, renewed = dynamics.network, dynamics.rates(free.state) > 0
@@ -337,7 +336,7 @@ class Derivation(Thresholds):
         at_risk = self.infection.susceptible if self.infection.susceptible.any() else free.state != 0
         hosts = (x & dynamics.core for x in dynamics.populations if at_risk[x].any())
         mortal = [x for x in hosts if not recruited[x].any() and (x @ network.changes < 0).any()]
-        fate = attempt(lambda: self.fate) if mortal else None
+        fate = value_or_none(lambda: self.fate) if mortal else None
         for x in mortal:
             # Under standard incidence, hosts who are all but gone go on infecting their vectors.
             if (
@@ -348,7 +347,7 @@ class Derivation(Thresholds):
                 return dynamics.named(x)
         return []
 
-    @remembered
+    @cached_result
     def minor_outbreak_probability(self) -> float:
         """Unavailable where the starting cases are too many for the branching process to describe."""
         chance, dynamics = self.branching_probability, self.dynamics
@@ -356,10 +355,10 @@ class Derivation(Thresholds):
             return chance
         crowded, change = self.crowded
         if change > 0.01:
-            other = attempt(lambda: branching.extinction_probabilities(dynamics, crowded))
+            other = value_or_none(lambda: branching.extinction_probabilities(dynamics, crowded))
             there = chance if other is None else float(np.prod(other ** dynamics.start[crowded.carriers]))
             takes_off = (
-                chance == 1 and (fate := attempt(lambda: self.fate)) is not None and self.remains(fate)
+                chance == 1 and (fate := value_or_none(lambda: self.fate)) is not None and self.remains(fate)
             )
             if takes_off and (self.fractions_of is None or self.fraction_growth < 0):
                 raise UnavailableError(
@@ -372,7 +371,7 @@ class Derivation(Thresholds):
                 )
         return chance
 
-    @remembered
+    @cached_result
     def crowded(self) -> tuple[Invasion, float]:
         """The infected with their rates at the starting numbers, and the largest relative change in one."""
         start, infection = self.dynamics.start, self.infection
@@ -380,7 +379,7 @@ class Derivation(Thresholds):
         state = np.where(infection.infected, start, np.where(infection.susceptible, healthy, self.free.state))
         return branching.at_starting_numbers(self.dynamics, self.invasion, state)
 
-    @remembered
+    @cached_result
     def final(self) -> immunity.FinalSize:
         _ = self.invasion
         if self.fractions_of is not None:

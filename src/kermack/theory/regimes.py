@@ -7,7 +7,7 @@ import numpy as np
 from kermack.errors import listing
 from kermack.theory.derivation import BORDER, Derivation
 from kermack.theory.equilibria.bistability import second_attractor
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 REGIMES = (
     "dies-out",
@@ -35,15 +35,19 @@ _OUTGROWN = Regime(
 
 def regime(derivation: Derivation) -> Regime:
     _ = derivation.infection
-    if attempt(lambda: derivation.invasion) is None:
-        fate = None if attempt(lambda: derivation.endemic) is None else attempt(lambda: derivation.fate)
-        lacks = "disease-free equilibrium" if attempt(lambda: derivation.free) is None else "threshold"
-        if attempt(lambda: derivation.endemic) is None or not (
+    if value_or_none(lambda: derivation.invasion) is None:
+        fate = (
+            None
+            if value_or_none(lambda: derivation.endemic) is None
+            else value_or_none(lambda: derivation.fate)
+        )
+        lacks = "disease-free equilibrium" if value_or_none(lambda: derivation.free) is None else "threshold"
+        if value_or_none(lambda: derivation.endemic) is None or not (
             derivation.remains(fate) if fate else lacks != "threshold"
         ):
             _ = derivation.invasion
         return Regime("endemic", f"The model has no {lacks}, and the disease {_stays(derivation)}.")
-    reproduction, growth = attempt(lambda: derivation.R0), derivation.trend
+    reproduction, growth = value_or_none(lambda: derivation.R0), derivation.trend
     if reproduction is not None and reproduction < 1 - BORDER and growth > 0:
         raise UnavailableError(
             "R0 is below 1, but the delay makes a small introduction swing ever wider, through negative "
@@ -69,7 +73,7 @@ def regime(derivation: Derivation) -> Regime:
     if in_fractions and derivation.fraction_growth <= 0:
         return _OUTGROWN
     if derivation.wiped_out:
-        endemic, dynamics = attempt(lambda: derivation.endemic), derivation.dynamics
+        endemic, dynamics = value_or_none(lambda: derivation.endemic), derivation.dynamics
         alone = len(set(dynamics.network.population[derivation.infection.susceptible])) == 1
         who = "" if alone else f" of {listing(derivation.wiped_out, 4)}"
         return Regime(
@@ -119,7 +123,7 @@ def _periodic(derivation: Derivation) -> Regime:
 
 
 def _ends(derivation: Derivation) -> str:
-    fate, susceptible = attempt(lambda: derivation.fate), derivation.infection.susceptible
+    fate, susceptible = value_or_none(lambda: derivation.fate), derivation.infection.susceptible
     before = derivation.free.start * susceptible
     if fate is None or not before.any():
         return "it ends"
@@ -134,9 +138,9 @@ def _ends(derivation: Derivation) -> str:
 
 
 def _stays(derivation: Derivation) -> str:
-    endemic = attempt(lambda: derivation.endemic)
+    endemic = value_or_none(lambda: derivation.endemic)
     if endemic is not None and endemic.stable is False:
         return "stays, but its equilibrium is unstable, so its level keeps changing"
-    if (fate := attempt(lambda: derivation.fate)) is not None and not fate.at_rest:
+    if (fate := value_or_none(lambda: derivation.fate)) is not None and not fate.at_rest:
         return "stays, but from this start its level keeps changing"
     return "stays" if endemic is None and fate is None else "stays at a steady level"

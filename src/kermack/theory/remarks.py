@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from kermack.errors import listing
-from kermack.theory.unavailable import attempt
+from kermack.theory.unavailable import value_or_none
 
 if TYPE_CHECKING:
     from kermack.theory.analysis import Analysis
@@ -26,7 +26,7 @@ def remarks_on(analysis: "Analysis") -> list[str]:
         )
     if structure.noises:
         remarks.append("Apart from mean_square_growth_rate, results describe the model without its noise")
-    if (dynamics := attempt(lambda: derivation.dynamics)) is not None:
+    if (dynamics := value_or_none(lambda: derivation.dynamics)) is not None:
         if dynamics.variation.switching and analysis.growth_rate is not None:
             remarks.append(
                 "R0 and the growth rate are those of the switching system: the number infected grows "
@@ -44,7 +44,7 @@ def remarks_on(analysis: "Analysis") -> list[str]:
             remarks.append(
                 "equilibria: the eigenvalues are the rightmost of infinitely many characteristic roots"
             )
-    if (infection := attempt(lambda: derivation.infection)) is not None:
+    if (infection := value_or_none(lambda: derivation.infection)) is not None:
         remarks += infection.notes
         if (shedding := infection.shedding & ~derivation.new).any():
             names = listing(derivation.dynamics.flow_names(shedding), 3)
@@ -85,7 +85,7 @@ def remarks_on(analysis: "Analysis") -> list[str]:
     if any(x["value"] is None for x in analysis.invasion_numbers or ()):
         remarks.append("invasion_numbers: there is none against residents that have no stable equilibrium")
     if analysis.minor_outbreak_probability is not None and analysis.period is None:
-        change = attempt(lambda: derivation.crowded[1]) or 0.0
+        change = value_or_none(lambda: derivation.crowded[1]) or 0.0
         if change > 0.1 or analysis.regime == "bistable":
             remarks.append(
                 "minor_outbreak_probability: the branching approximation assumes a few cases in a large "

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from kermack.arrays import Array, Mask
 from kermack.errors import listing
 from kermack.model.expressions.expression import walk
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.structure import Event
 from kermack.theory.infection.infected_classes import Infection, find_infection
@@ -29,11 +29,10 @@ from kermack.theory.invasion.next_generation import (
     reproduction_number,
     switches_with_environment,
 )
-from kermack.theory.numerics.graphs import Mask
 from kermack.theory.periodic.disease_free_orbit import Orbit
 from kermack.theory.periodic.floquet import Floquet
 from kermack.theory.system.vector_field import Dynamics
-from kermack.theory.unavailable import UnavailableError, attempt, remembered
+from kermack.theory.unavailable import UnavailableError, cached_result, value_or_none
 
 #: Beyond this, the product of three values would overflow.
 LARGEST_VALUE = 1e100
@@ -53,7 +52,7 @@ class Thresholds:
         )
         self._near_floquet: Floquet | None = held.get("floquet")
 
-    @remembered
+    @cached_result
     def dynamics(self) -> Dynamics:
         values, structure = self.model.values.values(), self.model.structure
         numbers = structure.derived("numbers", lambda: [x.value for x in walk(structure.dynamic) if x.value])
@@ -68,7 +67,7 @@ class Thresholds:
             )
         return dynamics
 
-    @remembered
+    @cached_result
     def infection(self) -> Infection:
         if self._near_infection is not None:
             dynamics, infection = self._near_infection
@@ -78,11 +77,11 @@ class Thresholds:
                 return infection
         return find_infection(self.dynamics)
 
-    @remembered
+    @cached_result
     def free(self) -> DiseaseFree:
         return disease_free_state(self.dynamics, self.infection)
 
-    @remembered
+    @cached_result
     def invasion(self) -> Invasion:
         return linearize_infected(self.dynamics, self.infection, self.free.state, self.free.growth)
 
@@ -90,18 +89,18 @@ class Thresholds:
     def new(self) -> Mask:
         """The flows that count as new infections in F."""
         inferred, named = self.infection.new, self.dynamics.network.reading.named
-        invasion = attempt(lambda: self.invasion)
+        invasion = value_or_none(lambda: self.invasion)
         return inferred | (False if invasion is None else invasion.new) if named is None else named
 
-    @remembered
+    @cached_result
     def pulses(self) -> list[Event]:
         """The recurring events that periodic theory takes in: those that leave the infected alone."""
         pulses = self.dynamics.seasons.pulses
-        infection = attempt(lambda: self.infection) if pulses else None
+        infection = value_or_none(lambda: self.infection) if pulses else None
         infected = [] if infection is None else self.dynamics.symbols(infection.infected)
         return [event for event in pulses if event.assignments.keys().isdisjoint(infected)]
 
-    @remembered
+    @cached_result
     def period(self) -> float | None:
         """Of the rates and the recurring events together; None if nothing recurs."""
         return self.dynamics.seasons.period(self.pulses)
@@ -115,7 +114,7 @@ class Thresholds:
         if self.period is not None:
             raise UnavailableError("it is not defined for rates or events that recur with a period")
 
-    @remembered
+    @cached_result
     def floquet(self) -> Floquet:
         dynamics, invasion = self.dynamics, self.invasion
         if dynamics.variation.delayed or dynamics.variation.switching:
@@ -125,32 +124,32 @@ class Thresholds:
         orbit = Orbit(dynamics, self.free, self.pulses, self.period or 0.0)
         return Floquet(dynamics, self.infection, invasion, orbit, self._near_floquet)
 
-    @remembered
+    @cached_result
     def unconfirmed_R0(self) -> float:
         """For differences beside an R0 that is confirmed."""
         return reproduction_number(self.invasion) if self.period is None else self.floquet.R0
 
-    @remembered
+    @cached_result
     def R0(self) -> float:
         reproduction = self.unconfirmed_R0
         confirm_threshold(reproduction, self._steady_growth if self.period is None else self.growth_rate)
         return reproduction
 
-    @remembered
+    @cached_result
     def _steady_growth(self) -> float:
         """The growth rate in the steady form. With delays only its sign is that of the model."""
         growth = malthusian_parameter(self.invasion)
         confirm_growth(self.dynamics, self.infection, self.free, growth)
         return growth
 
-    @remembered
+    @cached_result
     def R_at_start(self) -> float:
         """The reproduction number in the starting population, before it has settled."""
         self._require_constant()
         start = counted_as_susceptible(self.dynamics, self.infection)
         return reproduction_number(linearize_infected(self.dynamics, self.infection, start))
 
-    @remembered
+    @cached_result
     def growth_rate(self) -> float:
         if self.period is not None:
             return self.floquet.growth_rate
@@ -163,17 +162,17 @@ class Thresholds:
         """The growth rate, or -inf where the infected vanish in a finite time."""
         return (
             -math.inf
-            if attempt(lambda: self.R0) == 0 and attempt(lambda: self.growth_rate) is None
+            if value_or_none(lambda: self.R0) == 0 and value_or_none(lambda: self.growth_rate) is None
             else self.growth_rate
         )
 
-    @remembered
+    @cached_result
     def doubling_time(self) -> float:
         if self.growth_rate <= 0:
             raise UnavailableError("the number of infected does not grow")
         return math.log(2) / self.growth_rate
 
-    @remembered
+    @cached_result
     def extinction(self) -> Array:
         if self.period is not None and self.growth_rate <= 0:
             return np.ones(len(self.invasion.names))
@@ -189,19 +188,19 @@ class Thresholds:
                 raise UnavailableError("under declared noise the lines of the infected are not independent")
         return extinction
 
-    @remembered
+    @cached_result
     def branching_probability(self) -> float:
         if self.extinction.min() == 1:
             return 1.0
         return branching.minor_outbreak_probability(self.dynamics, self.invasion, self.extinction)
 
-    @remembered
+    @cached_result
     def mean_square_growth_rate(self) -> float:
         if not self.model.structure.noises:
             raise UnavailableError("the model declares no noise")
         self._require_constant()
         return mean_square_growth_rate(self.dynamics, self.invasion, self.free, self.growth_rate)
 
-    @remembered
+    @cached_result
     def herd_immunity_threshold(self) -> float:
         return immunity.herd_immunity_threshold(self.dynamics, self.infection, self.invasion, self.R0)

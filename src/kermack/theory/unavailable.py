@@ -24,7 +24,7 @@ def within_range(compute: Callable[[Any], T], argument: Any) -> T:
         raise UnavailableError("the model's numbers are too extreme for the arithmetic") from error
 
 
-class remembered(Generic[T]):
+class cached_result(Generic[T]):
     """Like `functools.cached_property`, but a result's being unavailable is remembered too."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
@@ -45,7 +45,7 @@ class remembered(Generic[T]):
         return value
 
 
-def attempt(compute: Callable[[], T]) -> T | None:
+def value_or_none(compute: Callable[[], T]) -> T | None:
     """The result, or None if it is unavailable."""
     try:
         return compute()

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError, held_warnings, warnings_refused
 from kermack.experiments.execution.checkpoints import Parts
 from kermack.experiments.execution.executor import texts
-from kermack.experiments.execution.result_layout import LANDMARKS, Layout
+from kermack.experiments.execution.result_layout import RUN_STATISTICS, Layout
 from kermack.experiments.sweeps.designs import Design
 from kermack.model.expressions.expression import names_in, symbol
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.model import Model
 from kermack.model.structure import Structure
 from kermack.model.value_sets import ValueSets, Varying
@@ -53,19 +53,23 @@ class Experiment:
         self.design, self.quantiles, self._options = design, quantiles, dict(options)
         self._varying = None if design is None else Varying(model, design.elements)
         self._model = model = model if self._varying is None else self._varying.model
-        asked, free = options["outputs"], [x for x in LANDMARKS if x not in model.structure.families]
-        self._landmarks = [x for x in asked or () if x in free]
+        asked, free = options["outputs"], [x for x in RUN_STATISTICS if x not in model.structure.families]
+        self._run_statistics = [x for x in asked or () if x in free]
         self._options["outputs"] = asked and [x for x in asked if x not in free]
         self.plan, self._grid = Plan(model, times, **self._options), times
         outputs = self.plan.outputs.variables
         self._traces: Structure | None = None
-        if self._landmarks or (quantiles is not None and asked is None):
+        if self._run_statistics or (quantiles is not None and asked is None):
             coarse = self.plan.method not in ("ode", *_WATCHING) and len(times) < _FINE
-            self._trace(self._landmarks or [x for x in free if x == "final_size" or not coarse])
+            self._trace(self._run_statistics or [x for x in free if x == "final_size" or not coarse])
         if design is not None and self.plan.method in _STEPPING and "dt" not in self.plan.options:
             self._share_step(design)
-        extinct = quantiles is not None and "extinction_time" in self._landmarks
-        scalars = [*self._landmarks, *["stop_time"] * ("stop" in self.plan.options), *["extinct"] * extinct]
+        extinct = quantiles is not None and "extinction_time" in self._run_statistics
+        scalars = [
+            *self._run_statistics,
+            *["stop_time"] * ("stop" in self.plan.options),
+            *["extinct"] * extinct,
+        ]
         self.layout = Layout(outputs, times, scalars)
         runs, self._chunk = self.plan.runs, max(_CHUNK // self.plan.size, 2)
         #: A set's result has this many rows: its runs, or their statistics.
@@ -77,22 +81,22 @@ class Experiment:
         self.batch_sets = max(1, min(usual, self._chunk) // runs)
         self.batches = math.ceil(runs / self.batch_runs if design is None else len(design) / self.batch_sets)
 
-    def _trace(self, landmarks: list[str]) -> None:
+    def _trace(self, run_statistics: list[str]) -> None:
         """Follow the infected as well: from the start, and where no events are seen, at many times."""
         from kermack.experiments.outcomes.summary_statistics import TRACES, traced
 
         try:
             traces = traced(self._model).structure
         except KermackError:
-            if self._landmarks:
+            if self._run_statistics:
                 raise
             return
         if self._varying is not None and self._varying.affects([traces.start_time]):
             raise KermackError("a peak and a final size cannot be swept together with the start of the run")
-        self._traces, self._landmarks = traces, landmarks
+        self._traces, self._run_statistics = traces, run_statistics
         points = 4 * DEFAULT_POINTS if self.plan.method == "ode" else DEFAULT_POINTS
         fine = self.plan.method != "ode" and len(self._grid) >= _FINE
-        if fine or self.plan.method in _WATCHING or set(landmarks) <= {"final_size"}:
+        if fine or self.plan.method in _WATCHING or set(run_statistics) <= {"final_size"}:
             points = 1
         self._grid = np.union1d(self._grid, np.linspace(self._model.start_time, self._grid[-1], points))
         named = (x for x in self.plan.outputs.variables if x.kind != "count" or x.name.startswith("total("))
@@ -125,16 +129,18 @@ class Experiment:
         """As the layout has them, over the runs."""
         arrays, scalars, layout = done.arrays, [], self.layout
         if self._traces is not None:
-            from kermack.experiments.outcomes.summary_statistics import TRACES, landmarks
+            from kermack.experiments.outcomes.summary_statistics import TRACES, run_statistics
 
             named = dict(zip((x.name for x in self.plan.outputs.variables), arrays, strict=True))
-            scalars = landmarks(self._landmarks, self._grid, [named[x][0] for x in TRACES], done.landmarks)
+            scalars = run_statistics(
+                self._run_statistics, self._grid, [named[x][0] for x in TRACES], done.run_statistics
+            )
             same = len(self._grid) == len(layout.times)
             asked = slice(None) if same else np.searchsorted(self._grid, layout.times)
             arrays = [named[x.name][..., asked] for x in layout.outputs]
         scalars += [] if done.stop_times is None else [done.stop_times]
         if "extinct" in layout.scalars:
-            scalars.append(1.0 * np.isfinite(scalars[self._landmarks.index("extinction_time")]))
+            scalars.append(1.0 * np.isfinite(scalars[self._run_statistics.index("extinction_time")]))
         return [*arrays, *(x[None, :, None] for x in scalars)]
 
     @functools.cached_property

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.model.model import Model
 from kermack.simulation.results.dataset import labelled, time_coordinate
 from kermack.simulation.results.outputs import Output
@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     import xarray as xr
 
 #: What can be reported once for each run.
-LANDMARKS = {
+RUN_STATISTICS = {
     "peak": "most infectious at once",
     "peak_time": "time of the peak",
     "final_size": "infections, with those at the start",
     "extinction_time": "time from which nobody is infected",
 }
-_DESCRIPTIONS = LANDMARKS | {
+_DESCRIPTIONS = RUN_STATISTICS | {
     "stop_time": "time at which the stop condition was met",
     "extinct": "share of runs in which nobody is infected at the end",
 }

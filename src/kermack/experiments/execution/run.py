@@ -14,8 +14,8 @@ from kermack.experiments.execution.executor import digest, identity, in_batches
 from kermack.experiments.execution.experiment import Experiment, add_attributes
 from kermack.experiments.sweeps.designs import Design, marks_of
 from kermack.model.model import Model
-from kermack.model.settings import finite_number
-from kermack.simulation.request import check_memory, checked_seed, checked_times
+from kermack.simulation.request import checked_times
+from kermack.validation import check_memory, checked_seed, finite_number
 
 if TYPE_CHECKING:
     import xarray as xr

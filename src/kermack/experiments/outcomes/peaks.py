@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import held_warnings
-from kermack.model.expressions.operations import Array
 from kermack.model.transforms.stays import visible
 from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis
 from kermack.theory.numerics.graphs import some
-from kermack.theory.unavailable import attempt
+from kermack.theory.unavailable import value_or_none
 
 _GRID = 4001
 
@@ -44,7 +44,7 @@ def suitable_span(analysis: Analysis) -> tuple[float, float]:
 
 def infectious_families(analysis: Analysis) -> list[str]:
     """The declared names of the compartments that cause infections; failing that, of the infected."""
-    invasion = attempt(lambda: analysis.derivation.invasion)
+    invasion = value_or_none(lambda: analysis.derivation.invasion)
     elements = analysis.infected or []
     if invasion is not None and some(invasion.transmissions, 0).any():
         elements = [

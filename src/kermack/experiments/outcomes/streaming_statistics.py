@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.loops.streaming_statistics import (
     COUNT,
     FIRST,

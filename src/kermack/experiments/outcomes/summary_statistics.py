@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.experiments.outcomes.peaks import infectious_families
 from kermack.experiments.scenarios.counted_flows import infection_flows
 from kermack.model.expressions.expression import symbol, total
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.structure import Family
 from kermack.theory.analysis import Analysis
 
-#: The hidden outputs that landmarks are read from.
+#: The hidden outputs that statistics are read from.
 TRACES = ("#infectious", "#infected", "#infections")
 
 
@@ -50,10 +50,10 @@ def traced(model: Model) -> Model:
     )
 
 
-def landmarks(
+def run_statistics(
     names: Sequence[str], times: Array, traces: Sequence[Array], exact: Array | None
 ) -> list[Array]:
-    """Each named landmark over runs, from the traces over (run, time), whose first time is the start.
+    """Each named statistic over runs, from the traces over (run, time), whose first time is the start.
 
     `exact` holds the peak, its time and the time of extinction, where the method saw every event.
     """

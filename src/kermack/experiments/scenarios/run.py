@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing
 from kermack.experiments.outcomes.peaks import infectious_families, suitable_span
 from kermack.experiments.scenarios.counted_flows import (
@@ -17,12 +18,12 @@ from kermack.experiments.scenarios.counted_flows import (
     infection_flows,
     named_flows,
 )
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
 from kermack.simulation.choose_method import shared_plan
-from kermack.simulation.request import DEFAULT_POINTS, checked_seed, checked_times
+from kermack.simulation.request import DEFAULT_POINTS, checked_times
 from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis, analyze
+from kermack.validation import checked_seed
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, unknown, warn
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
-from kermack.model.settings import finite_number, settable_name
-from kermack.simulation.request import flat_numbers, whole_number
+from kermack.model.settings import settable_name
+from kermack.validation import finite_number, flat_numbers, whole_number
 
 if TYPE_CHECKING:
     import xarray as xr

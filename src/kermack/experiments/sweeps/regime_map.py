@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, warn
 from kermack.model.model import Model
-from kermack.model.settings import finite_number
 from kermack.simulation.results.dataset import provenance
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.theory.continuation.critical_value import varied_name
 from kermack.theory.derivation import Derivation
 from kermack.theory.regimes import regime
-from kermack.theory.unavailable import attempt
+from kermack.theory.unavailable import value_or_none
+from kermack.validation import finite_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -57,7 +57,7 @@ def regime_map(
                     near,
                 )
                 for k, name in enumerate(_THRESHOLDS):
-                    thresholds[(k, *cell)] = attempt(lambda here=here, name=name: getattr(here, name))  # type: ignore[misc]
+                    thresholds[(k, *cell)] = value_or_none(lambda here=here, name=name: getattr(here, name))  # type: ignore[misc]
                 regimes[cell] = regime(here).name
                 near = here if near is None or "endemic" in vars(here) else near
             except KermackError as error:

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing, unknown
 from kermack.experiments.execution.result_layout import mean_of_runs
 from kermack.experiments.sweeps.designs import design_of, quantile_function
 from kermack.experiments.sweeps.sweep import sweep
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
-from kermack.simulation.request import checked_seed, whole_number
 from kermack.simulation.results.dataset import provenance
 from kermack.simulation.results.outputs import checked_names
+from kermack.validation import checked_seed, whole_number
 
 if TYPE_CHECKING:
     import xarray as xr

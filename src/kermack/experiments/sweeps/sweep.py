@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from kermack.errors import KermackError, listing, unknown, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
-from kermack.experiments.execution.result_layout import LANDMARKS
+from kermack.experiments.execution.result_layout import RUN_STATISTICS
 from kermack.experiments.execution.run import run_experiment
 from kermack.experiments.sweeps.designs import Design, design_of, marks_of
 from kermack.model.model import Model, require_model
-from kermack.simulation.request import checked_seed
 from kermack.simulation.results.dataset import provenance
 from kermack.simulation.results.outputs import checked_names
+from kermack.validation import checked_seed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -111,7 +111,7 @@ def _sorted_out(
         return outputs, []
     from kermack.experiments.sweeps.threshold_sweep import THRESHOLDS
 
-    declared = {*model.structure.families, *model.structure.flow_families, *LANDMARKS}
+    declared = {*model.structure.families, *model.structure.flow_families, *RUN_STATISTICS}
     named = [x for x in outputs or () if x in THRESHOLDS and x not in declared]
     if isinstance(thresholds, bool | None):
         named += ["R0", "growth_rate"] * (default if thresholds is None else thresholds)
@@ -137,10 +137,10 @@ def _with_thresholds(
 
     from kermack.experiments.sweeps.threshold_sweep import sweep_thresholds
     from kermack.theory.derivation import Derivation
-    from kermack.theory.unavailable import attempt
+    from kermack.theory.unavailable import value_or_none
 
     found, reasons = sweep_thresholds(model, sets, names, client, folder, progress)
-    if attempt(lambda: Derivation(model).held_at_start):
+    if value_or_none(lambda: Derivation(model).held_at_start):
         warn(
             f"the model changes with time; its thresholds are for it as it stands at t = {model.start_time:g}"
         )

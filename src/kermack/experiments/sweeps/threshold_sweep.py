@@ -18,7 +18,7 @@ from kermack.theory.continuation.critical_value import QUANTITIES, reader
 from kermack.theory.derivation import Derivation
 from kermack.theory.invasion.vectorised_r0 import ThresholdBatch
 from kermack.theory.regimes import regime
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -74,7 +74,7 @@ class _Thresholds:
         if not self._at_once or plain.sum() < 8:
             return np.zeros_like(plain)
         rows, chosen = np.flatnonzero(plain), ValueSets(sets.varying, sets.matrix[plain])
-        batch = attempt(lambda: ThresholdBatch.of(Derivation(chosen.model_of(0))))
+        batch = value_or_none(lambda: ThresholdBatch.of(Derivation(chosen.model_of(0))))
         if batch is None:
             return np.zeros_like(plain)
         found = np.column_stack([batch(chosen, name) for name in self._names])
@@ -85,7 +85,7 @@ class _Thresholds:
             for k in pick(np.column_stack([chosen.matrix, found[:, 0]]), axis=0)
             if holds[k]
         }:
-            full = attempt(functools.partial(getattr, Derivation(chosen.model_of(k)), self._names[0]))
+            full = value_or_none(functools.partial(getattr, Derivation(chosen.model_of(k)), self._names[0]))
             if full is None or not math.isclose(
                 full, found[k, 0], rel_tol=1e-8, abs_tol=1e-12 * abs(found[holds, 0]).max()
             ):

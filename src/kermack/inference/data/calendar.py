@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 
 Dates = NDArray[np.datetime64]
 #: The months and the days in each period that can name a row.

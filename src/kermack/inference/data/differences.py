@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import held_warnings, listing, warn
-from kermack.model.expressions.operations import Array
 
 if TYPE_CHECKING:
     import pandas as pd

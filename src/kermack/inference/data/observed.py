@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing, warn
 from kermack.inference.data.calendar import Calendar, monthly, periods_later, within_month
 from kermack.inference.data.differences import bridged, totals_with_blanks
@@ -15,7 +16,6 @@ from kermack.inference.data.reporting_intervals import Interval, Rows, Windows, 
 from kermack.inference.fit_warnings import recorded_warnings
 from kermack.inference.likelihood.distributions import DISTRIBUTIONS
 from kermack.model.expressions.expression import names_in
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.value_sets import Varying
 

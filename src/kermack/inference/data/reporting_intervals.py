@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, unknown, warn
 from kermack.inference.data.calendar import PERIODS, Calendar, Dates, ends_month, monthly, months_of
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.settings import match_name
-from kermack.simulation.request import positive_number
+from kermack.validation import positive_number
 
 #: The length of a reporting interval, or "previous" for all the time since the row before; or one for each
 #: series.

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 

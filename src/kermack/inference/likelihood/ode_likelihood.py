@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.distributions import DISTRIBUTIONS
 from kermack.inference.likelihood.ode_predictions import Predictor
 from kermack.inference.parameters import Unknowns
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 
 #: A search need not follow a run that is this much harder than the model's own.

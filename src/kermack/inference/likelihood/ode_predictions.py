@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError
 from kermack.inference.data.observed import Series
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import Expr, names_in, symbol
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.simulation.methods import prepared

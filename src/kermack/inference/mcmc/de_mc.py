@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.inference.parameters import Unknowns
-from kermack.model.expressions.operations import Array
 from kermack.simulation.runtime.progress import ProgressBar
 
 _FREEDOM = 5.0

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
-from kermack.model.expressions.operations import Array
 
 if TYPE_CHECKING:
     import xarray as xr

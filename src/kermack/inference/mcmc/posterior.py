@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import listing
 from kermack.inference.data.observed import Observed
 from kermack.inference.derived_quantities import derived_quantities
@@ -13,7 +14,6 @@ from kermack.inference.mcmc.de_mc import Chains
 from kermack.inference.mcmc.diagnostics import effective_size, r_hat
 from kermack.inference.parameters import REACH, Unknowns
 from kermack.inference.result import Estimate, Fit
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 
 if TYPE_CHECKING:

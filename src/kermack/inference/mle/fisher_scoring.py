@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kermack.arrays import Array, Integers
 from kermack.inference.likelihood.ode_likelihood import Heights
-from kermack.model.expressions.operations import Array, Integers
 
 #: Heights at points, given which climber each belongs to and whether the curvature is wanted.
 Landscape = Callable[[Array, Integers, bool], Heights]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing
 from kermack.inference.data.observed import Observed
 from kermack.inference.derived_quantities import Quantity, derived_quantities
@@ -19,7 +20,6 @@ from kermack.inference.mcmc.de_mc import sample
 from kermack.inference.mle.fisher_scoring import Summits, climb
 from kermack.inference.mle.profile_likelihood import End, Gauge, Profiler, levels_out
 from kermack.inference.result import Estimate, Fit
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 
 #: Each start is the best of this many points.

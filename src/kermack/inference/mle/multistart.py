@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.experiments.execution.checkpoints import Checkpoint, Parts
 from kermack.experiments.execution.executor import digest, identity, in_batches
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.ode_likelihood import Surface
 from kermack.inference.mle.fisher_scoring import Summits
 from kermack.inference.mle.maximum_likelihood import starting_points, summits_from
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 
 #: Starts in a batch. They climb side by side in the lanes, and one that falls far behind the rest gives up.

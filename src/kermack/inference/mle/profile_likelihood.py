@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.inference.likelihood.ode_likelihood import Heights, Surface
 from kermack.inference.mle.fisher_scoring import Summits, climb
-from kermack.model.expressions.operations import Array, Integers
 
 #: A function of rows of points, on a scale on which 1 is a large change.
 Gauge = Callable[[Array], Array]

@@ -12,25 +12,26 @@ from typing import Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, unknown, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.ode_predictions import argument_formulas, counted_labels, observing
 from kermack.inference.smc.measurement_model import Gauge, Schedule
 from kermack.model.contacts import warn_of_transposed
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.transforms.stays import stays_of
 from kermack.model.value_sets import Varying
 from kermack.simulation.methods import COUNTING, prepared
-from kermack.simulation.particles.propagate import OPTIONS, Mover
+from kermack.simulation.particles.propagate import OPTIONS, Propagator
 from kermack.simulation.particles.propagate_driver import GROUP
 from kermack.simulation.particles.resampling import LAWS, resample, weigh
-from kermack.simulation.request import Request, check_memory, checked_seed, checked_threads, whole_number
+from kermack.simulation.request import Request
 from kermack.simulation.runtime.fixed_step import checked_step
 from kermack.simulation.runtime.progress import ProgressBar
-from kermack.simulation.runtime.thread_pool import Crew, crew_of
+from kermack.simulation.runtime.thread_pool import ThreadPool, thread_pool
 from kermack.simulation.sde.solve import warn_of_long_step
 from kermack.simulation.system import System
+from kermack.validation import check_memory, checked_seed, checked_threads, whole_number
 
 #: With fewer effective particles than this at a row, its term is rough and most likely too low.
 FEWEST_EFFECTIVE = 5
@@ -50,7 +51,7 @@ class Filtered:
     undefined: str = ""
     #: For each series asked for, the arguments of its distribution over (argument, path, time).
     predictions: list[Array] = field(default_factory=list)
-    movers: Sequence[Mover] = ()
+    propagators: Sequence[Propagator] = ()
 
 
 def _prepared(model: Model, method: str) -> Model:
@@ -98,14 +99,14 @@ class ParticleFilter:
         model: Model,
         count: int,
         seed: int,
-        crew: Crew,
+        pool: ThreadPool,
         *,
         shared: bool = False,
         traced: bool = False,
         paths: int = 0,
         report: Callable[[float], None] | None = None,
     ) -> Filtered:
-        """With `shared`, the particles are shared out among the crew. Otherwise the caller is one of it."""
+        """With `shared`, the particles are shared out among the pool. Otherwise the caller is one of it."""
         solved, schedule, everything = (
             _prepared(model, self.method),
             self._schedule,
@@ -115,16 +116,16 @@ class ParticleFilter:
             schedule = Schedule(everything, solved.start_time)
         request, random = self.request(solved, schedule, seed), np.random.default_rng([seed, 1])
         groups = -(-count // GROUP)
-        threads = min(crew.threads, max(1, groups // 2)) if shared else 1
+        threads = min(pool.threads, max(1, groups // 2)) if shared else 1
         edges = [min(count, GROUP * (groups * k // threads)) for k in range(threads + 1)]
-        movers = [Mover(request, self.method, self.options, self._rounded) for _ in range(threads)]
+        propagators = [Propagator(request, self.method, self.options, self._rounded) for _ in range(threads)]
         rows, gauges = len(request.system.states) + len(solved.structure.events), []
         for series, depth in zip(everything, schedule.depths, strict=True):
             gauges.append(Gauge(solved, request.system, series.name, rows, depth))
             rows = gauges[-1].end
         check_memory(count * (3.0 * rows + 6), "Take fewer particles.")
         particles, children = np.zeros((2, rows, count))
-        particles[: len(request.system.states)] = movers[0].starts(count, random)
+        particles[: len(request.system.states)] = propagators[0].starts(count, random)
         weights, parents, memo = (
             np.zeros(count),
             np.zeros(count, dtype=np.int64),
@@ -132,7 +133,7 @@ class ParticleFilter:
         )
         room, offsets = np.empty((2, count)), random.uniform(1e-6, 1 - 1e-6, len(schedule.times)).tolist()
         result, chosen = (
-            Filtered(movers=movers),
+            Filtered(propagators=propagators),
             random.permutation(count)[np.arange(paths) % count] if paths else parents[:0],
         )
         result.predictions = [
@@ -144,17 +145,17 @@ class ParticleFilter:
         for leg, (time, opening, closing) in enumerate(schedule.halts):
             # The first leg is made here, where Ctrl-C reaches the compiler.
             if threads == 1 or leg == 0:
-                for mover, (first, last) in zip(movers, itertools.pairwise(edges), strict=True):
-                    mover.move(particles, leg, first, last, crew.heartbeat)
+                for propagator, (first, last) in zip(propagators, itertools.pairwise(edges), strict=True):
+                    propagator.move(particles, leg, first, last, pool.heartbeat)
             else:
-                crew.map(
-                    Mover.move,
-                    movers,
+                pool.map(
+                    Propagator.move,
+                    propagators,
                     [particles] * threads,
                     [leg] * threads,
                     edges[:-1],
                     edges[1:],
-                    [crew.heartbeat] * threads,
+                    [pool.heartbeat] * threads,
                 )
             for gauge in gauges:
                 gauge.remember(particles)
@@ -219,7 +220,7 @@ class ParticleFilter:
             warn_of_long_step(
                 self.request(solved, Schedule(self.series, solved.start_time), 0), self.options["dt"]
             )
-        any(mover.warn_of_shortage() for mover in result.movers)
+        any(propagator.warn_of_shortage() for propagator in result.propagators)
         if result.undefined:
             warn(
                 f"at {result.undefined}, some particles give no distribution, as with a negative mean or "
@@ -270,12 +271,12 @@ def filtered_log_likelihood(
         whole_number("particles", particles, most=10**9),
         ParticleFilter(model, series, method, options),
     )
-    with crew_of(checked_threads(threads)) as crew, ProgressBar("Filtering", progress) as bar:
+    with thread_pool(checked_threads(threads)) as pool, ProgressBar("Filtering", progress) as bar:
         result = sieve(
             model,
             count,
             checked_seed(seed),
-            crew,
+            pool,
             shared=True,
             traced=True,
             report=lambda x: bar.update(x) if bar.due else None,

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.ode_predictions import argument_formulas, distinct_times, windows_in
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import names_in
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.native.kernels.euler_multinomial import LANES
 from kermack.native.kernels.rates import RateKernel, rate_kernel

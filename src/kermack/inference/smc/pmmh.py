@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Observed
 from kermack.inference.likelihood.ode_likelihood import Surface
@@ -20,11 +21,10 @@ from kermack.inference.mcmc.posterior import Posterior
 from kermack.inference.mle.maximum_likelihood import starting_points, summits_from
 from kermack.inference.parameters import Unknowns
 from kermack.inference.smc.bootstrap_filter import Filtered, ParticleFilter, collapse
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
-from kermack.simulation.request import checked_threads, whole_number
 from kermack.simulation.runtime.progress import ProgressBar
-from kermack.simulation.runtime.thread_pool import Crew, crew_of
+from kermack.simulation.runtime.thread_pool import ThreadPool, thread_pool
+from kermack.validation import checked_threads, whole_number
 
 SAMPLING = {"chains": 4, "draws": 1200, "warmup": 250}
 #: The number of particles, when it is chosen, and while a start is sought.
@@ -42,21 +42,23 @@ _MOST_FILTERS = 250
 class _Estimator:
     """Estimates of the log-likelihood at many values, over threads. Each has a seed of its own."""
 
-    def __init__(self, model: Model, sieve: ParticleFilter, crew: Crew, random: np.random.Generator) -> None:
-        self.model, self.sieve, self.crew, self.random = model, sieve, crew, random
+    def __init__(
+        self, model: Model, sieve: ParticleFilter, pool: ThreadPool, random: np.random.Generator
+    ) -> None:
+        self.model, self.sieve, self.pool, self.random = model, sieve, pool, random
         self.names = tuple(model.structure.unknowns)
         self.failures: list[KermackError] = []
 
     def run(self, values: Array, count: int, seed: int, paths: int = 0) -> Filtered | KermackError:
         try:
             model = self.model.with_values(dict(zip(self.names, values.tolist(), strict=True)))
-            return self.sieve(model, count, seed, self.crew, paths=paths)
+            return self.sieve(model, count, seed, self.pool, paths=paths)
         except KermackError as error:
             return error
 
     def results(self, rows: Array, count: int, paths: int = 0) -> list[Filtered]:
         seeds = self.random.integers(2**63, size=len(rows)).tolist()
-        found = self.crew.map(lambda values, seed: self.run(values, count, seed, paths), list(rows), seeds)
+        found = self.pool.map(lambda values, seed: self.run(values, count, seed, paths), list(rows), seeds)
         self.failures += [x.with_traceback(None) for x in found if isinstance(x, KermackError)]
         return [Filtered(-math.inf) if isinstance(x, KermackError) else x for x in found]
 
@@ -84,7 +86,7 @@ def _best_start(
     """Of the deterministic fit, the model's own values and some others, what the filter likes best."""
     points = [unknowns.first[None], unknowns.spread(2 * starts, estimator.random)[1::2]]
     with contextlib.suppress(KermackError):  # as in a switching environment
-        surface = Surface(estimator.model, observed.series, {}, estimator.crew.threads)
+        surface = Surface(estimator.model, observed.series, {}, estimator.pool.threads)
         summits = summits_from(surface, starting_points(surface, starts, 0))
         points.append(summits.points[np.argsort(-summits.values)[:3]])
     margin = 1e-4 * (unknowns.highest - unknowns.lowest)
@@ -163,7 +165,7 @@ class ParticlePosterior(Posterior):
         super().__init__(estimator.model, observed, unknowns, chains, level)
         sieve, failures = estimator.sieve, list(estimator.failures)
         self.simulator, self.options, self.particles = sieve.method, sieve.options, count
-        self._threads = estimator.crew.threads
+        self._threads = estimator.pool.threads
         own = np.array([x.value for x in self.estimates.values()])
         results = estimator.results(np.tile(own, (_REPEATS, 1)), count)
         repeats = np.array([x.log_likelihood for x in results])
@@ -204,9 +206,9 @@ class ParticlePosterior(Posterior):
             )
         sieve = ParticleFilter(model, self.observed.series, self.simulator, self.options, observed.series)
         paths = -(-count // _MOST_FILTERS)
-        with crew_of(self._threads) as crew:
-            self._check_past(model, crew)
-            estimator = _Estimator(model, sieve, crew, np.random.default_rng([seed, 2]))
+        with thread_pool(self._threads) as pool:
+            self._check_past(model, pool)
+            estimator = _Estimator(model, sieve, pool, np.random.default_rng([seed, 2]))
             estimator.names = tuple(self.estimates)
             # Compiled here, as threads would each compile it, and free code that another is running.
             estimator.run(np.array([x.value for x in self.estimates.values()]), 1, 0)
@@ -223,13 +225,13 @@ class ParticlePosterior(Posterior):
         found = [x.predictions if x.log_likelihood > -math.inf else lost for x in results]
         return [list(np.concatenate(each, axis=1)[:, :count]) for each in zip(*found, strict=True)]
 
-    def _check_past(self, model: Model, crew: Crew) -> None:
+    def _check_past(self, model: Model, pool: ThreadPool) -> None:
         """Warn of a scenario that also changes what came before the end of the data."""
         if model.structure is self.model.structure and model.values == self.model.values:
             return
         fitted, other = (
             ParticleFilter(x, self.observed.series, self.simulator, self.options)(
-                x, 16 * self.particles, 0, crew, shared=True
+                x, 16 * self.particles, 0, pool, shared=True
             ).log_likelihood
             for x in (self.model, model)
         )
@@ -266,8 +268,8 @@ def fit_by_particles(
     sieve = ParticleFilter(model, observed.series, simulator, options)
     if "dt" in sieve.options and "dt" not in options:
         sieve.options["dt"] *= _COARSER
-    with crew_of(checked_threads(threads)) as crew:
-        estimator = _Estimator(model, sieve, crew, np.random.default_rng(seed))
+    with thread_pool(checked_threads(threads)) as pool:
+        estimator = _Estimator(model, sieve, pool, np.random.default_rng(seed))
         estimator.run(unknowns.values(unknowns.first), 1, 0)  # compiles here, where Ctrl-C reaches it
         start = _best_start(estimator, unknowns, observed, starts, count or SEARCHING)
         centre, covariance = _approach(estimator, unknowns, start, count or SEARCHING, progress)

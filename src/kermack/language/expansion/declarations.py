@@ -15,9 +15,9 @@ from kermack.language.syntax import Node
 from kermack.language.tables import table_labels, table_values
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import DELAYED, ZERO, Expr, names_in, number, substitute, symbol
-from kermack.model.settings import finite_number
 from kermack.model.source import Span
 from kermack.model.structure import Family, Index, Kind, Label, element_name
+from kermack.validation import finite_number
 
 _LONGEST_CHAIN = 40
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.model.expressions.expression import Expr, walk
-from kermack.model.expressions.operations import OPERATIONS, Array, scalar_value
+from kermack.model.expressions.operations import OPERATIONS, scalar_value
 
 
 def evaluate(

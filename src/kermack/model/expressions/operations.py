@@ -9,10 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-
-Array = NDArray[np.floating[Any]]
-Integers = NDArray[np.int64]
 
 
 def _condition(test: Callable[..., Any]) -> Callable[..., Any]:

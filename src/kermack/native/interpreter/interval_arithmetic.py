@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.interpreter import tape
 from kermack.native.jit.decorators import helper, hot
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.model.expressions.expression import Expr, symbol, walk
-from kermack.model.expressions.operations import Array, Integers
 from kermack.native.jit.decorators import driver, helper, hot
 
 _OPS = (

@@ -8,7 +8,7 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.native.jit.cache import DriverCache
 
 F = TypeVar("F", bound=Callable[..., Any])

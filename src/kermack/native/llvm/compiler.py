@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import llvmlite.binding as llvm
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 
 # Instruction selection is superlinear in the size of a function; past this it is done the quick way.
 _LONGEST_OPTIMISED = 12_000

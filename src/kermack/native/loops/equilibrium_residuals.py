@@ -1,6 +1,6 @@
 """Inflows and outflows with their derivatives: the inner loop of the search for equilibria."""
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import driver
 
 

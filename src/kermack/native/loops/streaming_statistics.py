@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import driver, hot
 
 #: Rows of the moments: how many values are not NaN, their mean, their sum of squares about it, and their

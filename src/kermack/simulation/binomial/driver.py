@@ -3,7 +3,11 @@
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import (
+    Array,
+    Integers,
+    Words,  # fmt: skip
+)
 from kermack.native.jit.decorators import driver, hot
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.simulation.counting.driver import (
@@ -29,10 +33,9 @@ from kermack.simulation.runtime.protocol import (
     RUNNING,
     WORK,
     Grid,
-    Words,
     conclude,
     take_run,
-)  # fmt: skip
+)
 from kermack.simulation.runtime.random_variates import binomial, poisson
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.euler_multinomial import GREAT, IMPOSSIBLE, LANES, MOST_EXPOSURE, StepRows
@@ -27,7 +27,6 @@ from kermack.simulation.runtime.protocol import (
     RUN,
     RUNNING,
     Grid,
-    Words,
 )
 from kermack.simulation.runtime.random_variates import binomial, poisson, seed_stream
 

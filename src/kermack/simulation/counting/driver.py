@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import helper, hot, run_kernel
 from kermack.native.kernels.rates import RateRows
 from kermack.simulation.events.driver import Agenda, fire_in_place, reset_events, same_time
 from kermack.simulation.events.surfaces_driver import Surfaces, load_parameters
 from kermack.simulation.runtime.peak_tracking import Watch
-from kermack.simulation.runtime.protocol import CURSOR, OVER, RUN, RUNNING, STOP, Batch, Words, load_run
+from kermack.simulation.runtime.protocol import CURSOR, OVER, RUN, RUNNING, STOP, Batch, load_run
 from kermack.simulation.runtime.random_variates import seed_stream
 
 

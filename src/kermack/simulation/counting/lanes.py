@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing, warn
 from kermack.language.formulas import read_formula
 from kermack.model.expressions.expression import ZERO, Expr, names_in, walk
-from kermack.model.expressions.operations import Array
 from kermack.model.transforms.stays import visible
 from kermack.native.kernels.gillespie_direct import LARGEST_COUNT
 from kermack.native.kernels.rates import RateKernel, rate_kernel
@@ -95,7 +95,7 @@ def counted_solution(
         batch.values,
         {**attributes, **({} if stop is None else {"stop": stop})},
         None if stop is None else batch.stop_times,
-        watch.landmarks if watch is not None and watch.infected.size else None,
+        watch.run_statistics if watch is not None and watch.infected.size else None,
     )
 
 
@@ -144,7 +144,9 @@ class CountingJob:
         self.compiled: RateKernel = system.structure.derived(
             ("rates", system.states, formulas), lambda: rate_kernel(system.states, formulas)
         )
-        self.timetable = Timetable(system, request.model, float(request.times[-1]), halts=request.halts)
+        self.timetable = Timetable(
+            system, request.model, float(request.times[-1]), observation_times=request.observation_times
+        )
         # Constants that depend on a window of time are the driver's to fill in.
         known = (
             [x if set(names_in(x)) <= request.model.values.keys() else ZERO for x in self.compiled.constants]

@@ -1,6 +1,6 @@
 """The past of a Runge-Kutta run: its steps' polynomials are kept, and give the lagged values."""
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.native.jit.decorators import hot
 from kermack.native.kernels.dormand_prince import DENSE_TERMS, NODES, RungeKuttaRows
 from kermack.simulation.delays.history_buffer import NEWEST, History, before_start, find_step

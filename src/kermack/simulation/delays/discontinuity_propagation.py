@@ -3,7 +3,7 @@ there."""
 
 import math
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.native.jit.decorators import helper
 from kermack.simulation.events.driver import just_after
 

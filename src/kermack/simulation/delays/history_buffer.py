@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import helper, hot
 

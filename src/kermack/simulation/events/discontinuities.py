@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
 from kermack.model.expressions.expression import (
@@ -18,7 +19,7 @@ from kermack.model.expressions.expression import (
     rebuild,
     walk,
 )
-from kermack.model.expressions.operations import COMPARISONS, Array
+from kermack.model.expressions.operations import COMPARISONS
 from kermack.model.expressions.properties import degrees, depends_on
 from kermack.simulation.events.driver import TIME_RESOLUTION
 

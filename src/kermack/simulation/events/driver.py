@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Words
 from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import helper, hot
-from kermack.simulation.runtime.protocol import BAD_EVENT, RUNNING, Words
+from kermack.simulation.runtime.protocol import BAD_EVENT, RUNNING
 from kermack.simulation.runtime.random_variates import uniform
 
 #: Times closer than this, relative to their size, are the same time.

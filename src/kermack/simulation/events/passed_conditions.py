@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.native.jit.decorators import helper
 from kermack.simulation.events import driver as events
 from kermack.simulation.events.driver import MOST_FIRINGS, TIME_RESOLUTION, Agenda, just_after

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, symbol
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.model import Model
 from kermack.native.interpreter.tape import Tape
 from kermack.simulation.delays import history_buffer as marks
@@ -88,7 +88,7 @@ class Timetable:
         last: float,
         *,
         locking: Locking | None = None,
-        halts: Array | None = None,
+        observation_times: Array | None = None,
     ) -> None:
         """With the `locking` of `ode`, it also stops wherever a delay brings an earlier jump back."""
         self.system, self.model, echoes = system, model, locking is not None
@@ -96,7 +96,7 @@ class Timetable:
         first = model.start_time
         lags = evaluate(layout.lags, model.values) if layout.lags else []
         self.lags, timed = np.array(lags), self._event_times(first, last)
-        jumps = [*timed.values(), *([] if halts is None else [halts])]
+        jumps = [*timed.values(), *([] if observation_times is None else [observation_times])]
         self._jumps = _NO_TIMES
         if layout.jumps:
             self._jumps = jump_times(layout.jumps, model.values, first, last)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.errors import warn
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.expression import (
@@ -28,7 +29,7 @@ from kermack.model.expressions.expression import (
     total,
     walk,
 )
-from kermack.model.expressions.operations import COMPARISONS, Array, Integers
+from kermack.model.expressions.operations import COMPARISONS
 from kermack.model.expressions.printing import to_text
 from kermack.model.expressions.properties import degrees, depends_on
 from kermack.native.interpreter.tape import Tape

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.interpreter.interval_arithmetic import enclose_tape
 from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import helper, hot

@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import (
+    Array,
+    Integers,
+    Words,  # fmt: skip
+)
 from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
@@ -47,10 +51,9 @@ from kermack.simulation.runtime.protocol import (
     TOO_LONG,
     WORK,
     Batch,
-    Words,
     conclude,
     take_run,
-)  # fmt: skip
+)
 from kermack.simulation.runtime.random_variates import exponential, seed_stream, uniform
 
 #: In the ledger's row PRIMING: the run stands at a time at which events may be due.

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate
-from kermack.model.expressions.operations import Array
 from kermack.native.interpreter.tape import Tape
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel
 from kermack.simulation.events.driver import TIME_RESOLUTION
@@ -140,7 +140,7 @@ class RungeKuttaLanes(Lanes):
             error = system.bad_rate(values, negative=False) or system.bad_rate(ahead, negative=False)
             if error:
                 return error
-        names, formulas = zip(*system.movers, strict=True)
+        names, formulas = zip(*system.propagators, strict=True)
         fastest = names[int(np.nan_to_num(np.abs(evaluate(formulas, values)), nan=np.inf).argmax())]
         return KermackError(
             f"the solution grows without bound {system.moment(values)}; "

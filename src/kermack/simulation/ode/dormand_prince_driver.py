@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.dormand_prince import RungeKuttaRows

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ONE, TIME, Expr, names_in, number, substitute, symbol
-from kermack.model.expressions.operations import Array
 from kermack.model.expressions.printing import to_text
 from kermack.native.interpreter.tape import Tape
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel, runge_kutta_kernel

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError, held_warnings
 from kermack.model.expressions.expression import ZERO, Expr, number, symbol
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.model import Model
 from kermack.model.structure import Event, Structure
 from kermack.model.value_sets import ValueSets, Varying

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.native.interpreter.tape import Tape
 from kermack.simulation.events.driver import TIME_RESOLUTION
 from kermack.simulation.ode.tolerances import STIFF_FLOOR

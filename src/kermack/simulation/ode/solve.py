@@ -14,10 +14,11 @@ from kermack.simulation.ode.filippov import Mode, locking_of
 from kermack.simulation.ode.negative_states import defer_negatives, settle_negatives
 from kermack.simulation.ode.taylor import by_series, recurrences_for
 from kermack.simulation.ode.tolerances import tolerances
-from kermack.simulation.request import Request, Solution, positive_number, whole_number
+from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime.ensemble import run_all
 from kermack.simulation.runtime.protocol import Batch
 from kermack.simulation.system import System
+from kermack.validation import positive_number, whole_number
 
 RTOL = 1e-8
 MAX_STEPS = 10_000_000

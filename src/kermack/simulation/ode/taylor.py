@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.model.expressions.operations import Integers
+from kermack.arrays import Integers
 from kermack.native.kernels.taylor import TaylorKernel, taylor_kernel
 from kermack.native.kernels.taylor_recurrences import Recurrences, recurrences_of
 from kermack.native.llvm.compiler import host

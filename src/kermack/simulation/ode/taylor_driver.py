@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import driver, helper, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.taylor import TERMS, TaylorRows

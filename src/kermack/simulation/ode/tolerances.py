@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.native.kernels.dormand_prince import SMALLEST
 from kermack.simulation.system import System
 

@@ -7,8 +7,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError, warn
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.transforms.stays import visible
 from kermack.native.kernels import euler_multinomial as departures
 from kermack.native.kernels.euler_maruyama_heun import BLOCK
@@ -29,12 +29,13 @@ from kermack.simulation.events.schedule import Timetable
 from kermack.simulation.events.surfaces import Watched
 from kermack.simulation.methods import COUNTING
 from kermack.simulation.particles.propagate_driver import Leg, move_by_diffusion, move_by_leaps, move_exactly
-from kermack.simulation.request import Request, whole_number
+from kermack.simulation.request import Request
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes
 from kermack.simulation.sde.solve import DiffusionLanes, compiled_diffusion
 from kermack.simulation.ssa.thinning import ScheduledLanes, scheduled_job
 from kermack.simulation.tau.solve import RTOL, LeapingLanes, longest_leap
+from kermack.validation import whole_number
 
 #: The options of each method that particles can move by.
 OPTIONS = {
@@ -86,7 +87,7 @@ class _SteppingLanes(BinomialLanes):
         raise count_failure(request, cause, 0, values, self.job.limit)
 
 
-class Mover:
+class Propagator:
     """Moves particles over the times of a request, the first of which is its start. One for each thread."""
 
     def __init__(
@@ -98,7 +99,7 @@ class Mover:
         loose = [visible(name) in rounded for name in request.system.states]
         self._request = request = replace(
             request,
-            halts=request.times,
+            observation_times=request.times,
             initial=np.where(loose, np.floor(self._start), self._start) if self._counting else None,
         )
         build = self._counting_parts if self._counting else self._diffusing_parts
@@ -130,7 +131,12 @@ class Mover:
     def _diffusing_parts(self, method: str, options: Mapping[str, Any]) -> tuple[Lanes, Drive, Timetable]:
         request, width = self._request, departures.LANES
         compiled, size, _ = compiled_diffusion(request, width, method == "langevin")
-        timetable = Timetable(request.system, request.model, float(request.times[-1]), halts=request.halts)
+        timetable = Timetable(
+            request.system,
+            request.model,
+            float(request.times[-1]),
+            observation_times=request.observation_times,
+        )
         batch, budget = request.batch(compiled.constants), 1 + 20_000_000 // (BLOCK * width * size)
         grid = timetable.grid(request.times, options["dt"])
         lanes = DiffusionLanes(request, batch, compiled, width, timetable, grid, budget)

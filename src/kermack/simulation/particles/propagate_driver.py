@@ -6,7 +6,7 @@ A particle is a column: its states, then whether each event's condition held whe
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, helper, hot
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.simulation.counting.driver import Counting, arrive
@@ -27,7 +27,6 @@ from kermack.simulation.runtime.protocol import (
     RUNNING,
     STOP,
     WORK,
-    Words,
     stream_word,
 )
 from kermack.simulation.runtime.random_variates import seed_stream

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, helper, run_kernel
-from kermack.simulation.runtime.protocol import Words
 from kermack.simulation.runtime.random_variates import stirling_error
 
 LAWS = ("poisson", "negative_binomial", "binomial", "normal")

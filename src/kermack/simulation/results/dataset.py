@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import warn
 from kermack.imports import imported
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.structure import Index
 from kermack.simulation.results.outputs import Output

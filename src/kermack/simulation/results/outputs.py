@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, unknown
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
 from kermack.model.expressions.expression import Expr, names_in, symbol, total
-from kermack.model.expressions.operations import Array
 from kermack.model.settings import match_name
 from kermack.model.structure import Family, Index, Structure, element_name
 from kermack.native.kernels.rates import rate_kernel

@@ -1,6 +1,5 @@
 """Runs over lanes and threads. Each thread owns one set of lanes, and takes runs a few at a time."""
 
-import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,11 +11,7 @@ from kermack.native.llvm.compiler import work_array
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.simulation.runtime.protocol import Batch
-from kermack.simulation.runtime.thread_pool import crew_of
-
-
-def available_threads() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from kermack.simulation.runtime.thread_pool import thread_pool
 
 
 class Lanes(ABC):
@@ -114,8 +109,8 @@ def _work(lanes: Lanes, dispenser: _Dispenser, heartbeat: Callable[[], None]) ->
 
 def _work_in_threads(workers: list[Lanes], dispenser: _Dispenser, report: Callable[[], None]) -> None:
     workers[0].drive()  # with nothing queued: loads or compiles the driver here, where Ctrl-C reaches it
-    with crew_of(len(workers)) as crew:
-        pending = {crew.pool.submit(_work, lanes, dispenser, crew.heartbeat) for lanes in workers}
+    with thread_pool(len(workers)) as pool:
+        pending = {pool.executor.submit(_work, lanes, dispenser, pool.heartbeat) for lanes in workers}
         while pending:
             done, pending = wait(pending, timeout=0.05, return_when=FIRST_EXCEPTION)
             for future in done:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from kermack.simulation.request import Request, positive_number
+from kermack.simulation.request import Request
 from kermack.simulation.runtime.jacobian_diagonal import jacobian_diagonal
+from kermack.validation import positive_number
 
 #: By default, the fastest rate for each individual times the step.
 _SHARE = 0.01

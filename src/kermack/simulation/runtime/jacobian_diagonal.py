@@ -8,8 +8,8 @@ import operator
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.model.expressions.expression import Expr, fold, substitute, symbol
-from kermack.model.expressions.operations import Array, Integers
 from kermack.native.interpreter.tape import Tape
 from kermack.simulation.system import System, jacobian_blocks
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import hot
 
 PEAK, PEAK_TIME, EXTINCTION = range(3)
@@ -13,14 +13,14 @@ class Watch(NamedTuple):
     #: Positions of states. Nothing is watched if there are no infected.
     infectious: Integers
     infected: Integers
-    #: Over (landmark, run).
-    landmarks: Array
+    #: Over (statistic, run).
+    run_statistics: Array
 
 
 @hot
 def note_totals(watch: Watch, run: int, time: float, infectious: float, infected: float) -> None:
     """These totals hold from `time` on."""
-    marks = watch.landmarks
+    marks = watch.run_statistics
     if infectious > marks[PEAK, run]:
         marks[PEAK, run], marks[PEAK_TIME, run] = infectious, time
     if infected != 0:

@@ -3,12 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import helper
-
-Words = NDArray[np.uint64]
 
 # Why a driver returned.
 FINISHED, PAUSED, WANTS_RUNS, FAILED = range(4)

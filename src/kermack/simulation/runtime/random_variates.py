@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from kermack.arrays import Words
 from kermack.native.jit.decorators import helper, hot
-from kermack.simulation.runtime.protocol import Words, stream_word
+from kermack.simulation.runtime.protocol import stream_word
 
 
 @helper

@@ -11,25 +11,25 @@ class _CancelledError(Exception):
     pass
 
 
-class Crew:
+class ThreadPool:
     """Threads that all stop soon after one fails or the user interrupts."""
 
-    def __init__(self, threads: int, pool: ThreadPoolExecutor) -> None:
-        self.threads, self.pool, self.cancelled = threads, pool, threading.Event()
+    def __init__(self, threads: int, executor: ThreadPoolExecutor) -> None:
+        self.threads, self.executor, self.cancelled = threads, executor, threading.Event()
 
     def heartbeat(self) -> None:
         if self.cancelled.is_set():
             raise _CancelledError
 
     def map(self, function: Callable[..., Any], *items: Sequence[Any]) -> list[Any]:
-        return list((self.pool.map if self.threads > 1 else map)(function, *items))
+        return list((self.executor.map if self.threads > 1 else map)(function, *items))
 
 
 @contextmanager
-def crew_of(threads: int) -> Iterator[Crew]:
-    with ThreadPoolExecutor(threads) as pool:
-        crew = Crew(threads, pool)
+def thread_pool(threads: int) -> Iterator[ThreadPool]:
+    with ThreadPoolExecutor(threads) as executor:
+        pool = ThreadPool(threads, executor)
         try:
-            yield crew
+            yield pool
         finally:
-            crew.cancelled.set()
+            pool.cancelled.set()

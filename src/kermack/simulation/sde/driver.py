@@ -3,7 +3,11 @@
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import (
+    Array,
+    Integers,
+    Words,  # fmt: skip
+)
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.euler_maruyama_heun import BLOCK, DiffusionRows
@@ -40,10 +44,9 @@ from kermack.simulation.runtime.protocol import (
     WANTS_RUNS,
     Batch,
     Grid,
-    Words,
     load_run,
     stream_word,
-)  # fmt: skip
+)
 
 
 class Diffusing(NamedTuple):

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from kermack.arrays import Integers
 from kermack.model.expressions.evaluation import evaluate
-from kermack.model.expressions.operations import Integers
 from kermack.model.model import Model
 from kermack.model.transforms.stays import length_of, stays_of
-from kermack.simulation.request import check_memory
 from kermack.simulation.ssa.delay_queues_driver import COHORT, FLOW, MOST_ENTERING, PLACE, ROOM, STATE, Queues
 from kermack.simulation.ssa.sparse.trees import roster, tournament
 from kermack.simulation.system import System
+from kermack.validation import check_memory
 
 
 def _layout(system: System) -> tuple[Integers, Integers, Integers]:

@@ -3,9 +3,8 @@
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import helper, hot
-from kermack.simulation.runtime.protocol import Words
 from kermack.simulation.runtime.random_variates import uniform
 from kermack.simulation.ssa.sparse.trees import enrol, set_time, strike_off
 

@@ -3,7 +3,11 @@
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import (
+    Array,
+    Integers,
+    Words,  # fmt: skip
+)
 from kermack.native.jit.decorators import driver, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.gillespie_direct import BLOCK, BLOCKED, NEGATIVE, STOPPED, GillespieRows
@@ -28,10 +32,9 @@ from kermack.simulation.runtime.protocol import (
     WANTS_RUNS,
     WORK,
     Batch,
-    Words,
     load_run,
     stream_word,
-)  # fmt: skip
+)
 
 
 class Changes(NamedTuple):

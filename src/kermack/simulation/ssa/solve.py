@@ -19,7 +19,7 @@ from kermack.simulation.counting.lanes import (
     watch_for,
 )
 from kermack.simulation.events.surfaces import event_conditions, is_one_sided
-from kermack.simulation.request import Request, Solution, whole_number
+from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes, run_all
 from kermack.simulation.runtime.peak_tracking import Watch
@@ -27,6 +27,7 @@ from kermack.simulation.runtime.protocol import Batch
 from kermack.simulation.ssa.choose_strategy import suits_sparse
 from kermack.simulation.ssa.direct_driver import Changes, drive_gillespie
 from kermack.simulation.system import System
+from kermack.validation import whole_number
 
 _MOST_IN_REGISTERS = 20
 

@@ -7,7 +7,7 @@ is proved to be no less than the true one, and each is kept with the ratio of th
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import driver, helper, hot
 from kermack.native.jit.struct_by_reference import by_address

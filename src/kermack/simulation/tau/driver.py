@@ -10,7 +10,7 @@ the stop condition: leaps shorten towards it, and the last events before it come
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.interpreter.interval_arithmetic import enclose_tape
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address

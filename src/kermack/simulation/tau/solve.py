@@ -8,8 +8,9 @@ from kermack.errors import KermackError
 from kermack.model.expressions.expression import TIMED, marked, names_in
 from kermack.simulation.counting.lanes import MAX_EVENTS, CountingJob, CountingLanes, counted_solution
 from kermack.simulation.events.surfaces import event_conditions
-from kermack.simulation.request import Request, Solution, positive_number, whole_number
+from kermack.simulation.request import Request, Solution
 from kermack.simulation.tau.driver import STATE_ROWS, STRIDE, Leaping, drive_leaping
+from kermack.validation import positive_number, whole_number
 
 RTOL = 0.02
 

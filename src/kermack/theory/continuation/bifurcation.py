@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from kermack.arrays import Array, Mask
 from kermack.errors import KermackError, listing, warn
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.theory.continuation.branches import (
     FREE_SAMPLES,
@@ -23,8 +23,7 @@ from kermack.theory.continuation.critical_value import interval, varied_name
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.limit_cycles import Cycle, surrounding_cycle
 from kermack.theory.equilibria.search import same_state
-from kermack.theory.numerics.graphs import Mask
-from kermack.theory.unavailable import attempt
+from kermack.theory.unavailable import value_or_none
 
 _MOST_BRANCHES = 24
 _CYCLE_POINTS = 24
@@ -75,7 +74,7 @@ class Bifurcation:
     def cycles(self) -> list[Cycle]:
         """The range of the stable cycle at values beyond a Hopf point. Worked out on first use."""
         found = (
-            attempt(
+            value_or_none(
                 functools.partial(
                     surrounding_cycle, axis.balance(x.position), axis.value(x.position), x.state, x.roots[0]
                 )
@@ -109,7 +108,7 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     name, _ = varied_name(model, parameter)
     low, high = interval(between, "the range")
     axis = Axis(model, name, low, high)
-    balance, infection = axis.typical.balance, attempt(lambda: axis.typical.infection)
+    balance, infection = axis.typical.balance, value_or_none(lambda: axis.typical.infection)
     tracks = _tracks(axis)
     if not tracks:
         raise KermackError(f"no equilibrium was found for {name} between {low:g} and {high:g}")
@@ -185,7 +184,7 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
 
 def _tracks(axis: Axis) -> list[Track]:
     """Search for equilibria at a few values, and on both sides of each point where a branch may start."""
-    free = disease_free_track(axis) if attempt(lambda: axis.typical.infection) else Track()
+    free = disease_free_track(axis) if value_or_none(lambda: axis.typical.infection) else Track()
     tracks = [free] if free.samples else []
     waiting = [
         *(LENGTH * np.array([0.618, 0.003, 0.997, 0.21, 0.41, 0.81])).tolist(),

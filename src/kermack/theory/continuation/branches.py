@@ -8,17 +8,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from kermack.arrays import Array, Mask
 from kermack.errors import KermackError
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.characteristic_roots import Roots
 from kermack.theory.equilibria.equations import Balance, Face
 from kermack.theory.equilibria.stability import eigenvalues
-from kermack.theory.numerics.graphs import Mask
 from kermack.theory.numerics.newton import Arc, arcs
 from kermack.theory.system.vector_field import Dynamics
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 #: The parameter's range is this long in the units of continuation, and a step covers 1/150 of it at most.
 LENGTH = 15.0
@@ -202,7 +201,10 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
 
 def _hosts_vanish(axis: Axis, face: Face, tiny: Mask) -> bool:
     """Whether a whole population is among the `tiny` states of an endemic face."""
-    infection, population = attempt(lambda: axis.typical.infection), axis.typical.dynamics.network.population
+    infection, population = (
+        value_or_none(lambda: axis.typical.infection),
+        axis.typical.dynamics.network.population,
+    )
     if infection is None or not infection.infected[face.occupied].any():
         return False
     groups = population[face.occupied]

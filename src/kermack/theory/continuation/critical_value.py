@@ -10,9 +10,10 @@ import numpy as np
 
 from kermack.errors import KermackError, listing, unknown, warn
 from kermack.model.model import Model, require_model
-from kermack.model.settings import finite_number, match_name, settable_name
+from kermack.model.settings import match_name, settable_name
 from kermack.theory.derivation import Derivation
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError, value_or_none
+from kermack.validation import finite_number
 
 #: Each quantity, with the target that makes it a threshold.
 QUANTITIES: dict[str, float | None] = {
@@ -61,7 +62,7 @@ def reader(model: Model, quantity: str) -> Callable[[Derivation], float]:
 def _endemic_value(name: str, derivation: Derivation) -> float:
     """Where the disease cannot stay, the infected are 0."""
     infected = derivation.dynamics.named(derivation.infection.infected)
-    if name in infected and attempt(lambda: derivation.endemic) is None and derivation.equilibria.found:
+    if name in infected and value_or_none(lambda: derivation.endemic) is None and derivation.equilibria.found:
         return 0.0
     return derivation.endemic.state.get(name, math.nan)
 
@@ -106,7 +107,7 @@ def critical(
         raise KermackError(
             f"no {where} of {name} was found that gives {quantity} = {goal:g}: {miss.summary(quantity)}"
         )
-    if attempt(lambda: Derivation(model).held_at_start):
+    if value_or_none(lambda: Derivation(model).held_at_start):
         warn(
             "the model changes with time; this value is for the model as it stands at t = "
             f"{model.start_time:g}"

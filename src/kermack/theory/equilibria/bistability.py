@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.limit_cycles import beside
 from kermack.theory.equilibria.steady_state import Fate, Form, long_run
-from kermack.theory.unavailable import attempt
+from kermack.theory.unavailable import value_or_none
 
 
 class Attractor(NamedTuple):
@@ -23,7 +23,7 @@ def second_attractor(derivation: Derivation) -> Attractor | None:
     beside an endemic equilibrium."""
     seasonal = derivation.period is not None
     average = derivation.without_seasons if seasonal else derivation
-    population = attempt(lambda: average.fractions_of)
+    population = value_or_none(lambda: average.fractions_of)
     if (
         derivation.dynamics.variation.switching
         or derivation.exhaustible
@@ -34,16 +34,16 @@ def second_attractor(derivation: Derivation) -> Attractor | None:
         return None
     if derivation.one_of_many and not seasonal and _never_faster(derivation):
         return None
-    equilibria = attempt(lambda: average.equilibria.found)
+    equilibria = value_or_none(lambda: average.equilibria.found)
     endemic = [x for x in equilibria or () if x.kind == "endemic"]
     if equilibria is not None and not endemic and not seasonal:
         return None
 
     def run(state: Array) -> Fate | None:
         form: Form = "seasonal" if seasonal else "frozen"
-        return attempt(lambda: long_run(derivation.dynamics, state, population, form=form))
+        return value_or_none(lambda: long_run(derivation.dynamics, state, population, form=form))
 
-    own = run(derivation.seeded) if seasonal else attempt(lambda: derivation.fate)
+    own = run(derivation.seeded) if seasonal else value_or_none(lambda: derivation.fate)
     from_start = None if own is None else derivation.remains(own)
     if not seasonal and any(x.stable for x in endemic):
         return Attractor(not (own and from_start) or own.at_rest, from_start)

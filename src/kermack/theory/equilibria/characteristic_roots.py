@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack.model.expressions.operations import Array
-from kermack.theory.numerics.graphs import Mask, components
+from kermack.arrays import Array, Mask
+from kermack.theory.numerics.graphs import components
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
 

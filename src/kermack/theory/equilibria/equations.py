@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Mask
 from kermack.native.loops.equilibrium_residuals import add_up_flows, log_ratios
-from kermack.theory.numerics.graphs import Mask, dense, some
+from kermack.theory.numerics.graphs import dense, some
 from kermack.theory.numerics.newton import newton
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.theory.equilibria.equations import Balance, Face
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.theory.equilibria.equations import Balance
 from kermack.theory.equilibria.steady_state import follow
 from kermack.theory.unavailable import UnavailableError

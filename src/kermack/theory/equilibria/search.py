@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array, Mask
 from kermack.theory.equilibria.equations import Balance, Face
 from kermack.theory.infection.infected_classes import Infection
-from kermack.theory.numerics.graphs import Mask, links, some, transitive_closure
+from kermack.theory.numerics.graphs import links, some, transitive_closure
 from kermack.theory.numerics.newton import arcs, on_plane
 
 MOST_FACES = 32

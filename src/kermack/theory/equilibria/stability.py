@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array, Mask
 from kermack.theory.equilibria.characteristic_roots import DelayedSystem, Roots, rightmost_first
 from kermack.theory.equilibria.equations import Balance, Face, echelon, null_space
-from kermack.theory.numerics.graphs import Mask, components
+from kermack.theory.numerics.graphs import components
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
 

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from kermack.arrays import Array, Mask
 from kermack.errors import KermackError, warnings_refused
-from kermack.model.expressions.operations import Array
 from kermack.model.transforms.stays import summed
 from kermack.simulation.methods import prepared
 from kermack.simulation.ode.solve import solve_ode
@@ -14,7 +14,6 @@ from kermack.simulation.request import Request
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.simulation.system import System
 from kermack.theory.equilibria.equations import LARGEST_BALANCE
-from kermack.theory.numerics.graphs import Mask
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
 

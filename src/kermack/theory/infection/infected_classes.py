@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from kermack.arrays import Mask
 from kermack.errors import listing
 from kermack.theory.infection.new_infections import Roles, roles_of
 from kermack.theory.infection.siphons import Grade, Siphons
-from kermack.theory.numerics.graphs import Mask, Matrix, dense, mask_of, members
+from kermack.theory.numerics.graphs import Matrix, dense, mask_of, members
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
 

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kermack.arrays import Mask
 from kermack.theory.infection.reaction_network import Network
-from kermack.theory.numerics.graphs import Mask, component_numbers, mask_of, members, reachable
+from kermack.theory.numerics.graphs import component_numbers, mask_of, members, reachable
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from kermack.arrays import Array, Integers, Mask
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ONE, ZERO, Expr, names_in, substitute
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.structure import Structure
 from kermack.theory.infection.supports import Supports, supports
-from kermack.theory.numerics.graphs import Mask, Matrix, component_numbers, dense, mask_of, some, table
+from kermack.theory.numerics.graphs import Matrix, component_numbers, dense, mask_of, some, table
 from kermack.theory.system.autonomous_form import Reading
 from kermack.theory.system.flow_matching import Loss
 from kermack.theory.unavailable import UnavailableError

@@ -17,8 +17,9 @@ from functools import cached_property
 
 import numpy as np
 
+from kermack.arrays import Mask
 from kermack.theory.infection.reaction_network import Network, closure
-from kermack.theory.numerics.graphs import Mask, component_numbers
+from kermack.theory.numerics.graphs import component_numbers
 
 
 class Grade(IntEnum):

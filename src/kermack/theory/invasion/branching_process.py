@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.model.transforms.stays import visible
 from kermack.theory.invasion.next_generation import Invasion, malthusian_parameter
 from kermack.theory.numerics.graphs import Matrix, dense, some, table

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from kermack.arrays import Mask
 from kermack.errors import listing
 from kermack.theory.infection.new_infections import Roles
 from kermack.theory.invasion.disease_free import DiseaseFree
-from kermack.theory.numerics.graphs import Mask, component_numbers, grouped
+from kermack.theory.numerics.graphs import component_numbers, grouped
 from kermack.theory.numerics.spectra import spectral_abscissa
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError

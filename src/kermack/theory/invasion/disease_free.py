@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kermack.arrays import Array, Mask
 from kermack.errors import listing
 from kermack.model.expressions.expression import ZERO, substitute, symbol
-from kermack.model.expressions.operations import Array
 from kermack.model.expressions.properties import degrees
 from kermack.model.transforms.stays import visible
 from kermack.theory.equilibria.equations import Balance
 from kermack.theory.equilibria.stability import delayed_roots
 from kermack.theory.equilibria.steady_state import settle
 from kermack.theory.infection.infected_classes import Infection
-from kermack.theory.numerics.graphs import Mask, dense, reachable
+from kermack.theory.numerics.graphs import dense, reachable
 from kermack.theory.numerics.spectra import identity_like, solver, spectral_abscissa
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError

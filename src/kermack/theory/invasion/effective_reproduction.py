@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import Expr, fold, names_in, rebuild, substitute, symbol
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
 from kermack.model.structure import element_name
 from kermack.model.transforms.events import assigned_parameters, with_changing_parameters
@@ -19,7 +19,7 @@ from kermack.theory.derivation import Derivation
 from kermack.theory.numerics.graphs import some
 from kermack.theory.system.autonomous_form import steady_rates
 from kermack.theory.system.implied_fixed_delays import with_implied_stays
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -107,7 +107,7 @@ def effective_reproduction(model: Model, run: "xr.Dataset") -> "xr.DataArray":
             "reproduction number"
         )
     changes = dynamics.network.all_changes[infection.infected]
-    new = attempt(lambda: derivation.invasion.new)
+    new = value_or_none(lambda: derivation.invasion.new)
     gains = np.maximum(changes, 0) * (derivation.new if new is None else new)
     columns = evaluate_arrays([symbol(x.removeprefix("#")) for x in inputs], values)
     result = np.empty(count)

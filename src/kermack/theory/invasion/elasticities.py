@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kermack.theory.derivation import Derivation
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 _STEP = 1e-5
 #: Past this many (parameter values × flows), each array is scaled as a whole.
@@ -38,7 +38,9 @@ def elasticities(derivation: Derivation) -> dict[str, float | None]:
 def _elasticity(derivation: Derivation, values: dict[str, float]) -> float | None:
     def scaled(step: float) -> float | None:
         changed = {name: value * math.exp(step) for name, value in values.items()}
-        return attempt(lambda: Derivation(derivation.model.with_values(changed), derivation).unconfirmed_R0)
+        return value_or_none(
+            lambda: Derivation(derivation.model.with_values(changed), derivation).unconfirmed_R0
+        )
 
     if not any(values.values()):
         return 0.0

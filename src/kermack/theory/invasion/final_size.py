@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from kermack.arrays import Array, Mask
 from kermack.errors import listing
 from kermack.model.expressions.expression import Expr, fold, names_in, number, rebuild
-from kermack.model.expressions.operations import Array
 from kermack.model.expressions.properties import degrees, vanishing_factors
 from kermack.theory.equilibria.steady_state import Fate
 from kermack.theory.infection.infected_classes import Infection
 from kermack.theory.invasion.next_generation import Invasion
-from kermack.theory.numerics.graphs import Mask, some, table
+from kermack.theory.numerics.graphs import some, table
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
 

@@ -6,7 +6,7 @@ The rate is the rightmost eigenvalue of that map.
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.theory.equilibria.characteristic_roots import DelayedSystem
 from kermack.theory.invasion.disease_free import DiseaseFree
 from kermack.theory.invasion.next_generation import Invasion

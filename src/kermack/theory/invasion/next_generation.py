@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array, Mask
 from kermack.theory.equilibria.characteristic_roots import DelayedSystem
 from kermack.theory.infection.new_infections import Roles
 from kermack.theory.invasion.disease_free import DiseaseFree
-from kermack.theory.numerics.graphs import Mask, Matrix, dense, reachable, some
+from kermack.theory.numerics.graphs import Matrix, dense, reachable, some
 from kermack.theory.numerics.spectra import identity_like, least_coupling, spectral_abscissa, spectral_radius
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kermack.arrays import Mask
 from kermack.errors import listing
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.growing_population import at_own_growth
@@ -16,10 +17,10 @@ from kermack.theory.equilibria.stability import Equilibrium
 from kermack.theory.equilibria.steady_state import long_run
 from kermack.theory.infection.new_infections import roles_of
 from kermack.theory.invasion.next_generation import Invasion, linearize_infected, reproduction_number
-from kermack.theory.numerics.graphs import Mask, component_numbers, dense, grouped, reachable, some
+from kermack.theory.numerics.graphs import component_numbers, dense, grouped, reachable, some
 from kermack.theory.periodic.floquet import Floquet
 from kermack.theory.system.vector_field import Dynamics
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 MOST_BLOCKS = 200
 
@@ -117,7 +118,7 @@ def invasion_numbers(
         absent = [x for x in strains if not equilibrium.vector[x.block].any()]
         if present and absent:
             resident = derivation.infection.infected & (equilibrium.vector != 0)
-            values = attempt(lambda: _invading(derivation, equilibrium, absent))  # noqa: B023
+            values = value_or_none(lambda: _invading(derivation, equilibrium, absent))  # noqa: B023
             found += [(x, resident, values[k] if values else None) for k, x in enumerate(absent)]
     # Beside a stable equilibrium of the same residents, an unstable one is of no account.
     settled = {resident.tobytes() for _, resident, value in found if value is not None}
@@ -151,14 +152,14 @@ def survivors(derivation: Derivation, strains: list[Strain]) -> str:
     """A sentence on which strains persist; empty if that is not known, or if there is only one."""
     if len(strains) < 2:
         return ""
-    dynamics, equilibria = derivation.dynamics, attempt(lambda: derivation.equilibria.found) or ()
+    dynamics, equilibria = derivation.dynamics, value_or_none(lambda: derivation.equilibria.found) or ()
     stable = [x.vector for x in equilibria if x.stable]
     outcomes = {tuple(bool(state[x.block].any()) for x in strains) for state in stable}
     if derivation.period is None or derivation.held_at_start:
-        fate = attempt(lambda: derivation.fate)
+        fate = value_or_none(lambda: derivation.fate)
     else:
-        population = attempt(lambda: derivation.without_seasons.fractions_of)
-        fate = attempt(lambda: long_run(dynamics, derivation.seeded, population, form="seasonal"))
+        population = value_or_none(lambda: derivation.without_seasons.fractions_of)
+        fate = value_or_none(lambda: long_run(dynamics, derivation.seeded, population, form="seasonal"))
     started = dynamics.network.filled(derivation.seeded != 0)[0]
     unseeded = [x for x in strains if not started[x.block].any()]
     if unseeded and len(outcomes) == 1:

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array, Mask
 from kermack.model.value_sets import ValueSets
 from kermack.simulation.system import System
-from kermack.theory.numerics.graphs import Mask, some
+from kermack.theory.numerics.graphs import some
 from kermack.theory.thresholds import Thresholds
-from kermack.theory.unavailable import attempt
+from kermack.theory.unavailable import value_or_none
 
 THRESHOLDS = ("R0", "R_at_start", "growth_rate")
 
@@ -29,7 +29,7 @@ class ThresholdBatch:
     def of(cls, centre: Thresholds) -> ThresholdBatch | None:
         """None for a model whose thresholds are not those of one small, constant matrix."""
         if (
-            attempt(lambda: centre.invasion) is None
+            value_or_none(lambda: centre.invasion) is None
             or centre.period is not None
             or centre.dynamics.network.large
         ):

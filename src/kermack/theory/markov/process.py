@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, Expr, names_in, number, substitute, symbol
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model, require_model
 from kermack.model.structure import Flow
 from kermack.model.transforms.delays import with_lagged_symbols

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.integrate import DOP853, Radau
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
-from kermack.model.expressions.operations import Array
 from kermack.simulation.events.driver import TIME_RESOLUTION
 
 #: The limit on steps times (unknowns + 4,000), which is about a minute's work.

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import TIME, Expr, names_in, number, substitute, walk
 from kermack.model.expressions.intervals import bounds
-from kermack.model.expressions.operations import Array
 from kermack.model.expressions.properties import depends_on
 from kermack.native.llvm.emit import constants_of
 from kermack.simulation.events.discontinuities import jump_times, time_switches

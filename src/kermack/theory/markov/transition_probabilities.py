@@ -6,17 +6,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import ONE, ZERO, Expr, names_in, substitute, symbol
-from kermack.model.expressions.operations import Array
 from kermack.model.expressions.properties import degrees
 from kermack.model.model import Model
-from kermack.simulation.request import check_memory, checked_times
+from kermack.simulation.request import checked_times
 from kermack.simulation.results.dataset import provenance, time_coordinate
 from kermack.theory.markov.master_equation.forward_equation import Chain
 from kermack.theory.markov.process import Environments, Process, bad_rate, cannot
 from kermack.theory.markov.time_dependence import stops
+from kermack.validation import check_memory
 
 #: The state of one who has left the population. No compartment can have this name.
 OUTSIDE = "(outside)"

@@ -4,13 +4,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Mask
 
-Mask = NDArray[np.bool_]
 #: A NumPy array, or in a large model a SciPy sparse array.
 Matrix = Any
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 
 #: Gives the residuals and their Jacobian.
 Equations = Callable[[Array], tuple[Array, Array]]

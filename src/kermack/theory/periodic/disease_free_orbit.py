@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, warnings_refused
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
 from kermack.model.expressions.expression import TIME, substitute, symbol
-from kermack.model.expressions.operations import Array
 from kermack.model.structure import Event, Structure
 from kermack.simulation.methods import prepared
 from kermack.simulation.ode.solve import solve_ode

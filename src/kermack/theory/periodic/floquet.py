@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.theory.infection.infected_classes import Infection
 from kermack.theory.invasion.next_generation import Invasion
 from kermack.theory.numerics.graphs import dense, some

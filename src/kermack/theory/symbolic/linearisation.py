@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import sympy
 
+from kermack.arrays import Array
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, Expr, fold, number, rebuild, substitute, symbol
-from kermack.model.expressions.operations import Array
 from kermack.model.expressions.properties import depends_on
 from kermack.model.model import Model
 from kermack.model.transforms.stays import visible

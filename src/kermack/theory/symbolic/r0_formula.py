@@ -21,7 +21,7 @@ from kermack.theory.numerics.graphs import components, dense, some
 from kermack.theory.symbolic.linearisation import SymbolicInvasion
 from kermack.theory.symbolic.next_generation import NextGeneration, Route
 from kermack.theory.symbolic.sympy_bridge import budget, from_sympy, tidy
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 #: For all the formulas of one analysis together.
 SECONDS = 4.0
@@ -97,7 +97,7 @@ class ClosedForms:
                 None if derivation.period else self._moved(quantity, 0.02, 0, zeros=True)
             )
         general = self._general[quantity]
-        found = None if general is None else attempt(lambda: at(general, ()))
+        found = None if general is None else value_or_none(lambda: at(general, ()))
         return at(derivation, self._zeros) if found is None else found
 
     def formula(self, quantity: str) -> Formula:

@@ -12,7 +12,7 @@ from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.equations import echelon
 from kermack.theory.symbolic.linearisation import combination, starting_formulas
 from kermack.theory.symbolic.sympy_bridge import budget, from_sympy, tidy, to_sympy
-from kermack.theory.unavailable import UnavailableError, attempt
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 MOST_STATES = 6
 SECONDS = 10.0
@@ -97,7 +97,7 @@ def symbolic_system(derivation: Derivation) -> SymbolicSystem:
         equations = tuple(_shortest(fields[i].xreplace(eliminated)) for i in kept)
         jacobian = sympy.Matrix(equations).jacobian(states).applyfunc(_shortest)
         coefficients = tuple(_coefficients(jacobian))
-    equilibria = attempt(lambda: _equilibria(derivation, states, equations)) or ()
+    equilibria = value_or_none(lambda: _equilibria(derivation, states, equations)) or ()
     return SymbolicSystem(
         balance.scale,
         states,

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kermack.arrays import Mask
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, apply, number, substitute, symbol
 from kermack.model.model import Model
 from kermack.model.structure import Flow, Structure
 from kermack.model.transforms.delays import with_lagged_symbols
 from kermack.model.transforms.stays import check_lengths, hazard_of, length_of, stays_of, with_stages
-from kermack.theory.numerics.graphs import Mask
 from kermack.theory.system.environment_average import averaged
 from kermack.theory.system.flow_matching import Pairing, pair
 from kermack.theory.system.one_way_flows import NetRates

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, Expr, names_in, substitute
-from kermack.model.expressions.operations import Array
 from kermack.model.model import Model
 from kermack.model.transforms.noise import noise_coefficients
 from kermack.model.transforms.stays import hazard_of, length_of, stays_of

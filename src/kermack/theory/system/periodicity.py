@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
 from kermack.model.expressions.expression import TIME, ZERO, Expr, apply, fold, names_in, rebuild, walk
-from kermack.model.expressions.operations import COMPARISONS, Array
+from kermack.model.expressions.operations import COMPARISONS
 from kermack.model.expressions.properties import depends_on
 from kermack.model.model import Model
 from kermack.model.structure import Event, Structure

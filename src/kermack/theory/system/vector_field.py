@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from kermack.arrays import Array, Integers, Mask
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, Expr, names_in, substitute, symbol, total
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.expressions.properties import never_negative
 from kermack.model.model import Model
 from kermack.model.structure import Structure
@@ -20,7 +20,7 @@ from kermack.model.transforms.stays import summed, visible
 from kermack.native.interpreter.tape import Tape
 from kermack.native.llvm.emit import constants_of, without_cancellation
 from kermack.theory.infection.reaction_network import Network, share_totals
-from kermack.theory.numerics.graphs import Mask, Matrix, grouped, some
+from kermack.theory.numerics.graphs import Matrix, grouped, some
 from kermack.theory.system.autonomous_form import GROWTH, frozen, in_flows, steady
 from kermack.theory.system.delay_noise_terms import Variation
 from kermack.theory.system.implied_fixed_delays import with_implied_stays

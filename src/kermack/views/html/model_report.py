@@ -19,7 +19,7 @@ from kermack.simulation.request import DEFAULT_POINTS
 from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis, analyze
 from kermack.theory.invasion.effective_reproduction import effective_reproduction
-from kermack.theory.unavailable import attempt
+from kermack.theory.unavailable import value_or_none
 from kermack.views.html.page import Page, Picture, page, picture
 from kermack.views.html.tables import ModelTables, TheoryTables
 from kermack.views.plots.elasticities import plot_elasticities, ranked_elasticities
@@ -161,7 +161,7 @@ class Study:
             self.analysis.infected or ()
         ) <= 60:
             return None
-        values = attempt(lambda: effective_reproduction(self.model, course))
+        values = value_or_none(lambda: effective_reproduction(self.model, course))
         if values is None or values.isnull().all():
             return None
         return picture(

@@ -12,11 +12,17 @@ if TYPE_CHECKING:
     from kermack.inference.result import Fit
 
 
-def model_html(model: Model) -> str:
+def to_html(result: "Model | Analysis | Fit") -> str:
+    if isinstance(result, Model):
+        return _model_html(result)
+    return _analysis_html(result) if isinstance(result, Analysis) else _fit_html(result)
+
+
+def _model_html(model: Model) -> str:
     return fragment("notebook.html", title=model.title, model=ModelTables(model))
 
 
-def analysis_html(analysis: Analysis) -> str:
+def _analysis_html(analysis: Analysis) -> str:
     return fragment(
         "notebook.html",
         title=analysis.model.title,
@@ -26,7 +32,7 @@ def analysis_html(analysis: Analysis) -> str:
     )
 
 
-def fit_html(fit: "Fit") -> str:
+def _fit_html(fit: "Fit") -> str:
     from kermack.views.text.fit import estimate_table, fit_summary
 
     return fragment(

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, unknown
 from kermack.inference.data.observed import Series
 from kermack.inference.forecast import QUANTILES, dates_of, predictive
 from kermack.inference.result import Fit
-from kermack.model.expressions.operations import Array
 from kermack.views.plots.style import (
     COLOURS,
     canvas,

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing, unknown
-from kermack.model.expressions.operations import Array
 from kermack.views.plots.style import (
     COLOURS,
     canvas,

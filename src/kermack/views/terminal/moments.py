@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array
 from kermack.views.terminal.console import heading, say, table
 from kermack.views.text.numbers import quantity
 

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing, unknown, warn
 from kermack.formats.data.groups.labels import Groups, constant_labels
-from kermack.formats.data.groups.sums import MOST_SEARCHED, Array, Match, find_sums
+from kermack.formats.data.groups.sums import MOST_SEARCHED, Match, find_sums
 from kermack.formats.data.sources.grid import check_size
 from kermack.formats.data.table import Table
 from kermack.formats.data.words import COUNT, TOTAL, counted, label_text, plain, spaced, title_unit

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 from scipy.special import gammainc
 
-Array = NDArray[np.float64]
+from kermack.arrays import Array
 
 #: Among this many series, a subtotal's parts may stand anywhere. Among more, they adjoin it or share a label.
 MOST_SEARCHED = 300

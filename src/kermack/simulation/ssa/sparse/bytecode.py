@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kermack.arrays import Integers
 from kermack.errors import KermackError
-from kermack.model.expressions.operations import Integers
 from kermack.native.llvm.compiler import work_array
 from kermack.simulation.ssa.sparse.dependency_graph import (
     HUB,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.interpreter.interval_arithmetic import Range, enclose, product, truth, value_of
 from kermack.native.interpreter.tape import ADD, DIV, IF, MUL, NEG, NOT, TANH
 from kermack.native.jit.decorators import helper, hot

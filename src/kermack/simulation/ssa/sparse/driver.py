@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, helper, hot
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.simulation.events.driver import just_after, same_time
@@ -29,7 +29,6 @@ from kermack.simulation.runtime.protocol import (
     TOO_LONG,
     WORK,
     Batch,
-    Words,
     conclude,
     load_run,
     take_run,

@@ -4,7 +4,7 @@ tested."""
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array, Words
 from kermack.native.jit.decorators import helper
 from kermack.simulation.events.driver import (
     FIRST_TARGET,
@@ -17,7 +17,7 @@ from kermack.simulation.events.driver import (
     assign,
     reset_events,
 )
-from kermack.simulation.runtime.protocol import BAD_EVENT, RUNNING, Words
+from kermack.simulation.runtime.protocol import BAD_EVENT, RUNNING
 from kermack.simulation.ssa.sparse.dependency_graph import Network, exact, look_at, settle, touch
 from kermack.simulation.ssa.sparse.trees import set_time, strike_off
 

@@ -8,7 +8,7 @@ renewals.
 import math
 from typing import NamedTuple
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import helper
 from kermack.simulation.events.driver import TIME_RESOLUTION, just_after
 from kermack.simulation.ssa.sparse.dependency_graph import (

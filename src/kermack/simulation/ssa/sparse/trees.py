@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import helper, hot
 from kermack.native.llvm.compiler import work_array
 

@@ -10,14 +10,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError, listing, unknown, warn
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.model import Model
-from kermack.simulation.request import check_memory, checked_times, positive_number, whole_number
+from kermack.simulation.request import checked_times
 from kermack.simulation.results.dataset import provenance, time_coordinate
 from kermack.theory.markov.master_equation.state_space import StateSpace, TooManyStatesError, whole_start
 from kermack.theory.markov.process import Process, environment_label
 from kermack.theory.markov.time_dependence import stops
+from kermack.validation import check_memory, positive_number, whole_number
 
 #: When the bounds can be widened no more, a result that has lost less than this is still given.
 _USABLE = 0.01

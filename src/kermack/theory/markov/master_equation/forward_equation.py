@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse, stats
 
-from kermack.model.expressions.operations import Array, Integers
+from kermack.arrays import Array, Integers
 from kermack.theory.markov.stiff_integration import integrate
 
 #: The limit on multiplications in uniformisation, which is about a minute's work.

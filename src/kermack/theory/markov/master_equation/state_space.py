@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError, listing
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import Expr, names_in, number, substitute, symbol
 from kermack.model.expressions.intervals import bounds as intervals
-from kermack.model.expressions.operations import Array, Integers
 from kermack.model.transforms.stays import summed
 from kermack.native.llvm.emit import constants_of
 from kermack.theory.markov.master_equation.forward_equation import Chain

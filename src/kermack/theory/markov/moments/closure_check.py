@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from kermack.arrays import Array
 from kermack.errors import listing
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, names_in, walk
-from kermack.model.expressions.operations import COMPARISONS, Array
+from kermack.model.expressions.operations import COMPARISONS
 from kermack.model.expressions.properties import degrees, depends_on
 from kermack.theory.markov.moments.equations import Expansion, MomentEquations, Moments
 from kermack.theory.markov.process import bad_rate, cannot

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from kermack.arrays import Array
 from kermack.model.expressions.expression import total
-from kermack.model.expressions.operations import Array
 from kermack.native.interpreter.tape import Tape
 from kermack.theory.markov.process import Environments, Process, bad_rate, cannot
 from kermack.theory.markov.stiff_integration import RTOL

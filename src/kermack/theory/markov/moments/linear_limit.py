@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array, Mask
 
-Mask = NDArray[np.bool_]
 #: A sum this small beside the sizes of its terms is 0.
 ROUNDING = 1e-12
 

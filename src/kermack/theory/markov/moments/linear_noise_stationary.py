@@ -6,12 +6,12 @@ import numpy as np
 from scipy import linalg
 from scipy.integrate import LSODA
 
+from kermack.arrays import Array, Mask
 from kermack.errors import KermackError
 from kermack.model.expressions.expression import names_in, total
-from kermack.model.expressions.operations import Array
 from kermack.native.interpreter.tape import Tape
 from kermack.theory.markov.moments.equations import MomentEquations
-from kermack.theory.markov.moments.linear_limit import Mask, stationary_covariance
+from kermack.theory.markov.moments.linear_limit import stationary_covariance
 from kermack.theory.markov.moments.stationary import LongRun
 from kermack.theory.markov.stiff_integration import MOST_WORK, integrate
 

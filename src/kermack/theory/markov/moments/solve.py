@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing, warn
-from kermack.model.expressions.operations import Array
 from kermack.model.expressions.properties import degrees
 from kermack.model.model import Model
-from kermack.simulation.request import check_memory, checked_times
+from kermack.simulation.request import checked_times
 from kermack.simulation.results.dataset import provenance, time_coordinate
 from kermack.theory.markov.moments.closure_check import Validity
 from kermack.theory.markov.moments.equations import MOST_STIFF_UNKNOWNS, MomentEquations
@@ -19,6 +19,7 @@ from kermack.theory.markov.moments.stationary import LongRun, affine_long_run
 from kermack.theory.markov.process import Process
 from kermack.theory.markov.stiff_integration import MOST_WORK, integrate
 from kermack.theory.markov.time_dependence import settling_time, stops
+from kermack.validation import check_memory
 
 _REMEDY = (
     f"End the times sooner, or simulate an ensemble. A stiff model may have up to {MOST_STIFF_UNKNOWNS:,} "

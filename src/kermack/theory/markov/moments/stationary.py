@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from kermack.model.expressions.operations import Array
+from kermack.arrays import Array, Mask
 from kermack.theory.markov.moments.equations import Expansion, MomentEquations, Moments
 from kermack.theory.markov.moments.linear_limit import (
     ROUNDING,
-    Mask,
     downstream,
     linear_limit,
     stationary_covariance,

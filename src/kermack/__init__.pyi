@@ -1,0 +1,51 @@
+# The public names. `__init__.py` reads this list too.
+
+from kermack.catalog import models as models
+from kermack.errors import KermackError as KermackError
+from kermack.errors import KermackWarning as KermackWarning
+from kermack.experiments.scenarios.compare import compare as compare
+from kermack.experiments.scenarios.run import scenarios as scenarios
+from kermack.experiments.simulate import simulate as simulate
+from kermack.experiments.sweeps.regime_map import regime_map as regime_map
+from kermack.experiments.sweeps.sobol_prcc import sensitivity as sensitivity
+from kermack.experiments.sweeps.sweep import sweep as sweep
+from kermack.files import load as load
+from kermack.files import save as save
+from kermack.formats.data.reading import read_data as read_data
+from kermack.formats.netcdf import load_result as load_result
+from kermack.inference.fitting import fit as fit
+from kermack.inference.fitting import log_likelihood as log_likelihood
+from kermack.inference.forecast import forecast as forecast
+from kermack.inference.result import Fit as Fit
+from kermack.language.reader import parse as parse
+from kermack.model.lint import check as check
+from kermack.model.model import Model as Model
+from kermack.papers.reproduction import reproduce as reproduce
+from kermack.theory.analysis import Analysis as Analysis
+from kermack.theory.analysis import analyze as analyze
+from kermack.theory.continuation.bifurcation import bifurcate as bifurcate
+from kermack.theory.continuation.critical_value import critical as critical
+from kermack.theory.invasion.effective_reproduction import (
+    effective_reproduction as effective_reproduction,
+)
+from kermack.theory.markov.master_equation.distribution import distribution as distribution
+from kermack.theory.markov.moments.solve import moments as moments
+from kermack.theory.markov.transition_probabilities import (
+    transition_probabilities as transition_probabilities,
+)
+from kermack.version import __version__ as __version__
+from kermack.views.html.model_report import report as report
+from kermack.views.plots.bifurcation import plot_bifurcation as plot_bifurcation
+from kermack.views.plots.bifurcation import plot_regimes as plot_regimes
+from kermack.views.plots.elasticities import plot_elasticities as plot_elasticities
+from kermack.views.plots.fit import plot_estimates as plot_estimates
+from kermack.views.plots.fit import plot_fit as plot_fit
+from kermack.views.plots.fit import plot_forecast as plot_forecast
+from kermack.views.plots.fit import plot_residuals as plot_residuals
+from kermack.views.plots.flow_diagram import plot_flows as plot_flows
+from kermack.views.plots.scenarios import plot_scenarios as plot_scenarios
+from kermack.views.plots.sweeps import plot_sensitivity as plot_sensitivity
+from kermack.views.plots.sweeps import plot_sweep as plot_sweep
+from kermack.views.plots.trajectories import plot as plot
+from kermack.views.plots.trajectories import plot_effective as plot_effective
+from kermack.views.plots.trajectories import plot_paths as plot_paths
