@@ -22,7 +22,7 @@ from numba.core.serialize import dumps
 from kermack.formats.files import write_bytes
 from kermack.imports import FIRST_IMPORTED
 
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGE = next(x for x in Path(__file__).parents if x.name == "kermack")
 _IMPORT = re.compile(rb"\n *from kermack\.([\w.]+) import (\([^)]*|.*)")
 
 
