@@ -10,9 +10,8 @@ from typing import Any
 from kermack.errors import KermackError
 from kermack.formats.sbml.document import libsbml, unsupported
 from kermack.model.expressions.expression import ONE, ZERO, Expr, apply, fold, number, rebuild, total
-from kermack.model.expressions.operations import COMPARISONS
+from kermack.model.expressions.operations import CONDITIONS
 
-CONDITIONS = (*COMPARISONS, "and", "or", "not")
 INFINITE, UNDEFINED = ONE / ZERO, apply("sqrt", number(-1))
 LARGEST_FORMULAS = 1_000_000
 _DEEPEST = 200

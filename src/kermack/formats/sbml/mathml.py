@@ -5,12 +5,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kermack.formats.sbml.formulas import CONDITIONS, check_size
+from kermack.errors import KermackError
+from kermack.formats.sbml.formulas import check_size
 from kermack.model.expressions.expression import Expr, fold
+from kermack.model.expressions.operations import CONDITIONS
 
 _TAGS = {"add": "plus", "neg": "minus", "mul": "times", "div": "divide", "pow": "power", "sqrt": "root"}
 _TAGS |= {"log": "ln", "log10": "log", "ceil": "ceiling", "asin": "arcsin", "acos": "arccos"}
 _TAGS |= {"atan": "arctan", "le": "leq", "ge": "geq", "ne": "neq"}
+_TAGS |= {op: op for op in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "floor", "min", "max")}
+_TAGS |= {op: op for op in ("lt", "gt", "eq", "and", "or", "not")}
 _SYMBOL = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/{0}">{0}</csymbol>'
 SBML_TIME = _SYMBOL.format("time")
 #: Markup, and whether it is a condition.
@@ -66,4 +70,6 @@ def _markup(node: Expr, args: list[_Written]) -> str:
         case "add":
             while len(values) > 200:  # libSBML follows a long sum by recursion
                 values = [_apply("plus", *values[k : k + 200]) for k in range(0, len(values), 200)]
-    return _apply(_TAGS.get(node.op, node.op), *values)
+    if node.op not in _TAGS:
+        raise KermackError(f"SBML has no function '{node.op}'")
+    return _apply(_TAGS[node.op], *values)

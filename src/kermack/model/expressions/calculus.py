@@ -1,9 +1,9 @@
 """Derivatives of formulas, as formulas."""
 
-import math
 from collections.abc import Mapping, Sequence
 
-from kermack.model.expressions.expression import ONE, ZERO, Expr, apply, fold, total
+from kermack.model.expressions.expression import ZERO, Expr, apply, call, fold, total
+from kermack.model.expressions.operations import CONDITIONS, UNARY
 
 
 def derivatives(roots: Sequence[Expr], slopes: Mapping[Expr, Expr]) -> list[Expr]:
@@ -30,22 +30,12 @@ def _derivative(node: Expr, slopes: list[Expr]) -> Expr:
             return apply("if", a, *slopes[1:])
         case "min" | "max":
             return apply("if", apply("lt" if node.op == "min" else "gt", a, b), da, db)
-        case "abs":
-            return apply("if", apply("lt", a, ZERO), -da, da)
-    root = apply("sqrt", ONE - a * a)
-    factors = {
-        **dict.fromkeys(("exp", "expm1"), apply("exp", a)),
-        **{op: ONE / (a * math.log(base)) for op, base in (("log", math.e), ("log2", 2), ("log10", 10))},
-        "log1p": ONE / (a + 1),
-        "sqrt": ONE / (2 * node),
-        "sin": apply("cos", a),
-        "cos": -apply("sin", a),
-        "tan": ONE + node * node,
-        "asin": ONE / root,
-        "acos": -ONE / root,
-        "atan": ONE / (ONE + a * a),
-        "sinh": apply("cosh", a),
-        "cosh": apply("sinh", a),
-        "tanh": ONE - node * node,
-    }
-    return factors.get(node.op, ZERO) * da  # conditions and whole parts are flat
+        case op if op in CONDITIONS:
+            return ZERO
+    return slope_of(node) * da
+
+
+def slope_of(function: Expr) -> Expr:
+    """The derivative of a function of one argument, with respect to that argument."""
+    slope: Expr = UNARY[function.op].slope(function.args[0], function, call)
+    return slope

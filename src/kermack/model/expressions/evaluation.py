@@ -30,7 +30,7 @@ def evaluate_arrays(roots: Sequence[Expr], values: Mapping[str, Array | float]) 
     with np.errstate(all="ignore"):
         for node in nodes:
             if node.args:
-                known[node] = OPERATIONS[node.op](*(known[arg] for arg in node.args))
+                known[node] = OPERATIONS[node.op].value(*(known[arg] for arg in node.args))
             else:
                 known[node] = values[node.name] if node.name else node.value
             for arg in node.args:

@@ -40,6 +40,15 @@ class Expr:
     def __add__(self, other: Expr | float) -> Expr:
         return apply("add", self, _wrap(other))
 
+    def __radd__(self, other: float) -> Expr:
+        return apply("add", number(other), self)
+
+    def __rsub__(self, other: float) -> Expr:
+        return other + -self
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("div", number(other), self)
+
     def __sub__(self, other: Expr | float) -> Expr:
         return self + -_wrap(other)
 
@@ -151,6 +160,11 @@ def apply(op: str, *args: Expr) -> Expr:
         if math.isfinite(value) and value.is_integer() and not (op == "div" and args[1] is ZERO):
             return number(value)
     return _node(op, args)
+
+
+def call(op: str, *args: Expr | float) -> Expr:
+    """`apply`, for arguments that may be plain numbers."""
+    return apply(op, *map(_wrap, args))
 
 
 def total(terms: Iterable[Expr]) -> Expr:

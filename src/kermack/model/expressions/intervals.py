@@ -1,10 +1,14 @@
-"""Bounds on formulas over a window of time, by interval arithmetic, as formulas themselves."""
+"""Bounds on formulas over a window of time, by interval arithmetic, as formulas themselves.
+
+See Moore, Kearfott and Cloud (2009), "Introduction to Interval Analysis".
+"""
 
 import functools
 import math
 from collections.abc import Sequence
 
 from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, apply, fold, number, total
+from kermack.model.expressions.operations import UNARY, Shape
 
 Interval = tuple[Expr, Expr]
 _HUGE = number(1e300)
@@ -51,6 +55,8 @@ def _bound(node: Expr, args: list[Interval]) -> Interval:
     match op:
         case "add":
             return total(low for low, _ in args), total(high for _, high in args)
+        case "neg":
+            return -first[1], -first[0]
         case "mul" | "div" | "pow":
             corners = [apply(op, a, b) for a in first for b in last]
             if op == "div" and last[0] is not last[1]:
@@ -79,15 +85,16 @@ def _bound(node: Expr, args: list[Interval]) -> Interval:
 
 
 def _function_bound(op: str, interval: Interval) -> Interval:
-    ends = apply(op, interval[0]), apply(op, interval[1])
-    if op in ("neg", "acos"):
-        return ends[1], ends[0]
-    if op in ("abs", "cosh"):
-        return apply("if", _spans_zero(interval), apply(op, ZERO), _hull(ends)[0]), _hull(ends)[1]
-    if op in ("sin", "cos"):
-        crest = math.pi / 2 if op == "sin" else 0.0
-        trough, peak = (_passes(interval, phase, 2 * math.pi) for phase in (crest + math.pi, crest))
-        return apply("if", trough, -ONE, _hull(ends)[0]), apply("if", peak, ONE, _hull(ends)[1])
-    if op == "tan":
-        return _unless(_passes(interval, math.pi / 2, math.pi), (-_HUGE, _HUGE), ends)
-    return ends  # every other function rises
+    function, ends = UNARY[op], (apply(op, interval[0]), apply(op, interval[1]))
+    match function.shape:
+        case Shape.RISING:
+            return ends
+        case Shape.FALLING:
+            return ends[1], ends[0]
+        case Shape.VALLEY:
+            return apply("if", _spans_zero(interval), apply(op, ZERO), _hull(ends)[0]), _hull(ends)[1]
+        case Shape.WAVE:
+            trough, crest = (_passes(interval, function.phase + x, 2 * math.pi) for x in (math.pi, 0))
+            return apply("if", trough, -ONE, _hull(ends)[0]), apply("if", crest, ONE, _hull(ends)[1])
+        case Shape.POLES:
+            return _unless(_passes(interval, function.phase, math.pi), (-_HUGE, _HUGE), ends)

@@ -3,13 +3,13 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from kermack.model.expressions.expression import Expr, fold, walk
-from kermack.model.expressions.operations import COMPARISONS
+from kermack.model.expressions.operations import OPERATIONS, UNARY, Shape, scalar_value
 
-_ZERO_AT_ZERO = frozenset(
-    {"neg", "expm1", "log1p", "sqrt", "sin", "tan", "asin", "atan", "sinh", "tanh", "abs", "floor", "ceil"}
-)
-_NEVER_NEGATIVE = frozenset({"exp", "sqrt", "abs", "cosh", "acos", "and", "or", "not", *COMPARISONS})
-_KEEP_SIGN = frozenset({"add", "mul", "div", "min", "floor", "ceil", "expm1", "log1p", "tanh", "atan"})
+_ZERO_AT_ZERO = frozenset(op for op in ("neg", *UNARY) if scalar_value(op, [0.0]) == 0)
+#: Operations that are never negative if their arguments are not.
+_KEEP_SIGN = frozenset({"add", "mul", "div", "min"}) | {
+    op for op in _ZERO_AT_ZERO - {"neg"} if UNARY[op].shape == Shape.RISING
+}
 
 
 def depends_on(roots: Sequence[Expr], names: Collection[str]) -> dict[Expr, bool]:
@@ -34,7 +34,7 @@ def never_negative(roots: Sequence[Expr], signed: Collection[str]) -> list[bool]
                 return args[0]
             case "if":
                 return args[1] and args[2]
-        return node.op in _NEVER_NEGATIVE or (node.op in _KEEP_SIGN and all(args))
+        return OPERATIONS[node.op].never_negative or (node.op in _KEEP_SIGN and all(args))
 
     return fold(roots, visit)
 

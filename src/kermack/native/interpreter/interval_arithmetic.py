@@ -9,10 +9,18 @@ import math
 import numpy as np
 
 from kermack.arrays import Array, Integers
+from kermack.model.expressions.operations import UNARY, Shape
 from kermack.native.interpreter import tape
+from kermack.native.interpreter.functions import CODES
 from kermack.native.jit.decorators import helper, hot
 
 Range = tuple[float, float]
+# The records of the functions, as the plain numbers that Numba can read.
+_FIRST_FUNCTION = min(CODES[op] for op in UNARY)
+_RISING, _FALLING, _VALLEY, _WAVE, _POLES = map(int, Shape)
+_SHAPES, _PHASES, _LOWEST, _HIGHEST = zip(
+    *((int(x.shape), x.phase, *x.domain) for x in UNARY.values()), strict=True
+)
 
 
 @helper
@@ -59,17 +67,22 @@ def _rarer(op: int, a: float, a_high: float, b: float, b_high: float) -> Range:
     first, last = value_of(op, a, b, 0.0), value_of(op, a_high, b_high, 0.0)
     if op == tape.NEG:
         return last, first
-    if op == tape.ASIN or op == tape.ACOS:
-        return (min(first, last), max(first, last)) if a >= -1 and a_high <= 1 else (-math.inf, math.pi)
-    if op == tape.ABS or op == tape.COSH:
+    if op == tape.MIN or op == tape.MAX:
+        return first, last
+    k = op - _FIRST_FUNCTION
+    shape, phase = _SHAPES[k], _PHASES[k]
+    if _HIGHEST[k] < math.inf and (a < _LOWEST[k] or a_high > _HIGHEST[k]):
+        return -math.inf, max(value_of(op, _LOWEST[k], 0.0, 0.0), value_of(op, _HIGHEST[k], 0.0, 0.0))
+    if shape == _RISING or (shape == _POLES and not _passes(a, a_high, phase, math.pi)):
+        return first, last
+    if shape == _FALLING:
+        return last, first
+    if shape == _VALLEY:
         return (value_of(op, 0.0, 0.0, 0.0) if a <= 0 <= a_high else min(first, last)), max(first, last)
-    if op == tape.SIN or op == tape.COS:
-        crest = math.pi / 2 if op == tape.SIN else 0.0
-        low = -1.0 if _passes(a, a_high, crest + math.pi, 2 * math.pi) else min(first, last)
-        return low, (1.0 if _passes(a, a_high, crest, 2 * math.pi) else max(first, last))
-    if op == tape.TAN and _passes(a, a_high, math.pi / 2, math.pi):
-        return -math.inf, math.inf
-    return first, last  # every other operation rises with its arguments
+    if shape == _WAVE:
+        low = -1.0 if _passes(a, a_high, phase + math.pi, 2 * math.pi) else min(first, last)
+        return low, (1.0 if _passes(a, a_high, phase, 2 * math.pi) else max(first, last))
+    return -math.inf, math.inf
 
 
 @helper

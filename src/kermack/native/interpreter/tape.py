@@ -1,7 +1,8 @@
 """Expressions as a list of instructions, interpreted with their exact derivatives.
 
 A tape needs no compilation, which suits work that evaluates a model thousands of times rather than
-billions: equilibria, Jacobians, and the rare moments of a run.
+billions: equilibria, Jacobians, and the rare moments of a run. Derivatives are by the forward mode of
+Griewank and Walther (2008), "Evaluating Derivatives".
 """
 
 import math
@@ -11,19 +12,14 @@ import numpy as np
 
 from kermack.arrays import Array, Integers
 from kermack.model.expressions.expression import Expr, symbol, walk
+from kermack.model.expressions.operations import CONDITIONS
+from kermack.native.interpreter.functions import CODES, value_and_slope
 from kermack.native.jit.decorators import driver, helper, hot
 
-_OPS = (
-    "add", "mul", "div", "neg", "pow", "min", "max", "if", "lt", "le", "gt", "ge", "eq", "ne", "and", "or",
-    "not", "abs", "floor", "ceil", "exp", "expm1", "log", "log1p", "log10", "log2", "sqrt", "sin", "cos",
-    "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh",
-)  # fmt: skip
-(
-    ADD, MUL, DIV, NEG, POW, MIN, MAX, IF, LT, LE, GT, GE, EQ, NE, AND, OR,
-    NOT, ABS, FLOOR, CEIL, EXP, EXPM1, LOG, LOG1P, LOG10, LOG2, SQRT, SIN, COS,
-    TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH,
-) = range(len(_OPS))  # fmt: skip
-CODES = {op: code for code, op in enumerate(_OPS)}
+ADD, MUL, DIV, NEG, POW, MIN, MAX, IF = map(
+    CODES.__getitem__, ("add", "mul", "div", "neg", "pow", "min", "max", "if")
+)
+LT, LE, GT, GE, EQ, NE, AND, OR, NOT = map(CODES.__getitem__, CONDITIONS)
 #: Derivatives are taken a few columns at a time, so that they stay in the cache.
 _MOST_TANGENTS = 400_000
 
@@ -109,40 +105,8 @@ def operate(op: int, a: float, b: float, condition: float) -> tuple[float, float
     if op <= NOT:
         tests = (a < b, a <= b, a > b, a >= b, a == b, a != b, a != 0 and b != 0, a != 0 or b != 0, a == 0)
         return (1.0 if tests[op - LT] else 0.0), 0.0, 0.0
-    value, slope = _function(op, a)
+    value, slope = value_and_slope(op, a)
     return value, slope, 0.0
-
-
-@hot
-def _function(op: int, x: float) -> tuple[float, float]:
-    if op == ABS:
-        return abs(x), (-1.0 if x < 0 else 1.0)
-    if op <= CEIL:
-        return (np.floor(x) if op == FLOOR else np.ceil(x)), 0.0
-    if op <= EXPM1:
-        return (math.exp(x) if op == EXP else math.expm1(x)), math.exp(x)
-    if op == LOG:
-        return math.log(x), 1 / x
-    if op == LOG1P:
-        return math.log1p(x), 1 / (1 + x)
-    if op == LOG10:
-        return math.log10(x), 1 / (x * math.log(10.0))
-    if op == LOG2:
-        return np.log2(x), 1 / (x * math.log(2.0))
-    if op == SQRT:
-        return math.sqrt(x), 0.5 / math.sqrt(x)
-    if op <= COS:
-        return (math.sin(x), math.cos(x)) if op == SIN else (math.cos(x), -math.sin(x))
-    if op == TAN:
-        return math.tan(x), 1 + math.tan(x) * math.tan(x)
-    if op <= ACOS:
-        slope = 1 / math.sqrt(1 - x * x)
-        return (math.asin(x), slope) if op == ASIN else (math.acos(x), -slope)
-    if op == ATAN:
-        return math.atan(x), 1 / (1 + x * x)
-    if op <= COSH:
-        return (math.sinh(x), math.cosh(x)) if op == SINH else (math.cosh(x), math.sinh(x))
-    return math.tanh(x), 1 / (math.cosh(x) * math.cosh(x))
 
 
 @helper

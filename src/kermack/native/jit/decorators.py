@@ -14,7 +14,7 @@ from kermack.native.jit.cache import DriverCache
 F = TypeVar("F", bound=Callable[..., Any])
 # Drivers allocate nothing. Without reference counts, passing arrays to helpers is free.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-#: The versions of Numba whose internals `shortcuts` is tested with. Others compile the plain, slower way.
+#: The versions of Numba that `numba_internals` is tested with. Others compile the plain, slower way.
 _KNOWN_VERSIONS = ("0.68.",)
 
 
@@ -25,11 +25,11 @@ def _known_version() -> bool:
 def _compiled(function: Callable[..., Any], **options: bool) -> Any:
     if not _known_version():
         return numba.njit(**options, **_OPTIONS)(function)
-    from kermack.native.jit import numba_internals as shortcuts
+    from kermack.native.jit.numba_internals import DriverCompiler, HelperCompiler, ignore_literals
 
-    compiler = shortcuts.HelperCompiler if options.get("no_cpython_wrapper") else shortcuts.DriverCompiler
+    compiler = HelperCompiler if options.get("no_cpython_wrapper") else DriverCompiler
     dispatcher = numba.njit(pipeline_class=compiler, no_rewrites=True, **options, **_OPTIONS)(function)
-    shortcuts.ignore_literals(dispatcher)
+    ignore_literals(dispatcher)
     return dispatcher
 
 

@@ -5,12 +5,11 @@ import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from kermack.model.expressions.expression import EXPONENTIAL, ONE, Expr, apply, fold, marked, rebuild, walk
-from kermack.model.expressions.operations import COMPARISONS
+from kermack.model.expressions.operations import COMPARISONS, OPERATIONS, UNARY
 from kermack.model.expressions.properties import depends_on
 from kermack.native.llvm.builder import FLAG, Builder, Value
 
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
-MAY_BE_INFINITE = frozenset({"div", "pow", "log", "log10", "log2", "log1p", "sqrt", "exp", "asin", "acos"})
+MAY_BE_INFINITE = frozenset(op for op, operation in OPERATIONS.items() if not operation.finite)
 
 
 def without_cancellation(roots: Sequence[Expr]) -> list[Expr]:
@@ -128,4 +127,5 @@ def _arithmetic(builder: Builder, node: Expr, args: list[Value]) -> Value:
         return (wins | first.compare("ne", first)).choose(first, last)
     if op in COMPARISONS:
         return first.compare(op, last)
-    return builder.intrinsic(_INTRINSICS[op], first) if op in _INTRINSICS else builder.library(op, first)
+    intrinsic = UNARY[op].intrinsic
+    return builder.intrinsic(intrinsic, first) if intrinsic else builder.library(op, first)

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array, Integers
+from kermack.native.interpreter.functions import CODES
 from kermack.native.interpreter.interval_arithmetic import Range, enclose, product, truth, value_of
-from kermack.native.interpreter.tape import ADD, DIV, IF, MUL, NEG, NOT, TANH
+from kermack.native.interpreter.tape import ADD, DIV, IF, MUL, NEG, NOT
 from kermack.native.jit.decorators import helper, hot
 from kermack.simulation.ssa.sparse.trees import enrol, set_leaf
 
@@ -31,7 +32,7 @@ OPERATION, RANGED, RELATIVE, SHIFT = 63, 64, 128, 8
 NUMBERS = (1 << 32 - SHIFT) - 1
 # An instruction combines the value so far with its register. Besides those of a tape, `LOAD` begins afresh
 # and `KEEP` sets the value aside. `IF` chooses between its register and the next.
-LOAD, KEEP = range(TANH + 1, TANH + 3)
+LOAD, KEEP = range(len(CODES), len(CODES) + 2)
 # An ending says what the value is: a register's, a hub's, a flow's rate, whether a flow is held back, whether
 # an event's condition holds, or something that is only wanted on demand.
 REGISTER, HUB, RATE, HELD_BACK, CONDITION, ON_DEMAND = range(KEEP + 1, KEEP + 7)

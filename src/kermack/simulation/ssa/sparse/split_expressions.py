@@ -6,7 +6,8 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from kermack.model.expressions.expression import TIME, Expr, fold, rebuild, symbol, walk
-from kermack.native.interpreter.tape import ADD, CODES, IF, MUL
+from kermack.native.interpreter.functions import CODES
+from kermack.native.interpreter.tape import ADD, IF, MUL
 from kermack.native.llvm.emit import constants_of
 from kermack.simulation.ssa.sparse import dependency_graph as network
 from kermack.simulation.ssa.sparse.bytecode import Packing, Piece
