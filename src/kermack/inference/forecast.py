@@ -12,10 +12,10 @@ from kermack.errors import KermackError, warn
 from kermack.inference.data.calendar import PERIODS, Calendar, ends_month, monthly
 from kermack.inference.data.observed import Series, counts_new
 from kermack.inference.fit_warnings import recorded_warnings
-from kermack.inference.likelihood.distributions import DISTRIBUTIONS
 from kermack.inference.result import Fit
 from kermack.inference.scenarios import changed_at, warn_if_same
 from kermack.model.model import Model, require_model
+from kermack.model.observation_laws import OBSERVATION_LAWS
 from kermack.simulation.request import checked_times
 from kermack.simulation.results.dataset import provenance, time_coordinate
 from kermack.validation import check_memory, checked_seed, finite_number, whole_number
@@ -111,9 +111,8 @@ def predictive(
     random, found = np.random.default_rng([seed, 1]), {}
     for name, arguments in zip((x.name for x in series), predicted, strict=True):
         observation = model.structure.observations[name]
-        law = DISTRIBUTIONS[observation.law.name]
-        with np.errstate(all="ignore"):
-            sound = ~np.isnan(law.log_density(np.zeros(1), *arguments)).any(axis=1)
+        law = OBSERVATION_LAWS[observation.law.name]
+        sound = law.defined(*arguments).all(axis=1)
         if not sound.any():
             raise observation.span.error("at the times of the forecast, this is no distribution")
         if not sound.all():

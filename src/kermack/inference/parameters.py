@@ -1,7 +1,6 @@
 """The values to estimate: their bounds, their priors, and the scale on which they are searched."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,33 +11,12 @@ from kermack.errors import KermackError, listing, warn
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
+from kermack.model.priors import PRIORS
 from kermack.model.structure import Unknown
 from kermack.model.value_sets import Varying
 
 #: Without a bound, the search ends this many times beyond the model's own value.
 REACH = 1e9
-
-
-def _support(name: str, arguments: Sequence[float]) -> tuple[float, float]:
-    if name in ("uniform", "loguniform"):
-        return arguments[0], arguments[1]
-    return -math.inf if name == "normal" else 0.0, 1.0 if name == "beta" else math.inf
-
-
-def _prior(name: str, arguments: Sequence[float]) -> Any:
-    from scipy import stats
-
-    a, b = arguments[0], arguments[-1]
-    return {
-        "uniform": lambda: stats.uniform(a, b - a),
-        "loguniform": lambda: stats.loguniform(a, b),
-        "normal": lambda: stats.norm(a, b),
-        "halfnormal": lambda: stats.halfnorm(scale=a),
-        "lognormal": lambda: stats.lognorm(b, scale=math.exp(a)),
-        "exponential": lambda: stats.expon(scale=1 / a),
-        "gamma": lambda: stats.gamma(a, scale=1 / b),
-        "beta": lambda: stats.beta(a, b),
-    }[name]()
 
 
 def check_definitions(model: Model) -> None:
@@ -105,14 +83,12 @@ class Unknowns:
         low, high = (0.0 if model.values[name] >= 0 else -math.inf), math.inf
         if unknown.prior is not None:
             law, arguments = unknown.prior.name, values(unknown.prior.arguments)
-            positive = (
-                arguments[-1:] if law in ("normal", "lognormal") else [] if law == "uniform" else arguments
-            )
-            if not all(map(math.isfinite, arguments)) or min(positive, default=1) <= 0:
+            domains = PRIORS[law].arguments.values()
+            if not all(least <= x <= most for x, (least, most) in zip(arguments, domains, strict=True)):
                 raise unknown.span.error(
                     f"{law}({', '.join(f'{x:g}' for x in arguments)}) is no distribution"
                 )
-            self._laws[place], (low, high) = (law, arguments), _support(law, arguments)
+            self._laws[place], (low, high) = (law, arguments), PRIORS[law].support(*arguments)
         if unknown.low is not None and unknown.high is not None:
             given = values([unknown.low, unknown.high])
             low, high = (max(low, given[0]), min(high, given[1])) if unknown.prior else given
@@ -150,7 +126,11 @@ class Unknowns:
 
     @cached_property
     def _priors(self) -> dict[int, Any]:
-        return {k: _prior(*law) for k, law in self._laws.items()}
+        if not self._laws:
+            return {}
+        from scipy import stats
+
+        return {k: PRIORS[name].scipy(stats, *arguments) for k, (name, arguments) in self._laws.items()}
 
     def prior_shares(self, place: int, values: Array) -> Array | None:
         """How much of one unknown's prior lies below each value; None if it is flat without end."""

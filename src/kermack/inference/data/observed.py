@@ -14,9 +14,9 @@ from kermack.inference.data.calendar import Calendar, monthly, periods_later, wi
 from kermack.inference.data.differences import bridged, totals_with_blanks
 from kermack.inference.data.reporting_intervals import Interval, Rows, Windows, given_intervals
 from kermack.inference.fit_warnings import recorded_warnings
-from kermack.inference.likelihood.distributions import DISTRIBUTIONS
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
+from kermack.model.observation_laws import OBSERVATION_LAWS
 from kermack.model.value_sets import Varying
 
 if TYPE_CHECKING:
@@ -301,7 +301,7 @@ def _series(
             f"{places[0]} of {name} is at t = {times[0]:g}, before the run starts at {model.start_time:g}. "
             "Start the run earlier, or leave those rows out."
         )
-    if DISTRIBUTIONS[law].counts:
+    if OBSERVATION_LAWS[law].counts:
         if (negative := values < 0).any():
             raise KermackError(
                 f"{places[negative.argmax()]} of {name} is {values[negative][0]:g}, but a {law} count cannot "

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from kermack.arrays import Array
 from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Series
-from kermack.inference.likelihood.distributions import DISTRIBUTIONS
+from kermack.inference.likelihood.densities import log_density
 from kermack.inference.likelihood.ode_predictions import Predictor
 from kermack.inference.parameters import Unknowns
 from kermack.model.model import Model
+from kermack.model.observation_laws import OBSERVATION_LAWS
 
 #: A search need not follow a run that is this much harder than the model's own.
 _MOST_STEPS = 200_000
@@ -38,7 +39,7 @@ class Surface:
         self.predictor = Predictor(
             model, self.unknowns.names, series, {"rtol": RTOL, "max_steps": _MOST_STEPS, **options}, threads
         )
-        self._laws = [DISTRIBUTIONS[model.structure.observations[x.name].law.name] for x in series]
+        self._laws = [OBSERVATION_LAWS[model.structure.observations[x.name].law.name] for x in series]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Machine code cannot be pickled, so it is made again."""
@@ -52,7 +53,7 @@ class Surface:
         with np.errstate(all="ignore"):
             predicted = self.predictor(self.unknowns.values(points)).arguments
             terms = [
-                law.log_density(series.values, *arguments)
+                log_density(law, series.values, *arguments)
                 for series, law, arguments in zip(self.series, self._laws, predicted, strict=True)
             ]
         return [np.asarray(~np.isfinite(x).any(axis=0) & np.isneginf(x).any(axis=0)) for x in terms]
@@ -63,8 +64,8 @@ class Surface:
             predicted = self.predictor(self.unknowns.values(points)).arguments
             for series, law, (first, *rest) in zip(self.series, self._laws, predicted, strict=True):
                 first = first + _LEAST_MEAN if law.counts else first
-                total += law.log_density(series.values, first, *rest).sum(axis=1)
-                pairs += law.coordinates(first, *rest) if curvature else []
+                total += log_density(law, series.values, first, *rest).sum(axis=1)
+                pairs += law.information(first, *rest) if curvature else []
         total[~(total < np.inf)] = -np.inf
         return Heights(
             total, *(np.hstack([np.zeros((len(points), 0)), *(pair[k] for pair in pairs)]) for k in range(2))
@@ -83,8 +84,7 @@ def exact_terms(
     terms, arguments = [], [[x[0] for x in each] for each in predicted.arguments]
     for data, given in zip(series, arguments, strict=True):
         observation = model.structure.observations[data.name]
-        with np.errstate(all="ignore"):
-            terms.append(DISTRIBUTIONS[observation.law.name].log_density(data.values, *given))
+        terms.append(log_density(OBSERVATION_LAWS[observation.law.name], data.values, *given))
         if not np.isfinite(terms[-1]).all():
             row = int(np.argmax(np.isnan(terms[-1]) if np.isnan(terms[-1]).any() else np.isinf(terms[-1])))
             law = f"{observation.law.name}({', '.join(f'{x[row]:.6g}' for x in given)})"

@@ -16,7 +16,7 @@ from kermack.inference.likelihood.ode_likelihood import Heights
 #: Heights at points, given which climber each belongs to and whether the curvature is wanted.
 Landscape = Callable[[Array, Integers, bool], Heights]
 
-_DIFFERENCE = 2e-5
+DIFFERENCE = 2e-5
 _LONGEST_STEP = 2.5
 #: Each trial is a damping, relative to the climber's present one, and a share of the step.
 _TRIALS = np.array([(0, 1), (0, 0.5), (0, 1.9), (0.03, 1), (1, 1), (30, 1)])
@@ -35,7 +35,7 @@ def _slopes(
 ) -> tuple[Array, Array]:
     """The gradient and the information, by central differences; one-sided at a bound or beside a failure."""
     count, size = points.shape
-    shifts = _DIFFERENCE * np.concatenate([np.eye(size), -np.eye(size), np.zeros((1, size))])
+    shifts = DIFFERENCE * np.concatenate([np.eye(size), -np.eye(size), np.zeros((1, size))])
     around = (points[:, None] + shifts).clip(low, high)
     found = landscape(around.reshape(-1, size), np.repeat(climbers, len(shifts)), True)
     heights, coordinates = found.values.reshape(count, -1), found.coordinates.reshape(count, len(shifts), -1)

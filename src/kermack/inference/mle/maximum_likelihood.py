@@ -14,13 +14,13 @@ from kermack.errors import KermackError, listing
 from kermack.inference.data.observed import Observed
 from kermack.inference.derived_quantities import Quantity, derived_quantities
 from kermack.inference.fit_warnings import spoken
-from kermack.inference.likelihood.distributions import DISTRIBUTIONS
 from kermack.inference.likelihood.ode_likelihood import Surface, exact_terms
 from kermack.inference.mcmc.de_mc import sample
 from kermack.inference.mle.fisher_scoring import Summits, climb
 from kermack.inference.mle.profile_likelihood import End, Gauge, Profiler, levels_out
 from kermack.inference.result import Estimate, Fit
 from kermack.model.model import Model
+from kermack.model.observation_laws import OBSERVATION_LAWS
 
 #: Each start is the best of this many points.
 _SCREENED = 24
@@ -83,24 +83,21 @@ def misfit(model: Model, observed: Observed, arguments: list[list[Array]]) -> li
     """Doubts about series that scatter far more than their distributions allow."""
     doubts, freedom = [], 1 - len(model.structure.unknowns) / observed.count
     for series, given in zip(observed.series, arguments, strict=True):
-        law = model.structure.observations[series.name].law.name
-        mean, variance = DISTRIBUTIONS[law].moments(*given)
+        law = OBSERVATION_LAWS[model.structure.observations[series.name].law.name]
+        mean, variance = law.moments(*given)
         spare = len(mean) * freedom
-        excess = float(
-            (
-                (series.values - mean) ** 2
-                / np.maximum(variance, 1.0 if DISTRIBUTIONS[law].counts else 1e-300)
-            ).sum()
-        ) / max(spare, 1)
+        pearson = (series.values - mean) ** 2 / np.maximum(variance, 1.0 if law.counts else 1e-300)
+        excess = float(pearson.sum()) / max(spare, 1)
+        # Pearson's statistic over its degrees of freedom has mean 1 and variance 2 / spare.
         if spare >= 3 and excess > max(3.0, 1 + 6 * math.sqrt(2 / spare)):
             advice = (
-                "Estimate its spread, as negative_binomial does by its size"
-                if law in ("poisson", "binomial")
-                else "Let its spread be larger"
+                "Let its spread be larger"
+                if law.free_variance
+                else "Estimate its spread, as negative_binomial does by its size"
             )
             doubts.append(
-                f"{series.name} has {excess:.3g} times the variance around the fit that {law} allows, so "
-                f"the intervals are too narrow. {advice}, or improve the model."
+                f"{series.name} has {excess:.3g} times the variance around the fit that {law.name} allows, "
+                f"so the intervals are too narrow. {advice}, or improve the model."
             )
     return doubts
 

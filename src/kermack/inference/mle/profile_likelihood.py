@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kermack.arrays import Array, Integers
 from kermack.inference.likelihood.ode_likelihood import Heights, Surface
-from kermack.inference.mle.fisher_scoring import Summits, climb
+from kermack.inference.mle.fisher_scoring import DIFFERENCE, Summits, climb
 
 #: A function of rows of points, on a scale on which 1 is a large change.
 Gauge = Callable[[Array], Array]
@@ -42,7 +43,7 @@ def levels_out(places: Array, end: Array, falls: Array) -> bool:
     Bioinformatics 25). Each column is a scale, and all must agree, as a skewed profile is flat on one.
     """
     with np.errstate(all="ignore"):
-        return bool(((places / end).min(axis=1) > falls + _FLAT).any())
+        return bool((((places / end).min(axis=1) > falls + _FLAT) & (falls < 1)).any())
 
 
 class Profiler:
@@ -52,6 +53,7 @@ class Profiler:
         self._covariance = np.linalg.inv(
             information + (1e-13 * np.diag(information) + 0.25) * np.eye(len(top))
         )
+        self._curvature = float(np.diag(information).max())
         #: The highest point that any profile has met.
         self.best: tuple[float, Array] = height, top
 
@@ -100,6 +102,14 @@ class Profiler:
             self.best = float(heights.max()), summits.points[heights.argmax()]
         return summits, values, np.sqrt(2 * np.maximum(self.height - heights, 0.0))
 
+    def _too_narrow(self, summits: Summits) -> NDArray[np.bool_]:
+        """Where a ridge has narrowed to less than the step of the finite differences, as that of a product
+        does when one factor nears 0. The optimiser falls off it there, which must not be taken for its
+        end."""
+        inside = (summits.points > self._low) & (summits.points < self._high)
+        curvature = np.where(inside, np.einsum("ikk->ik", summits.information), 0.0).max(axis=1)
+        return np.asarray(curvature > max(DIFFERENCE**-2, 10 * self._curvature))
+
     def ends(self, gauges: Sequence[Gauge], owners: Integers, signs: Array, deviation: float) -> list[End]:
         """For each owner and sign, how far that gauge can go until the root of the deviance is
         `deviation`."""
@@ -133,9 +143,13 @@ class Profiler:
             summits, values, roots = self._pulled(
                 gauges, owners[rows], (centres + signs * distances)[rows], springs[rows], starts
             )
-            for k, point, value, root in zip(rows.tolist(), summits.points, values, roots, strict=True):
-                distance, advance = distances[k], signs[k] * (value - centres[k])
-                if abs(root - deviation) < 2e-3 or outer[k, 0] - inner[k, 0] < 1e-6 * distance:
+            narrow = self._too_narrow(summits)
+            for j, k in enumerate(rows.tolist()):
+                point, root = summits.points[j], roots[j]
+                distance, advance = distances[k], signs[k] * (values[j] - centres[k])
+                if narrow[j] and reached[k] > 1 and inner[k, 1] < _FLAT * deviation:
+                    found[k] = End(points[k].copy(), False)
+                elif abs(root - deviation) < 2e-3 or outer[k, 0] - inner[k, 0] < 1e-6 * distance:
                     found[k] = End(point if np.isfinite(root) else points[k].copy(), True)
                 elif root > deviation:
                     outer[k] = distance, root
@@ -143,6 +157,7 @@ class Profiler:
                     outer[k, 0] == np.inf
                     and distance - advance > 12 * springs[k]
                     and advance - reached[k] < 0.02 * (distance - inner[k, 0])
+                    and root - inner[k, 1] < 0.02 * deviation
                 ) or advance > _ENDLESS:
                     found[k] = End(point, False)
                 else:

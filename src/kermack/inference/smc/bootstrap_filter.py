@@ -1,7 +1,8 @@
 """The bootstrap particle filter.
 
 Particles move as the model does. At each row of the data they are weighted by the density of what was seen,
-and resampled. The product of the mean weights is an unbiased estimate of the likelihood.
+and resampled. The product of the mean weights is an unbiased estimate of the likelihood. See Gordon, Salmond
+and Smith (1993), "Novel approach to nonlinear/non-Gaussian Bayesian state estimation".
 """
 
 import itertools
@@ -16,7 +17,7 @@ from kermack.arrays import Array
 from kermack.errors import KermackError, unknown, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.ode_predictions import argument_formulas, counted_labels, observing
-from kermack.inference.smc.measurement_model import Gauge, Schedule
+from kermack.inference.smc.measurement_model import MeasurementModel, ObservationTimes
 from kermack.model.contacts import warn_of_transposed
 from kermack.model.model import Model
 from kermack.model.transforms.stays import stays_of
@@ -24,7 +25,7 @@ from kermack.model.value_sets import Varying
 from kermack.simulation.methods import COUNTING, prepared
 from kermack.simulation.particles.propagate import OPTIONS, Propagator
 from kermack.simulation.particles.propagate_driver import GROUP
-from kermack.simulation.particles.resampling import LAWS, resample, weigh
+from kermack.simulation.particles.resampling import resample
 from kermack.simulation.request import Request
 from kermack.simulation.runtime.fixed_step import checked_step
 from kermack.simulation.runtime.progress import ProgressBar
@@ -86,11 +87,11 @@ class ParticleFilter:
         formulas = [argument_formulas(solved, x.name) for x in (*series, *asked)]
         self._counted = counted_labels([x for each in formulas for x in each])
         self._rounded = frozenset(Varying(model, list(model.structure.unknowns)).compartments)
-        self._schedule = Schedule([*series, *asked], solved.start_time)
+        self._schedule = ObservationTimes([*series, *asked], solved.start_time)
         if method not in ("ssa", "tau"):
             self.options["dt"] = checked_step(self.request(solved, self._schedule, 0), options.get("dt"))
 
-    def request(self, solved: Model, schedule: Schedule, seed: int) -> Request:
+    def request(self, solved: Model, schedule: ObservationTimes, seed: int) -> Request:
         system = System.of(solved, self._counted)
         return Request(solved, system, schedule.times, np.zeros(0, dtype=np.int64), seed=seed)
 
@@ -113,36 +114,32 @@ class ParticleFilter:
             [*self.series, *self.asked],
         )
         if solved.start_time != schedule.times[0]:
-            schedule = Schedule(everything, solved.start_time)
+            schedule = ObservationTimes(everything, solved.start_time)
         request, random = self.request(solved, schedule, seed), np.random.default_rng([seed, 1])
         groups = -(-count // GROUP)
         threads = min(pool.threads, max(1, groups // 2)) if shared else 1
         edges = [min(count, GROUP * (groups * k // threads)) for k in range(threads + 1)]
         propagators = [Propagator(request, self.method, self.options, self._rounded) for _ in range(threads)]
-        rows, gauges = len(request.system.states) + len(solved.structure.events), []
+        rows, measurements = len(request.system.states) + len(solved.structure.events), []
         for series, depth in zip(everything, schedule.depths, strict=True):
-            gauges.append(Gauge(solved, request.system, series.name, rows, depth))
-            rows = gauges[-1].end
+            measurements.append(MeasurementModel(solved, request.system, series.name, rows, depth, count))
+            rows = measurements[-1].end
         check_memory(count * (3.0 * rows + 6), "Take fewer particles.")
         particles, children = np.zeros((2, rows, count))
         particles[: len(request.system.states)] = propagators[0].starts(count, random)
-        weights, parents, memo = (
-            np.zeros(count),
-            np.zeros(count, dtype=np.int64),
-            np.zeros((min(4096, 1 << count.bit_length()), 3)),
-        )
-        room, offsets = np.empty((2, count)), random.uniform(1e-6, 1 - 1e-6, len(schedule.times)).tolist()
+        weights, parents = np.zeros(count), np.zeros(count, dtype=np.int64)
+        offsets = random.uniform(1e-6, 1 - 1e-6, len(schedule.times)).tolist()
         result, chosen = (
             Filtered(propagators=propagators),
             random.permutation(count)[np.arange(paths) % count] if paths else parents[:0],
         )
         result.predictions = [
             np.full((x.size, paths, len(series.times)), np.nan)
-            for x, series in zip(gauges[len(self.series) :], self.asked, strict=True)
+            for x, series in zip(measurements[len(self.series) :], self.asked, strict=True)
         ]
         origins = np.arange(count if traced else 0)
         counters = slice(len(solved.structure.states), len(request.system.states))
-        for leg, (time, opening, closing) in enumerate(schedule.halts):
+        for leg, (time, opening, closing) in enumerate(schedule.stops):
             # The first leg is made here, where Ctrl-C reaches the compiler.
             if threads == 1 or leg == 0:
                 for propagator, (first, last) in zip(propagators, itertools.pairwise(edges), strict=True):
@@ -157,33 +154,23 @@ class ParticleFilter:
                     edges[1:],
                     [pool.heartbeat] * threads,
                 )
-            for gauge in gauges:
-                gauge.remember(particles)
+            for measurement in measurements:
+                measurement.remember(particles)
             particles[counters] = 0.0
             for k, row in opening:
-                gauges[k].open(particles, row)
+                measurements[k].open(particles, row)
             seen = []
             for k, row in closing:
                 if k >= len(self.series):
-                    arguments = gauges[k].read(
-                        particles.take(chosen, axis=1), row, time, np.empty((2, paths))
-                    )
+                    arguments = measurements[k].arguments(particles.take(chosen, axis=1), row, time)
                     result.predictions[k - len(self.series)][:, :, row] = arguments
                     continue
                 seen.append((k, row))
-                arguments = gauges[k].read(particles, row, time, room)
-                observation = solved.structure.observations[self.series[k].name]
-                law = observation.law.name
-                if undefined := weigh(
-                    LAWS.index(law),
-                    self.series[k].values[row],
-                    arguments,
-                    arguments.view(np.uint64),
-                    memo,
-                    weights,
-                ):
+                arguments = measurements[k].arguments(particles, row, time)
+                if undefined := measurements[k].weigh(self.series[k].values[row], arguments, weights):
                     if undefined == count:
-                        given = ", ".join(f"{x:.6g}" for x in arguments[:, 0])
+                        observation = solved.structure.observations[self.series[k].name]
+                        law, given = observation.law.name, ", ".join(f"{x:.6g}" for x in arguments[:, 0])
                         raise observation.span.error(
                             f"for {self._place(k, row)}, this is {law}({given}), which is no distribution"
                         )
@@ -218,14 +205,13 @@ class ParticleFilter:
         if self.method not in COUNTING and len(self._schedule.times) > 1:
             solved = _prepared(model, self.method)
             warn_of_long_step(
-                self.request(solved, Schedule(self.series, solved.start_time), 0), self.options["dt"]
+                self.request(solved, ObservationTimes(self.series, solved.start_time), 0), self.options["dt"]
             )
         any(propagator.warn_of_shortage() for propagator in result.propagators)
         if result.undefined:
             warn(
                 f"at {result.undefined}, some particles give no distribution, as with a negative mean or "
-                "an sd "
-                "of 0. They count as impossible. Keep the arguments in range, as in max(x, 1e-6)."
+                "an sd of 0. They count as impossible. Keep the arguments in range, as in max(x, 1e-6)."
             )
 
 
@@ -267,12 +253,12 @@ def filtered_log_likelihood(
     progress: bool | None = None,
     **options: Any,
 ) -> float:
-    count, sieve = (
+    count, particle_filter = (
         whole_number("particles", particles, most=10**9),
         ParticleFilter(model, series, method, options),
     )
     with thread_pool(checked_threads(threads)) as pool, ProgressBar("Filtering", progress) as bar:
-        result = sieve(
+        result = particle_filter(
             model,
             count,
             checked_seed(seed),
@@ -281,7 +267,7 @@ def filtered_log_likelihood(
             traced=True,
             report=lambda x: bar.update(x) if bar.due else None,
         )
-    sieve.warn_of_model(model, result)
+    particle_filter.warn_of_model(model, result)
     for doubt in collapse(result, count):
         warn(doubt)
     return result.log_likelihood

@@ -1,7 +1,8 @@
 """Particle marginal Metropolis-Hastings: a posterior of the stochastic model.
 
 The chain uses a particle filter's estimate in place of the likelihood. As that is unbiased, the chain's
-distribution is the exact posterior for any number of particles; too few only make it stick.
+distribution is the exact posterior for any number of particles; too few only make it stick. See Andrieu,
+Doucet and Holenstein (2010), "Particle Markov chain Monte Carlo methods".
 """
 
 import contextlib
@@ -43,16 +44,16 @@ class _Estimator:
     """Estimates of the log-likelihood at many values, over threads. Each has a seed of its own."""
 
     def __init__(
-        self, model: Model, sieve: ParticleFilter, pool: ThreadPool, random: np.random.Generator
+        self, model: Model, particle_filter: ParticleFilter, pool: ThreadPool, random: np.random.Generator
     ) -> None:
-        self.model, self.sieve, self.pool, self.random = model, sieve, pool, random
+        self.model, self.particle_filter, self.pool, self.random = model, particle_filter, pool, random
         self.names = tuple(model.structure.unknowns)
         self.failures: list[KermackError] = []
 
     def run(self, values: Array, count: int, seed: int, paths: int = 0) -> Filtered | KermackError:
         try:
             model = self.model.with_values(dict(zip(self.names, values.tolist(), strict=True)))
-            return self.sieve(model, count, seed, self.pool, paths=paths)
+            return self.particle_filter(model, count, seed, self.pool, paths=paths)
         except KermackError as error:
             return error
 
@@ -163,8 +164,8 @@ class ParticlePosterior(Posterior):
         count: int,
     ) -> None:
         super().__init__(estimator.model, observed, unknowns, chains, level)
-        sieve, failures = estimator.sieve, list(estimator.failures)
-        self.simulator, self.options, self.particles = sieve.method, sieve.options, count
+        particle_filter, failures = estimator.particle_filter, list(estimator.failures)
+        self.simulator, self.options, self.particles = particle_filter.method, particle_filter.options, count
         self._threads = estimator.pool.threads
         own = np.array([x.value for x in self.estimates.values()])
         results = estimator.results(np.tile(own, (_REPEATS, 1)), count)
@@ -175,27 +176,23 @@ class ParticlePosterior(Posterior):
         step = f" in steps of {self.options['dt']:g}" if "dt" in self.options else ""
         self.notes += [
             f"The model was simulated by '{self.simulator}'{step}, with {count:,} particles. At the "
-            "estimates, one "
-            f"filter's log-likelihood has a standard deviation of {self.noise:.2g}; that given is from "
-            f"{_REPEATS} filters.",
+            f"estimates, one filter's log-likelihood has a standard deviation of {self.noise:.2g}; that "
+            f"given is from {_REPEATS} filters.",
             "Each fitted value is predicted from the data before it, and forecasts go on from all the data.",
         ]
         if self.noise > _NOISIEST:
             worst = min(results, key=lambda x: x.fewest).worst
             self.warnings.append(
-                f"with {count:,} particles the log-likelihood has a standard deviation of "
-                f"{self.noise:.2g}, so the "
-                f"chains stick and the posterior is unreliable. The hardest row is {worst}. Take more "
-                "particles, "
-                "or let the observations scatter more."
+                f"with {count:,} particles the log-likelihood has a standard deviation of {self.noise:.2g}, "
+                f"so the chains stick and the posterior is unreliable. The hardest row is {worst}. Take more "
+                "particles, or let the observations scatter more."
             )
         if failures:
             self.warnings.append(
                 f"the model could not be run at {len(failures):,} proposed values, which count as "
-                "impossible. "
-                f"At the first: {str(failures[0]).splitlines()[0]}"
+                f"impossible. At the first: {str(failures[0]).splitlines()[0]}"
             )
-        sieve.warn_of_model(self.model, results[0])
+        particle_filter.warn_of_model(self.model, results[0])
 
     def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
         """Each value is drawn given the data before its time, so those past the data go on from all of
@@ -204,11 +201,13 @@ class ParticlePosterior(Posterior):
             raise KermackError(
                 f"a forecast goes on from the data, so the scenario must observe {missing[0]} too"
             )
-        sieve = ParticleFilter(model, self.observed.series, self.simulator, self.options, observed.series)
+        particle_filter = ParticleFilter(
+            model, self.observed.series, self.simulator, self.options, observed.series
+        )
         paths = -(-count // _MOST_FILTERS)
         with thread_pool(self._threads) as pool:
             self._check_past(model, pool)
-            estimator = _Estimator(model, sieve, pool, np.random.default_rng([seed, 2]))
+            estimator = _Estimator(model, particle_filter, pool, np.random.default_rng([seed, 2]))
             estimator.names = tuple(self.estimates)
             # Compiled here, as threads would each compile it, and free code that another is running.
             estimator.run(np.array([x.value for x in self.estimates.values()]), 1, 0)
@@ -238,10 +237,8 @@ class ParticlePosterior(Posterior):
         if abs(other - fitted) > 0.1 + 1.5 * self.noise:
             warn(
                 "the scenario differs from the fitted model before the data end (its log-likelihood is "
-                f"{other:.1f}, "
-                f"against {fitted:.1f}). Its runs are still held to the data, so it does not show what "
-                "would have "
-                "happened. For that, simulate it."
+                f"{other:.1f}, against {fitted:.1f}). Its runs are still held to the data, so it does not "
+                "show what would have happened. For that, simulate it."
             )
 
 
@@ -265,11 +262,11 @@ def fit_by_particles(
     """`options` are `particles` and those of the simulator."""
     unknowns, options = Unknowns(model), dict(options)
     count = whole_number("particles", options.pop("particles"), most=10**9) if "particles" in options else 0
-    sieve = ParticleFilter(model, observed.series, simulator, options)
-    if "dt" in sieve.options and "dt" not in options:
-        sieve.options["dt"] *= _COARSER
+    particle_filter = ParticleFilter(model, observed.series, simulator, options)
+    if "dt" in particle_filter.options and "dt" not in options:
+        particle_filter.options["dt"] *= _COARSER
     with thread_pool(checked_threads(threads)) as pool:
-        estimator = _Estimator(model, sieve, pool, np.random.default_rng(seed))
+        estimator = _Estimator(model, particle_filter, pool, np.random.default_rng(seed))
         estimator.run(unknowns.values(unknowns.first), 1, 0)  # compiles here, where Ctrl-C reaches it
         start = _best_start(estimator, unknowns, observed, starts, count or SEARCHING)
         centre, covariance = _approach(estimator, unknowns, start, count or SEARCHING, progress)

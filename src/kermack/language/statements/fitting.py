@@ -9,36 +9,24 @@ from kermack.language.expansion.references import Context
 from kermack.language.statements.flows import elements_of_kind
 from kermack.language.syntax import Node
 from kermack.model.expressions.expression import Expr, names_in, number, walk
+from kermack.model.observation_laws import OBSERVATION_LAWS, ObservationLaw
+from kermack.model.priors import PRIORS, Prior
 from kermack.model.structure import Law, Observation, Unknown, element_name
 
-OBSERVED = {
-    "poisson": ("mean",),
-    "negative_binomial": ("mean", "size"),
-    "binomial": ("n", "p"),
-    "normal": ("mean", "sd"),
-}
-PRIORS = {
-    "uniform": ("low", "high"),
-    "loguniform": ("low", "high"),
-    "normal": ("mean", "sd"),
-    "halfnormal": ("sd",),
-    "lognormal": ("meanlog", "sdlog"),
-    "exponential": ("rate",),
-    "gamma": ("shape", "rate"),
-    "beta": ("a", "b"),
-}
 #: Other usual names of arguments.
 _ALIASES = {"mu": ("mean", "meanlog"), "sigma": ("sd", "sdlog")}
 
 
-def _law(scope: Declarations, node: Node, context: Context, known: Mapping[str, tuple[str, ...]]) -> Law:
+def _law(
+    scope: Declarations, node: Node, context: Context, known: Mapping[str, ObservationLaw | Prior]
+) -> Law:
     head, *arguments = node.children
     if head.text not in known:
         raise head.span.error(
             f"unknown distribution '{head.text}'",
             suggestion(head.text, known) or f"Choose from {listing(list(known))}.",
         )
-    wanted = known[head.text]
+    wanted = list(known[head.text].arguments)
     names = [x.children[0].text or name for name, x in zip(wanted, arguments, strict=False)]
     given = {
         next((y for y in _ALIASES.get(name, ()) if y in wanted), name): x.children[1]
@@ -72,7 +60,9 @@ def observations(
                     raise reference.span.error(
                         f"{name} is observed twice" if name in found else f"a series cannot be called {name}"
                     )
-                found[name] = Observation(_law(scope, law, context, OBSERVED), law.span, describe(node))
+                found[name] = Observation(
+                    _law(scope, law, context, OBSERVATION_LAWS), law.span, describe(node)
+                )
                 delayed = [x for x in walk(found[name].law.arguments) if x.op == "delay"]
                 if any(x.startswith(("new(", "total(")) for x in names_in(*delayed)):
                     raise law.span.error(

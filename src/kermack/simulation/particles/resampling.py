@@ -5,82 +5,39 @@ import math
 import numpy as np
 
 from kermack.arrays import Array, Integers, Words
-from kermack.native.jit.decorators import driver, helper, run_kernel
-from kermack.simulation.runtime.random_variates import stirling_error
+from kermack.native.jit.decorators import driver, run_kernel
 
-LAWS = ("poisson", "negative_binomial", "binomial", "normal")
-POISSON, NEGATIVE_BINOMIAL, BINOMIAL, NORMAL = range(4)
-
-
-@helper
-def _times_log(y: float, x: float) -> float:
-    return y * math.log(x) if y else 0.0
-
-
-@helper
-def _log_density(law: int, y: float, a: float, b: float) -> float:
-    """As in `inference.laws`: NaN where an argument is impossible."""
-    if law == NORMAL:
-        return -0.5 * ((y - a) / b) ** 2 - math.log(b) - 0.5 * math.log(2 * math.pi) if b > 0 else math.nan
-    if not 0 <= a < math.inf:
-        return math.nan
-    if law == POISSON:
-        return _times_log(y, a) - a - math.lgamma(y + 1)
-    if law == NEGATIVE_BINOMIAL:
-        if not b > 0:
-            return math.nan
-        ratio = (y + b - 0.5) * math.log1p(y / b) - y + stirling_error(y + b - 1) - stirling_error(b - 1)
-        return ratio - math.lgamma(y + 1) + _times_log(y, a) - (y + b) * math.log1p(a / b)
-    if not 0 <= b <= 1:
-        return math.nan
-    if y > a * (1 + 1e-12):
-        return -math.inf
-    rest = max(a - y, 0.0)
-    ways = math.lgamma(a + 1) - math.lgamma(y + 1) - math.lgamma(rest + 1)
-    return ways + _times_log(y, b) + (rest * math.log1p(-b) if rest else 0.0)
+#: The multiplier of Fibonacci hashing.
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
 @driver
-def find_arguments(
-    particles: Array, inputs: Integers, kernel: int, work: Array, results: int, time: float, arguments: Array
-) -> None:
-    """Each input of the kernel is one row of the particles, less another unless that is -1. Time follows."""
-    count, width = particles.shape[1], work.shape[1]
-    for lane in range(width):
-        work[len(inputs), lane] = time
-    for first in range(0, count, width):
-        lanes = min(width, count - first)
-        for i in range(len(inputs)):
-            row, less = inputs[i, 0], inputs[i, 1]
-            for lane in range(lanes):
-                work[i, lane] = particles[row, first + lane] - (
-                    particles[less, first + lane] if less >= 0 else 0.0
-                )
-        run_kernel(kernel, work, 0)
-        for k in range(len(arguments)):
-            for lane in range(lanes):
-                arguments[k, first + lane] = work[results + k, lane]
+def add_log_weights(
+    kernel: int, work: Array, result: int, arguments: Array, bits: Words, memo: Array, weights: Array
+) -> int:
+    """Add each particle's log density. Return how many particles give no distribution; they get no weight.
 
-
-@driver
-def weigh(law: int, value: float, arguments: Array, bits: Words, memo: Array, weights: Array) -> int:
-    """Add to the log weights. Return how many particles give no distribution; they get no weight.
-
-    Arguments mostly follow from small counts, so few are distinct. `bits` are the arguments as words. The
-    memo
-    has a power of two of rows, each for two arguments and their log density.
+    The kernel reads the observed value from row 0 of `work`, and the arguments from the next rows. These
+    mostly follow from small counts, so few are distinct, and a hash table keeps their densities: `memo` has a
+    power of two of rows, each for the arguments and their log density. `bits` are the arguments as words.
     """
-    undefined, last = 0, len(arguments) - 1
+    undefined, size = 0, len(arguments)
     for slot in range(len(memo)):
         memo[slot, 0] = math.nan
     for i in range(len(weights)):
-        a, b = arguments[0, i], arguments[last, i]
-        mixed = (bits[0, i] >> np.uint64(32)) + (bits[last, i] >> np.uint64(21))
-        slot = int(np.int64((mixed * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(52))) & (len(memo) - 1)
-        if memo[slot, 0] != a or memo[slot, 1] != b:
-            memo[slot, 0], memo[slot, 1], memo[slot, 2] = a, b, _log_density(law, value, a, b)
-        if memo[slot, 2] < math.inf:
-            weights[i] += memo[slot, 2]
+        mixed = np.uint64(0)
+        for k in range(size):
+            mixed = ((mixed >> np.uint64(32)) + (bits[k, i] >> np.uint64(21))) * _GOLDEN_RATIO
+        slot, known = int(np.int64(mixed >> np.uint64(52))) & (len(memo) - 1), True
+        for k in range(size):
+            known &= memo[slot, k] == arguments[k, i]
+        if not known:
+            for k in range(size):
+                memo[slot, k] = work[1 + k, 0] = arguments[k, i]
+            run_kernel(kernel, work, 0)
+            memo[slot, size] = work[result, 0]
+        if memo[slot, size] < math.inf:
+            weights[i] += memo[slot, size]
         else:
             weights[i], undefined = -math.inf, undefined + 1
     return undefined
@@ -92,7 +49,8 @@ def resample(
 ) -> tuple[float, float]:
     """Return the logarithm of the mean weight and the effective number of particles, and clear the weights.
 
-    Child j descends from the particle whose share of the total holds (j + offset) / n.
+    Child j descends from the particle whose share of the total holds (j + offset) / n. See Kitagawa (1996),
+    "Monte Carlo filter and smoother for non-Gaussian nonlinear state space models".
     """
     count, top, total, squares = len(weights), -math.inf, 0.0, 0.0
     for i in range(count):
