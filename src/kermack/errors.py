@@ -44,6 +44,19 @@ def held_warnings() -> Iterator[list[str]]:
 
 
 @contextlib.contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """The warnings of some work, each once. They are issued too, when it ends."""
+    messages: list[str] = []
+    try:
+        with held_warnings() as messages:
+            yield messages
+    finally:
+        messages[:] = dict.fromkeys(messages)
+        for message in messages:
+            warn(message)
+
+
+@contextlib.contextmanager
 def warnings_refused() -> Iterator[None]:
     """Work that gives cause for doubt ends in a refusal with the same words."""
     with held_warnings() as messages:

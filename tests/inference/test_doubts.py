@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 import pickle
 import warnings
 from pathlib import Path
@@ -153,7 +154,7 @@ def test_an_interval_that_meets_an_arbitrary_bound_is_said_to():
 
 def test_a_running_total_is_warned_of_and_its_differences_hold_the_truth():
     total = kermack.load(INPUTS / "running_total.epi")
-    for seen in ("total(infection)", "R"):
+    for seen in ("total(infection)", "R", "I + R", "initial(S) - S"):
         with pytest.warns(KermackWarning) as caught:
             kermack.fit(model(total.text.replace("total(infection)", seen)), INPUTS / "running_total.csv")
         assert "observe new(...) of the flow, and give cumulative=True" in str(caught[0].message)
@@ -240,3 +241,25 @@ def test_a_copy_of_a_fit_forecasts_and_reports_as_the_fit_does(options):
         assert quietly(other.forecast, draws=50, seed=1).identical(ahead)
     assert quietly(kermack.report, used, forecast=pickle.loads(pickle.dumps(ahead))).html == page
     assert np.isfinite(ahead["cases"]).all()
+
+
+@pytest.mark.parametrize(
+    ("rate", "unknowns", "upper"),
+    [("b * c", "b, c, gamma, rho", math.inf), ("b * (1 - c)", "b, c in 0..1, gamma, rho", math.inf), ("b + c", "b, c", None)],
+)  # fmt: skip
+@pytest.mark.parametrize("seed", [0, 1])
+def test_only_the_combination_that_the_rates_use_is_determined(rate, unknowns, upper, seed):
+    def sir(rate, unknowns):
+        return model(
+            "compartments S = 9990, I = 10, R; parameters gamma = 0.2, rho = 0.5, b = 1, c = 0.5; I -> R @ gamma * I",
+            f"infection: S -> I @ ({rate}) * S * I / 10000; observe y ~ poisson(rho * new(infection)); estimate {unknowns}",
+        )
+
+    means = -0.5 * np.diff(kermack.simulate(sir("c", "c"), np.arange(61))["S"].values)
+    data = pd.DataFrame({"time": np.arange(1, 61), "y": np.random.default_rng(seed).poisson(means)})
+    plain = kermack.fit(sir("b", "b, gamma, rho" if upper else "b"), data)
+    with pytest.warns(KermackWarning, match="b and c are not determined"):
+        fit = kermack.fit(sir(rate, unknowns), data)
+    assert fit.undetermined == ["b", "c"]
+    assert fit.estimates["b"].upper == close(upper or plain.estimates["b"].upper, rel=1e-3)
+    assert fit.derived["R0"].lower == close(plain.derived["R0"].lower, rel=1e-3)

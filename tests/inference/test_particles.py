@@ -196,13 +196,15 @@ def test_what_cannot_be_carried_is_refused(flow, method, cause):
 
 @pytest.mark.skipif(not (SHARED / "data").exists(), reason="the shared data are absent")
 def test_consett_measles_has_the_published_likelihood():
+    """The optimum in King and Ionides' course "Simulation-based inference for epidemiological dynamics" is -104.27,
+    with a standard error of 0.03. Being the best of many noisy estimates, it is high by about two of those."""
     subject = model(
-        "time week; compartments S = 2280, I = 1, R = 35720; S -> I @ 15 * S * I / 38000; recovery: I -> R @ 0.5 * I",
-        "observe cases ~ negative_binomial(mean = 0.5 * new(recovery), size = 10)",
+        "time week; compartments S = 23277, I = 1, R = 14723; S -> I @ 3.62925 * S * I / 38000; recovery: I -> R @ 2 * I",
+        "observe cases ~ negative_binomial(mean = 0.0556942 * new(recovery), size = 10)",
     )
     data = pd.read_csv(SHARED / "data" / "consett_measles_1948.csv")[:42].rename(columns={"week": "time"})
-    with pytest.warns(KermackWarning, match="descend from only"):  # seeds scatter by more than 1 here
-        assert filtered(subject, data, "binomial", 100_000, dt=1 / 7) == close(-132, abs=2)
+    found = [kermack.log_likelihood(subject, data, method="binomial", dt=1 / 7, seed=k) for k in range(10)]
+    assert np.mean(found) == close(-104.27, abs=0.2)
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import KermackError
-from kermack.inference.parameters import Unknowns
+from kermack.inference.parameters import EstimatedParameters
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.theory.derivation import Derivation
@@ -21,7 +21,9 @@ _MOST_FOLLOWERS = 8
 class Quantity:
     """`exact` gives the quantity for each row of values. If that is slow, `near` gives a cheap stand-in."""
 
-    def __init__(self, exact: Callable[[Array], Array], unknowns: Unknowns, *, cheap: bool) -> None:
+    def __init__(
+        self, exact: Callable[[Array], Array], unknowns: EstimatedParameters, *, cheap: bool
+    ) -> None:
         self.exact, self._unknowns, self.cheap = exact, unknowns, cheap
 
     def near(self, point: Array) -> Callable[[Array], Array]:
@@ -39,7 +41,7 @@ class Quantity:
         return lambda rows: centre + (rows - values[0]) @ slopes
 
 
-def derived_quantities(model: Model, unknowns: Unknowns) -> dict[str, Quantity]:
+def derived_quantities(model: Model, unknowns: EstimatedParameters) -> dict[str, Quantity]:
     """For a model at its estimates: R0, the growth rate, and the parameters that are defined from the
     unknowns."""
     varying = Varying(model, unknowns.names)

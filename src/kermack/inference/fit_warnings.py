@@ -1,31 +1,21 @@
-"""Doubts about a fit that hold for every method, and the record of all that were raised."""
+"""Warnings about a fit that hold for every method."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from kermack.errors import held_warnings, listing, warn
-from kermack.model.expressions.expression import names_in
+from kermack.arrays import Array
+from kermack.errors import listing, warn
+from kermack.inference.data.observed import Observed
+from kermack.inference.likelihood.ode_predictions import argument_formulas, observing
+from kermack.model.expressions.calculus import derivatives
+from kermack.model.expressions.evaluation import evaluate_arrays
+from kermack.model.expressions.expression import names_in, symbol
 from kermack.model.model import Model
-from kermack.model.structure import Structure
-
-if TYPE_CHECKING:
-    from kermack.inference.data.observed import Observed
-
-
-@contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """The warnings of some work, each once. They are issued too, when it ends."""
-    messages: list[str] = []
-    try:
-        with held_warnings() as messages:
-            yield messages
-    finally:
-        messages[:] = dict.fromkeys(messages)
-        for message in messages:
-            warn(message)
+from kermack.model.observation_laws import OBSERVATION_LAWS
+from kermack.simulation.methods import prepared
+from kermack.simulation.system import System
 
 
 def spoken(names: Sequence[str]) -> str:
@@ -34,16 +24,48 @@ def spoken(names: Sequence[str]) -> str:
     return f"{listing(shown, len(shown))} {'is' if len(shown) == 1 else 'are'}"
 
 
-def _only_fills(structure: Structure, name: str) -> bool:
-    changes = [flow.changes[name] for flow in structure.flows if name in flow.changes]
-    assigned = any(name in event.assignments for event in structure.events)
-    return min(changes, default=0) > 0 and not assigned
+def overdispersion_warnings(model: Model, observed: Observed, arguments: list[list[Array]]) -> list[str]:
+    """Doubts about series that scatter far more than their distributions allow."""
+    messages, freedom = [], 1 - len(model.structure.unknowns) / observed.count
+    for series, given in zip(observed.series, arguments, strict=True):
+        law = OBSERVATION_LAWS[model.structure.observations[series.name].law.name]
+        mean, variance = law.moments(*given)
+        spare = len(mean) * freedom
+        pearson = (series.values - mean) ** 2 / np.maximum(variance, 1.0 if law.counts else 1e-300)
+        excess = float(pearson.sum()) / max(spare, 1)
+        # Pearson's statistic over its degrees of freedom has mean 1 and variance 2 / spare.
+        if spare >= 3 and excess > max(3.0, 1 + 6 * math.sqrt(2 / spare)):
+            advice = (
+                "Let its spread be larger"
+                if law.free_variance
+                else "Estimate its spread, as negative_binomial does by its size"
+            )
+            messages.append(
+                f"{series.name} has {excess:.3g} times the variance around the fit that {law.name} allows, "
+                f"so the intervals are too narrow. {advice}, or improve the model."
+            )
+    return messages
+
+
+def _only_rises(model: Model, name: str) -> bool:
+    """Whether what a series observes rises along the vector field at 100 random states, as N - S and I + R
+    do."""
+    solved = prepared(observing(model), "ode")
+    system, observed = System.of(solved), argument_formulas(solved, name)[0]
+    if any(x in event.assignments for x in names_in(observed) for event in model.structure.events):
+        return False
+    (slope,) = derivatives([observed], dict(zip(map(symbol, system.states), system.equations, strict=True)))
+    random, scale = np.random.default_rng(0), max(map(abs, model.start.values()), default=0.0) or 1.0
+    states = {x: scale * random.random(100) ** 3 for x in system.recordable}
+    (rates,) = evaluate_arrays([slope], {**solved.values, **states, "t": model.start_time})
+    return bool(rates.max() > 0 and rates.min() >= -1e-9 * rates.max())
 
 
 def warn_of_running_totals(model: Model, observed: "Observed") -> None:
     """A running total repeats every earlier error, so its values are not independent terms.
 
-    See King, Domenech de Cellès, Magpantay and Rohani (2015), Proceedings of the Royal Society B 282.
+    See King, Domenech de Cellès, Magpantay and Rohani (2015), "Avoidable errors in the modelling of outbreaks
+    of emerging pathogens, with special reference to Ebola".
     """
     structure = model.structure
     for series in (x for x in observed.series if x.times[-1] > x.times[0]):
@@ -52,14 +74,10 @@ def warn_of_running_totals(model: Model, observed: "Observed") -> None:
         names = names_in(*structure.inline(law.arguments[:1]))
         if any(x.startswith("new(") for x in names):
             continue
-        states, falls = set(names).intersection(structure.states), np.flatnonzero(np.diff(series.values) < 0)
-        gathering = (
-            series.name in observed.frame.attrs.get("cumulative", ())
-            and not falls.size
-            and bool(states)
-            and all(_only_fills(structure, x) for x in states)
-        )
-        if gathering or any(x.startswith("total(") for x in names):
+        falls = np.flatnonzero(np.diff(series.values) < 0)
+        if any(x.startswith("total(") for x in names) or (
+            series.name in observed.frame.attrs.get("cumulative", ()) and _only_rises(model, series.name)
+        ):
             fallen = f" It falls, first at {series.places[falls[0] + 1]}." if falls.size else ""
             warn(
                 f"{series.name} is a running total, whose values are not independent, so the intervals are "

@@ -3,32 +3,26 @@
 import inspect
 import os
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, unknown, warn
+from kermack.errors import KermackError, recorded_warnings, unknown, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
 from kermack.inference.data.observed import Observed, observed
 from kermack.inference.data.reporting_intervals import Interval
-from kermack.inference.fit_warnings import recorded_warnings, warn_of_running_totals
-from kermack.inference.likelihood.ode_likelihood import Surface, exact_terms
+from kermack.inference.fit_warnings import overdispersion_warnings, warn_of_running_totals
+from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
 from kermack.inference.mcmc.de_mc import sample
 from kermack.inference.mcmc.posterior import Posterior
-from kermack.inference.mle.fisher_scoring import Summits
-from kermack.inference.mle.maximum_likelihood import (
-    MaximumLikelihood,
-    misfit,
-    require_possible,
-    summits_from,
-    without_impossible,
-)
-from kermack.inference.mle.multistart import search
+from kermack.inference.mle.fisher_scoring import Maxima
+from kermack.inference.mle.maximum_likelihood import MaximumLikelihood
+from kermack.inference.mle.multistart import maxima_from, require_possible, search, without_impossible
 from kermack.inference.parameters import check_definitions
 from kermack.inference.result import Fit
 from kermack.model.model import Model, require_model
-from kermack.simulation.methods import METHODS
+from kermack.simulation.methods import METHODS, MethodName
 from kermack.validation import checked_seed, finite_number, whole_number
 
 _ODE_OPTIONS = ("rtol", "atol", "max_step", "max_steps")
@@ -52,14 +46,48 @@ def _separated(
 
 
 def log_likelihood(
-    model: Model, data: Any = None, *, method: str = "ode", interval: Interval = None, **options: Any
+    model: Model,
+    data: Any = None,
+    *,
+    method: MethodName = "ode",
+    interval: Interval = None,
+    seed: int | None = None,
+    particles: int | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_step: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
 ) -> float:
     """The log-likelihood of the data at the model's present values.
 
-    With a random method it is the estimate of a bootstrap particle filter, which takes `particles`, `seed`
-    and that method's options. Other options are those of `ode` and of `read_data`: with
-    `replicates=True`, values at the same time are a term each.
+    Args:
+        model: A model with `observe` statements.
+        data: A path or a DataFrame. By default, the .csv file of the model's name beside it.
+        method: With a random method, the result is the estimate of a bootstrap particle filter.
+        interval: As for `fit`.
+        seed: The seed of the filter.
+        particles: The size of the filter, 10,000 by default.
+        dt: The step of a random method that has one.
+        rtol: The relative tolerance of "ode" or "tau".
+        atol: The absolute tolerance of "ode".
+        max_step: The longest step of "ode" or "tau".
+        threads: By default, one for each core.
+        progress: Whether to show a progress bar. By default, long work in a terminal shows one.
+        **options: The other options of `simulate` for that method, and those of `read_data`.
+
+    Returns:
+        The log-likelihood. It is -inf, with a warning, if some value is impossible.
+
+    Example:
+        >>> model = kermack.parse("compartments X = 3\\nobserve y ~ poisson(X)")
+        >>> round(kermack.log_likelihood(model, pandas.DataFrame({"time": [1, 2], "y": [0, 0]})), 9)
+        -6.0
     """
+    options |= {"particles": particles, "dt": dt, "rtol": rtol, "atol": atol, "max_step": max_step}
+    options |= {"seed": seed, "threads": threads, "progress": progress}
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     if method != "ode":
@@ -76,11 +104,20 @@ def fit(
     model: Model,
     data: Any = None,
     *,
-    method: str = "mle",
+    method: Literal["mle", "mcmc", "pmcmc"] | MethodName = "mle",
     starts: int = 12,
     level: float = 0.95,
     seed: int | None = None,
     interval: Interval = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    simulator: MethodName | None = None,
+    particles: int | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_step: float | None = None,
     threads: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -90,6 +127,7 @@ def fit(
     """Estimate the values that the model's `estimate` statements name, from the series that it observes.
 
     Args:
+        model: A model with `observe` and `estimate` statements.
         data: A path or a DataFrame. By default, the .csv file of the model's name beside it.
         method: "mle" (maximum likelihood, with profile intervals) or "mcmc" (a posterior), both of the
             deterministic model. Or "pmcmc", a posterior of the stochastic model by particle filters; the
@@ -101,10 +139,29 @@ def fit(
             row before; or a mapping from series to these. By default, the even spacing of each series.
         client: A Dask client, or its scheduler's address, to share the starts with, 12 at a time.
         checkpoint: A folder for finished starts. The same call resumes from it.
-        **options: `chains`, `draws` and `warmup` (mcmc, pmcmc); `simulator` and `particles` (pmcmc);
-            those of `ode` or of the simulator; and those of `read_data`, such as `replicates=True`, with
-            which values at the same time are a term of the likelihood each.
+        chains: The number of chains: 16 for "mcmc", and 4 for "pmcmc".
+        draws: The length of each chain: 1,000 for "mcmc", and 1,200 for "pmcmc".
+        warmup: The steps before those: 500 for "mcmc", and 250 for "pmcmc".
+        simulator: The random method of "pmcmc". By default, one that suits the model.
+        particles: The size of each filter. By default, enough for a variance of 1/2 in the log-likelihood.
+        dt: The step of a random method that has one.
+        rtol: The relative tolerance of "ode" or "tau".
+        atol: The absolute tolerance of "ode".
+        max_step: The longest step of "ode" or "tau".
+        threads: By default, one for each core.
+        progress: Whether to show a progress bar. By default, long work in a terminal shows one.
+        **options: The other options of `simulate` for that method, and those of `read_data`.
+
+    Returns:
+        The estimates with their intervals, and every reason to doubt them.
+
+    Example:
+        >>> fit = kermack.fit(kermack.load("boarding-school"))
+        >>> round(fit.estimates["beta"].value, 2), fit.converged
+        (1.67, True)
     """
+    options |= {"chains": chains, "draws": draws, "warmup": warmup, "simulator": simulator}
+    options |= {"particles": particles, "dt": dt, "rtol": rtol, "atol": atol, "max_step": max_step}
     method = "mle" if method == "ode" else method
     if method not in ("mle", "mcmc", "pmcmc", *METHODS):
         raise unknown("method", method, ["mle", "mcmc", "pmcmc", *METHODS])
@@ -138,11 +195,11 @@ def fit(
         from kermack.inference.smc.pmmh import SAMPLING, fit_by_particles, usual_simulator
 
         require_model(model)
-        simulator = options.pop("simulator", None) or usual_simulator(model)
-        known, sampling = filter_options(simulator), SAMPLING
+        simulated_by = options.pop("simulator") or usual_simulator(model)
+        known, sampling = filter_options(simulated_by), SAMPLING
     matched, options = _separated(model, data, interval, options, (*known, *sampling))
     sampling = {
-        name: whole_number(name, options.pop(name, usual), 1 + 3 * (name == "draws"), 10**7)
+        name: whole_number(name, options.pop(name, usual), 4 if name == "draws" else 1, 10**7)
         for name, usual in sampling.items()
     }
     starts = whole_number("starts", starts, most=10_000)
@@ -155,7 +212,7 @@ def fit(
             result = found = fit_by_particles(
                 model,
                 matched,
-                simulator,
+                simulated_by,
                 options,
                 sampling,
                 starts=starts,
@@ -164,11 +221,11 @@ def fit(
                 threads=threads,
                 progress=progress,
             )
-            settings |= {"simulator": simulator, **found.options}
+            settings |= {"simulator": simulated_by, **found.options}
         else:
-            surface = Surface(model, matched.series, options, threads)
-            summits = search(
-                surface,
+            likelihood = LogLikelihood(model, matched.series, options, threads)
+            maxima = search(
+                likelihood,
                 options,
                 starts=starts,
                 seed=seed,
@@ -176,17 +233,17 @@ def fit(
                 folder=checkpoint,
                 progress=progress,
             )
-            require_possible(surface, summits, options)
-            if (possible := without_impossible(surface, matched, summits)).count < matched.count:
-                surface, matched = surface.of(possible.series), possible
-                summits = summits_from(surface, summits.points)
+            require_possible(likelihood, maxima, options)
+            if (possible := without_impossible(likelihood, matched, maxima)).count < matched.count:
+                likelihood, matched = likelihood.of(possible.series), possible
+                maxima = maxima_from(likelihood, maxima.points)
             result = (
-                MaximumLikelihood(surface, matched, summits, level, options)
+                MaximumLikelihood(likelihood, matched, maxima, level, options)
                 if method == "mle"
                 else _posterior(
-                    surface,
+                    likelihood,
                     matched,
-                    summits,
+                    maxima,
                     level,
                     options,
                     {**sampling, "random": np.random.default_rng(seed), "progress": progress},
@@ -200,27 +257,27 @@ def fit(
 
 
 def _posterior(
-    surface: Surface,
+    likelihood: LogLikelihood,
     matched: Observed,
-    summits: Summits,
+    maxima: Maxima,
     level: float,
     options: Mapping[str, Any],
     sampling: Mapping[str, Any],
 ) -> Posterior:
-    unknowns = surface.unknowns
+    unknowns = likelihood.unknowns
 
     def density(points: Array) -> Array:
         return (
-            surface(points).values
+            likelihood(points).values
             + unknowns.log_prior(unknowns.values(points))
-            + unknowns.log_stretch(points)
+            + unknowns.log_jacobian(points)
         )
 
-    order = np.argsort(-summits.values)
-    anchors = summits.points[order[summits.values[order] > summits.values.max() - 5]]
-    chains = sample(density, anchors, summits.information[order[0]], unknowns, **sampling)
-    result = Posterior(surface.model, matched, unknowns, chains, level)
+    order = np.argsort(-maxima.values)
+    anchors = maxima.points[order[maxima.values[order] > maxima.values.max() - 5]]
+    chains = sample(density, anchors, maxima.information[order[0]], unknowns, **sampling)
+    result = Posterior(likelihood.model, matched, unknowns, chains, level)
     terms, arguments = exact_terms(result.model, matched.series, options)
     result.log_likelihood = float(sum(x.sum() for x in terms))
-    result.warnings += misfit(result.model, matched, arguments)
+    result.warnings += overdispersion_warnings(result.model, matched, arguments)
     return result

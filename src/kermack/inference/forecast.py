@@ -2,17 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, warn
-from kermack.inference.data.calendar import PERIODS, Calendar, ends_month, monthly
-from kermack.inference.data.observed import Series, counts_new
-from kermack.inference.fit_warnings import recorded_warnings
-from kermack.inference.result import Fit
+from kermack.errors import KermackError, recorded_warnings, warn
+from kermack.inference.data.calendar import PERIODS, ends_month, monthly
+from kermack.inference.data.observed import Observed, Series, counts_new
 from kermack.inference.scenarios import changed_at, warn_if_same
 from kermack.model.model import Model, require_model
 from kermack.model.observation_laws import OBSERVATION_LAWS
@@ -28,34 +26,46 @@ _MONTH_DAYS = 365.25 / 12
 _MOST_INTERVALS = 100_000
 
 
-def spacing(fit: Fit) -> float:
+@runtime_checkable
+class Fitted(Protocol):
+    """What a forecast needs of a `Fit`."""
+
+    method: str
+    model: Model
+    observed: Observed
+    warnings: list[str]
+
+    def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]: ...
+
+
+def spacing(fit: Fitted) -> float:
     """The usual time between two values of the series that is reported most often."""
     series = fit.observed.series
     gaps = [float(np.median(np.diff(np.unique(x.times)))) for x in series if x.times[-1] > x.times[0]]
     return min(gaps or [series[0].interval or float(series[0].times[0] - fit.model.start_time) or 1.0])
 
 
-def _months_apart(fit: Fit) -> int:
+def _months_apart(fit: Fitted) -> int:
     """The spacing in calendar months, or 0 if the rows do not go by the month."""
     calendar = fit.observed.calendar
     if calendar is None:
         return 0
     if not (
-        PERIODS[calendar.period][0] if calendar.period else monthly(np.unique(fit.data["date"].to_numpy()))
+        PERIODS[calendar.period][0]
+        if calendar.period
+        else monthly(np.unique(fit.observed.frame["date"].to_numpy()))
     ):
         return 0
     return max(1, round(spacing(fit) * calendar.unit_days / _MONTH_DAYS))
 
 
-def dates_of(fit: Fit, times: Array) -> Any:
+def dates_of(fit: Fitted, times: Array) -> Any:
     """The dates of model times, if the data had dates. A week or a month has that of its first day."""
-    calendar, frame = fit.observed.calendar, fit.data
-    if calendar is None and "date" in frame and frame.attrs.get("unit_days"):  # pickled by an earlier release
-        calendar = Calendar(frame["time"].iloc[0], frame["date"].to_numpy()[0], frame.attrs["unit_days"])
+    calendar = fit.observed.calendar
     return calendar and calendar.labels(times)
 
 
-def times_ahead(fit: Fit, until: float | None = None) -> Array:
+def times_ahead(fit: Fitted, until: float | None = None) -> Array:
     """On from the data at their spacing: to `until`, or to the end of the model's run, or for a third as
     long again."""
     last, step, run = fit.observed.last, spacing(fit), fit.model.run
@@ -65,7 +75,7 @@ def times_ahead(fit: Fit, until: float | None = None) -> Array:
         numbers = np.arange(1, count + 1)
         if not (calendar and months):
             return last + step * numbers
-        from_ends = bool(ends_month(fit.data["date"].to_numpy()).all())
+        from_ends = bool(ends_month(fit.observed.frame["date"].to_numpy()).all())
         return calendar.later(np.full(count, last), months * numbers, from_ends=from_ends)
 
     first = float(ahead(1)[0])
@@ -84,7 +94,7 @@ def times_ahead(fit: Fit, until: float | None = None) -> Array:
     return times
 
 
-def _asked(fit: Fit, model: Model, name: str, times: Array) -> Series:
+def _asked(fit: Fitted, model: Model, name: str, times: Array) -> Series:
     """A series to predict. Each count covers one reporting interval of that series."""
     asked, calendar = Series(name, times, np.zeros(len(times)), times, (), 0.0), fit.observed.calendar
     if not counts_new(model, name):
@@ -104,7 +114,7 @@ def _coverage(series: Series) -> dict[str, Any]:
 
 
 def predictive(
-    fit: Fit, model: Model, series: tuple[Series, ...], draws: int, seed: int
+    fit: Fitted, model: Model, series: tuple[Series, ...], draws: int, seed: int
 ) -> dict[str, tuple[Array, Array]]:
     """For each series, possible reports and their means, over (draw, time)."""
     predicted = fit.predictions(model, replace(fit.observed, series=series), draws, seed)
@@ -127,7 +137,7 @@ def predictive(
 
 
 def forecast(
-    fit: Fit,
+    fit: Fitted,
     times: ArrayLike | None = None,
     *,
     scenario: Model | Mapping[str, Any] | None = None,
@@ -138,20 +148,29 @@ def forecast(
     """What will be reported, with the uncertainty of the estimates and the scatter of the reports.
 
     Args:
+        fit: The result of `fit`. This function is also its method `forecast`.
         times: By default, on from the data at their spacing. A count of `new(...)` covers one reporting
             interval of its series, up to that time.
         scenario: Values that change when the data end, each a number or a formula such as "beta / 2". Or
             another model with the same unknowns, which is run from its start with the fitted values.
+        draws: How many possible futures are drawn.
         quantiles: With None, the result holds every draw.
+        seed: Without one, a seed is drawn, and kept in `attrs["seed"]`.
 
     Returns:
         For each series, its reports over (quantile, time); and as `expected_NAME` their mean, whose spread
         is that of the estimates alone. `attrs["warnings"]` holds those of the fit and of the forecast, one
         on each line. They are issued again, and a coordinate `warnings` carries them into a table.
+
+    Example:
+        >>> fit = kermack.fit(kermack.load("boarding-school"))
+        >>> ahead = fit.forecast([15, 16], quantiles=[0.1, 0.5, 0.9], seed=1)
+        >>> dict(ahead.sizes)
+        {'quantile': 3, 'time': 2}
     """
     import xarray as xr
 
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Fitted):
         raise KermackError("forecast takes the result of fit")
     with recorded_warnings() as doubts:
         for doubt in fit.warnings:
@@ -161,7 +180,7 @@ def forecast(
         model = changed_at(fit.model, scenario, moment) if isinstance(scenario, Mapping) else scenario
         model = fit.model if model is None else model
         require_model(model)
-        model = model.with_values({name: x.value for name, x in fit.estimates.items()})
+        model = model.with_values({name: fit.model.values[name] for name in fit.model.structure.unknowns})
         grid = times_ahead(fit) if times is None else checked_times(model, times)
         seed, draws = checked_seed(seed), whole_number("draws", draws, 2)
         check_memory(
@@ -186,7 +205,7 @@ def forecast(
     if (dates := dates_of(fit, grid)) is not None:
         coordinates["date"] = "time", dates
     if doubts:
-        coordinates["warnings" + "_" * ("warnings" in variables)] = " | ".join(
+        coordinates["warnings_" if "warnings" in variables else "warnings"] = " | ".join(
             " ".join(x.split()) for x in doubts
         )
     if quantiles is not None:

@@ -54,7 +54,7 @@ def check_definitions(model: Model) -> None:
             )
 
 
-class Unknowns:
+class EstimatedParameters:
     """A point is asinh(value / unit): the logarithm of a usual value, yet able to reach and pass 0."""
 
     def __init__(self, model: Model) -> None:
@@ -113,7 +113,7 @@ class Unknowns:
         values = np.where((points <= self.lowest) & np.isfinite(self.low), self.low, values)
         return np.where((points >= self.highest) & (self.high <= values * (1 + 1e-9)), self.high, values)
 
-    def log_stretch(self, points: Array) -> Array:
+    def log_jacobian(self, points: Array) -> Array:
         """The logarithm of the volume of values for each volume of points."""
         return np.asarray(np.log(self._units * np.cosh(points)).sum(axis=-1))
 
@@ -139,8 +139,8 @@ class Unknowns:
         return (np.array(below) - first) / (last - first) if 0 < last - first < math.inf else None
 
     def spread(self, count: int, random: np.random.Generator) -> Array:
-        """Starting points in a Latin hypercube: half around the model's own values, and half over the
-        bounds."""
+        """Starting points in a Latin hypercube (McKay, Beckman and Conover, 1979): half around the model's
+        own values, and half over the bounds."""
         shares = (
             random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
             + random.random((count, len(self)))

@@ -7,12 +7,13 @@ from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from numpy.typing import ArrayLike
-
 from kermack.arrays import Array
 from kermack.display import ShownInNotebook
 from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Observed
+from kermack.inference.forecast import forecast
+from kermack.inference.likelihood.ode_predictions import Predictor
+from kermack.inference.mcmc.diagnostics import to_arviz
 from kermack.model.model import Model
 
 if TYPE_CHECKING:
@@ -22,52 +23,69 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value with its interval. An end that the data do not close is a bound, or infinite."""
+    """A value with its interval. An end that the data do not close is a bound, or infinite.
+
+    Attributes:
+        value: The maximum-likelihood estimate, or the posterior median.
+        lower: The lower end of the interval.
+        upper: The upper end of the interval.
+        determined: False if it is bounds or priors, and not the data, that hold it in.
+        at_bound: Whether it sits on a bound.
+        r_hat: For a posterior, the rank-normalised split R-hat.
+        ess: For a posterior, the bulk effective sample size.
+    """
 
     value: float
     lower: float
     upper: float
-    #: False if it is bounds or priors, and not the data, that hold it in.
     determined: bool = True
     at_bound: bool = False
-    #: For a posterior: rank-normalised split R-hat, and the bulk effective sample size.
     r_hat: float | None = None
     ess: float | None = None
 
 
 class Fit(ShownInNotebook, ABC):
-    """A model fitted to data. Each method of fitting has its own kind."""
+    """A model fitted to data, as `fit` returns it.
 
-    #: "mle", "mcmc", or a method that simulates.
+    Attributes:
+        method: "mle", "mcmc" or "pmcmc".
+        model: The model at its estimates.
+        observed: The data as they were matched to the model, with any rows left out.
+        estimates: The estimate of each unknown.
+        derived: Those of R0, the growth rate and the parameters that follow from the unknowns.
+        log_likelihood: The log-likelihood at the estimates.
+        level: The share that intervals are meant to hold.
+        warnings: Every reason to doubt the result.
+        notes: What else a reader should know, such as how the data were read.
+        settings: The options that repeat the fit.
+        converged: False if the search stopped short of a maximum, or the chains have not mixed.
+    """
+
     method: str
-    #: The model at its estimates.
     model: Model
     observed: Observed
-    #: The unknowns; and R0, the growth rate and the parameters that follow from them.
     estimates: dict[str, Estimate]
     derived: dict[str, Estimate]
-    #: At the estimates.
     log_likelihood: float
-    #: The share that intervals are meant to hold.
     level: float
-    #: What was warned of, and what else a reader should know.
     warnings: list[str]
     notes: list[str]
-    #: The options that repeat the fit.
     settings: dict[str, Any]
-    #: False if the search stopped short of a maximum, or the chains have not mixed.
     converged: bool = True
 
     @property
     def undetermined(self) -> list[str]:
+        """The names of the estimates that the data do not determine."""
         return [name for name, x in (self.estimates | self.derived).items() if not x.determined]
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion."""
         return 2 * len(self.estimates) - 2 * self.log_likelihood
 
     @property
     def data(self) -> pd.DataFrame:
+        """The data as `read_data` gives them, with times on the model's clock."""
         return self.observed.frame
 
     @abstractmethod
@@ -88,15 +106,11 @@ class Fit(ShownInNotebook, ABC):
         """The posterior as ArviZ holds it."""
         if self.posterior is None:
             raise KermackError("this fit has no posterior. Fit with method='mcmc'.")
-        from kermack.inference.mcmc.diagnostics import to_arviz
-
         return to_arviz(self.posterior)
 
     def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
         """For each series of `observed`, each argument of its distribution over (draw, time), under
         `model`."""
-        from kermack.inference.likelihood.ode_predictions import Predictor
-
         predicted = Predictor(model, list(self.estimates), observed.series, {}, None)(self.draws(count, seed))
         if len(predicted.failures) > count / 2:
             raise KermackError(f"most runs of the forecast failed: {next(iter(predicted.failures.values()))}")
@@ -104,13 +118,11 @@ class Fit(ShownInNotebook, ABC):
             warn(f"in {len(predicted.doubts):,} of {count:,} draws: {doubt}")
         return predicted.arguments
 
-    def forecast(self, times: ArrayLike | None = None, **options: Any) -> xr.Dataset:
-        """See `kermack.forecast`."""
-        from kermack.inference.forecast import forecast
-
-        return forecast(self, times, **options)
+    forecast = forecast
 
     def to_dict(self) -> dict[str, Any]:
+        """The content of `fit.json`."""
+
         def table(estimates: dict[str, Estimate]) -> dict[str, Any]:
             return {
                 name: {key: value for key, value in asdict(x).items() if value is not None}
@@ -143,5 +155,6 @@ class Fit(ShownInNotebook, ABC):
             for name, x in (self.estimates | self.derived).items()
         )
         title = f"Fit of {self.model.title!r} by {self.method}"
-        doubts = f"; {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}" * bool(self.warnings)
+        count = len(self.warnings)
+        doubts = f"; {count} {'warning' if count == 1 else 'warnings'}" if count else ""
         return f"<{title}: {shown}; log-likelihood {self.log_likelihood:.2f}{doubts}>"

@@ -12,15 +12,27 @@ from kermack.model.source import Span
 
 
 def check(model: Model) -> list[str]:
-    """One message for each statement that looks like a slip, quoting it."""
+    """Find statements that are legal, but usually mistakes.
+
+    Args:
+        model: The model to check.
+
+    Returns:
+        One message for each such statement, which quotes it.
+
+    Example:
+        >>> model = kermack.parse("compartments I = 9, R\\nI -> R @ 0.1")
+        >>> "does not vanish when I is empty" in kermack.check(model)[0]
+        True
+    """
     require_model(model)
     first: dict[Span, str] = {}
-    for span, message, hint in (*_rate_slips(model), *_unused(model)):
+    for span, message, hint in (*_suspect_rates(model), *_unused(model)):
         first.setdefault(span, span.quote(message, hint))
     return [first[span] for span in sorted(first, key=lambda span: span.start)]
 
 
-def _rate_slips(model: Model) -> Iterator[tuple[Span, str, str]]:
+def _suspect_rates(model: Model) -> Iterator[tuple[Span, str, str]]:
     structure = model.structure
     now = {**model.values, "t": model.start_time}
     # Unequal values in every compartment, so that a rate is not zero by coincidence.

@@ -20,14 +20,17 @@ from kermack.validation import finite_number
 
 
 class Model(ShownInNotebook):
-    """An immutable compartmental model. Make one with `kermack.load` or `kermack.parse`."""
+    """An immutable compartmental model. Make one with `load` or `parse`.
+
+    Attributes:
+        settings: The values given to `with_values`, as they were given.
+        overrides: The same, element by element.
+        values: The value of every parameter and the starting value of every state.
+    """
 
     structure: Structure
-    #: The values given to `with_values`, as they were given.
     settings: Mapping[str, Any]
-    #: The same, element by element.
     overrides: Mapping[str, float]
-    #: The value of every parameter and the starting value of every state.
     values: Mapping[str, float]
 
     def __init__(self, structure: Structure, settings: Mapping[str, Any] | None = None) -> None:
@@ -69,6 +72,17 @@ class Model(ShownInNotebook):
 
         An indexed name takes one number for all its elements, a nested list, or a mapping by label.
         `"k[2]"` names one element. Nothing is compiled again, unless the size of an index changes.
+
+        Args:
+            values: A mapping from names to values.
+            **named: The same, as keywords.
+
+        Returns:
+            The changed model.
+
+        Example:
+            >>> kermack.load("sir").with_values(beta=0.5).parameters["beta"]
+            0.5
         """
         if values is not None and not hasattr(values, "keys"):
             raise KermackError(f"with_values takes a mapping of names to values, not {values!r}")
@@ -83,10 +97,12 @@ class Model(ShownInNotebook):
 
     @property
     def title(self) -> str:
+        """The name given by `model`, or else that of the file."""
         return self.structure.title
 
     @property
     def time_unit(self) -> str:
+        """The unit given by `time`."""
         return self.structure.time_unit
 
     @property
@@ -96,18 +112,22 @@ class Model(ShownInNotebook):
 
     @property
     def compartments(self) -> tuple[str, ...]:
+        """The names of the compartments, element by element, such as `S[child]`."""
         return self.structure.compartments
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The names of the states that are not counts of individuals."""
         return self.structure.variables
 
     @property
     def flows(self) -> tuple[Flow, ...]:
+        """The flows, element by element."""
         return self.structure.flows
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The value of each parameter."""
         return {name: self.values[name] for name in self.structure.parameters}
 
     @property
@@ -127,6 +147,7 @@ class Model(ShownInNotebook):
 
     @property
     def start_time(self) -> float:
+        """The time at which a run starts."""
         return self.run[0] if self.run else 0.0
 
 

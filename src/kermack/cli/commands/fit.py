@@ -4,7 +4,7 @@ import shlex
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -114,7 +114,7 @@ def fit(
     result = kermack.fit(
         loaded,
         data and str(data),
-        method=method,
+        method=cast("Any", method),
         level=level,
         starts=starts,
         seed=seed,

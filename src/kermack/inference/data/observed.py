@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, listing, warn
+from kermack.errors import KermackError, listing, recorded_warnings, warn
 from kermack.inference.data.calendar import Calendar, monthly, periods_later, within_month
 from kermack.inference.data.differences import bridged, totals_with_blanks
 from kermack.inference.data.reporting_intervals import Interval, Rows, Windows, given_intervals
-from kermack.inference.fit_warnings import recorded_warnings
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
 from kermack.model.observation_laws import OBSERVATION_LAWS

@@ -11,7 +11,7 @@ from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.densities import log_density
 from kermack.inference.likelihood.ode_predictions import Predictor
-from kermack.inference.parameters import Unknowns
+from kermack.inference.parameters import EstimatedParameters
 from kermack.model.model import Model
 from kermack.model.observation_laws import OBSERVATION_LAWS
 
@@ -22,7 +22,7 @@ _LEAST_MEAN = 1e-280
 RTOL = 1e-9
 
 
-class Heights(NamedTuple):
+class Evaluation(NamedTuple):
     #: -inf where a point is impossible.
     values: Array
     #: Over (point, k): quantities in which the curvature is close to diagonal, and its diagonal.
@@ -30,11 +30,11 @@ class Heights(NamedTuple):
     weights: Array
 
 
-class Surface:
+class LogLikelihood:
     def __init__(
         self, model: Model, series: Sequence[Series], options: Mapping[str, Any], threads: int | None = 1
     ) -> None:
-        self.model, self.series, self.unknowns = model, series, Unknowns(model)
+        self.model, self.series, self.unknowns = model, series, EstimatedParameters(model)
         self._options, self._threads = options, threads
         self.predictor = Predictor(
             model, self.unknowns.names, series, {"rtol": RTOL, "max_steps": _MOST_STEPS, **options}, threads
@@ -43,10 +43,10 @@ class Surface:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Machine code cannot be pickled, so it is made again."""
-        return Surface, (self.model, self.series, self._options, self._threads)
+        return LogLikelihood, (self.model, self.series, self._options, self._threads)
 
-    def of(self, series: Sequence[Series]) -> "Surface":
-        return Surface(self.model, series, self._options, self._threads)
+    def of(self, series: Sequence[Series]) -> "LogLikelihood":
+        return LogLikelihood(self.model, series, self._options, self._threads)
 
     def impossible(self, points: Array) -> list[NDArray[np.bool_]]:
         """For each series, the values that can arise at none of the points."""
@@ -58,7 +58,7 @@ class Surface:
             ]
         return [np.asarray(~np.isfinite(x).any(axis=0) & np.isneginf(x).any(axis=0)) for x in terms]
 
-    def __call__(self, points: Array, *, curvature: bool = False) -> Heights:
+    def __call__(self, points: Array, *, curvature: bool = False) -> Evaluation:
         total, pairs = np.zeros(len(points)), []
         with np.errstate(all="ignore"):
             predicted = self.predictor(self.unknowns.values(points)).arguments
@@ -67,7 +67,7 @@ class Surface:
                 total += log_density(law, series.values, first, *rest).sum(axis=1)
                 pairs += law.information(first, *rest) if curvature else []
         total[~(total < np.inf)] = -np.inf
-        return Heights(
+        return Evaluation(
             total, *(np.hstack([np.zeros((len(points), 0)), *(pair[k] for pair in pairs)]) for k in range(2))
         )
 

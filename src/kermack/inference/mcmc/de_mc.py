@@ -2,7 +2,8 @@
 
 During the warm-up, proposals are fitted to all the chains. After it they are fixed, so the chains are
 independent and each is an exact Metropolis-Hastings chain. A proposal is the difference of two remembered
-points (ter Braak and Vrugt's differential evolution), or a fresh point from a wide t distribution.
+points, or a fresh point from a wide t distribution. See ter Braak and Vrugt (2008), "Differential evolution
+Markov chain with snooker updater and fewer chains".
 """
 
 from collections.abc import Callable
@@ -12,9 +13,10 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import KermackError
-from kermack.inference.parameters import Unknowns
+from kermack.inference.parameters import EstimatedParameters
 from kermack.simulation.runtime.progress import ProgressBar
 
+#: The degrees of freedom of that t distribution, whose tails must be heavier than the posterior's.
 _FREEDOM = 5.0
 
 
@@ -42,7 +44,7 @@ class _Proposals:
         normal = random.standard_normal((count, size)) @ self._root.T
         fresh = self._centre + normal / np.sqrt(random.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
         one, other = self.memory[random.integers(len(self.memory), size=(2, count))]
-        # Short steps follow a curved ridge, and whole differences leap between hills.
+        # Short steps follow a curved ridge, and whole differences leap between modes.
         lengths = random.choice(
             [1.7 / np.sqrt(size), 0.5 / np.sqrt(size), 0.1 / np.sqrt(size), 1.0],
             (count, 1),
@@ -57,7 +59,7 @@ def sample(
     log_density: Callable[[Array], Array],
     anchors: Array,
     information: Array,
-    unknowns: Unknowns,
+    unknowns: EstimatedParameters,
     chains: int,
     warmup: int,
     draws: int,
@@ -95,16 +97,24 @@ def sample(
             "no chain could be started: the data are impossible all around the best values found"
         )
     proposals = _Proposals(anchors[0] + random.standard_normal((50 * size, size)) @ root.T)
-    path, heights, accepted = np.empty((warmup + draws, chains, size)), np.empty((warmup + draws, chains)), 0
+    path, densities, accepted = (
+        np.empty((warmup + draws, chains, size)),
+        np.empty((warmup + draws, chains)),
+        0,
+    )
     with ProgressBar("Sampling", progress) as bar:
         for step in range(warmup + draws):
             moved, ratios = proposals(points, random)
             found = density(moved)
             taken = np.log(random.random(chains)) < found - values + ratios
             points[taken], values[taken] = moved[taken], found[taken]
-            path[step], heights[step], accepted = points, values, accepted + taken.sum() * (step >= warmup)
+            path[step], densities[step], accepted = (
+                points,
+                values,
+                accepted + taken.sum() if step >= warmup else 0,
+            )
             if step < warmup and (step + 1) % max(25, warmup // 12) == 0:
-                # A chain that is far below the rest has fallen behind, and is no second hill.
+                # A chain that is far below the rest has fallen behind, and is no second mode.
                 behind = values < values.max() - 15 - 2 * size
                 if step < 0.7 * warmup and behind.any():
                     leaders = random.choice(np.flatnonzero(~behind), behind.sum())
@@ -117,4 +127,4 @@ def sample(
                 )
             if bar.due:
                 bar.update(step / (warmup + draws))
-    return Chains(path[warmup:].swapaxes(0, 1), heights[warmup:].T, accepted / (chains * draws))
+    return Chains(path[warmup:].swapaxes(0, 1), densities[warmup:].T, accepted / (chains * draws))

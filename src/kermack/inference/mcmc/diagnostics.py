@@ -1,4 +1,8 @@
-"""Whether chains have converged: rank-normalised split R-hat and bulk effective sample size, as in ArviZ."""
+"""Whether chains have converged: rank-normalised split R-hat and bulk effective sample size.
+
+See Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and localization: an
+improved R-hat for assessing convergence of MCMC".
+"""
 
 import math
 from typing import TYPE_CHECKING, Any

@@ -12,7 +12,7 @@ from kermack.inference.derived_quantities import derived_quantities
 from kermack.inference.fit_warnings import spoken
 from kermack.inference.mcmc.de_mc import Chains
 from kermack.inference.mcmc.diagnostics import effective_size, r_hat
-from kermack.inference.parameters import REACH, Unknowns
+from kermack.inference.parameters import REACH, EstimatedParameters
 from kermack.inference.result import Estimate, Fit
 from kermack.model.model import Model
 
@@ -31,7 +31,7 @@ class Posterior(Fit):
     method = "mcmc"
 
     def __init__(
-        self, model: Model, observed: Observed, unknowns: Unknowns, chains: Chains, level: float
+        self, model: Model, observed: Observed, unknowns: EstimatedParameters, chains: Chains, level: float
     ) -> None:
         """The maker sets `log_likelihood`."""
         self.observed, self.level, self._values = observed, level, unknowns.values(chains.points)
@@ -64,7 +64,7 @@ class Posterior(Fit):
             self.notes.append(
                 f"Without a prior, {listing(flat)} {'is' if len(flat) == 1 else 'are'} uniform within bounds."
             )
-        self.warnings = self._doubts()
+        self.warnings = self._warnings()
 
     @staticmethod
     def _along_ridges(estimate: Estimate, draws: Array, rows: Array, free: list[int]) -> Estimate:
@@ -84,7 +84,7 @@ class Posterior(Fit):
         ).tolist()
         return middle, lower, upper
 
-    def _summary(self, draws: Array, unknowns: Unknowns | None = None, place: int = 0) -> Estimate:
+    def _summary(self, draws: Array, unknowns: EstimatedParameters | None = None, place: int = 0) -> Estimate:
         middle, lower, upper = self._quantiles(draws)
         determined, at_bound = True, False
         if unknowns is not None:
@@ -103,8 +103,8 @@ class Posterior(Fit):
             ).item() < 0.02 * (upper - lower)
         return Estimate(middle, lower, upper, determined, at_bound, r_hat(draws), effective_size(draws))
 
-    def _doubts(self) -> list[str]:
-        doubts, worst = [], max(x.r_hat or 1 for x in self.estimates.values())
+    def _warnings(self) -> list[str]:
+        messages, worst = [], max(x.r_hat or 1 for x in self.estimates.values())
         fewest = min(x.ess or 0 for x in self.estimates.values())
         unmixed = [
             name
@@ -113,19 +113,21 @@ class Posterior(Fit):
         ]
         self.converged = not unmixed
         if unmixed:
-            doubts.append(
+            messages.append(
                 f"the chains have not converged for {listing(unmixed)}: R-hat reaches {worst:.3f} "
                 f"(it should be under {LARGEST_R_HAT}), and the least "
                 f"effective sample size is {fewest:.0f} (it should be over {FEWEST_EFFECTIVE}). Take more "
                 "draws, or narrow the priors."
             )
         if free := self.undetermined:
-            doubts.append(f"{spoken(free)} not determined by the data: the posterior is much like the prior")
+            messages.append(
+                f"{spoken(free)} not determined by the data: the posterior is much like the prior"
+            )
         if resting := [name for name, x in self.estimates.items() if x.at_bound]:
-            doubts.append(
+            messages.append(
                 f"the posterior of {listing(resting)} sits on a bound. If that is no natural limit, widen it."
             )
-        return doubts
+        return messages
 
     @property
     def posterior(self) -> "xr.Dataset":
@@ -133,7 +135,7 @@ class Posterior(Fit):
 
         chains, draws = self._values.shape[:2]
         variables = {
-            name + "_" * (name in ("chain", "draw")): (("chain", "draw"), x)
+            f"{name}_" if name in ("chain", "draw") else name: (("chain", "draw"), x)
             for name, x in self._draws.items()
         }
         coordinates = {"chain": np.arange(chains), "draw": np.arange(draws)}

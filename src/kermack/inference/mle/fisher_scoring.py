@@ -1,7 +1,9 @@
 """Maximisation within bounds from many points at once, by Fisher scoring with Levenberg-Marquardt damping.
 
 Each round asks for all the points' differences in one batch, and for all their trial steps in another. That
-fills the vector lanes, which an optimiser that asks for one value at a time cannot.
+fills the vector lanes, which an optimiser that asks for one value at a time cannot. See Osborne (1992),
+"Fisher's method of scoring", and Marquardt (1963), "An algorithm for least-squares estimation of nonlinear
+parameters".
 """
 
 from collections.abc import Callable
@@ -11,36 +13,47 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array, Integers
-from kermack.inference.likelihood.ode_likelihood import Heights
+from kermack.inference.likelihood.ode_likelihood import Evaluation
 
-#: Heights at points, given which climber each belongs to and whether the curvature is wanted.
-Landscape = Callable[[Array, Integers, bool], Heights]
+#: The function to maximise: of points, the search that each belongs to, and whether the curvature is wanted.
+Objective = Callable[[Array, Integers, bool], Evaluation]
 
+#: The step of the finite differences. It balances their truncation against the error of the solver.
 DIFFERENCE = 2e-5
+#: No value changes by more than a factor of about 12 in one step.
 _LONGEST_STEP = 2.5
-#: Each trial is a damping, relative to the climber's present one, and a share of the step.
+#: When no trial gains, the damping grows by enough to pass all those just tried.
+_RETREAT = 500.0
+#: A search gives up if this many more rounds at its present gain would leave it behind.
+_ROUNDS_TO_CATCH_UP = 200
+#: Each trial is a damping, relative to the search's present one, and a share of the step.
 _TRIALS = np.array([(0, 1), (0, 0.5), (0, 1.9), (0.03, 1), (1, 1), (30, 1)])
 
 
-class Summits(NamedTuple):
+class Maxima(NamedTuple):
+    """Where each search ended."""
+
     points: Array
     values: Array
-    #: Fisher's information over (climber, unknown, unknown).
+    #: Fisher's information over (search, unknown, unknown).
     information: Array
     converged: NDArray[np.bool_]
 
 
 def _slopes(
-    landscape: Landscape, points: Array, values: Array, climbers: Integers, low: Array, high: Array
+    objective: Objective, points: Array, values: Array, searches: Integers, low: Array, high: Array
 ) -> tuple[Array, Array]:
     """The gradient and the information, by central differences; one-sided at a bound or beside a failure."""
     count, size = points.shape
     shifts = DIFFERENCE * np.concatenate([np.eye(size), -np.eye(size), np.zeros((1, size))])
     around = (points[:, None] + shifts).clip(low, high)
-    found = landscape(around.reshape(-1, size), np.repeat(climbers, len(shifts)), True)
-    heights, coordinates = found.values.reshape(count, -1), found.coordinates.reshape(count, len(shifts), -1)
-    failed = ~np.isfinite(heights)
-    heights = np.where(failed, values[:, None], heights)
+    found = objective(around.reshape(-1, size), np.repeat(searches, len(shifts)), True)
+    objectives, coordinates = (
+        found.values.reshape(count, -1),
+        found.coordinates.reshape(count, len(shifts), -1),
+    )
+    failed = ~np.isfinite(objectives)
+    objectives = np.where(failed, values[:, None], objectives)
     coordinates = np.where(failed[..., None], coordinates[:, -1:], coordinates)
     around = np.where(failed[..., None], points[:, None], around)
     widths = np.einsum("ikk->ik", around[:, :size] - around[:, size:-1])
@@ -50,13 +63,15 @@ def _slopes(
     information = np.nan_to_num(slopes * weights, posinf=0, neginf=0) @ np.nan_to_num(
         slopes, posinf=0, neginf=0
     ).transpose(0, 2, 1)
-    return (heights[:, :size] - heights[:, size:-1]) / widths, np.nan_to_num(information, posinf=0, neginf=0)
+    return (objectives[:, :size] - objectives[:, size:-1]) / widths, np.nan_to_num(
+        information, posinf=0, neginf=0
+    )
 
 
 def _trials(
     points: Array, gradient: Array, information: Array, damping: Array, low: Array, high: Array
 ) -> Array:
-    """Points to try, over (climber, trial, unknown). An unknown that would pass a bound goes to it and
+    """Points to try, over (search, trial, unknown). An unknown that would pass a bound goes to it and
     stays."""
     identity, scale = np.eye(points.shape[1]), np.einsum("ikk->ik", information)
     ridges = (damping[:, None] * _TRIALS[:, 0])[..., None] * (
@@ -80,55 +95,57 @@ def _trials(
     return np.asarray((points + steps * _TRIALS[:, 1:]).clip(low, high))
 
 
-def climb(
-    landscape: Landscape,
+def maximize(
+    objective: Objective,
     starts: Array,
     low: Array,
     high: Array,
     tolerance: float = 1e-7,
     rounds: int = 300,
     behind: float = np.inf,
-) -> Summits:
-    """A climber stops when it gains less than `tolerance`, or cannot catch up with one that is `behind`
+) -> Maxima:
+    """A search stops when it gains less than `tolerance`, or cannot catch up with one that is `behind`
     higher."""
     points, (count, size) = starts.clip(low, high), starts.shape
-    values = landscape(points, np.arange(count), False).values
+    values = objective(points, np.arange(count), False).values
     information, damping = np.zeros((count, size, size)), np.full(count, 1e-2)
-    climbing, converged = np.flatnonzero(np.isfinite(values)), np.zeros(count, dtype=bool)
+    active, converged = np.flatnonzero(np.isfinite(values)), np.zeros(count, dtype=bool)
     with np.errstate(all="ignore"):
         for done in range(rounds):
-            if not climbing.size:
+            if not active.size:
                 break
-            gradient, information[climbing] = _slopes(
-                landscape, points[climbing], values[climbing], climbing, low, high
+            gradient, information[active] = _slopes(
+                objective, points[active], values[active], active, low, high
             )
             trials = np.nan_to_num(
                 _trials(
-                    points[climbing],
+                    points[active],
                     np.nan_to_num(gradient),
-                    information[climbing],
-                    damping[climbing],
+                    information[active],
+                    damping[active],
                     low,
                     high,
                 )
             ).clip(low, high)
-            heights = landscape(
-                trials.reshape(-1, size), np.repeat(climbing, len(_TRIALS)), False
-            ).values.reshape(len(climbing), -1)
-            best, rows = heights.argmax(axis=1), np.arange(len(climbing))
-            gains = heights[rows, best] - values[climbing]
-            promised = np.einsum("ik,ik->i", gradient, trials[:, 0] - points[climbing])
+            objectives = objective(
+                trials.reshape(-1, size), np.repeat(active, len(_TRIALS)), False
+            ).values.reshape(len(active), -1)
+            best, rows = objectives.argmax(axis=1), np.arange(len(active))
+            gains = objectives[rows, best] - values[active]
+            promised = np.einsum("ik,ik->i", gradient, trials[:, 0] - points[active])
             rising = gains > 0
-            points[climbing[rising]], values[climbing[rising]] = (
+            points[active[rising]], values[active[rising]] = (
                 trials[rows, best][rising],
-                heights[rows, best][rising],
+                objectives[rows, best][rising],
             )
-            damping[climbing] = (
-                damping[climbing] * np.where(rising, _TRIALS[best, 0].clip(0.2, 10), 500.0)
+            damping[active] = (
+                damping[active] * np.where(rising, _TRIALS[best, 0].clip(0.2, 10), _RETREAT)
             ).clip(1e-12, None)
-            small = tolerance + 1e-13 * abs(values[climbing])
-            arrived = (gains < small) & ((abs(promised) < 10 * small) | (damping[climbing] > 1e6) | rising)
-            converged[climbing[arrived]] = True
-            hopeless = rising & (done > 5) & (values[climbing] + behind + 200 * gains < values.max())
-            climbing = climbing[~arrived & ~hopeless]
-    return Summits(points, values, information, converged)
+            small = tolerance + 1e-13 * abs(values[active])
+            arrived = (gains < small) & ((abs(promised) < 10 * small) | (damping[active] > 1e6) | rising)
+            converged[active[arrived]] = True
+            hopeless = (
+                rising & (done > 5) & (values[active] + behind + _ROUNDS_TO_CATCH_UP * gains < values.max())
+            )
+            active = active[~arrived & ~hopeless]
+    return Maxima(points, values, information, converged)

@@ -215,7 +215,7 @@ class ParticleFilter:
             )
 
 
-def collapse(result: Filtered, count: int) -> list[str]:
+def degeneracy_warnings(result: Filtered, count: int) -> list[str]:
     """The doubt about an estimate that rests on next to no particles, if there is one."""
     if result.log_likelihood == -math.inf:
         return [
@@ -268,6 +268,6 @@ def filtered_log_likelihood(
             report=lambda x: bar.update(x) if bar.due else None,
         )
     particle_filter.warn_of_model(model, result)
-    for doubt in collapse(result, count):
+    for doubt in degeneracy_warnings(result, count):
         warn(doubt)
     return result.log_likelihood

@@ -16,12 +16,12 @@ from scipy import special
 from kermack.arrays import Array
 from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Observed
-from kermack.inference.likelihood.ode_likelihood import Surface
+from kermack.inference.likelihood.ode_likelihood import LogLikelihood
 from kermack.inference.mcmc.de_mc import Chains, sample
 from kermack.inference.mcmc.posterior import Posterior
-from kermack.inference.mle.maximum_likelihood import starting_points, summits_from
-from kermack.inference.parameters import Unknowns
-from kermack.inference.smc.bootstrap_filter import Filtered, ParticleFilter, collapse
+from kermack.inference.mle.multistart import maxima_from, starting_points
+from kermack.inference.parameters import EstimatedParameters
+from kermack.inference.smc.bootstrap_filter import Filtered, ParticleFilter, degeneracy_warnings
 from kermack.model.model import Model
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.simulation.runtime.thread_pool import ThreadPool, thread_pool
@@ -76,38 +76,38 @@ def _deviation(estimates: Array) -> float:
     return float(np.where(estimates > -np.inf, estimates, top - 5).std(ddof=1)) if top > -np.inf else math.inf
 
 
-def _density(estimator: _Estimator, unknowns: Unknowns, points: Array, count: int) -> Array:
+def _density(estimator: _Estimator, unknowns: EstimatedParameters, points: Array, count: int) -> Array:
     values = unknowns.values(points)
-    return estimator(values, count) + unknowns.log_prior(values) + unknowns.log_stretch(points)
+    return estimator(values, count) + unknowns.log_prior(values) + unknowns.log_jacobian(points)
 
 
 def _best_start(
-    estimator: _Estimator, unknowns: Unknowns, observed: Observed, starts: int, count: int
+    estimator: _Estimator, unknowns: EstimatedParameters, observed: Observed, starts: int, count: int
 ) -> Array:
     """Of the deterministic fit, the model's own values and some others, what the filter likes best."""
     points = [unknowns.first[None], unknowns.spread(2 * starts, estimator.random)[1::2]]
     with contextlib.suppress(KermackError):  # as in a switching environment
-        surface = Surface(estimator.model, observed.series, {}, estimator.pool.threads)
-        summits = summits_from(surface, starting_points(surface, starts, 0))
-        points.append(summits.points[np.argsort(-summits.values)[:3]])
+        likelihood = LogLikelihood(estimator.model, observed.series, {}, estimator.pool.threads)
+        maxima = maxima_from(likelihood, starting_points(likelihood, starts, 0))
+        points.append(maxima.points[np.argsort(-maxima.values)[:3]])
     margin = 1e-4 * (unknowns.highest - unknowns.lowest)
     candidates = np.vstack(points).clip(unknowns.lowest + margin, unknowns.highest - margin)
     for particles in (count, 8 * count):
-        heights = _density(estimator, unknowns, candidates, particles)
-        if heights.max() > -np.inf:
-            return np.asarray(candidates[heights.argmax()])
+        densities = _density(estimator, unknowns, candidates, particles)
+        if densities.max() > -np.inf:
+            return np.asarray(candidates[densities.argmax()])
         candidates = np.vstack([candidates, unknowns.spread(8 * starts, estimator.random)])
     own = estimator.run(unknowns.values(unknowns.first), count, 0)
     if isinstance(own, KermackError):
         raise own
     raise KermackError(
         "the data are impossible at every start that was tried. At the model's own values, "
-        f"{' '.join(collapse(own, count))}"
+        f"{' '.join(degeneracy_warnings(own, count))}"
     )
 
 
 def _approach(
-    estimator: _Estimator, unknowns: Unknowns, centre: Array, count: int, progress: bool | None
+    estimator: _Estimator, unknowns: EstimatedParameters, centre: Array, count: int, progress: bool | None
 ) -> tuple[Array, Array]:
     """A rough mean and covariance of the posterior, by rounds of importance sampling with tempered weights.
 
@@ -120,14 +120,14 @@ def _approach(
             normal = estimator.random.standard_normal((number, size))
             points = centre + 1.4 * normal @ np.linalg.cholesky(covariance).T
             inside = ((points > unknowns.lowest) & (points < unknowns.highest)).all(axis=1)
-            heights = np.full(number, -np.inf)
-            heights[inside] = _density(estimator, unknowns, points[inside], count)
-            if (possible := np.isfinite(heights)).sum() < 2 * size + 2:
+            densities = np.full(number, -np.inf)
+            densities[inside] = _density(estimator, unknowns, points[inside], count)
+            if (possible := np.isfinite(densities)).sum() < 2 * size + 2:
                 covariance /= 4
                 continue
-            points, heights = points[possible], (heights + (normal**2).sum(axis=1) / 2)[possible]
+            points, densities = points[possible], (densities + (normal**2).sum(axis=1) / 2)[possible]
             for power in 0.7 ** np.arange(80):
-                weights = special.softmax(power * heights)
+                weights = special.softmax(power * densities)
                 if 1 / (weights**2).sum() > len(weights) / 5:
                     break
             centre = weights @ points
@@ -158,7 +158,7 @@ class ParticlePosterior(Posterior):
         self,
         estimator: _Estimator,
         observed: Observed,
-        unknowns: Unknowns,
+        unknowns: EstimatedParameters,
         chains: Chains,
         level: float,
         count: int,
@@ -260,7 +260,7 @@ def fit_by_particles(
     progress: bool | None,
 ) -> ParticlePosterior:
     """`options` are `particles` and those of the simulator."""
-    unknowns, options = Unknowns(model), dict(options)
+    unknowns, options = EstimatedParameters(model), dict(options)
     count = whole_number("particles", options.pop("particles"), most=10**9) if "particles" in options else 0
     particle_filter = ParticleFilter(model, observed.series, simulator, options)
     if "dt" in particle_filter.options and "dt" not in options:
