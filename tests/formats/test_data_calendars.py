@@ -172,9 +172,45 @@ def test_a_model_reads_its_tables_from_any_workbook(tmp_path):
 
 def test_a_workbook_that_is_too_large_or_damaged_is_refused(tmp_path):
     wide = ods(tmp_path / "a.ods", [[cell(1, 'table:number-columns-repeated="16000"')]] * 400)
-    for path in (wide, INPUTS / "stray_cell.xls"):
-        with pytest.raises(KermackError, match="limit of 5,000,000 cells"):
-            read_data(path)
+    with pytest.raises(KermackError, match="limit of 5,000,000 cells"):
+        read_data(wide)
+    assert read_data(INPUTS / "stray_cell.xls")["n"].tolist()[:2] == [1000, 3000]
     (tmp_path / "cut.xls").write_bytes((INPUTS / "cases.xls").read_bytes()[:2000])
     with pytest.raises(KermackError, match="damaged"):
         read_data(tmp_path / "cut.xls")
+
+
+@pytest.mark.parametrize("kind", ["xls", "ods"])
+def test_errors_in_a_workbook_are_never_taken_for_empty_cells(tmp_path, kind):
+    div, absent, ref = (cell(x, 'table:formula="of:=A1"') for x in ("#DIV/0!", "#N/A", "#REF!"))
+    # LibreOffice gives a failed formula an empty value beside its text.
+    div = div.replace("table:formula", 'office:string-value="" table:formula')
+    rows = [
+        map(cell, ["day", "cases", "rate"]),
+        map(cell, [1, 5, 0.5]),
+        [cell(2), div, ref],
+        [cell(3), absent, cell(1.5)],
+    ]
+    path = INPUTS / "errors.xls" if kind == "xls" else ods(tmp_path / "a.ods", rows)
+    frame = read_data(path, series=["cases"])
+    assert frame["cases"].isna().tolist() == [False, True, True]
+    assert "'#DIV/0!' read as missing; '#N/A' read as missing" in frame.attrs["how"]
+    with pytest.raises(KermackError, match="'#REF!' is not a number"):
+        read_data(path, series=["rate"])
+
+
+@pytest.mark.parametrize(
+    "text", ["before 2020-03-01", "ca. 1 Mar 2020", "< 1 Mar 2020", "1 Mar 2020?", "avant 01.03.2020"]
+)
+def test_a_bound_on_a_date_is_not_that_day(text):
+    frame = pd.DataFrame({"id": [1, 2, 3], "onset": [text, "2020-03-02", "2020-03-02"], "age": [4, 50, 61]})
+    with pytest.raises(KermackError, match="row 1: .* is not one known day"):
+        read_data(frame)
+    with pytest.warns(kermack.KermackWarning, match="1 patient with no 'onset'"):
+        assert read_data(frame, missing=text)["cases"].tolist() == [2]
+
+
+@pytest.mark.parametrize("words", [("dimanche", "lundi"), ("Sun,", ""), ("Cases", "Cases")])
+def test_a_weekday_before_a_date_changes_nothing(words):
+    frame = pd.DataFrame({"date": [f"{words[0]} 2020-03-01", f"{words[1]} 2020-03-02"], "n": [4, 5]})
+    assert dates(read_data(frame)) == ["2020-03-01", "2020-03-02"]

@@ -27,11 +27,7 @@ def main(most_cells: int, most_columns: int) -> None:
         rows, columns = (x + 1 for x in sheet.end or (0, 0))
         fits = rows * columns <= most_cells and columns <= most_columns
         values = sheet.to_python(skip_empty_area=False) if fits else None
-        sheets[about.name] = (
-            about.visible == SheetVisibleEnum.Visible,
-            values,
-            sheet.merged_cell_ranges or [],
-        )
+        sheets[about.name] = (about.visible == SheetVisibleEnum.Visible, values)
     pickle.dump(sheets, sys.stdout.buffer)
 
 

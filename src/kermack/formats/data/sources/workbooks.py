@@ -1,5 +1,7 @@
-"""Workbooks. openpyxl streams .xlsx, so a stray cell far from the table costs nothing, and it keeps errors
-such as #REF! apart from empty cells. Calamine does neither, and reads .xls and .ods."""
+"""Workbooks: openpyxl reads .xlsx, xlrd reads .xls, and Calamine reads .ods.
+
+An error such as #REF! is kept as its text, so that it is never taken for an empty cell.
+"""
 
 import io
 import itertools
@@ -25,6 +27,7 @@ from kermack.formats.data.sources.grid import (
     Grid,
     Row,
     cell_text,
+    check_size,
     limited,
     too_large,
 )
@@ -35,17 +38,22 @@ _ZIP, _XLS = SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _ODF = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 #: Cells merged down one column: the column from 0, and the first and the last line.
 _Merge = tuple[int, int, int]
+#: LibreOffice marks a formula that failed in this attribute. Other programs give only its text.
+_CALC_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type"
+_ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:\d+")
+#: The lines and the columns that an error fills, and its text.
+_Error = tuple[range, range, str]
 
 
 def read_workbook(path: Path, data: bytes, sheet: str | int | None) -> Grid:
     try:
         if data.startswith(_XLS):
-            return _by_calamine(path, data, sheet, _xls_epoch(data), {})
+            return _xls(path, data, sheet)
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(x.file_size for x in archive.infolist()) > LARGEST_FILE:
                 raise KermackError(f"{path} unpacks to more than the limit of {LARGEST_FILE:,} bytes")
             if "content.xml" in archive.namelist():
-                return _by_calamine(path, data, sheet, *_ods_layout(archive.read("content.xml")))
+                return _ods(path, data, sheet, archive.read("content.xml"))
         return _xlsx(path, data, sheet)
     except (KermackError, Warning):
         raise
@@ -124,9 +132,34 @@ def _xlsx(path: Path, data: bytes, sheet: str | int | None) -> Grid:
     return grid
 
 
-def _by_calamine(
-    path: Path, data: bytes, sheet: str | int | None, epoch: datetime, merged: dict[str, list[_Merge]]
-) -> Grid:
+def _xls(path: Path, data: bytes, sheet: str | int | None) -> Grid:
+    import xlrd  # type: ignore[import-untyped]
+
+    book = xlrd.open_workbook(
+        file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+    )
+
+    def value(cell: Any) -> Any:
+        match cell.ctype:
+            case xlrd.XL_CELL_ERROR:
+                return xlrd.error_text_from_code[cell.value]
+            case xlrd.XL_CELL_BOOLEAN:
+                return bool(cell.value)
+            case xlrd.XL_CELL_DATE:
+                moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+                return moment.time() if cell.value < 1 else moment
+        return cell.value
+
+    def values(page: Any) -> Iterator[list[Any]]:
+        return ([value(x) for x in row] for row in page.get_rows())
+
+    full = (x.name for x in book.sheets() if x.visibility == 0 and _has_figures(values(x)))
+    page = book.sheet_by_name(_chosen(path, book.sheet_names(), full, sheet))
+    merges = [(left, top + 1, bottom) for top, bottom, left, right in page.merged_cells if right == left + 1]
+    return _grid(path, page.name, values(page), merges, datetime(1904, 1, 1) if book.datemode else EPOCH)
+
+
+def _ods(path: Path, data: bytes, sheet: str | int | None, xml: bytes) -> Grid:
     done = subprocess.run(
         [
             sys.executable,
@@ -146,44 +179,52 @@ def _by_calamine(
         raise ValueError(done.stderr.decode(errors="replace").strip().rpartition("\n")[2].split(": ", 1)[-1])
     sheets = pickle.loads(done.stdout)
     full = (
-        x
-        for x, (visible, values, _) in sheets.items()
-        if visible and (values is None or _has_figures(values))
+        x for x, (visible, values) in sheets.items() if visible and (values is None or _has_figures(values))
     )
     name = _chosen(path, list(sheets), full, sheet)
-    _, values, ranges = sheets[name]
+    _, values = sheets[name]
     if values is None:
         raise too_large(path)
-    merges = [(left, top + 1, bottom + 1) for (top, left), (bottom, right) in ranges if left == right]
-    return _grid(path, name, values, merged.get(name, merges), epoch)
+    epoch, merges, errors = _ods_layout(xml, name)
+    for lines, columns, text in errors:
+        check_size(path, lines.stop, columns.stop)
+        values += [[] for _ in range(lines.stop - 1 - len(values))]
+        for row in (values[k - 1] for k in lines):
+            row += [""] * (columns.stop - len(row))
+            row[columns.start : columns.stop] = [text] * len(columns)
+    return _grid(path, name, values, merges, epoch)
 
 
-def _xls_epoch(data: bytes) -> datetime:
-    """Calamine does not tell the epoch. It is in the record Date1904, soon after the workbook's BOF."""
-    start = re.search(rb"\x09\x08[\x08\x10]\x00\x00[\x05\x06]\x05\x00", data)
-    found = start and re.compile(rb"\x22\x00\x02\x00([\x00\x01])\x00").search(data, start.end())
-    return datetime(1904, 1, 1) if found and found[1] == b"\x01" else EPOCH
-
-
-def _ods_layout(xml: bytes) -> tuple[datetime, dict[str, list[_Merge]]]:
-    """The epoch and each sheet's merged cells, neither of which Calamine tells."""
+def _ods_layout(xml: bytes, sheet: str) -> tuple[datetime, list[_Merge], list[_Error]]:
+    """The epoch, and a sheet's merged cells and errors, none of which Calamine tells."""
     from defusedxml.ElementTree import iterparse  # type: ignore[import-untyped]
 
     epoch, line, column = EPOCH, 1, 0
-    merged: dict[str, list[_Merge]] = {}
     merges: list[_Merge] = []
+    errors: list[_Error] = []
+    in_row: list[tuple[range, str]] = []
     for _, element in iterparse(io.BytesIO(xml)):
+        if not element.tag.startswith(_ODF):
+            continue
         tag = element.tag.removeprefix(_ODF)
         given = {name.removeprefix(_ODF): value for name, value in element.items()}
         if tag in ("table-cell", "covered-table-cell"):
             if "number-rows-spanned" in given and given.get("number-columns-spanned", "1") == "1":
                 merges.append((column, line, line + int(given["number-rows-spanned"]) - 1))
-            column += int(given.get("number-columns-repeated", 1))
+            columns = range(column, column + int(given.get("number-columns-repeated", 1)))
+            text = "".join(element.itertext()).strip()
+            if given.get(_CALC_TYPE) == "error" or ("formula" in given and _ERROR.fullmatch(text)):
+                in_row.append((columns, text))
+            column = columns.stop
         elif tag == "table-row":
-            line, column = line + int(given.get("number-rows-repeated", 1)), 0
+            lines = range(line, line + int(given.get("number-rows-repeated", 1)))
+            errors += [(lines, *x) for x in in_row]
+            line, column, in_row = lines.stop, 0, []
         elif tag == "table":
-            merged[given.get("name", "")], merges, line = merges, [], 1
+            if given.get("name") == sheet:
+                break
+            merges, errors, line = [], [], 1
         elif tag == "null-date" and "date-value" in given:
             epoch = datetime.fromisoformat(given["date-value"][:10])
         element.clear()
-    return epoch, merged
+    return epoch, merges, errors

@@ -17,7 +17,9 @@ _CLOCK = re.compile(
     r" ?(?:z|utc|gmt|[a-z]{1,3}t)? ?(?:([-+])(\d\d):?(\d\d)?)?$"
 )
 _WEEK = r"(?:w|wk|week|s|se|kw|cw|ew|sem|semaine|semana|woche)\.? ?"
-_WEEKDAY = re.compile(r"^[a-z-]{2,13}\.?,? (?=.*\d.*[ ./-].*\d)")
+_LEADING_WORD = re.compile(r"[a-z-]{2,13}\.?,? (?=.*\d.*[ ./-].*\d)")
+_INEXACT = re.compile(r"[<>≤≥~≈?]")
+_WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|on")
 _SHAPES = [
     (kind, re.compile(pattern), order)
     for kind, pattern, order in (
@@ -44,6 +46,8 @@ class Spelled:
     day: int
     clock: timedelta = timedelta()
     zone: timedelta | None = None
+    #: A word before the date, which may be its weekday; or a sign such as <.
+    word: str = ""
 
 
 @functools.lru_cache(maxsize=65536)
@@ -63,9 +67,11 @@ def spelled(text: str) -> Spelled | None:
                 -1 if found[5] == "-" else 1
             )
         text = text[: found.start()]
-    for attempt in (text, _WEEKDAY.sub("", text)):
-        if parts := _parts(attempt):
-            return Spelled(*parts, clock, zone)
+    sign = "".join(_INEXACT.findall(text))
+    if parts := _parts(text):
+        return Spelled(*parts, clock, zone, sign)
+    if (word := _LEADING_WORD.match(text)) and (parts := _parts(text[word.end() :])):
+        return Spelled(*parts, clock, zone, sign or word[0].strip("., "))
     return None
 
 
@@ -209,6 +215,7 @@ def read_dates(
         if (moment := _moment(x, kinds[text], dayfirst, mmwr)) is None:
             raise KermackError(f"{place(text)}: '{text}' is not in the calendar. Correct it.")
         moments[text] = moment
+    _refuse_inexact(parts, moments, place)
     # Daily stamps keep their own clock, or summer time would make days of 23 hours.
     zones = {text: x.zone for text, x in parts.items() if x.zone is not None}
     if len({x.clock for x in parts.values()}) > 1:
@@ -229,6 +236,21 @@ def read_dates(
     )
     order = ("day-first " if dayfirst else "month-first ") if unordered else ""
     return moments, f"{order}{how} like {next(iter(parts))}", period
+
+
+def _refuse_inexact(
+    parts: dict[str, Spelled], moments: dict[str, datetime], place: Callable[[str], str]
+) -> None:
+    """ "Before 1 March" is not that day. A weekday is known, in any language, by every date having its
+    own."""
+    words = {(moments[text].weekday(), x.word) for text, x in parts.items()}
+    weekdays = all(word.replace("-", "").isalpha() for _, word in words) and len(dict(words)) == len(words)
+    for text, x in parts.items():
+        if x.word and not weekdays and not _WEEKDAY.fullmatch(x.word):
+            raise KermackError(
+                f"{place(text)}: '{text}' is not one known day. Correct it, or leave out its line (--skip). "
+                f"In a line list, it can count as no date: {option('missing', text)}"
+            )
 
 
 def _check_year_last(parts: dict[str, Spelled]) -> None:
