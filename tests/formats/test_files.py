@@ -90,3 +90,21 @@ def test_a_failed_write_leaves_the_earlier_file_whole(run, tmp_path, monkeypatch
     with pytest.raises(kermack.KermackError, match="No space"):
         kermack.save(run, tmp_path / "r.csv")
     assert [(x.name, x.read_text()) for x in tmp_path.iterdir()] == [("r.csv", "earlier")]
+
+
+def test_a_result_that_is_saved_over_an_input_leaves_a_copy_of_it(tmp_path):
+    table, source = tmp_path / "sizes.csv", tmp_path / "m.epi"
+    table.write_text(text := "age,n\nyoung,5\nold,7\n")
+    source.write_text(
+        'index age = young, old\ncompartments N[age] = table("sizes.csv")\nparameters k = 1\nN[a] -> @ k for a in age'
+    )
+    loaded = kermack.load(source)
+    kermack.save(loaded.with_values(k=2), source)
+    assert kermack.load(source).parameters == {"k": 2}
+    run = kermack.simulate(loaded, [0, 1, 2])
+    with pytest.warns(kermack.KermackWarning, match="was read as an input"):
+        kermack.save(run, table)
+    # A program's own results are its to read and replace.
+    kermack.read_data(table)
+    kermack.save(run, table)
+    assert [(x.name, x.read_text()) for x in tmp_path.glob("earlier-*/*")] == [("sizes.csv", text)]

@@ -2,18 +2,45 @@
 
 import contextlib
 import contextvars
+import itertools
 import os
 import secrets
+import shutil
 import stat
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
-from kermack.errors import KermackError, listing
+from kermack.errors import KermackError, listing, warn
 
 #: Is offered each path with its finished scratch file, and says whether it takes the file over.
 RECEIVER: contextvars.ContextVar[Callable[[Path, Path], bool] | None] = contextvars.ContextVar(
     "receiver of written files", default=None
 )
+#: The versions of the tables and data files that this process has read, and of the files that it has written.
+_READ: set[tuple[int, ...]] = set()
+_WRITTEN: set[tuple[int, ...]] = set()
+
+
+def _version(path: Path) -> tuple[int, ...]:
+    """The same for every path and link to a file, until the file changes."""
+    status = path.stat()
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def note_input(path: Path) -> None:
+    """Remember that a table or data file was read, so that no later result destroys it."""
+    with contextlib.suppress(OSError):
+        _READ.add(_version(path))
+
+
+def _keep_if_input(target: Path) -> Path | None:
+    """Copy a file aside if it was read as an input, unless it is a result that this process wrote."""
+    if not target.exists() or _version(target) not in _READ - _WRITTEN:
+        return None
+    places = (target.parent / f"earlier-{k}" / target.name for k in itertools.count(1))
+    kept = next(x for x in places if not os.path.lexists(x) and not x.parent.is_file())
+    kept.parent.mkdir(exist_ok=True)
+    return Path(shutil.copy2(target, kept))
 
 
 @contextlib.contextmanager
@@ -88,7 +115,11 @@ def replacing(path: Path) -> Iterator[Path]:
                 scratch.chmod(target.stat().st_mode)
             receiver = RECEIVER.get()
             if not (taken := receiver is not None and receiver(path, scratch)):
+                kept = _keep_if_input(target)
+                _WRITTEN.add(_version(scratch))
                 scratch.replace(target)
+                if kept:
+                    warn(f"{path} was read as an input, and is now replaced. The input is kept as {kept}.")
     finally:
         if not taken:
             with contextlib.suppress(OSError):

@@ -11,6 +11,7 @@ from kermack.formats.data.sources.grid import LARGEST_FILE, MOST_CELLS, Grid, Ro
 from kermack.formats.data.sources.workbooks import SIGNATURES, read_workbook
 from kermack.formats.data.time.dates import spelled
 from kermack.formats.data.words import option
+from kermack.formats.files import note_input
 from kermack.formats.text import read_text
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
@@ -26,6 +27,7 @@ def read_grid(path: Path, separator: str | None, encoding: str | None, sheet: st
         raise KermackError(
             f"{path} is larger than the limit of {LARGEST_FILE:,} bytes. Keep the rows you need."
         )
+    note_input(path)
     if data.startswith(SIGNATURES):
         return read_workbook(path, data, sheet)
     if data.startswith((b"\x1f\x8b", b"%PDF", b"PAR1")):
