@@ -84,6 +84,11 @@ def test_a_group_that_is_nearly_the_sum_is_left_out_with_a_warning(total):
     assert "'X' is within" in warned
 
 
+def test_a_total_is_found_among_rows_without_labels():
+    rows = [(t, x) for values in (SUM, *PARTS.values()) for t, x in enumerate(values)]
+    assert read_data(pd.DataFrame(rows, columns=["day", "cases"]), add=True)["cases"].tolist() == SUM
+
+
 def test_a_total_is_found_when_a_part_lacks_a_row():
     values, _, warned = added(PARTS | {"B": [200, None, 330, 410, 380], "X": SUM})
     assert values == [360, 210, 660, 880, 980]
@@ -176,6 +181,84 @@ def test_counts_show_the_total_for_the_columns_beside_them(read):
         "day,town,rate,cases,deaths|1,A,9,110,0|1,B,7,200,1|1,X,8,310,1|2,A,12,130,0|2,B,9,270,0|2,X,10,400,0"
     )
     assert series(read(text, add=True, series=["deaths"])) == {"deaths": [1, 0]}
+
+
+@pytest.mark.parametrize("other", ["tests", "cum_cases", "positives"])
+@pytest.mark.parametrize("wanted", [None, ["cases"]])
+def test_a_column_that_does_not_add_up_hides_no_total(other, wanted):
+    rng = np.random.default_rng(0)
+    rows = [
+        (t, name, x, 9000 * (t + 1) + rng.integers(5000))
+        for name, values in (PARTS | {"X": SUM}).items()
+        for t, x in enumerate(values)
+    ]
+    frame = read_data(pd.DataFrame(rows, columns=["day", "place", "cases", other]), add=True, series=wanted)
+    assert frame["cases"].tolist() == SUM
+
+
+@pytest.mark.parametrize(
+    ("blank", "lone"),
+    [
+        ([[0, 1, 2, 4, 5, 6, 8, 9]], False),
+        ([range(1, 10)], False),
+        ([range(5), range(5, 10)], False),
+        ([[0, 1, 2, 4, 5, 6, 8, 9]], True),
+        ([range(4), range(6, 10)], True),
+    ],
+)
+def test_a_total_is_found_when_parts_are_often_blank(blank, lone):
+    rows = epidemics(np.random.default_rng(1), 7, times=10, size=400).astype(object)
+    total = rows[[0, 2, 4] if lone else slice(None)].sum(axis=0)
+    for k, times in enumerate(blank):
+        rows[2 * k, list(times)] = None
+    values, how, warned = added({f"g{k}": x for k, x in enumerate(rows)} | {"X": total})
+    assert values == [sum(filter(None, x)) for x in rows.T] or (lone and "'X' is the sum" in warned)
+    assert "totals: 'X'" in how
+
+
+@pytest.mark.parametrize(
+    "spans", [[(0, 5), (5, 10)], [(0, 8), (8, 10)], [(0, 6), (5, 10)], [(0, 3), (3, 7), (7, 10)]]
+)
+def test_a_total_is_left_out_under_each_of_its_names(spans):
+    rows = epidemics(np.random.default_rng(2), 4, times=10)
+    whole = rows.sum(axis=0).tolist()
+    totals = {
+        name: [x if first <= t < last else None for t, x in enumerate(whole)]
+        for name, (first, last) in zip(["Total", "England", "ENG"], spans, strict=False)
+    }
+    assert added({f"g{k}": x for k, x in enumerate(rows)} | totals)[0] == whole
+
+
+@pytest.mark.parametrize("count", [8, 24])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_lone_subtotal_at_few_times_is_never_added_silently(seed, count):
+    rng = np.random.default_rng(seed)
+    rows = epidemics(rng, count, times=4, size=150)
+    groups = rng.permutation([*rows, rows[:3].sum(axis=0)])
+    values, _, warned = added({f"g{k}": x for k, x in enumerate(groups)})
+    assert values == rows.sum(axis=0).tolist() or (count > 8 and "is the sum of" in warned)
+
+
+def test_an_absent_row_is_no_fall_of_a_running_total():
+    totals = {name: np.cumsum([0, *x]).tolist() for name, x in PARTS.items()}
+    totals["B"][2] = None
+    values, _, warned = added(totals, cumulative=True)
+    np.testing.assert_equal(values, [0, 360, NAN, NAN, 880, 980])
+    assert "B: no row at 1 time" in warned
+    rows = pd.DataFrame(totals).rename_axis("day").reset_index().melt("day", value_name="cases").dropna()
+    with pytest.warns(KermackWarning, match="B: no row|variance"):
+        fitted = kermack.fit(
+            kermack.load(INPUTS / "arrivals.epi"), rows, add=True, totals=[], cumulative=True
+        )
+    assert fitted.model.parameters["a"] == close(sum(SUM) / 5, 1e-4)
+
+
+def test_a_group_that_begins_late_counts_from_zero_unless_it_brings_a_backlog():
+    old = {"A": [0, 110, 240, 430]}
+    assert added(old | {"B": [None, None, 2, 9]}, cumulative=True)[0] == [0, 110, 132, 197]
+    np.testing.assert_equal(
+        added(old | {"B": [None, 5000, 5040, 5090]}, cumulative=True)[0], [NAN, NAN, 170, 240]
+    )
 
 
 def test_a_column_of_codes_is_a_label():
@@ -325,7 +408,7 @@ def test_patients_weeks_are_counted_on_past_the_new_year(read):
 
 
 def test_ages_are_never_summed():
-    with pytest.raises(KermackError, match="no column holds numbers"), pytest.warns(KermackWarning):
+    with pytest.raises(KermackError, match="no column holds numbers"):
         read_data(INPUTS / "line_list.csv", line_list=False, add=True)
 
 

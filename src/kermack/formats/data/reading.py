@@ -3,36 +3,78 @@
 import datetime
 import logging
 import os
-import re
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from kermack.errors import KermackError, listing, unknown
 from kermack.formats.cells import read_cells
-from kermack.formats.data import line_lists
-from kermack.formats.data import series as grouping
+from kermack.formats.data.assembly import assembled, picked_series, running_series
 from kermack.formats.data.frames import frame_cells, read_again
-from kermack.formats.data.groups.labels import Groups, describing_columns, grouped, label_columns
+from kermack.formats.data.groups.labels import describing_columns, grouped, label_columns
+from kermack.formats.data.line_lists.counting import PERIODS, count_patients, grouping_columns
+from kermack.formats.data.line_lists.left_out import (
+    drop_undated,
+    outside_groups,
+    unread_counts,
+    warn_of_omissions,
+)
+from kermack.formats.data.line_lists.outcomes import EVERYONE
+from kermack.formats.data.line_lists.recognition import is_line_list
 from kermack.formats.data.numbers import is_figure, stated_mark
 from kermack.formats.data.running_totals import settle_totals
-from kermack.formats.data.sources.grid import check_size
+from kermack.formats.data.series import Series
 from kermack.formats.data.table import Table, filtered, tabled
 from kermack.formats.data.time.clock import Clock, model_times
 from kermack.formats.data.time.columns import time_columns
 from kermack.formats.data.time.times import Times, read_times, unwrap
-from kermack.formats.data.words import AGE, PATIENT, PLACE, counted, option, plain, spaced, title_unit
+from kermack.formats.data.words import PLACE, UNIT_DAYS, counted, label_text, option, spaced
+from kermack.model.model import Model
 
-if TYPE_CHECKING:
-    from kermack.model.model import Model
+
+@dataclass(frozen=True)
+class _Request:
+    """The options of `read_data` that apply once the cells are read."""
+
+    names: list[str]
+    columns: dict[str, str]
+    clock: Clock
+    time_given: bool
+    time_format: str | None
+    add: bool
+    totals: list[str] | None
+    replicates: bool
+    cumulative: bool | list[str]
+    per: str | None
+    by: str | Sequence[str] | None
+
+    def __post_init__(self) -> None:
+        if self.replicates and (self.add or self.cumulative):
+            raise KermackError(
+                "replicates stay separate rows, so they can be neither added up nor differenced"
+            )
+        if self.totals is not None and not self.add:
+            raise KermackError(
+                "totals (--total) names the groups that add=True (--add) leaves out. Give both."
+            )
+        if self.per is not None and str(self.per) not in PERIODS:
+            raise unknown("period", self.per, PERIODS)
+        for key in self.columns.keys() - {*self.names, *(x.partition("[")[0] for x in self.names)}:
+            raise unknown("observed series", key, self.names)
+
+    @property
+    def targets(self) -> dict[str, str]:
+        """The title, or the label of a group, that each series is sought under."""
+        bases = {x: x.partition("[")[0] for x in self.names}
+        return {x: str(self.columns.get(x, self.columns.get(base, base))) for x, base in bases.items()}
 
 
 def read_data(
     source: str | os.PathLike[str] | pd.DataFrame,
-    model: "Model | None" = None,
+    model: Model | None = None,
     *,
     series: Sequence[str] | None = None,
     columns: Mapping[str, str] | None = None,
@@ -43,13 +85,13 @@ def read_data(
     totals: str | Sequence[str] | None = None,
     replicates: bool = False,
     line_list: bool | None = None,
-    per: str | None = None,
+    per: Literal["day", "week", "month", "quarter", "year"] | None = None,
     by: str | Sequence[str] | None = None,
     start: str | float | datetime.date | None = None,
     unit: str | None = None,
     cumulative: bool | Sequence[str] | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     thousands: str | None = None,
     missing: str | Sequence[str] | None = None,
     separator: str | None = None,
@@ -59,53 +101,85 @@ def read_data(
 ) -> pd.DataFrame:
     """Read surveillance data from a text table, a workbook or a data frame.
 
-    The result has a rising column `time` in the model's unit, a column `date` if there were dates, and a
-    column for each series, NaN where it is missing. `attrs["how"]` tells how the source was read. What is
-    ambiguous is refused, with the option that settles it.
+    What is ambiguous is refused, with the option that settles it.
 
-    `series` names the series wanted (by default, those that the model observes) and `columns` maps them to
-    the file's. `where` keeps some rows. `add` adds up those of one time, but for groups that are sums of
-    others, which `totals` may name; `replicates` keeps them apart. `start` is the date of the model's start
-    time. `cumulative` turns running totals into new counts.
+    Args:
+        source: The path of a text table or a workbook (.xlsx, .xls, .ods), or a DataFrame.
+        model: The model that the data are for. It gives the unit of time, the start and the series wanted.
+        series: The names of the series wanted. By default, those that the model observes, or else all.
+        columns: For a series, its column or group in the file. In a line list, `"outcome=Dead"` counts the
+            patients with that value.
+        time: The column of times; or several, such as `["year", "week"]`.
+        time_format: `"number"`, `"year"`, `"week"` (ISO), `"mmwr"`, `"month"`, `"excel"`, or a pattern such
+            as `"%d%m%Y"`.
+        where: For a column, the value or values of the rows to keep.
+        add: Add up the rows of one time, leaving out groups that are sums of others.
+        totals: The groups that `add` leaves out, in place of those that it finds.
+        replicates: Keep the rows of one time and group as separate observations.
+        line_list: Whether each row is a patient. By default, the table shows it.
+        per: The period in which patients are counted. By default, the finest that the file gives.
+        by: The columns by which patients are counted.
+        start: The date of the model's start time. By default, that of the first row.
+        unit: The unit of time, in place of the model's.
+        cumulative: Turn running totals into new counts: in every series, or in those named.
+        dayfirst: Whether 03/04/2020 is in April, where no date in the file tells.
+        decimal: The decimal mark.
+        thousands: The mark between thousands.
+        missing: More texts that mean a missing value, such as `"<5"`.
+        separator: What stands between cells: one character, `"tab"` or `"space"`.
+        encoding: The encoding of a text file, such as `"cp1250"`.
+        sheet: A workbook's sheet, by name or counted from 1.
+        skip: The numbers of lines to leave out.
 
-    A line list, with a row for each patient, is recognised unless `line_list` says. Its rows are counted
-    `per` day, week, month, quarter or year, and `by` some columns.
+    Returns:
+        A DataFrame with a rising column `time` in the model's unit, a column `date` if there were dates, and
+        a column for each series, NaN where it is missing. `attrs["how"]` tells how the source was read. A
+        table without times, such as a contact matrix, is indexed by its row labels instead.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("reports.csv").write_text("Date;Total\\n14.03.2020;0\\n15.03.2020;8\\n17.03.2020;26")
+        >>> data = kermack.read_data("reports.csv", columns={"cases": "Total"}, cumulative=True)
+        >>> data["time"].tolist(), data["cases"].tolist()
+        ([0.0, 1.0, 3.0], [0.0, 8.0, 18.0])
     """
     for keyword, value in (("columns", columns), ("where", where)):
         if not isinstance(value, Mapping | None):
             raise KermackError(f'{keyword} takes a dictionary, such as {{"name": "value"}}; not {value!r}')
-    if model is not None and not hasattr(model, "structure"):
+    if not isinstance(model, Model | None):
         raise KermackError(f"read_data takes a model from kermack.load, not {model!r:.60}")
     if not all(x.isdecimal() for x in _texts(skip)):
         raise KermackError(f"skip takes the numbers of lines, not {skip!r}")
-    if replicates and (add or cumulative):
-        raise KermackError("replicates stay separate rows, so they can be neither added up nor differenced")
-    if totals is not None and not add:
-        raise KermackError("totals (--total) names the groups that add=True (--add) leaves out. Give both.")
-    if per is not None and str(per) not in line_lists.PERIODS:
-        raise unknown("period", per, line_lists.PERIODS)
-    clock = Clock(
-        str(unit or (model.time_unit if model else "")), model.start_time if model else 0.0, start, dayfirst
+    request = _Request(
+        names=_texts(series) or _texts(model and model.structure.observations) or list(columns or {}),
+        columns=dict(columns or {}),
+        clock=Clock(
+            str(unit or (model.time_unit if model else "")),
+            model.start_time if model else 0.0,
+            start,
+            dayfirst,
+        ),
+        time_given=time is not None,
+        time_format=time_format,
+        add=add,
+        totals=None if totals is None else _texts(totals),
+        replicates=replicates,
+        cumulative=cumulative if isinstance(cumulative, bool) else _texts(cumulative),
+        per=per,
+        by=by,
     )
     if unit is not None:
-        clock.needed_days()
-    mark, columns = stated_mark(decimal, thousands), dict(columns or {})
-    names = (
-        _texts(series) or _texts(model and getattr(model.structure, "observations", None)) or list(columns)
-    )
-    for key in columns.keys() - {*names, *(x.partition("[")[0] for x in names)}:
-        raise unknown("observed series", key, names)
-    earlier: dict[Any, Any] = {}
+        request.clock.needed_days()
+    mark = stated_mark(decimal, thousands)
+    earlier = None
     if isinstance(source, pd.DataFrame | pd.Series):
         name, given = "the data frame", pd.DataFrame(source)
         cells, places = frame_cells(given, mark)
         if {"how", "unit_days"} <= source.attrs.keys() and "time" in given and time in (None, "time"):
-            earlier = dict(source.attrs)
-            replicates = replicates or (earlier.pop("replicates", False) and not add)
-            places = earlier["rows"] if earlier.get("times") == given["time"].tolist() else places
+            earlier, given.attrs = given, dict(source.attrs)
+            places = given.attrs["rows"] if given.attrs.get("times") == given["time"].tolist() else places
     elif isinstance(source, str | os.PathLike):
-        name, places = str(source), None
-        lines = set(map(int, _texts(skip)))
+        name, places, lines = str(source), None, set(map(int, _texts(skip)))
         cells = read_cells(
             Path(source), separator=separator, encoding=encoding, sheet=sheet, decimal=mark, skip=lines
         )
@@ -113,68 +187,130 @@ def read_data(
         raise KermackError(f"the data are a path or a pandas DataFrame, not {source!r:.60}")
     try:
         table = tabled(cells, _texts(missing), places)
-        if not earlier or any(x in table.titles for x in where or {}):
+        if earlier is None or any(x in table.titles for x in where or {}):
             filtered(table, where or {})
-        found = [table.find("time")] if earlier else time_columns(table, time)
-        if not found:
-            if names or model or line_list or per or by:
-                raise KermackError(
-                    f"no column holds dates or times. The columns are {listing(table.titles, 12)}. Name "
-                    f"one: {option('time', 'COLUMN')}"
-                )
-            return _described(_labelled(table), name, table.notes)
-        wanted = [str(columns.get(x, columns.get(x.partition("[")[0], x))) for x in names]
-        if line_list is None and not (earlier or replicates or cumulative):
-            line_list = line_lists.is_line_list(table, found, wanted)
-        patients = line_list and not earlier
-        if (per or by) and not (patients or earlier):
+        if earlier is not None:
+            frame, times = _from_result(table, earlier, request)
+        elif found := time_columns(table, time):
+            if line_list is None and not (replicates or cumulative):
+                line_list = is_line_list(table, found, list(request.targets.values()), add=add)
+            frame, times = (_from_patients if line_list else _from_counts)(table, found, request)
+        elif request.names or model or line_list or per or by:
             raise KermackError(
-                "per (--per) and by (--by) count the rows of a line list, which this does not seem to be. If "
-                "each row is a patient, give line_list=True (--line-list)."
+                f"no column holds dates or times. The columns are {listing(table.titles, 12)}. Name "
+                f"one: {option('time', 'COLUMN')}"
             )
-        if earlier:
-            times, values, facts = read_again(table, earlier, clock)
-        elif patients:
-            if cumulative or replicates or table.turned:
-                raise KermackError(
-                    "a line list has a row for each patient, and no running totals, replicates or columns of "
-                    "times. If this is none, give line_list=False (--no-line-list)."
-                )
-            line_lists.drop_undated(table, found)
-            times = read_times(table, found, dayfirst, time_format)
-            split = (
-                table.find_all(by)
-                if by
-                else line_lists.grouping_columns(table, found, [columns.get(x, x) for x in names])
-            )
-            table, times = line_lists.count_patients(table, times, split, wanted, per, time_format == "mmwr")
         else:
-            times = read_times(table, found, dayfirst, time_format)
-        if patients:
-            labels = describing = sorted(table.codes)
-        else:
-            describing = describing_columns(table, times.numbers or times.dates, found, replicates)
-            labels = label_columns(table, times.numbers or times.dates, describing, replicates)
-        groups = grouped(table, labels)
-        if not earlier:
-            if time_format is None:
-                unwrap(times, list(groups.values()), table)
-            values, facts = model_times(table, times, clock, chosen=time is not None)
-        if add and not patients:
-            from kermack.formats.data.groups.adding import rows_to_add  # SciPy is slow to import
-
-            named = None if totals is None else _texts(totals)
-            groups = {(): rows_to_add(table, groups, values, describing, times.columns, named)}
-        picked = _picked(table, times, labels, describing, groups, names, columns)
-        frame = _assembled(table, times, values, groups, picked, add, replicates)
+            return _described(_labelled(table), name, table.notes)
     except KermackError as error:
         raise KermackError(f"{name}: {error}") from None
-    frame.attrs = earlier | frame.attrs | facts | {"times": frame["time"].tolist()}
-    titles = {x: f"{x} {'new' if patients else table.titles[y.column]}" for x, y in picked.items()}
-    settle_totals(frame, titles, _cumulative(cumulative, picked, table), table.notes)
-    if earlier and frame.equals(given):
+    if earlier is not None and frame.equals(earlier):
         return frame
     return _described(frame, name, [times.how, *table.notes])
+
+
+def _from_counts(table: Table, time: list[int], request: _Request) -> tuple[pd.DataFrame, Times]:
+    if request.per or request.by:
+        raise KermackError(
+            "per (--per) and by (--by) count the rows of a line list, which this does not seem to be. If "
+            "each row is a patient, give line_list=True (--line-list)."
+        )
+    times = read_times(table, time, request.clock.dayfirst, request.time_format)
+    describing, labels = _labelling(table, times, time, request)
+    if request.time_format is None:
+        unwrap(times, list(grouped(table, labels).values()), table)
+    values, facts = model_times(table, times, request.clock, chosen=request.time_given)
+    return _framed(table, times, values, facts, describing, labels, request)[0], times
+
+
+def _from_patients(table: Table, time: list[int], request: _Request) -> tuple[pd.DataFrame, Times]:
+    if request.cumulative or request.replicates or table.turned:
+        raise KermackError(
+            "a line list has a row for each patient, and no running totals, replicates or columns of "
+            "times. If this is none, give line_list=False (--no-line-list)."
+        )
+    series = [*request.names, EVERYONE][0].partition("[")[0]
+    left_out = drop_undated(table, time, series)
+    times = read_times(table, time, request.clock.dayfirst, request.time_format)
+    if request.by:
+        by = table.find_all(request.by)
+    else:
+        by = grouping_columns(table, time, [request.columns.get(x, x) for x in request.names])
+    counts, times, patients = count_patients(
+        table, times, by, request.targets, request.per, request.time_format == "mmwr"
+    )
+    values, facts = model_times(counts, times, request.clock, chosen=request.time_given)
+    labels = sorted(counts.codes)
+    frame, picked = _framed(
+        counts, times, values, facts, labels, labels, replace(request, add=False, totals=None), new=True
+    )
+    left_out += outside_groups(
+        patients, [table.titles[k] for k in by], {x.group for x in picked.values()}, series
+    )
+    warn_of_omissions(table, left_out)
+    frame.attrs["left_out"] = left_out
+    if not times.period:
+        frame.attrs["counted_days"] = (
+            1.0 if times.dates else UNIT_DAYS.get(times.unit or "", facts["unit_days"])
+        )
+    frame.attrs["groups"] = {name: label_text(x.group) for name, x in picked.items() if by}
+    return frame, times
+
+
+def _from_result(table: Table, earlier: pd.DataFrame, request: _Request) -> tuple[pd.DataFrame, Times]:
+    """A result of `read_data` keeps what is known of it, such as the patients that it lacks."""
+    known = {str(key): value for key, value in earlier.attrs.items()}
+    if known.pop("replicates", False) and not (request.add or request.cumulative):
+        request = replace(request, replicates=True)
+    times, values, facts = read_again(table, known, request.clock)
+    describing, labels = _labelling(table, times, [table.find("time")], request)
+    frame, picked = _framed(table, times, values, known | facts, describing, labels, request)
+    if request.names and "left_out" in known:
+        sources = {name: table.titles[x.column] for name, x in picked.items()}
+        groups = {name: known["groups"][x] for name, x in sources.items() if x in known["groups"]}
+        unread = {
+            x: y for x, y in known["groups"].items() if x in earlier and groups and y not in groups.values()
+        }
+        frame.attrs["left_out"] = known["left_out"] + unread_counts(earlier, table.places, unread)
+        frame.attrs["groups"] = groups
+        warn_of_omissions(table, frame.attrs["left_out"])
+    return frame, times
+
+
+def _labelling(table: Table, times: Times, time: list[int], request: _Request) -> tuple[list[int], list[int]]:
+    """The columns of words and codes, and those of them that tell the groups apart."""
+    moments = times.numbers or times.dates
+    describing = describing_columns(table, moments, time, request.replicates)
+    return describing, label_columns(table, moments, describing, request.replicates)
+
+
+def _framed(
+    table: Table,
+    times: Times,
+    values: list[float],
+    facts: dict[str, Any],
+    describing: list[int],
+    labels: list[int],
+    request: _Request,
+    *,
+    new: bool = False,
+) -> tuple[pd.DataFrame, dict[str, Series]]:
+    """The result, and where each of its series came from. `new` says that none can be a running total."""
+    groups, parts = grouped(table, labels), None
+    if request.add:
+        from kermack.formats.data.groups.adding import groups_to_add  # SciPy is slow to import
+
+        parts = groups_to_add(
+            table, groups, values, describing, times.columns, request.totals, request.targets.values()
+        )
+        groups = {(): sorted(k for rows in parts.values() for k in rows)}
+    picked = picked_series(table, times, labels, describing, groups, request.names, request.columns)
+    running = running_series(request.cumulative, picked, table)
+    frame = assembled(table, times, values, groups, picked, parts, running, request.replicates)
+    frame.attrs = facts | frame.attrs | {"times": frame["time"].tolist()}
+    titles = {name: f"{name} {'new' if new else table.titles[x.column]}" for name, x in picked.items()}
+    settle_totals(frame, titles, running, table.notes)
+    return frame, picked
 
 
 def _texts(value: Any) -> list[str]:
@@ -185,123 +321,6 @@ def _texts(value: Any) -> list[str]:
         if isinstance(value, Collection) and not isinstance(value, str)
         else [str(value)]
     )
-
-
-def _picked(
-    table: Table,
-    times: Times,
-    labels: list[int],
-    describing: list[int],
-    groups: Groups,
-    names: list[str],
-    columns: dict[str, str],
-) -> dict[str, grouping.Series]:
-    free = [k for k in range(len(table.titles)) if k not in (*times.columns, *labels, *table.fixed)]
-    free = free[-1:] if table.turned else free
-    # Untitled numbers in the first column are row names; parts of the date are no series either.
-    numeric = [
-        k
-        for k in free
-        if (table.is_numeric(k) or table.turned or not any(table.columns[k]))
-        and (k or table.titles[k])
-        and not (times.dates and title_unit(table.titles[k]))
-    ]
-    numeric = [k for k in numeric if not table.is_code(k) or not table.titles[k]] or [
-        k
-        for k in numeric
-        if not re.fullmatch(rf"{AGE.pattern}|(.* )?id|{PATIENT.pattern}", spaced(table.titles[k]))
-    ]
-    check_size("the result", len(groups), len(numeric))
-    if names:
-        filled = [k for k in numeric if any(table.columns[k])] or numeric
-        series, every = (grouping.offered(table, x, groups, describing) for x in (filled, free))
-        return grouping.chosen(table, names, columns, series, every, labels)
-    if not numeric:
-        raise KermackError(
-            f"no column holds numbers beside the time. The columns are {listing(table.titles, 12)}. If "
-            "each row is a patient, give line_list=True (--line-list)."
-        )
-    if others := [table.titles[k] or f"column {k + 1}" for k in free if k not in numeric]:
-        table.note(f"not series: {listing(others, 4)}")
-    picked: dict[str, grouping.Series] = {}
-    for one in grouping.offered(table, numeric, groups, describing):
-        name = one.name
-        while name in picked or name in ("time", "date"):
-            name += "_"
-        picked[name] = one
-    return picked
-
-
-def _assembled(
-    table: Table,
-    times: Times,
-    values: list[float],
-    groups: Groups,
-    picked: dict[str, grouping.Series],
-    add: bool,
-    replicates: bool,
-) -> pd.DataFrame:
-    if not np.isfinite(values).all() or {"time", "date"} & picked.keys():
-        raise KermackError("the times must be finite, and no series may be called time or date")
-    used = sorted({x.column for x in picked.values()})
-    kept = {
-        key: groups[key] if add or replicates else grouping.without_repeats(table, groups[key], values, used)
-        for key in dict.fromkeys(x.group for x in picked.values())
-    }
-    rows = np.array(sorted(k for x in kept.values() for k in x))
-    moments = np.array(values, dtype=float)
-    # The nth replicate of every group shares a row of the result.
-    turns, slots = np.zeros(len(moments)), np.zeros(len(moments), dtype=int)
-    for members in kept.values() if replicates else ():
-        turns[members] = pd.Series(members).groupby(moments[members]).cumcount()
-    _, first, slots[rows] = np.unique(
-        moments[rows] + 1j * turns[rows], return_index=True, return_inverse=True
-    )
-    grid = moments[rows[first]]
-    check_size("the result", len(grid), len(picked))
-    if any((np.diff(moments[x]) < 0).any() for x in kept.values()):
-        table.note("sorted by time")
-    data: dict[str, Any] = {"time": grid}
-    if times.dates:
-        data["date"] = np.array([times.dates[k] for k in rows[first]], dtype="datetime64[us]")
-    for column in used:
-        own = {name: x for name, x in picked.items() if x.column == column}
-        needed = sorted({k for x in own.values() for k in kept[x.group]})
-        numbers = np.full(len(moments), np.nan)
-        numbers[needed] = table.values(column, needed)
-        for name, one in own.items():
-            members = kept[one.group]
-            sums = np.bincount(slots[members], numbers[members], len(grid))
-            data[name] = np.where(np.bincount(slots[members], minlength=len(grid)) > 0, sums, np.nan)
-    frame = pd.DataFrame({x: data[x] for x in ("time", "date", *picked) if x in data})
-    if absent := sum(int(np.isnan(data[x]).sum()) for x in picked):
-        table.note(counted(absent, "missing value"))
-    if turns.any():
-        frame.attrs["replicates"] = True
-        table.note(f"up to {int(turns.max()) + 1} replicates of each time")
-    steps = np.diff(np.unique(grid))
-    if len(steps) and (gaps := int((steps > 1.5 * np.median(steps)).sum())):
-        table.note(f"{counted(gaps, 'gap')} longer than the usual step")
-    frame.attrs["rows"] = [table.places[k] for k in rows[first]]
-    return frame
-
-
-def _cumulative(
-    asked: bool | Sequence[str] | None, picked: dict[str, grouping.Series], table: Table
-) -> set[str]:
-    if asked is None or isinstance(asked, bool):
-        return set(picked) if asked else set()
-    found = set()
-    for name in _texts(asked):
-        fits = {
-            x
-            for x, y in picked.items()
-            if plain(name) in map(plain, (x, x.partition("[")[0], y.name, table.titles[y.column]))
-        }
-        if not fits:
-            raise unknown("series", name, picked)
-        found |= fits
-    return found
 
 
 def _labelled(table: Table) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.errors import listing, warn
-from kermack.formats.data.words import counted, plain
+from kermack.formats.data.words import CUMULATIVE, counted, plain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +23,7 @@ def looks_cumulative(title: str, values: NDArray[np.float64]) -> bool:
         or len(known) < 2
     ):
         return False
-    if re.search(r"\b(cum|cumu\w*|kumul\w*|acumul\w*)\b", plain(title)):
+    if CUMULATIVE.search(plain(title)):
         return bool((steps < 0).mean() < 0.4)
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     return bool(
@@ -35,12 +35,27 @@ def looks_cumulative(title: str, values: NDArray[np.float64]) -> bool:
     )
 
 
+def incomplete_sums(totals: NDArray[np.float64], present: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The times at which running totals (groups by times) cannot be added up, because a group lacks its row.
+
+    Publishers list a place from its first case, so a group counts as 0 before its first row. That cannot be
+    so if it enters with more than any group ever gains from one time to the next.
+    """
+    if np.ptp(present.sum(axis=0)) == 0:  # at most, a group was renamed
+        return np.zeros(present.shape[1], dtype=bool)
+    started = np.maximum.accumulate(present, axis=1)
+    entering = totals[np.arange(len(totals)), present.argmax(axis=1)]
+    backlog = entering > np.nan_to_num(np.diff(totals, axis=1)).max()
+    return np.asarray((~present & (started | backlog[:, None])).any(axis=0))
+
+
 def settle_totals(
     frame: "pd.DataFrame", titles: dict[str, str], asked: Collection[str], notes: list[str]
 ) -> None:
     """Difference the series that were asked for, and record the falls of every running total."""
     attrs = frame.attrs
     attrs["cumulative"], attrs["falls"] = [], {x: y for x, y in attrs.get("falls", {}).items() if x in titles}
+    attrs["totals"] = {}
     done = attrs["differenced"] = [x for x in attrs.get("differenced", []) if x in titles]
     for name, title in titles.items():
         values = frame[name].to_numpy()
@@ -61,6 +76,8 @@ def settle_totals(
         new = np.diff(values, prepend=0.0 if values[0] == 0 else np.nan)
         frame[name] = new
         done.append(name)
+        if np.isnan(values).any():  # a fit can still use the rise across the blanks
+            attrs["totals"][name] = [None if np.isnan(x) else float(x) for x in values]
         lost = int((np.isnan(new) & ~np.isnan(values)).sum())
         notes.append(
             f"{name} differenced"

@@ -130,7 +130,7 @@ def chosen(
                 f"there are several series for {name}: {listing([x.name for x in fits], 6)}. Choose rows "
                 "with "
                 f"{pair_option('where', table.titles[labels[k]], fits[0].group[k])}, or add them up with "
-                "add=True (--add)."
+                "add=True (--add). If each row is a patient, give line_list=True (--line-list)."
             )
         if len(fits) != 1:
             known = [x.name for x in fits or series]
@@ -145,4 +145,7 @@ def chosen(
                 + f"Name one: {pair_option('columns', name, known[0] if known else 'COLUMN')}"
             )
         found[name] = fits[0]
+    read = {x.group for x in found.values()}
+    if unread := list(dict.fromkeys(label_text(x.group) for x in series if x.group not in read)):
+        table.note(f"groups not read: {listing(unread, 4)}")
     return found

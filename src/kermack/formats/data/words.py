@@ -47,17 +47,21 @@ TOTAL = re.compile(
 )
 
 # These match titles as `spaced` gives them.
-COUNT = re.compile(
-    r"\b(n|cases|counts?|value|deaths?|totals?|new|incidence|freq\w*|admissions|hospitali[sz]\w+|patients|tests|"
-    r"positives?|confirmed|infect\w+|recovered|"
-    r"number of|anzahl\w*|\w*falle|fallzahl|cas|casos|casi|deces|obitos)\b"
+PEOPLE = re.compile(
+    r"\b(cases|deaths?|incidence|admissions|hospitali[sz]\w+|patients|positives?|confirmed|infect\w+|recovered|"
+    r"anzahl\w*|\w*falle|fallzahl|cas|casos|casi|deces|obitos)\b"
 )
+COUNT = re.compile(rf"{PEOPLE.pattern}|\b(n|counts?|value|totals?|new|freq\w*|tests|number of)\b")
+CUMULATIVE = re.compile(r"\b(cum|cumu\w*|kumul\w*|acumul\w*)\b")
 AGE = re.compile(
     r"(patient |case )?(age|edad|idade|alter)"
     r"( ?(in )?(years?|yrs?|y|months?|days?|anos|jahren?)| (at|of) .+)?|"
     r"years old"
 )
-SERIAL = re.compile(r"(.* )?id|no|nr|num|number|numero|serial( no| number)?|record( no| number)?|row|index|")
+SERIAL = re.compile(
+    r"(.* )?id|(object ?|global|row|record|[fo])id ?\d*|no|nr|num|number|numero|serial( no| number)?|"
+    r"record( no| number)?|row|index|"
+)
 PATIENT = re.compile(
     r"(case|patient|person|subject|participant|individual|caso|paciente)( ?(id|no|nr|num|number|code|name))?|"
     r"(id|n|no) (de )?(caso?|patient|paciente)|pid|mrn"

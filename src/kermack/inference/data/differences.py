@@ -1,32 +1,15 @@
 """Differences of running totals that are not reported in every row."""
 
-import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import held_warnings, listing, warn
+from kermack.errors import listing, warn
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def totals_with_blanks(frame: "pd.DataFrame", read: Callable[[], "pd.DataFrame"]) -> dict[str, Array]:
-    """The totals behind each differenced series that lost values to blank rows. `read` gives them all."""
-    holed = [x for x in frame.attrs.get("differenced", ()) if frame[x].iloc[1:].isna().any()]
-    if not holed or not frame["time"].is_unique:
-        return {}
-    # The first reading has said all that there is to say.
-    logger, silence = logging.getLogger("kermack"), logging.Filter("nothing")
-    logger.addFilter(silence)
-    try:
-        with held_warnings():
-            plain = read()
-    finally:
-        logger.removeFilter(silence)
-    return {x: plain[x].to_numpy(dtype=float) for x in holed if x not in plain.attrs.get("differenced", ())}
 
 
 def bridged(

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kermack.arrays import Array
 from kermack.errors import KermackError, listing, recorded_warnings, warn
 from kermack.inference.data.calendar import Calendar, monthly, periods_later, within_month
-from kermack.inference.data.differences import bridged, totals_with_blanks
+from kermack.inference.data.differences import bridged
 from kermack.inference.data.reporting_intervals import Interval, Rows, Windows, given_intervals
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
@@ -63,7 +63,8 @@ class LeftOut:
 
     series: str
     row: str
-    time: float
+    #: None for a patient with no date.
+    time: float | None
     value: float
     reason: str
 
@@ -130,9 +131,8 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
         Model(replace(model.structure, run=None), model.settings) if has_unknown_start(model) else model
     )
     with recorded_warnings() as doubts:
-        source, plain = _source(model, data), {x: y for x, y in reading.items() if x != "cumulative"}
-        frame = read_data(source, anchored, **reading)
-        totals = totals_with_blanks(frame, lambda: read_data(source, anchored, **plain))
+        frame = read_data(_source(model, data), anchored, **reading)
+        totals = {name: np.array(x, dtype=float) for name, x in frame.attrs["totals"].items()}
         matched = _matched(model, frame, totals, given)
     return replace(matched, doubts=tuple(doubts))
 
@@ -147,6 +147,9 @@ def _matched(
     for name in (x for x in model.structure.observations if x not in names):
         warn(f"the data hold no values of {name}")
     given = {**dict.fromkeys(frame.attrs.get("differenced", ()), "previous"), **given}
+    if len(frame) == 1 and "counted_days" in frame.attrs:  # a line list tells what its one count covers
+        days = frame.attrs["counted_days"]
+        given = {**dict.fromkeys(names, days / frame.attrs["unit_days"] if days else 1.0), **given}
     notes: list[str] = []
     origin, period = float(frame["time"].iloc[0]), _period(model, frame, given, notes)
     frame, rows = _at_ends(model, frame, period)
@@ -173,7 +176,7 @@ def _matched(
         calendar = calendar and replace(calendar, time=calendar.time + shift)
     if period:
         frame.attrs["at_ends"] = {"period": period, "start": frame.attrs.get("start")}
-    found, left_out = [], []
+    found, left_out = [], _left_out_in_reading(frame)
     for name in names:
         own = windows.get(name)
         series = _series(
@@ -192,6 +195,15 @@ def _matched(
     for name, values in differences.items():
         frame[name] = values
     return Observed(tuple(found), frame, tuple(notes), left_out=tuple(left_out), calendar=calendar)
+
+
+def _left_out_in_reading(frame: "pd.DataFrame") -> list[LeftOut]:
+    """The patients that no count holds, each at the time of the count that would have held it."""
+    times = dict(zip(frame.attrs["rows"], frame["time"], strict=True))
+    return [
+        LeftOut(x["series"], x["row"], times.get(x["count"]), x["value"], x["reason"])
+        for x in frame.attrs.get("left_out", ())
+    ]
 
 
 def _dates(frame: "pd.DataFrame") -> NDArray[np.datetime64] | None:

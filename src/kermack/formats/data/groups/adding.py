@@ -1,9 +1,8 @@
 """The rows to add up: those of every group that is not a sum of others."""
 
-import contextlib
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,26 +10,43 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.errors import KermackError, listing, unknown, warn
 from kermack.formats.data.groups.labels import Groups, constant_labels
-from kermack.formats.data.groups.sums import MOST_SEARCHED, Match, find_sums
+from kermack.formats.data.groups.subsets import MOST_ENUMERATED
+from kermack.formats.data.groups.sums import BEYOND_CHANCE, MOST_SEARCHED, Match, Sums, find_sums
 from kermack.formats.data.sources.grid import check_size
 from kermack.formats.data.table import Table
-from kermack.formats.data.words import COUNT, TOTAL, counted, label_text, plain, spaced, title_unit
+from kermack.formats.data.words import (
+    COUNT,
+    CUMULATIVE,
+    PEOPLE,
+    TOTAL,
+    counted,
+    label_text,
+    plain,
+    spaced,
+    title_unit,
+)
 
 _Key = tuple[str, ...]
 _RATE = re.compile(r"%|\b(per|rate|pct|percent\w*|share|mean|average|inzidenz|taux|tasa|pop|population)\b")
 _SAY = 'name the totals, as in totals=["{0}"] (--total "{0}"), or give totals=[] (--total none)'
 
 
-def rows_to_add(
+def groups_to_add(
     table: Table,
     groups: Groups,
     times: Sequence[float],
     describing: Sequence[int],
     timing: Sequence[int],
     totals: Sequence[str] | None,
-) -> list[int]:
-    """`describing` and `timing` are the columns of labels and of times. `totals`, if given, are the groups
-    to leave out."""
+    wanted: Collection[str],
+) -> Groups:
+    """The groups that are not totals.
+
+    `describing` and `timing` are the columns of labels and of times. `totals`, if given, are the groups to
+    leave out. `wanted` are the titles of the columns that will be read, where they are known.
+    """
+    if len(groups) == 1:
+        groups = _by_position(times) or groups
     labels = constant_labels(table, groups, describing)
     names = {key: {*key, label_text(key), *(x[k] for x in labels)} for k, key in enumerate(groups)}
     left: set[_Key] = set()
@@ -43,26 +59,43 @@ def rows_to_add(
         left.update(found)
         table.note(f"{total} left out as a total")
     if totals is None and len(groups) > 1:
-        values = _evidence(table, groups, times, [*describing, *timing])
-        left = set() if values is None else _sums(table, list(groups), values, labels)
+        columns = _count_columns(table, groups, times, [*describing, *timing], wanted)
+        for position, (values, read) in enumerate(columns):
+            # Publishers fill some columns for the total alone, so one that does not add up clears nobody.
+            rest = [k for k, x in enumerate(groups) if x not in left]
+            if position == 0 or read or not left:
+                keys, shared = [x for x in groups if x not in left], [[x[k] for k in rest] for x in labels]
+                left |= _sums(table, keys, values[rest], shared, main=position == 0)
         _refuse_named_totals([x for x in groups if x not in left])
-    rows = sorted(k for key, members in groups.items() if key not in left for k in members)
-    if not rows:
+    parts = {key: rows for key, rows in groups.items() if key not in left}
+    if not parts:
         raise KermackError("every group is a total, so none is left to add up")
-    counts = Counter(times[k] for k in rows).values()
-    if len(groups) > 1 and min(counts) < max(counts):
-        warn(f"some times have only {min(counts)} of {max(counts)} rows to add up. Absent rows count as 0.")
+    counts = Counter(times[k] for rows in parts.values() for k in rows).values()
     if alone := len(set(times)) - len(counts):
         warn(
             f"only a total is given at {counted(alone, 'time')}, which the sum lacks. To "
             "read that total, choose it with where (--where)."
         )
     table.note(f"up to {counted(max(counts), 'row')} of each time added up")
-    return rows
+    return parts
+
+
+def _by_position(times: Sequence[float]) -> Groups:
+    """Rows without labels may hold a total too. If every time has as many, their order names them."""
+    rows: dict[float, list[int]] = {}
+    for k, time in enumerate(times):
+        rows.setdefault(time, []).append(k)
+    if len({len(x) for x in rows.values()}) > 1 or len(rows) == 1:
+        return {}
+    return {(f"row {k} of each time",): list(x) for k, x in enumerate(zip(*rows.values(), strict=True), 1)}
 
 
 def _is_called_total(label: str) -> bool:
-    return bool(TOTAL.fullmatch(plain(label)) or re.fullmatch(r"0+\+|tous.*|todos|alle", label.lower()))
+    return bool(
+        TOTAL.fullmatch(plain(label))
+        or re.search(r"\b((sub ?)?total|gesamt|insgesamt)$", plain(label))
+        or re.fullmatch(r"0+\+|tous.*|todos|alle", label.lower())
+    )
 
 
 def _refuse_named_totals(keys: list[_Key]) -> None:
@@ -74,35 +107,38 @@ def _refuse_named_totals(keys: list[_Key]) -> None:
             )
 
 
-def _evidence(table: Table, groups: Groups, times: Sequence[float], taken: Sequence[int]) -> Array | None:
-    """Groups by times, of the column that shows sums best: counts rather than rates, which do not add up,
-    and large ones that vary, which seldom match by chance."""
+def _count_columns(
+    table: Table, groups: Groups, times: Sequence[float], taken: Sequence[int], wanted: Collection[str]
+) -> list[tuple[Array, bool]]:
+    """The columns that may show sums, each as groups by times and with whether it is `wanted`.
+
+    Counts that vary are taken, if there are any, since rates do not add up. The best evidence comes first:
+    new counts of people, and large ones, which seldom match by chance.
+    """
     moments, slots = np.unique(times, return_inverse=True)
     check_size("the table of groups and times", len(groups) * len(moments), 1)
     for k, members in enumerate(groups.values()):
         slots[members] += k * len(moments)
     quiet, size = replace(table, notes=[]), len(groups) * len(moments)
-    best, rank = None, None
+    ranked = []
     for k in range(len(table.titles))[-1 if table.turned else 0 :]:
-        if k not in taken and table.titles[k] and table.is_numeric(k) and not title_unit(table.titles[k]):
-            with contextlib.suppress(KermackError):
-                values = np.array(quiet.values(k, range(len(times))))
-                known = ~np.isnan(values)
-                sums = np.bincount(slots[known], values[known], size)
-                matrix = np.where(np.bincount(slots[known], minlength=size) > 0, sums, np.nan).reshape(
-                    len(groups), -1
-                )
-                title = spaced(table.titles[k])
-                own = (
-                    bool((np.fmax.reduce(matrix, axis=1) > np.fmin.reduce(matrix, axis=1)).any()),
-                    not _RATE.search(title),
-                    not (values[known] % 1).any(),
-                    bool(COUNT.search(title)),
-                    np.abs(sums).sum(),
-                )
-                if rank is None or own > rank:
-                    best, rank = matrix, own
-    return best
+        if k in taken or not table.titles[k] or not table.is_numeric(k) or title_unit(table.titles[k]):
+            continue
+        try:
+            values = np.array(quiet.values(k, range(len(times))))
+        except KermackError:  # only the columns that are read need be readable
+            continue
+        known, title = ~np.isnan(values), spaced(table.titles[k])
+        sums = np.bincount(slots[known], values[known], size)
+        matrix = np.where(np.bincount(slots[known], minlength=size) > 0, sums, np.nan).reshape(
+            len(groups), -1
+        )
+        varies = bool((np.fmax.reduce(matrix, axis=1) > np.fmin.reduce(matrix, axis=1)).any())
+        kind = (varies, not _RATE.search(title), not (values[known] % 1).any())
+        merit = (bool(PEOPLE.search(title)), not CUMULATIVE.search(title), bool(COUNT.search(title)))
+        ranked.append((kind, merit, np.abs(sums).sum(), matrix, plain(table.titles[k]) in map(plain, wanted)))
+    ranked.sort(key=lambda x: x[:3], reverse=True)
+    return [(matrix, read) for kind, _, _, matrix, read in ranked if read or kind == ranked[0][0]]
 
 
 def _margins(keys: list[_Key], values: Array, axis: int) -> Iterator[tuple[list[str], Array]]:
@@ -116,13 +152,14 @@ def _margins(keys: list[_Key], values: Array, axis: int) -> Iterator[tuple[list[
         yield list(own), stacked.reshape(len(own), -1)
 
 
-def _sums(table: Table, keys: list[_Key], values: Array, labels: list[list[str]]) -> set[_Key]:
+def _sums(table: Table, keys: list[_Key], values: Array, labels: list[list[str]], *, main: bool) -> set[_Key]:
+    """The totals that one column shows."""
     left: set[_Key] = set()
     crossed = False
     for axis in range(len(keys[0])):
         for names, stacked in _margins(keys, values, axis):
             crossed = True
-            for match in _settled(table, names, stacked, []):
+            for match in _settled(table, names, stacked, [], main=main):
                 parts = {names[k] for k in match.parts}
                 divided = {x[:axis] + x[axis + 1 :] for x in keys if x[axis] in parts}
                 left |= {
@@ -133,11 +170,19 @@ def _sums(table: Table, keys: list[_Key], values: Array, labels: list[list[str]]
     if crossed and len(rest) == np.prod([len({keys[k][j] for k in rest}) for j in range(len(keys[0]))]):
         return left
     shared = [[x[k] for k in rest] for x in labels]
-    found = _settled(table, [label_text(keys[k]) for k in rest], values[rest], shared)
+    found = _settled(table, [label_text(keys[k]) for k in rest], values[rest], shared, main=main)
     return left | {keys[rest[x.total]] for x in found}
 
 
-def _settled(table: Table, names: list[str], values: Array, labels: list[list[str]]) -> list[Match]:
+def _beyond_chance(sums: Sums) -> Sums:
+    """Among many columns, one may match by luck. So outside the main one, a weak match is only a doubt."""
+    sure = [x for x in sums.found if x.chance < BEYOND_CHANCE]
+    return replace(sums, found=sure, doubted=[x for x in sums.found if x not in sure])
+
+
+def _settled(
+    table: Table, names: list[str], values: Array, labels: list[list[str]], *, main: bool
+) -> list[Match]:
     """The sums among some series. Each is noted, and each doubt is a warning."""
 
     def told(matches: Sequence[Match]) -> str:
@@ -151,7 +196,7 @@ def _settled(table: Table, names: list[str], values: Array, labels: list[list[st
             4,
         )
 
-    sums = find_sums(values, labels)
+    sums = find_sums(values, labels) if main else _beyond_chance(find_sums(values, labels))
     if sums.overlap is not None:
         raise KermackError(
             f"the other groups add up to '{names[sums.overlap]}' more than once, so they hold subtotals, "
@@ -162,7 +207,7 @@ def _settled(table: Table, names: list[str], values: Array, labels: list[list[st
     sums = replace(sums, found=sums.found + called, doubted=[x for x in sums.doubted if x not in called])
     if sums.found:
         table.note(f"left out as totals: {listing([repr(names[x.total]) for x in sums.found], 12)}")
-    if unsure := [x for x in sums.found if x.gap or x.chance > 1e-3]:
+    if unsure := [x for x in sums.found if x.gap or x.chance * x.tries > BEYOND_CHANCE]:
         warn(f"{told(unsure)}, so it is left out as a total. If that is wrong, {_SAY.format('GROUP')}.")
     if sums.doubted:
         table.note(f"added, though like totals: {listing([repr(names[x.total]) for x in sums.doubted], 12)}")
@@ -170,8 +215,9 @@ def _settled(table: Table, names: list[str], values: Array, labels: list[list[st
             f"{told(sums.doubted)}. That may be chance, so it is added like any group. To settle it, "
             f"{_SAY.format(names[sums.doubted[0].total])}."
         )
-    if len(names) > MOST_SEARCHED:
+    if len(names) > MOST_SEARCHED or len(names) > max(2 * MOST_ENUMERATED, values.shape[1]):
         table.note(
-            "among so many groups, subtotals are sought only beside their parts or under a shared label"
+            "among so many groups, subtotals may be missed unless they stand beside their parts or share a "
+            "label"
         )
     return sums.found

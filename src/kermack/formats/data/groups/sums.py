@@ -6,18 +6,25 @@ and a sum of others then has their total as its variance, so a chi-squared far t
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 from scipy.special import gammainc
 
 from kermack.arrays import Array
+from kermack.formats.data.groups.subsets import likely_subsets
 
 #: Among this many series, a subtotal's parts may stand anywhere. Among more, they adjoin it or share a label.
 MOST_SEARCHED = 300
-_MOST_ENUMERATED = 15
+#: A single match is beyond chance below this probability.
+BEYOND_CHANCE = 1e-3
+#: How many matches as good a search may find among unrelated groups: for any match to be acted on, for an
+#: exact one to be acted on, and for an exact one to be worth a warning. The estimate errs on the high side.
+_PROVEN, _LIKELY, _SUSPECT = 0.01, 0.1, 2.0
+#: Shares of a total: what rounding and corrections explain; what cases of unknown place explain; what is
+#: still worth a warning; and what is no match at all.
+_ROUNDING, _UNPLACED, _ROUGH, _UNRELATED = 0.03, 0.1, 0.2, 0.5
 
 
 @dataclass(frozen=True)
@@ -29,16 +36,18 @@ class Match:
     excess: float
     #: The probability of so close a match by chance.
     chance: float
+    #: The number of sets of parts that had that chance.
+    tries: float = 1
 
     @property
     def is_close(self) -> bool:
         """Within 3%, or closer than chance allows, as after rounding."""
-        return self.gap <= 0.03 or self.chance < 1e-3
+        return self.gap <= _ROUNDING or self.chance < BEYOND_CHANCE
 
     @property
     def is_near(self) -> bool:
         """A total may also hold up to a tenth of cases that belong to no part."""
-        return self.is_close or (self.gap <= 0.1 and self.excess <= 0.1 * self.gap)
+        return self.is_close or (self.gap <= _UNPLACED and self.excess <= _UNPLACED * self.gap)
 
 
 @dataclass(frozen=True)
@@ -58,30 +67,53 @@ def _in_units(values: Array) -> Array:
     return np.asarray((values * 10**digits).round())
 
 
-def _match(values: Array, total: int, parts: Sequence[int], copies: int = 1) -> Match:
-    own, others = values[total], values[list(parts)]
-    present = (~np.isnan(others)).sum(axis=0)
-    shared = ~np.isnan(own) & (present > 0)
-    complete = shared & (present == len(parts))
-    used = complete if 2 * complete.sum() >= shared.sum() else shared
-    own, added = copies * own[used], np.nansum(others[:, used], axis=0)
+def _compared(own: Array, added: Array, surplus: float = 0.0) -> tuple[float, float, float]:
+    """The gap, the excess and the chance of a `Match`. At other times, the parts exceed it by `surplus`."""
     if not (size := np.abs(own).sum()):
-        return Match(total, tuple(parts), math.inf, math.inf, 1.0)
-    gap, excess = np.abs(own - added).sum() / size, np.maximum(added - own, 0).sum() / size
-    if gap > 0.5:
-        return Match(total, tuple(parts), gap, excess, 1.0)
+        return math.inf, math.inf, 1.0
+    gap = float((np.abs(own - added).sum() + surplus) / size)
+    excess = float((np.maximum(added - own, 0).sum() + surplus) / size)
+    if gap > _UNRELATED:
+        return gap, excess, 1.0
     # A running total that stands still tells nothing new.
     pairs = np.unique((own + 1j * added)[(own != 0) | (added != 0)])
     differences, variances = np.abs(pairs.real - pairs.imag), np.abs(pairs.real) + np.abs(pairs.imag)
     terms = (differences + 0.5) ** 2 / variances
-    chance = gammainc(len(terms) / 2, terms.sum() / 2) if gap <= 0.2 else 1.0
+    chance = gammainc(len(terms) / 2, terms.sum() / 2) if gap <= _ROUGH else 1.0
     # An exact match at most times is not undone by corrections at the others.
     if len(terms) > (exact := int((differences == 0).sum())) > len(terms) / 2:
         choices = min(math.comb(len(terms), exact), 10**300)
         chance = min(chance, choices * gammainc(exact / 2, terms[differences == 0].sum() / 2))
-    if 2 * shared.sum() < (present > 0).sum() and chance > 1e-6:  # a few rows prove nothing of the rest
-        return Match(total, tuple(parts), math.inf, math.inf, 1.0)
-    return Match(total, tuple(parts), float(gap), float(excess), float(chance))
+    return gap, excess, float(chance)
+
+
+def _with_blanks_unknown(own: Array, parts: Array) -> tuple[float, float, float]:
+    """`_compared`, where a blank may hide any count: a time with one shows only what the total is at
+    least."""
+    blank, added = np.isnan(parts), np.nansum(parts, axis=0)
+    if (complete := ~blank.any(axis=0)).any():
+        return _compared(own[complete], added[complete], np.maximum(added - own, 0)[~complete].sum())
+    # With no complete time, a blank stands for its part's usual share of the total. That proves nothing.
+    shares = np.nansum(parts, axis=1) / np.maximum(~blank @ np.abs(own), 1)
+    gap, excess, _ = _compared(own, added + own * (shares @ blank))
+    return gap, excess, 1.0
+
+
+def _match(values: Array, total: int, parts: Sequence[int], copies: int = 1) -> Match:
+    """A blank may mean 0, or an unknown count. The reading that fits better is taken."""
+    known = ~np.isnan(values[list(parts)])
+    shared = ~np.isnan(values[total]) & known.any(axis=0)
+    # A series that never stands beside the total, such as that total under a later name, is no part of it.
+    parts = tuple(parts[k] for k in np.flatnonzero(known[:, shared].any(axis=1)).tolist())
+    own, others = copies * values[total, shared], values[list(parts)][:, shared]
+    readings = [_compared(own, np.nansum(others, axis=0))]
+    if np.isnan(others).any():
+        readings.append(_with_blanks_unknown(own, others))
+    found = Match(total, parts, *min(readings))
+    # A rough match in a few rows proves nothing of the rest.
+    if 2 * shared.sum() < known.any(axis=0).sum() and found.gap and found.chance > BEYOND_CHANCE**2:
+        return Match(total, parts, math.inf, math.inf, 1.0)
+    return found
 
 
 class _Search:
@@ -92,6 +124,8 @@ class _Search:
         self.sizes = self.filled.sum(axis=1)
         self.order = [int(k) for k in np.argsort(self.sizes, kind="stable") if self.filled[k].any()]
         self.labels = [np.unique(np.array(list(map(str, x))), return_inverse=True)[1] for x in labels]
+        #: Exact sums that were met, but may be chance.
+        self.suspects: dict[int, Match] = {}
         # The subtotal of a single part is that part again.
         first: dict[bytes, int] = {}
         self.twins = {
@@ -115,44 +149,47 @@ class _Search:
         whole = np.abs(self.filled[list(among)]).sum(axis=0)
         shares = {k: self.sizes[k] / whole[~np.isnan(self.values[k])].sum() for k in among}
         tops = dict.fromkeys([among[-1], max(among, key=shares.__getitem__)])
-        return min((self.match(k, [j for j in among if j != k]) for k in tops), key=lambda x: x[0].gap)
+        matches = (self.match(k, [j for j in among if j != k]) for k in tops)
+        return min((x for x in matches if len(x[0].parts) > 1), key=lambda x: x[0].gap, default=[])
 
-    def candidates(self, total: int, free: NDArray[np.bool_]) -> Iterator[tuple[list[int], int]]:
-        """Likely sets of parts, each with the number of sets from which it was picked."""
-        others = np.flatnonzero(free & (np.arange(len(free)) != total))
+    def candidates(self, total: int, free: NDArray[np.bool_]) -> Iterator[tuple[list[int], float | None]]:
+        """Likely sets of parts, each with the number of sets from which it was picked, or with None if the
+        table's layout points to it."""
+        times = ~np.isnan(self.values[total])
+        sizes = self.filled @ times
+        others = np.flatnonzero(free & (np.arange(len(free)) != total) & (sizes != 0))
         for label in self.labels:
             block = others[label[others] == label[total]]
-            if (self.sizes[block] <= self.sizes[total]).all():
-                yield block.tolist(), 1
+            if (sizes[block] <= sizes[total]).all():
+                yield block.tolist(), None
         for run in (others[others < total][::-1], others[others > total]):
             if len(run):
-                yield run[: 1 + np.abs(self.sizes[run].cumsum() - self.sizes[total]).argmin()].tolist(), 1
-        smaller = others[self.sizes[others] < self.sizes[total]]
-        if len(smaller) < 2 or len(self.order) > MOST_SEARCHED:
-            return
-        times = np.flatnonzero(~np.isnan(self.values[total]))
-        times = times[:: 1 + len(times) // (2 * len(smaller) + 30)]
-        matrix, own = self.filled[np.ix_(smaller, times)], self.filled[total, times]
-        if len(smaller) <= _MOST_ENUMERATED:
-            subsets = (np.arange(2 ** len(smaller))[:, None] >> np.arange(len(smaller))) & 1
-            weights = subsets[np.abs(subsets @ matrix - own).sum(axis=1).argmin()]
-        else:
-            try:
-                weights = nnls(matrix.T, own, maxiter=30 * len(smaller))[0]
-            except RuntimeError:  # no convergence, so no exact sum
-                return
-        chosen = smaller[weights > 0.5].tolist()
-        yield chosen, min(math.comb(len(smaller), len(chosen)), 10**300)
+                yield run[: 1 + np.abs(sizes[run].cumsum() - sizes[total]).argmin()].tolist(), None
+        smaller = others[sizes[others] < sizes[total]]
+        if len(smaller) > 1 and len(self.order) <= MOST_SEARCHED:
+            for chosen, tries in likely_subsets(
+                self.values[np.ix_(smaller, times)], self.values[total, times]
+            ):
+                yield smaller[chosen].tolist(), tries
 
-    def is_proven(self, match: Match, tries: int) -> bool:
+    def by_chance(self, match: Match) -> float:
+        """How many matches as good as this the whole search would find among unrelated groups."""
+        return match.chance * match.tries * len(self.order)
+
+    def is_proven(self, match: Match) -> bool:
         """Parts in a fixed ratio make one coincidence, however many times it is repeated."""
-        return (
-            match.chance * tries * len(self.order) < 0.01
-            and np.linalg.matrix_rank(self.filled[list(match.parts)]) > 1
-        )
+        limit = _PROVEN if match.gap else _LIKELY
+        return self.by_chance(match) < limit and np.linalg.matrix_rank(self.filled[list(match.parts)]) > 1
 
     def is_twin(self, first: int, second: int) -> bool:
-        return _match(self.values, first, [second]).chance * len(self.order) < 0.01
+        return self.by_chance(_match(self.values, first, [second])) < _PROVEN
+
+    def fits_hierarchy(self, match: Match, found: Sequence[Match], *, laid_out: bool) -> bool:
+        own = set(match.parts)
+        close = match.is_close if laid_out else match.gap == 0 or match.chance < BEYOND_CHANCE
+        return close and all(
+            own.isdisjoint(x.parts) or own >= set(x.parts) for x in found if x.total != self.order[-1]
+        )
 
     def subtotals(self, known: Sequence[Match], *, proven: bool) -> list[Match]:
         """More sums, beside the known ones. Unless each is proven, they must nest as a hierarchy does."""
@@ -160,23 +197,18 @@ class _Search:
         free[self.leaves(known)] = True
         for total in (k for k in self.order if free[k]):
             for parts, tries in self.candidates(total, free):
-                if len(parts) < 2 or self.sizes[parts].sum() < self.sizes[total] / 2:
+                if len(parts) < 2:
                     continue
                 match, *twins = self.match(total, parts)
-                own = set(match.parts)
-                if (
-                    self.is_proven(match, tries)
-                    if proven
-                    else (match.is_close if tries == 1 else match.gap == 0 or match.chance < 1e-3)
-                    and all(
-                        own.isdisjoint(x.parts) or own >= set(x.parts)
-                        for x in found
-                        if x.total != self.order[-1]
-                    )
+                match = replace(match, tries=tries or 1)
+                if self.is_proven(match) or (
+                    not proven and self.fits_hierarchy(match, found, laid_out=tries is None)
                 ):
                     found += [match, *twins]
                     free[[x.total for x in (match, *twins)]] = False
                     break
+                if proven and not match.gap and self.by_chance(match) < _SUSPECT:
+                    self.suspects.setdefault(total, match)
         covered, leaves = {k for x in found for k in x.parts}, self.leaves(found)
         for pair in self.twins.items():
             for twin, part in (pair, pair[::-1]):
@@ -215,7 +247,8 @@ class _Search:
         rest = [k for k in self.leaves(found) if k != top]
         for copies in (x for x in (2, 3) if len(rest) >= 2 * x):
             match = _match(self.values, top, rest, copies)
-            if match.gap <= 0.1 and self.is_proven(match, 10):
+            # Ten tries: refusing a file takes stronger proof than leaving out a group.
+            if match.gap <= _UNPLACED and self.is_proven(replace(match, tries=10)):
                 return top
         return None
 
@@ -232,7 +265,27 @@ class _Search:
 def find_sums(values: Array, labels: Sequence[Sequence[object]] = ()) -> Sums:
     """The rows of `values` (series by time, NaN where missing) that are sums of other rows. Each of `labels`
     gives every row a value, which a subtotal may share with its parts."""
-    search = _Search(_in_units(values), labels)
+    values = _in_units(values)
+    sums = _sums(_Search(values, labels))
+    # Where a total lacks times, another series may take its place: it was renamed.
+    absent = np.isnan(values)
+    for total in (x.total for x in sums.found):
+        successors = (~absent & absent[total]).sum(axis=1) > (~absent & ~absent[total]).sum(axis=1)
+        successors &= (absent & ~absent[total]).any(axis=1)
+        successors[[x.total for x in sums.found]] = False
+        if successors.any():
+            values[[x.total for x in sums.found]] = np.nan
+            later = find_sums(values, labels)
+            found = sums.found + [x for x in later.found if successors[x.total]]
+            doubted = sums.doubted + [x for x in later.doubted if successors[x.total]]
+            totals = {x.total for x in found}
+            return Sums(
+                found, list({x.total: x for x in doubted if x.total not in totals}.values()), sums.overlap
+            )
+    return sums
+
+
+def _sums(search: _Search) -> Sums:
     if not search.order:
         return Sums([], [])
     grand = search.grand(search.order)
@@ -244,8 +297,9 @@ def find_sums(values: Array, labels: Sequence[Sequence[object]] = ()) -> Sums:
         if search.covers(rough):
             found = rough
         else:
-            doubted = [x for x in rough[len(found) :] if x.chance * len(search.order) < 0.01]
-            doubted += [x for x in search.grand(search.leaves(found))[:1] if x.gap <= 0.2]
+            doubted = [x for x in rough if x not in found and x.chance * len(search.order) < _PROVEN]
+            doubted += [x for k, x in search.suspects.items() if k not in {y.total for y in found + doubted}]
+            doubted += [x for x in search.grand(search.leaves(found))[:1] if x.gap <= _ROUGH]
     # Where some subtotals were found and others not, the grand total still shows it.
     if search.order[-1] in search.leaves(found) and (top := search.overlap([])) is not None:
         return Sums([], [], top)

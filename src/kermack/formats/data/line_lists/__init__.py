@@ -1,0 +1,1 @@
+"""Line lists, which have a row for each patient."""
