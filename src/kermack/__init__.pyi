@@ -3,7 +3,10 @@
 from kermack.catalog import models as models
 from kermack.errors import KermackError as KermackError
 from kermack.errors import KermackWarning as KermackWarning
+from kermack.experiments.scenarios.compare import Comparison as Comparison
 from kermack.experiments.scenarios.compare import compare as compare
+from kermack.experiments.scenarios.run import Outcome as Outcome
+from kermack.experiments.scenarios.run import Scenarios as Scenarios
 from kermack.experiments.scenarios.run import scenarios as scenarios
 from kermack.experiments.simulate import simulate as simulate
 from kermack.experiments.sweeps.regime_map import regime_map as regime_map
@@ -28,8 +31,13 @@ from kermack.model.structure import Flow as Flow
 from kermack.papers.reproduction import reproduce as reproduce
 from kermack.theory.analysis import Analysis as Analysis
 from kermack.theory.analysis import analyze as analyze
+from kermack.theory.continuation.bifurcation import Bifurcation as Bifurcation
+from kermack.theory.continuation.bifurcation import BifurcationPoint as BifurcationPoint
+from kermack.theory.continuation.bifurcation import Branch as Branch
 from kermack.theory.continuation.bifurcation import bifurcate as bifurcate
 from kermack.theory.continuation.critical_value import critical as critical
+from kermack.theory.equilibria.limit_cycles import Cycle as Cycle
+from kermack.theory.equilibria.stability import Equilibrium as Equilibrium
 from kermack.theory.invasion.effective_reproduction import (
     effective_reproduction as effective_reproduction,
 )
@@ -38,6 +46,9 @@ from kermack.theory.markov.moments.solve import moments as moments
 from kermack.theory.markov.transition_probabilities import (
     transition_probabilities as transition_probabilities,
 )
+from kermack.theory.symbolic.next_generation import NextGeneration as NextGeneration
+from kermack.theory.symbolic.next_generation import Route as Route
+from kermack.theory.symbolic.routh_hurwitz import SymbolicSystem as SymbolicSystem
 from kermack.version import __version__ as __version__
 from kermack.views.html.model_report import report as report
 from kermack.views.plots.bifurcation import plot_bifurcation as plot_bifurcation

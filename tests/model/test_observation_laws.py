@@ -20,7 +20,7 @@ def usual_arguments(law):
 
 @every_law
 def test_the_density_the_moments_and_the_samples_agree(law):
-    arguments = [np.array(x) for x in usual_arguments(law)]
+    arguments = [np.float64(x) for x in usual_arguments(law)]
     samples = law.sample(np.random.default_rng(0), *(np.full(100_000, x) for x in arguments))
     # Counts are summed. Anything else is integrated between its own quantiles, which suits any scale.
     edges = [-np.inf, *np.quantile(samples, [0, 0.001, 0.1, 0.5, 0.9, 0.999, 1]), np.inf]

@@ -139,7 +139,7 @@ class EstimatedParameters:
         return (np.array(below) - first) / (last - first) if 0 < last - first < math.inf else None
 
     def spread(self, count: int, random: np.random.Generator) -> Array:
-        """Starting points in a Latin hypercube (McKay, Beckman and Conover, 1979): half around the model's
+        """Starting points in a Latin hypercube: half around the model's
         own values, and half over the bounds."""
         shares = (
             random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T

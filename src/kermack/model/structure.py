@@ -72,9 +72,17 @@ class Stay:
 
 @dataclass(frozen=True)
 class Flow:
-    """An event that takes `sources`, gives `targets`, and happens `rate` times per unit of time.
+    """One kind of event in a model, such as an infection.
 
-    A flow with a `stay` happens when that ends, and its rate is only a name.
+    Attributes:
+        label: Its label with any subscripts, or "".
+        sources: How many it takes from each compartment.
+        targets: How many it gives to each.
+        rate: How often it happens in a unit of time.
+        span: Where it stands in the model's text.
+        description: The comment beside it.
+        stay: If there is one, the event happens when this stay ends, and `rate` is only a name.
+        shown: In a model rewritten for a solver, the name of the flow that this is a part of.
     """
 
     label: str
@@ -84,7 +92,6 @@ class Flow:
     span: Span
     description: str = ""
     stay: Stay | None = None
-    #: In a derived structure, the name of the flow that this is a part of.
     shown: str = ""
 
     @cached_property
@@ -97,6 +104,7 @@ class Flow:
 
     @property
     def arrow(self) -> str:
+        """Its two sides, as in "S -> I"."""
         left, right = (
             " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items())
             for side in (self.sources, self.targets)

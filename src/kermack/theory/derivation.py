@@ -9,28 +9,21 @@ import numpy as np
 
 from kermack.arrays import Array, Mask
 from kermack.model.model import Model
-from kermack.theory.equilibria.equations import LARGEST_BALANCE, Balance, Face
+from kermack.theory.equilibria.equations import MOST_COMPARTMENTS, BoundaryFace, EquilibriumEquations
 from kermack.theory.equilibria.growing_population import at_own_growth
 from kermack.theory.equilibria.search import Found, find_equilibria, same_state
 from kermack.theory.equilibria.stability import Equilibrium, describe
-from kermack.theory.equilibria.steady_state import Fate, long_run
-from kermack.theory.invasion import branching_process as branching
-from kermack.theory.invasion import final_size as immunity
-from kermack.theory.invasion.disease_free import (
-    is_homogeneous,
-)
-from kermack.theory.invasion.next_generation import (
-    Invasion,
-    linearize_infected,
-    reproduction_number,
-)
+from kermack.theory.equilibria.steady_state import SteadyState, long_run
+from kermack.theory.invasion import branching_process, final_size
+from kermack.theory.invasion.disease_free import is_homogeneous
+from kermack.theory.invasion.next_generation import Invasion, linearize_infected, reproduction_number
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.thresholds import Thresholds
-from kermack.theory.unavailable import UnavailableError, cached_result, value_or_none
+from kermack.theory.unavailable import Reason, UnavailableError, cached_result, value_or_none
 
 #: R0 and R2 count as 1 within this, the precision to which parameters are usually given.
 BORDER = 1e-6
-TOO_MANY = "the start is too large for the branching approximation"
+_TOO_MANY = "the start is too large for the branching approximation"
 _IN_TRANSIT = "a delay holds back part of a conserved total, so the equilibria depend on the history"
 
 
@@ -43,18 +36,16 @@ class Equilibria:
 class Derivation(Thresholds):
     """A stable endemic equilibrium that continues that of `near` is accepted without a search for others."""
 
-    def __init__(self, model: Model, near: Derivation | None = None) -> None:
-        super().__init__(model, near)
+    def __init__(self, model: Model, near: Derivation | None = None, *, averaged: bool = False) -> None:
+        super().__init__(model, near, averaged=averaged)
         alike = near is not None and near.model.structure is model.structure
-        self.near_endemic: Equilibrium | None = vars(near).get("endemic") if alike else None
+        self.near_endemic: Equilibrium | None = Derivation.endemic.known(near) if alike else None
         self.one_of_many = near is not None
 
     @cached_result
     def without_seasons(self) -> Derivation:
         """The same with each season at its mean, and no events."""
-        average = Derivation(self.model, self)
-        vars(average)["period"] = None
-        return average
+        return Derivation(self.model, self, averaged=True)
 
     # Growing and shrinking populations
 
@@ -82,15 +73,15 @@ class Derivation(Thresholds):
     def _only_disease_changes_total(self, people: Mask) -> bool:
         """Whether the disease persists in a population that it alone makes grow or shrink."""
         if (
-            self.dynamics.variation.switching
+            self.dynamics.delay_noise.switching
             or not (people @ self.dynamics.network.changes).any()
             or (value_or_none(lambda: self.growth_rate) or 0) <= 0
         ):
             return False
-        counts = Balance(self.dynamics)
+        counts = EquilibriumEquations(self.dynamics)
         if (counts.laws[:, people] > 0).all(axis=1).any():
             return False
-        fractions = Balance(self.diluted[0], people, self.infection.infected)
+        fractions = EquilibriumEquations(self.diluted[0], people, self.infection.infected)
         states = find_equilibria(fractions, self.infection, fractions.normalized(self.free.state)).states
         found = (value_or_none(functools.partial(self._described, fractions, state)) for state in states)
         return any(x and x.kind == "endemic" and x.stable for x in found)
@@ -105,7 +96,7 @@ class Derivation(Thresholds):
     @cached_result
     def diluted(self) -> tuple[Dynamics, Invasion]:
         """The model and its infected, with delays discounted by the growth of the disease-free population."""
-        if not self.dynamics.variation.delayed:
+        if not self.dynamics.delay_noise.delayed:
             return self.dynamics, self.invasion
         dynamics = Dynamics(self.model, self.free.growth)
         return dynamics, linearize_infected(dynamics, self.infection, self.free.state, self.free.growth)
@@ -120,8 +111,8 @@ class Derivation(Thresholds):
             raise UnavailableError(
                 "the endemic fractions are unstable, so the population does not grow at their rate"
             )
-        balance, state = at_own_growth(self.balance, self.endemic.vector)
-        return balance.births_and_deaths(state)
+        equations, state = at_own_growth(self.equations, self.endemic.vector)
+        return equations.births_and_deaths(state)
 
     @property
     def fraction_growth(self) -> float:
@@ -139,7 +130,7 @@ class Derivation(Thresholds):
     @cached_result
     def fractions_of(self) -> Mask | None:
         """The `population` if the long run is judged in fractions of it, and None if in counts."""
-        if self.dynamics.variation.switching:
+        if self.dynamics.delay_noise.switching:
             raise UnavailableError(
                 "in a switching environment an epidemic has no equilibrium and no certain end"
             )
@@ -153,7 +144,9 @@ class Derivation(Thresholds):
                 return self.free.growth
             if not self.persists:
                 return float(
-                    np.subtract(*self.balance.births_and_deaths(self.balance.normalized(self.fate.state)))
+                    np.subtract(
+                        *self.equations.births_and_deaths(self.equations.normalized(self.steady_state.state))
+                    )
                 )
             births, deaths = self.vital_rates
             return births - deaths
@@ -165,7 +158,7 @@ class Derivation(Thresholds):
         elif self.wiped_out:
             raise UnavailableError("the population dies out")
         else:
-            state = self.endemic.vector if self.persists else self.fate.state
+            state = self.endemic.vector if self.persists else self.steady_state.state
         if not state.any():
             raise UnavailableError("the population dies out")
         return 0.0
@@ -173,34 +166,33 @@ class Derivation(Thresholds):
     # Equilibria
 
     @cached_result
-    def balance(self) -> Balance:
+    def equations(self) -> EquilibriumEquations:
         population = self.fractions_of
-        delayed = population is not None and self.dynamics.variation.delayed
-        return Balance(
+        delayed = population is not None and self.dynamics.delay_noise.delayed
+        return EquilibriumEquations(
             self.diluted[0] if delayed else self.dynamics,
             population,
             value_or_none(lambda: self.infection.infected),
         )
 
-    def _described(self, balance: Balance, state: Array) -> Equilibrium:
-        return describe(*at_own_growth(balance, state), balance.infected)
+    def _described(self, equations: EquilibriumEquations, state: Array) -> Equilibrium:
+        return describe(*at_own_growth(equations, state), equations.infected)
 
     @cached_result
     def in_transit(self) -> bool:
         """Whether a delay holds back part of a conserved total, so that equilibria depend on the history."""
-        balance = self.balance
-        return balance.population is None and not self.dynamics.keeps(balance.laws)
+        equations = self.equations
+        return equations.population is None and not self.dynamics.keeps(equations.laws)
 
     def require_continuable(self) -> None:
         if self.in_transit:
             raise UnavailableError(
                 f"{_IN_TRANSIT}. Write the wait as a compartment, with 'after fixed(...)'."
             )
-        if self.balance.dynamics.growth is not None:
+        if self.equations.dynamics.growth is not None:
             raise UnavailableError(
                 "equilibria with delays cannot be followed in a growing population. For the value at "
-                "which one "
-                "loses stability, use critical with the quantity 'rightmost_eigenvalue'."
+                "which one loses stability, use critical with the quantity 'rightmost_eigenvalue'."
             )
 
     @cached_result
@@ -212,7 +204,7 @@ class Derivation(Thresholds):
         return np.where(infection.infected, 1e-12 * dynamics.scales, dynamics.start)
 
     @cached_result
-    def fate(self) -> Fate:
+    def steady_state(self) -> SteadyState:
         """Where the run from the starting state ends."""
         infection = value_or_none(lambda: self.infection)
         if infection is None:
@@ -223,7 +215,7 @@ class Derivation(Thresholds):
 
     @property
     def is_large(self) -> bool:
-        return bool(self.dynamics.core.sum() > LARGEST_BALANCE)
+        return bool(self.dynamics.core.sum() > MOST_COMPARTMENTS)
 
     @cached_result
     def exhaustible(self) -> bool:
@@ -235,53 +227,58 @@ class Derivation(Thresholds):
             value_or_none(lambda: self.R0) is not None and not infection.shedding.any()
         )
 
-    def remains(self, fate: Fate) -> bool:
+    def remains(self, steady_state: SteadyState) -> bool:
         """Whether anybody is infected at the end of a run."""
-        return bool(fate.state[self.infection.infected & self.dynamics.core].any())
+        return bool(steady_state.state[self.infection.infected & self.dynamics.core].any())
 
     @cached_result
     def free_equilibrium(self) -> Equilibrium:
         if self.free.growth:
             _ = self.population
         return describe(
-            self.balance, self.balance.normalized(self.free.state), self.infection.infected, settled=True
+            self.equations, self.equations.normalized(self.free.state), self.infection.infected, settled=True
         )
 
     @cached_result
     def equilibria(self) -> Equilibria:
-        balance, infection = self.balance, value_or_none(lambda: self.infection)
+        equations, infection = self.equations, value_or_none(lambda: self.infection)
         infected = None if infection is None else infection.infected
         free = value_or_none(lambda: self.free_equilibrium)
         found, origin = ([], None) if free is None else ([free], free.vector)
         # The steady form has the same equilibria as one with delays, and is far quicker to run.
-        quick = self.dynamics.variation.delayed and not self.in_transit
-        fate = value_or_none(
+        quick = self.dynamics.delay_noise.delayed and not self.in_transit
+        steady_state = value_or_none(
             lambda: (
-                long_run(self.dynamics, self.seeded, balance.population, form="steady")
+                long_run(self.dynamics, self.seeded, equations.population, form="steady")
                 if quick
-                else self.fate
+                else self.steady_state
             )
         )
-        end = None if fate is None else balance.normalized(fate.state)
+        end = None if steady_state is None else equations.normalized(steady_state.state)
         search = (
             Found([], f"{_IN_TRANSIT}; only the end of the run from the start was examined")
             if self.in_transit
-            else find_equilibria(balance, infection, origin, end)
+            else find_equilibria(equations, infection, origin, end)
         )
         others = [
-            self._described(balance, state) for state in search.states if balance.keeps_fractions(state)
+            self._described(equations, state) for state in search.states if equations.keeps_fractions(state)
         ]
         found += [x for x in others if x.kind == "endemic" or not (found and found[0].family)]
         # A run may end on a family of equilibria, which Newton's method passes over.
-        if fate and end is not None and fate.at_rest and not (quick and balance.population is not None):
-            known = any(same_state(end, x.vector, balance, 1e-4) for x in found)
-            if not known and (last := describe(balance, end, infected, settled=True)).kind == "endemic":
+        if (
+            steady_state
+            and end is not None
+            and steady_state.at_rest
+            and not (quick and equations.population is not None)
+        ):
+            known = any(same_state(end, x.vector, equations, 1e-4) for x in found)
+            if not known and (last := describe(equations, end, infected, settled=True)).kind == "endemic":
                 found += [last] * (not self.wiped_out)
         rest = found[origin is not None :]
         rest.sort(
             key=lambda x: (
                 x.kind == "endemic",
-                (x.vector / balance.scales)[balance.core if infected is None else infected].sum(),
+                (x.vector / equations.scales)[equations.core if infected is None else infected].sum(),
             )
         )
         return Equilibria((*found[: origin is not None], *rest), search.caveat)
@@ -290,10 +287,10 @@ class Derivation(Thresholds):
     def endemic(self) -> Equilibrium:
         """The endemic equilibrium that governs the long run from the starting state."""
         near = self.near_endemic
-        if near is not None and near.scale == self.balance.scale and not self.in_transit:
+        if near is not None and near.scale == self.equations.scale and not self.in_transit:
             guess = near.vector
-            state = Face(self.balance, self.balance.core & (guess != 0)).solve(guess)
-            if state is not None and (continued := self._described(self.balance, state)).stable:
+            state = BoundaryFace(self.equations, self.equations.core & (guess != 0)).solve(guess)
+            if state is not None and (continued := self._described(self.equations, state)).stable:
                 return continued
         endemic = [x for x in self.equilibria.found if x.kind == "endemic"]
         candidates = [x for x in endemic if x.stable] or endemic
@@ -303,9 +300,9 @@ class Derivation(Thresholds):
             return candidates[0]
         if not candidates[0].stable:
             return max(candidates, key=lambda x: np.count_nonzero(x.vector))
-        end = self.balance.normalized(self.fate.state)
+        end = self.equations.normalized(self.steady_state.state)
         for candidate in candidates:
-            if same_state(candidate.vector, end, self.balance):
+            if same_state(candidate.vector, end, self.equations):
                 return candidate
         raise UnavailableError(
             "there are several stable endemic equilibria, and the starting state leads to none"
@@ -315,12 +312,12 @@ class Derivation(Thresholds):
     def persists(self) -> bool:
         """Whether infection that has taken off stays for good."""
         if self.is_large:
-            return not self.exhaustible and self.remains(self.fate)
+            return not self.exhaustible and self.remains(self.steady_state)
         endemic = value_or_none(lambda: self.endemic)
         if endemic is not None or any(x.kind == "endemic" for x in self.equilibria.found):
             return True
         try:
-            return self.remains(self.fate)
+            return self.remains(self.steady_state)
         except UnavailableError as error:
             raise UnavailableError(f"no endemic equilibrium was found, and {error}") from None
 
@@ -336,13 +333,13 @@ class Derivation(Thresholds):
         at_risk = self.infection.susceptible if self.infection.susceptible.any() else free.state != 0
         hosts = (x & dynamics.core for x in dynamics.populations if at_risk[x].any())
         mortal = [x for x in hosts if not recruited[x].any() and (x @ network.changes < 0).any()]
-        fate = value_or_none(lambda: self.fate) if mortal else None
+        steady_state = value_or_none(lambda: self.steady_state) if mortal else None
         for x in mortal:
             # Under standard incidence, hosts who are all but gone go on infecting their vectors.
             if (
-                fate
-                and not fate.state[x].any()
-                and (network.entering(x)[renewed].any() or self.remains(fate))
+                steady_state
+                and not steady_state.state[x].any()
+                and (network.entering(x)[renewed].any() or self.remains(steady_state))
             ):
                 return dynamics.named(x)
         return []
@@ -355,42 +352,40 @@ class Derivation(Thresholds):
             return chance
         crowded, change = self.crowded
         if change > 0.01:
-            other = value_or_none(lambda: branching.extinction_probabilities(dynamics, crowded))
-            there = chance if other is None else float(np.prod(other ** dynamics.start[crowded.carriers]))
+            other = value_or_none(lambda: branching_process.extinction_probabilities(dynamics, crowded))
+            there = chance if other is None else float(np.prod(other ** dynamics.start[crowded.transmitting]))
             takes_off = (
-                chance == 1 and (fate := value_or_none(lambda: self.fate)) is not None and self.remains(fate)
+                chance == 1
+                and (steady_state := value_or_none(lambda: self.steady_state)) is not None
+                and self.remains(steady_state)
             )
             if takes_off and (self.fractions_of is None or self.fraction_growth < 0):
                 raise UnavailableError(
-                    f"{TOO_MANY}: a few cases would die out, but from this start the disease stays"
+                    f"{_TOO_MANY}: a few cases would die out, but from this start the disease stays",
+                    Reason.START_TOO_LARGE,
                 )
             if abs(there - chance) > 0.05:
                 raise UnavailableError(
-                    f"{TOO_MANY}: it gives {chance:.3g} with the rates of a few cases, and {there:.3g} "
-                    "with those at the starting numbers. Simulate the model with method 'ssa'"
+                    f"{_TOO_MANY}: it gives {chance:.3g} with the rates of a few cases, and {there:.3g} "
+                    "with those at the starting numbers. Simulate the model with method 'ssa'",
+                    Reason.START_TOO_LARGE,
                 )
         return chance
 
     @cached_result
-    def crowded(self) -> tuple[Invasion, float]:
-        """The infected with their rates at the starting numbers, and the largest relative change in one."""
-        start, infection = self.dynamics.start, self.infection
-        healthy = np.maximum(self.free.state - infection.origins @ start, 0.0)
-        state = np.where(infection.infected, start, np.where(infection.susceptible, healthy, self.free.state))
-        return branching.at_starting_numbers(self.dynamics, self.invasion, state)
-
-    @cached_result
-    def final(self) -> immunity.FinalSize:
+    def final(self) -> final_size.FinalSize:
         _ = self.invasion
         if self.fractions_of is not None:
             raise UnavailableError("the population is not of a fixed size")
         if self.trend > 0 and self.persists:
             raise UnavailableError("the disease stays, so the epidemic has no end")
-        people = immunity.people_at_risk(self.dynamics, self.infection, self.invasion)
-        immunity.require_closed(self.dynamics, self.infection, people)
-        if self.remains(self.fate):
+        people = final_size.people_at_risk(self.dynamics, self.infection, self.invasion)
+        final_size.require_closed(self.dynamics, self.infection, people)
+        if self.remains(self.steady_state):
             raise UnavailableError("from this start the disease stays, so the epidemic has no end")
-        return immunity.final_size(self.dynamics, self.infection, people, self.free.start, self.fate)
+        return final_size.final_size(
+            self.dynamics, self.infection, people, self.free.start, self.steady_state
+        )
 
     @property
     def final_size(self) -> float:

@@ -36,14 +36,14 @@ _OUTGROWN = Regime(
 def regime(derivation: Derivation) -> Regime:
     _ = derivation.infection
     if value_or_none(lambda: derivation.invasion) is None:
-        fate = (
+        steady_state = (
             None
             if value_or_none(lambda: derivation.endemic) is None
-            else value_or_none(lambda: derivation.fate)
+            else value_or_none(lambda: derivation.steady_state)
         )
         lacks = "disease-free equilibrium" if value_or_none(lambda: derivation.free) is None else "threshold"
         if value_or_none(lambda: derivation.endemic) is None or not (
-            derivation.remains(fate) if fate else lacks != "threshold"
+            derivation.remains(steady_state) if steady_state else lacks != "threshold"
         ):
             _ = derivation.invasion
         return Regime("endemic", f"The model has no {lacks}, and the disease {_stays(derivation)}.")
@@ -123,24 +123,37 @@ def _periodic(derivation: Derivation) -> Regime:
 
 
 def _ends(derivation: Derivation) -> str:
-    fate, susceptible = value_or_none(lambda: derivation.fate), derivation.infection.susceptible
+    steady_state, susceptible = (
+        value_or_none(lambda: derivation.steady_state),
+        derivation.infection.susceptible,
+    )
     before = derivation.free.start * susceptible
-    if fate is None or not before.any():
+    if steady_state is None or not before.any():
         return "it ends"
-    ending = "ends after one wave" if fate.waves == 1 else "ends"
+    ending = "ends after one wave" if steady_state.waves == 1 else "ends"
     # Of hosts and vectors, or of several places, the one that is hit hardest counts.
     groups = derivation.dynamics.network.population
-    last, first = (np.bincount(groups, x) for x in (fate.state * susceptible, before))
+    last, first = (np.bincount(groups, x) for x in (steady_state.state * susceptible, before))
     left = (last[first > 0] / first[first > 0]).min()
     if left < 0.5:
         return f"it runs out of susceptibles and {ending}"
     return f"it {ending}, with {'most' if left < 0.95 else 'nearly all'} of the population still susceptible"
 
 
+def keeps_changing(derivation: Derivation) -> bool:
+    """Whether the run from the start never comes to rest."""
+    steady_state = value_or_none(lambda: derivation.steady_state)
+    return steady_state is not None and not steady_state.at_rest
+
+
 def _stays(derivation: Derivation) -> str:
     endemic = value_or_none(lambda: derivation.endemic)
     if endemic is not None and endemic.stable is False:
         return "stays, but its equilibrium is unstable, so its level keeps changing"
-    if (fate := value_or_none(lambda: derivation.fate)) is not None and not fate.at_rest:
+    if keeps_changing(derivation):
         return "stays, but from this start its level keeps changing"
-    return "stays" if endemic is None and fate is None else "stays at a steady level"
+    return (
+        "stays"
+        if endemic is None and value_or_none(lambda: derivation.steady_state) is None
+        else "stays at a steady level"
+    )

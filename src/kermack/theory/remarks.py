@@ -1,15 +1,11 @@
 """What a reader should know about the results of an analysis."""
 
-from typing import TYPE_CHECKING
-
 from kermack.errors import listing
+from kermack.theory.findings import Findings
 from kermack.theory.unavailable import value_or_none
 
-if TYPE_CHECKING:
-    from kermack.theory.analysis import Analysis
 
-
-def remarks_on(analysis: "Analysis") -> list[str]:
+def remarks_on(analysis: Findings) -> list[str]:
     derivation, remarks = analysis.derivation, []
     structure = analysis.model.structure
     if analysis.period is not None:
@@ -20,27 +16,25 @@ def remarks_on(analysis: "Analysis") -> list[str]:
     if analysis.thresholds_at is not None:
         remarks.append(
             "The model changes with time. Results describe it as it stands at t = "
-            f"{analysis.thresholds_at:g}, before any "
-            f"event, as if {'only the seasons' if analysis.period else 'nothing'} changed; the effective "
-            "reproduction number follows a run"
+            f"{analysis.thresholds_at:g}, before any event, as if "
+            f"{'only the seasons' if analysis.period else 'nothing'} changed; the effective reproduction "
+            "number follows a run"
         )
     if structure.noises:
         remarks.append("Apart from mean_square_growth_rate, results describe the model without its noise")
     if (dynamics := value_or_none(lambda: derivation.dynamics)) is not None:
-        if dynamics.variation.switching and analysis.growth_rate is not None:
+        if dynamics.delay_noise.switching and analysis.growth_rate is not None:
             remarks.append(
                 "R0 and the growth rate are those of the switching system: the number infected grows "
-                "in the long "
-                "run exactly if R0 is above 1. Its mean over many runs may grow faster"
+                "in the long run exactly if R0 is above 1. Its mean over many runs may grow faster"
             )
         if dynamics.implied_stays:
             remarks.append(
                 f"{listing(dynamics.implied_stays, 3)} is read as the end of a fixed stay. The "
-                "equilibria hold if "
-                "the stay starts with exactly those whom the history put there, as it does with "
-                "'after fixed'"
+                "equilibria hold if the stay starts with exactly those whom the history put there, as it "
+                "does with 'after fixed'"
             )
-        if dynamics.variation.delayed and analysis.equilibria:
+        if dynamics.delay_noise.delayed and analysis.equilibria:
             remarks.append(
                 "equilibria: the eigenvalues are the rightmost of infinitely many characteristic roots"
             )
@@ -104,8 +98,8 @@ def remarks_on(analysis: "Analysis") -> list[str]:
         remarks += [f"equilibria: for the {x.kind} one, {x.remark}" for x in analysis.equilibria if x.remark]
         if derivation.equilibria.caveat:
             remarks.append(f"equilibria: {derivation.equilibria.caveat}")
-        if analysis.equilibria and not derivation.balance.core.all():
-            names = listing(derivation.dynamics.named(~derivation.balance.core))
+        if analysis.equilibria and not derivation.equations.core.all():
+            names = listing(derivation.dynamics.named(~derivation.equations.core))
             remarks.append(f"equilibria: stability leaves out what only accumulates ({names})")
     if analysis.regime == "endemic-stable":
         remarks.append("equilibria: every multiple of the endemic fractions is a constant solution in counts")

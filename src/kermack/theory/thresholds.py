@@ -12,8 +12,7 @@ from kermack.model.expressions.expression import walk
 from kermack.model.model import Model
 from kermack.model.structure import Event
 from kermack.theory.infection.infected_classes import Infection, find_infection
-from kermack.theory.invasion import branching_process as branching
-from kermack.theory.invasion import final_size as immunity
+from kermack.theory.invasion import branching_process, final_size
 from kermack.theory.invasion.cross_checks import confirm_growth, confirm_threshold
 from kermack.theory.invasion.disease_free import (
     DiseaseFree,
@@ -41,16 +40,16 @@ LARGEST_VALUE = 1e100
 class Thresholds:
     """Every property either gives its result or raises `UnavailableError`.
 
-    `near` is the same for slightly different values, whose infected classes are reused.
+    `near` is the same for slightly different values, whose infected classes are reused. If `averaged`, each
+    season is at its mean and no event recurs.
     """
 
-    def __init__(self, model: Model, near: Thresholds | None = None) -> None:
-        self.model = model
-        held = {} if near is None or near.model.structure is not model.structure else vars(near)
-        self._near_infection: tuple[Dynamics, Infection] | None = (
-            (held["dynamics"], held["infection"]) if "infection" in held else None
-        )
-        self._near_floquet: Floquet | None = held.get("floquet")
+    def __init__(self, model: Model, near: Thresholds | None = None, *, averaged: bool = False) -> None:
+        self.model, self._averaged = model, averaged
+        near = near if near is not None and near.model.structure is model.structure else None
+        self._near_dynamics: Dynamics | None = Thresholds.dynamics.known(near)
+        self._near_infection: Infection | None = Thresholds.infection.known(near)
+        self._near_floquet: Floquet | None = Thresholds.floquet.known(near)
 
     @cached_result
     def dynamics(self) -> Dynamics:
@@ -69,12 +68,9 @@ class Thresholds:
 
     @cached_result
     def infection(self) -> Infection:
-        if self._near_infection is not None:
-            dynamics, infection = self._near_infection
-            if dynamics.network is self.dynamics.network and np.array_equal(
-                dynamics.start, self.dynamics.start
-            ):
-                return infection
+        near, own = self._near_dynamics, self.dynamics
+        if near and self._near_infection and near.network is own.network and (near.start == own.start).all():
+            return self._near_infection
         return find_infection(self.dynamics)
 
     @cached_result
@@ -103,7 +99,7 @@ class Thresholds:
     @cached_result
     def period(self) -> float | None:
         """Of the rates and the recurring events together; None if nothing recurs."""
-        return self.dynamics.seasons.period(self.pulses)
+        return None if self._averaged else self.dynamics.seasons.period(self.pulses)
 
     @property
     def held_at_start(self) -> bool:
@@ -117,7 +113,7 @@ class Thresholds:
     @cached_result
     def floquet(self) -> Floquet:
         dynamics, invasion = self.dynamics, self.invasion
-        if dynamics.variation.delayed or dynamics.variation.switching:
+        if dynamics.delay_noise.delayed or dynamics.delay_noise.switching:
             raise UnavailableError(
                 "there is no periodic theory with delays, fixed stays or switching. Erlang stays have one"
             )
@@ -153,7 +149,7 @@ class Thresholds:
     def growth_rate(self) -> float:
         if self.period is not None:
             return self.floquet.growth_rate
-        if self.dynamics.variation.delayed:
+        if self.dynamics.delay_noise.delayed:
             return delayed_growth_rate(self.dynamics, self.invasion, self.free)
         return self._steady_growth
 
@@ -177,14 +173,14 @@ class Thresholds:
         if self.period is not None and self.growth_rate <= 0:
             return np.ones(len(self.invasion.names))
         self._require_constant()
-        extinction = branching.extinction_probabilities(self.dynamics, self.invasion)
+        extinction = branching_process.extinction_probabilities(self.dynamics, self.invasion)
         if extinction.min() < 1:
             if switches_with_environment(self.dynamics, self.invasion, self.free.state):
                 raise UnavailableError(
                     "in a switching environment the lines of the infected are not independent"
                 )
-            variation = self.dynamics.variation
-            if any(x[:, 1:].any() for x in variation.noises(variation.inputs(self.free.state))):
+            delay_noise = self.dynamics.delay_noise
+            if any(x[:, 1:].any() for x in delay_noise.noises(delay_noise.inputs(self.free.state))):
                 raise UnavailableError("under declared noise the lines of the infected are not independent")
         return extinction
 
@@ -192,7 +188,15 @@ class Thresholds:
     def branching_probability(self) -> float:
         if self.extinction.min() == 1:
             return 1.0
-        return branching.minor_outbreak_probability(self.dynamics, self.invasion, self.extinction)
+        return branching_process.minor_outbreak_probability(self.dynamics, self.invasion, self.extinction)
+
+    @cached_result
+    def crowded(self) -> tuple[Invasion, float]:
+        """The infected with their rates at the starting numbers, and the largest relative change in one."""
+        start, infection = self.dynamics.start, self.infection
+        healthy = np.maximum(self.free.state - infection.origins @ start, 0.0)
+        state = np.where(infection.infected, start, np.where(infection.susceptible, healthy, self.free.state))
+        return branching_process.at_starting_numbers(self.dynamics, self.invasion, state)
 
     @cached_result
     def mean_square_growth_rate(self) -> float:
@@ -203,4 +207,4 @@ class Thresholds:
 
     @cached_result
     def herd_immunity_threshold(self) -> float:
-        return immunity.herd_immunity_threshold(self.dynamics, self.infection, self.invasion, self.R0)
+        return final_size.herd_immunity_threshold(self.dynamics, self.infection, self.invasion, self.R0)

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -116,7 +116,7 @@ def sweep(
         loaded,
         table or _values(loaded, values or [], sampled=samples is not None),
         _times(loaded, until, points),
-        design=design,
+        design=cast("Any", design),
         samples=samples,
         thresholds=outputs is None,
         outputs=listed_names(outputs),
@@ -169,7 +169,7 @@ def sensitivity(
         loaded,
         _values(loaded, ranges, sampled=True),
         listed_names(outputs),
-        measure=measure,
+        measure=cast("Any", measure),
         samples=samples,
         times=_times(loaded, until, 101),
         **solving,

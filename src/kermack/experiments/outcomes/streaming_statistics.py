@@ -2,6 +2,9 @@
 
 Quantiles come from a histogram for each cell. Its bins are even on a logarithmic scale, and double in width
 whenever the values outgrow them, so two histograms always add up exactly.
+
+Variances are merged as in Chan, Golub and LeVeque (1983), "Algorithms for computing the sample variance:
+analysis and recommendations".
 """
 
 from collections.abc import Mapping, Sequence

@@ -16,7 +16,12 @@ from kermack.theory.analysis import Analysis, analyze
 class Comparison:
     """A baseline and an alternative, such as the same disease without and with treatment.
 
-    The forces follow Ouaro and Ouédraogo's treatment of the SEIS model with several latent stages.
+    A "force" is the relative reduction in a reproduction number. The term is from Ouaro and Ouédraogo's SEIS
+    model with several latent stages.
+
+    Attributes:
+        baseline: The analysis of the first model.
+        alternative: That of the second.
     """
 
     baseline: Analysis
@@ -58,6 +63,7 @@ class Comparison:
 
     @property
     def notes(self) -> list[str]:
+        """Why a force is missing, and what else a reader should know."""
         notes = []
         for force, quantity in (("treatment_force", "R0"), ("relative_treatment_force", "R1")):
             for side, analysis in (("baseline", self.baseline), ("alternative", self.alternative)):
@@ -72,6 +78,7 @@ class Comparison:
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Both analyses and the forces, in types that JSON holds."""
         sides = {"baseline": self.baseline.to_dict(), "alternative": self.alternative.to_dict()}
         return {**sides, **{name: getattr(self, name) for name in FORCES}, "notes": self.notes}
 
@@ -87,7 +94,22 @@ FORCES = (
 def compare(
     baseline: Model, alternative: Model | Mapping[str, Any], times: ArrayLike | None = None, **options: Any
 ) -> Comparison:
-    """Compare a model with another, or with itself under other values. The rest is as for `scenarios`."""
+    """Compare a model with another, or with itself under other values.
+
+    Args:
+        baseline: The first model.
+        alternative: The second, or the values to change in the first.
+        times: The times of the simulations in `Comparison.scenarios`.
+        **options: The other options of `scenarios`.
+
+    Returns:
+        The two analyses, and how far the alternative lowers the thresholds.
+
+    Example:
+        >>> model = kermack.load("sir").with_values(beta=0.5, gamma=0.25)
+        >>> round(kermack.compare(model, {"beta": 0.4}).treatment_force, 6)
+        0.2
+    """
     require_model(baseline)
     other = baseline.with_values(alternative) if isinstance(alternative, Mapping) else alternative
     return Comparison(

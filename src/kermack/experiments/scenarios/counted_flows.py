@@ -10,6 +10,7 @@ from kermack.model.model import Model
 from kermack.model.structure import Family, Flow
 from kermack.model.transforms.stays import per_head
 from kermack.theory.analysis import Analysis
+from kermack.theory.unavailable import Reason
 
 #: The names of the two counters, which no model can use.
 INFECTIONS, DEATHS = "#infections", "#deaths"
@@ -50,7 +51,7 @@ def _hosts(analysis: Analysis) -> set[str]:
     # Groups that infect each other only crosswise are vectors and hosts.
     crosswise = (
         analysis.herd_immunity_threshold is None
-        and "passes between populations" in analysis.reasons["herd_immunity_threshold"]
+        and analysis.reason_codes["herd_immunity_threshold"] is Reason.SEVERAL_POPULATIONS
     )
     return {name for group in groups for name in group if not crosswise or name.partition("[")[0] in first}
 

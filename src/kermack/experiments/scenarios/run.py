@@ -1,8 +1,8 @@
 """Scenarios run side by side on the same random numbers: peaks, infections, deaths and cases averted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from kermack.experiments.scenarios.counted_flows import (
 )
 from kermack.model.model import Model, require_model
 from kermack.simulation.choose_method import shared_plan
+from kermack.simulation.methods import MethodName
 from kermack.simulation.request import DEFAULT_POINTS, checked_times
 from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis, analyze
@@ -34,24 +35,38 @@ LEVEL = 0.95
 
 @dataclass(frozen=True)
 class Outcome:
-    """The mean over the runs, and the range that holds 95% of them."""
+    """One outcome of one scenario, over its runs.
+
+    Attributes:
+        mean: The mean.
+        lower: The lower end of the range that holds 95% of the runs.
+        upper: Its upper end.
+        error: The standard error of the mean.
+    """
 
     mean: float
     lower: float
     upper: float
-    #: The standard error of the mean.
     error: float
 
 
 @dataclass(frozen=True)
 class Scenarios:
-    #: Each of `OUTCOMES` over (scenario, run), and `infectious` over (scenario, run, time).
+    """A baseline and its alternatives, as `scenarios` returns them.
+
+    Attributes:
+        runs: `peak`, `peak_time`, `infections`, `deaths`, `cases_averted` and `deaths_averted` over
+            (scenario, run), and `infectious` over (scenario, run, time).
+        analyses: The analysis of each scenario.
+        notes: Which flows were counted, and what else a reader should know.
+    """
+
     runs: "xr.Dataset" = field(repr=False)
     analyses: dict[str, Analysis] = field(repr=False)
     notes: list[str] = field(repr=False)
 
     def outcome(self, scenario: str, name: str) -> Outcome | None:
-        """None where the model has no flow to count."""
+        """The summary of one variable of `runs`. None where the model has no flow to count."""
         values = self.runs[name].sel(scenario=scenario).values
         if np.isnan(values).any():
             return None
@@ -64,8 +79,9 @@ class Scenarios:
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Every outcome of every scenario, in types that JSON holds."""
         outcomes = {
-            x: {name: (found := self.outcome(x, name)) and vars(found) for name in OUTCOMES}
+            x: {name: (found := self.outcome(x, name)) and asdict(found) for name in OUTCOMES}
             for x in self.analyses
         }
         return {**self.runs.attrs, "runs": self.runs.sizes["run"], "outcomes": outcomes, "notes": self.notes}
@@ -80,23 +96,37 @@ def scenarios(
     alternatives: Mapping[str, Model | Mapping[str, Any]],
     times: ArrayLike | None = None,
     *,
-    method: str | None = None,
+    method: MethodName | None = None,
     runs: int | None = None,
     seed: int | None = None,
     infections: Sequence[str] | str | None = None,
     deaths: Sequence[str] | str | None = None,
     **options: Any,
 ) -> Scenarios:
-    """Simulate a baseline and named alternatives, each a model or the values to change in the baseline.
+    """Simulate a baseline and named alternatives side by side.
 
     Run k of every scenario uses the same random stream, and what is averted is taken run by run.
 
     Args:
+        baseline: The model without intervention.
+        alternatives: For each name, a model or the values to change in the baseline.
         times: By default the baseline's run. Totals are to the last time, and peaks are among these.
-        method, runs: By default, as many runs of the most exact method as a few seconds allow.
-        infections, deaths: The labels of the flows to count, or the compartments that they enter. By default
-            they are worked out from the flows, and `notes` lists them.
+        method: By default, the most exact method that a few seconds allow.
+        runs: By default, as many as those seconds allow.
+        seed: Without one, a seed is drawn and recorded.
+        infections: The labels of the flows to count, or the compartments that they enter. By default they are
+            worked out from the flows, and `notes` lists them.
+        deaths: The same for deaths.
         **options: As for `simulate`.
+
+    Returns:
+        Peaks, infections, deaths and what each alternative averts.
+
+    Example:
+        >>> model = kermack.load("sir").with_values(beta=0.5, gamma=0.25)
+        >>> found = kermack.scenarios(model, {"masks": {"beta": 0.4}}, method="ode")
+        >>> found.outcome("masks", "cases_averted").mean > 0
+        True
     """
     import xarray as xr
 
@@ -121,7 +151,8 @@ def scenarios(
     )
     options, notes = {x: y for x, y in options.items() if y is not None}, []
     if method is None:
-        method, most, chosen, reason = shared_plan(list(models.values()), grid, runs)
+        name, most, chosen, reason = shared_plan(list(models.values()), grid, runs)
+        method = cast("MethodName", name)
         runs, options = most if runs is None or method == "ode" else runs, chosen | options
         notes += [f"There are no intervals, as there are no random runs: {reason.rstrip('.')}."] * bool(
             reason

@@ -1,4 +1,8 @@
-"""Which sets of values a sweep tries: a grid, a sample of ranges, or the rows of a table."""
+"""Which sets of values a sweep tries: a grid, a sample of ranges, or the rows of a table.
+
+For the Latin hypercube, see McKay, Beckman and Conover (1979), "A comparison of three methods for selecting
+values of input variables in the analysis of output from a computer code".
+"""
 
 import math
 import os

@@ -26,10 +26,21 @@ _THRESHOLDS = ("R0", "R1", "R2")
 def regime_map(
     model: Model, values: Mapping[str, ArrayLike], *, progress: bool | None = None
 ) -> "xr.Dataset":
-    """The `regime`, `R0`, `R1` and `R2` for every pair of values of two parameters.
+    """The regime for every pair of values of two parameters.
 
-    Where the regime cannot be established it is "", and `reason` says why. A threshold that does not
-    apply is NaN.
+    Args:
+        model: The model.
+        values: Two names, each with its values.
+        progress: Whether long work shows a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        `regime`, `R0`, `R1` and `R2` over the two parameters. Where the regime cannot be established it is
+        "", and `reason` says why. A threshold that does not apply is NaN.
+
+    Example:
+        >>> found = kermack.regime_map(kermack.load("sir"), {"beta": [0.1, 0.5], "gamma": [0.25]})
+        >>> found["regime"].values.tolist()
+        [['dies-out'], ['outbreak']]
     """
     import xarray as xr
 
@@ -59,7 +70,7 @@ def regime_map(
                 for k, name in enumerate(_THRESHOLDS):
                     thresholds[(k, *cell)] = value_or_none(lambda here=here, name=name: getattr(here, name))  # type: ignore[misc]
                 regimes[cell] = regime(here).name
-                near = here if near is None or "endemic" in vars(here) else near
+                near = here if near is None or Derivation.endemic.known(here) else near
             except KermackError as error:
                 reasons[cell] = str(error).splitlines()[0]
             if bar.due:

@@ -1,7 +1,12 @@
-"""Global sensitivity: which parameters, over whole ranges, decide an outcome."""
+"""Global sensitivity: which parameters, over whole ranges, decide an outcome.
+
+See Saltelli and others (2010), "Variance based sensitivity analysis of model output", and Marino, Hogue, Ray
+and Kirschner (2008), "A methodology for performing global uncertainty and sensitivity analysis in systems
+biology".
+"""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -99,21 +104,33 @@ def sensitivity(
     ranges: Mapping[str, Any],
     outputs: Iterable[str] | str | None = None,
     *,
-    measure: str = "sobol",
+    measure: Literal["sobol", "prcc"] = "sobol",
     samples: int = 1024,
     times: ArrayLike | None = None,
     seed: int | None = None,
     **options: Any,
 ) -> "xr.Dataset":
-    """Sobol indices ("sobol") or partial rank correlations ("prcc") over (output, parameter), with 95%
-    intervals.
+    """Find which parameters, over whole ranges, decide an outcome.
 
     Args:
+        model: The model.
         ranges: As for a sampled `sweep`. The parameters are taken to be independent.
         outputs: Thresholds; "peak", "peak_time", "final_size"; or names, whose totals at the last time count.
             By default R0, and the peak and the final size if there are times or a run.
+        measure: Sobol indices, or partial rank correlations.
         samples: Sobol indices take samples * (parameters + 2) sets.
+        times: As for `simulate`.
+        seed: The seed of the sample, and of any random runs.
         **options: As for `sweep`. Of random runs, the mean counts.
+
+    Returns:
+        The measure over (output, parameter), with 95% intervals.
+
+    Example:
+        >>> ranges = {"beta": (0.2, 0.6), "gamma": (0.2, 0.25)}
+        >>> found = kermack.sensitivity(kermack.load("sir"), ranges, "R0", measure="prcc", samples=64, seed=1)
+        >>> numpy.sign(found["prcc"]).values.tolist()
+        [[1.0, -1.0]]
     """
     import xarray as xr
 

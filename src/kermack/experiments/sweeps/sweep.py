@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from kermack.experiments.execution.result_layout import RUN_STATISTICS
 from kermack.experiments.execution.run import run_experiment
 from kermack.experiments.sweeps.designs import Design, design_of, marks_of
 from kermack.model.model import Model, require_model
+from kermack.simulation.methods import MethodName
 from kermack.simulation.results.dataset import provenance
 from kermack.simulation.results.outputs import checked_names
 from kermack.validation import checked_seed
@@ -27,10 +28,10 @@ def sweep(
     values: Any,
     times: ArrayLike | None = None,
     *,
-    design: str | None = None,
+    design: Literal["grid", "latin", "sobol", "table"] | None = None,
     samples: int | None = None,
     thresholds: bool | Iterable[str] | None = None,
-    method: str = "ode",
+    method: MethodName = "ode",
     runs: int = 1,
     seed: int | None = None,
     outputs: Iterable[str] | None = None,
@@ -45,18 +46,34 @@ def sweep(
     """Simulate a model, and derive its thresholds, for many sets of parameters and starting values.
 
     Args:
+        model: The model.
         values: Names with their values, for a grid; names with ranges, for a sample; or a table of sets, as a
             DataFrame or a path. A range is (low, high), (low, high, "log") or a SciPy distribution.
         times: As for `simulate`. Without them, the model's run is simulated if it has one, and the thresholds
             are derived.
-        design: "grid", "latin" (the default with `samples`), "sobol" or "table".
+        design: By default a grid; a Latin hypercube with `samples`; or the rows of a table.
+        samples: How many sets to draw from the ranges.
         thresholds: Numbers that `analyze` reports, or "regime"; True for R0 and the growth rate.
         outputs: As for `simulate`; and thresholds may be named here too. With none, nothing is simulated.
         seed: Run k of every set uses the random stream of run k of `simulate`.
+        method: As for `simulate`.
+        runs: As for `simulate`.
+        flows: As for `simulate`.
+        summary: As for `simulate`.
+        threads: As for `simulate`.
+        progress: As for `simulate`.
+        client: As for `simulate`.
+        checkpoint: As for `simulate`.
+        **options: As for `simulate`.
 
     Returns:
         Each name of a grid is a dimension; otherwise the sets lie along `set`. A set that fails is NaN, and
-        the coordinate `failure` says why. Other arguments are those of `simulate`.
+        the coordinate `failure` says why.
+
+    Example:
+        >>> model = kermack.load("sir").with_values(gamma=0.25)
+        >>> kermack.sweep(model, {"beta": [0.25, 0.5]}, outputs=["R0"])["R0"].round(6).values.tolist()
+        [1.0, 2.0]
     """
     require_model(model)
     asked = checked_names(outputs)

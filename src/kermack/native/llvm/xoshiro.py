@@ -1,6 +1,7 @@
 """Random numbers inside a kernel: one xoshiro256+ generator in each lane.
 
-Blackman and Vigna, "Scrambled linear pseudorandom number generators". The weak lowest bits are not used.
+Blackman and Vigna (2021), "Scrambled linear pseudorandom number generators". The weak lowest bits are not
+used.
 """
 
 import math

@@ -31,21 +31,36 @@ _CYCLE_POINTS = 24
 
 @dataclass(frozen=True)
 class BifurcationPoint:
-    #: "transcritical", "fold", "hopf" or "host-extinction".
+    """A value of the parameter at which equilibria meet, or change their stability.
+
+    Attributes:
+        kind: "transcritical", "fold", "hopf" or "host-extinction".
+        value: The value of the parameter.
+        state: The equilibrium there.
+        frequency: At a Hopf point, the angular frequency of the oscillation that is born.
+    """
+
     kind: str
     value: float
     state: dict[str, float]
-    #: At a Hopf point, the angular frequency of the oscillation that is born.
     frequency: float | None = None
 
     @property
     def period(self) -> float | None:
+        """At a Hopf point, the period of that oscillation."""
         return None if self.frequency is None else 2 * np.pi / self.frequency
 
 
 @dataclass(frozen=True)
 class Branch:
-    """A curve of equilibria: `states[name][i]` at the parameter `values[i]`."""
+    """A curve of equilibria.
+
+    Attributes:
+        kind: "disease-free" or "endemic".
+        values: The parameter at each point of the curve.
+        states: Each compartment at those points.
+        stable: Whether each point is stable.
+    """
 
     kind: str
     values: Array = field(repr=False)
@@ -55,14 +70,26 @@ class Branch:
 
 @dataclass(frozen=True)
 class Bifurcation:
+    """The equilibria along one parameter, as `bifurcate` returns them.
+
+    Attributes:
+        model: The model.
+        parameter: The name of the parameter.
+        between: Its range.
+        scale: "counts" or "fractions".
+        points: The bifurcations, in order of their values.
+        secondary: Hopf points of equilibria that are unstable on both sides. Their cycles are unstable too.
+        branches: The curves of equilibria.
+        notes: What a reader should know, such as where a curve was lost.
+        infected: The compartments whose total a diagram shows.
+        logarithmic: Whether the range is wide enough to need a logarithmic axis.
+    """
+
     model: Model
     parameter: str
     between: tuple[float, float]
-    #: "counts" or "fractions".
     scale: str
-    #: In order of their values.
     points: list[BifurcationPoint]
-    #: Hopf points of equilibria that are unstable on both sides. Their cycles are unstable too.
     secondary: list[BifurcationPoint] = field(repr=False)
     branches: list[Branch] = field(repr=False)
     notes: list[str] = field(repr=False)
@@ -76,7 +103,7 @@ class Bifurcation:
         found = (
             value_or_none(
                 functools.partial(
-                    surrounding_cycle, axis.balance(x.position), axis.value(x.position), x.state, x.roots[0]
+                    surrounding_cycle, axis.equations(x.position), axis.value(x.position), x.state, x.roots[0]
                 )
             )
             for axis, x in self._oscillating
@@ -84,6 +111,7 @@ class Bifurcation:
         return sorted((cycle for cycle in found if cycle is not None), key=lambda cycle: cycle.value)
 
     def to_dict(self) -> dict[str, Any]:
+        """The same in types that JSON holds, with the cycles."""
         branches = [
             {"kind": x.kind, "values": x.values.tolist(), "stable": x.stable.tolist()}
             | {"states": {name: values.tolist() for name, values in x.states.items()}}
@@ -104,15 +132,30 @@ class Bifurcation:
 
 
 def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bifurcation:
-    """Follow every equilibrium as `parameter` runs over `between`, by pseudo-arclength continuation."""
+    """Follow every equilibrium along one parameter, by pseudo-arclength continuation.
+
+    Args:
+        model: The model.
+        parameter: A parameter or a starting value.
+        between: Its range, as (low, high).
+
+    Returns:
+        The curves of equilibria, with their stability and their bifurcations.
+
+    Example:
+        >>> sis = kermack.parse("compartments S = 99, I = 1\\nparameters b = 2\\n"
+        ...                     "S -> I @ b * S * I / 100\\nI -> S @ 0.5 * I")
+        >>> [(x.kind, round(x.value, 6)) for x in kermack.bifurcate(sis, "b", (0.1, 3)).points]
+        [('transcritical', 0.5)]
+    """
     name, _ = varied_name(model, parameter)
     low, high = interval(between, "the range")
     axis = Axis(model, name, low, high)
-    balance, infection = axis.typical.balance, value_or_none(lambda: axis.typical.infection)
+    equations, infection = axis.typical.equations, value_or_none(lambda: axis.typical.infection)
     tracks = _tracks(axis)
     if not tracks:
         raise KermackError(f"no equilibrium was found for {name} between {low:g} and {high:g}")
-    by_name, core = balance.dynamics.by_name, balance.core
+    by_name, core = equations.dynamics.by_name, equations.core
     infected = core if infection is None else infection.infected & core
     points: list[BifurcationPoint] = []
     secondary: list[BifurcationPoint] = []
@@ -121,7 +164,7 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         if not any(
             kind == k
             and abs(sample.position - x.position) < 1e-6
-            and np.allclose(sample.state / balance.scales, x.state / balance.scales, atol=1e-4)
+            and np.allclose(sample.state / equations.scales, x.state / equations.scales, atol=1e-4)
             for k, x in seen
         ):
             seen.append((kind, sample))
@@ -145,7 +188,7 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         "Branches start from a numerical search at several values; an "
         "isolated one between them may have been missed."
     ]
-    if balance.population is not None:
+    if equations.population is not None:
         notes.append(
             "The population grows or shrinks, so these are equilibria of the "
             "fractions; they change stability at R1 = 1."
@@ -171,12 +214,12 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         model=model,
         parameter=name,
         between=(low, high),
-        scale=balance.scale,
+        scale=equations.scale,
         points=sorted(points, key=lambda point: point.value),
         secondary=sorted(secondary, key=lambda point: point.value),
         branches=branches,
         notes=notes,
-        infected=balance.dynamics.named(infected),
+        infected=equations.dynamics.named(infected),
         logarithmic=axis.logarithmic,
         _oscillating=[(axis, x) for track in tracks for x in _oscillating(track)],
     )
@@ -197,9 +240,9 @@ def _tracks(axis: Axis) -> list[Track]:
             found = derivation.equilibria.found
         except KermackError:
             continue
-        for equilibrium in (x for x in found if x is not vars(derivation).get("free_equilibrium")):
+        for equilibrium in (x for x in found if x is not Derivation.free_equilibrium.known(derivation)):
             usable = (
-                equilibrium.scale == axis.typical.balance.scale
+                equilibrium.scale == axis.typical.equations.scale
                 and equilibrium.eigenvalues
                 and not equilibrium.family
             )
@@ -216,7 +259,7 @@ def _join_at_corners(axis: Axis, tracks: list[Track]) -> None:
     for one, other in itertools.combinations(tracks, 2):
         for end, mate in itertools.product(list(one.loose_ends), list(other.loose_ends)):
             if abs(end.position - mate.position) < 1e-3 and same_state(
-                end.state, mate.state, axis.typical.balance, 1e-3
+                end.state, mate.state, axis.typical.equations, 1e-3
             ):
                 if end.unstable != mate.unstable:
                     one.events.append(("fold", end, 0j))
@@ -230,13 +273,13 @@ def _beside_junctions(track: Track) -> list[float]:
 
 
 def _passes(axis: Axis, track: Track, position: float, state: Array) -> bool:
-    balance, face = axis.typical.balance, track.face
-    if face is None or not np.array_equal(face.occupied, balance.core & (state != 0) | balance.signed):
+    equations, face = axis.typical.equations, track.face
+    if face is None or not np.array_equal(face.occupied, equations.core & (state != 0) | equations.signed):
         return False
     near = (arc for arc in track.arcs if abs(arc.first[-1] - position) < 0.3)
     on_track = [face.state(point[:-1]) for arc in near for point in arc.crossings(position)]
     return any(
-        same_state(state, other, balance, 1e-4)
+        same_state(state, other, equations, 1e-4)
         for other in [*on_track, *(x.state for x in track.samples if x.position == position)]
     )
 

@@ -1,4 +1,7 @@
-"""Branches of equilibria along one parameter, and the points at which their stability changes."""
+"""Branches of equilibria along one parameter, and the points at which their stability changes.
+
+See Kuznetsov (2004), "Elements of Applied Bifurcation Theory", chapter 10.
+"""
 
 import functools
 import itertools
@@ -13,7 +16,7 @@ from kermack.errors import KermackError
 from kermack.model.model import Model
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.characteristic_roots import Roots
-from kermack.theory.equilibria.equations import Balance, Face
+from kermack.theory.equilibria.equations import BoundaryFace, EquilibriumEquations
 from kermack.theory.equilibria.stability import eigenvalues
 from kermack.theory.numerics.newton import Arc, arcs
 from kermack.theory.system.vector_field import Dynamics
@@ -46,7 +49,7 @@ class Track:
     #: (kind, where, the eigenvalue that crosses).
     events: list[tuple[str, Sample, complex]] = field(default_factory=list)
     arcs: list[Arc] = field(default_factory=list)
-    face: Face | None = None
+    face: BoundaryFace | None = None
     #: Where the branch could be followed no further, short of the end of the range or the feasible region.
     loose_ends: list[Sample] = field(default_factory=list)
 
@@ -64,7 +67,7 @@ class Axis:
         #: The model at no special value, which decides what is conserved and whether to work in fractions.
         self.typical = Derivation(self.model(0.618 * LENGTH))
         self.typical.require_continuable()
-        self.balance = functools.lru_cache(maxsize=16)(self._balance)
+        self.equations = functools.lru_cache(maxsize=16)(self._balance)
 
     def __reduce__(self) -> tuple[type["Axis"], tuple[Model, str, float, float]]:
         return Axis, (self._model, self.name, *self._range)
@@ -76,12 +79,12 @@ class Axis:
     def model(self, position: float) -> Model:
         return self._model.with_values({self.name: self.value(position)})
 
-    def _balance(self, position: float) -> Balance:
-        like = self.typical.balance
-        return Balance(Dynamics(self.model(position)), like.population, like.infected, like)
+    def _balance(self, position: float) -> EquilibriumEquations:
+        like = self.typical.equations
+        return EquilibriumEquations(Dynamics(self.model(position)), like.population, like.infected, like)
 
     def sample(self, position: float, state: Array) -> Sample:
-        return Sample(position, state, eigenvalues(self.balance(position), state)[0])
+        return Sample(position, state, eigenvalues(self.equations(position), state)[0])
 
 
 def crossings(
@@ -117,11 +120,11 @@ def disease_free_track(axis: Axis) -> Track:
 
     def at(position: float) -> Sample:
         free = Derivation(axis.model(position), axis.typical).free
-        balance = axis.balance(position)
-        if free.growth and balance.population is None:
+        equations = axis.equations(position)
+        if free.growth and equations.population is None:
             raise UnavailableError("the population is not constant")
-        state = balance.normalized(free.state)
-        return Sample(position, state, eigenvalues(balance, state, settled=True)[0])
+        state = equations.normalized(free.state)
+        return Sample(position, state, eigenvalues(equations, state, settled=True)[0])
 
     def locate(low: float, high: float, function: Callable[[Sample], float]) -> Sample:
         ends = [function(at(position)) for position in (low, high)]
@@ -148,15 +151,15 @@ def disease_free_track(axis: Axis) -> Track:
 
 def follow_branch(axis: Axis, position: float, state: Array) -> Track:
     """Continue an equilibrium both ways, to the ends of the range or until a compartment empties."""
-    face = Face(axis.balance(position), axis.typical.balance.core & (state != 0))
+    face = BoundaryFace(axis.equations(position), axis.typical.equations.core & (state != 0))
 
     def residuals(unknowns: Array, where: float) -> tuple[Array, Array]:
         try:
-            return Face(axis.balance(where), face.occupied, face).equations(unknowns)
+            return BoundaryFace(axis.equations(where), face.occupied, face).residuals(unknowns)
         except (KermackError, OverflowError):
             return np.full(len(unknowns), np.nan), np.eye(len(unknowns))
 
-    def equations(point: Array) -> tuple[Array, Array]:
+    def extended(point: Array) -> tuple[Array, Array]:
         unknowns, where = point[:-1], float(point[-1])
         residual, jacobian = residuals(unknowns, where)
         slope = (residuals(unknowns, where + 1e-5)[0] - residuals(unknowns, where - 1e-5)[0]) / 2e-5
@@ -172,7 +175,7 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
         ended = False
         for number, arc in enumerate(
             arcs(
-                equations,
+                extended,
                 origin,
                 sign * np.eye(len(origin))[-1],
                 np.append(np.full(len(origin) - 1, 0.5), _STEP),
@@ -181,7 +184,7 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
         ):
             if not 0 <= arc.last[-1] <= LENGTH:
                 edge = arc.at(arc.zero(lambda point, arc=arc: point[-1] - np.clip(arc.last[-1], 0, LENGTH)))  # type: ignore[misc]
-                arc, ended = Arc(equations, arc.first, edge, arc.first_tangent, arc.last_tangent), True
+                arc, ended = Arc(extended, arc.first, edge, arc.first_tangent, arc.last_tangent), True
             if np.array_equal(arc.first, arc.last):
                 break
             _extend(track, arc, sample)
@@ -189,7 +192,7 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
                 arc.last_tangent[:-1] < -1e4 * abs(arc.last_tangent[-1])
             )
             if number > 10 and np.linalg.norm(arc.last - origin) < np.linalg.norm(arc.last - arc.first):
-                _extend(track, Arc(equations, arc.last, origin, arc.last_tangent, arc.last_tangent), sample)
+                _extend(track, Arc(extended, arc.last, origin, arc.last_tangent, arc.last_tangent), sample)
                 return track  # a closed curve
             if fading.any() and _hosts_vanish(axis, face, arc.last[:-1] < np.minimum(origin, 0)[:-1] - 10):
                 track.events.append(("host-extinction", track.samples[-1], 0j))
@@ -199,7 +202,7 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
     return track
 
 
-def _hosts_vanish(axis: Axis, face: Face, tiny: Mask) -> bool:
+def _hosts_vanish(axis: Axis, face: BoundaryFace, tiny: Mask) -> bool:
     """Whether a whole population is among the `tiny` states of an endemic face."""
     infection, population = (
         value_or_none(lambda: axis.typical.infection),

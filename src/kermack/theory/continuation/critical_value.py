@@ -12,17 +12,12 @@ from kermack.errors import KermackError, listing, unknown, warn
 from kermack.model.model import Model, require_model
 from kermack.model.settings import match_name, settable_name
 from kermack.theory.derivation import Derivation
+from kermack.theory.findings import HEADLINES, Findings
 from kermack.theory.unavailable import UnavailableError, value_or_none
 from kermack.validation import finite_number
 
 #: Each quantity, with the target that makes it a threshold.
-QUANTITIES: dict[str, float | None] = {
-    **dict.fromkeys(("R0", "R1", "R2"), 1.0),
-    **dict.fromkeys(
-        ("growth_rate", "population_growth_rate", "mean_square_growth_rate", "rightmost_eigenvalue"), 0.0
-    ),
-    **dict.fromkeys(("doubling_time", "minor_outbreak_probability", "herd_immunity_threshold", "final_size")),
-}
+QUANTITIES = {name: x.unit.threshold for name, x in HEADLINES.items()} | {"rightmost_eigenvalue": 0.0}
 _Sample = tuple[float, float]
 
 
@@ -53,7 +48,9 @@ def reader(model: Model, quantity: str) -> Callable[[Derivation], float]:
             (root.real for root in derivation.endemic.eigenvalues), default=math.nan
         )
     if isinstance(quantity, str) and quantity in QUANTITIES:
-        return lambda derivation: float(getattr(derivation, quantity))
+        return lambda derivation: float(
+            getattr(Findings, quantity).compute(Findings(derivation.model, derivation))
+        )
     if (name := match_name(quantity, model.start)) is not None:
         return functools.partial(_endemic_value, name)
     raise unknown("quantity", quantity, [*QUANTITIES, *model.start])
@@ -78,13 +75,20 @@ def critical(
     """The value of `parameter` at which `quantity` equals `target`.
 
     Args:
+        model: The model.
         parameter: A parameter or a starting value. An array's elements all take the value.
         quantity: A number that `analyze` reports; "rightmost_eigenvalue" (its real part at the endemic
             equilibrium); or a compartment, for its endemic value.
         target: By default 1 for R0, R1 and R2, and 0 for growth rates and the eigenvalue.
         between: Where to look. Without it the search spreads out from the present value, keeping its sign.
 
-    Of several solutions, the nearest to the present value is returned.
+    Returns:
+        The value. Of several, it is the nearest to the present one.
+
+    Example:
+        >>> model = kermack.load("sir").with_values(beta=0.5, gamma=0.25)
+        >>> round(kermack.critical(model, "beta"), 6)
+        0.25
     """
     name, present = varied_name(model, parameter)
     read = reader(model, quantity)

@@ -8,7 +8,7 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.limit_cycles import beside
-from kermack.theory.equilibria.steady_state import Fate, Form, long_run
+from kermack.theory.equilibria.steady_state import Form, SteadyState, long_run
 from kermack.theory.unavailable import value_or_none
 
 
@@ -25,7 +25,7 @@ def second_attractor(derivation: Derivation) -> Attractor | None:
     average = derivation.without_seasons if seasonal else derivation
     population = value_or_none(lambda: average.fractions_of)
     if (
-        derivation.dynamics.variation.switching
+        derivation.dynamics.delay_noise.switching
         or derivation.exhaustible
         or (seasonal and derivation.held_at_start)
     ):
@@ -39,21 +39,21 @@ def second_attractor(derivation: Derivation) -> Attractor | None:
     if equilibria is not None and not endemic and not seasonal:
         return None
 
-    def run(state: Array) -> Fate | None:
-        form: Form = "seasonal" if seasonal else "frozen"
+    def run(state: Array) -> SteadyState | None:
+        form: Form = "seasonal" if seasonal else "autonomous"
         return value_or_none(lambda: long_run(derivation.dynamics, state, population, form=form))
 
-    own = run(derivation.seeded) if seasonal else value_or_none(lambda: derivation.fate)
+    own = run(derivation.seeded) if seasonal else value_or_none(lambda: derivation.steady_state)
     from_start = None if own is None else derivation.remains(own)
     if not seasonal and any(x.stable for x in endemic):
         return Attractor(not (own and from_start) or own.at_rest, from_start)
 
-    def fates() -> Iterator[Fate | None]:
+    def fates() -> Iterator[SteadyState | None]:
         yield own
         for x in endemic:
             # Whatever the start holds is present, such as a predator that this equilibrium lacks.
-            trace = 1e-9 * average.balance.scales * (derivation.seeded != 0) * (x.vector == 0)
-            yield from (run(beside(average.balance, x.vector, side) + trace) for side in (0.05, -0.05))
+            trace = 1e-9 * average.equations.scales * (derivation.seeded != 0) * (x.vector == 0)
+            yield from (run(beside(average.equations, x.vector, side) + trace) for side in (0.05, -0.05))
 
     lasting = next((x for x in fates() if x is not None and derivation.remains(x)), None)
     return None if lasting is None else Attractor(lasting.at_rest, from_start)
@@ -78,6 +78,6 @@ def _never_faster(derivation: Derivation) -> bool:
     with np.errstate(all="ignore"):
         rates = dynamics.expansions(states, np.zeros(0, dtype=np.int64), {})[..., 0]
         fields, rounding = rates @ dynamics.stoichiometry.T, 1e-9 * abs(rates) @ abs(dynamics.stoichiometry.T)
-    linear = states[:, invasion.carriers] @ (invasion.transmissions - invasion.transitions).T
+    linear = states[:, invasion.transmitting] @ (invasion.transmissions - invasion.transitions).T
     bounded = bool(free.growth) or ((fields - rounding)[:100] @ together[capacity > 0].T <= 0).all()
-    return bool(bounded and ((fields - rounding)[:, invasion.carriers] <= linear).all())
+    return bool(bounded and ((fields - rounding)[:, invasion.transmitting] <= linear).all())

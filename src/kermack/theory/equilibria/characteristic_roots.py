@@ -4,6 +4,9 @@ Each delay and each stay is a pipe through which something ages. Its contents ar
 polynomials, which replaces exp(-z) by its Padé approximant and leaves an ordinary linear system. A stay's
 first coefficient is the compartment itself, so totals stay conserved and no spurious root arises. The
 number of polynomials comes from a bound on the frequency of every root to the right of those reported.
+
+This is the Legendre tau method of Ito and Teglas (1986), "Legendre-tau approximations for functional
+differential equations".
 """
 
 import functools
@@ -60,20 +63,22 @@ class DelayedSystem:
         self, dynamics: Dynamics, state: Array, among: Mask, growth: float = 0.0, *, relative: bool = False
     ) -> None:
         """The solution grows at the rate `growth`. If `relative`, the roots are measured against that."""
-        variation = dynamics.variation
+        delay_noise = dynamics.delay_noise
         self._among, self._shift = among, growth * relative
         self._changes = dynamics.stoichiometry[among]
-        self.point = variation.inputs(dynamics.inside(state), growth)
-        slopes, hazards = variation.rates(self.point)[:, 1:], variation.hazards(self.point)
+        self.point = delay_noise.inputs(dynamics.inside(state), growth)
+        slopes, hazards = delay_noise.rates(self.point)[:, 1:], delay_noise.hazards(self.point)
         self._slopes = np.where(abs(slopes) < 1e-50 * dynamics.speed, 0.0, slopes)
         place = np.cumsum(among) - 1
-        lagged, stays = among[variation.lagged_states], among[variation.stay_states]
+        lagged, stays = among[delay_noise.lagged_states], among[delay_noise.stay_states]
         self._columns = len(state) + np.flatnonzero(lagged)
-        self._states = place[np.concatenate([variation.lagged_states[lagged], variation.stay_states[stays]])]
-        self._ends, self._entries = variation.stay_flows[stays], variation.entries[stays]
+        self._states = place[
+            np.concatenate([delay_noise.lagged_states[lagged], delay_noise.stay_states[stays]])
+        ]
+        self._ends, self._entries = delay_noise.stay_flows[stays], delay_noise.entries[stays]
         self._hazard_slopes, self._inflows = hazards[stays, 1:], self._entries @ dynamics.rates(state)
         #: For each pipe, delays first: its length, and the rate at which its contents decay.
-        self.lengths = np.concatenate([variation.lags[lagged], variation.lengths[stays]])
+        self.lengths = np.concatenate([delay_noise.lags[lagged], delay_noise.lengths[stays]])
         self._decays = np.concatenate([np.zeros(lagged.sum()), hazards[stays, 0]]) + self._shift
         if not (np.isfinite(self._slopes).all() and np.isfinite(hazards).all()):
             raise UnavailableError("a delayed rate has no derivative there")

@@ -14,7 +14,7 @@ from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
 
 #: Equilibria are found by dense algebra, hundreds of times over.
-LARGEST_BALANCE = 600
+MOST_COMPARTMENTS = 600
 _NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
@@ -43,7 +43,7 @@ def echelon(rows: Array, preference: Array) -> tuple[Array, list[int]]:
     return np.where(abs(rows - np.round(rows)) < 1e-7, np.round(rows), rows), pivots
 
 
-class Balance:
+class EquilibriumEquations:
     """x' = inflow - outflow. Given a `population`, x is in fractions of its total."""
 
     def __init__(
@@ -51,11 +51,13 @@ class Balance:
         dynamics: Dynamics,
         population: Mask | None = None,
         infected: Mask | None = None,
-        like: Balance | None = None,
+        like: EquilibriumEquations | None = None,
     ) -> None:
         """With `like`, the same totals are conserved as there."""
-        if dynamics.core.sum() > LARGEST_BALANCE:
-            raise UnavailableError(f"the search for equilibria is limited to {LARGEST_BALANCE} compartments")
+        if dynamics.core.sum() > MOST_COMPARTMENTS:
+            raise UnavailableError(
+                f"the search for equilibria is limited to {MOST_COMPARTMENTS} compartments"
+            )
         self.dynamics, self.population, self.infected = dynamics, population, infected
         self.core: Mask = dynamics.core if like is None else like.core
         self.signed: Mask = dynamics.signed & self.core & (True if infected is None else ~infected)
@@ -155,7 +157,7 @@ class Balance:
         return births, births - float(net.sum())
 
 
-class Face:
+class BoundaryFace:
     """The equilibria at which exactly the `occupied` compartments hold anybody.
 
     The unknowns are logarithms and the equations are log(inflow / outflow). Rates are close to products
@@ -163,46 +165,48 @@ class Face:
     A variable that may be negative is on every face, and its unknown is its inverse hyperbolic sine.
     """
 
-    def __init__(self, balance: Balance, occupied: Mask, like: Face | None = None) -> None:
-        occupied = occupied | balance.signed
-        self.balance, self.occupied, self._signed = balance, occupied, balance.signed[occupied]
+    def __init__(
+        self, equations: EquilibriumEquations, occupied: Mask, like: BoundaryFace | None = None
+    ) -> None:
+        occupied = occupied | equations.signed
+        self.equations, self.occupied, self._signed = equations, occupied, equations.signed[occupied]
         self._columns, self._any_signed = np.flatnonzero(occupied), bool(self._signed.any())
-        self.scales: Array = balance.scales[occupied] if like is None else like.scales
-        laws = balance.laws[:, occupied]
+        self.scales: Array = equations.scales[occupied] if like is None else like.scales
+        laws = equations.laws[:, occupied]
         if like is None:
             # Each conserved total stands in for one equation: that of a large, uninfected class.
-            healthy = 0 if balance.infected is None else 2 * ~balance.infected[occupied]
-            reduced, self._pivots = echelon(laws.copy(), healthy + balance.start[occupied] / self.scales)
+            healthy = 0 if equations.infected is None else 2 * ~equations.infected[occupied]
+            reduced, self._pivots = echelon(laws.copy(), healthy + equations.start[occupied] / self.scales)
             #: Turns the model's laws into those that are independent on this face.
             self._mixing: Array = reduced @ np.linalg.pinv(laws) if laws.size else np.zeros((0, len(laws)))
             self._padding = self._find_padding()
         else:
             self._mixing, self._pivots, self._padding = like._mixing, like._pivots, like._padding
-        self._laws, self._totals = self._mixing @ laws, self._mixing @ balance.totals
+        self._laws, self._totals = self._mixing @ laws, self._mixing @ equations.totals
 
     def _find_padding(self) -> Array:
         """A rate that changes sign, as logistic growth does, may be a compartment's only flow. Padding both
         sides with the same amount leaves the roots alone and keeps the logarithms finite."""
-        balance, occupied = self.balance, self.occupied
-        dynamics = balance.dynamics
+        equations, occupied = self.equations, self.occupied
+        dynamics = equations.dynamics
         rates = np.array([dynamics.rates(state * occupied) for state in dynamics.probes])
         reversing = some(dynamics.stoichiometry[occupied][:, some(rates < 0, 0)] != 0, 1) | self._signed
         inflow, outflow = (
-            side[occupied] for side in balance.flows(self.state(np.full(occupied.sum(), -2.0)))
+            side[occupied] for side in equations.flows(self.state(np.full(occupied.sum(), -2.0)))
         )
         return np.where(inflow + outflow == 0, dynamics.speed, reversing * (inflow + outflow) / self.scales)
 
     @cached_property
     def feasible(self) -> bool:
         """Whether the occupied compartments can hold the conserved totals."""
-        laws, totals = self.balance.laws[:, self.occupied], self.balance.totals
+        laws, totals = self.equations.laws[:, self.occupied], self.equations.totals
         return bool(self.occupied.any() or not totals.any()) and bool((some(laws, 1) | (totals == 0)).all())
 
     def state(self, unknowns: Array) -> Array:
         state = np.zeros(len(self.occupied))
         state[self.occupied] = self.scales * np.exp(unknowns)
         if self._any_signed:
-            state[self.balance.signed] = (self.scales * np.sinh(unknowns))[self._signed]
+            state[self.equations.signed] = (self.scales * np.sinh(unknowns))[self._signed]
         return state
 
     def _sizes(self, state: Array) -> Array:
@@ -210,24 +214,24 @@ class Face:
         if not self._any_signed:
             return state
         sizes = state.copy()
-        sizes[self.balance.signed] = np.hypot(state[self.occupied], self.scales)[self._signed]
+        sizes[self.equations.signed] = np.hypot(state[self.occupied], self.scales)[self._signed]
         return sizes
 
     def unknowns(self, state: Array) -> Array:
         shares = state[self.occupied] / self.scales
         return np.where(self._signed, np.arcsinh(shares), np.log(np.maximum(shares, 1e-12)))
 
-    def equations(self, unknowns: Array, boosted: Mask | None = None) -> tuple[Array, Array]:
+    def residuals(self, unknowns: Array, boosted: Mask | None = None) -> tuple[Array, Array]:
         """With `boosted`, the last unknown is the logarithm of a factor on the rates of those flows."""
         size = len(self.scales)
         state = self.state(unknowns[:size])
-        rates = self.balance.dynamics.expansion(state, self._columns)
+        rates = self.equations.dynamics.expansion(state, self._columns)
         if boosted is not None:
             rates[boosted] *= np.exp(unknowns[-1])
             rates = np.column_stack([rates, rates[:, 0] * boosted])
         result, sizes = np.empty((size, rates.shape[1])), self._sizes(state)
         log_ratios(
-            self.balance.sides(state, rates, self._columns), sizes, self._columns, self._padding, result
+            self.equations.sides(state, rates, self._columns), sizes, self._columns, self._padding, result
         )
         residual, jacobian = np.log(result[:, 0]), result[:, 1:]
         for pivot, law, total in zip(self._pivots, self._laws, self._totals, strict=True):
@@ -242,22 +246,27 @@ class Face:
 
     def solve(self, guess: Array, *, singular: bool = False) -> Array | None:
         """The equilibrium that Newton's method finds from a state, if it is one in every respect."""
-        found = newton(self.equations, self.unknowns(guess), singular=singular)
+        found = newton(self.residuals, self.unknowns(guess), singular=singular)
         if found is None:
             return None
-        state, balance = self.state(np.where(self._signed & (abs(found) < 1e-12), 0.0, found)), self.balance
+        state, equations = (
+            self.state(np.where(self._signed & (abs(found) < 1e-12), 0.0, found)),
+            self.equations,
+        )
         with np.errstate(all="ignore"):
-            jacobian = self.equations(found)[1]
+            jacobian = self.residuals(found)[1]
         if (
             found.size
             and not singular
             and np.linalg.cond(jacobian / abs(jacobian).max(axis=1, keepdims=True)) > 1e11
         ):
             return None  # one of a family, or a boundary approached to within rounding
-        inflow, outflow = balance.flows(state)
+        inflow, outflow = equations.flows(state)
         # A rate that is itself a difference is judged by how much each state moves it.
-        slopes = np.nan_to_num(abs(balance.dynamics.expansion(state, self._columns)[:, 1:]), posinf=0.0)
-        gross = abs(balance.dynamics.stoichiometry) @ (slopes @ self._sizes(state)[self._columns])
+        slopes = np.nan_to_num(abs(equations.dynamics.expansion(state, self._columns)[:, 1:]), posinf=0.0)
+        gross = abs(equations.dynamics.stoichiometry) @ (slopes @ self._sizes(state)[self._columns])
         balanced = abs(inflow - outflow) <= 1e-7 * (inflow + outflow + gross)
-        lawful = abs(balance.laws @ state - balance.totals) <= 1e-8 * (abs(balance.laws) @ self._sizes(state))
-        return state if balanced[balance.core].all() and lawful.all() else None
+        lawful = abs(equations.laws @ state - equations.totals) <= 1e-8 * (
+            abs(equations.laws) @ self._sizes(state)
+        )
+        return state if balanced[equations.core].all() and lawful.all() else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from kermack.arrays import Array, Mask
 from kermack.theory.equilibria.characteristic_roots import DelayedSystem, Roots, rightmost_first
-from kermack.theory.equilibria.equations import Balance, Face, echelon, null_space
+from kermack.theory.equilibria.equations import BoundaryFace, EquilibriumEquations, echelon, null_space
 from kermack.theory.numerics.graphs import components
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
@@ -15,24 +15,30 @@ from kermack.theory.unavailable import UnavailableError
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """A state at which the model, or its system of fractions, holds still."""
+    """A state at which the model, or its system of fractions, holds still.
 
-    #: "disease-free" or "endemic".
+    Attributes:
+        kind: "disease-free" or "endemic".
+        scale: "counts" or "fractions".
+        state: The value of each compartment. Classes that go on accumulating are left out.
+        stable: None where the linearisation cannot tell.
+        eigenvalues: Rightmost first, without the zeros of conserved totals or of a family of equilibria.
+        family: Whether it is one of a continuum of equilibria.
+        remark: Why `stable` is None, if it is.
+        vector: The state as the solver holds it, with each stage of a stay apart.
+    """
+
     kind: str
-    #: "counts" or "fractions".
     scale: str
-    #: Classes that go on accumulating are left out.
     state: dict[str, float]
-    #: None where the linearisation cannot tell; `remark` then says why.
     stable: bool | None
-    #: Rightmost first, without the zeros of conserved totals or of a family of equilibria.
     eigenvalues: tuple[complex, ...]
-    #: Whether it is one of a continuum of equilibria.
     family: bool = False
     remark: str = ""
     vector: Array = field(default_factory=lambda: np.zeros(0), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
+        """The same in types that JSON holds. An eigenvalue is a pair of its real and imaginary parts."""
         return {
             "kind": self.kind,
             "scale": self.scale,
@@ -43,40 +49,46 @@ class Equilibrium:
         }
 
 
-def describe(balance: Balance, state: Array, infected: Mask | None, *, settled: bool = False) -> Equilibrium:
+def describe(
+    equations: EquilibriumEquations, state: Array, infected: Mask | None, *, settled: bool = False
+) -> Equilibrium:
     """If `settled`, the state came from a run, so its accumulating classes hold their final values."""
-    values = _reported(balance, state, settled)
+    values = _reported(equations, state, settled)
     kind = (
         "endemic"
-        if state[balance.core if infected is None else infected & balance.core].any()
+        if state[equations.core if infected is None else infected & equations.core].any()
         else "disease-free"
     )
     try:
-        roots, family = eigenvalues(balance, state, settled=settled)
+        roots, family = eigenvalues(equations, state, settled=settled)
     except UnavailableError as error:
-        return Equilibrium(kind, balance.scale, values, None, (), remark=str(error), vector=state)
+        return Equilibrium(kind, equations.scale, values, None, (), remark=str(error), vector=state)
     rightmost = roots[0].real if roots.size else -np.inf
-    decided = abs(rightmost) > 1e-12 * max(abs(roots).max(initial=0.0), 1e-2 * balance.dynamics.speed)
+    decided = abs(rightmost) > 1e-12 * max(abs(roots).max(initial=0.0), 1e-2 * equations.dynamics.speed)
     remark = (
         ""
         if decided
         else "its rightmost eigenvalue has real part 0, so the linearisation does not decide its stability"
     )
     stable = bool(rightmost < 0) if decided else None
-    return Equilibrium(kind, balance.scale, values, stable, tuple(map(complex, roots)), family, remark, state)
+    return Equilibrium(
+        kind, equations.scale, values, stable, tuple(map(complex, roots)), family, remark, state
+    )
 
 
-def eigenvalues(balance: Balance, state: Array, *, settled: bool = False) -> tuple[Roots, bool]:
+def eigenvalues(
+    equations: EquilibriumEquations, state: Array, *, settled: bool = False
+) -> tuple[Roots, bool]:
     """The eigenvalues that matter, rightmost first, and whether the equilibrium is one of a family."""
-    core, jacobian = balance.core, balance.jacobian(state)
-    if balance.dynamics.variation.delayed:
-        roots = delayed_roots(balance.dynamics, state, core, balance.laws, balance.population)
+    core, jacobian = equations.core, equations.jacobian(state)
+    if equations.dynamics.delay_noise.delayed:
+        roots = delayed_roots(equations.dynamics, state, core, equations.laws, equations.population)
     else:
-        reduced = _eliminated(jacobian, balance.laws[:, core], (state / balance.scales)[core])[0]
+        reduced = _eliminated(jacobian, equations.laws[:, core], (state / equations.scales)[core])[0]
         # Block by block, repeated eigenvalues of a chain of stages keep all their digits.
         blocks = [np.linalg.eigvals(reduced[np.ix_(block, block)]) for block in components(reduced != 0)]
         roots = np.concatenate([np.zeros(0), *blocks]).astype(complex)
-    neutral = _family_dimension(balance, state, jacobian) if settled else 0
+    neutral = _family_dimension(equations, state, jacobian) if settled else 0
     roots = roots[np.argsort(abs(roots), kind="stable")[neutral:]]
     return rightmost_first(roots), neutral > 0
 
@@ -111,13 +123,13 @@ def delayed_roots(
     return DelayedSystem(dynamics, state, among, dynamics.growth or 0.0, relative=True).roots(reduce)
 
 
-def _family_dimension(balance: Balance, state: Array, jacobian: Array) -> int:
+def _family_dimension(equations: EquilibriumEquations, state: Array, jacobian: Array) -> int:
     """In how many independent directions other equilibria adjoin this one."""
-    core, scales = balance.core, balance.scales[balance.core]
-    matrix = np.vstack([jacobian, balance.laws[:, core]]) * scales
+    core, scales = equations.core, equations.scales[equations.core]
+    matrix = np.vstack([jacobian, equations.laws[:, core]]) * scales
     sizes = abs(matrix).max(axis=1, keepdims=True, initial=0.0)
     directions = null_space(
-        matrix / np.where(sizes > 1e-13 * balance.dynamics.speed * scales.min(initial=1.0), sizes, np.inf),
+        matrix / np.where(sizes > 1e-13 * equations.dynamics.speed * scales.min(initial=1.0), sizes, np.inf),
         1e-10,
     )
     count = 0
@@ -125,25 +137,25 @@ def _family_dimension(balance: Balance, state: Array, jacobian: Array) -> int:
     for direction in echelon(directions.T, 1.0 * (state[core] == 0))[0]:
         moved = state.copy()
         moved[core] += 1e-3 * scales * direction / abs(direction).max()
-        inflow, outflow = balance.flows(moved)
+        inflow, outflow = equations.flows(moved)
         if (abs(inflow - outflow) <= 1e-10 * (inflow + outflow))[core].all():
             count += 1
-        elif (moved >= 0)[core & ~balance.signed].all() and ((moved != 0) == (state != 0))[core].all():
-            found = Face(balance, core & (state != 0)).solve(moved, singular=True)
-            count += found is not None and bool((abs(found - moved) < 1e-4 * balance.scales)[core].all())
+        elif (moved >= 0)[core & ~equations.signed].all() and ((moved != 0) == (state != 0))[core].all():
+            found = BoundaryFace(equations, core & (state != 0)).solve(moved, singular=True)
+            count += found is not None and bool((abs(found - moved) < 1e-4 * equations.scales)[core].all())
     return count
 
 
-def _reported(balance: Balance, state: Array, settled: bool) -> dict[str, float]:
-    dynamics, known = balance.dynamics, balance.core.copy()
+def _reported(equations: EquilibriumEquations, state: Array, settled: bool) -> dict[str, float]:
+    dynamics, known = equations.dynamics, equations.core.copy()
     state = state.copy()
-    idle = ~known & (np.maximum(*balance.flows(state)) == 0) & (balance.population is None)
+    idle = ~known & (np.maximum(*equations.flows(state)) == 0) & (equations.population is None)
     if settled:
         known |= idle
     elif idle.any():
         # A class that no longer changes has a value if a conserved total fixes it.
-        for law in echelon(balance.conserved(np.ones_like(known)), 1.0 * ~known)[0]:
-            if (open_ := (law != 0) & ~balance.core).sum() == 1 and idle[open_].all():
-                state[open_] = max(0.0, law @ (dynamics.start - state * balance.core) / law[open_][0])
+        for law in echelon(equations.conserved(np.ones_like(known)), 1.0 * ~known)[0]:
+            if (open_ := (law != 0) & ~equations.core).sum() == 1 and idle[open_].all():
+                state[open_] = max(0.0, law @ (dynamics.start - state * equations.core) / law[open_][0])
                 known |= open_
     return dynamics.by_name(known, state)

@@ -13,7 +13,7 @@ from kermack.simulation.ode.solve import solve_ode
 from kermack.simulation.request import Request
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.simulation.system import System
-from kermack.theory.equilibria.equations import LARGEST_BALANCE
+from kermack.theory.equilibria.equations import MOST_COMPARTMENTS
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
 
@@ -23,16 +23,16 @@ _MOST_STEPS, _MOST_WORK = 2_000_000, 100_000_000
 #: The moments at which a leg is looked at. They are uneven, so that no period falls in step with them.
 _MOMENTS = np.append(np.sort(np.arange(1, 400) * (5**0.5 - 1) / 2 % 1), 1.0)
 #: The model as it stands at the start; the same without delays, in its steady form; or with its seasons.
-Form = Literal["frozen", "steady", "seasonal"]
+Form = Literal["autonomous", "steady", "seasonal"]
 
 
 def _has_memory(dynamics: Dynamics, form: Form) -> bool:
     """Whether a state alone does not say how a run goes on."""
-    return form == "seasonal" or (form == "frozen" and dynamics.variation.delayed)
+    return form == "seasonal" or (form == "autonomous" and dynamics.delay_noise.delayed)
 
 
 def follow(
-    dynamics: Dynamics, state: Array, durations: Array, counted: Mask | None = None, form: Form = "frozen"
+    dynamics: Dynamics, state: Array, durations: Array, counted: Mask | None = None, form: Form = "autonomous"
 ) -> Array:
     """The states after these durations, over (state, time); then the counts of the `counted` flows.
 
@@ -41,7 +41,7 @@ def follow(
     model = dynamics.steady
     if _has_memory(dynamics, form):
         start = dict(zip(dynamics.names, state.tolist(), strict=True))
-        source = dynamics.in_flows if form == "seasonal" else dynamics.frozen
+        source = dynamics.in_flows if form == "seasonal" else dynamics.autonomous
         model = prepared(dynamics.steady.recast(source.structure, start), "ode")
     system = System.of(model, () if counted is None else tuple(map(str, np.flatnonzero(counted))))
     request = Request(
@@ -51,7 +51,7 @@ def follow(
         request = replace(request, initial=np.append(state, np.zeros(len(system.states) - len(state))))
     steps = min(_MOST_STEPS, _MOST_WORK // len(dynamics.active))
     rtol, atol = (
-        (1e-7, 1e-40 * dynamics.scales.max()) if dynamics.core.sum() > LARGEST_BALANCE else (1e-10, None)
+        (1e-7, 1e-40 * dynamics.scales.max()) if dynamics.core.sum() > MOST_COMPARTMENTS else (1e-10, None)
     )
     try:
         with warnings_refused():
@@ -73,7 +73,7 @@ def follow(
 
 
 @dataclass(frozen=True)
-class Fate:
+class SteadyState:
     """Where a run ends up."""
 
     #: If the run is not `at_rest`, it goes on oscillating, and this is one state of many.
@@ -90,9 +90,9 @@ def long_run(
     state: Array,
     population: Mask | None = None,
     counted: Mask | None = None,
-    form: Form = "frozen",
+    form: Form = "autonomous",
     watched: Mask | None = None,
-) -> Fate:
+) -> SteadyState:
     """Follow a run in legs of doubling length, until the `watched` states hold still or keep oscillating
     alike. With a `population`, that is judged in fractions of it."""
     watched, size = dynamics.core if watched is None else watched, len(state)
@@ -102,8 +102,8 @@ def long_run(
     )
     scale = 1.0 if population is None else state[population].sum()
     largest, highest, origin, elapsed = abs(state), abs(state), state, 0.0
-    afresh, variation = _has_memory(dynamics, form), dynamics.variation
-    duration = max(duration, 2 * afresh * (variation.lags.max(initial=0.0) + variation.lengths.sum()))
+    afresh, delay_noise = _has_memory(dynamics, form), dynamics.delay_noise
+    duration = max(duration, 2 * afresh * (delay_noise.lags.max(initial=0.0) + delay_noise.lengths.sum()))
     before, repeats, incidence = np.full((2, size), np.nan), 0, []
     with ProgressBar("Following the epidemic to its end", None) as bar:
         for leg in range(_MOST_LEGS):
@@ -128,7 +128,9 @@ def long_run(
                 spread,
             )
             if not moving.any() or repeats == 3:
-                return Fate(np.where(vanishing, 0.0, state), not moving.any(), counts, _waves(incidence))
+                return SteadyState(
+                    np.where(vanishing, 0.0, state), not moving.any(), counts, _waves(incidence)
+                )
             if abs(state[watched]).max() > 1e15 * dynamics.scales.max():
                 name = dynamics.named(watched & (abs(state) == abs(state[watched]).max()))[0]
                 raise UnavailableError(f"{name} grows without bound")
@@ -151,9 +153,9 @@ def _waves(incidence: list[Array]) -> int:
     return count // 2 + 1
 
 
-def settle(dynamics: Dynamics, state: Array, population: Mask | None = None) -> Array:
+def run_to_steady_state(dynamics: Dynamics, state: Array, population: Mask | None = None) -> Array:
     """The state at which the steady form comes to rest."""
-    fate = long_run(dynamics, state, population, form="steady")
-    if not fate.at_rest:
+    steady_state = long_run(dynamics, state, population, form="steady")
+    if not steady_state.at_rest:
         raise UnavailableError("the state keeps oscillating")
-    return fate.state
+    return steady_state.state

@@ -1,7 +1,7 @@
 """The infected, from the structure of the vector field.
 
-A siphon is a set of states that stays empty once it is empty (Angeli, De Leenheer and Sontag, "A Petri net
-approach to the study of persistence in chemical reaction networks"). An infection is the smallest siphon
+A siphon is a set of states that stays empty once it is empty (Angeli, De Leenheer and Sontag, 2007, "A Petri
+net approach to the study of persistence in chemical reaction networks"). An infection is the smallest siphon
 around a contagion: a gain that one of its members drives, and that returns to that member.
 
 Predators, immune cells and whole populations are siphons too. They differ in what the gain draws on, so each

@@ -1,4 +1,8 @@
-"""The chance that an outbreak stays minor, from the multi-type branching process of the infected."""
+"""The chance that an outbreak stays minor, from the multi-type branching process of the infected.
+
+It is the least fixed point of the generating function of the offspring. See Allen and Lahodny (2012),
+"Extinction thresholds in deterministic and stochastic epidemic models".
+"""
 
 import math
 from dataclasses import replace
@@ -23,16 +27,16 @@ def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
     rises to it monotonically.
     """
     network, size = dynamics.network, len(invasion.names)
-    changes, involved = network.changes[invasion.carriers], network.touching(invasion.carriers)
+    changes, involved = network.changes[invasion.transmitting], network.touching(invasion.transmitting)
     acting = some(invasion.slopes, 1) & involved
     halves = ~some(changes < 0, 0)
-    halves &= np.array([invasion.carriers[list(x)].any() for x in network.sources], dtype=bool)
+    halves &= np.array([invasion.transmitting[list(x)].any() for x in network.sources], dtype=bool)
     if (vague := (halves | network.reading.split) & acting).any():
         raise UnavailableError(
             f"{dynamics.flow_names(vague)[0]} is a net rate or half of a move, so the events are not known. "
             "Write one flow for each event"
         )
-    if (past := dynamics.variation.uses_past & acting).any():
+    if (past := dynamics.delay_noise.uses_past & acting).any():
         raise UnavailableError(
             f"{dynamics.flow_names(past)[0]} depends on the past, and does not say what becomes of "
             "individuals. For a set waiting time, write 'after fixed(...)'"
@@ -53,7 +57,7 @@ def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
     ):
         return np.ones(size)
     q = _smallest_solution(offspring, own, parents, rates)
-    lengths = dict(zip(dynamics.variation.stay_flows.tolist(), dynamics.variation.lengths, strict=True))
+    lengths = dict(zip(dynamics.delay_noise.stay_flows.tolist(), dynamics.delay_noise.lengths, strict=True))
     ends = [k for k, flow in enumerate(flows.tolist()) if flow in lengths]
     # Within a fixed stay T, events that settle the line's fate come at a rate h(q). The stay then acts as
     # an exit at the rate h / (exp(h T) - 1).
@@ -90,7 +94,7 @@ def _smallest_solution(offspring: Matrix, own: Matrix, parents: Integers, rates:
 
 def minor_outbreak_probability(dynamics: Dynamics, invasion: Invasion, extinction: Array) -> float:
     """The probability that the lines of all who are infected at the start die out."""
-    counts = dynamics.start[invasion.carriers]
+    counts = dynamics.start[invasion.transmitting]
     for name, count in zip(map(visible, invasion.names), counts, strict=True):
         if extinction.min() < 1 and abs(count - round(count)) > 1e-9 * count:
             raise UnavailableError(
@@ -103,7 +107,7 @@ def minor_outbreak_probability(dynamics: Dynamics, invasion: Invasion, extinctio
 def at_starting_numbers(dynamics: Dynamics, invasion: Invasion, state: Array) -> tuple[Invasion, float]:
     """The linear system with the rates for each individual at this state, where the infected are no longer
     few; and the largest relative change in one of those rates."""
-    linear = invasion.slopes @ state[invasion.carriers]
+    linear = invasion.slopes @ state[invasion.transmitting]
     factors = np.divide(dynamics.rates(state), linear, out=np.ones_like(linear), where=linear > 0)
     slopes = invasion.slopes * factors[:, None]
     return replace(invasion, slopes=slopes), float(abs(factors - 1).max(initial=0.0))

@@ -9,14 +9,14 @@ from kermack.errors import listing
 from kermack.model.expressions.expression import ZERO, substitute, symbol
 from kermack.model.expressions.properties import degrees
 from kermack.model.transforms.stays import visible
-from kermack.theory.equilibria.equations import Balance
+from kermack.theory.equilibria.equations import EquilibriumEquations
 from kermack.theory.equilibria.stability import delayed_roots
-from kermack.theory.equilibria.steady_state import settle
+from kermack.theory.equilibria.steady_state import run_to_steady_state
 from kermack.theory.infection.infected_classes import Infection
 from kermack.theory.numerics.graphs import dense, reachable
 from kermack.theory.numerics.spectra import identity_like, solver, spectral_abscissa
 from kermack.theory.system.vector_field import Dynamics
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.unavailable import Reason, UnavailableError
 
 #: Beyond this many occupied states, the limit is found by sparse algebra.
 LARGEST_DENSE_LIMIT = 400
@@ -42,7 +42,8 @@ def counted_as_susceptible(dynamics: Dynamics, infection: Infection) -> Array:
 def _imported(dynamics: Dynamics, imports: Mask) -> UnavailableError:
     names = listing(dynamics.flow_names(imports), 3)
     return UnavailableError(
-        f"there is no disease-free state: infection comes in by {names} while nobody is infected (imports)"
+        f"there is no disease-free state: infection comes in by {names} while nobody is infected (imports)",
+        Reason.IMPORTS,
     )
 
 
@@ -65,19 +66,19 @@ def disease_free_state(dynamics: Dynamics, infection: Infection) -> DiseaseFree:
         state, growth = _nonlinear_limit(dynamics, start, occupied)
     _check_populations(dynamics, infection, start, state)
     free = DiseaseFree(state, growth, start)
-    if dynamics.variation.switching:
+    if dynamics.delay_noise.switching:
         _check_environments(dynamics, start, occupied)
-    if dynamics.variation.delayed:
+    if dynamics.delay_noise.delayed:
         _check_delays(dynamics, infection, free)
     return free
 
 
 def _check_environments(dynamics: Dynamics, start: Array, occupied: Mask) -> None:
     """The environment must leave the start alone, or play no part while nobody is infected."""
-    variation, changes = dynamics.variation, dynamics.stoichiometry[dynamics.core]
+    delay_noise, changes = dynamics.delay_noise, dynamics.stoichiometry[dynamics.core]
 
     def fields(state: Array) -> tuple[Array, Array]:
-        rates = np.array([variation.rates(state, x)[:, 0] for x in variation.situations])
+        rates = np.array([delay_noise.rates(state, x)[:, 0] for x in delay_noise.situations])
         return rates @ changes.T, 1e-12 * (abs(rates) @ abs(changes.T)).max(axis=0)
 
     (at_start, rounding), (anywhere, tolerance) = fields(start), fields(dynamics.samples[0] * occupied)
@@ -90,17 +91,17 @@ def _check_environments(dynamics: Dynamics, start: Array, occupied: Mask) -> Non
 
 def _check_delays(dynamics: Dynamics, infection: Infection, free: DiseaseFree) -> None:
     """Delays that act without the disease must leave the state that the steady form settles to in force."""
-    variation, healthy = dynamics.variation, dynamics.core & ~infection.infected
+    delay_noise, healthy = dynamics.delay_noise, dynamics.core & ~infection.infected
     active = dynamics.rates(free.state) != 0
-    if not (active & variation.uses_past).any() and not free.state[variation.stay_states].any():
+    if not (active & delay_noise.uses_past).any() and not free.state[delay_noise.stay_states].any():
         return
     if free.growth:
         raise UnavailableError("the growth of the uninfected population itself depends on a delay")
-    laws = Balance(dynamics).conserved(healthy, ~infection.infected)
+    laws = EquilibriumEquations(dynamics).conserved(healthy, ~infection.infected)
     if (
         len(laws)
-        and (active & variation.uses_past).any()
-        and (dynamics.frozen.structure.histories or not np.allclose(free.state, free.start))
+        and (active & delay_noise.uses_past).any()
+        and (dynamics.autonomous.structure.histories or not np.allclose(free.state, free.start))
     ):
         raise UnavailableError("the disease-free state depends on the history before the start")
     if (delayed_roots(dynamics, free.state, healthy, laws).real > 1e-9 * dynamics.speed).any():
@@ -203,10 +204,10 @@ def _nonlinear_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[
     moving = occupied & dynamics.core
     try:
         if is_homogeneous(dynamics, occupied):
-            state = settle(dynamics, start, moving)
+            state = run_to_steady_state(dynamics, start, moving)
             growth = float(dynamics.field(state)[moving].sum() / state[moving].sum())
             return state, growth if abs(growth) > 1e-9 * dynamics.speed else 0.0
-        state = settle(dynamics, start)
+        state = run_to_steady_state(dynamics, start)
     except UnavailableError as error:
         raise UnavailableError(
             f"there is no disease-free equilibrium: without the disease, {error}"

@@ -79,7 +79,21 @@ def effective_reproduction(model: Model, run: "xr.Dataset") -> "xr.DataArray":
     """The spectral radius of F V^-1 at each reported state of a run of `model`, by any method.
 
     F and V are the new infections and the other moves for each infected individual, with the susceptible and
-    the rates of that moment. For SIR it is R0 S / N. It is NaN where the infected would never leave.
+    the rates of that moment. For SIR it is R0 S / N.
+
+    Args:
+        model: The model that was run.
+        run: The result of `simulate`, with every compartment in it.
+
+    Returns:
+        The effective reproduction number over time, and over runs. It is NaN where the infected would never
+        leave.
+
+    Example:
+        >>> model = kermack.load("sir").with_values(beta=0.5, gamma=0.25)
+        >>> effective = kermack.effective_reproduction(model, kermack.simulate(model, [0, 200]))
+        >>> effective.round(1).values.tolist()
+        [2.0, 0.4]
     """
     import xarray as xr
 

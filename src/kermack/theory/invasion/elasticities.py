@@ -1,4 +1,8 @@
-"""How much R0 responds to each parameter."""
+"""How much R0 responds to each parameter.
+
+See Chitnis, Hyman and Cushing (2008), "Determining important parameters in the spread of malaria through the
+sensitivity analysis of a mathematical model".
+"""
 
 import math
 

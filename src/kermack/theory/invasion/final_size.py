@@ -1,4 +1,8 @@
-"""The herd-immunity threshold and the final size of a single wave."""
+"""The herd-immunity threshold and the final size of a single wave.
+
+See Diekmann, Heesterbeek and Britton (2013), "Mathematical Tools for Understanding Infectious Disease
+Dynamics".
+"""
 
 import math
 from collections.abc import Collection
@@ -11,12 +15,12 @@ from kermack.arrays import Array, Mask
 from kermack.errors import listing
 from kermack.model.expressions.expression import Expr, fold, names_in, number, rebuild
 from kermack.model.expressions.properties import degrees, vanishing_factors
-from kermack.theory.equilibria.steady_state import Fate
+from kermack.theory.equilibria.steady_state import SteadyState
 from kermack.theory.infection.infected_classes import Infection
 from kermack.theory.invasion.next_generation import Invasion
 from kermack.theory.numerics.graphs import some, table
 from kermack.theory.system.vector_field import Dynamics
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.unavailable import Reason, UnavailableError
 
 
 def herd_immunity_threshold(
@@ -45,7 +49,8 @@ def herd_immunity_threshold(
         )
         raise UnavailableError(
             "infection passes between populations, as between hosts and vectors, so it depends on who is "
-            f"made immune{share} {1 - 1 / reproduction:.4g} of all"
+            f"made immune{share} {1 - 1 / reproduction:.4g} of all",
+            Reason.SEVERAL_POPULATIONS,
         )
     return 1 - 1 / reproduction
 
@@ -55,8 +60,8 @@ def _populations_infected(
 ) -> tuple[set[int], set[int]]:
     """The populations that new infections enter, and those that can infect themselves."""
     population, reservoir = (
-        dynamics.network.population[invasion.carriers],
-        infection.reservoir[invasion.carriers],
+        dynamics.network.population[invasion.transmitting],
+        infection.reservoir[invasion.transmitting],
     )
     cases, causes = invasion.transmissions.nonzero()
     direct = (population[cases] == population[causes]) | reservoir[causes]
@@ -109,9 +114,11 @@ def people_at_risk(dynamics: Dynamics, infection: Infection, invasion: Invasion)
     return np.asarray(lasting if crosswise else exposed)
 
 
-def final_size(dynamics: Dynamics, infection: Infection, people: Mask, start: Array, fate: Fate) -> FinalSize:
+def final_size(
+    dynamics: Dynamics, infection: Infection, people: Mask, start: Array, steady_state: SteadyState
+) -> FinalSize:
     """From a run to the end, in which the flows `infection.new` were counted."""
-    infections = dynamics.network.drawn[:, infection.new] @ fate.counts * infection.susceptible
+    infections = dynamics.network.drawn[:, infection.new] @ steady_state.counts * infection.susceptible
     infections += infection.origins @ dynamics.start
     infections, at_risk = infections * people, infection.susceptible & people & (start > 0)
     cases = dynamics.by_name(infection.susceptible, infections)

@@ -2,6 +2,8 @@
 
 Near the disease-free state dx = A x dt + sum B dW, so P = E[x x'] obeys P' = A P + P A' + sum B P B'.
 The rate is the rightmost eigenvalue of that map.
+
+See Khasminskii (2012), "Stochastic Stability of Differential Equations", chapter 6.
 """
 
 import numpy as np
@@ -21,14 +23,14 @@ LARGEST_SYSTEM = 400
 def mean_square_growth_rate(
     dynamics: Dynamics, invasion: Invasion, free: DiseaseFree, growth_rate: float
 ) -> float:
-    variation, carriers = dynamics.variation, invasion.carriers
-    if variation.switching or len(variation.lengths):
+    delay_noise, transmitting = dynamics.delay_noise, invasion.transmitting
+    if delay_noise.switching or len(delay_noise.lengths):
         raise UnavailableError(
             "it is not defined for noise together with a fixed stay or a switching environment"
         )
-    system = DelayedSystem(dynamics, free.state, carriers, free.growth)
+    system = DelayedSystem(dynamics, free.state, transmitting, free.growth)
     # Noise may act on a flow whose mean rate is 0.
-    changes, noises = dynamics.network.all_changes, variation.noises(system.point)
+    changes, noises = dynamics.network.all_changes, delay_noise.noises(system.point)
     for noise in noises:
         if (abs(changes @ noise[:, 0]) > 1e-12 * abs(changes) @ abs(noise[:, 0]) + 1e-40 * dynamics.scales)[
             dynamics.core
@@ -43,7 +45,7 @@ def mean_square_growth_rate(
         )
         matrix, inputs, _ = system.linear(orders)
         kicks = np.zeros((len(noises), *matrix.shape))
-        kicks[:, : carriers.sum()] = [changes[carriers] @ noise[:, 1:] @ inputs for noise in noises]
+        kicks[:, : transmitting.sum()] = [changes[transmitting] @ noise[:, 1:] @ inputs for noise in noises]
         return _rightmost(matrix, kicks, growth_rate)
 
     if not len(system.lengths):

@@ -1,7 +1,7 @@
 """The infected near the disease-free state: x' = (F - V) x.
 
-F holds the new infections and V everything else (van den Driessche and Watmough, "Reproduction numbers and
-sub-threshold endemic equilibria for compartmental models of disease transmission").
+F holds the new infections and V everything else (van den Driessche and Watmough, 2002, "Reproduction numbers
+and sub-threshold endemic equilibria for compartmental models of disease transmission").
 """
 
 import math
@@ -22,9 +22,9 @@ from kermack.theory.unavailable import UnavailableError
 
 @dataclass(frozen=True)
 class Invasion:
-    """The linear system of the `carriers`: those infected who can lead to a new infection."""
+    """The linear system of the `transmitting`: those infected who can lead to a new infection."""
 
-    carriers: Mask
+    transmitting: Mask
     names: tuple[str, ...]
     #: The flows that count as new infections.
     new: Mask
@@ -54,10 +54,11 @@ def linearize_infected(dynamics: Dynamics, roles: Roles, state: Array, growth: f
                 f"the population {'grows' if growth > 0 else 'shrinks'} exponentially and transmission "
                 "depends on its size, so thresholds change with time"
             )
-    if growth and dynamics.growth is None and len(dynamics.variation.lags):
-        variation = dynamics.variation
+    if growth and dynamics.growth is None and len(dynamics.delay_noise.lags):
+        delay_noise = dynamics.delay_noise
         now, then = (
-            variation.rates(variation.inputs(dynamics.inside(state), x))[involved, 1:] for x in (0.0, growth)
+            delay_noise.rates(delay_noise.inputs(dynamics.inside(state), x))[involved, 1:]
+            for x in (0.0, growth)
         )
         if not np.allclose(now, then, rtol=1e-9, atol=1e-50):
             raise UnavailableError(
@@ -73,10 +74,10 @@ def linearize_infected(dynamics: Dynamics, roles: Roles, state: Array, growth: f
         moves = changes - gains
         carrying = reachable((moves @ slopes != 0).T, some(gains @ slopes, 0))
         carrying |= not carrying.any()
-        carriers = np.zeros_like(infected)
-        carriers[infected] = carrying
-        names = tuple(dynamics.symbols(carriers))
-        invasion = Invasion(carriers, names, new, slopes[:, carrying], gains[carrying], moves[carrying])
+        transmitting = np.zeros_like(infected)
+        transmitting[infected] = carrying
+        names = tuple(dynamics.symbols(transmitting))
+        invasion = Invasion(transmitting, names, new, slopes[:, carrying], gains[carrying], moves[carrying])
         # A reservoir that sustains itself cannot be a mere stage between two infections.
         if not roles.shedding.any() or spectral_abscissa(-invasion.transitions) < 0:
             break
@@ -91,13 +92,13 @@ def linearize_infected(dynamics: Dynamics, roles: Roles, state: Array, growth: f
 
 def switches_with_environment(dynamics: Dynamics, invasion: Invasion, state: Array) -> bool:
     """Whether the environment matters to the first infected. For one carrier, average rates stay exact."""
-    variation, involved = dynamics.variation, dynamics.network.touching(invasion.carriers)
-    if not variation.switching:
+    delay_noise, involved = dynamics.delay_noise, dynamics.network.touching(invasion.transmitting)
+    if not delay_noise.switching:
         return False
     slopes = np.array(
         [
-            variation.rates(dynamics.inside(state), x)[involved, 1:][:, invasion.carriers]
-            for x in variation.situations
+            delay_noise.rates(dynamics.inside(state), x)[involved, 1:][:, invasion.transmitting]
+            for x in delay_noise.situations
         ]
     )
     return bool((np.ptp(slopes, axis=0) > 1e-12 * abs(slopes).max(initial=0.0)).any())
@@ -105,7 +106,7 @@ def switches_with_environment(dynamics: Dynamics, invasion: Invasion, state: Arr
 
 def delayed_growth_rate(dynamics: Dynamics, invasion: Invasion, free: DiseaseFree) -> float:
     """The real part of the rightmost characteristic root of the infected."""
-    roots = DelayedSystem(dynamics, free.state, invasion.carriers, free.growth).roots()
+    roots = DelayedSystem(dynamics, free.state, invasion.transmitting, free.growth).roots()
     if not roots.size:
         raise UnavailableError("the infected vanish faster than any exponential")
     return float(roots[0].real) if abs(roots[0].real) > 1e-13 * abs(roots).max() else 0.0
@@ -118,7 +119,7 @@ def malthusian_parameter(invasion: Invasion) -> float:
 
 
 def _generations(invasion: Invasion, dilution: float) -> tuple[Mask, Matrix, Matrix]:
-    """The carriers that new infections reach, with their F and their V + dilution."""
+    """The transmitting classes that new infections reach, with their F and their V + dilution."""
     transmissions = invasion.transmissions
     transitions = invasion.transitions + dilution * identity_like(transmissions)
     noise = 1e-12 * abs(transitions).max()
@@ -142,7 +143,8 @@ def _generations(invasion: Invasion, dilution: float) -> tuple[Mask, Matrix, Mat
 
 
 def next_generation_matrix(invasion: Invasion, dilution: float = 0.0) -> Array:
-    """K = F (V + dilution)^-1 over the carriers: expected new infections of each kind from one of each kind.
+    """K = F (V + dilution)^-1 over the transmitting classes: expected new infections of each kind from one of
+    each kind.
 
     With the population's growth rate as `dilution`, it describes fractions instead of numbers.
     """

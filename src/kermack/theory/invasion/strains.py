@@ -1,7 +1,7 @@
 """Several strains or diseases in one model: the R0 of each, and whether each can invade the others.
 
 A strain is an irreducible block of F - V that holds a new infection. An invasion number is the same spectral
-radius at an equilibrium of other strains (Martcheva, "An Introduction to Mathematical Epidemiology",
+radius at an equilibrium of other strains (Martcheva, 2015, "An Introduction to Mathematical Epidemiology",
 chapter 8).
 """
 
@@ -33,16 +33,16 @@ class Strain:
 
 
 def _within(invasion: Invasion, states: Mask) -> Invasion:
-    kept = states[invasion.carriers]
+    kept = states[invasion.transmitting]
     names = tuple(name for name, chosen in zip(invasion.names, kept, strict=True) if chosen)
     parts = {"slopes": invasion.slopes[:, kept], "gains": invasion.gains[kept], "moves": invasion.moves[kept]}
-    return replace(invasion, carriers=invasion.carriers & states, names=names, **parts)
+    return replace(invasion, transmitting=invasion.transmitting & states, names=names, **parts)
 
 
 def _spread(invasion: Invasion, chosen: Mask) -> Mask:
-    """From a mask over the carriers to one over all states."""
-    states = np.zeros_like(invasion.carriers)
-    states[invasion.carriers] = chosen
+    """From a mask over the transmitting classes to one over all states."""
+    states = np.zeros_like(invasion.transmitting)
+    states[invasion.transmitting] = chosen
     return states
 
 
@@ -60,7 +60,7 @@ def find_strains(derivation: Derivation) -> list[Strain]:
         return [Strain(infection.infected, infection.infected)]
     outside, strains = ~np.any(blocks, axis=0), []
     ends = dynamics.network.graph(
-        (x, y) for _, x, y in dynamics.network.moves if infection.infected[y] and not invasion.carriers[y]
+        (x, y) for _, x, y in dynamics.network.moves if infection.infected[y] and not invasion.transmitting[y]
     )
     for block in blocks:
         feeding = _spread(invasion, reachable(edges.T * (outside | block)[:, None], block))
@@ -130,9 +130,9 @@ def invasion_numbers(
 
 
 def _invading(derivation: Derivation, equilibrium: Equilibrium, strains: list[Strain]) -> list[float]:
-    balance, state = at_own_growth(derivation.balance, equilibrium.vector)
-    dynamics, missing = balance.dynamics, derivation.infection.infected & (state == 0)
-    growth = 0.0 if balance.population is None else float(np.subtract(*balance.births_and_deaths(state)))
+    equations, state = at_own_growth(derivation.equations, equilibrium.vector)
+    dynamics, missing = equations.dynamics, derivation.infection.infected & (state == 0)
+    growth = 0.0 if equations.population is None else float(np.subtract(*equations.births_and_deaths(state)))
     invasion = linearize_infected(dynamics, roles_of(dynamics.network, missing), state)
     jacobian = dense(invasion.transmissions - invasion.transitions)
     escaping = (np.linalg.eigvals(jacobian).real > growth).sum()
@@ -156,16 +156,18 @@ def survivors(derivation: Derivation, strains: list[Strain]) -> str:
     stable = [x.vector for x in equilibria if x.stable]
     outcomes = {tuple(bool(state[x.block].any()) for x in strains) for state in stable}
     if derivation.period is None or derivation.held_at_start:
-        fate = value_or_none(lambda: derivation.fate)
+        steady_state = value_or_none(lambda: derivation.steady_state)
     else:
         population = value_or_none(lambda: derivation.without_seasons.fractions_of)
-        fate = value_or_none(lambda: long_run(dynamics, derivation.seeded, population, form="seasonal"))
+        steady_state = value_or_none(
+            lambda: long_run(dynamics, derivation.seeded, population, form="seasonal")
+        )
     started = dynamics.network.filled(derivation.seeded != 0)[0]
     unseeded = [x for x in strains if not started[x.block].any()]
     if unseeded and len(outcomes) == 1:
         (outcome,), lead = outcomes, "Once all are present, "
-    elif fate is not None:
-        outcome = tuple(bool(fate.state[x.block].any()) for x in strains)
+    elif steady_state is not None:
+        outcome = tuple(bool(steady_state.state[x.block].any()) for x in strains)
         lead = "From this start, " if unseeded or outcomes - {outcome} else "In the long run, "
     else:
         return ""

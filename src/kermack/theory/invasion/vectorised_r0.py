@@ -34,11 +34,12 @@ class ThresholdBatch:
             or centre.dynamics.network.large
         ):
             return None
-        variation = centre.dynamics.variation
-        return None if variation.delayed or variation.switching else cls(centre)
+        delay_noise = centre.dynamics.delay_noise
+        return None if delay_noise.delayed or delay_noise.switching else cls(centre)
 
     def _expansions(self, sets: ValueSets, from_start: bool) -> tuple[Array, Array]:
-        """Each set's disease-free state, and its flows' rates and their slopes by the carriers."""
+        """Each set's disease-free state, and its flows' rates and their slopes by the transmitting
+        classes."""
         centre, dynamics = self._centre, self._centre.dynamics
         infected = centre.infection.infected
         states = np.tile(centre.free.state, (len(sets), 1))
@@ -49,7 +50,7 @@ class ThresholdBatch:
         changed = {
             x: np.asarray(sets.values[x]) for x in dynamics.structure.parameters if x in sets.varying.moving
         }
-        return states, dynamics.expansions(states, np.flatnonzero(centre.invasion.carriers), changed)
+        return states, dynamics.expansions(states, np.flatnonzero(centre.invasion.transmitting), changed)
 
     def holds(self, sets: ValueSets) -> Mask:
         """For each set, whether the state that is taken is at rest, or on its ray."""
@@ -74,7 +75,7 @@ class ThresholdBatch:
         """NaN where the threshold is infinite or undefined."""
         dynamics, invasion = self._centre.dynamics, self._centre.invasion
         slopes = self._expansions(sets, self._from_start or name == "R_at_start")[1][..., 1:]
-        slopes = np.where(some(dynamics.stoichiometry[invasion.carriers], 0)[:, None], slopes, 0.0)
+        slopes = np.where(some(dynamics.stoichiometry[invasion.transmitting], 0)[:, None], slopes, 0.0)
         valid = np.isfinite(slopes).all(axis=(1, 2))
         slopes[~valid] = 0.0
         transmissions, transitions = invasion.gains @ slopes, -invasion.moves @ slopes

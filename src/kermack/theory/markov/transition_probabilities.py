@@ -30,10 +30,20 @@ def transition_probabilities(model: Model, times: ArrayLike | None = None) -> xr
     Each flow that takes an individual must have a rate in proportion to its source, and to nothing else that
     changes by chance. Births and immigration do not move the individual. An Erlang stay begins at the start.
 
+    Args:
+        model: A model whose individuals move independently.
+        times: Increasing times. By default, 521 even steps over the `run` statement.
+
     Returns:
         `probability` over (time, origin, destination), whose last state is "(outside)". With an environment,
         that is from its starting state, and `joint` is over (time, origin, origin_environment, destination,
         environment).
+
+    Example:
+        >>> model = kermack.parse("compartments I = 2\\nI -> @ I")
+        >>> found = kermack.transition_probabilities(model, [numpy.log(4)])
+        >>> found["probability"].sel(origin="I", destination="I").round(6).item()
+        0.25
     """
     process = Process(model, "transition_probabilities")
     grid, environments = checked_times(model, times), Environments(process)

@@ -1,4 +1,7 @@
-"""Newton's method and pseudo-arclength continuation, for equations scaled so that 1 is a large change."""
+"""Newton's method and pseudo-arclength continuation, for equations scaled so that 1 is a large change.
+
+See Keller (1977), "Numerical solution of bifurcation and nonlinear eigenvalue problems".
+"""
 
 import itertools
 import math

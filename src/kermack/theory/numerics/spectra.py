@@ -2,8 +2,8 @@
 
 A matrix with nothing positive off its diagonal has all its eigenvalues in the right half-plane exactly if
 elimination without pivoting meets only positive pivots: it is then a nonsingular M-matrix (Berman and
-Plemmons, "Nonnegative Matrices in the Mathematical Sciences", chapter 6). Bisection on that test needs only
-sparse factorisations. It also stays accurate along a one-sided chain, where eigenvalue routines do not.
+Plemmons, 1994, "Nonnegative Matrices in the Mathematical Sciences", chapter 6). Bisection on that test needs
+only sparse factorisations. It also stays accurate along a one-sided chain, where eigenvalue routines do not.
 """
 
 from collections.abc import Callable

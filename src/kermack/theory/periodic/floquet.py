@@ -1,6 +1,10 @@
 """Thresholds under periodic rates, from the monodromy matrix W of x' = (F(t) / R - V(t)) x over one period.
 
 The growth rate is log(spectral radius of W) / period at R = 1, and R0 is the R at which that is 0.
+
+See Wang and Zhao (2008), "Threshold dynamics for compartmental epidemic models in periodic environments". W
+is found by the commutator-free Magnus method of Blanes and Moan (2006), "Fourth- and sixth-order commutator-
+free Magnus integrators for linear and non-linear dynamical systems".
 """
 
 import math
@@ -15,7 +19,7 @@ from kermack.theory.numerics.graphs import dense, some
 from kermack.theory.periodic.disease_free_orbit import Orbit
 from kermack.theory.system.periodicity import GAUSS
 from kermack.theory.system.vector_field import Dynamics
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.unavailable import UnavailableError, cached_result
 
 #: The limit on steps times the cube of the number of infected classes.
 MOST_WORK = 3e8
@@ -53,7 +57,7 @@ class Floquet:
     ) -> None:
         """`near` is the same for slightly different values, whose steps and result are a good start."""
         self._dynamics, self._infection, self._invasion, self.orbit = dynamics, infection, invasion, orbit
-        self._guess = None if near is None else vars(near).get("R0")
+        self._guess: float | None = Floquet.R0.known(near)
         self._steps: int = 32 if near is None else near._steps // 2
         self._sample()
         self._speed = (
@@ -84,9 +88,9 @@ class Floquet:
             np.arange(len(states)), 1 + len(states) * math.prod(invasion.slopes.shape) // 4_000_000
         ):
             slopes = dynamics.expansions(
-                states[rows], np.flatnonzero(invasion.carriers), {x: y[rows] for x, y in changed.items()}
+                states[rows], np.flatnonzero(invasion.transmitting), {x: y[rows] for x, y in changed.items()}
             )[..., 1:]
-            involved = some(dynamics.network.all_changes[invasion.carriers], 0)
+            involved = some(dynamics.network.all_changes[invasion.transmitting], 0)
             slopes = np.where(involved[:, None] & (abs(slopes) > 1e-50), slopes, 0.0)
             if slopes[:, ~dynamics.active].any():
                 raise UnavailableError(
@@ -117,7 +121,7 @@ class Floquet:
         rate = self.growth()
         return rate if abs(rate) > 1e-11 * self._speed else 0.0
 
-    @cached_property
+    @cached_result
     def R0(self) -> float:
         return self.reproduction_number(0.0)
 

@@ -17,12 +17,12 @@ from kermack.model.expressions.properties import depends_on
 from kermack.model.model import Model
 from kermack.model.transforms.stays import visible
 from kermack.theory.derivation import Derivation
-from kermack.theory.equilibria.equations import Balance
+from kermack.theory.equilibria.equations import EquilibriumEquations
 from kermack.theory.numerics.graphs import dense
 from kermack.theory.symbolic.sympy_bridge import TRANSLATIONS, exact, from_sympy, tidy, to_sympy
 from kermack.theory.system.autonomous_form import GROWTH, exact_branch
 from kermack.theory.system.vector_field import Dynamics
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.unavailable import UnavailableError, cached_result
 
 #: A formula's value without the disease, and its derivative by each carrier that has one.
 _Tangent = tuple[Any, dict[str, Any]]
@@ -85,14 +85,14 @@ def _partials(op: str, values: list[Any]) -> list[Any]:
 
 
 def _tangents(
-    rates: list[Expr], empty: Collection[str], carriers: Collection[str], values: Mapping[str, float]
+    rates: list[Expr], empty: Collection[str], transmitting: Collection[str], values: Mapping[str, float]
 ) -> list[_Tangent]:
     """Forward differentiation at a boundary, where 0 to a power that is a parameter needs its value."""
 
     def visit(node: Expr, args: list[_Tangent]) -> _Tangent:
         if not args:
             value = sympy.S.Zero if node.name in empty else to_sympy([node])[0]
-            return value, {node.name: sympy.S.One} if node.name in carriers else {}
+            return value, {node.name: sympy.S.One} if node.name in transmitting else {}
         there = [value for value, _ in args]
         if node.op == "pow" and there[0] == 0 and (power := evaluate(node.args[1:], values)[0]) > 0:
             slope = sympy.Piecewise((1, sympy.Eq(there[1], 1)), (0, True)) if power >= 1 else sympy.Dummy()
@@ -141,7 +141,7 @@ class SymbolicInvasion:
             sympy.Matrix(size, size, lambda i, k: -combination(moves[i], slopes[k])),
         )
 
-    @cached_property
+    @cached_result
     def matrices(self) -> tuple[Any, Any]:
         """F and V in the parameters."""
         transmissions, transitions = self.general
@@ -194,7 +194,9 @@ class SymbolicInvasion:
         )
         if free.growth:
             equations.append(sum(unknowns) - 1)
-        for law in () if free.growth else Balance(dynamics).conserved(dynamics.core & healthy, healthy):
+        for law in (
+            () if free.growth else EquilibriumEquations(dynamics).conserved(dynamics.core & healthy, healthy)
+        ):
             weights, alike = self._weights(law), defaultdict(list)
             for k in np.flatnonzero(law @ counted).tolist():
                 alike[combination(counted[:, k], weights)].append(k)

@@ -13,7 +13,14 @@ from kermack.model.expressions.printing import to_text
 
 @dataclass(frozen=True)
 class Route:
-    """The part of R0 that one infectious class causes."""
+    """The part of R0 that one infectious class causes.
+
+    Attributes:
+        source: The class.
+        formula: Its term of R0.
+        value: The value of that term.
+        share: That value over R0.
+    """
 
     source: str
     formula: Expr
@@ -23,18 +30,25 @@ class Route:
 
 @dataclass(frozen=True)
 class NextGeneration:
-    """Near the disease-free state the infected obey x' = (F - V) x. R0 is the spectral radius of F V^-1."""
+    """Near the disease-free state the infected obey x' = (F - V) x. R0 is the spectral radius of F V^-1.
 
-    #: The rows and columns: those infected who can lead to a new infection. Stage 2 of E is stage(E, 2).
+    Attributes:
+        infected: The rows and columns: the infected who can lead to a new infection. Stage 2 of E is stage(E,
+            2).
+        F: The rates of new infections.
+        V: The rates of all other changes.
+        at: The disease-free value of each state that the formulas name, unless that changes with the seasons.
+        routes: The terms of R0, if it is a sum over the infectious classes.
+    """
+
     infected: tuple[str, ...]
     F: list[list[Expr]]
     V: list[list[Expr]]
-    #: The disease-free value of each state that the formulas name, unless that changes with the seasons.
     at: dict[str, float]
-    #: None unless R0 is a sum over the infectious classes.
     routes: list[Route] | None
 
     def to_dict(self) -> dict[str, Any]:
+        """The same with each formula as text in the model's syntax."""
         routes = [vars(x) | {"formula": to_text(x.formula)} for x in self.routes or ()] or None
         matrices = {name: [list(map(to_text, row)) for row in getattr(self, name)] for name in "FV"}
         return {"infected": list(self.infected), **matrices, "at": dict(self.at), "routes": routes}

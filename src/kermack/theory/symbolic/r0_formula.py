@@ -138,7 +138,7 @@ class ClosedForms:
         def work(_: Derivation, forms: SymbolicInvasion, __: bool) -> NextGeneration:
             # Writing out what is already known is quick, and is owed even once the budget is spent.
             with budget(SECONDS / 8):
-                matrices = vars(forms).get("matrices", forms.general)
+                matrices = SymbolicInvasion.matrices.known(forms) or forms.general
                 entries = [from_sympy(sympy.factor_terms(x)) for matrix in matrices for x in matrix]
             names, values = (
                 forms.invasion.names,

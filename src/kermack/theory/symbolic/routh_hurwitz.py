@@ -1,5 +1,8 @@
 """The stability of a small model in symbols: Jacobian, characteristic polynomial, Routh-Hurwitz
-conditions."""
+conditions.
+
+See Gantmacher (1959), "The Theory of Matrices", chapter 15.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,20 +25,25 @@ SECONDS = 10.0
 class SymbolicSystem:
     """A model's equations as SymPy expressions, without conserved totals and accumulating classes.
 
-    If `scale` is "fractions", each compartment's name stands for its fraction of the population.
+    Attributes:
+        scale: "counts", or "fractions" if each name stands for its fraction of the population.
+        states: The independent states.
+        eliminated: The compartments that conserved totals determine.
+        equations: The derivative of each state.
+        jacobian: Their Jacobian.
+        coefficients: a1 to an of the characteristic polynomial x^n + a1 x^(n-1) + ... + an.
+        conditions: In the symbols a1 to an. An equilibrium is asymptotically stable if all are positive
+            there.
+        equilibria: Closed forms of the equilibria, as far as they were found within the budget.
     """
 
     scale: str
     states: tuple[sympy.Symbol, ...]
-    #: Compartments that conserved totals determine.
     eliminated: dict[sympy.Symbol, sympy.Expr]
     equations: tuple[sympy.Expr, ...]
     jacobian: sympy.Matrix
-    #: a1 ... an of the characteristic polynomial x^n + a1 x^(n-1) + ... + an.
     coefficients: tuple[sympy.Expr, ...]
-    #: In the symbols a1 ... an. An equilibrium is asymptotically stable if all these are positive there.
     conditions: tuple[sympy.Expr, ...]
-    #: Closed forms of the equilibria, as far as they were found within the budget.
     equilibria: tuple[dict[sympy.Symbol, sympy.Expr], ...]
 
     def to_dict(self) -> dict[str, Any]:
@@ -66,10 +74,10 @@ def routh_hurwitz(degree: int) -> tuple[Any, ...]:
 
 
 def symbolic_system(derivation: Derivation) -> SymbolicSystem:
-    dynamics, balance = derivation.dynamics, derivation.balance
-    if dynamics.variation.delayed or any("#" in name for name in dynamics.names):
+    dynamics, system = derivation.dynamics, derivation.equations
+    if dynamics.delay_noise.delayed or any("#" in name for name in dynamics.names):
         raise UnavailableError("symbolic stability is for models without delays or stays of a set length")
-    size = balance.core.sum() - len(balance.laws)
+    size = system.core.sum() - len(system.laws)
     if not 0 < size <= MOST_STATES:
         raise UnavailableError(
             f"symbolic stability is for 1 to {MOST_STATES} independent states, and this model has {size}"
@@ -78,10 +86,10 @@ def symbolic_system(derivation: Derivation) -> SymbolicSystem:
     with budget(SECONDS):
         rates = to_sympy(dynamics.structure.rates)
         fields = [combination(row, rates) for row in dynamics.stoichiometry]
-        laws, pivots = echelon(balance.laws, np.arange(len(names), dtype=float))
+        laws, pivots = echelon(system.laws, np.arange(len(names), dtype=float))
         starts = starting_formulas(dynamics.steady)
-        if balance.population is not None:
-            people, whole = 1.0 * balance.population, combination(1.0 * balance.population, names)
+        if system.population is not None:
+            people, whole = 1.0 * system.population, combination(1.0 * system.population, names)
             fields = [field.subs(whole, 1) for field in fields]
             growth = sympy.expand(combination(people, fields)).subs(
                 names[int(people.argmax())], names[int(people.argmax())] + 1 - whole
@@ -92,14 +100,14 @@ def symbolic_system(derivation: Derivation) -> SymbolicSystem:
             names[pivot]: names[pivot] - combination(law, names) + sympy.cancel(combination(law, starts))
             for law, pivot in zip(laws, pivots, strict=True)
         }
-        kept = [i for i in np.flatnonzero(balance.core) if i not in pivots]
+        kept = [i for i in np.flatnonzero(system.core) if i not in pivots]
         states = tuple(names[i] for i in kept)
         equations = tuple(_shortest(fields[i].xreplace(eliminated)) for i in kept)
         jacobian = sympy.Matrix(equations).jacobian(states).applyfunc(_shortest)
         coefficients = tuple(_coefficients(jacobian))
     equilibria = value_or_none(lambda: _equilibria(derivation, states, equations)) or ()
     return SymbolicSystem(
-        balance.scale,
+        system.scale,
         states,
         eliminated,
         equations,

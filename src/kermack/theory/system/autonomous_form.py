@@ -1,7 +1,7 @@
 """The forms of a model that theory works on.
 
-In flows, Erlang stays are stages, and every equation and net rate is made of one-way flows. The frozen form
-has seasons at their means and all else that changes with time held at the start. The steady form is the
+In flows, Erlang stays are stages, and every equation and net rate is made of one-way flows. The autonomous
+form has seasons at their means and all else that changes with time held at the start. The steady form is the
 ordinary differential equation with the same equilibria and the same expected numbers of infections: it has
 no delays, no fixed stays and no switching.
 """
@@ -99,7 +99,7 @@ def _written(structure: Structure) -> tuple[list[Flow], list[Flow]]:
     )
 
 
-def frozen(model: Model, seasons: Seasons) -> Model:
+def autonomous(model: Model, seasons: Seasons) -> Model:
     """From a model in flows. Each recurring part of the rates becomes a parameter."""
     structure = model.structure
 
@@ -109,7 +109,7 @@ def frozen(model: Model, seasons: Seasons) -> Model:
         named = replace(structure, flows=flows, parameters=(*structure.parameters, *seasons.names), events=())
         return named.rewritten(lambda formulas: substitute(formulas, {TIME: structure.start_time}))
 
-    return model.recast(structure.derived(("frozen", *seasons.parts), make), seasons.means)
+    return model.recast(structure.derived(("autonomous", *seasons.parts), make), seasons.means)
 
 
 def steady_rates(structure: Structure, growth: Expr = ZERO) -> list[Expr]:

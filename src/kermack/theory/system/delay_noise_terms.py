@@ -18,8 +18,8 @@ from kermack.theory.system.environment_average import situations, time_shares
 from kermack.theory.unavailable import UnavailableError
 
 
-class Variation:
-    """The rates of a frozen model as functions of its inputs: the states, then the lagged symbols."""
+class DelayNoiseTerms:
+    """The rates of an autonomous model as functions of its inputs: the states, then the lagged symbols."""
 
     def __init__(self, model: Model) -> None:
         self._model, self._structure = model, model.structure
@@ -104,6 +104,6 @@ class Variation:
 
         held = [name in (situation or self.situations[0]) for name in structure.indicators]
         point = np.concatenate([inputs, held, [values[name] for name in structure.parameters]])
-        return structure.derived(("variation", tuple(formulas)), make).expansion(
+        return structure.derived(("delay and noise", tuple(formulas)), make).expansion(
             point, np.arange(len(inputs))
         )

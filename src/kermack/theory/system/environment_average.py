@@ -1,4 +1,9 @@
-"""Rates averaged over a switching environment, by the share of time that it spends in each state."""
+"""Rates averaged over a switching environment, by the share of time that it spends in each state.
+
+The shares come from the elimination of Grassmann, Taksar and Heyman (1985), "Regenerative analysis and steady
+state distributions for Markov chains". For the threshold, see Gray, Greenhalgh, Mao and Pan (2012), "The SIS
+epidemic model with Markovian switching".
+"""
 
 import itertools
 import math

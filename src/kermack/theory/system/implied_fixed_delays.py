@@ -15,7 +15,7 @@ from kermack.model.transforms.stays import hazard_of
 
 
 def with_implied_stays(model: Model) -> Model:
-    """A frozen model in which each flow that repeats its source's inflow, less those who left, ends a
+    """An autonomous model in which each flow that repeats its source's inflow, less those who left, ends a
     stay."""
     structure = model.structure
     suspects = structure.derived("suspected stays", lambda: _suspects(structure))

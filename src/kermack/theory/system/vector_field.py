@@ -21,8 +21,8 @@ from kermack.native.interpreter.tape import Tape
 from kermack.native.llvm.emit import constants_of, without_cancellation
 from kermack.theory.infection.reaction_network import Network, share_totals
 from kermack.theory.numerics.graphs import Matrix, grouped, some
-from kermack.theory.system.autonomous_form import GROWTH, frozen, in_flows, steady
-from kermack.theory.system.delay_noise_terms import Variation
+from kermack.theory.system.autonomous_form import GROWTH, autonomous, in_flows, steady
+from kermack.theory.system.delay_noise_terms import DelayNoiseTerms
 from kermack.theory.system.implied_fixed_delays import with_implied_stays
 from kermack.theory.system.periodicity import Seasons
 from kermack.theory.unavailable import UnavailableError
@@ -63,11 +63,11 @@ class Dynamics:
         self.model, self.growth = model, growth
         self.in_flows, reading = in_flows(model)
         self.seasons = Seasons(self.in_flows)
-        self.frozen = frozen(self.in_flows, self.seasons)
-        understood = with_implied_stays(self.frozen)
-        self.variation = Variation(understood)
+        self.autonomous = autonomous(self.in_flows, self.seasons)
+        understood = with_implied_stays(self.autonomous)
+        self.delay_noise = DelayNoiseTerms(understood)
         self.structure = structure = steady(understood.structure, growing=growth is not None)
-        #: The frozen model's values on the steady form.
+        #: The autonomous model's values on the steady form.
         self.steady = model = understood.recast(structure, {GROWTH: growth or 0.0})
         self._form = form = structure.derived("dynamics", lambda: _Form(structure))
         self.names = structure.states
@@ -203,12 +203,12 @@ class Dynamics:
     @cached_property
     def signed(self) -> Mask:
         """The variables that may go below zero: nothing proves that their equations push them up at zero."""
-        structure = self.frozen.structure
+        structure = self.autonomous.structure
         if not structure.variables:
             return np.zeros(len(self.names), dtype=bool)
         pushes, constants = structure.derived("pushes at zero", lambda: _pushes_at_zero(structure))
-        signs = tuple(value >= 0 for value in evaluate(constants, self.frozen.values))
-        negative = frozenset(name for name in structure.states if self.frozen.values[name] < 0)
+        signs = tuple(value >= 0 for value in evaluate(constants, self.autonomous.values))
+        negative = frozenset(name for name in structure.states if self.autonomous.values[name] < 0)
 
         def find() -> Mask:
             # Only its value shows that a constant such as 1 - p is not negative.
@@ -230,18 +230,18 @@ class Dynamics:
     @property
     def implied_stays(self) -> list[str]:
         """The flows that are written with `delay`, and are read as the ends of fixed stays."""
-        flows = self.frozen.flows
-        return [flows[j].description for j in self.variation.stay_flows if not flows[j].stay]
+        flows = self.autonomous.flows
+        return [flows[j].description for j in self.delay_noise.stay_flows if not flows[j].stay]
 
     def keeps(self, laws: Array) -> bool:
         """Whether totals that the steady form conserves are conserved whatever the past has been."""
-        variation = self.variation
-        if not len(variation.lags) or not len(laws):
+        delay_noise = self.delay_noise
+        if not len(delay_noise.lags) or not len(laws):
             return True
-        inputs = variation.inputs(self.samples[0]) * np.random.default_rng(0).uniform(
-            0.5, 1, len(self.names) + len(variation.lags)
+        inputs = delay_noise.inputs(self.samples[0]) * np.random.default_rng(0).uniform(
+            0.5, 1, len(self.names) + len(delay_noise.lags)
         )
-        rates = variation.rates(inputs)[:, 0]
+        rates = delay_noise.rates(inputs)[:, 0]
         changes = laws @ self.stoichiometry
         return bool((abs(changes @ rates) <= 1e-9 * abs(changes) @ abs(rates)).all())
 

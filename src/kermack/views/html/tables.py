@@ -12,7 +12,16 @@ from kermack.model.source import Span
 from kermack.model.structure import Flow, Structure
 from kermack.theory.analysis import Analysis
 from kermack.views.html.mathml import derivative_math, formula_math, matrix_math, name_math
-from kermack.views.text import analysis as findings
+from kermack.views.text.analysis import (
+    matrices_caption,
+    roots_text,
+    routes_text,
+    shown_matrices,
+    stability,
+    state_text,
+    strain_rows,
+    threshold_rows,
+)
 from kermack.views.text.model_clauses import clause_lines, stay_text
 from kermack.views.text.numbers import quantity
 
@@ -119,7 +128,7 @@ class ModelTables:
 
 class TheoryTables:
     def __init__(self, analysis: Analysis) -> None:
-        rows = list(findings.threshold_rows(analysis))
+        rows = list(threshold_rows(analysis))
         self.thresholds = [row[1:] for row in rows]
         self.cards = [
             (x.label, x.value)
@@ -129,11 +138,9 @@ class TheoryTables:
         self.cards += [("Regime", analysis.regime)] if analysis.regime else []
         short = analysis.short_expressions if analysis.short_formulas else {}
         self.formulas = [(name_math(name), _typeset(x) or _code(to_text(x))) for name, x in short.items()]
-        self.strains, self.routes = findings.strain_rows(analysis), findings.routes_text(analysis)
-        self.matrices = [
-            (name_math(name), matrix_math(x)) for name, x in findings.shown_matrices(analysis).items()
-        ]
-        self.caption = analysis.next_generation and findings.matrices_caption(analysis.next_generation)
+        self.strains, self.routes = strain_rows(analysis), routes_text(analysis)
+        self.matrices = [(name_math(name), matrix_math(x)) for name, x in shown_matrices(analysis).items()]
+        self.caption = analysis.next_generation and matrices_caption(analysis.next_generation)
         infected, new = listing(analysis.infected or [], 12), listing(analysis.new_infections or [], 6)
         self.basis = f"Infected: {infected}. New infections: {new.replace('->', '→')}."
         found = analysis.equilibria or []
@@ -141,9 +148,9 @@ class TheoryTables:
         self.equilibria = [
             (
                 x.kind.replace("-", "\u2011"),
-                findings.stability(x),
-                findings.state_text(x.state).replace(" = ", "\xa0=\xa0"),
-                findings.roots_text(x.eigenvalues).replace(" ± ", "\xa0±\xa0"),
+                stability(x),
+                state_text(x.state).replace(" = ", "\xa0=\xa0"),
+                roots_text(x.eigenvalues).replace(" ± ", "\xa0±\xa0"),
             )
             for x in found
         ]

@@ -7,9 +7,12 @@ from kermack.errors import listing
 from kermack.experiments.outcomes.peaks import Peak
 from kermack.model.expressions.expression import Expr
 from kermack.theory.analysis import Analysis
-from kermack.theory.derivation import TOO_MANY
 from kermack.theory.equilibria.stability import Equilibrium
+from kermack.theory.finding import Unit
+from kermack.theory.findings import HEADLINES
+from kermack.theory.regimes import keeps_changing
 from kermack.theory.symbolic.next_generation import NextGeneration
+from kermack.theory.unavailable import Reason
 from kermack.views.text.numbers import duration, moment, percent, quantity, rate
 
 
@@ -20,20 +23,6 @@ class Row(NamedTuple):
     meaning: str
 
 
-_MEANINGS = {
-    "R0": ("R0", "new cases from one case, without the disease present"),
-    "growth_rate": ("Growth rate", "of the number infected, early on"),
-    "doubling_time": ("Doubling time", "early on"),
-    "minor_outbreak_probability": ("Minor outbreak", "chance that the starting cases lead to nothing large"),
-    "mean_square_growth_rate": ("Mean-square growth", "of the infected under noise; negative is stable"),
-    "herd_immunity_threshold": ("Herd immunity", "share of the susceptible to make immune"),
-    "final_size": ("Final size", "infections over the whole wave, per person at risk"),
-    "R1": ("R1", "above 1, the infected fraction grows"),
-    "R2": ("R2", "births over deaths at the endemic fractions"),
-    "population_growth_rate": ("Population growth", "in the long run, with the disease"),
-}
-
-
 def _minor_outbreak(analysis: Analysis) -> float | None:
     """A probability that is too small for a real number is not shown as impossible."""
     chance = analysis.minor_outbreak_probability
@@ -42,20 +31,22 @@ def _minor_outbreak(analysis: Analysis) -> float | None:
     return 1e-300 if chance == 0 and all((analysis.extinction_probabilities or {}).values()) else chance
 
 
-def threshold_rows(analysis: Analysis, keys: Iterable[str] = _MEANINGS) -> Iterator[Row]:
+def threshold_rows(analysis: Analysis, keys: Iterable[str] = HEADLINES) -> Iterator[Row]:
     unit = analysis.model.time_unit
     for key in keys:
-        label, meaning = _MEANINGS[key]
         value = _minor_outbreak(analysis) if key == "minor_outbreak_probability" else getattr(analysis, key)
         if value is None or (key == "population_growth_rate" and analysis.R1 is None):
             continue
-        if key.endswith("rate"):
-            text = rate(value, unit)
-        elif key.startswith("R"):
-            text = quantity(value, 4 if abs(value - 1) > 1e-3 else 7)
-        else:
-            text = duration(value, unit) if key == "doubling_time" else percent(value)
-        yield Row(key, label, text, meaning)
+        match (shown := HEADLINES[key]).unit:
+            case Unit.RATE:
+                text = rate(value, unit)
+            case Unit.REPRODUCTION_NUMBER:
+                text = quantity(value, 4 if abs(value - 1) > 1e-3 else 7)
+            case Unit.DURATION:
+                text = duration(value, unit)
+            case Unit.SHARE:
+                text = percent(value)
+        yield Row(key, shown.label, text, shown.meaning)
 
 
 def strain_rows(analysis: Analysis) -> list[list[str]]:
@@ -112,7 +103,7 @@ def _undecided(analysis: Analysis, lead: str) -> list[str]:
     reason = analysis.reasons["explanation"].rstrip(".")
     if analysis.R0 is not None and analysis.R0 > 1:
         return [f"{lead}The disease can invade.", f"Theory does not say how that ends: {reason}."]
-    if reason.endswith("(imports)"):
+    if analysis.reason_codes["explanation"] is Reason.IMPORTS:
         return [
             "Infection keeps arriving from outside, so it has no threshold to pass and cannot die out "
             "for good."
@@ -169,9 +160,11 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
     unit, sentences, unsettled = analysis.model.time_unit, opening(analysis), _unsettled(analysis)
     if (
         analysis.minor_outbreak_probability is None
-        and TOO_MANY in analysis.reasons["minor_outbreak_probability"]
+        and analysis.reason_codes["minor_outbreak_probability"] is Reason.START_TOO_LARGE
     ):
-        sentences.append(f"There are no outbreak odds, since {TOO_MANY}.")
+        sentences.append(
+            "There are no outbreak odds, since the start is too large for the branching approximation."
+        )
     if analysis.doubling_time is not None:
         if (minor := _minor_outbreak(analysis)) is not None and minor < 1:
             chance = percent(min(1 - minor, 1 - 1e-9 * (minor > 0)))
@@ -202,7 +195,7 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
         and analysis.thresholds_at is None
         and analysis.regime not in ("dies-out", "outgrown", "critical", "bistable")
         and (analysis.regime != "collapse" or stable[0].scale == "fractions")
-        and not (analysis.regime == "endemic" and "keeps changing" in (analysis.explanation or ""))
+        and not (analysis.regime == "endemic" and keeps_changing(analysis.derivation))
     ):
         sentences.append(_long_run(analysis, stable[0]))
     if analysis.R1 is not None and analysis.population_growth_rate is not None and analysis.disease_free:

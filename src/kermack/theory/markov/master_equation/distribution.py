@@ -1,4 +1,8 @@
-"""`distribution`: the probability of every state of a small population, by the master equation."""
+"""`distribution`: the probability of every state of a small population, by the master equation.
+
+This is the method of Munsky and Khammash (2006), "The finite state projection algorithm for the solution of
+the chemical master equation".
+"""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -52,6 +56,7 @@ def distribution(
     add up to `truncation_error`.
 
     Args:
+        model: A model in whole counts.
         times: Increasing times. By default, 521 even steps over the `run` statement.
         bounds: The largest count, for all compartments or by name. Those not given are widened as needed.
         tolerance: The truncation error to aim for. A larger one is warned of.
@@ -62,6 +67,11 @@ def distribution(
         `marginal` over (time, compartment, count); `truncation_error` over time; and `probability` over
         (time, state), where a state is named like "S=3, I=2" and has the coordinates `counts`, over
         (state, compartment), and `environment`.
+
+    Example:
+        >>> found = kermack.distribution(kermack.parse("compartments I = 2\\nI -> @ I"), [numpy.log(2)])
+        >>> found["marginal"].round(6).values.ravel().tolist()
+        [0.25, 0.5, 0.25]
     """
     process = Process(model, "distribution")
     start, grid, names = whole_start(process), checked_times(model, times), list(model.compartments)

@@ -51,7 +51,8 @@ class Chain:
     def evolve(self, start: Array, stops: Array, times: Array, *, remedy: str) -> Iterator[Array]:
         """Yield the probabilities at each time. `start` holds at the first stop, over (state, ...).
 
-        Constant rates give exp(Qt), by uniformisation or as a dense matrix, whichever is less work.
+        Constant rates give exp(Qt), by uniformisation or as a dense matrix, whichever is less work. For the
+        first, see Jensen (1953), "Markoff chains as an aid in the study of Markoff processes".
         """
         if self.constant:
             forward, gaps = self.generator(stops[0]).T.tocsr(), np.diff(times, prepend=stops[0])

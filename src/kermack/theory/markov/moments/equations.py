@@ -1,4 +1,9 @@
-"""The equations of the first two moments, conditioned on the environment."""
+"""The equations of the first two moments, conditioned on the environment.
+
+For the linear-noise approximation, see van Kampen (2007), "Stochastic Processes in Physics and Chemistry".
+For the conditioning, see Hasenauer, Wolf, Kazeroonian and Theis (2014), "Method of conditional moments (MCM)
+for the chemical master equation".
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -36,6 +36,7 @@ def moments(
     linear-noise approximation. The attribute `method` says which: "exact" or "linear-noise".
 
     Args:
+        model: A model without delays, fixed stays or events.
         times: Increasing times. By default, 521 even steps over the `run` statement.
         demographic: Whether flows move whole individuals at random, as under `ssa` and `langevin`. Without,
             only declared noise and the environment are random, as under `sde` and `ode`.
@@ -45,6 +46,11 @@ def moments(
         `mean` and `variance` over (time, compartment), and `covariance` over (time, compartment, other).
         Read the first as `result["mean"]`. `long_run_mean`, `long_run_variance` and `long_run_covariance`
         are NaN where there is no limit, and the attribute `long_run_note` says why.
+
+    Example:
+        >>> found = kermack.moments(kermack.parse("compartments I = 2\\nI -> @ I"), [numpy.log(2)])
+        >>> found["mean"].round(6).item(), found["variance"].round(6).item()
+        (1.0, 0.5)
     """
     process = Process(model, "moments")
     grid, names, summing = checked_times(model, times), process.names, process.summing
