@@ -139,10 +139,162 @@ def test_a_stiff_model_with_a_delay_takes_the_steps_that_its_message_asks_for():
     assert simulate(fault("stiff_delay"), [1e4], max_steps=10**8).A.item() == close(0.1073004, rel=1e-5)
 
 
-def test_sliding_that_a_fixed_stay_would_have_to_remember_is_refused():
-    text = "compartments S = 1e5, I = 10, R; S -> I @ if(I > 1000, 0, 0.5) * I; I -> R after fixed(5)"
-    with pytest.raises(KermackError, match="erlang"):
+BEDS = "compartments H, W, R; -> H @ if(H < 100, 30, 0)"
+
+
+@pytest.mark.parametrize(
+    "discharge",
+    ["H -> R after fixed(10)", "H -> R @ if(t > 10, delay(if(H < 100, 30, 0), 10), 0)",
+     "history H = 200; H -> R @ if(delay(H, 10) >= 100, 0, 30)"],
+)  # fmt: skip
+def test_a_delay_reads_back_what_a_switch_let_through(discharge):
+    """A hundred patients enter in the first 10 / 3 days of every ten, and leave ten days later."""
+    found = simulate(model(BEDS, discharge), [30, 45, 99, 1002])
+    assert (found.H.values, found.R.values) == (close([100] * 4), close([200, 400, 900, 9960]))
+
+
+def test_a_chain_of_fixed_stays_reads_back_a_switch():
+    found = simulate(model(BEDS, "H -> W after fixed(10); W -> R after fixed(3)"), [48, 102])
+    assert (found.W.values, found.R.values) == (close([0, 60], abs=1e-9), close([400, 900]))
+
+
+def test_a_delay_reads_back_the_rate_of_a_slide():
+    found = simulate(model(BEDS, "H -> @ H / 10; -> R @ delay(if(H < 100, 30, 0), 5)"), [45])
+    full = 10 * log(1.5)
+    assert found.R.item() == close(30 * (5 + full) + 10 * (40 - full))
+
+
+def test_a_slide_with_a_fixed_stay_and_a_competing_exit_matches_a_ward_kept_by_cohorts():
+    step, cohorts, discharged = 0.002, np.zeros(5000), 0.0
+    for k in range(22500):
+        cohorts *= exp(-0.05 * step)
+        discharged, cohorts[k % 5000] = discharged + cohorts[k % 5000], 0.0
+        cohorts[k % 5000] = min(30 * step, 100 - cohorts.sum())
+    found = simulate(model(BEDS, "H -> R after fixed(10); H -> @ 0.05 * H"), [45])
+    assert (found.H.item(), found.R.item()) == (close(100), close(discharged, rel=1e-4))
+
+
+def test_a_slide_that_would_need_the_slope_of_the_past_is_refused_in_the_names_of_the_model():
+    text = "compartments H, R; -> H @ if(H + delay(H, 1) < 100, 30, 0); H -> R after erlang(2, mean = 10)"
+    with pytest.raises(KermackError, match="sticks to the threshold H.*Smooth") as refusal:
         simulate(model(text), [100])
+    assert "#" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "contact",
+    ["if(I > 500 or J > 500, 0.1, 1)", "if(max(I, J) > 500, 0.1, 1)", "if(500 > I and J <= 500, 1, 0.1)"],
+)
+def test_a_slide_passes_from_one_strain_to_the_other(contact):
+    """Whatever the contacts, I / J^2 falls at the rate 0.3 - 2 * 0.1."""
+    strains = "S -> I @ c * 0.6 * S * I / 1e5; S -> J @ c * 0.3 * S * J / 1e5; I -> @ 0.3 * I; J -> @ 0.1 * J"
+    found = simulate(model(f"compartments S = 99980, I = 10, J = 10; let c = {contact}", strains), [20, 100])
+    assert found.I.values == close([500, 500**2 * 0.1 * exp(-10)])
+    assert found.J.values == close([(5000 * exp(2)) ** 0.5, 500])
+
+
+CAMPAIGNS = [
+    "if(t > t0 + 14 and t < t0 + 14 + w, 1000 / w, 0)",
+    "steps(t - t0, [-1e10, 14, 15], [0, 1000, 0])",
+    "1000 * (floor(t - t0) == 14)",
+    "max(0, 1000 * (1 - abs(t - t0 - 14)))",
+]
+TRIGGERED = "compartments W, X; variables t0 = 1e9; parameters w = 0.01; -> X @ 1; when X >= 15: t0 = t"
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("rate", CAMPAIGNS)
+@pytest.mark.filterwarnings("ignore:.*fell below one individual")
+def test_a_window_of_time_that_a_state_sets_is_neither_missed_nor_doubled(method, rate):
+    noisy = method not in ("ode", "sde")
+    found = run(f"{TRIGGERED}; -> W @ {rate}", [3650], method, runs=16 if noisy else 1)
+    assert found.W.mean().item() == pytest.approx(1000, abs=5 * (1000 / 16) ** 0.5 if noisy else 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*fell below one individual")
+def test_steps_that_are_cut_for_one_run_leave_the_others_alone():
+    one, wide = (
+        run(f"{TRIGGERED}; -> W @ {CAMPAIGNS[0]}", [99], "langevin", runs=5, width=x) for x in (1, 4)
+    )
+    assert (one.W == wide.W).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_event_that_sets_its_next_time_may_recur_within_a_step(method):
+    text = "variables next = 1, n = 0; when t >= next: next = next + 0.003, n = n + 1"
+    assert run(text, [10.001], method).n.item() == 3001
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "event", ["t >= next: next = next + gap, gap = gap / 2", "next < t: next = t + gap, gap = 0.9 * gap"]
+)
+def test_times_that_pile_up_are_refused_with_what_to_write(method, event):
+    with pytest.raises(KermackError, match="(?s)pile up without end.*least gap"):
+        run(f"variables next = 1, gap = 1; when {event}", [30], method)
+
+
+@pytest.mark.parametrize(
+    "event", ["I > 100: I = 100", "I >= 100: I = 100", "100 <= I and t > 1: I = min(I, 100)"]
+)
+def test_an_event_that_resets_to_its_threshold_holds_it_or_is_refused(event):
+    text = f"compartments I = 10; -> I @ 70; when {event}"
+    for method in METHODS[1:]:
+        assert run(text, [5, 20], method).I.values.max() == 100
+    with pytest.raises(KermackError, match="(?s)without end.*write it in the rate"):
+        run(text, [5, 20], "ode")
+
+
+@pytest.mark.parametrize("method", ["ode", "ssa"])
+def test_a_reset_that_also_ends_the_flow_acts_once(method):
+    text = "compartments S = 10; parameters v = 1; variables n = 0; S -> @ v; when S <= 0: S = 0, v = 0, n = n + 1"
+    assert run(text, [99], method).n.item() == 1
+
+
+@pytest.mark.parametrize("method", ["ssa", "tau"])
+@pytest.mark.parametrize(
+    ("flow", "equality", "first_beyond"),
+    [("S -> V @ 0.1 * S", "V / (S + V) == 0.7", 8642), ("S -> V @ 0.1 * S", "S == V", 6173),
+     ("-> 2 V @ 100", "V == 501", 502), ("-> V @ 100", "V == level", 501), ("-> V @ 100", "V == 500", 500)],
+)  # fmt: skip
+def test_an_equality_fires_at_the_event_that_passes_it(method, flow, equality, first_beyond):
+    text = f"compartments S = 12345, V; parameters level = 500.5; {flow}"
+    found = run(f"{text}; variables n = 0, seen = 0; when {equality}: n = n + 1, seen = V", [100], method)
+    assert (found.n.item(), found.seen.item()) == (1, first_beyond)
+    assert run(text, [100], method, stop=equality).V.item() == first_beyond
+
+
+def test_a_window_whose_terms_are_small_only_near_it_is_found():
+    window = "(V - 500)^2 < 0.01"
+    text = "compartments V, W; variables n = 0; -> V @ 37"
+    assert simulate(model(text, f"when {window}: n = n + 1"), [1000]).n.item() == 1
+    assert simulate(model(text, f"-> W @ if({window}, 37, 0)"), [1000]).W.item() == close(0.2)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [("compartments A = 99, I = 1, R; A -> I @ 0.1 * I * A^0.9; I -> R after fixed(5)", 100),
+     ("compartments A = 4, R; A -> @ sqrt(A); -> R @ sqrt(delay(A, 2))", 8),
+     ("compartments A = 4, B, R; A -> R @ A / sqrt(A + B)", 4),
+     ("compartments A = 4, B = 1, R; A -> R @ A * (A + B)^-0.5; B -> R @ B / sqrt(A + B)", 5),
+     ("compartments A = 300, B, R; A -> R @ 30 * A / (A + B)", 300),
+     ("compartments A = 200, B = 100, R; A -> R @ if(t > 1, 30 * A / (A + B), 0); B -> R @ 30 * B / (A + B); at 50: A = 600", 900)],
+)  # fmt: skip
+def test_roots_and_shares_empty_a_class_and_leave_it_empty(text, expected):
+    found = simulate(model(text), [100])
+    assert (found.A.item(), found.R.item()) == (close(0, abs=1e-9), close(expected))
+
+
+def test_a_share_that_cannot_be_stopped_is_named_as_the_cause():
+    text = "compartments S = 200, R = 100; -> S @ 3; S -> @ 30 * S / (S + R); R -> @ 30 * R / (S + R)"
+    with pytest.warns(KermackWarning, match="stays finite as . empties"):
+        simulate(model(text), [20])
+
+
+@pytest.mark.parametrize("times", [[100], np.linspace(0, 100, 101)])
+def test_langevin_warns_of_a_low_count_between_the_reported_times(times):
+    with pytest.warns(KermackWarning, match="I fell below one individual in 3 of 3"):
+        run("compartments I = 20; I -> @ I; -> I @ if(t > 50, 1000, 0)", times, "langevin", runs=3)
 
 
 @pytest.mark.parametrize(
@@ -153,7 +305,7 @@ def test_sliding_that_a_fixed_stay_would_have_to_remember_is_refused():
      model("variables x = 0, v = 1; x' = v; when x > 1: x = 0, v = 1.1 * v; run 0 to 20")],
 )  # fmt: skip
 def test_events_that_chatter_or_pile_up_are_refused_with_what_to_write(subject):
-    with pytest.raises(KermackError, match="without end.*write it in the rate"):
+    with pytest.raises(KermackError, match="(?s)without end.*write it in the rate"):
         simulate(subject, max_steps=100_000)
 
 

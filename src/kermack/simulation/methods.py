@@ -8,9 +8,11 @@ from typing import Any, Literal
 
 from kermack.errors import KermackError, listing, unknown
 from kermack.model.model import Model
+from kermack.model.transforms.delayed_switches import with_switch_clocks
 from kermack.model.transforms.delays import with_lagged_symbols
 from kermack.model.transforms.events import with_changing_parameters
 from kermack.model.transforms.instants import with_instants
+from kermack.model.transforms.repeating_events import with_repeating_events
 from kermack.model.transforms.stays import with_stages, with_windows
 from kermack.simulation.abilities import require_ability
 from kermack.simulation.request import (
@@ -56,10 +58,12 @@ def solver_of(method: str) -> tuple[Callable[..., Solution], list[str]]:
 def prepared(model: Model, method: str) -> Model:
     """The model with stays and delays in the form that a method works on. Refuses one that it cannot
     honour."""
-    staged = with_changing_parameters(with_stages(model))
+    staged = with_changing_parameters(with_stages(with_repeating_events(model)))
     require_ability(with_lagged_symbols(staged), method)
     staged = with_instants(staged, stepwise=method in COUNTING)
-    return with_lagged_symbols(with_windows(staged) if method == "ode" else staged)
+    if method == "ode":
+        return with_switch_clocks(with_lagged_symbols(with_windows(staged)))
+    return with_lagged_symbols(staged)
 
 
 def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:

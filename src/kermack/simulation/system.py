@@ -16,6 +16,7 @@ from kermack.model.expressions.properties import never_negative, vanishing_facto
 from kermack.model.expressions.terms import terms_of
 from kermack.model.model import Model
 from kermack.model.structure import Structure
+from kermack.model.transforms.delayed_switches import is_switch_clock
 from kermack.model.transforms.stays import summed, visible
 from kermack.native.interpreter.tape import Tape
 from kermack.native.llvm.emit import without_cancellation
@@ -45,7 +46,7 @@ class System:
     """
 
     def __init__(self, structure: Structure, counted: tuple[str, ...], continuous: bool) -> None:
-        self.structure, self.continuous = structure, continuous
+        self.structure, self.counted, self.continuous = structure, counted, continuous
         self.flows = (*structure.flows, *structure.switches)
         self.states = (*structure.states, *map(counter_name, counted), *[HAZARD] * continuous)
         self.positions = {name: i for i, name in enumerate(self.states)}
@@ -120,9 +121,9 @@ class System:
             losses = [
                 x.size for x in terms_of(self.equations[self.positions[name]], self.recordable) if x.negative
             ]
-            drained += [self.positions[name]] * any(
-                name not in factors for factors in vanishing_factors(losses)
-            )
+            # The clock of a switch is set back to 0 at every step, so it too needs an absolute tolerance.
+            if is_switch_clock(name) or any(name not in factors for factors in vanishing_factors(losses)):
+                drained.append(self.positions[name])
         return np.isin(np.arange(len(self.states)), drained).tolist()  # type: ignore[no-any-return]
 
     @cached_property
@@ -212,6 +213,9 @@ class System:
     def moment(self, values: Mapping[str, float], names: Sequence[str] = ()) -> str:
         """Say when, and in what state: "at t = 3, with S = 10, I = 2"."""
         shown = [name for name in names if name != "t"] or self.structure.states
+        # Hidden variables, unlike the hidden parts of a compartment, add up to nothing that the user knows.
+        hidden = {x for x in self.structure.variables if x != visible(x)}
+        shown = [x for x in shown if x not in hidden and not ("#" in x and x in self.structure.lagged)]
         listed = ", ".join(
             f"{name} = {value:.6g}"
             for name, value in summed(shown[:12], (values[x] for x in shown[:12])).items()

@@ -7,7 +7,18 @@ from typing import Any
 
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate
-from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, apply, names_in, number, symbol, total
+from kermack.model.expressions.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    names_in,
+    number,
+    substitute,
+    symbol,
+    total,
+)
 from kermack.model.expressions.printing import to_text
 from kermack.model.expressions.terms import product_of
 from kermack.model.model import Model
@@ -17,6 +28,15 @@ from kermack.model.structure import Event, Flow, Structure
 def visible(name: str) -> str:
     """The compartment that a hidden part, such as `E#2`, belongs to."""
     return re.sub(r"#\w+$", "", name)
+
+
+def as_written(structure: Structure, formula: Expr) -> str:
+    """A formula for a message, with the modeller's own names in place of hidden parts and inlined lets."""
+    names = [*map(symbol, structure.lets)]
+    lets = {
+        x: name for x, name in zip(structure.inline(names), names, strict=True) if x.args and x is not formula
+    }
+    return re.sub(r"#\w+", "", to_text(substitute([formula], lets)[0]))
 
 
 def summed(names: Iterable[str], values: Iterable[Any]) -> dict[str, Any]:

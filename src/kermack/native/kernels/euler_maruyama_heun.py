@@ -18,10 +18,17 @@ from kermack.native.llvm.xoshiro import STREAM_WORDS, Stream, normal_pair, radia
 
 BLOCK = 64
 
+#: The level of a compartment under demographic noise: it has held a count, and it has since fallen below 1.
+COUNTED, FELL = 1.0, 2.0
+#: One that starts empty counts from this size, as on its way up it may pass 1 many times.
+_ESTABLISHED = 10.0
+
 
 class DiffusionRows(NamedTuple):
     size: int
     states: int
+    #: How many compartments have a level.
+    tracked: int
     #: One standard normal number for each Wiener process and step.
     normals: int
     state: int
@@ -35,6 +42,8 @@ class DiffusionRows(NamedTuple):
     latest: int
     #: The lowest value of any compartment since the driver last looked.
     lowest: int
+    #: For each tracked compartment: 0, `COUNTED` or `FELL`.
+    levels: int
 
 
 @dataclass(frozen=True)
@@ -74,8 +83,9 @@ def diffusion_kernel(
     processes = declared + sum(channel.demographic for channel in channels)
     rows = Rows()
     sizes = (BLOCK * max(1, processes), len(states), 2 * len(lagged), len(constants), STREAM_WORDS, *[1] * 5)
-    places = [rows.take(size) for size in sizes]
-    at = DiffusionRows(rows.count, len(states), *places)
+    tracked = compartments if processes > declared else 0
+    places = [rows.take(size) for size in (*sizes, tracked)]
+    at = DiffusionRows(rows.count, len(states), tracked, *places)
     b = Builder(width)
     if processes:
         draw_normals(b, at, b.scalar(f"mul i64 %argument, {processes}"))
@@ -123,12 +133,20 @@ def diffusion_kernel(
             later = zip(values, evaluate(rates, guess, time + dt, 1), strict=False)
             gaps = [other - one for one, other in later]
             state = _moved_freely(b, guess, channels, gaps, half, [None] * len(kicks))
+        for i in range(tracked):
+            track_level(b, at.levels + i, state[i])
         loop.next = [time + dt, functools.reduce(Value.at_most, state[:compartments], lowest), *state]
     for row, value in zip((at.lowest, *range(at.state, at.state + len(states))), loop.next[1:], strict=True):
         b.store(row, value)
     # Not the time that the loop carries, which is then left out if no rate needs it.
     b.store(at.time, b.multiply_add(b.real(Row("%argument")), dt, b.load(at.time)))
     return DiffusionKernel(compile_kernel(b.module()), at, constants)
+
+
+def track_level(b: Builder, row: int | Row, count: Value) -> None:
+    level = b.load(row)
+    risen = count.compare("ge", _ESTABLISHED).choose(level.at_least(COUNTED), level)
+    b.store(row, count.compare("lt", 1.0).choose((level + level).at_most(FELL), risen))
 
 
 def draw_normals(b: Builder, at: DiffusionRows, wanted: int | str) -> None:

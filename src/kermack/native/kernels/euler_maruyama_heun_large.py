@@ -3,7 +3,13 @@
 from collections.abc import Iterator, Sequence
 
 from kermack.model.expressions.expression import ZERO, symbol
-from kermack.native.kernels.euler_maruyama_heun import Channel, DiffusionKernel, DiffusionRows, draw_normals
+from kermack.native.kernels.euler_maruyama_heun import (
+    Channel,
+    DiffusionKernel,
+    DiffusionRows,
+    draw_normals,
+    track_level,
+)
 from kermack.native.llvm.builder import Builder, Row, Rows, Value
 from kermack.native.llvm.rolled_loops import Tabled
 from kermack.native.llvm.xoshiro import STREAM_WORDS
@@ -24,8 +30,9 @@ def tabled_diffusion_kernel(
     tabled = Tabled([*(channel.rate for channel in channels), *(x for _, _, x in shaken)], moving)
     processes, rows = declared + len(demographic), Rows()
     sizes = (processes + 1, n, 2 * len(lagged), len(tabled.constants), STREAM_WORDS, *[1] * 5)
-    places = [rows.take(size) for size in sizes]
-    at = DiffusionRows(0, n, *places)
+    tracked = compartments if demographic else 0
+    places = [rows.take(size) for size in (*sizes, tracked)]
+    at = DiffusionRows(0, n, tracked, *places)
     # The formulas read the rows from `probe` on, and fill those from `values` on.
     probe, values, first, kicks = (rows.take(size) for size in (len(moving), len(tabled.formulas), m, m))
     inputs = {x: probe + i for i, x in enumerate(moving)}
@@ -62,6 +69,8 @@ def tabled_diffusion_kernel(
         mover.move(at.state, first, dt * 0.5)
         for i in _each(b, compartments):
             b.store(at.lowest, b.load(at.lowest).at_most(b.load(i + at.state)))
+        for i in _each(b, tracked):
+            track_level(b, i + at.levels, b.load(i + at.state))
         b.store(at.time, time + dt)
     return DiffusionKernel(b.compile(), at._replace(size=rows.count), tabled.constants)
 

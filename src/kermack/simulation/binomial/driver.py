@@ -15,13 +15,12 @@ from kermack.simulation.counting.driver import (
     arrive,
     begin_counting,
     fire,
-    hold_still,
     record_before,
     stopped,
     total_rate,
 )
 from kermack.simulation.events.driver import just_after
-from kermack.simulation.events.passed_conditions import depart, pass_through
+from kermack.simulation.events.passed_conditions import depart, next_change, pass_through
 from kermack.simulation.runtime.protocol import (
     BAD_RATE,
     FAILED,
@@ -82,6 +81,11 @@ def _advance(c: Counting, exits: Exits, grid: Grid) -> int:
         return OVER
     stretch = ledger[PRIMING, 0]
     dt = (grid.ends[stretch + 1] - grid.ends[stretch]) / grid.steps[stretch]
+    last = ledger[FORCED, 0] + 1 == grid.steps[stretch]
+    end = time = grid.ends[stretch + 1] if last else grid.ends[stretch] + (ledger[FORCED, 0] + 1) * dt
+    if len(c.timers.table):
+        time = next_change(c.timers, c.at.states, c.work, 0, 0, now, end)
+        dt = time - now
     total = total_rate(c, now + 0.5 * dt)
     if stopped(c):
         return OVER
@@ -90,20 +94,18 @@ def _advance(c: Counting, exits: Exits, grid: Grid) -> int:
     draw_events(exits, c.work, 0, c.at.results, dt, c.stream)
     watching = len(c.surfaces.table) > 0
     if watching:
-        depart(c.surfaces, c.at.states, c.work, 0, now)
+        depart(c.surfaces, c.at.states, c.work, 0, 0, now)
     for j in exits.flows:
         fire(c, j, exits.events[j])
     ledger[WORK, 0] += 1
-    ledger[FORCED, 0] += 1
-    end = grid.ends[stretch] + ledger[FORCED, 0] * dt
-    if ledger[FORCED, 0] == grid.steps[stretch]:
-        ledger[PRIMING, 0], ledger[FORCED, 0], end = stretch + 1, 0, grid.ends[stretch + 1]
-    passed_stop = watching and pass_through(c.surfaces, c.agenda, c.work, 0, 0, end)
-    outcome = arrive(c, end)
-    if outcome == RUNNING and passed_stop:
-        hold_still(c)
-        return OVER
-    return outcome
+    if time == end:
+        ledger[FORCED, 0] += 1
+        if last:
+            ledger[PRIMING, 0], ledger[FORCED, 0] = stretch + 1, 0
+    if watching and pass_through(c.surfaces, c.agenda, c.work, 0, 0, time):
+        c.passed_stop[0] = 1
+    outcome = arrive(c, time)
+    return OVER if outcome == RUNNING and c.passed_stop[0] and stopped(c) else outcome
 
 
 @driver

@@ -10,7 +10,7 @@ from kermack.native.kernels.euler_multinomial import GREAT, IMPOSSIBLE, LANES, M
 from kermack.simulation.binomial.driver import Exits
 from kermack.simulation.counting.driver import Counting
 from kermack.simulation.events.driver import fire_in_place
-from kermack.simulation.events.passed_conditions import depart, pass_through
+from kermack.simulation.events.passed_conditions import depart, next_change, pass_through
 from kermack.simulation.particles.propagate_driver import GROUP, Leg, load, save, seed_lanes, stream_number
 from kermack.simulation.runtime.protocol import (
     BAD_EVENT,
@@ -73,12 +73,14 @@ def _share_out(c: Counting, s: Stepping, group: int) -> None:
 
 
 @helper
-def _draw_singly(c: Counting, s: Stepping, group: int, dt: float) -> None:
+def _draw_singly(c: Counting, s: Stepping, group: int) -> None:
     """Arrivals from outside, and departures that are too many for the kernel."""
     source, last = s.exits.sources[group], s.exits.flows[s.exits.starts[group + 1] - 1]
     for lane in range(LANES):
         if source < 0:
-            s.events[last, lane] = poisson(c.stream, c.work[c.at.results + last, lane] * dt)
+            s.events[last, lane] = poisson(
+                c.stream, c.work[c.at.results + last, lane] * c.work[s.at.step, lane]
+            )
             continue
         present, exposure = c.work[source, lane], c.work[s.at.exposures + last, lane]
         if exposure >= MOST_EXPOSURE and present > 0:
@@ -86,13 +88,9 @@ def _draw_singly(c: Counting, s: Stepping, group: int, dt: float) -> None:
 
 
 @hot
-def _step(c: Counting, s: Stepping, queue: Integers, dt: float) -> int:
-    work, exits, middle = c.work, s.exits, c.clock[0] + 0.5 * dt
-    times, steps = work[c.at.time], work[s.at.step]
-    for lane in range(LANES):
-        times[lane] = middle
-    for lane in range(LANES):
-        steps[lane] = dt
+def _step(c: Counting, s: Stepping, queue: Integers) -> int:
+    """Each lane holds the length of its step, and the time in the middle of it."""
+    work, exits = c.work, s.exits
     run_kernel(c.kernel, work, 0)
     if len(c.guarded):
         _hold_back(c)
@@ -105,11 +103,50 @@ def _step(c: Counting, s: Stepping, queue: Integers, dt: float) -> int:
         return FAILED
     for group in range(len(exits.sources)):
         if status == GREAT or exits.sources[group] < 0:
-            _draw_singly(c, s, group, dt)
+            _draw_singly(c, s, group)
         if exits.starts[group + 1] - exits.starts[group] > 1:
             _share_out(c, s, group)
     run_kernel(s.changes, work, 0)
     return PAUSED
+
+
+@helper
+def _cut_steps(c: Counting, s: Stepping, queue: Integers, end: float) -> int:
+    """Take each lane through the switches that its own state sets before `end`, and aim it at `end`."""
+    work, reached, cutting = c.work, c.timers.reached, True
+    for lane in range(LANES):
+        reached[lane] = c.clock[0]
+    while cutting:
+        cutting = False
+        for lane in range(LANES):
+            now = reached[lane]
+            time = next_change(c.timers, c.at.states, work, 0, lane, now, end)
+            reached[lane] = time if time < end else now
+            work[c.at.time, lane], work[s.at.step, lane] = (now + time) / 2, reached[lane] - now
+            depart(c.surfaces, c.at.states, work, 0, lane, now)
+            cutting |= time < end
+        if cutting and _step(c, s, queue) == FAILED:
+            return FAILED
+        for lane in range(LANES):
+            if work[s.at.step, lane] > 0:
+                pass_through(c.surfaces, c.agenda, work, 0, lane, reached[lane])
+                if fire_in_place(c.agenda, work, 0, lane, reached[lane], -1, c.stream) != RUNNING:
+                    queue[LANE], queue[CAUSE] = lane, BAD_EVENT
+                    return FAILED
+    for lane in range(LANES):
+        work[s.at.step, lane] = end - reached[lane]
+    return PAUSED
+
+
+@hot
+def _aim(c: Counting, s: Stepping, dt: float) -> None:
+    times, steps, middle = c.work[c.at.time], c.work[s.at.step], c.clock[0] + 0.5 * dt
+    for lane in range(LANES):
+        times[lane] = middle
+    for lane in range(LANES):
+        steps[lane] = dt
+    for lane in range(LANES if len(c.surfaces.table) else 0):
+        depart(c.surfaces, c.at.states, c.work, 0, lane, c.clock[0])
 
 
 @helper
@@ -146,9 +183,11 @@ def move_by_steps(
         stretch = ledger[PRIMING, 0]
         if stretch < leg.last:
             dt = (ends[stretch + 1] - ends[stretch]) / steps[stretch]
-            if len(c.surfaces.table):
-                depart(c.surfaces, c.at.states, c.work, 0, c.clock[0])
-            if _step(c, s, queue, dt) == FAILED:
+            if not len(c.timers.table):
+                _aim(c, s, dt)
+            elif _cut_steps(c, s, queue, c.clock[0] + dt) == FAILED:
+                return FAILED
+            if _step(c, s, queue) == FAILED:
                 return FAILED
             ledger[FORCED, 0] += 1
             c.clock[0] = ends[stretch] + ledger[FORCED, 0] * dt

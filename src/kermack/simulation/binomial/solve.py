@@ -45,7 +45,7 @@ def exits_of(system: System) -> Exits:
 
 class BinomialLanes(CountingLanes):
     def __init__(self, job: CountingJob, grid: Grid) -> None:
-        super().__init__(job, job.watched.within_steps)
+        super().__init__(job, job.watched.within_steps, job.watched.timers_of_steps, job.watched.nothing)
         self._exits, self._grid = exits_of(job.request.system), grid
 
     def drive(self) -> int:

@@ -7,6 +7,7 @@ from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import helper, hot, run_kernel
 from kermack.native.kernels.rates import RateRows
 from kermack.simulation.events.driver import Agenda, fire_in_place, reset_events, same_time
+from kermack.simulation.events.passed_conditions import depart, pass_through
 from kermack.simulation.events.surfaces_driver import Surfaces, load_parameters
 from kermack.simulation.runtime.peak_tracking import Watch
 from kermack.simulation.runtime.protocol import CURSOR, OVER, RUN, RUNNING, STOP, Batch, load_run
@@ -36,6 +37,11 @@ class Counting(NamedTuple):
     limit: int
     watch: Watch
     surfaces: Surfaces
+    #: The switches whose times follow from a state, and the equalities that one event could pass.
+    timers: Surfaces
+    equalities: Surfaces
+    #: 1 once a step has passed through the stop condition.
+    passed_stop: Integers
 
 
 @helper
@@ -44,6 +50,9 @@ def begin_counting(c: Counting) -> int:
     seed_stream(c.stream, c.key, c.ledger[RUN, 0] // c.batch.sets)
     reset_events(c.agenda, 0)
     load_parameters(c.surfaces, c.ledger[RUN, 0])
+    load_parameters(c.timers, c.ledger[RUN, 0])
+    load_parameters(c.equalities, c.ledger[RUN, 0])
+    c.passed_stop[0] = 0
     c.clock[0] = c.batch.start_time
     return arrive(c, c.batch.start_time)
 
@@ -100,6 +109,19 @@ def fire(c: Counting, flow: int, times: float) -> None:
 
 
 @hot
+def before_events(c: Counting, time: float) -> None:
+    if len(c.equalities.table):
+        depart(c.equalities, c.at.states, c.work, 0, 0, time)
+
+
+@hot
+def after_events(c: Counting, time: float) -> None:
+    """An equality holds if the counts have passed it since `before_events`."""
+    if len(c.equalities.table) and pass_through(c.equalities, c.agenda, c.work, 0, 0, time):
+        c.passed_stop[0] = 1
+
+
+@hot
 def record_before(c: Counting, time: float) -> int:
     """The state holds until `time`, and changes then. Return OVER once every time is reported."""
     batch, cursor = c.batch, c.ledger[CURSOR, 0]
@@ -116,13 +138,8 @@ def record_before(c: Counting, time: float) -> int:
 @hot
 def stopped(c: Counting) -> bool:
     """After `total_rate`: if the stop condition holds, the run holds still to the end."""
-    if c.work[c.at.results + c.flows, 0] == 0:
+    if c.work[c.at.results + c.flows, 0] == 0 and not c.passed_stop[0]:
         return False
-    hold_still(c)
-    return True
-
-
-@hot
-def hold_still(c: Counting) -> None:
     c.batch.stop_times[c.ledger[RUN, 0]] = c.clock[0]
     record_before(c, math.inf)
+    return True

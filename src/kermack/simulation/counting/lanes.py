@@ -16,8 +16,9 @@ from kermack.native.kernels.gillespie_direct import LARGEST_COUNT
 from kermack.native.kernels.rates import RateKernel, rate_kernel
 from kermack.simulation.counting.driver import Counting
 from kermack.simulation.events.schedule import Timetable
-from kermack.simulation.events.surfaces import SurfaceTape, Watched
+from kermack.simulation.events.surfaces import SurfaceTape
 from kermack.simulation.events.surfaces_driver import Surfaces
+from kermack.simulation.events.watched import Watched
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes, run_all
@@ -165,7 +166,9 @@ class CountingJob:
 
 
 class CountingLanes(Lanes):
-    def __init__(self, job: CountingJob, watched: SurfaceTape) -> None:
+    def __init__(
+        self, job: CountingJob, watched: SurfaceTape, timers: SurfaceTape, equalities: SurfaceTape
+    ) -> None:
         at, system = job.compiled.rows, job.request.system
         super().__init__(job.batch, at.size, 1, at.time)
         self.job = job
@@ -186,6 +189,9 @@ class CountingLanes(Lanes):
             limit=job.limit,
             watch=job.watch,
             surfaces=watched.for_driver(job.request),
+            timers=timers.for_driver(job.request),
+            equalities=equalities.for_driver(job.request),
+            passed_stop=np.zeros(16, dtype=np.int64),
         )
         job.surfaces.append(self.counting.surfaces)
 

@@ -1,9 +1,14 @@
 """The past of a Runge-Kutta run: its steps' polynomials are kept, and give the lagged values."""
 
 from kermack.arrays import Array
-from kermack.native.jit.decorators import hot
+from kermack.native.jit.decorators import helper, hot
 from kermack.native.kernels.dormand_prince import DENSE_TERMS, NODES, RungeKuttaRows
 from kermack.simulation.delays.history_buffer import NEWEST, History, before_start, find_step
+
+#: A switch's weight that changes by less than this has not changed.
+_ROUNDING = 1e-12
+#: One that changes by more than this at a stop has jumped.
+_JUMP = 1e-6
 
 
 @hot
@@ -26,6 +31,33 @@ def look_back(history: History, symbol: int, now: float) -> float:
     return _past_value(history.ring, row, 2 + DENSE_TERMS * history.slots[symbol], time)
 
 
+@helper
+def _differentiate(ring: Array, row: int, k: int) -> None:
+    """Replace the polynomial of a switch's clock by that of its speed."""
+    speed = ring[row, 1]
+    a, b, c, d = (
+        ring[row, k + 1] * speed,
+        ring[row, k + 2] * speed,
+        ring[row, k + 3] * speed,
+        ring[row, k + 4] * speed,
+    )
+    if abs(a - 1) + abs(b) + abs(c) + abs(d) < _ROUNDING:
+        a, b, c, d = 1.0, 0.0, 0.0, 0.0
+    ring[row, k], ring[row, k + 1], ring[row, k + 2] = a + b, -2 * b - c, 3 * c + 2 * d
+    ring[row, k + 3], ring[row, k + 4] = -4 * d, 0.0
+
+
+@helper
+def switch_has_jumped(history: History, at: RungeKuttaRows, work: Array) -> bool:
+    """With the slopes just after a stop: whether a switch's weight differs from that just before."""
+    row, jumped = history.marks[NEWEST] & (len(history.ring) - 1), False
+    for k in range(len(history.clocks) if history.marks[NEWEST] >= 0 else 0):
+        slot = history.clocks[k]
+        before = _past_value(history.ring, row, 2 + DENSE_TERMS * slot, work[at.time, 0])
+        jumped |= abs(work[at.slopes + history.kept[slot], 0] - before) > _JUMP
+    return jumped
+
+
 @hot
 def remember(history: History, at: RungeKuttaRows, work: Array) -> None:
     history.marks[NEWEST] += 1
@@ -36,6 +68,8 @@ def remember(history: History, at: RungeKuttaRows, work: Array) -> None:
         first = dense + kept[slot]
         for term in range(DENSE_TERMS):
             ring[row, 2 + DENSE_TERMS * slot + term] = work[first + term * stride, 0]
+    for k in range(len(history.clocks)):
+        _differentiate(ring, row, 2 + DENSE_TERMS * history.clocks[k])
 
 
 @hot

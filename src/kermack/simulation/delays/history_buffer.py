@@ -14,6 +14,8 @@ class History(NamedTuple):
     lags: Array
     slots: Integers
     kept: Integers
+    #: The slots of the switches' clocks, of which the speed is kept and not the value.
+    clocks: Integers
     shortest: float
     longest: float
     #: One row for each step: its start, its length, then its terms. The row count is a power of two.

@@ -31,11 +31,10 @@ from kermack.simulation.events.surfaces_driver import (
 
 
 @helper
-def depart(s: Surfaces, states: int, work: Array, row: int, time: float) -> None:
-    """Before a step, in every lane. Times are those at which events are tested, so that no gap is left."""
-    for lane in range(work.shape[1]):
-        for i in range(len(s.followed)):
-            s.departures[lane, i] = followed_value(s, i, states, work, row, lane, just_after(time))
+def depart(s: Surfaces, states: int, work: Array, row: int, lane: int, time: float) -> None:
+    """Before a step. Times are those at which events are tested, so that no gap is left."""
+    for i in range(len(s.followed)):
+        s.departures[lane, i] = followed_value(s, i, states, work, row, lane, just_after(time))
 
 
 @helper
@@ -43,10 +42,13 @@ def _note_conditions(s: Surfaces, agenda: Agenda, lane: int) -> bool:
     """Make each event due once more whose condition has become true. Return whether the stop condition is."""
     evaluate(s)
     for e in range(len(s.conditions) - 1):
+        if s.conditions[e] < 0:
+            continue
         holds = s.registers[s.conditions[e]] != 0
         agenda.status[lane, e, events.DUE] += holds and not agenda.status[lane, e, events.HELD]
         agenda.status[lane, e, events.HELD] = holds
-    return bool(len(s.conditions) and s.registers[s.conditions[len(s.conditions) - 1]] != 0)
+    stop = s.conditions[len(s.conditions) - 1] if len(s.conditions) else -1
+    return bool(stop >= 0 and s.registers[stop] != 0)
 
 
 @helper
@@ -90,14 +92,14 @@ def pass_through(s: Surfaces, agenda: Agenda, work: Array, row: int, lane: int, 
 
 
 @helper
-def next_change(s: Surfaces, states: int, work: Array, now: float, end: float) -> float:
+def next_change(s: Surfaces, states: int, work: Array, row: int, lane: int, now: float, end: float) -> float:
     """The first time before `end` at which a condition may change while the state holds still; or `end`."""
     first, last = just_after(now), end - TIME_RESOLUTION * abs(end)
-    if last <= first:
+    if last <= first or not len(s.table):
         return end
     for i in range(len(s.followed)):
-        s.registers[i] = s.path[i, 0] = followed_value(s, i, states, work, 0, 0, first)
-        s.path[i, 1] = followed_value(s, i, states, work, 0, 0, last) - s.path[i, 0]
+        s.registers[i] = s.path[i, 0] = followed_value(s, i, states, work, row, lane, first)
+        s.path[i, 1] = followed_value(s, i, states, work, row, lane, last) - s.path[i, 0]
     take_sides(s)
     fraction = first_crossing(s, 0.0)
     if fraction == UNDECIDED:

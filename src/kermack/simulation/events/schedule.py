@@ -11,6 +11,8 @@ from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, symbol
 from kermack.model.model import Model
+from kermack.model.transforms.delayed_switches import is_switch_clock
+from kermack.model.transforms.repeating_events import PILES_UP
 from kermack.native.interpreter.tape import Tape
 from kermack.simulation.delays import history_buffer as marks
 from kermack.simulation.delays.discontinuity_propagation import ECHOES
@@ -67,6 +69,7 @@ class _Layout:
         self.jumps = time_switches([*system.equations, *conditions], [*system.states, *structure.lagged])
         kept = list(dict.fromkeys(state for state, _ in structure.lagged.values()))
         self.kept = np.array([system.positions[name] for name in kept], dtype=np.int64)
+        self.clocks = np.flatnonzero([is_switch_clock(name) for name in kept])
         self.slots = np.array([kept.index(state) for state, _ in structure.lagged.values()], dtype=np.int64)
         pasts = structure.inline(structure.histories.get(name, symbol(name)) for name in kept)
         self.past = Tape(["t", *kept, *structure.parameters], pasts)
@@ -184,6 +187,7 @@ class Timetable:
             self.lags,
             layout.slots,
             layout.kept,
+            layout.clocks,
             *reach,
             ring,
             cursors,
@@ -213,6 +217,12 @@ class Timetable:
         """Explain why an event could not be carried out."""
         structure = self.system.structure
         event = structure.events[int(agenda.culprit[0])]
+        if PILES_UP in event.options:
+            return event.span.error(
+                f"the times of this event pile up without end {self.system.moment(values)}",
+                "Keep a least gap between them, as in gap = max(gap / 2, 0.01), or add a condition that "
+                "ends the series, as in 'and gap > 0.01'.",
+            )
         first, last = agenda.table[agenda.culprit[0] : agenda.culprit[0] + 2, 1]
         for (state, _), value in zip(agenda.targets[first:last], agenda.values[first:last], strict=True):
             if not np.isfinite(value) or (agenda.whole and state < agenda.compartments and value < 0):

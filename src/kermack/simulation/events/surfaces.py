@@ -5,33 +5,28 @@ formulas are then smooth, and the driver looks for the first crossing (Park and 
 in differential-algebraic models").
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from kermack.arrays import Array, Integers
-from kermack.errors import warn
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.expression import (
     ONE,
+    TIME,
     ZERO,
     Expr,
     apply,
     fold,
     names_in,
-    number,
     rebuild,
     symbol,
     total,
-    walk,
 )
 from kermack.model.expressions.operations import COMPARISONS
-from kermack.model.expressions.printing import to_text
-from kermack.model.expressions.properties import degrees, depends_on
 from kermack.native.interpreter.tape import Tape
 from kermack.simulation.events.surfaces_driver import (
     CONDITION,
@@ -46,7 +41,7 @@ from kermack.simulation.events.surfaces_driver import (
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
 
-_LOGIC = ("and", "or", "not", *COMPARISONS)
+LOGIC = ("and", "or", "not", *COMPARISONS)
 _PARTIAL = ("sqrt", "pow", "log", "log1p", "log2", "log10", "asin", "acos")
 _MOST_LANES = 64
 NO_TANGENTS = np.zeros((0, 0))
@@ -73,6 +68,9 @@ class _Locked(NamedTuple):
     moves: bool
     #: Whether it may be undefined a little way past a surface.
     partial: bool
+    #: Whether it reads the time, and whether a state that holds still between events.
+    timed: bool = False
+    held: bool = False
 
 
 def side(position: int) -> Expr:
@@ -93,7 +91,11 @@ def _signed_terms(formula: Expr) -> list[Expr]:
 
 
 class Locking:
-    """Rates and conditions in which the `moving` names reach no comparison. In conditions, time moves too."""
+    """Rates and conditions in which the `moving` names reach no comparison.
+
+    Time moves too: in conditions always, and in rates where it meets one of the `held` states, as in
+    `t > t0 + 14`. The switches of time alone are known before a run, and need no surface.
+    """
 
     def __init__(
         self,
@@ -101,8 +103,10 @@ class Locking:
         conditions: Sequence[Expr],
         moving: Collection[str],
         *,
+        held: Collection[str] = (),
         kinks: bool = False,
     ) -> None:
+        self._held = frozenset(held)
         self.surfaces: list[Surface] = []
         self._places: dict[object, tuple[int, int]] = {}
         self.rates = [x.formula for x in self._lock(rates, moving, RATE, kinks)]
@@ -138,17 +142,20 @@ class Locking:
 
     def _lock(self, roots: Sequence[Expr], moving: Collection[str], role: int, kinks: bool) -> list[_Locked]:
         def visit(node: Expr, args: list[_Locked]) -> _Locked:
-            op, parts, moves = node.op, [x.formula for x in args], any(x.moves for x in args)
+            op, parts = node.op, [x.formula for x in args]
+            timed, held = any(x.timed for x in args), any(x.held for x in args)
+            moves = any(x.moves for x in args) or (timed and held)
             if not moves:
-                return _Locked(rebuild(node, parts), node.name in moving, False)
+                timed, held = timed or node is TIME, held or node.name in self._held
+                return _Locked(rebuild(node, parts), node.name in moving, False, timed, held)
             if op in COMPARISONS:
-                return _Locked(self._compared(op, parts[0] - parts[1], role, node), False, False)
-            if op in _LOGIC:
+                return _Locked(self._compared(op, parts[0] - parts[1], role, node), False, False, held=True)
+            if op in LOGIC:
                 truths = (self._truth(x, y, role) for x, y in zip(args, node.args, strict=True))
-                return _Locked(apply(op, *truths), False, False)
+                return _Locked(apply(op, *truths), False, False, timed, held)
             if op in ("floor", "ceil"):
                 level = self._side(parts[0] if op == "floor" else -parts[0], LEVEL, role, node)
-                return _Locked(level if op == "floor" else -level, False, False)
+                return _Locked(level if op == "floor" else -level, False, False, held=True)
             if op == "if":
                 parts[0], moves = self._truth(args[0], node.args[0], role), args[1].moves or args[2].moves
             formula, partial = rebuild(node, parts), any(x.partial for x in args) or op in _PARTIAL
@@ -160,7 +167,7 @@ class Locking:
                 )
             if partial and formula is not node and op in (*_PARTIAL, "if", "min", "max"):
                 formula = apply("if", apply("eq", formula, formula), formula, node)
-            return _Locked(formula, moves, partial)
+            return _Locked(formula, moves, partial, timed, held)
 
         return fold(roots, visit)
 
@@ -199,6 +206,9 @@ class SurfaceTape:
             *(side(k).name for k in range(len(surfaces))),
         ]
         self.tape = Tape([*inputs, *self.parameters], outputs)
+        self.conditions = np.where(
+            [x is ZERO for x in conditions], -1, self.tape.outputs[3 * len(surfaces) :]
+        )
         places, groups = {name: i for i, name in enumerate(self.names)}, dict[tuple[int, ...], int]()
         reads = [
             tuple(sorted(places[x] for x in names_in(function) if x in places)) for function in functions
@@ -232,9 +242,10 @@ class SurfaceTape:
             reads=self.reads,
             path=np.zeros((count, 5)),
             departures=np.zeros((_MOST_LANES, count)),
+            reached=np.full(_MOST_LANES, -np.inf),
             crossed_at=np.zeros(len(self.surfaces)),
             parameters=values,
-            conditions=tape.outputs[3 * len(self.surfaces) :].copy(),
+            conditions=self.conditions,
             culprit=np.full(1, -1),
         )
 
@@ -250,108 +261,3 @@ def moving_names(system: System) -> set[str]:
         *(x for x, y in zip(system.states, system.equations, strict=True) if y is not ZERO),
         *system.structure.lagged,
     }
-
-
-def _comparisons(roots: Sequence[Expr], moving: Collection[str]) -> list[Expr]:
-    """Those that depend on the `moving` names, with each value that is taken as true or false."""
-    moves = depends_on(roots, moving)
-    tests = (x.args[:1] if x.op == "if" else x.args for x in moves if x.op in ("if", "and", "or", "not"))
-    bare = [apply("ne", x, ZERO) for args in tests for x in args if moves[x] and x.op not in _LOGIC]
-    return [*(x for x in moves if moves[x] and x.op in COMPARISONS), *bare]
-
-
-def is_one_sided(comparison: Expr, moving: Collection[str]) -> bool:
-    """Whether a condition changes at most once along a straight line, as `I > 10` and `I / N > 0.01` do."""
-    if comparison.op not in ("lt", "le", "gt", "ge"):
-        return False
-    weights = dict.fromkeys(moving, 1)
-    for one, other in (comparison.args, comparison.args[::-1]):
-        if one.op == "div" and not degrees([other], weights)[0] and max(degrees(one.args, weights)) <= 1:
-            return True
-    return max(degrees(comparison.args, weights)) <= 1
-
-
-def _windows(comparisons: Iterable[Expr], moving: Collection[str]) -> list[Expr]:
-    """The comparisons between which a straight line could pass from one side to the same."""
-    groups: dict[frozenset[str], list[Expr]] = defaultdict(list)
-    for comparison in comparisons:
-        groups[frozenset(x for x in names_in(comparison) if x in moving)].append(comparison)
-    return [
-        x
-        for group in groups.values()
-        if len({frozenset(y.args) for y in group}) > 1 or not is_one_sided(group[0], moving)
-        for x in group
-    ]
-
-
-class Watched:
-    """The surfaces that each kind of method has to watch, in one system."""
-
-    def __init__(self, system: System, stop: Expr) -> None:
-        self._system, self._moving = system, moving_names(system)
-        self._conditions = [*event_conditions(system), stop]
-
-    @classmethod
-    def of(cls, system: System, stop: Expr = ZERO) -> "Watched":
-        return system.structure.derived(("watched", system.states, stop), lambda: cls(system, stop))
-
-    def _tape(
-        self, rates: Sequence[Expr], conditions: Sequence[Expr], moving: Collection[str]
-    ) -> SurfaceTape:
-        locking = Locking(rates, conditions, moving)
-        return SurfaceTape(self._system, locking.surfaces, locking.conditions)
-
-    @cached_property
-    def between_events(self) -> SurfaceTape:
-        """For `ssa`, where only time moves."""
-        return self._tape([], self._conditions, ())
-
-    @cached_property
-    def before_leaps(self) -> SurfaceTape:
-        return self._tape(_comparisons(self._system.rates, self._moving), self._conditions, self._moving)
-
-    @cached_property
-    def within_steps(self) -> SurfaceTape:
-        """For fixed steps: only where a look at both ends could miss something."""
-        timed = {*self._moving, "t"}
-        varying = (x for x in self._conditions if any(y in self._system.recordable for y in names_in(x)))
-        conditions = self._conditions if any(not is_one_sided(x, timed) for x in varying) else []
-        rates = _windows(_comparisons(self._system.equations, self._moving), self._moving)
-        return self._tape(rates, conditions, self._moving)
-
-    def warn_of_skipped(self, used: Iterable[Surfaces], dt: float) -> bool:
-        """Warn, and say so, if a fixed step passed right over a stretch on which a rate differs."""
-        culprit = max((int(x.culprit[0]) for x in used), default=-1)
-        if culprit >= 0:
-            warn(
-                f"a step of dt = {dt:g} passed right over a range of states in which a rate takes another "
-                "form "
-                f"({to_text(self.within_steps.surfaces[culprit].written):.80}), and so missed it. Shorten dt."
-            )
-        return culprit >= 0
-
-
-def fractional_bases(roots: Sequence[Expr]) -> list[Expr]:
-    """What is raised to a power that may not be whole. Such a rate can empty its source in a finite time."""
-    return [x.args[0] for x in walk(roots) if _is_fractional(x)]
-
-
-def _is_fractional(node: Expr) -> bool:
-    return node.op == "sqrt" or (
-        node.op == "pow" and not (node.args[1].op == "number" and node.args[1].value.is_integer())
-    )
-
-
-def stopping_at_zero(roots: Sequence[Expr], states: Collection[str]) -> list[Expr]:
-    """Under a fractional power, what has overshot 0 by a rounding error counts as 0, and so stays there."""
-    if not fractional_bases(roots):
-        return list(roots)
-    moves = depends_on(roots, states)
-
-    def visit(node: Expr, args: list[Expr]) -> Expr:
-        if _is_fractional(node) and moves[node.args[0]]:
-            near = apply("gt", args[0], number(-1e-9))
-            args = [apply("if", near, apply("max", args[0], ZERO), args[0]), *args[1:]]
-        return rebuild(node, args)
-
-    return fold(roots, visit)

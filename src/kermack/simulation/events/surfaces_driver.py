@@ -58,11 +58,13 @@ class Surfaces(NamedTuple):
     #: For each followed value, its polynomial by rising powers; and in each lane, its value before a step.
     path: Array
     departures: Array
+    #: For each lane whose fixed step has been cut, the time that it has reached; otherwise -inf.
+    reached: Array
     #: For each group, where within a fixed step it was last crossed.
     crossed_at: Array
     #: One row for each run, or one for all.
     parameters: Array
-    #: The registers of the events' conditions and of the stop condition, where those are locked.
+    #: The registers of the events' conditions and of the stop condition; -1 for one that is not followed.
     conditions: Integers
     #: A surface that needs attention, or -1.
     culprit: Integers
@@ -169,7 +171,9 @@ def _verdict(s: Surfaces, low: float, high: float) -> int:
             continue
         by_range = excess(s, k, s.bounds[0, function], s.bounds[1, function])
         by_slope = excess(s, k, value - max(most, 0.0), value - min(least, 0.0))
-        if not min(by_range, by_slope) <= s.status[k, MARGIN] + _SLIGHT * _scale(s, k):
+        # The terms may be far smaller within the piece than at its end, as in (V - 500)^2 < 0.01.
+        least_scale = min(max(s.bounds[0, s.table[k, SCALE]], 0.0), _scale(s, k))
+        if not min(by_range, by_slope) <= s.status[k, MARGIN] + _SLIGHT * least_scale:
             return _UNKNOWN
     return _CROSSED if crossed else _CLEAR
 

@@ -14,7 +14,7 @@ from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.dormand_prince import RungeKuttaRows
-from kermack.simulation.delays.dense_history import look_back, remember, supply_lagged
+from kermack.simulation.delays.dense_history import look_back, remember, supply_lagged, switch_has_jumped
 from kermack.simulation.delays.discontinuity_propagation import next_echo
 from kermack.simulation.delays.history_buffer import NEWEST, History, find_step, forget, make_room
 from kermack.simulation.events import surfaces_driver as su
@@ -137,14 +137,11 @@ def _load(c: Context, fraction: float, time: float) -> None:
 def _follow(c: Context, first: float, last: float) -> None:
     """Make the surfaces' path that of the last step between two fractions of it."""
     at, work, s = c.at, c.work, c.surfaces
-    begin, end = (
-        min(
-            max(work[at.time_before, 0] + first * work[at.taken, 0], work[at.earliest, 0]), work[at.latest, 0]
-        ),
-        min(
-            max(work[at.time_before, 0] + last * work[at.taken, 0], work[at.earliest, 0]), work[at.latest, 0]
-        ),
-    )
+    before, taken = work[at.time_before, 0], work[at.taken, 0]
+    # The path starts at the time at which the sides were last settled, so that it leaves no gap.
+    earliest, latest = min(work[at.earliest, 0], just_after(before)), work[at.latest, 0]
+    begin = min(max(before + first * taken, earliest), latest)
+    end = min(max(before + last * taken, earliest), latest)
     for i in range(len(s.followed)):
         place, path = s.followed[i], s.path
         for power in range(5):
@@ -346,6 +343,8 @@ def _advance(c: Context, kernel: int) -> int:
     if delayed and not make_room(history, work[at.time, 0]):
         return NEEDS_ROOM
     wanted = work[at.step, 0]
+    for k in range(len(history.clocks)):  # from 0, so that even a short step resolves its speed
+        work[at.state + history.kept[history.clocks[k]], 0] = 0.0
     if delayed and supply_lagged(history, at, work) > history.shortest:
         _iterate(c, kernel)
     else:
@@ -362,6 +361,11 @@ def _advance(c: Context, kernel: int) -> int:
         if outcome != RUNNING:
             ledger[PRIMING, 0] = SET_OUT
             return RUNNING if outcome == su.AGAIN else outcome
+        if switch_has_jumped(history, at, work):
+            # The jump of a slide's weight comes back undiminished, however often it has done so before.
+            limit = min(next_echo(c.echoes, history.lags, time, True), work[at.limit, 0])
+            if not same_time(limit, work[at.limit, 0]):
+                work[at.limit, 0], work[at.latest, 0] = limit, limit - (just_after(limit) - limit)
         _record(c, time, True)
         first_step(c.batch, c.control, at, work, ledger, 0)
         return OVER if ledger[CURSOR, 0] == len(c.batch.times) else RUNNING

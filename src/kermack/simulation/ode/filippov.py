@@ -18,8 +18,9 @@ from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.evaluation import evaluate
-from kermack.model.expressions.expression import ONE, TIME, Expr, names_in, number, substitute, symbol
-from kermack.model.expressions.printing import to_text
+from kermack.model.expressions.expression import ONE, TIME, Expr, names_in, number, substitute, symbol, walk
+from kermack.model.transforms.empty_compartments import stopping_at_zero
+from kermack.model.transforms.stays import as_written
 from kermack.native.interpreter.tape import Tape
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel, runge_kutta_kernel
 from kermack.simulation.events import surfaces_driver as columns
@@ -30,7 +31,6 @@ from kermack.simulation.events.surfaces import (
     event_conditions,
     moving_names,
     side,
-    stopping_at_zero,
 )
 from kermack.simulation.events.surfaces_driver import Surfaces
 from kermack.simulation.system import System
@@ -54,7 +54,9 @@ class Slide(NamedTuple):
 def locking_of(system: System) -> Locking:
     return system.structure.derived(
         ("locking", system.states),
-        lambda: Locking(system.equations, event_conditions(system), moving_names(system), kinks=True),
+        lambda: Locking(
+            system.equations, event_conditions(system), moving_names(system), held=system.states, kinks=True
+        ),
     )
 
 
@@ -95,14 +97,16 @@ class Mode:
     def kernel(self, width: int) -> RungeKuttaKernel:
         if width not in self._kernels:
             states, lagged = self.system.states, list(self.system.structure.lagged)
-            equations = stopping_at_zero(self.equations, states)
+            equations = stopping_at_zero(self.equations, self.system.structure)
             self._kernels[width] = runge_kutta_kernel(states, equations, width, lagged, self.sides)
         return self._kernels[width]
 
     @cached_property
     def tape(self) -> Tape:
         states, parameters = self.system.states, self.system.structure.parameters
-        return Tape([*states, "t", *parameters, *self.sides], stopping_at_zero(self.equations, states))
+        return Tape(
+            [*states, "t", *parameters, *self.sides], stopping_at_zero(self.equations, self.system.structure)
+        )
 
     @cached_property
     def watched(self) -> SurfaceTape:
@@ -140,8 +144,10 @@ class Slider:
         values |= {side(j).name: x for j, x in enumerate(sides.tolist())}
         if busy:
             return self._examine_swings(k)
+        # Where this surface has overridden the switch of a slide, that slide must end first.
         if (
             k < len(sides)
+            and np.isfinite(evaluate(self.mode.weights, values)).all()
             and s.status[k, columns.FRESH]
             and not any(k == j for x in self.mode.slides for j, *_ in x.members)
         ):
@@ -217,11 +223,10 @@ class Slider:
             names_in(own.function)
         ):
             raise KermackError(
-                f"the solution sticks to the threshold {to_text(own.written):.80} "
+                f"the solution sticks to the threshold {as_written(system.structure, own.written):.80} "
                 f"{system.moment(self._values)}, "
-                "which cannot be followed where a delay or a fixed stay reads that switch too. Smooth "
-                "the switch, "
-                "as in logistic((I - 1000) / 10), or use an erlang stay."
+                "which cannot be followed where a threshold reads a delayed value of the same states. "
+                "Smooth the switch, as in logistic((I - 1000) / 10)."
             )
         self.mode = mode
         for k, *sides in slide.members:
@@ -239,11 +244,18 @@ class Slider:
                 self._status[k, [columns.SLIDING, columns.HELD]] = 0, math.nan
         while True:
             self.mode = Mode.of(system, tuple(slides))
-            weights = np.nan_to_num(evaluate(self.mode.weights, self._values), nan=-1.0)
-            if not (abs(weights - 0.5) > 0.5 + _OVERSHOOT / 2).any():
+            weights = np.array(evaluate(self.mode.weights, self._values))
+            outside = np.nan_to_num(abs(weights - 0.5) - 0.5, nan=np.inf)
+            if not (outside > _OVERSHOOT / 2).any():
                 return
-            worst = int(abs(weights - 0.5).argmax())
-            self._take(slides.pop(worst), other=bool(weights[worst] > 1))
+            worst = int(outside.argmax())
+            slide, other = slides.pop(worst), bool(weights[worst] > 1)
+            if not np.isfinite(weights[worst]):
+                # The switch has no effect any more, so the solution leaves by whichever side it is pushed to.
+                k, first, second = slide.members[0]
+                push = Mode.of(system, tuple(slides[:worst])).push(k, slide.order)
+                other = (second - first) * self._value(push, slide) > 0
+            self._take(slide, other=other)
 
     def _examine_swings(self, k: int) -> Array | None:
         surface, now = self.mode.surfaces[k], self._values["t"]
@@ -278,11 +290,15 @@ class Slider:
 
 
 def _chatter(system: System, surface: Surface, values: Mapping[str, float]) -> KermackError:
+    problem = f"turns on and off without end {system.moment(values)}"
+    advice = (
+        "For a rate that holds while a condition does, write it in the rate, as in if(I > 1000, 0.1, 0.5), "
+        "and the solution will stay on the threshold. For events, leave a gap between the thresholds, as in "
+        "'when I > 1000' and 'when I < 800', or add a condition that ends the series."
+    )
+    for event, condition in zip(system.structure.events, event_conditions(system), strict=True):
+        if surface.role == columns.CONDITION and surface.written in walk([condition]):
+            return event.span.error(f"this condition {problem}", advice)
     return KermackError(
-        f"the condition {to_text(surface.written):.80} turns on and off without end {system.moment(values)}. "
-        "For a rate that holds while a condition does, write it in the rate, as in if(I > 1000, 0.1, "
-        "0.5), and "
-        "the solution will stay on the threshold. For events, leave a gap between the thresholds, as in "
-        "'when "
-        "I > 1000' and 'when I < 800', or add a condition that ends the series."
+        f"the condition {as_written(system.structure, surface.written):.80} {problem}. {advice}"
     )

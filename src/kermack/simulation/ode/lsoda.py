@@ -1,6 +1,6 @@
 """The rest of a stiff run, by SciPy's LSODA with the exact Jacobian."""
 
-import warnings
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -20,6 +20,20 @@ class Step:
     state: Array
     #: Makes the function that gives the state at times within the step.
     interpolant: Callable[[], Callable[[Array | float], Array]]
+
+
+class _FailedError(Exception):
+    pass
+
+
+class _Silent:
+    """Stands in for LSODA's table of messages, which SciPy reads only to warn of a failure.
+
+    The caller explains a failure itself, and a filter of warnings would reach into every other thread.
+    """
+
+    def get(self, *_: object) -> str:
+        raise _FailedError
 
 
 def stiff_steps(
@@ -62,10 +76,13 @@ def stiff_steps(
             first_step=min(max(1e-12 * (stop - time), inset), stop - time),
             max_step=longest,
         )
+        with contextlib.suppress(AttributeError):  # private, so it may go; SciPy would then warn as well
+            solver._lsoda_solver._integrator.messages = _Silent()
         while solver.status == "running":
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "lsoda")  # the caller explains a failure
+            try:
                 solver.step()
+            except _FailedError:
+                return
             if solver.status == "failed" or not np.isfinite(solver.y).all():
                 return
             yield Step(time, solver.t, solver.y, solver.dense_output)

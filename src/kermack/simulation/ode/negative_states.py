@@ -1,14 +1,20 @@
 """Compartments that `ode` has taken below zero: rounding is cleared, and anything more is explained."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from kermack.errors import listing, warn
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import Expr, names_in, walk
+from kermack.model.structure import Structure
+from kermack.model.transforms.empty_compartments import at_least_zero
 from kermack.model.transforms.stays import visible
 from kermack.simulation.ode.tolerances import tolerances
 from kermack.simulation.request import Request
 from kermack.simulation.runtime.protocol import Batch
+from kermack.simulation.system import System
 
 
 def defer_negatives(
@@ -29,7 +35,7 @@ def settle_negatives(request: Request, batch: Batch, rtol: float, atol: float | 
     emptied = {}
     if batch.culprits[batch.culprits.argmax()] >= 0:
         run = int(np.argmax(batch.culprits >= 0))
-        emptied[int(batch.culprits[run])] = f"at t = {batch.empty_times[run]:.6g}"
+        emptied[int(batch.culprits[run])] = "at", batch.empty_times[run]
     if batch.values.size and batch.values.item(batch.values.argmin()) < 0:
         slack = tolerances(request.system, batch.starts, rtol, atol).slack[0]
         for state, values in zip(request.recorded.tolist(), batch.values, strict=True):
@@ -37,20 +43,65 @@ def settle_negatives(request: Request, batch: Batch, rtol: float, atol: float | 
                 continue
             below = (values < -slack[state]).any(axis=0)
             if below.any():
-                emptied.setdefault(state, f"before t = {request.times[below.argmax()]:.6g}")
+                emptied.setdefault(state, ("before", request.times[below.argmax()]))
             elif slack[state] < math.inf:
                 np.maximum(values, 0.0, out=values)
     if not emptied:
         return
     firsts = {visible(request.system.states[state]): state for state in reversed(emptied)}
-    for state, when in [item for item in emptied.items() if item[0] in firsts.values()][:3]:
+    for state, (when, time) in [item for item in emptied.items() if item[0] in firsts.values()][:3]:
         warn(
-            f"{visible(request.system.states[state])} ran out {when} and went below "
-            f"zero: {_why_negative(request, state)}"
+            f"{visible(request.system.states[state])} ran out {when} t = {time:.6g} and went below "
+            f"zero: {_why_negative(request, state, time)}"
         )
 
 
-def _why_negative(request: Request, state: int) -> str:
+def _divisors(rate: Expr, name: str) -> list[Expr]:
+    return [x.args[1] for x in walk([rate]) if x.op == "div" and name in names_in(x.args[1])]
+
+
+def _shared_drains(request: Request, name: str, time: float) -> list[str]:
+    """The exits, such as 30 * S / (S + R), whose rates stay finite as a divisor empties with the source."""
+    system, found = request.system, []
+    compartments, values = (
+        set(request.model.compartments),
+        system.values_at(request.model, time, request.start + 1),
+    )
+    for flow, rate in zip(system.flows, system.rates, strict=True):
+        if flow.changes.get(name, 0) < 0 and (divisors := _divisors(rate, name)):
+            nearly_empty = dict.fromkeys(compartments.intersection(names_in(*divisors)), 1e-100)
+            if evaluate([rate], values | nearly_empty)[0] > 1e-20:
+                found.append(flow.name)
+    return found
+
+
+def stopping_when_empty(request: Request, batch: Batch) -> Request | None:
+    """If such an exit took a compartment below zero: the request with rates that read a negative count as 0.
+
+    Most models divide by a total, and would be slower in this form, so it is kept for those that need it.
+    """
+    run, structure, states = int(batch.culprits.argmax()), request.model.structure, request.system.states
+    if batch.culprits[run] < 0:
+        return None
+    name = states[batch.culprits[run]]
+    # The stages of a stay share each exit by such a formula, but there it is the exit that is at fault.
+    if request.system.shared_drains(request.model, visible(name)) or not _shared_drains(request, name, batch.empty_times[run]):
+        return None
+
+    def make() -> Structure:
+        pairs = zip(structure.flows, structure.rates, strict=True)
+        divisors = (x for flow, rate in pairs for name in flow.sources for x in _divisors(rate, name))
+        names = set(structure.compartments).intersection(names_in(*divisors))
+        rates = at_least_zero(structure.rates, names)
+        return replace(
+            structure, flows=tuple(replace(x, rate=y) for x, y in zip(structure.flows, rates, strict=True))
+        )
+
+    model = request.model.recast(structure.derived("stopping when empty", make))
+    return replace(request, model=model, system=System.of(model, request.system.counted, continuous=True))
+
+
+def _why_negative(request: Request, state: int, time: float) -> str:
     system, name = request.system, request.system.states[state]
     flows = system.flows
     draining = [
@@ -58,6 +109,11 @@ def _why_negative(request: Request, state: int) -> str:
     ]
     if draining := draining or system.shared_drains(request.model, visible(name)):
         return f"the rate of {listing(draining)} does not vanish when {visible(name)} is empty."
+    if draining := _shared_drains(request, name, time):
+        return (
+            f"the rate of {listing(draining)} stays finite as {visible(name)} empties, because its divisor "
+            "empties too. Add a small number to the divisor, as in 30 * S / (S + R + 0.01)."
+        )
     if any(name in event.assignments for event in system.structure.events):
         return "an event took more than was there, or the tolerances are too loose."
     entering = [flow.name for flow in flows if flow.changes.get(name, 0) > 0]

@@ -1,5 +1,6 @@
 """`ode`: the deterministic limit, by Taylor series or Runge-Kutta, with a stiff solver in reserve."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -11,7 +12,7 @@ from kermack.simulation.ode.delays_and_events import HybridLanes
 from kermack.simulation.ode.dormand_prince import Integration, RungeKuttaLanes, StalledError
 from kermack.simulation.ode.dormand_prince_driver import Control
 from kermack.simulation.ode.filippov import Mode, locking_of
-from kermack.simulation.ode.negative_states import defer_negatives, settle_negatives
+from kermack.simulation.ode.negative_states import defer_negatives, settle_negatives, stopping_when_empty
 from kermack.simulation.ode.taylor import by_series, recurrences_for
 from kermack.simulation.ode.tolerances import tolerances
 from kermack.simulation.request import Request, Solution
@@ -22,6 +23,8 @@ from kermack.validation import positive_number, whole_number
 
 RTOL = 1e-8
 MAX_STEPS = 10_000_000
+#: A second attempt, which stops compartments at 0, may take this many steps more than ten times the first.
+_RETRY_STEPS = 100_000
 
 
 def solve_ode(
@@ -78,6 +81,11 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
             more["steps"] += steps
             more["solver"] = "taylor, " * (len(rest) < request.runs) + more["solver"]
     if request.deferred is None:
+        if stopping := stopping_when_empty(request, batch):
+            # If this fails, the warning about the first attempt names the cause.
+            with contextlib.suppress(KermackError):
+                limit = min(max_steps, 10 * more["steps"] + _RETRY_STEPS)
+                batch, more = _by_runge_kutta(stopping, rtol, atol, longest, limit)
         settle_negatives(request, batch, rtol, atol)
     else:
         defer_negatives(request.deferred, request, batch, rtol, atol)

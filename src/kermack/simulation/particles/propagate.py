@@ -26,7 +26,7 @@ from kermack.simulation.counting.lanes import (
 )
 from kermack.simulation.events.driver import TIME_RESOLUTION
 from kermack.simulation.events.schedule import Timetable
-from kermack.simulation.events.surfaces import Watched
+from kermack.simulation.events.watched import Watched
 from kermack.simulation.methods import COUNTING
 from kermack.simulation.particles.propagate_driver import Leg, move_by_diffusion, move_by_leaps, move_exactly
 from kermack.simulation.request import Request

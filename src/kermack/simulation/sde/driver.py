@@ -10,7 +10,7 @@ from kermack.arrays import (
 )
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
-from kermack.native.kernels.euler_maruyama_heun import BLOCK, DiffusionRows
+from kermack.native.kernels.euler_maruyama_heun import BLOCK, COUNTED, FELL, DiffusionRows
 from kermack.simulation.delays.history_buffer import (
     NEWEST,
     History,
@@ -20,7 +20,7 @@ from kermack.simulation.delays.history_buffer import (
     make_room,
 )
 from kermack.simulation.events.driver import TIME_RESOLUTION, Agenda, fire_in_place, reset_events, same_time
-from kermack.simulation.events.passed_conditions import depart, pass_through
+from kermack.simulation.events.passed_conditions import depart, next_change, pass_through
 from kermack.simulation.events.surfaces_driver import Surfaces, load_parameters
 from kermack.simulation.runtime.protocol import (
     BAD_RATE,
@@ -48,6 +48,9 @@ from kermack.simulation.runtime.protocol import (
     stream_word,
 )
 
+#: In a step that is cut at a switch, rates see times this share of it away from its ends.
+_INSET = 1e-6
+
 
 class Diffusing(NamedTuple):
     """The ledger's first column serves all lanes: PRIMING counts stretches of the grid, FORCED steps in
@@ -65,6 +68,11 @@ class Diffusing(NamedTuple):
     #: How far below zero a compartment may go unremarked.
     slack: float
     surfaces: Surfaces
+    #: The switches whose times follow from a state, and room for the streams of lanes that wait meanwhile.
+    timers: Surfaces
+    waiting_streams: Words
+    #: Under `langevin`, for each compartment, the number of runs in which it fell below one individual.
+    low_runs: Integers
 
 
 @helper
@@ -157,6 +165,8 @@ def _begin(d: Diffusing, queue: Integers) -> int:
         for i in range(4):
             d.words[d.at.stream + i, lane] = stream_word(d.key, run // d.batch.sets, i)
         d.work[d.at.lowest, lane] = 0.0
+        for i in range(len(d.low_runs)):
+            d.work[d.at.levels + i, lane] = COUNTED if d.work[d.at.state + i, lane] >= 1 else 0.0
         reset_events(d.agenda, lane)
     d.ledger[CURSOR, 0] = d.ledger[STOP, 0] = d.ledger[PRIMING, 0] = d.ledger[FORCED, 0] = 0
     forget(d.history)
@@ -175,6 +185,51 @@ def _all_sound(d: Diffusing) -> bool:
     return sound
 
 
+@helper
+def _aim_lane(d: Diffusing, lane: int, now: float, end: float) -> None:
+    at, work = d.at, d.work
+    inset = min(max(_INSET * (end - now), TIME_RESOLUTION * abs(end)), (end - now) / 2)
+    work[at.time, lane], work[at.step, lane] = now, end - now
+    work[at.earliest, lane], work[at.latest, lane] = now + inset, end - inset
+    depart(d.surfaces, at.states, work, at.state, lane, now)
+
+
+@helper
+def _step_to_switches(d: Diffusing, queue: Integers, kernel: int, start: float, end: float) -> int:
+    """Take each lane to the next switch that its own state sets before `end`. The others wait, and keep
+    their random numbers. If no lane has one, aim them all at `end` and return RUNNING."""
+    at, work, reached, cutting = d.at, d.work, d.timers.reached, False
+    for lane in range(work.shape[1]):
+        now, run = max(reached[lane], start), d.ledger[RUN, lane]
+        load_parameters(d.timers, max(run, 0))
+        time = next_change(d.timers, at.states, work, at.state, lane, now, end) if run >= 0 else end
+        reached[lane] = time if time < end else now
+        _aim_lane(d, lane, now, reached[lane])
+        cutting |= time < end
+        for i in range(4):
+            d.waiting_streams[i, lane] = d.words[at.stream + i, lane]
+    if not cutting:
+        for lane in range(work.shape[1]):
+            _aim_lane(d, lane, reached[lane], end)
+            reached[lane] = -math.inf
+        return RUNNING
+    run_kernel(kernel, work, 1)
+    for lane in range(work.shape[1]):
+        if work[at.step, lane] == 0:
+            for i in range(4):
+                d.words[at.stream + i, lane] = d.waiting_streams[i, lane]
+            continue
+        for symbol in range(len(d.history.lags)):
+            d.agenda.registers[at.states + 1 + symbol] = work[at.lagged + symbol, lane]
+        load_parameters(d.surfaces, d.ledger[RUN, lane])
+        pass_through(d.surfaces, d.agenda, work, at.state, lane, reached[lane])
+        outcome = fire_in_place(d.agenda, work, at.state, lane, reached[lane], -1, d.key)
+        if outcome != RUNNING:
+            queue[LANE], queue[CAUSE] = lane, outcome
+            return FAILED
+    return PAUSED
+
+
 @hot
 def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
     at, work, ledger, grid = d.at, d.work, d.ledger, d.grid
@@ -186,15 +241,21 @@ def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
         queue[LANE], queue[CAUSE] = 0, NEEDS_ROOM
         return FAILED
     watching = len(d.surfaces.table) > 0
-    steps = 1 if lags or d.agenda.has_conditions or watching else min(BLOCK, grid.steps[stretch] - done)
+    timed = len(d.timers.table) > 0
+    steps = (
+        1 if lags or d.agenda.has_conditions or watching or timed else min(BLOCK, grid.steps[stretch] - done)
+    )
     for lane in range(work.shape[1]):
         work[at.time, lane], work[at.step, lane] = time, dt
         work[at.earliest, lane], work[at.latest, lane] = first + inset, last - inset
     if lags:
         _look_back(d, time + inset, at.lagged)
         _look_back(d, time + dt - inset, at.lagged + lags)
-    if watching:
-        depart(d.surfaces, at.states, work, at.state, time)
+    for lane in range(work.shape[1] if watching else 0):
+        depart(d.surfaces, at.states, work, at.state, lane, time)
+    status = _step_to_switches(d, queue, kernel, time, time + dt) if timed else RUNNING
+    if status != RUNNING:
+        return status
     run_kernel(kernel, work, steps)
     for lane in range(work.shape[1] if watching else 0):
         for symbol in range(lags):
@@ -210,7 +271,8 @@ def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
             return PAUSED
         if d.agenda.has_conditions or ledger[FORCED, 0] % BLOCK == 0:
             return arrive(d, queue, time)
-        _remember(d, time)  # delays take single steps, but the lanes need no checking after each
+        if lags:
+            _remember(d, time)  # delays take single steps, but the lanes need no checking after each
         return PAUSED
     ledger[PRIMING, 0], ledger[FORCED, 0] = stretch + 1, 0
     return arrive(d, queue, last)
@@ -230,6 +292,9 @@ def drive_diffusion(diffusing: Diffusing, queue: Integers, kernel: int, budget: 
             return FAILED
         if d.ledger[CURSOR, 0] == len(d.batch.times):
             for lane in range(d.work.shape[1]):
-                queue[COMPLETED] += d.ledger[RUN, lane] >= 0
+                if d.ledger[RUN, lane] >= 0:
+                    queue[COMPLETED] += 1
+                    for i in range(len(d.low_runs)):
+                        d.low_runs[i] += d.work[d.at.levels + i, lane] == FELL
                 d.ledger[RUN, lane] = -1
     return PAUSED

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kermack.arrays import Integers
 from kermack.errors import KermackError, listing, warn
 from kermack.model.expressions.evaluation import evaluate
-from kermack.model.expressions.expression import ZERO
+from kermack.model.expressions.expression import ZERO, names_in
+from kermack.model.transforms.empty_compartments import fractional_bases
 from kermack.model.transforms.noise import noise_coefficients
 from kermack.model.transforms.stays import visible
 from kermack.native.kernels.euler_maruyama_heun import BLOCK, Channel, DiffusionKernel, diffusion_kernel
@@ -15,7 +17,7 @@ from kermack.native.llvm.compiler import host
 from kermack.native.llvm.emit import constant_divisors, size_of, with_reciprocals
 from kermack.native.llvm.rolled_loops import is_large
 from kermack.simulation.events.schedule import Timetable, enlarged
-from kermack.simulation.events.surfaces import Watched, fractional_bases
+from kermack.simulation.events.watched import Watched
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes, run_all
@@ -34,21 +36,17 @@ def solve_sde(request: Request, *, dt: float | None = None) -> Solution:
 
 
 def solve_langevin(request: Request, *, dt: float | None = None) -> Solution:
-    solution = _solve(request, dt, demographic=True)
-    compartments = set(request.model.compartments)
-    for state, values in zip(request.recorded.tolist(), solution.values, strict=True):
-        name = request.system.recordable[state]
-        small = name in compartments and name == visible(name) and values.min() < 1
-        if (
-            small
-            and (emptied := ((values < 1) & (np.maximum.accumulate(values, axis=1) >= 1)).any(axis=1)).any()
-        ):
+    return _solve(request, dt, demographic=True)
+
+
+def _warn_of_low_counts(request: Request, low_runs: Integers) -> None:
+    for name, count in zip(request.model.compartments, low_runs.tolist(), strict=False):
+        if count and name == visible(name):
             warn(
-                f"{name} fell below one individual in {emptied.sum()} of {request.runs} runs. There "
+                f"{name} fell below one individual in {count} of {request.runs} runs. There "
                 f"'langevin' is a poor approximation; 'tau' and 'ssa' are not."
             )
-            break
-    return solution
+            return
 
 
 def compiled_diffusion(
@@ -82,9 +80,7 @@ def compiled_diffusion(
         size = 2 * size_of(rates) + 30 * (len(noises) + demographic * len(rates)) + 10
         large = is_large([*rates, *(x for noise in noises for x in noise if x is not ZERO)], 5 * len(rates))
         write = tabled_diffusion_kernel if large and channels else diffusion_kernel
-        bounded = demographic or not set(model.compartments).isdisjoint(
-            x.name for x in fractional_bases(rates)
-        )
+        bounded = demographic or not set(model.compartments).isdisjoint(names_in(*fractional_bases(rates)))
         return (
             write(system.states, len(model.compartments), list(structure.lagged), channels, width, bounded),
             size,
@@ -117,6 +113,7 @@ def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution
     lanes = [DiffusionLanes(request, batch, compiled, width, timetable, grid, budget) for _ in range(threads)]
     run_all(iter(lanes).__next__, request.runs, threads, request.progress)
     Watched.of(system).warn_of_skipped((x.diffusing.surfaces for x in lanes), step)
+    _warn_of_low_counts(request, np.sum([x.diffusing.low_runs for x in lanes], axis=0))
     if (affected := np.flatnonzero(batch.culprits >= 0)).size:
         name, time = visible(system.states[batch.culprits[affected[0]]]), batch.empty_times[affected[0]]
         warn(
@@ -156,6 +153,9 @@ class DiffusionLanes(Lanes):
             key=request.key,
             slack=1e-12 * float(abs(request.start).max()),
             surfaces=Watched.of(request.system).within_steps.for_driver(request),
+            timers=Watched.of(request.system).timers_of_steps.for_driver(request),
+            waiting_streams=np.zeros((4, width), dtype=np.uint64),
+            low_runs=np.zeros(compiled.rows.tracked, dtype=np.int64),
         )
 
     def drive(self) -> int:

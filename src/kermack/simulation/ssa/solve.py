@@ -18,7 +18,8 @@ from kermack.simulation.counting.lanes import (
     stop_condition,
     watch_for,
 )
-from kermack.simulation.events.surfaces import event_conditions, is_one_sided
+from kermack.simulation.events.surfaces import event_conditions
+from kermack.simulation.events.watched import Watched, is_one_sided
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes, run_all
@@ -38,14 +39,20 @@ def solve_ssa(
     """With `paired`, every model uses its random numbers alike, so that scenarios can share them."""
     model, system, structure = request.model, request.system, request.model.structure
     max_events = whole_number("max_events", max_events)
+    condition = stop_condition(request, stop)
+    # Only the driver that takes one run at a time sees an equality that an event passes.
+    passable = bool(Watched.of(system, condition).passable_equalities(request).surfaces)
     in_lanes = not (
         paired
+        or passable
         or system.uses_time
         or structure.events
         or structure.variables
         or stays_of(structure, fixed=True)
     )
-    if suits_sparse(system, in_lanes=in_lanes, paired=paired) and not _has_passing_windows(system):
+    if suits_sparse(system, in_lanes=in_lanes, paired=paired) and not (
+        passable or _has_passing_windows(system)
+    ):
         from kermack.simulation.ssa.sparse.solve import solve_sparse
 
         return solve_sparse(request, stop, max_events, paired=paired)
@@ -53,7 +60,7 @@ def solve_ssa(
         from kermack.simulation.ssa.thinning import solve_scheduled
 
         return solve_scheduled(request, stop, max_events)
-    condition, doubtful = stop_condition(request, stop), system.doubtful_rates(model)
+    doubtful = system.doubtful_rates(model)
     in_memory = len(structure.states) > _MOST_IN_REGISTERS and len(system.flows) > 1
     width, threads = request.spread(host().lanes if in_memory else host().width)
 

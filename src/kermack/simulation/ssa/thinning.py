@@ -40,7 +40,9 @@ def scheduled_job(request: Request, stop: str | None, max_events: int) -> Counti
 
 class ScheduledLanes(CountingLanes):
     def __init__(self, job: CountingJob) -> None:
-        super().__init__(job, job.watched.between_events)
+        super().__init__(
+            job, job.watched.between_events, job.watched.nothing, job.watched.passable_equalities(job.request)
+        )
         model, system = job.request.model, job.request.system
         structure, self.queues = model.structure, queues_of(system, model)
         tape = Tape([*_WINDOW, *structure.parameters], job.compiled.constants)

@@ -13,7 +13,9 @@ from kermack.native.jit.decorators import driver, helper, hot
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.simulation.counting.driver import (
     Counting,
+    after_events,
     arrive,
+    before_events,
     begin_counting,
     choose,
     fire,
@@ -108,7 +110,7 @@ def advance(c: Counting, queues: Queues, window: Window) -> int:
     candidate = now + status[WAIT] / abs(bound) if not ending else math.inf
     time = min(candidate, departure, next_stop(c), status[END] if window.varying and not ending else math.inf)
     if len(c.surfaces.table) and now < time < math.inf:
-        time = next_change(c.surfaces, c.at.states, c.work, now, time)
+        time = next_change(c.surfaces, c.at.states, c.work, 0, 0, now, time)
     if record_before(c, time) == OVER:
         return OVER
     flow, c.clock[0] = -1, time
@@ -125,7 +127,9 @@ def advance(c: Counting, queues: Queues, window: Window) -> int:
             flow = choose(c.work, first, c.flows, target)
             status[KEPT] += 1
     if flow >= 0:
+        before_events(c, time)
         fire(c, flow, 1.0)
+        after_events(c, time)
         if len(queues.table):
             move_members(queues, flow, time, c.stream)
         c.ledger[WORK, 0] += 1

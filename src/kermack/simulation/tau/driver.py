@@ -16,7 +16,9 @@ from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.simulation.counting.driver import (
     Counting,
+    after_events,
     arrive,
+    before_events,
     begin_counting,
     choose,
     fire,
@@ -174,6 +176,8 @@ def advance(c: Counting, leaping: Leaping) -> int:
     if record_before(c, just_after(now) + 8 * (just_after(now) - now)) == OVER:
         return OVER
     end = min(next_stop(c), c.batch.times[ledger[CURSOR, 0]])
+    if len(c.timers.table):
+        end = next_change(c.timers, c.at.states, c.work, 0, 0, now, end)
     total = total_rate(c, just_after(now))
     if stopped(c):
         return OVER
@@ -189,8 +193,11 @@ def advance(c: Counting, leaping: Leaping) -> int:
             length = min(length, end - now) / 2
         while length * total >= 10:
             length, wait = min(length, end - now), exponential(c.stream) / critical
+            time = end if min(length, wait) >= end - now else now + min(length, wait)
+            before_events(c, time)
             if _leap(c, leaping, min(length, wait), critical if wait < length else 0.0):
-                return arrive(c, end if min(length, wait) >= end - now else now + min(length, wait))
+                after_events(c, time)
+                return arrive(c, time)
             length /= 2
         ledger[PRIMING, 0] = _EXACT_STEPS
         total = total_rate(c, just_after(now))
@@ -202,10 +209,12 @@ def advance(c: Counting, leaping: Leaping) -> int:
             return BAD_RATE
     time = now + exponential(c.stream) / abs(total)
     if leaping.timed and now < min(time, end):
-        change = next_change(c.surfaces, c.at.states, c.work, now, min(time, end))
+        change = next_change(c.surfaces, c.at.states, c.work, 0, 0, now, min(time, end))
         end = change if change < min(time, end) else end
     if time < end:
+        before_events(c, time)
         fire(c, choose(c.work, c.at.results, c.flows, uniform(c.stream) * total), 1.0)
+        after_events(c, time)
     return arrive(c, min(time, end))
 
 

@@ -45,7 +45,12 @@ def longest_leap(request: Request, rtol: float, max_step: float | None) -> float
 
 class LeapingLanes(CountingLanes):
     def __init__(self, job: CountingJob, epsilon: float, longest: float) -> None:
-        super().__init__(job, job.watched.before_leaps)
+        super().__init__(
+            job,
+            job.watched.before_leaps,
+            job.watched.timers_of_leaps,
+            job.watched.passable_equalities(job.request),
+        )
         system = job.request.system
         watched = np.flatnonzero(np.isin(system.states, names_in(*system.rates)))
         states, entries = np.zeros((STATE_ROWS, len(system.states))), system.table[1]
