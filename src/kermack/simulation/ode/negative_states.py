@@ -85,7 +85,9 @@ def stopping_when_empty(request: Request, batch: Batch) -> Request | None:
         return None
     name = states[batch.culprits[run]]
     # The stages of a stay share each exit by such a formula, but there it is the exit that is at fault.
-    if request.system.shared_drains(request.model, visible(name)) or not _shared_drains(request, name, batch.empty_times[run]):
+    if request.system.shared_drains(request.model, visible(name)) or not _shared_drains(
+        request, name, batch.empty_times[run]
+    ):
         return None
 
     def make() -> Structure:
