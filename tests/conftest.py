@@ -2,14 +2,26 @@ import os
 import shutil
 import signal
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
+import hypothesis
 import pytest
 
 # Tests run side by side, and their matrices are small.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # A job started in the background ignores Ctrl-C, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# The same examples on every run. More of them find more: KERMACK_MUTATIONS=500 make test.
+hypothesis.settings.register_profile(
+    "kermack",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("KERMACK_MUTATIONS", "25")),
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],
+)
+hypothesis.settings.load_profile("kermack")
 
 
 @pytest.hookimpl(wrapper=True)
@@ -23,8 +35,9 @@ def pytest_make_collect_report():
 
 
 def _no_skip(report):
-    """`.ci/run` installs every tool. Only the reference data, which the project may not ship, can be absent."""
-    if report.skipped and os.environ.get("KERMACK_SKIP_NOTHING") and "absent" not in str(report.longrepr):
+    """`.ci/run` installs every tool. So a test may skip only for want of ../shared, which cannot be shipped."""
+    excused = "absent" in str(report.longrepr) and not (Path(__file__).parents[2] / "shared").is_dir()
+    if report.skipped and os.environ.get("KERMACK_SKIP_NOTHING") and not excused:
         report.outcome = "failed"
     return report
 

@@ -1,12 +1,12 @@
 """Whatever goes in, the result is numbers or a `KermackError`."""
 
 import contextlib
-import os
-import random
 import re
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import SIR, model
 
 import kermack
@@ -16,114 +16,61 @@ pytestmark = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 
 METHODS = ("ode", "ssa", "tau", "binomial", "sde", "langevin")
 PIECES = (
-    *"()[],:=@+-*/^<>#\"'.~\n\t\0 ",
-    *[
-        "->",
-        "..",
-        "0",
-        "-1",
-        "1e308",
-        "1e-320",
-        "1e999",
-        "nan",
-        "inf",
-        "0.5",
-        "99999999999999999999",
-        "t",
-        "if",
-        "for",
-        "in",
-        "sum",
-        "delay",
-        "after",
-        "fixed",
-        "erlang",
-    ],
-    *[
-        "at",
-        "every",
-        "when",
-        "noise",
-        "switch",
-        "index",
-        "let",
-        "run",
-        "to",
-        "history",
-        "table",
-        "steps",
-        "S",
-        "I",
-        "N",
-        "beta",
-        "pi",
-        "not",
-        "and",
-        "−",
-        "×",
-        "→",
-        "²",
-        "é",
-        "٣",
-    ],
-)
-#: More of them find more: KERMACK_MUTATIONS=500 make test.
-MUTATIONS = int(os.environ.get("KERMACK_MUTATIONS", "25"))
+    *"()[],:=@+-*/^<>#\"'.~\n\t\0 −×→²é٣",
+    *("->", "..", "0", "-1", "1e308", "1e-320", "1e999", "nan", "inf", "0.5", "99999999999999999999", "t", "if"),
+    *("for", "in", "sum", "delay", "after", "fixed", "erlang", "at", "every", "when", "noise", "switch", "index"),
+    *("let", "run", "to", "history", "table", "steps", "S", "I", "N", "beta", "pi", "not", "and", ""),
+)  # fmt: skip
+NUMBERS = ("0", "-1", "1e308", "1e-320", "0.5", "1e18", "2", "(0/0)", "t")
 
 
-def mutated(text, pick):
+@st.composite
+def mutations(draw, text):
+    """The text with a few numbers changed, names swapped, or pieces put in."""
     words = re.findall(r"\d+\.?\d*|\w+|\s+|.", re.sub("#.*", "", text))
-    for _ in range(pick.choice([1, 1, 2, 3])):
-        place, kind = pick.randrange(len(words)), pick.random()
-        if kind < 0.35:
-            place = pick.choice([k for k, word in enumerate(words) if word[:1].isdigit()])
-            words[place] = pick.choice(["0", "-1", "1e308", "1e-320", "0.5", "1e18", "2", "(0/0)", "t"])
-        elif kind < 0.55:
-            names = [k for k, word in enumerate(words) if word.isidentifier()]
-            words[pick.choice(names)] = words[pick.choice(names)]
+    for kind in draw(st.lists(st.sampled_from(["number", "name", "piece"]), min_size=1, max_size=3)):
+        if kind == "number":
+            place = draw(st.sampled_from([k for k, word in enumerate(words) if word[:1].isdigit()]))
+            words[place] = draw(st.sampled_from(NUMBERS))
+        elif kind == "name":
+            names = st.sampled_from([k for k, word in enumerate(words) if word.isidentifier()])
+            words[draw(names)] = words[draw(names)]
         else:
-            words[place : place + pick.randrange(2)] = [pick.choice([*PIECES, "", pick.choice(words)])]
+            place = draw(st.integers(0, len(words) - 1))
+            words[place : place + draw(st.integers(0, 1))] = [
+                draw(st.sampled_from(PIECES) | st.sampled_from(tuple(words)))
+            ]
     return "".join(words)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # NumPy remarks on such numbers as 1e308 and 1e-320
 @pytest.mark.parametrize(
-    "name",
-    [
-        "sir",
-        "senis",
-        "bardina-noise",
-        "bardina-fixed",
-        "immigration-seasons",
-        "linked-towns",
-        "boarding-school",
-    ],
-)
+    "name", ["sir", "senis", "bardina-noise", "bardina-fixed", "immigration-seasons", "linked-towns", "boarding-school"]
+)  # fmt: skip
 def test_mutated_model_text_raises_only_refusals(name):
-    text, pick, refused = kermack.load(name).text, random.Random(name), 0
-    for _ in range(MUTATIONS):
-        changed = mutated(text, pick)
-        print(changed)
+    outcomes = set()
+
+    @given(mutations(kermack.load(name).text))
+    def use(text):
         try:
-            made = kermack.parse(changed)
+            made = kermack.parse(text)
         except KermackError:
-            refused += 1
-            continue
+            outcomes.add("refused")
+            return
+        outcomes.add("read")
         kermack.check(made)
-        for work in (
-            lambda made=made: kermack.analyze(made).to_dict(),
-            lambda made=made: kermack.simulate(made, [made.start_time + 1], seed=1, max_steps=20_000),
-            lambda made=made: kermack.simulate(
-                made, [made.start_time + 1], method="ssa", seed=1, max_events=10**5
-            ),
-        ):
+        with contextlib.suppress(KermackError):
+            kermack.analyze(made).to_dict()
+        for options in ({"max_steps": 20_000}, {"method": "ssa", "max_events": 10**5}):
             with contextlib.suppress(KermackError):
-                work()
-    assert 0 < refused < MUTATIONS
+                kermack.simulate(made, [made.start_time + 1], seed=1, **options)
+
+    use()
+    assert outcomes == {"read", "refused"}
 
 
 def with_rate(rate, method):
-    noise = "; noise q @ 0.01" * (method == "sde")
+    noise = "; noise q @ 0.01" if method == "sde" else ""
     return model(f"compartments A = 10, B = 0; parameters q = 1; A -> B @ q * A; odd: -> B @ {rate}{noise}")
 
 
