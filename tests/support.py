@@ -43,11 +43,9 @@ def analysis(*lines):
 
 
 def paper_cases(paper, has=None):
-    """The reference cases of one paper as pytest parameters, or one skip where they are absent."""
-    path = SHARED / "reference" / "papers.json"
-    if not path.exists():
-        return [pytest.param(None, marks=pytest.mark.skip(reason=f"{path} is absent"))]
-    cases = [x for x in json.loads(path.read_text()) if x["paper"] == paper]
+    """The reference cases of one paper, as pytest parameters."""
+    every = json.loads((ROOT / "tests" / "papers" / "papers.json").read_text(encoding="utf-8"))
+    cases = [x for x in every if x["paper"] == paper]
     return [pytest.param(x, id=x["where"]) for x in cases if has is None or has in x["computed"]]
 
 

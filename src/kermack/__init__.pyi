@@ -28,6 +28,9 @@ from kermack.language.reader import parse as parse
 from kermack.model.lint import check as check
 from kermack.model.model import Model as Model
 from kermack.model.structure import Flow as Flow
+from kermack.papers.checks import PaperCheck as PaperCheck
+from kermack.papers.items import PaperItem as PaperItem
+from kermack.papers.reproduction import Reproduction as Reproduction
 from kermack.papers.reproduction import reproduce as reproduce
 from kermack.theory.analysis import Analysis as Analysis
 from kermack.theory.analysis import analyze as analyze

@@ -1,13 +1,14 @@
 import json
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import close, paper_cases
+from support import ROOT, close, paper_cases
 
 import kermack
-from kermack.papers.checks import formula, number, share
+from kermack.papers.checks import formula, number, numbers, share
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +38,25 @@ def test_the_five_papers_have_no_mismatch(everything):
     for paper, figures, tables in (("britton2018", range(2, 12), (2, 3)), ("ouaro", range(3, 19), (2,))):
         assert all(item(everything, paper, f"Figure {n}").panels for n in figures)
         assert all(item(everything, paper, f"Table {n}").checks for n in tables)
+
+
+def test_checks_that_say_nothing_of_a_paper_are_not_counted(everything):
+    assert check(item(everything, "britton2018", "Figure 3"), "Minor outbreaks").status == "weak"
+    assert {x.status for x in item(everything, "immigration2019", "Section 2").checks} == {"internal"}
+    statuses = [x["status"] for found in everything.to_dict()["items"] for x in found["checks"]]
+    assert Counter(everything.counts | everything.uncounted) == Counter(statuses)
+    assert list(everything.counts) == ["agrees", "erratum", "mismatch"]
+
+
+def test_the_manual_gives_the_counts(everything):
+    text = (ROOT / "docs" / "papers.md").read_text(encoding="utf-8")
+    for name in everything.papers:
+        assert "| `{}` | {agrees} | {erratum} |".format(name, **everything.counts_of(name)) in text
+
+
+def test_a_printed_number_cannot_be_left_out():
+    with pytest.raises(ValueError, match="shorter"):
+        list(numbers(["S", "I"], "0.4", [0.4, 0.6]))
 
 
 def test_each_erratum_is_still_a_disagreement(everything):

@@ -5,12 +5,14 @@ It prints no values, so the catalogue's are used, with beta = 0.1 where the dise
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
 import kermack
+from kermack.arrays import Array
 from kermack.model.model import Model
-from kermack.papers.checks import claim, formula, identity, value_of
+from kermack.papers.checks import INTERNAL, WEAK, claim, formula, identity, uncounted, value_of
 from kermack.papers.panels import Curve, Panel
 from kermack.papers.paper import Bench, Entry, Paper, Parts, equilibrium, needed, stability, values_of
 from kermack.papers.paths import grid, path_panel, states
@@ -18,6 +20,8 @@ from kermack.papers.paths import grid, path_panel, states
 _DELAY, _NOISE, _FIXED = "bardina-delay", "bardina-noise", "bardina-fixed"
 _D = "(gamma * K * mu + gamma + mu)"
 _DAYS = "Time (days)"
+#: The scan of system (11), with time in units of the infectious period.
+_LATENCIES, _WANING, _HIGHEST_FREQUENCY = [0, *np.geomspace(0.01, 100, 9)], np.geomspace(1e-3, 1e4, 15), 200
 
 
 def _path(title: str, model: Model, until: float = 200, omit: str = "") -> Panel:
@@ -135,9 +139,9 @@ def _concentration(bench: Bench) -> Parts:
             yield values_of(model)
     found = "shrinks" if (np.diff(distances) < 0).all() else "does not shrink"
     detail = f"medians {', '.join(f'{x:.3f}' for x in distances)}"
-    yield claim(
-        "Largest distance from the deterministic path, as epsilon halves", "shrinks", found, detail=detail
-    )
+    # Less noise gives less scatter in nearly any model. The proposition's bound itself is not tested.
+    quantity = "Largest distance from the deterministic path, as epsilon halves"
+    yield uncounted(WEAK, claim(quantity, "shrinks", found, detail=detail))
     yield Panel("Share of runs that stray further", lines, "Distance")
 
 
@@ -165,6 +169,48 @@ def _noise_threshold(bench: Bench) -> Parts:
     yield Panel("Growth rate of the mean square of the infected", lines, "epsilon")
 
 
+def _incidence_for_root(z: Any, latency: float, waning: float | Array) -> Any:
+    """The incidence per susceptible at which z is a characteristic root of system (11) at its endemic state.
+
+    Time is in units of rI. The characteristic equation is 1 - infectious(z) + incidence * absent(z) = 0, in
+    the Laplace transforms of the chances of being infectious, and of not being susceptible, after infection.
+    """
+    recovered = np.exp(-z * (latency + 1))
+    infectious = (np.exp(-z * latency) - recovered) / z
+    return (infectious - 1) / ((1 - recovered) / z + recovered / (z + waning))
+
+
+def _hopf_points() -> int:
+    """How often that incidence is real and positive on the imaginary axis, as a Hopf point at any R0
+    needs."""
+    # The longest latency gives waves of length 0.06 in the frequency, each of which gets a dozen points.
+    z = 1j * np.concatenate([np.geomspace(1e-4, 0.1, 500), np.arange(0.105, _HIGHEST_FREQUENCY, 0.005)])
+    count = 0
+    for latency in _LATENCIES:
+        ratio = _incidence_for_root(z, latency, _WANING[:, None])
+        before, after = ratio[:, :-1], ratio[:, 1:]
+        count += int(((before.imag * after.imag <= 0) & (before.real > 0) & (after.real > 0)).sum())
+    return count
+
+
+def _stability_scan(model: Model) -> Parts:
+    beta, gamma, latent, infectious = (model.parameters[x] for x in ("beta", "gamma", "rE", "rI"))
+    found = equilibrium(model)
+    needed_incidence = _incidence_for_root(
+        found.eigenvalues[0] * infectious, latent / infectious, gamma * infectious
+    )
+    quantity = "Incidence that the scanned equation needs for the rightmost root"
+    yield uncounted(INTERNAL, identity(quantity, beta * found.state["I"] * infectious, needed_incidence.real))
+    crossings = _hopf_points()
+    yield (
+        f"A scan of the characteristic equation, over {len(_LATENCIES)} values of rE/rI from 0 to "
+        f"{_LATENCIES[-1]:g}, {len(_WANING)} of gamma rI from {_WANING[0]:g} to {_WANING[-1]:,.0f} and "
+        f"frequencies up to {_HIGHEST_FREQUENCY}/rI, finds {crossings or 'no'} purely imaginary roots for "
+        "any R0 > 1. Without one, the endemic equilibrium cannot lose its stability as R0 rises. This is "
+        "numerical evidence, not a proof."
+    )
+
+
 def _fixed_stays(bench: Bench) -> Parts:
     models, model = bench.varied(_FIXED), bench.model(_FIXED)
     level = "(beta * rI - 1) / (beta * (gamma * (rE + rI) + 1))"
@@ -176,12 +222,9 @@ def _fixed_stays(bench: Bench) -> Parts:
     roots = [equilibrium(model.with_values(beta=x / model.parameters["rI"])).eigenvalues[0].real for x in r0]
     yield (
         f"{values_of(model)} The paper leaves stability open. Here the endemic equilibrium is stable at "
-        f"{sum(x < 0 for x in roots)} of {len(r0)} values of R0. A wider scan (rE/rI from 0 to 100, gamma rI "
-        "from 0.001 to 10,000, frequencies up to 200/rI) found no purely imaginary root for any R0 > 1, so "
-        "in that range it is locally stable wherever it exists, with a slowly damped oscillation when "
-        "immunity is long. The disease-free equilibrium loses stability at beta rI = 1. This is numerical "
-        "evidence, not a proof."
+        f"{sum(x < 0 for x in roots)} of {len(r0)} values of R0."
     )
+    yield from _stability_scan(model)
     yield _path("Fractions", model, 365)
     yield Panel("Real part of the rightmost endemic root", [Curve("", r0, roots, 6)], "R0")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import kermack
 from kermack.model.model import Model
-from kermack.papers.checks import claim, formula, number, numbers, share
+from kermack.papers.checks import INTERNAL, WEAK, claim, formula, number, numbers, share, uncounted
 from kermack.papers.panels import Curve, Panel
 from kermack.papers.paper import Bench, Entry, Paper, Parts, Values, values_of
 from kermack.papers.paths import fate, from_many_starts, grid, limits, path_panel, thresholds
@@ -104,8 +104,12 @@ def _figure_7(bench: Bench) -> Parts:
     kappa = kermack.critical(bench.model(_SEIRS, values), "kappa", quantity="R2")
     yield number("kappa at which R2 = 1", "23.02", kappa)
     model = bench.model(_SEIRS, values, kappa=kappa)
-    yield from thresholds(model, {"R0": "1.83", "R1": "1.66", "growth_rate": "5.42", "R2": "=1"})
-    yield from thresholds(model, {"population_growth_rate": "=0", "fractions": "0.55 0.09 0.15 0.22"})
+    yield from thresholds(model, {"R0": "1.83", "R1": "1.66", "growth_rate": "5.42"})
+    # kappa was solved for to make these two hold.
+    yield from (
+        uncounted(INTERNAL, x) for x in thresholds(model, {"R2": "=1", "population_growth_rate": "=0"})
+    )
+    yield from thresholds(model, {"fractions": "0.55 0.09 0.15 0.22"})
     yield from limits(model, "581>587 94 157 235")
     yield fate(model, "endemic-stable")
     yield from _both_ways(bench, model, 10)
@@ -125,7 +129,10 @@ def _figure_8(bench: Bench) -> Parts:
     sizes, cleared = random.N.values, (random.E + random.I).values[:, -1] == 0
     regrown = int((cleared & (sizes.min(axis=1) < start / 2) & (sizes[:, -1] >= top)).sum())
     expected, tally = "the disease dies and the population regrows", f"{regrown} of {runs} runs"
-    yield claim("Long run, random", expected, expected if regrown else "no regrowth", detail=tally)
+    # The paper shows one such run, so one among hundreds is enough to pass.
+    yield uncounted(
+        WEAK, claim("Long run, random", expected, expected if regrown else "no regrowth", detail=tally)
+    )
     yield (
         f"{values_of(model)} {_THIN} In {tally}, the population falls below half its start, loses the "
         f"disease and regrows to {top:,.0f}, where the run is stopped. In {(sizes[:, -1] == 0).sum()} it "
@@ -162,10 +169,14 @@ def _influenza(bench: Bench, *, kappa: float, printed: Values, peaks: Values, en
         first_year = run[name][:100]
         yield number(f"Peak of {name}", height, float(first_year.max()))
         yield number(f"Week of the peak of {name}", f"={week}", float(first_year.idxmax()) * 365 // 7 + 1)
-    yield from numbers([f"{x} after ten years" for x in "NSEIR"], end, [float(run[x][-1]) for x in "NSEIR"])
+    if end:
+        yield from numbers(
+            [f"{x} after ten years" for x in "NSEIR"], end, [float(run[x][-1]) for x in "NSEIR"]
+        )
     yield (
         f"{values_of(model)} Peaks are maxima over steps of 0.01 year. The printed ones are off in the "
-        "last digit, which is the error of LSODA at a tolerance of one in a million."
+        "last digit. A solver such as LSODA, at a tolerance of one in a million, could err that much; but "
+        "that this is the cause is a guess."
     )
     yield path_panel("(a) Numbers", model, run)
     yield path_panel("(b) Fractions", model, run, fractions=True)

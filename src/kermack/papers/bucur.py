@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 import kermack
+from kermack.errors import KermackError
 from kermack.model.model import Model
-from kermack.papers.checks import claim, formula, value_of
+from kermack.papers.checks import WEAK, claim, formula, uncounted, value_of
 from kermack.papers.panels import Panel
 from kermack.papers.paper import Bench, Entry, Paper, Parts, needed, stability, values_of
 from kermack.papers.paths import grid, path_panel
@@ -44,7 +45,10 @@ def _reproduction_number(bench: Bench) -> Parts:
     beta = value_of(bench.model("bucur", mu=0.01), threshold)
     for factor, expected in ((0.8, "stable"), (2, "unstable")):
         model = bench.model("bucur", mu=0.01, beta=factor * beta)
-        yield claim(f"Disease-free state at R0 = {factor}", expected, stability(model, "disease-free"))
+        # This follows from the threshold, which has been counted.
+        yield uncounted(
+            WEAK, claim(f"Disease-free state at R0 = {factor}", expected, stability(model, "disease-free"))
+        )
         yield _infected(f"R0 = {factor}", model)
 
 
@@ -62,7 +66,9 @@ def _linearised(bench: Bench, *, squared: bool) -> Parts:
         return [value_of(x, text) for x in models]
 
     sizes = (f"gamma^2 / (beta * (gamma + {nu} * A))", "A / alpha", "A / gamma")
-    for state, size in zip(system.states, sizes, strict=False):
+    if min(len(system.states), len(system.coefficients)) < len(sizes):
+        raise KermackError("the model has fewer than three equations at these values")
+    for state, size in zip(system.states[:3], sizes, strict=True):
         yield formula(f"{state} at equilibrium", size, models, at_rest(state))
     force = f"beta * (gamma + {nu} * A) * A / gamma^2"
     yield formula("Jacobian, row 2, column 1", force, models, at_rest(system.jacobian[1, 0]))
@@ -75,7 +81,7 @@ def _linearised(bench: Bench, *, squared: bool) -> Parts:
         (_PRINTED_B1 if squared else _PRINTED_A1, a1),
         (a0, None),
     ]
-    for power, (printed, correction), derived in zip((2, 1, 0), rows, system.coefficients, strict=False):
+    for power, (printed, correction), derived in zip((2, 1, 0), rows, system.coefficients[:3], strict=True):
         yield formula(f"Coefficient {letter}{power}", printed, models, numbers_at_rest(derived), correction)
     yield values_of(model)
     run = kermack.simulate(model, grid(600, 601))

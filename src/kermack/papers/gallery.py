@@ -1,57 +1,77 @@
 """A reproduction as a page, and for the terminal."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from markupsafe import Markup
 
-from kermack.papers.checks import ERRATUM, MISMATCH, Check
+from kermack.papers.checks import ERRATUM, MISMATCH, PaperCheck
+from kermack.papers.items import COUNTED, UNCOUNTED, PaperItem, tally
 from kermack.views.html.mathml import formula_math
 from kermack.views.html.page import Page, Picture, page, picture
 from kermack.views.terminal.console import heading, say, table
 
-if TYPE_CHECKING:
-    from kermack.papers.reproduction import Item, Reproduction
-
-_MOST_LISTED = 40
+#: The terminal lists this many checks, and formulas up to this long. The gallery has the rest.
+_MOST_LISTED, _LONGEST_FORMULA = 40, 30
 
 
-def summary(result: "Reproduction") -> str:
-    agreeing, errata, mismatches = result.counts.values()
-    changes = ", ".join(f"{name} = {value}" for name, value in result.values.items())
+def summary(items: Sequence[PaperItem], values: Mapping[str, Any]) -> str:
+    agreeing, errata, mismatches, weak, internal = tally(items, COUNTED + UNCOUNTED).values()
+    changes = ", ".join(f"{name} = {value}" for name, value in values.items())
     return (
-        f"{mismatches or 'No'} mismatch{'es' * (mismatches > 1)} in {agreeing + errata + mismatches} checks"
-        f"{f', with {changes}' if changes else ''}. Agreeing: {agreeing}. Known errata: {errata}."
+        f"{mismatches or 'No'} {'mismatches' if mismatches > 1 else 'mismatch'} in "
+        f"{agreeing + errata + mismatches} checks{f', with {changes}' if changes else ''}. "
+        f"Agreeing: {agreeing}. Known errata: {errata}. "
+        f"Passed but not counted: {weak} weak checks, and {internal} of Kermack against itself."
     )
 
 
-def _picture(item: "Item") -> Picture | None:
+def _picture(item: PaperItem) -> Picture | None:
     figure = item.figure()
     return None if figure is None else picture(figure, f"{item.label}, recomputed")
 
 
-def _cell(check: Check, text: str) -> Markup | str:
+def _cell(check: PaperCheck, text: str) -> Markup | str:
     return formula_math(check.formulas[text]) if text in check.formulas else text
 
 
-def gallery(result: "Reproduction") -> Page:
-    title = (
-        "Five papers, reproduced" if len(result.papers) > 1 else f"{next(iter(result.papers))}, reproduced"
+def gallery(
+    items: Sequence[PaperItem], papers: Mapping[str, str], values: Mapping[str, Any], seed: int
+) -> Page:
+    return page(
+        "gallery.html",
+        "Five papers, reproduced" if len(papers) > 1 else f"{next(iter(papers))}, reproduced",
+        items=items,
+        papers=papers,
+        seed=seed,
+        tallies={name: tally((x for x in items if x.paper == name), COUNTED + UNCOUNTED) for name in papers},
+        mismatches=tally(items)[MISMATCH],
+        summary=summary(items, values),
+        drawn=_picture,
+        cell=_cell,
     )
-    return page("gallery.html", title, result=result, summary=summary(result), drawn=_picture, cell=_cell)
 
 
-def _briefly(check: Check) -> list[str]:
+def _briefly(check: PaperCheck) -> list[str]:
     texts = (check.printed, check.correction or "", check.recomputed)
-    return ["(in the gallery)" if x in check.formulas and len(x) > 30 else x for x in texts]
+    return ["(in the gallery)" if x in check.formulas and len(x) > _LONGEST_FORMULA else x for x in texts]
 
 
-def print_reproduction(result: "Reproduction") -> None:
-    rows = ([x.paper, x.label, x.title, *(str(n or "") for n in x.counts.values())] for x in result.items)
-    table(["Paper", "Item", "Shows", "Agree", "Errata", "Mismatches"], rows)
+def print_reproduction(items: Sequence[PaperItem], values: Mapping[str, Any]) -> None:
+    rows = (
+        [
+            x.paper,
+            x.label,
+            x.title,
+            *(str(n or "") for n in (*x.counts.values(), sum(tally([x], UNCOUNTED).values()))),
+        ]
+        for x in items
+    )
+    table(["Paper", "Item", "Shows", "Agree", "Errata", "Mismatches", "Not counted"], rows)
     for status, title in ((ERRATUM, "Known errata"), (MISMATCH, "Mismatches")):
         listed = [
             [f"{x.paper}, {x.label}", y.quantity, *_briefly(y)]
-            for x in result.items
+            for x in items
             for y in x.checks
             if y.status == status
         ]
@@ -60,4 +80,4 @@ def print_reproduction(result: "Reproduction") -> None:
             table(["Where", "Quantity", "Printed", "Correction", "Recomputed"], listed[:_MOST_LISTED])
         if len(listed) > _MOST_LISTED:
             say(f"The gallery has {len(listed) - _MOST_LISTED} more.")
-    heading(summary(result))
+    heading(summary(items, values))

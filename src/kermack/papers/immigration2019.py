@@ -8,7 +8,17 @@ from scipy.linalg import expm, logm
 import kermack
 from kermack.arrays import Array
 from kermack.model.model import Model
-from kermack.papers.checks import AGREES, MISMATCH, Check, claim, formula, identity, value_of
+from kermack.papers.checks import (
+    INTERNAL,
+    MISMATCH,
+    WEAK,
+    PaperCheck,
+    claim,
+    formula,
+    identity,
+    uncounted,
+    value_of,
+)
 from kermack.papers.panels import Curve, Panel
 from kermack.papers.paper import Bench, Entry, Paper, Parts, values_of
 from kermack.papers.paths import grid, states
@@ -40,7 +50,10 @@ def _transitions(bench: Bench) -> Parts:
         origin, end = move[0], move[1]
         cell = "SEIR".index(origin), "SEIR".index(end)
         printed[cell] = value_of(model, text)
-        yield formula(f"Q from {origin} to {end}", text, models, [x[cell] for x in intensities])
+        # These are the very rates from which the model was written.
+        yield uncounted(
+            WEAK, formula(f"Q from {origin} to {end}", text, models, [x[cell] for x in intensities])
+        )
     for i, (name, (text, leaving)) in enumerate(_DIAGONALS.items()):
         printed[i, i] = -value_of(model, leaving)
         yield formula(
@@ -50,7 +63,8 @@ def _transitions(bench: Bench) -> Parts:
     chances = kermack.transition_probabilities(model, times)["probability"]
     for i, name in enumerate("SEIR"):
         found = float(chances.sel(time=30, origin="S", destination=name))
-        yield identity(f"exp(30 Q) from S to {name}, with Q corrected", expm(30 * printed)[0, i], found)
+        quantity = f"exp(30 Q) from S to {name}, with Q corrected"
+        yield uncounted(INTERNAL, identity(quantity, expm(30 * printed)[0, i], found))
     yield (
         f"{values_of(model)} The rows of the printed Q do not add up to 0. With the diagonal of the paper's "
         "matrix B they do, once death is a state."
@@ -88,7 +102,7 @@ def _moments(bench: Bench, *, name: str, errata: bool) -> Parts:
         # Four standard errors, as the largest of up to ten differences is judged.
         worst = (abs(samples.mean(axis=0)) / np.maximum(samples.std(axis=0), 1e-9)).max() * np.sqrt(_RUNS)
         found = f"within {worst:.1f} standard errors of {_RUNS:,} runs"
-        yield Check(f"{quantity} on day 30", "no values", found, AGREES if worst < 4 else MISMATCH)
+        yield PaperCheck(f"{quantity} on day 30", "no values", found, INTERNAL if worst < 4 else MISMATCH)
     yield f"{values_of(model)} Lines are moments derived from the flows; circles are from exact random runs."
     for title, derived, sampled in (
         ("Means", mean, runs.mean(axis=1)),

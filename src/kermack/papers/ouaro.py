@@ -7,7 +7,7 @@ from typing import Any
 
 import kermack
 from kermack.model.model import Model
-from kermack.papers.checks import EXACT, Check, claim, number
+from kermack.papers.checks import EXACT, INTERNAL, WEAK, PaperCheck, claim, number, uncounted
 from kermack.papers.paper import Bench, Entry, Paper, Parts, Values, equilibrium, needed, values_of
 from kermack.papers.paths import fate, from_many_starts, grid, limits, path_panel, states, thresholds
 
@@ -32,11 +32,11 @@ def _model(bench: Bench, values: Values) -> Model:
     return bench.model("senits" if "theta" in values else "senis", values)
 
 
-def _balancing_k3(model: Model, printed: str) -> Check:
+def _balancing_k3(model: Model, printed: str) -> PaperCheck:
     return number("k[3] at which R2 = 1", printed, kermack.critical(model, "k[3]", quantity="R2"))
 
 
-def _deduced(model: Model, name: str, printed: str, quantity: str, target: float) -> Check:
+def _deduced(model: Model, name: str, printed: str, quantity: str, target: float) -> PaperCheck:
     """A parameter of a caption, against the value that the same caption's result requires."""
     value = kermack.critical(model, name, quantity=quantity, target=target)
     return number(f"{name} in the caption, from its {quantity} = {target:g}", printed, value)
@@ -52,7 +52,7 @@ class _Run:
     printed: dict[str, str]
     limit: str = ""
     #: A check of a parameter that the paper deduces or misprints, on the model without treatment.
-    parameter: Callable[[Model], Check] | None = None
+    parameter: Callable[[Model], PaperCheck] | None = None
 
     def __call__(self, bench: Bench) -> Parts:
         model = _model(bench, self.values)
@@ -144,7 +144,10 @@ def _constant(bench: Bench, *, values: Values, k3: str, sizes: tuple[int, int]) 
         drift = float(abs(states(begun, run) / states(begun, run)[:, :1] - 1).max())
         # Over five lifetimes, with k[3] given to seven digits.
         found = "constant" if drift < 5 * EXACT else "changing"
-        yield claim(f"({letter}) Sizes", "constant", found, detail=f"relative drift {drift:.0e}")
+        # The run starts from Kermack's own equilibrium.
+        yield uncounted(
+            INTERNAL, claim(f"({letter}) Sizes", "constant", found, detail=f"relative drift {drift:.0e}")
+        )
         yield path_panel(f"({letter}) Numbers from E[3] = {size}", begun, run)
     yield _balancing_k3(model, k3)
 
@@ -203,13 +206,14 @@ def _table_2(bench: Bench) -> Parts:
         analysis = kermack.analyze(model)
         found = ", ".join(_side(analysis, x) for x in ("R1", "R0", "R2") if getattr(analysis, x) is not None)
         yield claim(f"Row {row}: thresholds of Figure {figure}", sides, found)
-        yield fate(model, _RUNS[figure].scenario, f"Row {row}: long run")
+        # The figure's own entry has counted this already.
+        yield uncounted(WEAK, fate(model, _RUNS[figure].scenario, f"Row {row}: long run"))
 
 
 def _theorem_3_11(bench: Bench) -> Parts:
     model = _model(bench, _RUNS[17].values)
     yield "Tried on Figure 17. R2T is a ratio of positive rates, so it cannot be below 0."
-    yield fate(model, "collapse")
+    yield uncounted(WEAK, fate(model, "collapse"))
     found = _side(kermack.analyze(model), "R2").replace("R2", "R2T")
     yield claim("The population vanishes with", "R2T < 0", found, "R2T < 1")
 

@@ -13,14 +13,14 @@ from kermack.errors import KermackError, unknown
 from kermack.language.formulas import read_value
 from kermack.model.model import Model
 from kermack.model.settings import match_name
-from kermack.papers.checks import Check
+from kermack.papers.checks import PaperCheck
 from kermack.papers.panels import Panel
 from kermack.theory.equilibria.stability import Equilibrium
 
 T = TypeVar("T")
 Values = Mapping[str, Any]
 #: What an entry yields. Text is a remark for the reader.
-Parts = Iterator[Check | Panel | str]
+Parts = Iterator[PaperCheck | Panel | str]
 
 
 @functools.cache

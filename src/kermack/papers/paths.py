@@ -8,7 +8,7 @@ import numpy as np
 import kermack
 from kermack.arrays import Array
 from kermack.model.model import Model
-from kermack.papers.checks import Check, claim, number, numbers
+from kermack.papers.checks import PaperCheck, claim, number, numbers
 from kermack.papers.panels import Curve, Panel
 from kermack.papers.paper import Bench, Parts, Values, values_of
 from kermack.views.plots.style import time_label
@@ -28,6 +28,10 @@ FATES = {
 _LABELS = {"growth_rate": "Malthusian parameter", "population_growth_rate": "Growth rate of the population"}
 _TREATED = {"RT": "R0", "R1T": "R1"}
 _STARTS = 10
+#: A change under 0.1% a lifetime, over the four lifetimes that `fate` looks at.
+_SETTLED = 0.004
+#: Half a unit in the last place of the fractions that the papers print.
+_REACHED = 0.005
 
 
 def grid(until: float, points: int = 251) -> Array:
@@ -63,7 +67,7 @@ def path_panel(
     return Panel(title, [*curves(model, run, **options), *thin], time_label(model.time_unit), log)
 
 
-def thresholds(model: Model, printed: Mapping[str, str], prefix: str = "") -> Iterator[Check]:
+def thresholds(model: Model, printed: Mapping[str, str], prefix: str = "") -> Iterator[PaperCheck]:
     """The keys of `printed` are results of `analyze`, "minor" (from one latent case) or "fractions"."""
     analysis = kermack.analyze(model)
     for key, text in printed.items():
@@ -78,19 +82,25 @@ def thresholds(model: Model, printed: Mapping[str, str], prefix: str = "") -> It
             yield number(prefix + _LABELS.get(key, key), text, getattr(analysis, _TREATED.get(key, key)))
 
 
-def limits(model: Model, printed: str) -> Iterator[Check]:
+def limits(model: Model, printed: str) -> Iterator[PaperCheck]:
     """The last compartments' sizes, once they have settled."""
     count = len(printed.split())
     values = states(model, kermack.simulate(model, [12]))[-count:, 0]
     return numbers([f"Limit of {name}" for name in model.compartments[-count:]], printed, list(values))
 
 
-def fate(model: Model, scenario: str, quantity: str = "Long run") -> Check:
+def fate(model: Model, scenario: str, quantity: str = "Long run") -> PaperCheck:
     """Read from a run, not from the thresholds. What changes by under 0.1% a lifetime has settled."""
     run = kermack.simulate(model, [8, 12])
     words = []
     for name, (early, late) in (("S", run.S.values), ("I", run.I.values), ("I/N", (run.I / run.N).values)):
-        trend = "grows" if late > 1.004 * early else "settles" if late > 0.996 * early > 1e-9 else "vanishes"
+        trend = (
+            "grows"
+            if late > (1 + _SETTLED) * early
+            else "settles"
+            if late > (1 - _SETTLED) * early > 1e-9
+            else "vanishes"
+        )
         words.append(f"{name} {trend}")
     return claim(quantity, FATES[scenario], ", ".join(words))
 
@@ -110,7 +120,7 @@ def from_many_starts(bench: Bench, name: str, cases: Sequence[tuple[Values, floa
         reached = (
             x.kind
             for x in kermack.analyze(model).equilibria or ()
-            if abs(paths[:, :, -1] - [x.state[y] for y in model.compartments]).max() < 0.005
+            if abs(paths[:, :, -1] - [x.state[y] for y in model.compartments]).max() < _REACHED
         )
         expected = "endemic" if "fractions" in printed else "disease-free"
         yield claim(

@@ -1,7 +1,7 @@
 """The `reproduce` command: the catalogue's papers, recomputed and judged."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -42,11 +42,11 @@ def reproduce(
         if not sign or not name.strip():
             raise KermackError(f"--set takes name=value, not '{setting}'")
         values[name.strip()] = text
-    result = kermack.reproduce(paper, values=values, seed=seed)
+    result = kermack.reproduce(cast("Any", paper), values=values, seed=seed)
     if as_json:
         print_json(result)
     else:
-        print_reproduction(result)
+        print_reproduction(result.items, result.values)
     for path in targets:
         write(result.to_dict() if path.suffix.lower() == ".json" else result, path)
     if result.mismatches:
