@@ -10,8 +10,8 @@ from jitcdde import jitcdde, t, y
 from timing import Row, best_in_turn, require_agreement
 
 import kermack
-from kermack.simulation.methods import prepared
 from kermack.simulation.ode.solve import solve_ode
+from kermack.simulation.preparation import prepared
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
 

@@ -1,5 +1,6 @@
 """What holds for every method."""
 
+import inspect
 import itertools
 import re
 import warnings
@@ -9,6 +10,7 @@ import pytest
 from support import ROOT, SIR, model
 
 import kermack
+import kermack.simulation.methods
 
 METHODS = ("ode", "ssa", "tau", "binomial", "sde", "langevin")
 PARTS = {
@@ -83,6 +85,13 @@ def test_a_method_honours_every_part_or_names_those_that_can(parts):
 def test_asking_ode_for_many_runs_names_a_random_method_that_fits(parts, advice):
     with pytest.raises(kermack.KermackError, match=advice):
         kermack.simulate(sir_with(*parts.split()), [1], runs=2)
+
+
+@pytest.mark.parametrize("method", kermack.simulation.methods.METHODS.values(), ids=lambda x: x.name)
+def test_a_record_lists_the_options_that_its_solver_takes_and_simulate_shows_them(method):
+    assert tuple(inspect.signature(method.solve).parameters)[1:] == method.options
+    assert set(method.options) <= inspect.signature(kermack.simulate).parameters.keys()
+    assert set(method.options) <= kermack.simulation.methods.SolverOptions.__annotations__.keys()
 
 
 def test_ode_on_a_noisy_model_is_the_noise_free_limit():

@@ -8,10 +8,17 @@ from typing import Annotated, Any
 
 import typer
 
+from kermack.simulation.methods import METHODS, methods_with
+
 Command = Callable[..., None]
 
+
+def _help(option: str, text: str) -> str:
+    return f"{', '.join(methods_with(option))}: {text}"
+
+
 Seed = Annotated[int | None, typer.Option(help="Makes random runs repeatable.")]
-Step = Annotated[float | None, typer.Option("--dt", help="binomial, sde, langevin: the step.")]
+Step = Annotated[float | None, typer.Option("--dt", help=_help("dt", "the step."))]
 Threads = Annotated[int | None, typer.Option(help="By default, one for each core.")]
 
 
@@ -42,16 +49,17 @@ def group(
 def _solving(
     *,
     method: Annotated[
-        str, typer.Option(help="ode, ssa (exact), tau, binomial, sde (declared noise) or langevin.")
+        str, typer.Option(help="; ".join(f"{x.name}: {x.summary}" for x in METHODS.values()) + ".")
     ] = "ode",
     runs: Annotated[int, typer.Option(help="How many runs a random method makes.")] = 1,
     seed: Seed = None,
     stop: Annotated[
         str | None,
-        typer.Option(help="ssa, tau, binomial: a condition at which a run holds still, such as 'I == 0'."),
+        typer.Option(help=_help("stop", "a condition at which a run holds still, such as 'I == 0'.")),
     ] = None,
     max_events: Annotated[
-        float | None, typer.Option(help="ssa: the limit on events in one run.  [default: 1e9]")
+        float | None,
+        typer.Option(help=_help("max_events", "the limit on events in one run.  [default: 1e9]")),
     ] = None,
     dt: Step = None,
     rtol: Annotated[float | None, typer.Option(help="ode: relative tolerance.  [default: 1e-8]")] = None,

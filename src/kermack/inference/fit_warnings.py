@@ -14,7 +14,7 @@ from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import names_in, symbol
 from kermack.model.model import Model
 from kermack.model.observation_laws import OBSERVATION_LAWS
-from kermack.simulation.methods import prepared
+from kermack.simulation.preparation import prepared
 from kermack.simulation.system import System
 
 

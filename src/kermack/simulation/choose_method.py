@@ -11,9 +11,9 @@ from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
-from kermack.model.transforms.delays import with_lagged_symbols
-from kermack.model.transforms.stays import with_stages
-from kermack.simulation.abilities import capable_methods
+from kermack.simulation.method_record import Activity
+from kermack.simulation.methods import METHODS
+from kermack.simulation.preparation import capable_methods, features_of
 from kermack.simulation.run_local import simulate
 
 if TYPE_CHECKING:
@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 
 #: Work is counted in evaluations of one flow's rate in a vector lane; this is about half a second of it.
 _BUDGET = 2e8
-_LEAP_SHARE = 0.1
+#: A run may outgrow the deterministic one, as when the disease dies and the population does not. So an exact
+#: one may take this many times its events, and this many more, up to the usual limit.
+_EVENT_FACTOR, _SPARE_EVENTS, _MOST_EVENTS = 30, 1e6, 1e9
 
 
 def _activity(model: Model, course: "xr.Dataset") -> tuple[float, float]:
@@ -47,25 +49,20 @@ def _plans(
     model: Model, course: "xr.Dataset", *, paired: bool = False
 ) -> list[tuple[str, float, dict[str, Any]]]:
     """Each method that could serve, best first, with the work of one run and its options."""
-    able = capable_methods(with_lagged_symbols(with_stages(model)))
-    events, turnover = _activity(model, course)
-    size = len(model.flows) + len(model.variables) + 1
-    if model.structure.noises:
-        return [("sde", 10 * size * max(100 * turnover, 1000), {})]
-    if any(abs(model.values[name] - round(model.values[name])) > 1e-9 for name in model.compartments):
+    features, noisy = features_of(model), bool(model.structure.noises)
+    if not noisy and any(abs(model.values[x] - round(model.values[x])) > 1e-9 for x in model.compartments):
         raise KermackError("the starting values are not whole numbers of individuals")
-    if not model.flows:
+    if not (noisy or model.flows):
         raise KermackError("the model has no flows of individuals, and declares no noise")
-    plain = len(able) == 6 and not (
-        paired or model.structure.events or "t" in names_in(*model.structure.rates)
-    )
-    plans: dict[str, tuple[float, dict[str, Any]]] = {
-        # A run may outgrow the deterministic one, as when the disease dies and the population does not.
-        "ssa": (size * events * (1 if plain else 8), {"max_events": int(min(30 * events + 1e6, 1e9))}),
-        "tau": (50 * size * (turnover / _LEAP_SHARE + 1000), {"rtol": _LEAP_SHARE}),
-        "langevin": (20 * size * max(100 * turnover, 1000), {}),
-    }
-    return [(method, *plan) for method, plan in plans.items() if method in able]
+    plain = not (features or paired or model.structure.events or "t" in names_in(*model.structure.rates))
+    activity = Activity(len(model.flows) + len(model.variables) + 1, *_activity(model, course), plain)
+    limit = {"max_events": int(min(_EVENT_FACTOR * activity.events + _SPARE_EVENTS, _MOST_EVENTS))}
+    # A model that declares its noise gets that noise alone.
+    return [
+        (x.name, x.work(activity), {**x.quick_options, **(limit if x.exact else {})})
+        for x in capable_methods(features)
+        if x.work and x.demographic != noisy
+    ]
 
 
 def sample_runs(
@@ -117,7 +114,7 @@ def shared_plan(
     for method in common:
         affordable = int(5 * _BUDGET / max(1.0, *(plan[method] for plan in plans)))
         if affordable >= (runs or 200) or (method == common[-1] and (runs or affordable >= 20)):
-            return method, min(affordable, 1000), {"rtol": _LEAP_SHARE} if method == "tau" else {}, ""
+            return method, min(affordable, 1000), dict(METHODS[method].quick_options), ""
     return (
         "ode",
         0,

@@ -12,8 +12,9 @@ from kermack.errors import KermackError, held_warnings
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.native.llvm.compiler import host
-from kermack.simulation.methods import prepared, solver_of
+from kermack.simulation.methods import METHODS
 from kermack.simulation.plan import share_lanes
+from kermack.simulation.preparation import prepared
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
 
@@ -39,7 +40,7 @@ class SetRunner:
         threads: int | None = 1,
     ) -> None:
         self._varying, self._counted, self._options = varying, counted, options
-        self._solve = solver_of("ode")[0]
+        self._solve = METHODS["ode"].solve
         model = prepared(varying.model, "ode")
         system = System.of(model, counted, continuous=True)
         #: The states that are recorded, in order.
@@ -49,7 +50,7 @@ class SetRunner:
         self._request = Request(
             model, system, np.maximum(times, model.start_time), places, threads=threads, progress=False
         )
-        self.in_lanes = share_lanes(varying, system, "ode")
+        self.in_lanes = share_lanes(varying, system, METHODS["ode"])
 
     def run(self, sets: ValueSets) -> SetRuns:
         if self.in_lanes:

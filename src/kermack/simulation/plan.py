@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, unknown
+from kermack.errors import KermackError
 from kermack.model.contacts import warn_of_transposed
 from kermack.model.model import Model, require_model
-from kermack.model.transforms.delays import with_lagged_symbols
-from kermack.model.transforms.stays import stays_of, with_stages
+from kermack.model.transforms.stays import stays_of
 from kermack.model.value_sets import ValueSets, Varying
-from kermack.simulation.abilities import random_advice
 from kermack.simulation.events.discontinuities import time_switches
-from kermack.simulation.methods import METHODS, checked_options, prepared, solver_of
+from kermack.simulation.method_record import Method
+from kermack.simulation.methods import checked_options, method_named
+from kermack.simulation.preparation import prepared, random_advice
 from kermack.simulation.request import Request, checked_times
 from kermack.simulation.results.dataset import labelled, provenance, time_coordinate
 from kermack.simulation.results.outputs import Outputs, checked_names
@@ -35,7 +35,7 @@ class Runs(NamedTuple):
     run_statistics: Array | None
 
 
-def share_lanes(varying: Varying, system: System, method: str) -> bool:
+def share_lanes(varying: Varying, system: System, method: Method) -> bool:
     """Whether runs with different values can go side by side. Lanes share their stops, and have no past
     and no events."""
     structure = system.structure
@@ -43,10 +43,8 @@ def share_lanes(varying: Varying, system: System, method: str) -> bool:
         structure.lagged
         or structure.events
         or stays_of(structure, fixed=True)
-        or (method == "ode" and structure.switches)
+        or not method.takes_sets(system)
     ):
-        return False
-    if method == "ssa" and (system.uses_time or structure.variables):
         return False
     return not varying.affects(
         [structure.start_time, *(x for x, _ in time_switches(system.equations, system.states))]
@@ -69,14 +67,13 @@ class Plan:
         **options: Any,
     ) -> None:
         require_model(model)
-        if not isinstance(method, str) or method not in METHODS:
-            raise unknown("method", method, METHODS)
+        self.model, self.method = model, method_named(method)
         warn_of_transposed(model)
-        self.model, self.method, solved = model, method, prepared(model, method)
-        self.random = method != "ode" or bool(solved.structure.switches)
-        self.options, self.runs = checked_options(method, options), whole_number("runs", runs)
+        solved = prepared(model, method)
+        self.random = not self.method.deterministic or bool(solved.structure.switches)
+        self.options, self.runs = checked_options(self.method, options), whole_number("runs", runs)
         if self.runs > 1 and not self.random:
-            advice = random_advice(with_lagged_symbols(with_stages(model)))
+            advice = random_advice(model)
             raise KermackError(
                 f"method '{method}' gives the same path every time. For {runs} runs, {advice}."
             )
@@ -86,7 +83,7 @@ class Plan:
         self.outputs = structure.derived(
             ("outputs", names, bool(flows)), lambda: Outputs(structure, names, flows)
         )
-        system = System.of(solved, self.outputs.counted, continuous=method == "ode")
+        system = System.of(solved, self.outputs.counted, continuous=self.method.deterministic)
         self._recorded = [name for name in system.recordable if name in self.outputs.needs]
         self.request = Request(
             solved,
@@ -125,7 +122,7 @@ class Plan:
             deferred=deferred,
             progress=progress,
         )
-        solution = solver_of(self.method)[0](request, **self.options)
+        solution = self.method.solve(request, **self.options)
         values: Mapping[str, Array | float] = request.model.values
         if sets is not None:
             values = {
@@ -140,7 +137,7 @@ class Plan:
         )
 
     def attributes(self) -> dict[str, Any]:
-        return {**provenance(self.model), "method": self.method} | (
+        return {**provenance(self.model), "method": self.method.name} | (
             {"seed": self.request.seed} if self.random else {}
         )
 

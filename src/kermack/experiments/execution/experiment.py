@@ -18,7 +18,6 @@ from kermack.model.expressions.expression import names_in, symbol
 from kermack.model.model import Model
 from kermack.model.structure import Structure
 from kermack.model.value_sets import ValueSets, Varying
-from kermack.simulation.methods import COUNTING
 from kermack.simulation.plan import Plan, Runs, share_lanes
 from kermack.simulation.request import DEFAULT_POINTS
 from kermack.simulation.runtime.fixed_step import checked_step
@@ -33,10 +32,8 @@ _CHUNK = 2_000_000
 #: A job is cut into about this many batches, if each then has runs enough to fill the lanes.
 _BATCHES = 64
 _FEWEST_RUNS = 256
-#: These find a peak between the reported times. Other random methods need this many times to show it.
-_WATCHING = ("ssa",)
+#: A random method that does not see every event needs this many times to show a peak.
 _FINE = 100
-_STEPPING = ("binomial", "sde", "langevin")
 
 
 class Experiment:
@@ -60,9 +57,9 @@ class Experiment:
         outputs = self.plan.outputs.variables
         self._traces: Structure | None = None
         if self._run_statistics or (quantiles is not None and asked is None):
-            coarse = self.plan.method not in ("ode", *_WATCHING) and len(times) < _FINE
+            coarse = not (self.plan.method.deterministic or self.plan.method.exact) and len(times) < _FINE
             self._trace(self._run_statistics or [x for x in free if x == "final_size" or not coarse])
-        if design is not None and self.plan.method in _STEPPING and "dt" not in self.plan.options:
+        if design is not None and self.plan.method.fixed_step and "dt" not in self.plan.options:
             self._share_step(design)
         extinct = quantiles is not None and "extinction_time" in self._run_statistics
         scalars = [
@@ -94,9 +91,9 @@ class Experiment:
         if self._varying is not None and self._varying.affects([traces.start_time]):
             raise KermackError("a peak and a final size cannot be swept together with the start of the run")
         self._traces, self._run_statistics = traces, run_statistics
-        points = 4 * DEFAULT_POINTS if self.plan.method == "ode" else DEFAULT_POINTS
-        fine = self.plan.method != "ode" and len(self._grid) >= _FINE
-        if fine or self.plan.method in _WATCHING or set(run_statistics) <= {"final_size"}:
+        points = 4 * DEFAULT_POINTS if self.plan.method.deterministic else DEFAULT_POINTS
+        fine = not self.plan.method.deterministic and len(self._grid) >= _FINE
+        if fine or self.plan.method.exact or set(run_statistics) <= {"final_size"}:
             points = 1
         self._grid = np.union1d(self._grid, np.linspace(self._model.start_time, self._grid[-1], points))
         named = (x for x in self.plan.outputs.variables if x.kind != "count" or x.name.startswith("total("))
@@ -145,13 +142,13 @@ class Experiment:
 
     @functools.cached_property
     def _whole(self) -> np.ndarray:
-        return np.asarray(self.layout.counts & (self.plan.method in COUNTING))
+        return np.asarray(self.layout.counts & (self.plan.method.counts))
 
     def summary(self, chunks: Iterator[Array] | None = None) -> "Summary":
         from kermack.experiments.outcomes.streaming_statistics import Summary, bins_for
 
         scale = 1e-6 * max(map(abs, self._model.start.values()), default=1.0) or 1e-6
-        floors = np.where(self._whole, 1.0, min(scale, 1e-3) if self.plan.method in COUNTING else scale)
+        floors = np.where(self._whole, 1.0, min(scale, 1e-3) if self.plan.method.counts else scale)
         summary = Summary.empty(floors, bins_for(self.layout.cells))
         for rows in chunks or ():
             summary.add(rows)
@@ -215,11 +212,11 @@ class Experiment:
     def _in_lanes(self, sets: ValueSets, totals: dict[str, Any]) -> tuple[Integers, list[Array], np.ndarray]:
         """The sets that ran side by side; their blocks, over (set, run); and which sets must run alone."""
         varying, plain, runs = sets.varying, sets.valid.copy(), self.plan.runs
-        if self.plan.method != "ode":
+        if not self.plan.method.deterministic:
             # A kernel leaves out the checks that the signs of the model's own values rule out.
             for name in (x for x in varying.moving if varying.model.values[x] >= 0):
                 plain &= np.greater_equal(sets.values[name], 0)
-            for name in varying.compartments if self.plan.method in COUNTING else ():
+            for name in varying.compartments if self.plan.method.counts else ():
                 plain &= (np.mod(sets.values[name], 1) == 0) & np.less(sets.values[name], 1e15)
         rows, deferred = np.flatnonzero(plain), list[int]()
         if not rows.size:

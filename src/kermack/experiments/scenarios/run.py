@@ -20,7 +20,7 @@ from kermack.experiments.scenarios.counted_flows import (
 )
 from kermack.model.model import Model, require_model
 from kermack.simulation.choose_method import shared_plan
-from kermack.simulation.methods import MethodName
+from kermack.simulation.methods import MethodName, method_named
 from kermack.simulation.request import DEFAULT_POINTS, checked_times
 from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis, analyze
@@ -157,9 +157,9 @@ def scenarios(
         notes += [f"There are no intervals, as there are no random runs: {reason.rstrip('.')}."] * bool(
             reason
         )
-    random = method != "ode" or any(x.structure.switches for x in models.values())
+    random = not method_named(method).deterministic or any(x.structure.switches for x in models.values())
     options |= {"method": method, "runs": runs or (200 if random else 1), "seed": checked_seed(seed)} | (
-        {"paired": True} if method == "ssa" else {}
+        {"paired": True} if "paired" in method_named(method).options else {}
     )
     courses = [
         _run(x, grid, options, {INFECTIONS: infections, DEATHS: deaths}, notes) for x in analyses.values()
@@ -217,7 +217,7 @@ def _run(
     notes.append(f"The peak is that of {' + '.join(families)}.")
     model = counting(model, dict(counted))
     counters = [f"total({label})" for label in model.structure.flow_families]
-    steady = options["method"] == "ode" and not model.structure.switches
+    steady = method_named(options["method"]).deterministic and not model.structure.switches
     options = {**options, "runs": 1} if steady else options
     run = simulate(model, times, outputs=[*families, *counters], **options)
     size = run.sizes.get("run", 1)

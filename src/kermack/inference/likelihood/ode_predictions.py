@@ -13,8 +13,8 @@ from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import Expr, names_in, symbol
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
-from kermack.simulation.methods import prepared
 from kermack.simulation.ode.increments import IncrementRunner
+from kermack.simulation.preparation import prepared
 
 
 def observing(model: Model) -> Model:

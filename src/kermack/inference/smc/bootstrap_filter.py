@@ -22,10 +22,11 @@ from kermack.model.contacts import warn_of_transposed
 from kermack.model.model import Model
 from kermack.model.transforms.stays import stays_of
 from kermack.model.value_sets import Varying
-from kermack.simulation.methods import COUNTING, prepared
-from kermack.simulation.particles.propagate import OPTIONS, Propagator
+from kermack.simulation.methods import METHODS
+from kermack.simulation.particles.propagate import Propagator
 from kermack.simulation.particles.propagate_driver import GROUP
 from kermack.simulation.particles.resampling import resample
+from kermack.simulation.preparation import prepared
 from kermack.simulation.request import Request
 from kermack.simulation.runtime.fixed_step import checked_step
 from kermack.simulation.runtime.progress import ProgressBar
@@ -88,7 +89,7 @@ class ParticleFilter:
         self._counted = counted_labels([x for each in formulas for x in each])
         self._rounded = frozenset(Varying(model, list(model.structure.unknowns)).compartments)
         self._schedule = ObservationTimes([*series, *asked], solved.start_time)
-        if method not in ("ssa", "tau"):
+        if METHODS[method].fixed_step:
             self.options["dt"] = checked_step(self.request(solved, self._schedule, 0), options.get("dt"))
 
     def request(self, solved: Model, schedule: ObservationTimes, seed: int) -> Request:
@@ -119,7 +120,9 @@ class ParticleFilter:
         groups = -(-count // GROUP)
         threads = min(pool.threads, max(1, groups // 2)) if shared else 1
         edges = [min(count, GROUP * (groups * k // threads)) for k in range(threads + 1)]
-        propagators = [Propagator(request, self.method, self.options, self._rounded) for _ in range(threads)]
+        propagators = [
+            Propagator(request, METHODS[self.method], self.options, self._rounded) for _ in range(threads)
+        ]
         rows, measurements = len(request.system.states) + len(solved.structure.events), []
         for series, depth in zip(everything, schedule.depths, strict=True):
             measurements.append(MeasurementModel(solved, request.system, series.name, rows, depth, count))
@@ -197,12 +200,12 @@ class ParticleFilter:
     def warn_of_model(self, model: Model, result: Filtered) -> None:
         """The doubts that `simulate` would have, and those about the distributions of the observations."""
         warn_of_transposed(model)
-        if self.method == "sde" and not model.structure.noises:
+        if not METHODS[self.method].demographic and not model.structure.noises:
             warn(
-                "the model declares no noise, so under 'sde' all particles are the same. For demographic "
-                "noise, use 'langevin'."
+                f"the model declares no noise, so under '{self.method}' all particles are the same. For "
+                "demographic noise, use 'langevin'."
             )
-        if self.method not in COUNTING and len(self._schedule.times) > 1:
+        if "dt" in self.options and not METHODS[self.method].counts and len(self._schedule.times) > 1:
             solved = _prepared(model, self.method)
             warn_of_long_step(
                 self.request(solved, ObservationTimes(self.series, solved.start_time), 0), self.options["dt"]
@@ -237,9 +240,10 @@ def degeneracy_warnings(result: Filtered, count: int) -> list[str]:
 
 
 def filter_options(method: str) -> tuple[str, ...]:
-    if not isinstance(method, str) or method not in OPTIONS:
-        raise unknown("simulator", method, OPTIONS)
-    return ("particles", *OPTIONS[method])
+    simulators = [name for name, x in METHODS.items() if x.moves_particles]
+    if method not in simulators:
+        raise unknown("simulator", method, simulators)
+    return ("particles", *METHODS[method].particle_options)
 
 
 def filtered_log_likelihood(

@@ -49,4 +49,4 @@ class BinomialLanes(CountingLanes):
         self._exits, self._grid = exits_of(job.request.system), grid
 
     def drive(self) -> int:
-        return drive_binomial(self.counting, self._exits, self._grid, self.queue, 1 + self.job.budget // 10)
+        return drive_binomial(self.counting, self._exits, self._grid, self.queue, self.job.step_budget)

@@ -159,6 +159,17 @@ class CountingJob:
         self.watch = watch_for(request)
         self.budget = 1 + 4_000_000 // (self.compiled.cost + len(system.rates) + 30)
 
+    @property
+    def step_budget(self) -> int:
+        """A leap or a fixed step costs about as much as ten events."""
+        return 1 + self.budget // 10
+
+    def warn_of_held_flows(self) -> bool:
+        """For particles, which share the first run's records. Says whether there was anything to warn of."""
+        if held := bool(self.batch.culprits[0] >= 0):
+            counted_solution(self.request, self.batch, None)
+        return held
+
     def run(self, make_lanes: Callable[[], Lanes]) -> int:
         return run_all(
             make_lanes, self.request.runs, self.request.spread(1, fixed=True)[1], self.request.progress
@@ -195,10 +206,14 @@ class CountingLanes(Lanes):
         )
         job.surfaces.append(self.counting.surfaces)
 
+    def load_constants(self, constants: Array) -> None:
+        """For particles, which all have the same."""
+        self.work[self.counting.at.constants :][: constants.size] = constants.T
+
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         request, at = self.job.request, self.counting.at
-        time = self.work[at.time, 0] if cause == protocol.BAD_RATE else self.counting.clock[0]
-        values = request.system.values_at(request.model, time, self.work[: at.states, 0])
+        time = self.work[at.time, lane] if cause == protocol.BAD_RATE else self.counting.clock[0]
+        values = request.system.values_at(request.model, time, self.work[: at.states, lane])
         if cause == protocol.BAD_EVENT:
             raise self.job.timetable.failure(self.counting.agenda, values)
         raise count_failure(request, cause, int(self.ledger[protocol.RUN, 0]), values, self.job.limit)

@@ -18,8 +18,8 @@ from kermack.model.model import Model
 from kermack.model.structure import Event, Structure
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.native.llvm.compiler import host
-from kermack.simulation.methods import prepared
 from kermack.simulation.parameter_sets import SetRunner, SetRuns
+from kermack.simulation.preparation import prepared
 from kermack.simulation.request import Request
 from kermack.simulation.runtime.protocol import Batch
 from kermack.simulation.system import System, counter_name

@@ -1,1 +1,1 @@
-"""The methods `sde` and `langevin`."""
+"""The method `sde`."""

@@ -1,4 +1,4 @@
-"""`sde` (declared noise) and `langevin` (demographic noise as well), with or without delays."""
+"""`sde`: runs with the noise that a model declares, with or without delays. `langevin` shares its steps."""
 
 from collections.abc import Callable
 
@@ -32,11 +32,7 @@ def solve_sde(request: Request, *, dt: float | None = None) -> Solution:
             "the model declares no noise, so every run of 'sde' is the same. "
             "For demographic noise, use 'langevin'."
         )
-    return _solve(request, dt, demographic=False)
-
-
-def solve_langevin(request: Request, *, dt: float | None = None) -> Solution:
-    return _solve(request, dt, demographic=True)
+    return solve_diffusion(request, dt, demographic=False)
 
 
 def _warn_of_low_counts(request: Request, low_runs: Integers) -> None:
@@ -100,7 +96,7 @@ def warn_of_long_step(request: Request, step: float) -> None:
         )
 
 
-def _solve(request: Request, dt: float | None, *, demographic: bool) -> Solution:
+def solve_diffusion(request: Request, dt: float | None, *, demographic: bool) -> Solution:
     model, system, structure = request.model, request.system, request.model.structure
     step, (width, threads) = checked_step(request, dt), request.spread(2 * host().lanes)
     if dt is not None:

@@ -61,4 +61,4 @@ class LeapingLanes(CountingLanes):
         )
 
     def drive(self) -> int:
-        return drive_leaping(self.counting, self.leaping, self.queue, 1 + self.job.budget // 10)
+        return drive_leaping(self.counting, self.leaping, self.queue, self.job.step_budget)

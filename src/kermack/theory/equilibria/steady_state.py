@@ -8,8 +8,8 @@ import numpy as np
 from kermack.arrays import Array, Mask
 from kermack.errors import KermackError, warnings_refused
 from kermack.model.transforms.stays import summed
-from kermack.simulation.methods import prepared
 from kermack.simulation.ode.solve import solve_ode
+from kermack.simulation.preparation import prepared
 from kermack.simulation.request import Request
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.simulation.system import System

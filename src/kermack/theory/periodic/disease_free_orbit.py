@@ -10,8 +10,8 @@ from kermack.errors import KermackError, warnings_refused
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
 from kermack.model.expressions.expression import TIME, substitute, symbol
 from kermack.model.structure import Event, Structure
-from kermack.simulation.methods import prepared
 from kermack.simulation.ode.solve import solve_ode
+from kermack.simulation.preparation import prepared
 from kermack.simulation.request import Request
 from kermack.simulation.system import System
 from kermack.theory.invasion.disease_free import DiseaseFree

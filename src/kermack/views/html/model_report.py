@@ -15,6 +15,7 @@ from kermack.experiments.outcomes.peaks import Peak, infectious_families, peaks,
 from kermack.model.lint import check
 from kermack.model.model import Model, require_model
 from kermack.simulation.choose_method import sample_runs
+from kermack.simulation.methods import METHODS
 from kermack.simulation.request import DEFAULT_POINTS
 from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis, analyze
@@ -33,14 +34,6 @@ if TYPE_CHECKING:
 
     from kermack.inference.result import Fit
 
-_METHODS = {
-    "ssa": "exact stochastic simulation",
-    "tau": "adaptive leaps, which approximate exact simulation in a large population",
-    "binomial": "binomial steps",
-    "sde": "the declared noise",
-    "langevin": "the diffusion approximation of demographic noise",
-    "ode": "differential equations in a switching environment",
-}
 _LONGEST_TEXT = 200_000
 
 
@@ -193,9 +186,10 @@ class Study:
             )
         count, method = runs.sizes["run"], runs.attrs["method"]
         text = (
-            f"{count:,} random run{'s' * (count > 1)}, by {_METHODS[method]} (method {method}, seed {seed})."
+            f"{count:,} random run{'s' * (count > 1)}, by {METHODS[method].description} "
+            f"(method {method}, seed {seed})."
         )
-        if infected and method in ("ssa", "tau", "binomial"):
+        if infected and METHODS[method].counts:
             left = sum(
                 np.nansum(runs[name].isel(time=-1).values.reshape(count, -1), axis=1) for name in infected
             )

@@ -1,0 +1,14 @@
+"""The record of `binomial`."""
+
+from kermack.simulation.method_record import Feature, Method
+
+METHOD = Method(
+    name="binomial",
+    summary="fixed steps",
+    description="binomial steps",
+    options=("dt", "stop"),
+    features=frozenset({Feature.ENVIRONMENT}),
+    counts=True,
+    moves_particles=True,
+    takes_sets=lambda _: True,
+)

@@ -1,0 +1,1 @@
+"""The method `langevin`: the steps of `sde`, with demographic noise as well."""

@@ -1,0 +1,72 @@
+"""The form of a model that a method works on.
+
+A method never drops a part of a model; it refuses, and names those that can simulate it.
+"""
+
+from kermack.errors import KermackError, listing
+from kermack.model.model import Model
+from kermack.model.transforms.delayed_switches import with_switch_clocks
+from kermack.model.transforms.delays import with_lagged_symbols
+from kermack.model.transforms.events import with_changing_parameters
+from kermack.model.transforms.instants import with_instants
+from kermack.model.transforms.repeating_events import with_repeating_events
+from kermack.model.transforms.stays import stays_of, with_stages, with_windows
+from kermack.simulation.method_record import Feature, Method
+from kermack.simulation.methods import METHODS
+
+
+def features_of(model: Model) -> list[Feature]:
+    structure = with_lagged_symbols(with_stages(model)).structure
+    present = {
+        Feature.DELAY: structure.lagged,
+        Feature.EQUATION: structure.derivatives,
+        Feature.FIXED_STAY: stays_of(structure, fixed=True),
+        Feature.NOISE: structure.noises,
+        Feature.ENVIRONMENT: structure.switches,
+    }
+    return [feature for feature, parts in present.items() if parts]
+
+
+def capable_methods(features: list[Feature]) -> list[Method]:
+    """Those that simulate all of these, and leave none out."""
+    return [
+        x
+        for x in METHODS.values()
+        if x.features.issuperset(features) and not (x.deterministic and Feature.NOISE in features)
+    ]
+
+
+def random_advice(model: Model) -> str:
+    """Which method gives random runs of a model."""
+    features = features_of(model)
+    if able := [x for x in capable_methods(features) if x.demographic or Feature.NOISE in features]:
+        return f"use '{able[0].name}'"
+    return f"a random method is needed, and none can simulate {listing([x.value for x in features])} together"
+
+
+def _require_features(model: Model, method: Method) -> None:
+    features = features_of(model)
+    if not (lacking := [x for x in features if x not in method.features]):
+        return
+    if able := [f"'{x.name}'" for x in capable_methods(features)]:
+        advice = f"Use method {' or '.join(able)}."
+    else:
+        together = listing([x.value for x in features])
+        advice = f"No method can simulate {together} together; 'ode' leaves out the noise."
+    if Feature.FIXED_STAY in features:
+        advice += " An erlang stay works under every method."
+    if Feature.DELAY in lacking:
+        advice += " For individuals who wait a set time, write the flow with 'after fixed(...)'."
+    raise KermackError(
+        f"method '{method.name}' cannot simulate {listing([x.value for x in lacking])}. {advice}"
+    )
+
+
+def prepared(model: Model, name: str) -> Model:
+    """The model with its stays, events and delays in the form that a method works on."""
+    method, staged = METHODS[name], with_changing_parameters(with_stages(with_repeating_events(model)))
+    _require_features(staged, method)
+    staged = with_instants(staged, stepwise=method.counts)
+    if method.deterministic:
+        return with_switch_clocks(with_lagged_symbols(with_windows(staged)))
+    return with_lagged_symbols(staged)
