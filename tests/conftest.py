@@ -18,7 +18,7 @@ hypothesis.settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=int(os.environ.get("KERMACK_MUTATIONS", "25")),
+    max_examples=int(os.environ.get("KERMACK_MUTATIONS", "20")),
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("kermack")

@@ -53,7 +53,8 @@ from kermack.theory.symbolic.next_generation import NextGeneration as NextGenera
 from kermack.theory.symbolic.next_generation import Route as Route
 from kermack.theory.symbolic.routh_hurwitz import SymbolicSystem as SymbolicSystem
 from kermack.version import __version__ as __version__
-from kermack.views.html.model_report import report as report
+from kermack.views.html.page import Page as Page
+from kermack.views.html.report import report as report
 from kermack.views.plots.bifurcation import plot_bifurcation as plot_bifurcation
 from kermack.views.plots.bifurcation import plot_regimes as plot_regimes
 from kermack.views.plots.elasticities import plot_elasticities as plot_elasticities

@@ -17,8 +17,19 @@ MODEL_FORMATS = (".epi", ".xml", ".sbml")
 
 
 def load(source: str | os.PathLike[str]) -> Model:
-    """Read a model file (.epi or SBML), or the catalogue's model of that name. A file of the same name
-    comes first."""
+    """Read a model from a file, or from the catalogue.
+
+    Args:
+        source: The path of a model file (.epi or SBML), or a name from `models()`. A file of that name
+            comes before the catalogue.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> kermack.load("sir").compartments
+        ('S', 'I', 'R')
+    """
     if not isinstance(source, str | os.PathLike):
         raise KermackError(f"load takes a path or a catalogue name, not {source!r}")
     name = os.fspath(source)
@@ -46,8 +57,22 @@ def load(source: str | os.PathLike[str]) -> Model:
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a model (.epi, or SBML as .xml or .sbml), a Dataset (.csv, .tsv, .nc, .json), a figure (.png,
-    .svg, .pdf), a report (.html) or an analysis (.json). A model is written with its present values."""
+    """Write a model, a result, a figure or a report to a file.
+
+    An existing file is replaced, unless it is write-protected. One that this program has read as data or as
+    a table is first copied into `earlier-1/`, with a warning.
+
+    Args:
+        result: A model (.epi, or SBML as .xml or .sbml), which is written with its present values; a
+            Dataset (.csv, .tsv, .nc, .json); a figure (.png, .svg, .pdf); a report (.html); or an analysis,
+            a fit or another result with `to_dict` (.json).
+        path: The file to write. Its extension picks the format, and missing folders are made.
+
+    Example:
+        >>> kermack.save(kermack.load("sir").with_values(beta=0.4), "mine.epi")
+        >>> kermack.load("mine.epi").parameters["beta"]
+        0.4
+    """
     # `load` alone should not wait for these.
     from kermack.formats import results
     from kermack.language.rewriting import text_with_values

@@ -10,5 +10,13 @@ def shipped_files() -> list[Path]:
 
 
 def models() -> list[str]:
-    """The names of the catalogue's models."""
+    """List the models that come with Kermack.
+
+    Returns:
+        Their names in alphabetical order. `load` takes any of them.
+
+    Example:
+        >>> "sir" in kermack.models()
+        True
+    """
     return [path.stem for path in shipped_files()]

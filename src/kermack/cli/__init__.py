@@ -76,7 +76,7 @@ def _kermack(
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
-    """Loading, analysing and simulating may each have the same doubt. It is said once."""
+    """Loading, analysing and simulating may each give the same warning. It is shown once."""
     if str(message) not in shown:
         shown.add(str(message))
         print(f"warning: {message}", file=sys.stderr)

@@ -25,9 +25,8 @@ Threads = Annotated[int | None, typer.Option(help="By default, one for each core
 def group(
     name: str, options: Command, convert: Callable[..., dict[str, Any]] = dict
 ) -> Callable[[Command], Command]:
-    """A decorator that puts the parameters of `options` in the place of a command's parameter `name`. The
-    command
-    receives their values there, as `convert` makes them into keywords."""
+    """A decorator that puts the parameters of `options` in the place of a command's parameter `name`.
+    The command receives their values there, as `convert` makes them into keywords."""
     shared = inspect.signature(options).parameters
 
     def decorate(command: Command) -> Command:

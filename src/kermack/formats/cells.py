@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 from kermack.errors import KermackError, listing, warn
-from kermack.formats.data.numbers import doubt, evidence, in_doubt, is_figure, is_missing, readings
+from kermack.formats.data.numbers import ambiguity, evidence, is_ambiguous, is_figure, is_missing, readings
 from kermack.formats.data.sources.files import read_grid
 from kermack.formats.data.sources.grid import EPOCH, Grid, Row, check_size
 from kermack.formats.data.time.dates import spelled
@@ -53,11 +53,11 @@ class Cells:
     def number(self, text: str) -> float | None:
         """The value of a cell. One such as 1.336 is refused if nothing tells what its point means."""
         values = readings(text)
-        if self.decimal or not in_doubt(text):
+        if self.decimal or not is_ambiguous(text):
             return values.get(self.decimal or next(iter(values), "."))
         if len(self.marks) == 1 or (self.separator == "," and not self.marks):
             return values[next(iter(self.marks), ".")]
-        raise KermackError(doubt(text))
+        raise KermackError(ambiguity(text))
 
 
 def read_cells(
@@ -86,7 +86,7 @@ def read_cells(
     table = _squared(path, table, grid)
     used = {x[0] for x in table}
     left = {k: " ".join(x) for k, x in (*grid.rows, *grid.comments) if k not in used}
-    notes = grid.notes + [skipped(sorted(left))] * bool(left)
+    notes = grid.notes + ([skipped(sorted(left))] if left else [])
     remarks = "\n".join(left.values())
     return Cells(
         [x for _, x in table], [k for k, _ in table], grid.separator, decimal, notes, remarks, grid.epoch
@@ -100,7 +100,9 @@ def skipped(lines: list[int], what: str = "line") -> str:
             runs[-1][1:] = [line]
         else:
             runs.append([line])
-    return f"skipped {what}{'s' * (len(lines) > 1)} {listing(['-'.join(map(str, x)) for x in runs], 6)}"
+    return (
+        f"skipped {what}{'s' if len(lines) > 1 else ''} {listing(['-'.join(map(str, x)) for x in runs], 6)}"
+    )
 
 
 def _extent(cells: list[str]) -> int:

@@ -40,7 +40,20 @@ def to_netcdf(result: "xr.Dataset") -> memoryview:
 
 
 def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
-    """Read a .nc result, with every name as it was before `save`."""
+    """Read a result that was saved as .nc.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The Dataset, with every name and attribute as it was before `save`.
+
+    Example:
+        >>> run = kermack.simulate(kermack.load("sir"), [0, 10])
+        >>> kermack.save(run, "run.nc")
+        >>> kermack.load_result("run.nc").identical(run)
+        True
+    """
     import xarray as xr
 
     if not isinstance(path, str | os.PathLike):

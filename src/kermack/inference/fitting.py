@@ -251,7 +251,7 @@ def fit(
             )
         for doubt in result.warnings:
             warn(doubt)
-    result.warnings = [*matched.doubts, *cautions, *doubts]
+    result.warnings = [*matched.warnings, *cautions, *doubts]
     result.settings = {name: value for name, value in settings.items() if value is not None}
     return result
 

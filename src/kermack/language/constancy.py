@@ -1,6 +1,6 @@
 """Last pass: what must hold still during a run does."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from kermack.model.expressions.expression import DELAYED, TIMED, Expr, marked, names_in, walk
 from kermack.model.expressions.properties import depends_on
@@ -12,20 +12,50 @@ from kermack.model.transforms.stays import stays_of
 
 def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> None:
     """`statements` gives the place of the first statement of each kind, for what has no place of its own."""
-    states, parameters = (
-        set(structure.states),
-        {x for x in structure.parameters if not x.startswith("initial(")},
-    )
-    moving = {"t": "t"}  # each name that changes, and what makes it change
+    moving = _check_values(structure)
+    if _delays(structure.histories.values(), structure):
+        raise statements["history"].error("a history cannot use a delay", "Write it as a formula in t.")
+    # An Erlang stay may follow a parameter that an event sets, so it is looked at before those are added.
+    stages = [
+        ("the length of a stay", _cause(structure, moving, [x.stay.mean]), x.span)
+        for x in structure.flows
+        if x.stay
+    ]
+    assigned = assigned_parameters(structure)
+    moving |= {name: name for name in (*assigned, *followers(structure, assigned))}
+    _check_assignments(structure)
+    _check_unknowns(structure)
+    states = {name: cause for name, cause in moving.items() if cause != "t"}
+    needs = [
+        ("the times of a run", _cause(structure, moving, structure.run or ()), statements.get("run")),
+        ("a history", _cause(structure, states, structure.histories.values()), statements.get("history")),
+        *stages,
+        *(
+            (what, _cause(structure, moving, formulas), span)
+            for what, formulas, span in _constants(structure)
+        ),
+    ]
+    for what, cause, span in needs:
+        if cause and span:
+            raise span.error(f"{what} cannot depend on {cause}, which changes during a run")
 
-    def cause(formulas: Iterable[Expr], but: str = "") -> str:
-        causes = {moving[name] for name in names_in(*structure.inline(formulas)) if name in moving} - {but}
-        return min(causes, key=lambda name: (name != "t", name), default="")
 
+def _cause(structure: Structure, moving: Mapping[str, str], formulas: Iterable[Expr]) -> str:
+    """What makes some formulas change, or nothing. `moving` gives that for each name that changes."""
+    causes = {moving[name] for name in names_in(*structure.inline(formulas)) if name in moving}
+    return min(causes, key=lambda name: (name != "t", name), default="")
+
+
+def _check_values(structure: Structure) -> dict[str, str]:
+    """Refuse parameters and starting values that change. Return t and the states, each as its own cause."""
+    states = set(structure.states)
+    parameters = {x for x in structure.parameters if not x.startswith("initial(")}
+    moving = {"t": "t"}
     moves = depends_on(structure.inline(structure.definitions[name] for name in parameters), {"t", *states})
     for name, formula in structure.definitions.items():
         if name in parameters and moves[structure.inline([formula])[0]]:
-            message = f"parameter {name} depends on {cause([formula])}, which changes during a run"
+            cause = _cause(structure, moving, [formula])
+            message = f"parameter {name} depends on {cause}, which changes during a run"
             raise structure.spans[name].error(message, f"For a standing formula, write: let {name} = ...")
         if name in states:
             if marked(structure.inline([formula]), TIMED):
@@ -34,11 +64,10 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
     if _delays((structure.definitions[name] for name in structure.states), structure):
         name = next(x for x in structure.states if _delays([structure.definitions[x]], structure))
         raise structure.spans[name].error(f"the starting value of {name} cannot use a delay")
-    if _delays(structure.histories.values(), structure):
-        raise statements["history"].error("a history cannot use a delay", "Write it as a formula in t.")
-    stages = [("the length of a stay", cause([x.stay.mean]), x.span) for x in structure.flows if x.stay]
-    assigned = assigned_parameters(structure)
-    moving |= {name: name for name in (*assigned, *followers(structure, assigned))}
+    return moving
+
+
+def _check_assignments(structure: Structure) -> None:
     fixed = stays_of(structure, fixed=True)
     for event in structure.events:
         for name in event.assignments:
@@ -49,18 +78,9 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
                 )
             if name in structure.sizing:
                 raise event.span.error(f"an event cannot set {name}, which decides the size of the model")
-    needs = [("the times of a run", cause(structure.run or ()), statements.get("run"))]
-    needs += [("a history", cause(structure.histories.values(), but="t"), statements.get("history"))]
-    needs += [
-        *stages,
-        *(("the length of a fixed stay", cause([x.stay.mean]), x.span) for x in fixed.values() if x.stay),
-    ]
-    needs += [
-        ("the points of steps or interpolate", cause([x.condition]), x.span) for x in structure.requirements
-    ]
-    needs += [
-        ("the time of an event", cause(filter(None, (x.first, x.period))), x.span) for x in structure.events
-    ]
+
+
+def _check_unknowns(structure: Structure) -> None:
     for name, unknown in structure.unknowns.items():
         if name in structure.sizing:
             raise unknown.span.error(f"{name} decides the size of the model, so it cannot be estimated")
@@ -69,6 +89,17 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
         )
         if moved := [x for x in names_in(*parts) if x == "t" or x in structure.unknowns]:
             raise unknown.span.error(f"bounds and priors are constants, so they cannot depend on {moved[0]}")
+
+
+def _constants(structure: Structure) -> Iterator[tuple[str, Iterable[Expr], Span]]:
+    """Formulas that must hold still, each with its name for a message and its place."""
+    for flow in stays_of(structure, fixed=True).values():
+        if flow.stay:
+            yield "the length of a fixed stay", [flow.stay.mean], flow.span
+    for requirement in structure.requirements:
+        yield "the points of steps or interpolate", [requirement.condition], requirement.span
+    for event in structure.events:
+        yield "the time of an event", filter(None, (event.first, event.period)), event.span
     placed = [(flow.rate, flow.span) for flow in (*structure.flows, *structure.switches)]
     placed += [(structure.definitions[name], structure.spans[name]) for name in structure.lets]
     placed += [(formula, structure.spans[name]) for name, formula in structure.derivatives.items()]
@@ -82,12 +113,7 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
     ]
     for formula, span in placed:
         if formula.marks & DELAYED:
-            needs.append(
-                ("the lag of a delay", cause(x.args[1] for x in walk([formula]) if x.op == "delay"), span)
-            )
-    for what, culprit, span_ in needs:
-        if culprit and span_:
-            raise span_.error(f"{what} cannot depend on {culprit}, which changes during a run")
+            yield "the lag of a delay", [x.args[1] for x in walk([formula]) if x.op == "delay"], span
 
 
 def _delays(formulas: Iterable[Expr], structure: Structure) -> bool:

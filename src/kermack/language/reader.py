@@ -58,9 +58,21 @@ def parse(
     folder: str | os.PathLike[str] = ".",
     confined: str | os.PathLike[str] | None = None,
 ) -> Model:
-    """Read a model from its text. Messages call the text `name`.
+    """Read a model from its text.
 
-    Paths in `table(...)` start from `folder`. Given a folder as `confined`, no file outside it is read.
+    Args:
+        text: The model, as it would stand in a .epi file.
+        name: What error messages call the text.
+        folder: The folder from which paths in `table(...)` start.
+        confined: If given, no file outside this folder is read.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> model = kermack.parse("compartments I = 100\\nparameters gamma = 1 / 4\\nI -> @ gamma * I")
+        >>> model.parameters
+        {'gamma': 0.25}
     """
     if not isinstance(text, str):
         raise KermackError(f"parse takes the text of a model, not a {type(text).__name__}; load takes a path")

@@ -101,7 +101,7 @@ def _column(node: Node, header: Sequence[str], wanted: str) -> int:
     if len(found) != 1:
         hint = suggestion(wanted, header) or f"Its columns are {listing(header)}."
         raise node.span.error(
-            f"the table has {len(found) or 'no'} column{'s' * bool(found)} called '{wanted}'",
+            f"the table has {f'{len(found)} columns' if found else 'no column'} called '{wanted}'",
             "" if found else hint,
         )
     return found[0]

@@ -71,7 +71,7 @@ def _draw(panel: Panel, ax: "Axes") -> dict[str, Any]:
     else:
         ax.set_xlabel(panel.xlabel)
         ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-        ax.margins(x=0.03 * any(curve.kind == "points" for curve in panel.curves))
+        ax.margins(x=0.03 if any(curve.kind == "points" for curve in panel.curves) else 0)
     if panel.log:
         ax.set_yscale("log", nonpositive="mask")
         ax.yaxis.set_minor_locator(NullLocator())

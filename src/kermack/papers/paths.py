@@ -63,7 +63,8 @@ def path_panel(
 ) -> Panel:
     """A deterministic run, and a random one in thinner lines."""
     thin = [] if random is None else curves(model, random, kind="random", **options)
-    title += ", on a logarithmic scale" * log
+    if log:
+        title += ", on a logarithmic scale"
     return Panel(title, [*curves(model, run, **options), *thin], time_label(model.time_unit), log)
 
 

@@ -63,7 +63,7 @@ class Reproduction:
 
 def _item(paper: str, entry: Entry, bench: Bench) -> PaperItem:
     parts: list[PaperCheck | Panel | str] = []
-    with held_warnings() as doubts:
+    with held_warnings() as warnings:
         try:
             # What comes before a failure is kept.
             parts.extend(entry.compute(bench))
@@ -75,7 +75,7 @@ def _item(paper: str, entry: Entry, bench: Bench) -> PaperItem:
         entry.title,
         checks=[x for x in parts if isinstance(x, PaperCheck)],
         notes=[x for x in parts if isinstance(x, str)],
-        warnings=list(dict.fromkeys(doubts)),
+        warnings=list(dict.fromkeys(warnings)),
         panels=[x for x in parts if isinstance(x, Panel)],
     )
 

@@ -50,6 +50,18 @@ def _models(names: list[str], settings: list[str], changes: list[str] | None) ->
     }
 
 
+def _write_results(result: Any, findings: dict[str, Any], paths: list[Path]) -> None:
+    from kermack.formats.results import FIGURE_FORMATS
+
+    for path in paths:
+        if path.suffix.lower() == ".json" or result is None:
+            write(findings, path)
+        elif path.suffix.lower() in FIGURE_FORMATS:
+            write(kermack.plot_scenarios(result), path)
+        else:
+            write(result.runs if path.suffix.lower() == ".nc" else result.runs.drop_dims("time"), path)
+
+
 def compare(
     model: ModelName,
     others: Annotated[
@@ -129,10 +141,4 @@ def compare(
             print_comparison(comparison)
         if result:
             print_scenarios(result)
-    for path in paths:
-        if path.suffix.lower() == ".json" or result is None:
-            write(findings, path)
-        elif path.suffix.lower() in _FORMATS[:3]:
-            write(kermack.plot_scenarios(result), path)
-        else:
-            write(result.runs if path.suffix.lower() == ".nc" else result.runs.drop_dims("time"), path)
+    _write_results(result, findings, paths)

@@ -1,10 +1,11 @@
 """The command `fit`."""
 
+import functools
 import shlex
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -13,6 +14,10 @@ from kermack.cli.commands.data import with_reading_options
 from kermack.cli.option_groups import Seed, Step, Threads, with_sharing_options
 from kermack.cli.options import AsJson, ModelName, Settings, checked_results, load_model, print_json, write
 from kermack.errors import KermackError
+
+if TYPE_CHECKING:
+    from kermack.inference.result import Fit
+    from kermack.model.model import Model
 
 _FORMATS = (".html", ".epi", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
 
@@ -34,6 +39,49 @@ def _interval(texts: list[str] | None, series: Iterable[str]) -> Any:
     if not lengths:
         return usual
     return lengths if usual is None else dict.fromkeys(series, usual) | lengths
+
+
+def _scenario(texts: list[str]) -> "Model | dict[str, str] | None":
+    """Another model, or a formula for each name that changes."""
+    if all("=" in x for x in texts):
+        return dict(x.split("=", 1) for x in texts) or None
+    if len(texts) > 1:
+        raise KermackError("a scenario is one model, or changes of the form name=formula")
+    return kermack.load(texts[0])
+
+
+def _write_results(
+    result: "Fit",
+    files: list[Path],
+    until: float | None,
+    scenario: "Model | dict[str, str] | None",
+    command: str,
+) -> None:
+    from kermack.formats.results import FIGURE_FORMATS
+    from kermack.inference.forecast import times_ahead
+
+    times, seed = times_ahead(result, until), result.settings["seed"]
+
+    @functools.cache
+    def forecasts() -> tuple[Any, Any]:
+        """Made once, and only if a file needs them."""
+        usual = result.forecast(times, seed=seed)
+        return usual, None if scenario is None else result.forecast(times, scenario=scenario, seed=seed)
+
+    plain = {".epi": result.model, ".json": result, ".nc": result.posterior}
+    for path in files:
+        kind = path.suffix.lower()
+        if plain.get(kind) is not None:
+            write(plain[kind], path)
+            continue
+        ahead, changed = forecasts()
+        if kind == ".html":
+            write(kermack.report(result, forecast=ahead, scenario=changed, command=command), path)
+        elif kind in FIGURE_FORMATS:
+            write(kermack.plot_fit(result), path)
+        else:
+            beside = {} if changed is None else {f"{name}_scenario": x for name, x in changed.items()}
+            write(ahead.assign(beside), path)
 
 
 @with_sharing_options
@@ -92,68 +140,34 @@ def fit(
     reading: dict[str, Any],
 ) -> None:
     """Fit a model to data; print the estimates, and write a report, a forecast and the fitted model."""
-    from kermack.inference.forecast import times_ahead
     from kermack.views.terminal.results import print_fit
 
     if file and named_file:
         raise KermackError("the data are given twice")
     loaded, data = load_model(model, settings), file or named_file
-    without = ["posterior.nc"] * (method in ("mle", "ode"))
+    without = ["posterior.nc"] if method in ("mle", "ode") else []
     files = checked_results("fit", output, f"{Path(model).stem}-fit", *_FORMATS, without=without)
-    changes = dict(x.split("=", 1) for x in scenario or () if "=" in x)
-    other = next((kermack.load(x) for x in scenario or () if "=" not in x), None)
-    if other and len(scenario or ()) > 1:
-        raise KermackError("a scenario is one model, or changes of the form name=formula")
-    sizes: dict[str, Any] = {
-        "chains": chains,
-        "draws": draws,
-        "warmup": warmup,
-        "particles": particles,
-        "dt": dt,
-    }
+    changes = _scenario(scenario or [])
     result = kermack.fit(
         loaded,
         data and str(data),
         method=cast("Any", method),
         level=level,
         starts=starts,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        particles=particles,
+        dt=dt,
         seed=seed,
         interval=_interval(interval, loaded.structure.observations),
         threads=threads,
         **sharing,
-        **sizes,
         **reading,
     )
     (print_json if as_json else print_fit)(result)
     sys.stdout.flush()
-    times, ahead, changed = times_ahead(result, until), None, None
-    for path in files:
-        kind = path.suffix.lower()
-        if kind in (".epi", ".json") or (kind == ".nc" and result.posterior is not None):
-            write({".epi": result.model, ".json": result, ".nc": result.posterior}[kind], path)
-            continue
-        if ahead is None:
-            ahead = result.forecast(times, seed=result.settings["seed"])
-            changed = (
-                result.forecast(times, scenario=other or changes, seed=result.settings["seed"])
-                if scenario
-                else None
-            )
-        if kind == ".html":
-            command = shlex.join(
-                [
-                    "kermack",
-                    *sys.argv[1:],
-                    *[f"--seed={result.settings['seed']}"] * (seed is None and method != "mle"),
-                ]
-            )
-            write(kermack.report(result, forecast=ahead, scenario=changed, command=command), path)
-        elif kind in _FORMATS[-3:]:
-            write(kermack.plot_fit(result), path)
-        else:
-            write(
-                ahead
-                if changed is None
-                else ahead.assign({f"{name}_scenario": x for name, x in changed.items()}),
-                path,
-            )
+    command = ["kermack", *sys.argv[1:]]
+    if seed is None and method != "mle":
+        command.append(f"--seed={result.settings['seed']}")
+    _write_results(result, files, until, changes, shlex.join(command))

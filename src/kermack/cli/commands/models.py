@@ -15,20 +15,22 @@ def check(
     latex: Annotated[bool, typer.Option("--latex", help="Print the equations as LaTeX.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Print a model's equations, and warn of likely slips."""
+    """Print a model's equations, and warn of likely mistakes."""
     from kermack.views.terminal.results import equation_lines, print_model
 
     loaded = load_model(model, settings)
-    slips = kermack.check(loaded)
+    warnings = kermack.check(loaded)
     if as_json:
         values = {"start": loaded.start, "parameters": loaded.parameters}
-        print_json({"title": loaded.title, "equations": equation_lines(loaded), **values, "warnings": slips})
+        print_json(
+            {"title": loaded.title, "equations": equation_lines(loaded), **values, "warnings": warnings}
+        )
     elif latex:
         print(loaded.to_latex())
     else:
         print_model(loaded)
-    for slip in slips:
-        print(f"warning: {slip}", file=sys.stderr)
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
 
 
 def models(

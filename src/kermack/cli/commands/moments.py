@@ -1,11 +1,12 @@
 """The `moments` command: means and spread, transition probabilities, or the whole distribution."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import kermack
+from kermack.cli.commands.running import even_times
 from kermack.cli.options import (
     AsJson,
     ModelName,
@@ -18,7 +19,34 @@ from kermack.cli.options import (
 )
 from kermack.errors import KermackError
 
+if TYPE_CHECKING:
+    from kermack.model.model import Model
+
 _FORMATS = (".csv", ".tsv", ".nc", ".json")
+
+
+def _times(model: "Model", times: str | None, until: float | None, points: int) -> Any:
+    from kermack.language.formulas import read_value
+
+    if times is not None and until is not None:
+        raise KermackError("give --times or --until, not both")
+    if times is not None:
+        return read_value(model, f"[{times.strip('[]')}]", "--times")
+    last = model.run[1] if until is None and model.run else until
+    if last is None:
+        raise KermackError("the model has no 'run' statement, so give --until or --times")
+    return even_times(model.start_time, last, points)
+
+
+def _bounds(model: "Model", texts: list[str] | None) -> dict[str, Any]:
+    from kermack.language.formulas import read_value
+
+    found = {}
+    for name, sign, text in (x.partition("=") for x in texts or ()):
+        if not sign:
+            raise KermackError(f"--bound takes name=count, not '{name}'")
+        found[name.strip()] = read_value(model, text, f"--bound {name.strip()}")
+    return found
 
 
 def moments(
@@ -53,10 +81,7 @@ def moments(
     as_json: AsJson = False,
 ) -> None:
     """Means, variances and covariances over time and in the long run, without simulation."""
-    import numpy as np
-
-    from kermack.language.formulas import read_value
-    from kermack.views.terminal import moments as views
+    from kermack.views.terminal.moments import print_distribution, print_moments, print_transitions
 
     loaded, paths = load_model(model, settings), checked_outputs(output, *_FORMATS)
     if transitions and distribution:
@@ -65,30 +90,17 @@ def moments(
         raise KermackError("--bound and --max-states go with --distribution")
     if not demographic and (transitions or distribution):
         raise KermackError("--no-demographic is for moments, not for --transitions or --distribution")
-    if times is not None and until is not None:
-        raise KermackError("give --times or --until, not both")
-    last = loaded.run[1] if until is None and loaded.run else until
-    grid: Any
-    if times is not None:
-        grid = read_value(loaded, f"[{times.strip('[]')}]", "--times")
-    elif last is None:
-        raise KermackError("the model has no 'run' statement, so give --until or --times")
-    elif not loaded.start_time < last < np.inf:
-        raise KermackError(f"--until must be a finite time after the start, {loaded.start_time:g}")
-    else:
-        grid = np.linspace(loaded.start_time, last, points)
-
+    grid = _times(loaded, times, until, points)
     if transitions:
-        result, show = kermack.transition_probabilities(loaded, grid), views.print_transitions
+        result, show = kermack.transition_probabilities(loaded, grid), print_transitions
     elif distribution:
-        options: dict[str, Any] = {"bounds": {}} | ({} if max_states is None else {"max_states": max_states})
-        for name, sign, text in (x.partition("=") for x in bound or ()):
-            if not sign:
-                raise KermackError(f"--bound takes name=count, not '{name}'")
-            options["bounds"][name.strip()] = read_value(loaded, text, f"--bound {name.strip()}")
-        result, show = kermack.distribution(loaded, grid, **options), views.print_distribution
+        options: dict[str, Any] = {} if max_states is None else {"max_states": max_states}
+        result, show = (
+            kermack.distribution(loaded, grid, bounds=_bounds(loaded, bound), **options),
+            print_distribution,
+        )
     else:
-        result, show = kermack.moments(loaded, grid, demographic=demographic), views.print_moments
+        result, show = kermack.moments(loaded, grid, demographic=demographic), print_moments
     if as_json:
         print_json(result)
     else:

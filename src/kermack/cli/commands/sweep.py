@@ -60,7 +60,7 @@ def _values(model: "Model", texts: list[str], *, sampled: bool) -> dict[str, Any
         if ends[4] and min(low, high) <= 0:
             raise KermackError(f"a logarithmic range of {name} must be positive")
         found[name] = (
-            (low, high, *["log"] * bool(ends[4]))
+            ((low, high, "log") if ends[4] else (low, high))
             if sampled
             else (np.geomspace if ends[4] else np.linspace)(low, high, min(int(ends[3] or 21), 10**8))
         )

@@ -69,6 +69,6 @@ def read_again(
         or not (times.dates or earlier.get("unit_known"))
     ):
         return times, times.numbers, {}
-    factor, origin = earlier["unit_days"] / clock.days, earlier.get("start_time", 0.0) * bool(times.dates)
+    factor, origin = earlier["unit_days"] / clock.days, earlier.get("start_time", 0.0) if times.dates else 0.0
     table.note(f"times multiplied by {factor:.6g} for a model in {clock.unit}")
     return times, [origin + (x - origin) * factor for x in times.numbers], {"unit_days": clock.days}

@@ -69,7 +69,7 @@ def evidence(texts: Iterable[str]) -> dict[str, str]:
     return {next(iter(found)): x for x in texts if x[-1:].isdecimal() and len(found := readings(x)) == 1}
 
 
-def in_doubt(text: str) -> bool:
+def is_ambiguous(text: str) -> bool:
     return len(set(readings(text).values())) > 1
 
 
@@ -87,7 +87,7 @@ def stated_mark(decimal: str | None, thousands: str | None) -> str | None:
 def inferred_mark(texts: list[str], elsewhere: dict[str, str], separator: str) -> str | None:
     """The decimal mark of a column, from its own cells or else the rest of the file; None if in doubt."""
     own = evidence(texts)
-    doubtful = [x for x in texts if in_doubt(x)]
+    doubtful = [x for x in texts if is_ambiguous(x)]
     if own or not doubtful:
         return None if len(own) == 2 else next(iter(own), ".")
     # A comma between cells implies a decimal point.
@@ -101,7 +101,7 @@ def inferred_mark(texts: list[str], elsewhere: dict[str, str], separator: str) -
     return None if mark and like_counts and mark in doubtful[0] else mark
 
 
-def doubt(text: str) -> str:
+def ambiguity(text: str) -> str:
     values = readings(text)
     return (
         f"'{text}' may be {values['.']:.12g} or {values[',']:.12g}, and nothing in the file tells which. "

@@ -81,7 +81,7 @@ def settle_totals(
         lost = int((np.isnan(new) & ~np.isnan(values)).sum())
         notes.append(
             f"{name} differenced"
-            + f" ({counted(lost, 'value')} with no total just before made missing)" * bool(lost)
+            + (f" ({counted(lost, 'value')} with no total just before made missing)" if lost else "")
         )
         if falls:
             dates = frame["date"].dt.strftime(" on %Y-%m-%d") if "date" in frame else None

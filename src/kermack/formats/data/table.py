@@ -110,7 +110,7 @@ class Table:
         title, written = self.titles[column], [self.columns[column][k] for k in rows]
         texts = ["" if self.is_blank(x) else numbers.unmarked(x) or x for x in written]
         mark = self.cells.decimal
-        if mark is None and any(map(numbers.in_doubt, texts)) and not numbers.evidence(texts):
+        if mark is None and any(map(numbers.is_ambiguous, texts)) and not numbers.evidence(texts):
             mark = numbers.inferred_mark(texts, self._marks, self.cells.separator)
         elif mark is None:
             mark = numbers.inferred_mark(texts, {}, "")
@@ -118,8 +118,8 @@ class Table:
             if len(both := numbers.evidence(texts)) == 2:
                 first, second = (f"'{x}' in {self.places[rows[texts.index(x)]]}" for x in both.values())
                 raise KermackError(f"'{title}' mixes decimal marks: {first} and {second}. Correct one.")
-            k = next(k for k, x in enumerate(texts) if numbers.in_doubt(x))
-            raise KermackError(f"'{title}', {self.places[rows[k]]}: {numbers.doubt(texts[k])}")
+            k = next(k for k, x in enumerate(texts) if numbers.is_ambiguous(x))
+            raise KermackError(f"'{title}', {self.places[rows[k]]}: {numbers.ambiguity(texts[k])}")
         found = [numbers.readings(x).get(mark) if x else math.nan for x in texts]
         if None in found:
             k = found.index(None)
@@ -191,7 +191,7 @@ def tabled(cells: Cells, missing: Collection[str], places: list[str] | None = No
         if table.is_numeric(k) and not (within and title_unit(titles[k]) == "year" and len(timed) > 3)
     )
     dated = any(table.share(k, spelled) > 0.5 for k in others)
-    if len(timed) > max(1, len(others) * (named or dated)) and (
+    if len(timed) > max(1, len(others) if named or dated else 0) and (
         spelled(titles[timed[0]]) or not (named or dated)
     ):
         return _turned(table, timed, others)

@@ -143,4 +143,4 @@ def pair_option(name: str, key: str, value: str) -> str:
 
 
 def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    return f"{count:,} {thing}{'s' if count != 1 else ''}"

@@ -171,7 +171,10 @@ class _Export:
         body = _tag(
             "model",
             _tag("annotation", self._annotation()),
-            _list("UnitDefinitions", [_tag("unitDefinition", _list("Units", [second]), id=unit)] * defined),
+            _list(
+                "UnitDefinitions",
+                [_tag("unitDefinition", _list("Units", [second]), id=unit)] if defined else [],
+            ),
             _list("Compartments", [_tag("compartment", id=home, spatialDimensions=3, size=1, constant=True)]),
             _list("Species", species),
             _list("Parameters", self._parameters),
@@ -225,7 +228,8 @@ class _Export:
         used = (x for x in names_in(self._guarded(flow.rate)[0]) if x in self._species)
         others = [self._ids[x] for x in used if x not in flow.sources and x not in flow.targets]
         identifier = self._fresh(flow.label or " ".join([*flow.sources, "to", *flow.targets]))
-        self._new_infections += [identifier] * (flow.label in (self._structure.new_infections or ()))
+        if flow.label in (self._structure.new_infections or ()):
+            self._new_infections.append(identifier)
         return _tag(
             "reaction",
             _list("Reactants", reactants),

@@ -56,8 +56,12 @@ class _Translation:
         title = re.sub('["“”„]', "'", _one_line(model.getName() or model.getId()))
         unit = re.sub(r"[^\w ]", "", _one_line(self._extras.get("time", ""))).strip() or _time_unit(model)
         head = [f"# Converted from SBML Level {model.getLevel()} Version {model.getVersion()}."]
-        head[0] += " Species are amounts." * bool(model.getNumSpecies())
-        head += [f'title "{title}"'] * bool(title) + [f"time {unit}"] * bool(unit)
+        if model.getNumSpecies():
+            head[0] += " Species are amounts."
+        if title:
+            head.append(f'title "{title}"')
+        if unit:
+            head.append(f"time {unit}")
         flows = [line for label in network.reactions for line in self._flows(label)]
         infected, new = (
             [network.names.get(x, "") for x in self._extras.get(key, "").split()]
@@ -88,7 +92,9 @@ class _Translation:
             quantity = network.quantities[name]
             hidden = name in self._counters or (quantity.role == "reaction" and name not in self._named)
             if roles.kinds[name] == kind and not hidden:
-                note = quantity.description or ("size of an SBML compartment" * (quantity.role == "size"))
+                note = quantity.description or (
+                    "size of an SBML compartment" if quantity.role == "size" else ""
+                )
                 lines.append((f"  {name} = {self._show(formula)}", note))
         if kind == "variables" and not {"compartments", "variables"} & set(roles.kinds.values()):
             lines.append((f"  {network.fresh('unused')} = 0", "a model needs a state, and this one has none"))

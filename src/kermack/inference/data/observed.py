@@ -76,7 +76,7 @@ class Observed:
     frame: "pd.DataFrame"
     notes: tuple[str, ...]
     #: What was warned of while the data were read and matched.
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     left_out: tuple[LeftOut, ...] = ()
     calendar: Calendar | None = None
 
@@ -130,11 +130,11 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
     anchored = (
         Model(replace(model.structure, run=None), model.settings) if has_unknown_start(model) else model
     )
-    with recorded_warnings() as doubts:
+    with recorded_warnings() as warnings:
         frame = read_data(_source(model, data), anchored, **reading)
         totals = {name: np.array(x, dtype=float) for name, x in frame.attrs["totals"].items()}
         matched = _matched(model, frame, totals, given)
-    return replace(matched, doubts=tuple(doubts))
+    return replace(matched, warnings=tuple(warnings))
 
 
 def _matched(
@@ -252,7 +252,7 @@ def _at_ends(model: Model, frame: "pd.DataFrame", period: str) -> tuple["pd.Data
                 frame, frame["time"] + (1.0 if decimal_years and period == "year" else days / unit_days)
             )
     times, rows = np.unique(frame["time"].to_numpy(dtype=float), return_index=True)
-    unit = model.time_unit or "day" * (dates is not None and unit_days == 1)
+    unit = model.time_unit or ("day" if dates is not None and unit_days == 1 else "")
     if dates is None:
         return frame, Rows(times, None, None, model.start_time, unit)
     calendar = Calendar(float(times[-1]), dates[-1], unit_days, period, decimal_years)

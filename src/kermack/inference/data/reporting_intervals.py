@@ -99,11 +99,10 @@ class Rows:
         return found
 
     def _amount(self, length: float) -> str:
-        if not self.unit.isalpha():
-            return f"{length:.6g} time unit{'s' * (length != 1)}"
-        return (
-            f"{length:.6g} {self.unit}{'s' * (length != 1 and len(self.unit) > 2 and self.unit[-1] != 's')}"
-        )
+        unit = self.unit if self.unit.isalpha() else "time unit"
+        # An abbreviation, such as d or mo, takes no plural.
+        plural = length != 1 and len(unit) > 2 and not unit.endswith("s")
+        return f"{length:.6g} {unit}{'s' if plural else ''}"
 
     def _months(self, months: int, *, from_ends: bool = False) -> Windows:
         assert self.calendar is not None

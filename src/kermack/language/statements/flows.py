@@ -73,7 +73,9 @@ def elements_of_kind(
         if kind not in kinds:
             hint = "Compartments change by flows. To write equations, declare 'variables' in their place."
             message = f"'{name}' is a {kind}, not a {' or a '.join(kinds)}"
-            raise reference.span.error(message, hint * ((kind, kinds) == ("compartment", ("variable",))))
+            raise reference.span.error(
+                message, hint if (kind, kinds) == ("compartment", ("variable",)) else ""
+            )
     return names
 
 

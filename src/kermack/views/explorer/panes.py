@@ -60,7 +60,7 @@ def _underlay(ax: "Axes", run: "xr.Dataset", colours: dict[str, Any], scene: Sce
 
 def _layers(ax: "Axes", scene: Scene, course: "xr.Dataset", colours: dict[str, Any]) -> list[str]:
     """Add the baseline and the random runs, and return a sentence for each."""
-    notes = ["One run, in one random sequence of environments."] * ("run" in course.dims)
+    notes = ["One run, in one random sequence of environments."] if "run" in course.dims else []
     if scene.baseline is not None:
         try:
             with held_warnings():
@@ -117,10 +117,10 @@ def curves(scene: Scene) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=2)
 def _findings_of(draft: Draft) -> tuple[list[str], dict[str, str], list[str]]:
-    with held_warnings() as doubts:
+    with held_warnings() as warnings:
         analysis = Analysis(draft.model())
         cards = {row.label: row.value for row in threshold_rows(analysis, _THRESHOLDS)}
-        return opening(analysis), cards | {"Regime": analysis.regime or "not known"}, doubts
+        return opening(analysis), cards | {"Regime": analysis.regime or "not known"}, warnings
 
 
 def findings(scene: Scene) -> dict[str, Any]:
@@ -130,9 +130,9 @@ def findings(scene: Scene) -> dict[str, Any]:
             before = _findings_of(scene.baseline)[1]
         except KermackError:
             before = {}
-    sentences, cards, doubts = _findings_of(scene.draft)
-    for doubt in doubts:
-        warn(doubt)
+    sentences, cards, warnings = _findings_of(scene.draft)
+    for warning in warnings:
+        warn(warning)
     title = scene.draft.written().title
     return {
         "html": fragment(

@@ -34,9 +34,9 @@ class Draft:
 
     def written(self) -> Model:
         """The model as its text has it."""
-        model, doubts = _parsed(self.text, self.folder, self.confined)
-        for doubt in doubts:
-            warn(doubt)
+        model, warnings = _parsed(self.text, self.folder, self.confined)
+        for warning in warnings:
+            warn(warning)
         return model
 
     def standing(self) -> dict[str, float]:
@@ -70,6 +70,6 @@ class Scene:
 
 @functools.lru_cache(maxsize=4)
 def _parsed(text: str, folder: Path, confined: Path | None) -> tuple[Model, list[str]]:
-    with held_warnings() as doubts:
+    with held_warnings() as warnings:
         model = parse(text, name=SOURCE_NAME, folder=folder, confined=confined)
-        return model, [*doubts, *check(model)]
+        return model, [*warnings, *check(model)]

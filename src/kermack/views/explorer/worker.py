@@ -70,7 +70,7 @@ class Worker:
             self.scene = None
 
     async def ask(self, task: str, scene: Scene) -> Answer:
-        """The answer of the function `task` in `panes`, with its `doubts`; or an `error` and its `line`."""
+        """The answer of the function `task` in `panes`, with its `warnings`; or an `error` and its `line`."""
 
         async def in_turn() -> Answer:
             async with self._turn:
@@ -81,7 +81,7 @@ class Worker:
 
 
 def _answer(task: Any, scene: Scene) -> Answer:
-    with held_warnings() as doubts:
+    with held_warnings() as warnings:
         try:
             answer: Answer = task(scene)
         except KermackError as error:
@@ -90,7 +90,7 @@ def _answer(task: Any, scene: Scene) -> Answer:
         except Exception as error:
             logging.getLogger("kermack").exception("The explorer failed on a model.")
             answer = {"error": f"Kermack failed on this model ({type(error).__name__}). See the terminal."}
-    return answer | {"doubts": list(dict.fromkeys(doubts))}
+    return answer | {"warnings": list(dict.fromkeys(warnings))}
 
 
 def work() -> None:

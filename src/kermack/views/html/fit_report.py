@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 from kermack.inference.result import Fit
 from kermack.language.rewriting import text_with_values
-from kermack.views.html.model_report import collecting, software
-from kermack.views.html.page import Page, page, picture
+from kermack.views.html.page import LONGEST_TEXT, Page, collecting, page, picture, software
 from kermack.views.html.tables import ModelTables
 from kermack.views.plots.fit import plot_estimates, plot_fit, plot_forecast, plot_residuals
 from kermack.views.text.fit import estimate_table, fit_summary
@@ -19,13 +18,13 @@ def fit_report(
 ) -> Page:
     """`forecast` and `scenario` are results of `fit.forecast`. `command` is shown as the way to repeat the
     fit."""
-    doubts, share = list(fit.warnings), f"{100 * fit.level:g}%"
+    warnings, share = list(fit.warnings), f"{100 * fit.level:g}%"
     uncertainty = (
         f"Profile likelihoods. Each {share} interval ends where its curve meets the dashed line."
         if fit.posterior is None
         else f"The posterior, with central {share} intervals."
     )
-    with collecting(doubts):
+    with collecting(warnings):
         pictures = {
             "fitted": picture(plot_fit(fit), "The data, and the reports that the fitted model would give."),
             "residuals": picture(
@@ -46,12 +45,12 @@ def fit_report(
         fit.model.title,
         findings=fit_summary(fit),
         estimates=estimate_table(fit),
-        doubts=doubts,
+        warnings=warnings,
         notes=fit.notes,
         how=fit.data.attrs.get("how", ""),
         model=ModelTables(fit.model),
         command=command or f"kermack.fit(model, data{options})",
         software=software(),
-        text=text_with_values(fit.model)[:200_000],
+        text=text_with_values(fit.model)[:LONGEST_TEXT],
         **pictures,
     )

@@ -18,7 +18,7 @@ def _word(word: str) -> str:
         return f"<mn>{escape(word)}</mn>"
     word = GREEK.get(word, word)
     # A slanted plain letter needs no mathematical font.
-    return f'<mi mathvariant="normal"{" class=v" * (len(word) == 1)}>{escape(word)}</mi>'
+    return f'<mi mathvariant="normal"{" class=v" if len(word) == 1 else ""}>{escape(word)}</mi>'
 
 
 def _name(name: str) -> str:

@@ -1,17 +1,15 @@
-"""`report`: one page that explains a model."""
+"""One page that explains a model."""
 
-import contextlib
-import importlib.metadata
 import json
-import platform
 import shlex
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.errors import KermackError, held_warnings, warn
+from kermack.errors import KermackError, warn
 from kermack.experiments.outcomes.peaks import Peak, infectious_families, peaks, suitable_span
+from kermack.formats.data.words import counted
 from kermack.model.lint import check
 from kermack.model.model import Model, require_model
 from kermack.simulation.choose_method import sample_runs
@@ -21,7 +19,7 @@ from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis, analyze
 from kermack.theory.invasion.effective_reproduction import effective_reproduction
 from kermack.theory.unavailable import value_or_none
-from kermack.views.html.page import Page, Picture, page, picture
+from kermack.views.html.page import LONGEST_TEXT, Page, Picture, collecting, page, picture, software
 from kermack.views.html.tables import ModelTables, TheoryTables
 from kermack.views.plots.elasticities import plot_elasticities, ranked_elasticities
 from kermack.views.plots.flow_diagram import MOST_BOXES, plot_flows
@@ -32,22 +30,8 @@ from kermack.views.text.analysis import summary
 if TYPE_CHECKING:
     import xarray as xr
 
-    from kermack.inference.result import Fit
-
-_LONGEST_TEXT = 200_000
-
-
-@contextlib.contextmanager
-def collecting(doubts: list[str]) -> Iterator[None]:
-    """Warnings go into the page as well as to the user."""
-    messages: list[str] = []
-    try:
-        with held_warnings() as messages:
-            yield
-    finally:
-        for message in (x for x in messages if x not in doubts):
-            doubts.append(message)
-            warn(message)
+#: With more infected compartments, the effective reproduction number along a run takes too long.
+_MOST_INFECTED = 60
 
 
 def setting_flags(model: Model) -> list[str]:
@@ -64,11 +48,6 @@ def setting_flags(model: Model) -> list[str]:
     return flags
 
 
-def software() -> str:
-    libraries = (f"{name} {importlib.metadata.version(name)}" for name in ("numpy", "scipy", "numba"))
-    return f"Python {platform.python_version()}, {', '.join(libraries)}."
-
-
 class Study:
     """A model analysed and simulated, as `kermack run` does it."""
 
@@ -77,15 +56,15 @@ class Study:
     ) -> None:
         """The options are those of `simulate`."""
         require_model(model)
-        self.model, self.doubts = model, list[str]()
+        self.model, self.warnings = model, list[str]()
         self._options = {name: value for name, value in options.items() if value is not None}
         self._flags: Mapping[str, Any] = {
             "until": until,
             "points": points if points != DEFAULT_POINTS else None,
         }
-        with collecting(self.doubts):
-            for slip in check(model):
-                warn(slip)
+        with collecting(self.warnings):
+            for warning in check(model):
+                warn(warning)
             self.analysis: Analysis = analyze(model)
             first, last = suitable_span(self.analysis) if until is None else (model.start_time, until)
             if not first < last < np.inf:
@@ -98,7 +77,7 @@ class Study:
     def page(self) -> Page:
         analysis, model, result = self.analysis, self.model, self.result
         seed = int(result.attrs.get("seed", self._options.get("seed", 1)))
-        with collecting(self.doubts):
+        with collecting(self.warnings):
             course = result
             if result.attrs["method"] != "ode":
                 course = simulate(model, result["time"].values, seed=seed)
@@ -116,13 +95,13 @@ class Study:
             else "The deterministic course."
         )
         drawable = model.flows and len(layout(model)[0]) <= MOST_BOXES
-        colours = " Orange marks the infected and new infections." * bool(analysis.infected)
+        colours = " Orange marks the infected and new infections." if analysis.infected else ""
         ranked = ranked_elasticities(analysis)
         return page(
             "report.html",
             model.title,
             findings=summary(analysis, self.peaks),
-            doubts=self.doubts,
+            warnings=self.warnings,
             model=ModelTables(model),
             theory=TheoryTables(analysis),
             course=picture(overview(course, analysis.infected or (), titled=False), caption),
@@ -144,7 +123,7 @@ class Study:
             command=shlex.join(command),
             software=software(),
             text=model.text
-            if len(model.text) <= _LONGEST_TEXT
+            if len(model.text) <= LONGEST_TEXT
             else f"(The text of {model.structure.source.name} is too long to show.)",
         )
 
@@ -152,7 +131,7 @@ class Study:
         """Where the model changes with time, one R0 does not tell the story."""
         if (self.analysis.period is None and self.analysis.thresholds_at is None) or not 0 < len(
             self.analysis.infected or ()
-        ) <= 60:
+        ) <= _MOST_INFECTED:
             return None
         values = value_or_none(lambda: effective_reproduction(self.model, course))
         if values is None or values.isnull().all():
@@ -185,10 +164,7 @@ class Study:
                 None,
             )
         count, method = runs.sizes["run"], runs.attrs["method"]
-        text = (
-            f"{count:,} random run{'s' * (count > 1)}, by {METHODS[method].description} "
-            f"(method {method}, seed {seed})."
-        )
+        text = f"{counted(count, 'random run')}, by {METHODS[method].description} (method {method}, seed {seed})."
         if infected and METHODS[method].counts:
             left = sum(
                 np.nansum(runs[name].isel(time=-1).values.reshape(count, -1), axis=1) for name in infected
@@ -200,18 +176,3 @@ class Study:
             f"{' + '.join(shown)} in random "
             f"runs{'' if 'run' in course.dims else ', and in the deterministic one'}.",
         )
-
-
-def report(subject: "Model | Fit", **options: Any) -> Page:
-    """Explain a model, or a fit, in one page. `kermack.save(page, "report.html")` writes it.
-
-    For a model, the options are `until`, `points` and those of `simulate`; without a `method`, random runs
-    are
-    made by the one that suits its size. For a fit they are `forecast` and `scenario`, results of
-    `fit.forecast`.
-    """
-    if isinstance(subject, Model) or not hasattr(subject, "estimates"):
-        return Study(cast("Model", subject), **options).page()
-    from kermack.views.html.fit_report import fit_report
-
-    return fit_report(subject, **options)

@@ -39,6 +39,6 @@ def _fit_html(fit: "Fit") -> str:
         "notebook.html",
         title=fit.model.title,
         findings=fit_summary(fit),
-        doubts=fit.warnings,
+        warnings=fit.warnings,
         estimates=estimate_table(fit),
     )

@@ -1,23 +1,37 @@
 """Self-contained HTML pages. Templates escape everything, so what a model says stays text."""
 
 import base64
+import contextlib
 import functools
+import importlib.metadata
 import io
+import platform
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jinja2
 from markupsafe import escape
 
+from kermack.errors import held_warnings, warn
 from kermack.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+#: The most characters of a model's text that a page shows.
+LONGEST_TEXT = 200_000
+
+
 @dataclass(frozen=True)
 class Page:
-    """A page that opens offline. `kermack.save(page, "name.html")` writes it."""
+    """A web page that opens offline. `kermack.save(page, "name.html")` writes it, and a notebook shows it.
+
+    Attributes:
+        title: The page's title.
+        html: The whole page, with its figures inside it.
+    """
 
     title: str
     html: str = field(repr=False)
@@ -51,6 +65,24 @@ def picture(figure: "Figure", caption: str, *, outlined: bool = True) -> Picture
         )
     source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
     return Picture(source, caption, figure.get_figwidth())
+
+
+@contextlib.contextmanager
+def collecting(warnings: list[str]) -> Iterator[None]:
+    """Warnings go into the page as well as to the user."""
+    messages: list[str] = []
+    try:
+        with held_warnings() as messages:
+            yield
+    finally:
+        for message in (x for x in messages if x not in warnings):
+            warnings.append(message)
+            warn(message)
+
+
+def software() -> str:
+    libraries = (f"{name} {importlib.metadata.version(name)}" for name in ("numpy", "scipy", "numba"))
+    return f"Python {platform.python_version()}, {', '.join(libraries)}."
 
 
 @functools.cache

@@ -33,7 +33,21 @@ _REGIME_COLOURS = (
 
 
 def plot_bifurcation(result: Bifurcation, name: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Draw one compartment (by default the sum of the infected) at equilibrium, against the parameter."""
+    """Draw a bifurcation diagram: the size of a compartment at equilibrium, against a parameter.
+
+    Args:
+        result: The result of `bifurcate`.
+        name: The compartment. By default, the sum of the infected.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> sis = kermack.parse("compartments S = 99, I = 1\\nparameters b = 2\\n"
+        ...                     "S -> I @ b * S * I / 100\\nI -> S @ I")
+        >>> figure = kermack.plot_bifurcation(kermack.bifurcate(sis, "b", (0.1, 3)))
+    """
     known = list(result.branches[0].states)
     chosen = result.infected if name is None else [x for x in known if name in (x, x.partition("[")[0])]
     if not chosen:
@@ -96,7 +110,19 @@ def plot_bifurcation(result: Bifurcation, name: str | None = None, *, ax: Axes |
 
 
 def plot_regimes(result: "xr.Dataset", *, ax: Axes | None = None) -> Figure:
-    """Draw the result of `regime_map`, with the lines on which each threshold is 1."""
+    """Draw a map of the regimes, with the lines on which each threshold is 1.
+
+    Args:
+        result: The result of `regime_map`.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> found = kermack.regime_map(kermack.load("sir"), {"beta": [0.1, 0.5], "gamma": [0.2, 0.3]})
+        >>> figure = kermack.plot_regimes(found)
+    """
     if "regime" not in getattr(result, "data_vars", ()):
         raise KermackError("plot_regimes takes the result of regime_map")
     figure, ax = canvas(ax, height=4.5)

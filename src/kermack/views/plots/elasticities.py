@@ -17,7 +17,18 @@ def ranked_elasticities(analysis: Analysis) -> list[tuple[str, float]]:
 
 
 def plot_elasticities(model: Model | Analysis, *, ax: Axes | None = None) -> Figure:
-    """Draw the percentage by which R0 changes when each parameter rises by 1%, largest first."""
+    """Draw the percentage by which R0 changes when each parameter rises by 1%, largest first.
+
+    Args:
+        model: A model, or its analysis.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> figure = kermack.plot_elasticities(kermack.load("sir"))
+    """
     analysis = model if isinstance(model, Analysis) else analyze(model)
     ranked = ranked_elasticities(analysis)
     if not ranked:

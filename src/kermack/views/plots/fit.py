@@ -72,7 +72,7 @@ def _fan(ax: Axes, times: Any, quantiles: Array, centre: Array, colour: str) -> 
     wide = ax.fill_between(times, quantiles[0], quantiles[-1], color=colour, alpha=0.15, linewidth=0)
     narrow = ax.fill_between(times, quantiles[1], quantiles[-2], color=colour, alpha=0.3, linewidth=0)
     return [
-        ax.plot(times, centre, color=colour, linewidth=1.7, marker="." * (len(centre) == 1))[0],
+        ax.plot(times, centre, color=colour, linewidth=1.7, marker="." if len(centre) == 1 else "")[0],
         narrow,
         wide,
     ]
@@ -89,7 +89,20 @@ def _data(fit: Fit, series: Series, ax: Axes) -> Any:
 
 
 def plot_fit(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Draw each series (or one) over what the fitted model would report."""
+    """Draw the data over the range of reports that the fitted model would give.
+
+    Args:
+        fit: The result of `fit`.
+        name: The one series to draw. By default, each has a panel.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> fit = kermack.fit(kermack.load("boarding-school"), starts=1)
+        >>> figure = kermack.plot_fit(fit)
+    """
     panels = _panels(fit, name, ax, 3.0)
     predicted = predictive(fit, fit.model, fit.observed.series, _DRAWS, 0)
     for series, panel in panels:
@@ -117,7 +130,20 @@ def plot_fit(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Fi
 
 
 def plot_residuals(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Draw how far each value lies from the fit, in standard deviations of a report."""
+    """Draw how far each value lies from the fit, in standard deviations of a report.
+
+    Args:
+        fit: The result of `fit`.
+        name: The one series to draw. By default, each has a panel.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> fit = kermack.fit(kermack.load("boarding-school"), starts=1)
+        >>> figure = kermack.plot_residuals(fit)
+    """
     panels = _panels(fit, name, ax, 2.1)
     predicted = predictive(fit, fit.model, fit.observed.series, _DRAWS, 0)
     for series, panel in panels:
@@ -139,7 +165,22 @@ def plot_forecast(
     scenario: "xr.Dataset | None" = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw the data and a forecast (by default that of `fit.forecast()`), and beside it a `scenario`'s."""
+    """Draw the data and a forecast.
+
+    Args:
+        fit: The result of `fit`.
+        forecast: A result of `fit.forecast`. By default, one is made.
+        name: The one series to draw. By default, each has a panel.
+        scenario: A second forecast, to draw beside the first.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> fit = kermack.fit(kermack.load("boarding-school"), starts=1)
+        >>> figure = kermack.plot_forecast(fit, fit.forecast([15, 16, 17], draws=50, seed=1))
+    """
     panels = _panels(fit, name, ax, 3.0)
     shown = {"forecast": fit.forecast(seed=0) if forecast is None else forecast} | (
         {} if scenario is None else {"scenario": scenario}
@@ -163,7 +204,7 @@ def plot_forecast(
                 else {}
             )
         _finish(fit, panel, series.name, entries)
-    others = ["The fit has warnings: see its report."] * bool(fit.warnings)
+    others = ["The fit has warnings: see its report."] if fit.warnings else []
     if caution := " ".join(shortcomings(fit) or others):
         lines = textwrap.wrap(caution, 100, max_lines=3)
         panels[0][1].set_title(literal("\n".join(lines)), loc="left", fontsize="small")
@@ -171,9 +212,22 @@ def plot_forecast(
 
 
 def plot_estimates(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Draw the profile likelihood, or the posterior, of each unknown (or of one), with its interval."""
+    """Draw the profile likelihood, or the posterior, of each unknown with its interval.
+
+    Args:
+        fit: The result of `fit`.
+        name: The one unknown to draw. By default, each has a panel.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> fit = kermack.fit(kermack.load("boarding-school"), starts=1)
+        >>> figure = kermack.plot_estimates(fit, "beta")
+    """
     shown = _chosen(fit, list(getattr(fit, "estimates", ())), name, ax, MOST_UNKNOWNS)
-    columns = min(len(shown), 3 + (len(shown) in (4, 7, 8) or len(shown) > 9))
+    columns = min(len(shown), 4 if len(shown) in (4, 7, 8) or len(shown) > 9 else 3)
     rows, posterior = math.ceil(len(shown) / columns), fit.posterior
     figure = root_figure(ax) if ax else new_figure(min(8.5, 3.2 * columns), 2.3 * rows)
     profiles = fit.profiles()

@@ -135,7 +135,20 @@ class _Sketch:
 
 
 def plot_flows(model: Model | Analysis, *, ax: Axes | None = None) -> Figure:
-    """Draw the compartments and the flows between them. The infected and new infections are coloured."""
+    """Draw the compartments and the flows between them.
+
+    Infected compartments and new infections are coloured. A diagram holds up to 30 boxes.
+
+    Args:
+        model: A model, or its analysis.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> kermack.save(kermack.plot_flows(kermack.load("sir")), "flows.svg")
+    """
     analysis = model if isinstance(model, Analysis) else Analysis(model)
     require_model(analysis.model)
     names, arrows = layout(analysis.model)

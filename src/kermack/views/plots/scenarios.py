@@ -33,7 +33,7 @@ def _cell(outcome: Outcome | None) -> str:
     if outcome is None:
         return "-"
     spread = f" ({quantity(outcome.lower)} to {quantity(outcome.upper)})"
-    return quantity(outcome.mean) + spread * (outcome.lower != outcome.upper)
+    return quantity(outcome.mean) + (spread if outcome.lower != outcome.upper else "")
 
 
 def outcome_rows(result: Scenarios) -> Iterator[list[str]]:
@@ -56,8 +56,21 @@ def basis(result: Scenarios) -> str:
 
 
 def plot_scenarios(result: Scenarios, outcome: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Draw the infectious over time beside the outcomes; or only "infectious", or one outcome, as into
-    `ax`."""
+    """Draw the number of infectious people over time in each scenario, beside the outcomes.
+
+    Args:
+        result: The result of `scenarios`.
+        outcome: The one panel to draw: "infectious", or an outcome such as "peak", "infections", "deaths"
+            or "cases_averted".
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> found = kermack.scenarios(kermack.load("sir"), {"masks": {"beta": 0.2}}, method="ode")
+        >>> figure = kermack.plot_scenarios(found, "infectious")
+    """
     if not isinstance(result, Scenarios):
         raise KermackError("plot_scenarios takes the result of scenarios")
     if outcome not in (None, "infectious", *OUTCOMES):

@@ -28,8 +28,23 @@ _MOST_CURVES = 200
 
 
 def plot_sweep(result: "xr.Dataset", name: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Draw one result of a sweep: curves over time, coloured by the first swept name; or a number against the
-    first, or as a map over the first two. Of random runs the mean is drawn, and arrays are added up."""
+    """Draw one output of a sweep.
+
+    An output over time gives curves, coloured by the first swept name. A number is drawn against the first
+    swept name, or as a map over the first two. Random runs are averaged, and arrays are added up.
+
+    Args:
+        result: The result of `sweep`.
+        name: The output. By default, the first that does not depend on time, if there is one.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> found = kermack.sweep(kermack.load("sir"), {"beta": [0.2, 0.3, 0.4]}, outputs=["R0"])
+        >>> figure = kermack.plot_sweep(found, "R0")
+    """
     swept = [str(x) for x in getattr(result, "dims", ()) if result[x].attrs.get("kind") == "swept"]
     if not swept:
         raise KermackError("plot_sweep takes the result of sweep")
@@ -84,7 +99,7 @@ def plot_sweep(result: "xr.Dataset", name: str | None = None, *, ax: Axes | None
             ax.plot(
                 np.sort(first),
                 values.values[first.argsort()],
-                marker="." * (len(first) < 60),
+                marker="." if len(first) < 60 else "",
                 color=COLOURS[0],
             )
         ax.set(xlabel=literal(inputs[0]), ylabel=literal(name))
@@ -93,7 +108,21 @@ def plot_sweep(result: "xr.Dataset", name: str | None = None, *, ax: Axes | None
 
 
 def plot_sensitivity(result: "xr.Dataset", output: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Draw the indices of each output (or of one), with their intervals."""
+    """Draw sensitivity indices, with their intervals.
+
+    Args:
+        result: The result of `sensitivity`.
+        output: The one output to draw. By default, the first four, or the first alone into `ax`.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> ranges = {"beta": (0.2, 0.6), "gamma": (0.2, 0.25)}
+        >>> found = kermack.sensitivity(kermack.load("sir"), ranges, "R0", measure="prcc", samples=64, seed=1)
+        >>> figure = kermack.plot_sensitivity(found)
+    """
     if "measure" not in getattr(result, "attrs", ()):
         raise KermackError("plot_sensitivity takes the result of sensitivity")
     known, names = result["output"].values.tolist(), result["parameter"].values.tolist()

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, listing, unknown
+from kermack.formats.data.words import counted
 from kermack.views.plots.style import (
     COLOURS,
     canvas,
@@ -47,10 +48,24 @@ def plot(
     legend: bool = True,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw the result of `simulate`: by default every compartment, summed over its indices.
+    """Draw a run over time.
 
-    An ensemble of more than ten runs is drawn as its median, with bands that hold 50% and 95% of the runs.
-    `fractions` divides by the total of the compartments in the result.
+    More than ten runs are drawn as their median, with bands that hold 50% and 95% of them.
+
+    Args:
+        run: The result of `simulate`.
+        names: What to draw. By default, every compartment, summed over its indices.
+        fractions: Divide by the total of the compartments in the result.
+        log: Use a logarithmic scale.
+        legend: Whether to name the curves.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> run = kermack.simulate(kermack.load("sir"))
+        >>> figure = kermack.plot(run, ["I", "R"], fractions=True)
     """
     if "time" not in getattr(run, "dims", ()) or not hasattr(run, "data_vars"):
         raise KermackError("plot takes the result of simulate")
@@ -130,7 +145,22 @@ def plot_paths(
     *,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw the total of `names` in a deterministic run over the same in random runs."""
+    """Draw a deterministic run over random ones.
+
+    Args:
+        deterministic: A result of `simulate`, or None for the random runs alone.
+        stochastic: A result of `simulate` with a random method.
+        names: The compartments whose total is drawn.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> model = kermack.load("sir")
+        >>> random = kermack.simulate(model, method="ssa", runs=5, seed=1)
+        >>> figure = kermack.plot_paths(kermack.simulate(model), random, "I")
+    """
     shown = [names] if isinstance(names, str) else list(names)
     for run in (stochastic, *([] if deterministic is None else [deterministic])):
         for name in (name for name in shown if name not in run.data_vars):
@@ -144,7 +174,7 @@ def plot_paths(
         )
         entries[f"95% of {len(values):,} runs"] = band
     lines = ax.plot(times, values[:MOST_PATHS].T, color=COLOURS[0], linewidth=0.7, alpha=0.6)
-    entries[f"{len(lines)} random run{'s' * (len(lines) > 1)}"] = lines[0]
+    entries[counted(len(lines), "random run")] = lines[0]
     if deterministic is not None:
         total = np.sum([totals(deterministic, name)[0] for name in shown], axis=0)
         entries["deterministic"] = ax.plot(
@@ -163,7 +193,19 @@ def plot_paths(
 
 
 def plot_effective(values: "xr.DataArray", *, ax: Axes | None = None) -> Figure:
-    """Draw the result of `effective_reproduction` (of an ensemble, its median and 95% band) against 1."""
+    """Draw the effective reproduction number over time, against a line at 1.
+
+    Args:
+        values: The result of `effective_reproduction`. Of many runs, the median and the 95% band are drawn.
+        ax: Matplotlib axes to draw into. By default, a new figure is made.
+
+    Returns:
+        The figure, which `save` writes as .png, .svg or .pdf.
+
+    Example:
+        >>> model = kermack.load("sir")
+        >>> figure = kermack.plot_effective(kermack.effective_reproduction(model, kermack.simulate(model)))
+    """
     figure, ax = canvas(ax, 8.0, 2.6)
     times = values["time"]
     low, median, high = np.quantile(np.atleast_2d(values.values), [0.025, 0.5, 0.975], axis=0)
@@ -184,8 +226,9 @@ def overview(run: "xr.Dataset", infected: Sequence[str] = (), *, titled: bool = 
     zoom = families and max(totals(run, x).max() for x in families) < 0.2 * max(
         totals(run, x).max() for x in everyone
     )
-    figure = new_figure(8.5, 2.5 * (1 + bool(everyone) + bool(zoom)))
-    axes = iter(figure.subplots(1 + bool(everyone) + bool(zoom), squeeze=False)[:, 0])
+    panels = 3 if zoom else 2 if everyone else 1
+    figure = new_figure(8.5, 2.5 * panels)
+    axes = iter(figure.subplots(panels, squeeze=False)[:, 0])
     plot(run, ax=next(axes))
     if zoom:
         plot(run, families, ax=next(axes))

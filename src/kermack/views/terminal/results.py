@@ -56,16 +56,26 @@ def print_model(model: Model) -> None:
 
 
 def print_analysis(analysis: "Analysis", peaks: Sequence["Peak"] = (), *, full: bool = True) -> None:
-    from kermack.views.text import analysis as findings
+    from kermack.views.text.analysis import (
+        matrices_caption,
+        roots_text,
+        routes_text,
+        shown_matrices,
+        stability,
+        state_text,
+        strain_rows,
+        summary,
+        threshold_rows,
+    )
 
     say(analysis.model.title, "bold")
     say()
-    for sentence in findings.summary(analysis, peaks):
+    for sentence in summary(analysis, peaks):
         say(sentence)
-    if rows := list(findings.threshold_rows(analysis)):
+    if rows := list(threshold_rows(analysis)):
         heading(f"Regime: {analysis.regime}" if analysis.regime else "Thresholds")
         table(["", "", ""], (row[1:] for row in rows))
-    if strains := findings.strain_rows(analysis):
+    if strains := strain_rows(analysis):
         heading("Strains")
         table(["Infected", "R0", "Invasion numbers"], strains)
     if analysis.short_formulas:
@@ -77,9 +87,9 @@ def print_analysis(analysis: "Analysis", peaks: Sequence["Peak"] = (), *, full: 
             ["Infected", listing(analysis.infected, 12)],
             ["New infections", listing(analysis.new_infections or [], 6)],
         ]
-        table(["", ""], rows_ + [["Shares of R0", text] for text in [findings.routes_text(analysis)] if text])
-    if full and analysis.next_generation and (matrices := findings.shown_matrices(analysis)):
-        heading(findings.matrices_caption(analysis.next_generation))
+        table(["", ""], rows_ + [["Shares of R0", text] for text in [routes_text(analysis)] if text])
+    if full and analysis.next_generation and (matrices := shown_matrices(analysis)):
+        heading(matrices_caption(analysis.next_generation))
         names = analysis.next_generation.infected
         entries = (
             [f"{letter}[{target}, {source}]", to_text(entry)]
@@ -102,9 +112,9 @@ def print_analysis(analysis: "Analysis", peaks: Sequence["Peak"] = (), *, full: 
             (
                 [
                     x.kind,
-                    findings.stability(x),
-                    findings.state_text(x.state),
-                    findings.roots_text(x.eigenvalues),
+                    stability(x),
+                    state_text(x.state),
+                    roots_text(x.eigenvalues),
                 ]
                 for x in analysis.equilibria
             ),

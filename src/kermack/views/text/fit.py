@@ -3,6 +3,7 @@
 import math
 
 from kermack.errors import listing
+from kermack.formats.data.words import counted
 from kermack.inference.fit_warnings import spoken
 from kermack.inference.result import Estimate, Fit
 from kermack.views.text.numbers import quantity
@@ -24,11 +25,15 @@ def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
     families, rows = fit.model.structure.families, []
     for name, x in (fit.estimates | fit.derived).items():
         family = families.get(name.partition("[")[0])
-        said = [_remark(x), "derived" * (name in fit.derived), family.description if family else ""]
-        chains = [
-            "" if x.r_hat is None else f"{x.r_hat:.3f}",
-            "" if x.ess is None else quantity(round(x.ess)),
-        ] * sampled
+        said = [_remark(x), "derived" if name in fit.derived else "", family.description if family else ""]
+        chains = (
+            [
+                "" if x.r_hat is None else f"{x.r_hat:.3f}",
+                "" if x.ess is None else quantity(round(x.ess)),
+            ]
+            if sampled
+            else []
+        )
         rows.append(
             [
                 name,
@@ -42,7 +47,7 @@ def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
         "Name",
         "Estimate",
         f"{100 * fit.level:g}% interval",
-        *["R-hat", "Effective draws"] * sampled,
+        *(["R-hat", "Effective draws"] if sampled else []),
         "",
     ], rows
 
@@ -50,15 +55,20 @@ def estimate_table(fit: Fit) -> tuple[list[str], list[list[str]]]:
 def shortcomings(fit: Fit) -> list[str]:
     """A sentence each for a failure to converge, for what is not determined, and for rows left out."""
     rows = [f"{x.row} of {x.series}" for x in fit.observed.left_out]
-    sentences = ["The fit has not converged."] * (not fit.converged)
-    sentences += [f"By these data, {spoken(fit.undetermined)} not determined."] * bool(fit.undetermined)
-    return sentences + [f"Left out: {listing(rows)}."] * bool(rows)
+    sentences = []
+    if not fit.converged:
+        sentences.append("The fit has not converged.")
+    if fit.undetermined:
+        sentences.append(f"By these data, {spoken(fit.undetermined)} not determined.")
+    if rows:
+        sentences.append(f"Left out: {listing(rows)}.")
+    return sentences
 
 
 def fit_summary(fit: Fit) -> list[str]:
     reproduction = (fit.estimates | fit.derived).get("R0")
     how = _METHODS.get(fit.method, "particle Markov chain Monte Carlo")
-    unknowns = f"{len(fit.estimates)} unknown{'s' * (len(fit.estimates) > 1)}"
+    unknowns = counted(len(fit.estimates), "unknown")
     sentences = [
         f"Fitted {unknowns} to {fit.observed.count:,} observations by {how}.",
         f"The log-likelihood is {fit.log_likelihood:,.2f}, and AIC is {fit.aic:,.2f}.",

@@ -30,7 +30,7 @@ def clause_lines(structure: Structure) -> Iterator[str]:
         settings = ", ".join(
             f"{name} = {to_text(value)}" for name, value in itertools.islice(event.assignments.items(), 6)
         )
-        yield f"{_trigger_text(event)}: {settings}{', ...' * (len(event.assignments) > 6)}"
+        yield f"{_trigger_text(event)}: {settings}{', ...' if len(event.assignments) > 6 else ''}"
 
 
 def _trigger_text(event: Event) -> str:

@@ -9,7 +9,7 @@ def quantity(value: float, digits: int = 4) -> str:
     """Large numbers whole, with separators; others to a few significant digits."""
     return (
         f"{value:,.0f}"
-        if 10 ** (3 + (digits > 4)) <= abs(value) < 1e13 or (value % 1 == 0 and abs(value) < 1e13)
+        if (10_000 if digits > 4 else 1000) <= abs(value) < 1e13 or (value % 1 == 0 and abs(value) < 1e13)
         else f"{value:.{digits}g}"
     )
 

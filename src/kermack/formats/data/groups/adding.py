@@ -188,7 +188,7 @@ def _settled(
     def told(matches: Sequence[Match]) -> str:
         return listing(
             [
-                f"'{names[x.total]}' is {f'within {100 * x.gap:.2g}% of ' * (x.gap > 0)}"
+                f"'{names[x.total]}' is {f'within {100 * x.gap:.2g}% of ' if x.gap else ''}"
                 f"{'the sum of' if len(x.parts) > 1 else 'the same as'} "
                 f"{listing([names[k] for k in sorted(x.parts)], 3)}"
                 for x in matches

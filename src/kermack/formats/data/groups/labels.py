@@ -57,7 +57,7 @@ def describing_columns(
     table: Table, times: Sequence[Hashable], taken: Sequence[int], replicates: bool
 ) -> list[int]:
     """The columns of words and of codes."""
-    free = [k for k in range(len(table.titles) - table.turned) if k not in taken]
+    free = [k for k in range(len(table.titles) - 1 if table.turned else len(table.titles)) if k not in taken]
     _mark_codes(table, times, free, replicates)
     return [
         k

@@ -120,7 +120,7 @@ def model_times(table: Table, times: Times, clock: Clock, chosen: bool) -> tuple
         elapsed = [(x - first) / timedelta(1) for x in times.dates]
     table.note(
         f"time in {clock.unit or 'days'}, {clock.start_time:g} on "
-        f"{iso(first)}{' (assumed)' * (start is None)}"
+        f"{iso(first)}{' (assumed)' if start is None else ''}"
     )
     return [clock.start_time + x / days for x in elapsed], facts | {
         "start": iso(first),

@@ -31,7 +31,7 @@ def _is_packed(table: Table, k: int) -> bool:
         and table.share(
             k,
             re.compile(
-                r"(1[6-9]|2[01])\d\d(\d\d){1,2}" + r"|[1-6]\d{4}([.,]\d+)?" * is_date_title(title)
+                r"(1[6-9]|2[01])\d\d(\d\d){1,2}" + (r"|[1-6]\d{4}([.,]\d+)?" if is_date_title(title) else "")
             ).fullmatch,
         )
         > 0.8
@@ -47,7 +47,7 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
             table.columns[last][0]
         )
         years = [k for k in range(last) if title_unit(table.titles[k]) == "year" and table.is_numeric(k)]
-        return [*years[:within], last]
+        return [*years[:1], last] if within else [last]
     if time is not None:
         return table.find_all(time)
     every = range(len(table.titles))

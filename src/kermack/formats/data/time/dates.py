@@ -1,6 +1,7 @@
 """Dates, weeks and months in their usual spellings. A column is read as a whole, so its cells settle each
-other's doubts."""
+other's ambiguities."""
 
+import calendar
 import functools
 import itertools
 import re
@@ -58,7 +59,7 @@ def spelled(text: str) -> Spelled | None:
     text = " ".join(folded(FOOTNOTE.sub("", text)).split())
     clock, zone = timedelta(), None
     if found := _CLOCK.search(text):
-        hour = int(found[1]) % 12 + 12 * (found[4] == "pm") if found[4] else int(found[1])
+        hour = int(found[1]) % 12 + (12 if found[4] == "pm" else 0) if found[4] else int(found[1])
         clock = timedelta(
             hours=hour, minutes=int(found[2]), seconds=float((found[3] or "0").replace(",", "."))
         )
@@ -104,7 +105,7 @@ def _full(year: int) -> int:
 def _week_one(year: int, mmwr: bool) -> datetime:
     """Week 1 holds 4 January. ISO weeks begin on Monday, and those of the CDC's MMWR on Sunday."""
     fourth = datetime(year, 1, 4)
-    return fourth - timedelta((fourth.weekday() + mmwr) % 7)
+    return first_day(fourth, "week", calendar.SUNDAY if mmwr else calendar.MONDAY)
 
 
 def _moment(x: Spelled, kind: str, dayfirst: bool, mmwr: bool) -> datetime | None:

@@ -144,7 +144,7 @@ def _timed_rows(table: Table, columns: list[int], texts: list[str], good: list[b
                 f"{table.places[k]}: a second table begins, with other titles. Give it its own file."
             )
         if not total and row != table.cells.rows[0] and (values or re.match(r"\d\S*$", texts[k])):
-            remedy = f", or leave it out: skip=[{line}] (--skip {line})" * ("line" in table.places[k])
+            remedy = f", or leave it out: skip=[{line}] (--skip {line})" if "line" in table.places[k] else ""
             raise KermackError(
                 f"{table.places[k]}: "
                 + (
@@ -198,7 +198,7 @@ def read_times(table: Table, columns: list[int], dayfirst: bool | None, form: st
     good = [bool(spelled(x)) for x in texts]
     if form not in ("number", "year") and any(good) and sum(good) >= sum(bool(readings(x)) for x in texts):
         texts = _timed_rows(table, columns, texts, good)
-        remarks = "\n".join([table.cells.remarks, *table.titles * table.turned])
+        remarks = "\n".join([table.cells.remarks, *(table.titles if table.turned else ())])
         moments, how, period = read_dates(
             texts, title, dayfirst, form, lambda x: table.places[texts.index(x)], remarks
         )
@@ -242,7 +242,7 @@ def unwrap(times: Times, groups: Sequence[Sequence[int]], table: Table) -> None:
                 "column of years; or if the rows are only out of order, give "
                 f"{option('time_format', 'number')}."
             )
-        passed = itertools.accumulate(a * (b < a) for a, b in steps)
+        passed = itertools.accumulate(a if b < a else 0 for a, b in steps)
         for k, offset in zip(rows[1:], passed, strict=True):
             times.numbers[k] += offset
         table.note(f"{times.unit}s counted on past the new year")

@@ -40,7 +40,7 @@ function drawGutter() {
 function drawMessages() {
   const list = (pick, className) =>
     [...new Set(Object.values(answers).flatMap(pick))].map((words) => element("pre", { className }, words));
-  byId("messages").replaceChildren(...list((x) => x.error ?? [], "error"), ...list((x) => x.doubts ?? [], ""));
+  byId("messages").replaceChildren(...list((x) => x.error ?? [], "error"), ...list((x) => x.warnings ?? [], ""));
   drawGutter();
 }
 
