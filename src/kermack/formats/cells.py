@@ -23,6 +23,10 @@ _UNIT = re.compile(
     r"|[(\[].*[)\]]|n|%|#|counts?|number|persons|people|days?|weeks?|years?|per .*|[ymd/.-]{6,}"
 )
 
+#: A table's shape is judged from this many rows; its titles, and its numbers, lie within this many of its
+#: edge.
+_SAMPLED_ROWS, _NEAR_EDGE = 2000, 60
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -74,7 +78,7 @@ def read_cells(
     rows = [x for x in grid.rows if x[0] not in skip]
     if not rows:
         raise KermackError(f"{path} is empty")
-    extents = Counter(_extent(x) for _, x in rows[:2000] if any(map(is_figure, x[:60])))
+    extents = Counter(_extent(x) for _, x in rows[:_SAMPLED_ROWS] if any(map(is_figure, x[:_NEAR_EDGE])))
     width = (extents or Counter(_extent(x) for _, x in rows)).most_common(1)[0][0]
     first, last = _header(rows, width, grid), len(rows)
     while width > 1 and last > first + 2 and _is_footer(rows[last - 1], rows[last - 2][0], bool(extents)):
@@ -143,7 +147,7 @@ def _header(rows: list[Row], width: int, grid: Grid) -> int:
     """The row of titles: the last row of words above the values, or else the first of full width."""
     if width < 2:
         return 0
-    top = [x for _, x in rows[:60]]
+    top = [x for _, x in rows[:_NEAR_EDGE]]
     if (
         len(top) > 1
         and len(top[0]) == width - 1 == 1

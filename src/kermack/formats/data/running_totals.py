@@ -13,6 +13,13 @@ from kermack.formats.data.words import CUMULATIVE, counted, plain
 if TYPE_CHECKING:
     import pandas as pd
 
+#: Corrections make a running total fall. They may be this share of its steps if its title says that it is
+#: one.
+_FALLS_IF_TITLED = 0.4
+#: Without such a title, it rises this often, its falls are within this share of its rises (in number, and in
+#: size), and it ends at this share of its top.
+_FEWEST_RISES, _FALLS, _ENDS_AT = 4, 0.25, 0.85
+
 
 def looks_cumulative(title: str, values: NDArray[np.float64]) -> bool:
     """Whether a series hardly ever falls, and ends near its top. New counts in early growth may do so too."""
@@ -24,14 +31,14 @@ def looks_cumulative(title: str, values: NDArray[np.float64]) -> bool:
     ):
         return False
     if CUMULATIVE.search(plain(title)):
-        return bool((steps < 0).mean() < 0.4)
+        return bool((steps < 0).mean() < _FALLS_IF_TITLED)
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     return bool(
-        rises >= 4
-        and falls <= rises / 4
-        and known[-1] >= 0.85 * known.max()
+        rises >= _FEWEST_RISES
+        and falls <= _FALLS * rises
+        and known[-1] >= _ENDS_AT * known.max()
         and known.min() >= 0
-        and -steps[steps < 0].sum() <= 0.25 * known.max()
+        and -steps[steps < 0].sum() <= _FALLS * known.max()
     )
 
 

@@ -33,6 +33,13 @@ _CODE = re.compile(
     rf"{AGE.pattern}"
 )
 
+#: The shares of a column's cells that show its kind, despite footnotes and typing mistakes.
+MOST, NEARLY_ALL = 0.5, 0.8
+#: That share is judged from about this many cells.
+_SAMPLE = 400
+#: Serial numbers span at most this many times their count, where some rows have been deleted.
+_SERIAL_SPAN = 1.25
+
 
 @dataclass
 class Table:
@@ -78,12 +85,12 @@ class Table:
     def share(self, column: int, test: Any) -> float:
         """The share of a column's cells that pass a test, in a sample; NaN if all are missing."""
         texts = [x for x in self.columns[column] if x]
-        texts = [x for x in texts[:: len(texts) // 400 + 1] if not self.is_blank(x)]
+        texts = [x for x in texts[:: len(texts) // _SAMPLE + 1] if not self.is_blank(x)]
         return sum(bool(test(x)) for x in texts) / len(texts) if texts else math.nan
 
     def is_numeric(self, column: int) -> bool:
         share = self.share(column, numbers.is_figure)
-        return share >= 0.5 or (math.isnan(share) and any(self.columns[column]))
+        return share >= MOST or (math.isnan(share) and any(self.columns[column]))
 
     def is_code(self, column: int) -> bool:
         """Whether a column's numbers name things, rather than count them."""
@@ -96,7 +103,7 @@ class Table:
     def is_serial(self, column: int) -> bool:
         """Whether a column numbers the rows: whole numbers, of which few are passed over."""
         figures = {int(x) for x in self.columns[column] if x.isdecimal() and len(x) < 20}
-        return bool(figures) and max(figures) - min(figures) + 1 <= 1.25 * len(figures)
+        return bool(figures) and max(figures) - min(figures) + 1 <= _SERIAL_SPAN * len(figures)
 
     @functools.cached_property
     def _marks(self) -> dict[str, str]:
@@ -190,7 +197,7 @@ def tabled(cells: Cells, missing: Collection[str], places: list[str] | None = No
         for k in others
         if table.is_numeric(k) and not (within and title_unit(titles[k]) == "year" and len(timed) > 3)
     )
-    dated = any(table.share(k, spelled) > 0.5 for k in others)
+    dated = any(table.share(k, spelled) > MOST for k in others)
     if len(timed) > max(1, len(others) if named or dated else 0) and (
         spelled(titles[timed[0]]) or not (named or dated)
     ):

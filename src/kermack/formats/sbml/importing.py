@@ -16,6 +16,8 @@ from kermack.model.expressions.printing import to_text
 
 #: A line and its comment.
 _Line = tuple[str, str]
+#: Files differ by this much on the length of a month or a year.
+_UNIT_SLACK = 0.02
 
 
 def sbml_to_text(xml: str, name: str) -> str:
@@ -181,4 +183,4 @@ def _time_unit(model: Any) -> str:
     if len(units) != 1 or not units[0].isSecond() or abs(units[0].getScale()) > 30:
         return ""
     seconds = units[0].getMultiplier() * 10.0 ** units[0].getScale()
-    return next((unit for unit, length in SECONDS.items() if abs(seconds / length - 1) < 0.02), "")
+    return next((unit for unit, length in SECONDS.items() if abs(seconds / length - 1) < _UNIT_SLACK), "")

@@ -21,6 +21,9 @@ from kermack.model.value_sets import Varying
 if TYPE_CHECKING:
     import pandas as pd
 
+#: New counts can rise for this long in early growth, and so pass for a running total.
+_LONGEST_RISE = 20
+
 
 @dataclass(frozen=True)
 class Series:
@@ -322,7 +325,7 @@ def _series(
             notes.append(
                 f"Some counts of {name} are not whole numbers, so its likelihood is continued between them."
             )
-    if windows and name in frame.attrs.get("cumulative", ()) and len(values) > 20:
+    if windows and name in frame.attrs.get("cumulative", ()) and len(values) > _LONGEST_RISE:
         warn(
             f"{name} looks like a running total, but the model observes new events. To fit its "
             "differences, give cumulative=True (--cumulative)."

@@ -164,7 +164,8 @@ class Study:
                 None,
             )
         count, method = runs.sizes["run"], runs.attrs["method"]
-        text = f"{counted(count, 'random run')}, by {METHODS[method].description} (method {method}, seed {seed})."
+        how = f"{METHODS[method].description} (method {method}, seed {seed})"
+        text = f"{counted(count, 'random run')}, by {how}."
         if infected and METHODS[method].counts:
             left = sum(
                 np.nansum(runs[name].isel(time=-1).values.reshape(count, -1), axis=1) for name in infected

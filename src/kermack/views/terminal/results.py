@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from kermack.theory.continuation.bifurcation import Bifurcation
 
 _MOST_LINES = 200
+#: The terminal lists this many parameters.
+_MOST_PARAMETERS = 12
 
 
 def equation_lines(model: Model) -> list[str]:
@@ -104,7 +106,7 @@ def print_analysis(analysis: "Analysis", peaks: Sequence["Peak"] = (), *, full: 
         ranked = sorted(
             ((x, e) for x, e in analysis.elasticities.items() if e), key=lambda pair: -abs(pair[1])
         )
-        table(["", ""], ([name, f"{value:+.4g}"] for name, value in ranked[:12]))
+        table(["", ""], ([name, f"{value:+.4g}"] for name, value in ranked[:_MOST_PARAMETERS]))
     if analysis.equilibria:
         heading(f"Equilibria, in {analysis.equilibria[0].scale}")
         table(
@@ -160,7 +162,9 @@ def print_comparison(comparison: "Comparison") -> None:
     ]
     before, after = (side.model for side in sides)
     changed = [x for x, value in before.values.items() if after.values.get(x, value) != value]
-    rows = [[x, quantity(before.values[x], 6), quantity(after.values[x], 6)] for x in changed[:12]]
+    rows = [
+        [x, quantity(before.values[x], 6), quantity(after.values[x], 6)] for x in changed[:_MOST_PARAMETERS]
+    ]
     rows += [[label, *(side.get(label, "-") for side in cells)] for label in cells[0] | cells[1]]
     table(["", f"Baseline: {before.title}", f"Alternative: {after.title}"], rows)
     forces = [

@@ -29,6 +29,8 @@ from kermack.formats.data.words import (
 _Key = tuple[str, ...]
 _RATE = re.compile(r"%|\b(per|rate|pct|percent\w*|share|mean|average|inzidenz|taux|tasa|pop|population)\b")
 _SAY = 'name the totals, as in totals=["{0}"] (--total "{0}"), or give totals=[] (--total none)'
+#: Two grouping columns cross if there are at most this many pairs of their labels for each that occurs.
+_CROSSED = 1.5
 
 
 def groups_to_add(
@@ -145,7 +147,7 @@ def _margins(keys: list[_Key], values: Array, axis: int) -> Iterator[tuple[list[
     """Where grouping columns cross, each label of one, with the others' labels as further times."""
     own = {x: k for k, x in enumerate(dict.fromkeys(x[axis] for x in keys))}
     rest = {x: k for k, x in enumerate(dict.fromkeys(x[:axis] + x[axis + 1 :] for x in keys))}
-    if len(rest) > 1 and len(own) * len(rest) <= 1.5 * len(keys):
+    if len(rest) > 1 and len(own) * len(rest) <= _CROSSED * len(keys):
         stacked = np.full((len(own), len(rest), values.shape[1]), np.nan)
         for key, row in zip(keys, values, strict=True):
             stacked[own[key[axis]], rest[key[:axis] + key[axis + 1 :]]] = row

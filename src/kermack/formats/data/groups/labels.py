@@ -9,6 +9,8 @@ from kermack.formats.data.words import COUNT, PLACE, SERIAL, plain, spaced, titl
 
 Groups = dict[tuple[str, ...], list[int]]
 _REPLICATE = re.compile(r"(rep|replica\w*|repeat|run|trial|sample|id)( (id|no|number))?")
+#: A label comes back: on average, each value and each time has at least this many rows.
+_REPEATS = 1.5
 
 
 def distinct(table: Table, columns: Sequence[int], *times: Sequence[Hashable]) -> int:
@@ -35,13 +37,13 @@ def _mark_codes(table: Table, times: Sequence[Hashable], free: Sequence[int], re
         replicate = replicates and _REPLICATE.fullmatch(plain(table.titles[k]))
         if place or serial or replicate or table.has_leading_zeros(k):
             table.codes.add(k)
-    if replicates or not 3 <= 1.5 * moments <= rows:
+    if replicates or not 3 <= _REPEATS * moments <= rows:
         return
     known = [k for k in free if k not in numeric or k in table.codes]
     needed: list[int] = []
     for k in sorted(set(whole) - table.codes, key=lambda k: (distinct(table, [k]), k)):
         before, after = [*known, *needed], [*known, *needed, k]
-        if 1.5 * distinct(table, after) > rows:
+        if _REPEATS * distinct(table, after) > rows:
             continue
         if distinct(table, after, times) > distinct(table, before, times):
             needed.append(k)

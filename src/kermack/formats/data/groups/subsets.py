@@ -12,6 +12,7 @@ from kermack.arrays import Array
 
 #: Every subset of this many series is tried. An exact sum is found among twice as many.
 MOST_ENUMERATED = 15
+#: The number of subsets from which the tries among more series are estimated.
 _SAMPLE = 500
 #: The rows of a subset, and the number of subsets that had a chance to match as well.
 _Subset = tuple[NDArray[np.intp], float]

@@ -25,6 +25,8 @@ _PROVEN, _LIKELY, _SUSPECT = 0.01, 0.1, 2.0
 #: Shares of a total: what rounding and corrections explain; what cases of unknown place explain; what is
 #: still worth a warning; and what is no match at all.
 _ROUNDING, _UNPLACED, _ROUGH, _UNRELATED = 0.03, 0.1, 0.2, 0.5
+#: In a table with subtotals, this share of all cases is part of some sum.
+_COVERED = 0.95
 
 
 @dataclass(frozen=True)
@@ -259,7 +261,9 @@ class _Search:
     def covers(self, found: Sequence[Match]) -> bool:
         """Whether nearly everything is part of some sum, as it is in a table with subtotals."""
         leaves, parts = self.leaves(found), {k for x in found for k in x.parts}
-        return bool(sum(self.sizes[k] for k in leaves if k in parts) >= 0.95 * self.sizes[leaves].sum() > 0)
+        return bool(
+            sum(self.sizes[k] for k in leaves if k in parts) >= _COVERED * self.sizes[leaves].sum() > 0
+        )
 
 
 def find_sums(values: Array, labels: Sequence[Sequence[object]] = ()) -> Sums:

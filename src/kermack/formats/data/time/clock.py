@@ -9,7 +9,7 @@ from kermack.errors import KermackError, listing
 from kermack.formats.data.numbers import readings
 from kermack.formats.data.sources.grid import cell_text
 from kermack.formats.data.table import Table
-from kermack.formats.data.time.dates import from_year, iso, read_dates, spelled, to_year
+from kermack.formats.data.time.dates import from_year, is_year, iso, read_dates, spelled, to_year
 from kermack.formats.data.time.times import Times
 from kermack.formats.data.words import UNIT_DAYS, YEAR_DAYS, is_time_title, option, plain, title_unit
 
@@ -48,7 +48,7 @@ class Clock:
             return read_dates([text], "start", self.dayfirst, None, lambda _: "start")[0][text].replace(
                 tzinfo=None
             )
-        if 1600 <= (year := readings(text).get(".", 0)) < 2200:
+        if is_year(year := readings(text).get(".", 0)):
             return from_year(year)
         raise KermackError(f"the start is a date, as in {option('start', '2020-03-01')}; not {self.start!r}")
 
@@ -64,6 +64,7 @@ def _counter(table: Table, times: Times, clock: Clock) -> tuple[int, list[float]
             continue
         with contextlib.suppress(KermackError):
             values = table.values(k, range(len(days)))
+            # In days. A decimal year may be rounded to the day, and leap years add another.
             slack = 0.01 if daily else 1.01 if abs(days[far]) < 366 else 2
             for length in (
                 [1.0]
@@ -109,7 +110,7 @@ def model_times(table: Table, times: Times, clock: Clock, chosen: bool) -> tuple
     days = facts["unit_days"] = clock.needed_days()
     if times.decimal_years and days == YEAR_DAYS and start is None:
         return values, facts | {
-            "start": iso(from_year(clock.start_time)) if 1600 <= clock.start_time < 2200 else None
+            "start": iso(from_year(clock.start_time)) if is_year(clock.start_time) else None
         }
     first = start or min(times.dates)
     # On a clock finer than months, a whole year has its own days.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from kermack.errors import KermackError, listing
 from kermack.formats.data.numbers import is_figure, readings
-from kermack.formats.data.table import Table
+from kermack.formats.data.table import MOST, NEARLY_ALL, Table
 from kermack.formats.data.time.dates import read_dates, spelled
 from kermack.formats.data.time.times import bare_number, date_part, is_clock, unpacked
 from kermack.formats.data.words import (
@@ -34,7 +34,7 @@ def _is_packed(table: Table, k: int) -> bool:
                 r"(1[6-9]|2[01])\d\d(\d\d){1,2}" + (r"|[1-6]\d{4}([.,]\d+)?" if is_date_title(title) else "")
             ).fullmatch,
         )
-        > 0.8
+        > NEARLY_ALL
         and not re.search("case|death|count|total|weekly|monthly", plain(title))
     )
 
@@ -51,7 +51,7 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
     if time is not None:
         return table.find_all(time)
     every = range(len(table.titles))
-    dated = [k for k in every if table.share(k, spelled) >= 0.5 or _is_packed(table, k)]
+    dated = [k for k in every if table.share(k, spelled) >= MOST or _is_packed(table, k)]
     dated = [
         k
         for k in dated
@@ -63,7 +63,7 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
     clocks = [k for k in every if is_clock(table, k) and len(set(table.columns[k])) > 1]
     units: dict[str | None, int] = {}
     for k in every:
-        if k not in dated and (table.is_numeric(k) or table.share(k, numbered) > 0.5):
+        if k not in dated and (table.is_numeric(k) or table.share(k, numbered) > MOST):
             units.setdefault(date_part(table, k), k)
     joined = next(
         (
@@ -80,7 +80,7 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[int]:
         return joined
     named = [k for k in every if is_time_title(table.titles[k]) or title_unit(table.titles[k])]
     named = [
-        k for k in named if k not in dated and table.share(k, lambda x: is_figure(bare_number(x))) >= 0.5
+        k for k in named if k not in dated and table.share(k, lambda x: is_figure(bare_number(x))) >= MOST
     ]
     if named and (not dated or any(len(set(table.columns[k])) > 1 for k in named)):
         return [

@@ -278,6 +278,11 @@ def first_day(moment: datetime, period: str, weekday: int = 0) -> datetime:
     return day - timedelta((day.weekday() - weekday) % 7 if period == "week" else 0)
 
 
+def is_year(number: float) -> bool:
+    """Whether a number can be a year of records. The first bills of mortality are from about 1600."""
+    return 1600 <= number < 2200
+
+
 def from_year(year: float) -> datetime:
     """The day in which a decimal year falls."""
     first, last = datetime(int(year), 1, 1), datetime(int(year) + 1, 1, 1)

@@ -9,8 +9,8 @@ from datetime import datetime, timedelta
 from kermack.errors import KermackError, listing, warn
 from kermack.formats.cells import skipped
 from kermack.formats.data.numbers import is_figure, readings, unmarked
-from kermack.formats.data.table import Table
-from kermack.formats.data.time.dates import first_day, from_year, read_dates, spelled
+from kermack.formats.data.table import NEARLY_ALL, Table
+from kermack.formats.data.time.dates import first_day, from_year, is_year, read_dates, spelled
 from kermack.formats.data.words import (
     TOTAL,
     is_date_title,
@@ -25,6 +25,9 @@ from kermack.formats.data.words import (
 
 FORMATS = ("number", "year", "week", "mmwr", "month", "excel")
 _MARKS = {"day": " day ", "week": " week ", "month": "-M", "quarter": "-Q"}
+#: A spreadsheet's day numbers: the least that is believed under a date's title (1927), and those that look
+#: like dates under any other (1987 to 2050).
+_LEAST_SERIAL, _LIKELY_SERIALS = 10_000, (32_000, 55_000)
 
 
 @dataclass
@@ -55,7 +58,7 @@ def date_part(table: Table, k: int) -> str | None:
     """The part of a date that a column holds. Beside a year and a month, the "date" is the day."""
     title = table.titles[k]
     if is_date_title(title) or re.fullmatch("d|dd|dom|day of (the )?month", plain(title)):
-        return "day" if table.share(k, re.compile(r"[0-3]?\d(\.0)?").fullmatch) > 0.8 else None
+        return "day" if table.share(k, re.compile(r"[0-3]?\d(\.0)?").fullmatch) > NEARLY_ALL else None
     years = table.columns[k - 1] if k and title_unit(table.titles[k - 1]) == "year" else ()
     if (
         plain(title) in ("se", "sem", "ew")
@@ -110,12 +113,12 @@ def unpacked(texts: list[str], title: str, form: str | None, epoch: datetime) ->
     if all(re.fullmatch(r"[1-6]?\d{4}([.,]\d+)?", x) for x in figures):
         days = {x: float(x.replace(",", ".")) for x in figures}
         dated = is_date_title(title) or "onset" in spaced(title).split()
-        if form == "excel" or (dated and min(days.values()) >= 10_000):
+        if form == "excel" or (dated and min(days.values()) >= _LEAST_SERIAL):
             moments = {x: epoch + timedelta(seconds=round(n * 86400)) for x, n in days.items()}
             return [
                 moments[x].isoformat() if x in moments else x for x in texts
             ], f"Excel serial dates from {epoch:%Y-%m-%d}"
-        if all(32_000 < x < 55_000 for x in days.values()):
+        if all(_LIKELY_SERIALS[0] < x < _LIKELY_SERIALS[1] for x in days.values()):
             warn(
                 f"'{title}' is read as plain numbers. If they are Excel's dates, give "
                 f"{option('time_format', 'excel')}."
@@ -215,7 +218,7 @@ def read_times(table: Table, columns: list[int], dayfirst: bool | None, form: st
         [len(columns) == 1 and bool(readings(unmarked(x))) and not table.is_blank(x) for x in texts],
     )
     values, unit = table.values(columns[0], range(len(table.places))), title_unit(title)
-    in_range = min(values) >= 1600 and max(values) < 2200
+    in_range = is_year(min(values)) and is_year(max(values))
     if form == "year" and not in_range:
         raise KermackError(f"'{title}' does not hold years between 1600 and 2200")
     if form == "year" or (in_range and form is None and unit in (None, "year")):
