@@ -22,7 +22,7 @@ def summary(items: Sequence[PaperItem], values: Mapping[str, Any]) -> str:
         f"{mismatches or 'No'} {'mismatches' if mismatches > 1 else 'mismatch'} in "
         f"{agreeing + errata + mismatches} checks{f', with {changes}' if changes else ''}. "
         f"Agreeing: {agreeing}. Known errata: {errata}. "
-        f"Passed but not counted: {weak} weak checks, and {internal} of Kermack against itself."
+        f"Passed but not counted: {weak} weak, and {internal} of Kermack against itself."
     )
 
 
