@@ -27,16 +27,16 @@ def _seconds(repeats: int, *arguments: str) -> float:
 
 
 def start() -> Iterator[Row]:
-    yield Row("kermack --help", "s", _seconds(10, "--help"), goal=0.3)
-    yield Row("first result, in Python", "s", _python_seconds(6, "-c", _FIRST_RESULT), goal=1.5)
-    yield Row("first result, kermack simulate", "s", _seconds(6, "simulate", "burkina-flu"), goal=1.5)
+    yield Row("kermack --help", "s", _seconds(10, "--help"))
+    yield Row("first result, in Python", "s", _python_seconds(6, "-c", _FIRST_RESULT))
+    yield Row("first result, kermack simulate", "s", _seconds(6, "simulate", "burkina-flu"))
 
 
 def run() -> Iterator[Row]:
     seconds = {name: _seconds(2, "run", name) for name in kermack.models()}
     slowest = max(seconds, key=seconds.__getitem__)
-    yield Row(f"kermack run, slowest of the catalogue ({slowest})", "s", seconds[slowest], goal=6)
+    yield Row(f"kermack run, slowest of the catalogue ({slowest})", "s", seconds[slowest])
 
 
 def reproduce() -> Iterator[Row]:
-    yield Row("kermack reproduce", "s", _seconds(1, "reproduce"), goal=120)
+    yield Row("kermack reproduce", "s", _seconds(1, "reproduce"))

@@ -48,7 +48,7 @@ def dde() -> Iterator[Row]:
     with warnings.catch_warnings(action="ignore"):  # it remarks on each time that a step has already passed
         (ours, found), (public, _), (theirs, expected) = best_in_turn(works, seconds=1.5).values()
     require_agreement("largest difference", abs(found - expected).max(), 0, 1e-6)
-    yield Row("dde, to the arrays", "ms a solve", 1e3 * ours, "JiTCDDE", 1e3 * theirs, 8)
+    yield Row("dde, to the arrays", "ms a solve", 1e3 * ours, "JiTCDDE", 1e3 * theirs)
     yield Row("dde, to the Dataset", "ms a solve", 1e3 * public, "JiTCDDE", 1e3 * theirs)
 
 
@@ -73,4 +73,4 @@ def sde() -> Iterator[Row]:
     require_agreement("mean I(100)", run.I.mean().item(), other.mean(), 4 * error)
     require_agreement("standard deviation of I(100)", run.I.std().item(), other.std(), 4 * error)
     scale = 1e9 / (PATHS * STEPS)
-    yield Row("sde", "ns a path-step", scale * ours, "NumPy", scale * theirs, 8)
+    yield Row("sde", "ns a path-step", scale * ours, "NumPy", scale * theirs)

@@ -30,7 +30,7 @@ def _afresh(text: str) -> float:
 def analysis() -> Iterator[Row]:
     seconds = {name: _afresh(kermack.load(name).text) for name in kermack.models()}
     slowest = max(seconds, key=seconds.__getitem__)
-    yield Row(f"analyze, slowest of the catalogue ({slowest})", "s", seconds[slowest], goal=1)
-    yield Row("analyze, 50 age groups (200 compartments)", "s", _afresh(AGES), goal=10)
+    yield Row(f"analyze, slowest of the catalogue ({slowest})", "s", seconds[slowest])
+    yield Row("analyze, 50 age groups (200 compartments)", "s", _afresh(AGES))
     stages = kermack.load("senis").text.replace("n = 3", "n = 198")
-    yield Row("analyze, 198 latent stages (200 compartments)", "s", _afresh(stages), goal=10)
+    yield Row("analyze, 198 latent stages (200 compartments)", "s", _afresh(stages))

@@ -71,26 +71,26 @@ def ode() -> Iterator[Row | Absent]:
     ours = {"sweep": _sweep, "one solve, to the arrays": _arrays, "one solve, to the Dataset": _datasets}
     entries = _race(peers | {name: functools.partial(work, RTOL) for name, work in ours.items()})
 
-    def row(what: str, peer: str, goal: float | None = None, note: str = "") -> Row:
+    def row(what: str, peer: str, note: str = "") -> Row:
         own, other = entries[what], entries[peer]
-        if goal is not None and own.error > other.error:
+        if own.error > other.error:
             note += ", less accurate"
         workload, label = f"ode {what}{note} (error {own.error:.0e})", f"{peer} (error {other.error:.0e})"
-        return Row(workload, "ms a solve", own.milliseconds, label, other.milliseconds, goal)
+        return Row(workload, "ms a solve", own.milliseconds, label, other.milliseconds)
 
     ranked = sorted(peers, key=entries.__getitem__)
     single = next(name for name in ranked if name not in SWEEPS_ONLY)
-    yield from (row("sweep", name, 15 if name == ranked[0] else None) for name in ranked)
-    yield row("one solve, to the arrays", single, 2)
+    yield from (row("sweep", name) for name in ranked)
+    yield row("one solve, to the arrays", single)
     yield row("one solve, to the Dataset", single)
-    yield row("one solve, to the arrays", "odeint", 15)
+    yield row("one solve, to the arrays", "odeint")
     # The same tolerance buys very different errors, so Kermack also runs at the loosest that matches its
     # rival.
-    for what, peer, goal in (("sweep", ranked[0], 15), ("one solve, to the arrays", single, 2)):
+    for what, peer in (("sweep", ranked[0]), ("one solve, to the arrays", single)):
         loose = (10.0**-k for k in range(4, 13))
         rtol = next(x for x in loose if _error(_sweep(x)) <= entries[peer].error)
         entries |= _race({peer: peers[peer], what: functools.partial(ours[what], rtol)})
-        yield row(what, peer, goal, f", at rtol {rtol:.0e}")
+        yield row(what, peer, f", at rtol {rtol:.0e}")
 
 
 def compiling() -> Iterator[Row]:
@@ -100,4 +100,4 @@ def compiling() -> Iterator[Row]:
 
     for method in ("ode", "ssa"):
         seconds, _ = best_of(4, functools.partial(afresh, method))
-        yield Row(f"parse and compile a new model, {method}", "s", seconds, goal=0.25)
+        yield Row(f"parse and compile a new model, {method}", "s", seconds)

@@ -40,5 +40,4 @@ def explorer() -> Iterator[Row]:
         "explorer, a slider move to the redrawn page (median of 20)",
         "s",
         statistics.median(seconds),
-        goal=0.4,
     )

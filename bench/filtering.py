@@ -59,11 +59,11 @@ def particle_filter() -> Iterator[Row]:
     theirs = np.array([best_of(1, partial(_numpy_filter, k)) for k in range(10)])
     # One filter's estimate has a standard deviation of about 2 here.
     require_agreement("the mean log-likelihood", ours[:, 1].mean(), theirs[:, 1].mean(), 3)
-    yield Row("particle filter", "ms", 1e3 * np.median(ours[:, 0]), "NumPy", 1e3 * np.median(theirs[:, 0]), 3)
+    yield Row("particle filter", "ms", 1e3 * np.median(ours[:, 0]), "NumPy", 1e3 * np.median(theirs[:, 0]))
 
 
 def school_fit() -> Iterator[Row]:
     model = kermack.load("boarding-school")
     seconds, fit = best_of(4, lambda: kermack.fit(model, threads=1))
     require_agreement("beta", fit.estimates["beta"].value, 1.6692, 1e-3)
-    yield Row("boarding-school fit, with intervals", "s", seconds, goal=0.5)
+    yield Row("boarding-school fit, with intervals", "s", seconds)

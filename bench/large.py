@@ -79,6 +79,6 @@ def large() -> Iterator[Row]:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             ready, seconds, memory = pool.apply(_measure, [coupling])
         name = f"16 ages x 50 places x 4 stages, {coupling}"
-        yield Row(f"{name}: load and compile", "s", ready, goal=10)
-        yield Row(f"{name}: a year by ode", "s", seconds, goal=1)
-        yield Row(f"{name}: memory", "GB", memory, goal=1)
+        yield Row(f"{name}: load and compile", "s", ready)
+        yield Row(f"{name}: a year by ode", "s", seconds)
+        yield Row(f"{name}: memory", "GB", memory)

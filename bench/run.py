@@ -43,7 +43,7 @@ WORKLOADS = (
 
 def main() -> None:
     print(f"{host().name}, {host().lanes} reals a register, Python {platform.python_version()}, one thread\n")
-    print("| Workload | Unit | Kermack | Peer | Ratio | Goal |\n| --- | --- | --- | --- | --- | --- |")
+    print("| Workload | Unit | Kermack | Peer | Ratio |\n| --- | --- | --- | --- | --- |")
     for workload in WORKLOADS:
         if workload.__name__ in sys.argv[1:] or not sys.argv[1:]:
             for row in workload():

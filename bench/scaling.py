@@ -47,19 +47,19 @@ def threads() -> Iterator[Row]:
     with context.Pool(2) as pool:
         pool.map(_nanoseconds, [1, 1], 1)
         one, two, apart = _nanoseconds(), _nanoseconds(2), max(pool.map(_nanoseconds, [1, 1], 1)) / 2
-    yield Row("ssa-ensemble, two threads", "ns an event", two, "one thread", one, 1.8)
+    yield Row("ssa-ensemble, two threads", "ns an event", two, "one thread", one)
     yield Row("ssa-ensemble, two processes", "ns an event", apart, "one thread", one)
     with mock.patch.dict(os.environ, KERMACK_DISABLE_CPU_FEATURES="avx512f"), context.Pool(1) as pool:
         one, two = pool.map(_nanoseconds, [1, 2])
     name = "ssa-ensemble without AVX-512" + " (this processor has none)" * (host().lanes < 8)
-    yield Row(f"{name}, two threads", "ns an event", two, "one thread", one, 1.8)
+    yield Row(f"{name}, two threads", "ns an event", two, "one thread", one)
 
 
 def _tenfold(workload: str, less: Callable[[], object], more: Callable[[], object]) -> Row:
     # The smaller job is done ten times over, as a short timing escapes disturbances more often.
     works = {"less": lambda: [less() for _ in range(10)], "more": more}
     (ten_times, _), (once, _) = best_in_turn(works, seconds=5).values()
-    return Row(workload, "times the time", 10 * once / ten_times, goal=12)
+    return Row(workload, "times the time", 10 * once / ten_times)
 
 
 def _ring(

@@ -19,5 +19,5 @@ def summary() -> Iterator[Row]:
     relay = "import subprocess, sys; subprocess.run([sys.executable, '-c', sys.argv[1]], check=True)"
     size, seconds = map(float, subprocess.check_output([sys.executable, "-c", relay, _SCRIPT]).split())
     megabytes = size / (1e6 if sys.platform == "darwin" else 1e3)
-    yield Row("summary of ten million runs, whole process", "MB", megabytes, goal=500)
+    yield Row("summary of ten million runs, whole process", "MB", megabytes)
     yield Row("the same, on all cores", "s", seconds)

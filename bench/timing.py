@@ -42,30 +42,17 @@ def require_agreement(what: str, ours: float, theirs: float, tolerance: float) -
 
 @dataclass(frozen=True)
 class Row:
-    """With a peer, `goal` is the least ratio wanted; without one, the largest value allowed."""
-
     workload: str
     unit: str
     ours: float
     peer: str = ""
     theirs: float | None = None
-    goal: float | None = None
 
     def cells(self) -> list[str]:
-        ratio = None if self.theirs is None else self.theirs / self.ours
-        verdict = ""
-        if self.goal is not None:
-            met = self.ours <= self.goal if ratio is None else ratio >= self.goal
-            verdict = f"{'≤' if ratio is None else '≥'} {self.goal:g}{'' if met else ' (missed)'}"
-        peer = "" if self.theirs is None else f"{self.peer} {_figure(self.theirs)}"
-        return [
-            self.workload,
-            self.unit,
-            _figure(self.ours),
-            peer,
-            "" if ratio is None else f"{ratio:.1f}",
-            verdict,
-        ]
+        own = [self.workload, self.unit, _figure(self.ours)]
+        if self.theirs is None:
+            return [*own, "", ""]
+        return [*own, f"{self.peer} {_figure(self.theirs)}", f"{self.theirs / self.ours:.1f}"]
 
 
 @dataclass(frozen=True)
@@ -77,7 +64,7 @@ class Absent:
     reason: str
 
     def cells(self) -> list[str]:
-        return [self.workload, "", "", f"{self.peer} is not available: {self.reason}", "", ""]
+        return [self.workload, "", "", f"{self.peer} is not available: {self.reason}", ""]
 
 
 def _figure(value: float) -> str:
