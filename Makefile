@@ -2,13 +2,21 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-long lint docs bench
 
 demo: .venv/product
 	$(BIN)/kermack run burkina-flu
 
 test: .venv/tools
 	$(BIN)/python -m pytest -n auto --dist worksteal $(ARGS)
+
+# The property test of R0 on 5,000 random models, of which `test` runs a share.
+test-long: .venv/tools
+	KERMACK_RANDOM_MODELS=5000 $(BIN)/python -m pytest -n auto tests/theory/test_however_typed.py
+
+# The variable hides the theme's notice about its successor.
+docs: .venv/tools
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 lint: .venv/tools
 	$(BIN)/ruff check .

@@ -145,8 +145,9 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     Example:
         >>> sis = kermack.parse("compartments S = 99, I = 1\\nparameters b = 2\\n"
         ...                     "S -> I @ b * S * I / 100\\nI -> S @ 0.5 * I")
-        >>> [(x.kind, round(x.value, 6)) for x in kermack.bifurcate(sis, "b", (0.1, 3)).points]
-        [('transcritical', 0.5)]
+        >>> point = kermack.bifurcate(sis, "b", (0.1, 3)).points[0]
+        >>> point.kind, round(point.value, 6)
+        ('transcritical', 0.5)
     """
     name, _ = varied_name(model, parameter)
     low, high = interval(between, "the range")
