@@ -45,7 +45,9 @@ def derived_quantities(model: Model, unknowns: EstimatedParameters) -> dict[str,
     """For a model at its estimates: R0, the growth rate, and the parameters that are defined from the
     unknowns."""
     varying = Varying(model, unknowns.names)
-    followers = [name for name in varying.followers if name in model.structure.parameters]
+    followers = [
+        x for x in varying.followers if x in model.structure.parameters and not x.startswith("initial(")
+    ]
 
     def follower(name: str) -> Quantity:
         return Quantity(
