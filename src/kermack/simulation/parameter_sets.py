@@ -24,7 +24,7 @@ class SetRuns(NamedTuple):
     values: Array
     #: Why each such set failed, and the first warning of each that had one.
     failures: dict[int, str]
-    doubts: dict[int, str]
+    warnings: dict[int, str]
 
 
 class SetRunner:
@@ -79,13 +79,13 @@ class SetRunner:
 
     def _one_by_one(self, sets: ValueSets, rows: list[int], result: SetRuns) -> None:
         for row in rows:
-            with held_warnings() as doubts:
+            with held_warnings() as warnings:
                 try:
                     result.values[:, row] = self._alone(sets.model_of(row))
                 except KermackError as error:
                     result.values[:, row], result.failures[row] = np.nan, str(error)
-            if doubts:
-                result.doubts[row] = doubts[0]
+            if warnings:
+                result.warnings[row] = warnings[0]
 
     def _alone(self, model: Model) -> Array:
         model = prepared(model, "ode")

@@ -35,7 +35,7 @@ class Request:
     #: A state to start from in place of the model's own.
     initial: Array | None = None
     #: The positions of the infectious and of the infected, if their peak and their extinction are wanted.
-    watched: tuple[tuple[int, ...], tuple[int, ...]] | None = None
+    tracked: tuple[tuple[int, ...], tuple[int, ...]] | None = None
     #: The number of the first run, for its random stream.
     first_run: int = 0
     #: Values that differ between runs: run k has set k modulo their number.
@@ -51,9 +51,9 @@ class Request:
 
     def batch(self, constants: Sequence[Expr]) -> Batch:
         """Inputs for a kernel with these constants, and room for the results."""
-        moments, culprits = np.empty((2, self.runs)), np.empty(self.runs, dtype=np.int64)
+        moments, depleted = np.empty((2, self.runs)), np.empty(self.runs, dtype=np.int64)
         moments.fill(np.nan)
-        culprits.fill(-1)
+        depleted.fill(-1)
         return Batch(
             times=self.times,
             start_time=self.model.start_time,
@@ -67,8 +67,8 @@ class Request:
             values=np.empty((len(self.recorded), self.runs, len(self.times))),
             sets=1 if self.sets is None else len(self.sets),
             stop_times=moments[0],
-            empty_times=moments[1],
-            culprits=culprits,
+            depletion_times=moments[1],
+            depleted=depleted,
         )
 
     def only(self, runs: Integers) -> "Request":
@@ -103,7 +103,7 @@ class Solution:
     values: Array
     attributes: dict[str, Any] = field(default_factory=dict)
     stop_times: Array | None = None
-    #: If the method saw every event of the request's `watched` states: the peak, its time and the time of
+    #: If the method saw every event of the request's `tracked` states: the peak, its time and the time of
     #: extinction (NaN if there was none), over (statistic, run).
     run_statistics: Array | None = None
 

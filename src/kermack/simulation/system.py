@@ -48,7 +48,7 @@ class System:
     def __init__(self, structure: Structure, counted: tuple[str, ...], continuous: bool) -> None:
         self.structure, self.counted, self.continuous = structure, counted, continuous
         self.flows = (*structure.flows, *structure.switches)
-        self.states = (*structure.states, *map(counter_name, counted), *[HAZARD] * continuous)
+        self.states = (*structure.states, *map(counter_name, counted), *([HAZARD] if continuous else []))
         self.positions = {name: i for i, name in enumerate(self.states)}
         #: What a run can record: the states, then the lagged symbols.
         self.recordable = (*self.states, *structure.lagged)
@@ -150,7 +150,7 @@ class System:
         )
         return [*((flow.name, rate) for flow, rate in zip(self.flows, self.rates, strict=True)), *equations]
 
-    def doubtful_rates(self, model: Model) -> tuple[bool, ...]:
+    def possibly_negative_rates(self, model: Model) -> tuple[bool, ...]:
         """For each flow, whether its rate could be negative while no compartment is."""
         signed = frozenset(name for name, value in model.values.items() if value < 0) | {
             "t",

@@ -119,7 +119,7 @@ class Experiment:
                 tuple(positions[x] for x in names_in(*structure.inline([symbol(name)])))
                 for name in ("#infectious", "#infected")
             )
-            plan.request = replace(plan.request, watched=(infectious, infected))
+            plan.request = replace(plan.request, tracked=(infectious, infected))
         return plan
 
     def _blocks(self, done: Runs) -> list[Array]:

@@ -287,7 +287,8 @@ def with_windows(model: Model) -> Model:
             )
         for first in stays.flows:
             for name, part, time, targets in stays.cohorts(first, structure.start_time, f"{first}#start"):
-                parts[name] += [part] * (part not in parts[name])
+                if part not in parts[name]:
+                    parts[name].append(part)
                 events.append(departure(stays.flows[name], part, targets, {part: ZERO}, first=time))
         if sum(map(len, parts.values())) > 100_000:
             raise KermackError(

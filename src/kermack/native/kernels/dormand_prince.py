@@ -1,6 +1,7 @@
 """The kernel of `ode`: one attempt at a Dormand-Prince 5(4) step in every lane.
 
-Coefficients, dense output, step control and the stiffness estimate follow Hairer, Nørsett and Wanner,
+The pair is that of Dormand and Prince (1980), "A family of embedded Runge-Kutta formulae". Dense output, step
+control and the stiffness estimate follow Hairer, Nørsett and Wanner (1993),
 "Solving Ordinary Differential Equations I". Where the step is accepted, the kernel advances the state
 and leaves the step's interpolating polynomial. A step of length 0 only evaluates the slope.
 """
@@ -51,7 +52,7 @@ _LARGEST_INLINED = 90
 
 
 class RungeKuttaRows(NamedTuple):
-    """Where things are in the work array. Those up to `slack` take one row for each state."""
+    """Where things are in the work array. Those up to `negative_tol` take one row for each state."""
 
     size: int
     states: int
@@ -64,11 +65,11 @@ class RungeKuttaRows(NamedTuple):
     #: `DENSE_TERMS` blocks; the first is the state where the step began.
     dense: int
     #: The absolute tolerance now, and what it drops to once the state is resolved without it.
-    floor: int
-    final_floor: int
+    atol: int
+    final_atol: int
     error: int
     #: How far below zero a state may go unremarked.
-    slack: int
+    negative_tol: int
     constants: int
     #: For each of the five distinct stage times, the value of each lagged symbol. The driver supplies them.
     lagged: int
@@ -251,7 +252,7 @@ class _StepWriter:
             trial, error = b.load(i + at.trial), abs(self._combination(i, _ERROR))
             size = abs(trial).at_least(abs(b.load(i + at.state)))
             # This division need not wait for the last slope.
-            weight = h / b.multiply_add(size, b.load(at.rtol), b.load(i + at.floor) + (trial - trial))
+            weight = h / b.multiply_add(size, b.load(at.rtol), b.load(i + at.atol) + (trial - trial))
             ratio = error * b.value(sys.float_info.max).at_most(weight)
             self._pass(i + at.error, h * error)
             # As integers, the bits of NaN are larger than those of any number.
@@ -263,7 +264,9 @@ class _StepWriter:
         b, at = self.b, self.at
         b.store(at.negative, 1.0)
         for i in self._each_state():
-            b.store(at.negative, (b.load(i + at.trial) + b.load(i + at.slack)).at_most(b.load(at.negative)))
+            b.store(
+                at.negative, (b.load(i + at.trial) + b.load(i + at.negative_tol)).at_most(b.load(at.negative))
+            )
         return b.load(at.negative)
 
     def _polynomial(self, h: Value) -> None:
@@ -286,9 +289,9 @@ class _StepWriter:
         b, at = self.b, self.at
         for i in self._each_state():
             old, new, error = b.load(i + at.state), b.load(i + at.trial), self._fetch(b, i + at.error)
-            allowed, floor = abs(new) * b.load(at.rtol), b.load(i + at.floor)
-            resolved = accepted & (error * MARGIN).at_most(floor).compare("lt", allowed)
-            b.store(i + at.floor, resolved.choose(b.load(i + at.final_floor), floor))
+            allowed, atol = abs(new) * b.load(at.rtol), b.load(i + at.atol)
+            resolved = accepted & (error * MARGIN).at_most(atol).compare("lt", allowed)
+            b.store(i + at.atol, resolved.choose(b.load(i + at.final_atol), atol))
             b.store(i + at.state, accepted.choose(abs(new).compare("ge", SMALLEST).choose(new, 0.0), old))
             b.store(i + at.slopes, accepted.choose(self._slope(i, 6), self._slope(i, 0)))
 

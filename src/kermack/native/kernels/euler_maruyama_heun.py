@@ -3,6 +3,8 @@
 The drift is stepped by Heun's method and the noise as in Euler-Maruyama, so the integral is Itô's and
 the error vanishes as dt^2 when the noise does. A step moves an amount along each flow, which keeps every
 total that the flows keep.
+
+See Kloeden and Platen (1992), "Numerical Solution of Stochastic Differential Equations".
 """
 
 import functools
@@ -102,7 +104,7 @@ def diffusion_kernel(
         }
         return emit(b, formulas, inputs)
 
-    bounded = compartments * positive
+    bounded = compartments if positive else 0
     dt = b.load(at.step)
     root, half = b.intrinsic("sqrt", dt), dt * 0.5
     with b.loop(

@@ -39,7 +39,7 @@ def tabled_diffusion_kernel(
     inputs |= {x: at.constants + i for i, x in enumerate(tabled.constants)}
     formulas, b = Builder(width, "formulas"), Builder(width)
     tabled.write(formulas, inputs, rows, values)
-    mover = _Mover(b, channels, compartments * positive, kicks)
+    mover = _Mover(b, channels, compartments if positive else 0, kicks)
 
     def evaluate(time: Value, end: int) -> None:
         _copy(b, at.lagged + end * len(lagged), probe + n, len(lagged))

@@ -1,5 +1,10 @@
 """The kernels of a binomial step in vector lanes: how many leave each compartment, and where that puts
-them."""
+them.
+
+This is the Euler-multinomial step of Bretó, He, Ionides and King (2009), "Time series analysis via
+mechanistic models". It draws by inversion in all lanes at once, and so shares no code with the step of a
+single run.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -4,6 +4,8 @@ Events are fired a block at a time in every lane: first the block's random numbe
 logarithms, then the events, each logging the state before it. Three short loops keep a processor
 busier than one long one. The kernel returns the number of blocks done when it has done `argument`
 of them, or when a lane needs the driver, which then reads that lane's log of the last block.
+
+Gillespie (1977), "Exact stochastic simulation of coupled chemical reactions".
 """
 
 import functools
@@ -56,7 +58,7 @@ class GillespieRows(NamedTuple):
     horizon: int
     #: 1 in a lane that holds a run, and 1 until that run has had a flow held back.
     active: int
-    watching: int
+    reports_held: int
     #: Set by the kernel in lanes that need the driver.
     attention: int
     in_memory: int
@@ -183,7 +185,7 @@ def _check(
         if reaction.guarded:
             lacking = (counts[i]().compare("lt", -reaction.changes[i]) for i in reaction.guarded)
             held = functools.reduce(operator.or_, lacking) & rates[number].compare("gt", 0.0)
-            remark = held.choose(b.load(at.watching) * (BLOCKED + number), remark)
+            remark = held.choose(b.load(at.reports_held) * (BLOCKED + number), remark)
             rates[number] = held.choose(0.0, rates[number])
     return functools.reduce(operator.or_, negatives).choose(NEGATIVE, remark) if negatives else remark
 

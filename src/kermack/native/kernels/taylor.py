@@ -6,6 +6,9 @@ The last term sets the length of the step. The step is then checked by its defec
 polynomial's slope and the equations at its end, so that a series whose late terms vanish by chance cannot
 mislead. A step is about five times as long as one of Dormand and Prince. Term k is kept times `unit`^k,
 for a unit of time near the step, so that none overflows.
+
+See Jorba and Zou (2005), "A software package for the numerical integration of ODEs by means of high-order
+Taylor methods".
 """
 
 import functools
@@ -41,9 +44,9 @@ class TaylorRows(NamedTuple):
     terms: int
     #: As in `RungeKuttaRows`.
     state: int
-    floor: int
-    final_floor: int
-    slack: int
+    atol: int
+    final_atol: int
+    negative_tol: int
     constants: int
     time: int
     limit: int
@@ -197,7 +200,7 @@ class _StepWriter:
         b, at = self.b, self.at
         largest = b.value(1e-300)
         for i, value in enumerate(start):
-            allowed = b.multiply_add(abs(value), b.load(at.rtol), b.load(at.floor + i))
+            allowed = b.multiply_add(abs(value), b.load(at.rtol), b.load(at.atol + i))
             largest = (abs(last[i]) * (b.value(1.0) / allowed)).at_least(largest)
         share = round(4096 / ORDER)
         root = (
@@ -243,8 +246,8 @@ class _StepWriter:
         allowed = [abs(value) * b.load(at.rtol) for value in new]
         accepted = sound = h.compare("ge", 0.0)
         for i, error in enumerate(errors):
-            accepted &= error.compare("le", allowed[i] + b.load(at.floor + i))
-            sound &= ((new[i] + b.load(at.slack + i)) + (error - error)).compare("ge", 0.0)
+            accepted &= error.compare("le", allowed[i] + b.load(at.atol + i))
+            sound &= ((new[i] + b.load(at.negative_tol + i)) + (error - error)).compare("ge", 0.0)
         b.store(at.unit, h)
         b.store(at.sound, sound)
         # Nearly every step is accepted. With a branch for the others, the next step need not wait for the
@@ -261,7 +264,7 @@ class _StepWriter:
             for row, values in after.items():
                 b.store(row, accepted.choose(*values))
         for i, error in enumerate(errors):
-            floor = b.load(at.floor + i)
-            resolved = accepted & (error * MARGIN).at_most(floor).compare("lt", allowed[i])
-            b.store(at.floor + i, resolved.choose(b.load(at.final_floor + i), floor))
+            atol = b.load(at.atol + i)
+            resolved = accepted & (error * MARGIN).at_most(atol).compare("lt", allowed[i])
+            b.store(at.atol + i, resolved.choose(b.load(at.final_atol + i), atol))
         write_recording(b, at.report, TERMS, time, b.load(at.time), per_unit)

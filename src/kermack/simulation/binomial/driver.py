@@ -1,13 +1,13 @@
-"""The driver of `binomial`: fixed steps in which the exits of each compartment are drawn together."""
+"""The driver of `binomial`: fixed steps in which the exits of each compartment are drawn together.
+
+This is the Euler-multinomial step of Bretó, He, Ionides and King (2009), "Time series analysis via
+mechanistic models".
+"""
 
 import math
 from typing import NamedTuple
 
-from kermack.arrays import (
-    Array,
-    Integers,
-    Words,  # fmt: skip
-)
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, hot
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.simulation.counting.driver import (
@@ -15,30 +15,18 @@ from kermack.simulation.counting.driver import (
     arrive,
     begin_counting,
     fire,
-    record_before,
+    record_present,
     stopped,
     total_rate,
 )
-from kermack.simulation.events.driver import just_after
 from kermack.simulation.events.passed_conditions import depart, next_change, pass_through
-from kermack.simulation.runtime.protocol import (
-    BAD_RATE,
-    FAILED,
-    FORCED,
-    OVER,
-    PAUSED,
-    PRIMING,
-    RUN,
-    RUNNING,
-    WORK,
-    Grid,
-    conclude,
-    take_run,
-)
+from kermack.simulation.runtime.fixed_step_driver import Grid, count_steps, step_length, time_after
+from kermack.simulation.runtime.protocol import BAD_RATE, OVER, RUNNING, STEPS
 from kermack.simulation.runtime.random_variates import binomial, poisson
+from kermack.simulation.runtime.shared_loops import single_lane_loop
 
 
-class Exits(NamedTuple):
+class FlowsBySource(NamedTuple):
     """`flows[starts[g] : starts[g + 1]]` leave the state `sources[g]`, or come from outside if that is -1."""
 
     sources: Integers
@@ -49,7 +37,7 @@ class Exits(NamedTuple):
 
 
 @hot
-def draw_events(exits: Exits, work: Array, lane: int, first: int, dt: float, stream: Words) -> None:
+def draw_events(exits: FlowsBySource, work: Array, lane: int, first: int, dt: float, stream: Words) -> None:
     """From the states and the rates (which begin at row `first`), the events of each flow in one step."""
     for g in range(len(exits.sources)):
         total = 0.0
@@ -73,16 +61,23 @@ def draw_events(exits: Exits, work: Array, lane: int, first: int, dt: float, str
         exits.events[exits.flows[exits.starts[g + 1] - 1]] = leaving
 
 
+class FixedSteps(NamedTuple):
+    exits: FlowsBySource
+    grid: Grid
+
+
 @hot
-def _advance(c: Counting, exits: Exits, grid: Grid) -> int:
-    # The ledger's PRIMING row counts the stretches of the grid here, and FORCED the steps within one.
-    now, ledger = c.clock[0], c.ledger
-    if record_before(c, now + 9 * (just_after(now) - now)) == OVER:
+def _begin(c: Counting, _: FixedSteps) -> int:
+    return begin_counting(c)
+
+
+@hot
+def _advance(c: Counting, steps: FixedSteps) -> int:
+    now, counters, exits = c.clock[0], c.counters, steps.exits
+    if record_present(c) == OVER:
         return OVER
-    stretch = ledger[PRIMING, 0]
-    dt = (grid.ends[stretch + 1] - grid.ends[stretch]) / grid.steps[stretch]
-    last = ledger[FORCED, 0] + 1 == grid.steps[stretch]
-    end = time = grid.ends[stretch + 1] if last else grid.ends[stretch] + (ledger[FORCED, 0] + 1) * dt
+    dt = step_length(steps.grid, counters)
+    end = time = time_after(steps.grid, counters, 1)
     if len(c.timers.table):
         time = next_change(c.timers, c.at.states, c.work, 0, 0, now, end)
         dt = time - now
@@ -92,34 +87,23 @@ def _advance(c: Counting, exits: Exits, grid: Grid) -> int:
     if math.isnan(total):
         return BAD_RATE
     draw_events(exits, c.work, 0, c.at.results, dt, c.stream)
-    watching = len(c.surfaces.table) > 0
-    if watching:
+    has_surfaces = len(c.surfaces.table) > 0
+    if has_surfaces:
         depart(c.surfaces, c.at.states, c.work, 0, 0, now)
     for j in exits.flows:
         fire(c, j, exits.events[j])
-    ledger[WORK, 0] += 1
+    counters[STEPS, 0] += 1
     if time == end:
-        ledger[FORCED, 0] += 1
-        if last:
-            ledger[PRIMING, 0], ledger[FORCED, 0] = stretch + 1, 0
-    if watching and pass_through(c.surfaces, c.agenda, c.work, 0, 0, time):
+        count_steps(steps.grid, counters, 1)
+    if has_surfaces and pass_through(c.surfaces, c.events, c.work, 0, 0, time):
         c.passed_stop[0] = 1
     outcome = arrive(c, time)
     return OVER if outcome == RUNNING and c.passed_stop[0] and stopped(c) else outcome
 
 
+_loop = single_lane_loop(_begin, _advance)
+
+
 @driver
-def drive_binomial(counting: Counting, groups: Exits, steps: Grid, queue: Integers, budget: int) -> int:
-    c, exits, grid = by_address(counting), by_address(groups), by_address(steps)
-    for _ in range(budget):
-        outcome = RUNNING
-        if c.ledger[RUN, 0] < 0:
-            status = take_run(queue, c.ledger)
-            if status != PAUSED:
-                return status
-            outcome = begin_counting(c)
-        if outcome == RUNNING:
-            outcome = _advance(c, exits, grid)
-        if outcome != RUNNING and conclude(queue, c.ledger, outcome) == FAILED:
-            return FAILED
-    return PAUSED
+def drive_binomial(counting: Counting, steps: FixedSteps, queue: Integers, budget: int) -> int:
+    return _loop(by_address(counting), by_address(steps), counting.counters, queue, budget)

@@ -8,24 +8,24 @@ from kermack.native.kernels import euler_multinomial
 from kermack.native.kernels.euler_multinomial import LANES, StepRows
 from kermack.native.kernels.rates import RateKernel, rate_kernel
 from kermack.native.llvm.compiler import Kernel, work_array
-from kermack.simulation.binomial.driver import Exits
-from kermack.simulation.binomial.particles_driver import Stepping, move_by_steps
-from kermack.simulation.binomial.solve import BinomialLanes, exits_of
+from kermack.simulation.binomial.driver import FlowsBySource
+from kermack.simulation.binomial.particles_driver import EulerMultinomialStep, move_by_steps
+from kermack.simulation.binomial.solve import BinomialLanes, flows_by_source
 from kermack.simulation.counting.lanes import MAX_EVENTS, CountingJob
 from kermack.simulation.particles.mover import ParticleMover
 from kermack.simulation.request import Request
 
 
-class _SteppingLanes(BinomialLanes):
+class _EulerMultinomialLanes(BinomialLanes):
     def __init__(self, job: CountingJob, dt: float) -> None:
-        grid = job.timetable.grid(job.request.times, dt)
+        grid = job.schedule.grid(job.request.times, dt)
         super().__init__(job, grid)
         system, width = job.request.system, LANES
 
-        def build() -> tuple[RateKernel, Exits, StepRows, Kernel, Kernel]:
+        def build() -> tuple[RateKernel, FlowsBySource, StepRows, Kernel, Kernel]:
             wide, exits, flows = (
                 rate_kernel(system.states, system.rates, width),
-                exits_of(system),
+                flows_by_source(system),
                 len(system.rates),
             )
             groups = zip(exits.sources.tolist(), np.split(exits.flows, exits.starts[1:-1]), strict=False)
@@ -40,20 +40,22 @@ class _SteppingLanes(BinomialLanes):
             at=wide.rows,
             kernel=wide.kernel.address,
             work=self.work,
-            agenda=job.timetable.agenda(width, whole=True),
+            events=job.schedule.event_table(width, whole=True),
         )
         words = self.work.view(np.uint64)
-        self.stepping = Stepping(exits, grid, at, draw.address, change.address, words, self.work[at.events :])
+        self.step_parts = EulerMultinomialStep(
+            exits, grid, at, draw.address, change.address, words, self.work[at.events :]
+        )
         self.load_constants(job.request.batch(wide.constants).constants)
 
 
 def particle_mover(request: Request, *, dt: float) -> ParticleMover:
     job = CountingJob(request, None, MAX_EVENTS)
-    lanes = _SteppingLanes(job, dt)
-    drive = functools.partial(move_by_steps, lanes.counting, lanes.stepping, job.step_budget)
+    lanes = _EulerMultinomialLanes(job, dt)
+    drive = functools.partial(move_by_steps, lanes.counting, lanes.step_parts, job.step_budget)
     return ParticleMover(
         lanes,
         drive,
-        job.timetable,
+        job.schedule,
         lambda: job.watched.warn_of_skipped(job.surfaces, dt) or job.warn_of_held_flows(),
     )

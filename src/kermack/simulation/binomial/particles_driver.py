@@ -7,32 +7,46 @@ from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.euler_multinomial import GREAT, IMPOSSIBLE, LANES, MOST_EXPOSURE, StepRows
-from kermack.simulation.binomial.driver import Exits
+from kermack.simulation.binomial.driver import FlowsBySource
 from kermack.simulation.counting.driver import Counting
 from kermack.simulation.events.driver import fire_in_place
 from kermack.simulation.events.passed_conditions import depart, next_change, pass_through
-from kermack.simulation.particles.propagate_driver import GROUP, Leg, load, save, seed_lanes, stream_number
+from kermack.simulation.particles.propagate_driver import (
+    GROUP,
+    ObservationInterval,
+    load,
+    save,
+    seed_lanes,
+    stream_number,
+)
+from kermack.simulation.runtime.fixed_step_driver import (
+    SEGMENT,
+    SEGMENT_STEPS,
+    Grid,
+    count_steps,
+    step_length,
+    time_after,
+)
 from kermack.simulation.runtime.protocol import (
     BAD_EVENT,
     BAD_RATE,
     CAUSE,
-    END,
+    CHANGE,
+    CHANGED_STATE,
+    END_RUN,
     FAILED,
     FINISHED,
-    FORCED,
     LANE,
-    NEXT,
+    NEXT_RUN,
     PAUSED,
-    PRIMING,
     RUN,
     RUNNING,
-    Grid,
 )
 from kermack.simulation.runtime.random_variates import binomial, poisson, seed_stream
 
 
-class Stepping(NamedTuple):
-    exits: Exits
+class EulerMultinomialStep(NamedTuple):
+    exits: FlowsBySource
     grid: Grid
     at: StepRows
     #: The addresses of the two kernels.
@@ -49,14 +63,17 @@ def _hold_back(c: Counting) -> None:
     for j in c.guarded:
         for k in range(c.starts[j], c.starts[j + 1]):
             for lane in range(LANES):
-                if work[first + j, lane] > 0 and work[c.entries[k, 0], lane] + c.entries[k, 1] < 0:
+                if (
+                    work[first + j, lane] > 0
+                    and work[c.entries[k, CHANGED_STATE], lane] + c.entries[k, CHANGE] < 0
+                ):
                     work[first + j, lane] = 0.0
-                    if c.batch.culprits[0] < 0:
-                        c.batch.culprits[0], c.batch.empty_times[0] = j, c.clock[0]
+                    if c.batch.depleted[0] < 0:
+                        c.batch.depleted[0], c.batch.depletion_times[0] = j, c.clock[0]
 
 
 @helper
-def _share_out(c: Counting, s: Stepping, group: int) -> None:
+def _share_out(c: Counting, s: EulerMultinomialStep, group: int) -> None:
     """Divide those who leave among the competing exits. The last exit keeps the rest."""
     exits, first = s.exits, c.at.results
     last = exits.flows[exits.starts[group + 1] - 1]
@@ -73,7 +90,7 @@ def _share_out(c: Counting, s: Stepping, group: int) -> None:
 
 
 @helper
-def _draw_singly(c: Counting, s: Stepping, group: int) -> None:
+def _draw_singly(c: Counting, s: EulerMultinomialStep, group: int) -> None:
     """Arrivals from outside, and departures that are too many for the kernel."""
     source, last = s.exits.sources[group], s.exits.flows[s.exits.starts[group + 1] - 1]
     for lane in range(LANES):
@@ -88,7 +105,7 @@ def _draw_singly(c: Counting, s: Stepping, group: int) -> None:
 
 
 @hot
-def _step(c: Counting, s: Stepping, queue: Integers) -> int:
+def _step(c: Counting, s: EulerMultinomialStep, queue: Integers) -> int:
     """Each lane holds the length of its step, and the time in the middle of it."""
     work, exits = c.work, s.exits
     run_kernel(c.kernel, work, 0)
@@ -111,7 +128,7 @@ def _step(c: Counting, s: Stepping, queue: Integers) -> int:
 
 
 @helper
-def _cut_steps(c: Counting, s: Stepping, queue: Integers, end: float) -> int:
+def _cut_steps(c: Counting, s: EulerMultinomialStep, queue: Integers, end: float) -> int:
     """Take each lane through the switches that its own state sets before `end`, and aim it at `end`."""
     work, reached, cutting = c.work, c.timers.reached, True
     for lane in range(LANES):
@@ -129,8 +146,8 @@ def _cut_steps(c: Counting, s: Stepping, queue: Integers, end: float) -> int:
             return FAILED
         for lane in range(LANES):
             if work[s.at.step, lane] > 0:
-                pass_through(c.surfaces, c.agenda, work, 0, lane, reached[lane])
-                if fire_in_place(c.agenda, work, 0, lane, reached[lane], -1, c.stream) != RUNNING:
+                pass_through(c.surfaces, c.events, work, 0, lane, reached[lane])
+                if fire_in_place(c.events, work, 0, lane, reached[lane], -1, c.stream) != RUNNING:
                     queue[LANE], queue[CAUSE] = lane, BAD_EVENT
                     return FAILED
     for lane in range(LANES):
@@ -139,7 +156,7 @@ def _cut_steps(c: Counting, s: Stepping, queue: Integers, end: float) -> int:
 
 
 @hot
-def _aim(c: Counting, s: Stepping, dt: float) -> None:
+def _aim(c: Counting, s: EulerMultinomialStep, dt: float) -> None:
     times, steps, middle = c.work[c.at.time], c.work[s.at.step], c.clock[0] + 0.5 * dt
     for lane in range(LANES):
         times[lane] = middle
@@ -152,7 +169,7 @@ def _aim(c: Counting, s: Stepping, dt: float) -> None:
 @helper
 def _let_events_act(c: Counting, queue: Integers, stop: int) -> int:
     for lane in range(LANES):
-        if fire_in_place(c.agenda, c.work, 0, lane, c.clock[0], stop, c.stream) != RUNNING:
+        if fire_in_place(c.events, c.work, 0, lane, c.clock[0], stop, c.stream) != RUNNING:
             queue[LANE], queue[CAUSE] = lane, BAD_EVENT
             return FAILED
     return PAUSED
@@ -160,49 +177,47 @@ def _let_events_act(c: Counting, queue: Integers, stop: int) -> int:
 
 @driver
 def move_by_steps(
-    counting: Counting, stepping: Stepping, budget: int, particles: Array, leg: Leg, queue: Integers
+    counting: Counting,
+    step_parts: EulerMultinomialStep,
+    budget: int,
+    particles: Array,
+    interval: ObservationInterval,
+    queue: Integers,
 ) -> int:
-    """The grid's stretches lie between the stops. PRIMING counts them, and FORCED the steps within one."""
-    c, s = by_address(counting), by_address(stepping)
-    ledger, ends, steps = c.ledger, s.grid.ends, s.grid.steps
+    """The segments of the grid lie between the stops."""
+    c, s = by_address(counting), by_address(step_parts)
+    counters, grid = c.counters, s.grid
     for _ in range(budget):
         stop = -1
-        if ledger[RUN, 0] < 0:
-            if queue[NEXT] % GROUP == 0:
-                seed_stream(c.stream, c.key, stream_number(leg, queue[NEXT]))
-                seed_lanes(s.words, s.at.stream, c.key, stream_number(leg, queue[NEXT]))
-            load(particles, queue[NEXT], c.work, 0, c.agenda, leg)
-            ledger[RUN, 0], ledger[PRIMING, 0], ledger[FORCED, 0], c.clock[0] = (
-                0,
-                leg.first,
-                0,
-                ends[leg.first],
-            )
-            if leg.number == 0:
+        if counters[RUN, 0] < 0:
+            if queue[NEXT_RUN] % GROUP == 0:
+                seed_stream(c.stream, c.key, stream_number(interval, queue[NEXT_RUN]))
+                seed_lanes(s.words, s.at.stream, c.key, stream_number(interval, queue[NEXT_RUN]))
+            load(particles, queue[NEXT_RUN], c.work, 0, c.events, interval)
+            counters[RUN, 0], counters[SEGMENT, 0], counters[SEGMENT_STEPS, 0] = 0, interval.first, 0
+            c.clock[0] = grid.ends[interval.first]
+            if interval.number == 0:
                 stop = 0
-        stretch = ledger[PRIMING, 0]
-        if stretch < leg.last:
-            dt = (ends[stretch + 1] - ends[stretch]) / steps[stretch]
+        if counters[SEGMENT, 0] < interval.last:
+            dt = step_length(grid, counters)
             if not len(c.timers.table):
                 _aim(c, s, dt)
             elif _cut_steps(c, s, queue, c.clock[0] + dt) == FAILED:
                 return FAILED
             if _step(c, s, queue) == FAILED:
                 return FAILED
-            ledger[FORCED, 0] += 1
-            c.clock[0] = ends[stretch] + ledger[FORCED, 0] * dt
-            if ledger[FORCED, 0] == steps[stretch]:
-                stop = stretch + 1
-                ledger[PRIMING, 0], ledger[FORCED, 0], c.clock[0] = stop, 0, ends[stop]
+            c.clock[0] = time_after(grid, counters, 1)
+            if count_steps(grid, counters, 1):
+                stop = counters[SEGMENT, 0]
             for lane in range(LANES if len(c.surfaces.table) else 0):
-                pass_through(c.surfaces, c.agenda, c.work, 0, lane, c.clock[0])
-        acting = c.agenda.has_conditions or (stop >= 0 and len(c.agenda.timed) > 0)
+                pass_through(c.surfaces, c.events, c.work, 0, lane, c.clock[0])
+        acting = c.events.has_conditions or (stop >= 0 and len(c.events.timed) > 0)
         if acting and _let_events_act(c, queue, stop) == FAILED:
             return FAILED
-        if ledger[PRIMING, 0] == leg.last:
-            save(particles, queue[NEXT], c.work, 0, c.agenda)
-            ledger[RUN, 0] = -1
-            queue[NEXT] += LANES
-            if queue[NEXT] >= queue[END]:
+        if counters[SEGMENT, 0] == interval.last:
+            save(particles, queue[NEXT_RUN], c.work, 0, c.events)
+            counters[RUN, 0] = -1
+            queue[NEXT_RUN] += LANES
+            if queue[NEXT_RUN] >= queue[END_RUN]:
                 return FINISHED
     return PAUSED

@@ -15,14 +15,14 @@ from kermack.model.transforms.stays import visible
 from kermack.native.kernels.gillespie_direct import LARGEST_COUNT
 from kermack.native.kernels.rates import RateKernel, rate_kernel
 from kermack.simulation.counting.driver import Counting
-from kermack.simulation.events.schedule import Timetable
+from kermack.simulation.events.schedule import EventSchedule
 from kermack.simulation.events.surfaces import SurfaceTape
 from kermack.simulation.events.surfaces_driver import Surfaces
-from kermack.simulation.events.watched import Watched
+from kermack.simulation.events.watched import WatchedSurfaces
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes, run_all
-from kermack.simulation.runtime.peak_tracking import Watch
+from kermack.simulation.runtime.peak_tracking import PeakTracker
 from kermack.simulation.runtime.protocol import Batch
 
 MAX_EVENTS = 1_000_000_000
@@ -63,29 +63,29 @@ def make_whole(request: Request, batch: Batch) -> None:
         batch.starts[0] = whole_counts(request)
 
 
-def watch_for(request: Request) -> Watch:
-    infectious, infected = (np.array(x, dtype=np.int64) for x in request.watched or ((), ()))
-    return Watch(
+def peak_tracker(request: Request) -> PeakTracker:
+    infectious, infected = (np.array(x, dtype=np.int64) for x in request.tracked or ((), ()))
+    return PeakTracker(
         infectious,
         infected,
-        np.repeat([[-np.inf], [np.nan], [np.nan]], request.runs * bool(infected.size), axis=1),
+        np.repeat([[-np.inf], [np.nan], [np.nan]], request.runs if infected.size else 0, axis=1),
     )
 
 
 def counted_solution(
-    request: Request, batch: Batch, stop: str | None, watch: Watch | None = None, **attributes: float
+    request: Request, batch: Batch, stop: str | None, peaks: PeakTracker | None = None, **attributes: float
 ) -> Solution:
     """The result, after a warning if a flow was held back."""
-    affected = np.flatnonzero(batch.culprits >= 0)
+    affected = np.flatnonzero(batch.depleted >= 0)
     if affected.size:
         run = affected[0]
-        flow = request.system.flows[batch.culprits[run]]
+        flow = request.system.flows[batch.depleted[run]]
         sources = " or ".join(visible(name) for name, change in flow.changes.items() if change < 0)
         where = (
             f" in run {run} ({affected.size} of {request.runs} runs are affected)" if request.runs > 1 else ""
         )
         warn(
-            f"{sources} ran out at t = {batch.empty_times[run]:.6g}{where}, "
+            f"{sources} ran out at t = {batch.depletion_times[run]:.6g}{where}, "
             f"but the rate of {flow.name} does not "
             "vanish with it. The flow was held back while it had nobody to take."
         )
@@ -96,7 +96,7 @@ def counted_solution(
         batch.values,
         {**attributes, **({} if stop is None else {"stop": stop})},
         None if stop is None else batch.stop_times,
-        watch.run_statistics if watch is not None and watch.infected.size else None,
+        peaks.run_statistics if peaks is not None and peaks.infected.size else None,
     )
 
 
@@ -139,13 +139,13 @@ class CountingJob:
         self.request, self.limit = request, limit
         system = request.system
         formulas = (*system.rates, stop_condition(request, stop), *extra)
-        self.watched = Watched.of(system, formulas[len(system.rates)])
+        self.watched = WatchedSurfaces.of(system, formulas[len(system.rates)])
         #: Those of each set of lanes.
         self.surfaces: list[Surfaces] = []
         self.compiled: RateKernel = system.structure.derived(
             ("rates", system.states, formulas), lambda: rate_kernel(system.states, formulas)
         )
-        self.timetable = Timetable(
+        self.schedule = EventSchedule(
             system, request.model, float(request.times[-1]), observation_times=request.observation_times
         )
         # Constants that depend on a window of time are the driver's to fill in.
@@ -156,7 +156,7 @@ class CountingJob:
         )
         self.batch = request.batch(known)
         make_whole(request, self.batch)
-        self.watch = watch_for(request)
+        self.peaks = peak_tracker(request)
         self.budget = 1 + 4_000_000 // (self.compiled.cost + len(system.rates) + 30)
 
     @property
@@ -166,7 +166,7 @@ class CountingJob:
 
     def warn_of_held_flows(self) -> bool:
         """For particles, which share the first run's records. Says whether there was anything to warn of."""
-        if held := bool(self.batch.culprits[0] >= 0):
+        if held := bool(self.batch.depleted[0] >= 0):
             counted_solution(self.request, self.batch, None)
         return held
 
@@ -188,8 +188,8 @@ class CountingLanes(Lanes):
             at=at,
             kernel=job.compiled.kernel.address,
             work=self.work,
-            ledger=self.ledger,
-            agenda=job.timetable.agenda(whole=True),
+            counters=self.counters,
+            events=job.schedule.event_table(whole=True),
             key=job.request.key,
             stream=np.zeros(16, dtype=np.uint64),
             flows=len(system.rates),
@@ -198,7 +198,7 @@ class CountingLanes(Lanes):
             guarded=np.flatnonzero([bool(sources) for sources in system.overdrawn_sources]),
             clock=np.zeros(16),
             limit=job.limit,
-            watch=job.watch,
+            peaks=job.peaks,
             surfaces=watched.for_driver(job.request),
             timers=timers.for_driver(job.request),
             equalities=equalities.for_driver(job.request),
@@ -215,5 +215,5 @@ class CountingLanes(Lanes):
         time = self.work[at.time, lane] if cause == protocol.BAD_RATE else self.counting.clock[0]
         values = request.system.values_at(request.model, time, self.work[: at.states, lane])
         if cause == protocol.BAD_EVENT:
-            raise self.job.timetable.failure(self.counting.agenda, values)
-        raise count_failure(request, cause, int(self.ledger[protocol.RUN, 0]), values, self.job.limit)
+            raise self.job.schedule.failure(self.counting.events, values)
+        raise count_failure(request, cause, int(self.counters[protocol.RUN, 0]), values, self.job.limit)

@@ -1,36 +1,53 @@
-"""Jumps at times that only the run knows, such as switches, come back through the delays. Solvers stop
-there."""
+"""Breakpoints: the times at which a delay brings back a jump that only the run knows of, such as a switch.
+
+The solver stops at each. See Bellen and Zennaro (2003), "Numerical Methods for Delay Differential Equations".
+"""
 
 import math
+from typing import NamedTuple
 
-from kermack.arrays import Array
+import numpy as np
+
+from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import helper
 from kermack.simulation.events.driver import just_after
 
-#: Rows for the echoes to come. Those that find no room are left to the control of the error.
-ECHO_ROWS = 128
-#: Row 0 holds their number. Each other holds a time, and how many more delays that echo matters for.
-WHEN, LIFE = range(2)
-#: A jump in the k-th derivative matters to a method of order 5 until it has passed through five delays.
-ECHOES = 5
+#: Each delay smooths a jump by one derivative, so it matters to a method of order 5 for this many.
+PROPAGATION_DEPTH = 5
+#: Breakpoints that find no room are left to the control of the error.
+_ROOM = 128
+
+
+class Breakpoints(NamedTuple):
+    """The first `size[0]` are still to come."""
+
+    size: Integers
+    times: Array
+    #: Through how many more delays each is to be followed.
+    depths: Integers
+
+
+def no_breakpoints() -> Breakpoints:
+    return Breakpoints(np.zeros(1, dtype=np.int64), np.zeros(_ROOM), np.zeros(_ROOM, dtype=np.int64))
 
 
 @helper
-def next_echo(echoes: Array, lags: Array, time: float, jumped: bool) -> float:
-    """Send on the echoes that are due, and a jump at this time. Return when the next is due."""
-    count, life, soonest = 0, ECHOES if jumped else 0, math.inf
-    for k in range(1, int(echoes[0, 0]) + 1):
-        if echoes[k, WHEN] <= just_after(time):
-            life = max(life, int(echoes[k, LIFE]))
+def next_breakpoint(pending: Breakpoints, lags: Array, time: float, jumped: bool) -> float:
+    """Propagate the breakpoints that are due, and a jump at this time. Return when the next is due."""
+    times, depths = pending.times, pending.depths
+    count, depth, soonest = 0, PROPAGATION_DEPTH if jumped else 0, math.inf
+    for k in range(pending.size[0]):
+        if times[k] <= just_after(time):
+            depth = max(depth, depths[k])
         else:
+            times[count], depths[count] = times[k], depths[k]
             count += 1
-            echoes[count, WHEN], echoes[count, LIFE] = echoes[k, WHEN], echoes[k, LIFE]
-    for k in range(len(lags) if life else 0):
-        # The weaker an echo, the less room it may take.
-        if count + 1 < len(echoes) * life // ECHOES and time + lags[k] > just_after(time):
+    for k in range(len(lags)):
+        # The smoother a breakpoint, the less room it may take.
+        if count + 1 < _ROOM * depth // PROPAGATION_DEPTH and time + lags[k] > just_after(time):
+            times[count], depths[count] = time + lags[k], depth - 1
             count += 1
-            echoes[count, WHEN], echoes[count, LIFE] = time + lags[k], life - 1
-    echoes[0, 0] = count
-    for k in range(1, count + 1):
-        soonest = min(soonest, echoes[k, WHEN])
+    pending.size[0] = count
+    for k in range(count):
+        soonest = min(soonest, times[k])
     return soonest

@@ -6,7 +6,9 @@ from kermack.arrays import Array, Integers
 from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import helper, hot
 
-OLDEST, NEWEST = range(2)
+# Entries of the marks, and columns of the ring.
+OLDEST, NEWEST, FIRST_CURSOR = range(3)
+STEP_START, INVERSE_LENGTH, FIRST_TERM = range(3)
 
 
 class History(NamedTuple):
@@ -18,7 +20,7 @@ class History(NamedTuple):
     clocks: Integers
     shortest: float
     longest: float
-    #: One row for each step: its start, its length, then its terms. The row count is a power of two.
+    #: One row for each step: its start, 1 / its length, then its terms. The row count is a power of two.
     ring: Array
     #: The numbers of the oldest and the newest step, then the step at which each lagged symbol last looked.
     marks: Integers
@@ -51,14 +53,14 @@ def make_room(history: History, time: float) -> bool:
 def find_step(history: History, symbol: int, time: float) -> int:
     """The row of the step that covers a time: the newest for a later one, and -1 for one before the start."""
     marks, ring, mask = history.marks, history.ring, len(history.ring) - 1
-    if marks[NEWEST] < 0 or (marks[OLDEST] == 0 and time < ring[0, 0]):
+    if marks[NEWEST] < 0 or (marks[OLDEST] == 0 and time < ring[0, STEP_START]):
         return -1
-    step = min(max(marks[2 + symbol], marks[OLDEST]), marks[NEWEST])
-    while step < marks[NEWEST] and ring[(step + 1) & mask, 0] <= time:
+    step = min(max(marks[FIRST_CURSOR + symbol], marks[OLDEST]), marks[NEWEST])
+    while step < marks[NEWEST] and ring[(step + 1) & mask, STEP_START] <= time:
         step += 1
-    while step > marks[OLDEST] and ring[step & mask, 0] > time:
+    while step > marks[OLDEST] and ring[step & mask, STEP_START] > time:
         step -= 1
-    marks[2 + symbol] = step
+    marks[FIRST_CURSOR + symbol] = step
     return int(step & mask)
 
 

@@ -17,10 +17,12 @@ TIME_RESOLUTION = 2.0**-46
 # is to fire.
 CONDITION, FIRST_TARGET, HELD_AT_START, SNAPSHOT, RECHECKED = range(5)
 HELD, DUE = range(2)
+# Columns of the table of targets.
+TARGET_STATE, VALUE_REGISTER = range(2)
 MOST_FIRINGS = 10_000
 
 
-class Agenda(NamedTuple):
+class EventTable(NamedTuple):
     """The events of a model, as a tape whose first registers are the states, then time."""
 
     code: Integers
@@ -43,7 +45,7 @@ class Agenda(NamedTuple):
     #: Over (lane, event, HELD or DUE).
     status: Integers
     #: After a failure, the event at fault.
-    culprit: Integers
+    failed_event: Integers
 
 
 @hot
@@ -52,70 +54,70 @@ def same_time(one: float, other: float) -> bool:
 
 
 @helper
-def reset_events(agenda: Agenda, lane: int) -> None:
-    for e in range(len(agenda.table) - 1):
-        agenda.status[lane, e, HELD], agenda.status[lane, e, DUE] = agenda.table[e, HELD_AT_START], 0
+def reset_events(events: EventTable, lane: int) -> None:
+    for e in range(len(events.table) - 1):
+        events.status[lane, e, HELD], events.status[lane, e, DUE] = events.table[e, HELD_AT_START], 0
 
 
 @helper
-def _keep_values(agenda: Agenda, event: int) -> None:
-    for k in range(agenda.table[event, FIRST_TARGET], agenda.table[event + 1, FIRST_TARGET]):
-        agenda.values[k] = agenda.registers[agenda.targets[k, 1]]
+def _keep_values(events: EventTable, event: int) -> None:
+    for k in range(events.table[event, FIRST_TARGET], events.table[event + 1, FIRST_TARGET]):
+        events.values[k] = events.registers[events.targets[k, VALUE_REGISTER]]
 
 
 @helper
-def assign(agenda: Agenda, event: int, stream: Words) -> bool:
+def assign(events: EventTable, event: int, stream: Words) -> bool:
     """Counts are rounded by systematic sampling, which is unbiased and keeps a total that the event keeps."""
-    carry = 1e-6 + (1 - 2e-6) * uniform(stream) if agenda.whole else 0.0
-    for k in range(agenda.table[event, FIRST_TARGET], agenda.table[event + 1, FIRST_TARGET]):
-        state, value = agenda.targets[k, 0], agenda.values[k]
+    carry = 1e-6 + (1 - 2e-6) * uniform(stream) if events.whole else 0.0
+    for k in range(events.table[event, FIRST_TARGET], events.table[event + 1, FIRST_TARGET]):
+        state, value = events.targets[k, TARGET_STATE], events.values[k]
         if not math.isfinite(value):
             return False
-        if agenda.whole and state < agenda.compartments:
+        if events.whole and state < events.compartments:
             rounded = np.floor(value + carry)
             carry, value = value + carry - rounded, rounded
             if value < 0:
                 return False
-        agenda.registers[state] = value
+        events.registers[state] = value
     return True
 
 
 @helper
-def fire_events(agenda: Agenda, lane: int, stop: int, stream: Words) -> int:
+def fire_events(events: EventTable, lane: int, stop: int, stream: Words) -> int:
     """Fire the events of this stop (-1 for none) and all that become true, in the order written."""
-    status, table = agenda.status, agenda.table
-    for k in range(agenda.starts[stop], agenda.starts[stop + 1] if stop >= 0 else 0):
-        status[lane, agenda.timed[k], DUE] = 1
+    status, table = events.status, events.table
+    for k in range(events.starts[stop], events.starts[stop + 1] if stop >= 0 else 0):
+        status[lane, events.timed[k], DUE] = 1
     for turn in range(MOST_FIRINGS + len(table)):
-        run_tape(agenda.code, agenda.registers, agenda.no_tangents, 0)
+        run_tape(events.code, events.registers, events.no_tangents, 0)
         event = -1
         for e in range(len(table) - 2, -1, -1):
             if table[e, CONDITION] >= 0:
-                holds = agenda.registers[table[e, CONDITION]] != 0
+                holds = events.registers[table[e, CONDITION]] != 0
                 if holds and not status[lane, e, HELD]:
                     status[lane, e, DUE] = 1 if turn else status[lane, e, DUE] + 1
-                    _keep_values(agenda, e)
+                    _keep_values(events, e)
                 elif status[lane, e, DUE] and not turn:  # it became true within a step
-                    _keep_values(agenda, e)
+                    _keep_values(events, e)
                 if table[e, RECHECKED] and not holds:
                     status[lane, e, DUE] = 0
                 status[lane, e, HELD] = holds
             event = e if status[lane, e, DUE] else event
         if event < 0:
             return RUNNING
-        status[lane, event, DUE], agenda.culprit[0] = status[lane, event, DUE] - 1, event
+        status[lane, event, DUE], events.failed_event[0] = status[lane, event, DUE] - 1, event
         if not table[event, SNAPSHOT]:
-            _keep_values(agenda, event)
-        if not assign(agenda, event, stream):
+            _keep_values(events, event)
+        if not assign(events, event, stream):
             break
     return BAD_EVENT
 
 
 @hot
-def copy_in(agenda: Agenda, work: Array, row: int, lane: int, time: float) -> None:
-    for i in range(agenda.states):
-        agenda.registers[i] = work[row + i, lane]
-    agenda.registers[agenda.states] = time
+def copy_in(events: EventTable, work: Array, row: int, lane: int, time: float) -> None:
+    for i in range(events.states):
+        events.registers[i] = work[row + i, lane]
+    events.registers[events.states] = time
 
 
 @hot
@@ -126,13 +128,13 @@ def just_after(time: float) -> float:
 
 @helper
 def fire_in_place(
-    agenda: Agenda, work: Array, row: int, lane: int, time: float, stop: int, stream: Words
+    events: EventTable, work: Array, row: int, lane: int, time: float, stop: int, stream: Words
 ) -> int:
     """`fire_events` on the state that stands in a work array."""
-    if not agenda.has_conditions and (stop < 0 or agenda.starts[stop] == agenda.starts[stop + 1]):
+    if not events.has_conditions and (stop < 0 or events.starts[stop] == events.starts[stop + 1]):
         return RUNNING
-    copy_in(agenda, work, row, lane, just_after(time) if agenda.has_conditions else time)
-    outcome = fire_events(agenda, lane, stop, stream)
-    for i in range(agenda.states):
-        work[row + i, lane] = agenda.registers[i]
+    copy_in(events, work, row, lane, just_after(time) if events.has_conditions else time)
+    outcome = fire_events(events, lane, stop, stream)
+    for i in range(events.states):
+        work[row + i, lane] = events.registers[i]
     return outcome

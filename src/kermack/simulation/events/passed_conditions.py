@@ -6,8 +6,7 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.native.jit.decorators import helper
-from kermack.simulation.events import driver as events
-from kermack.simulation.events.driver import MOST_FIRINGS, TIME_RESOLUTION, Agenda, just_after
+from kermack.simulation.events.driver import DUE, HELD, MOST_FIRINGS, TIME_RESOLUTION, EventTable, just_after
 from kermack.simulation.events.surfaces_driver import (
     FRESH,
     GROUP,
@@ -29,6 +28,9 @@ from kermack.simulation.events.surfaces_driver import (
     take_sides,
 )
 
+#: Surfaces that are crossed within this fraction of a step are crossed together.
+_SAME_POINT = 1e-9
+
 
 @helper
 def depart(s: Surfaces, states: int, work: Array, row: int, lane: int, time: float) -> None:
@@ -38,28 +40,28 @@ def depart(s: Surfaces, states: int, work: Array, row: int, lane: int, time: flo
 
 
 @helper
-def _note_conditions(s: Surfaces, agenda: Agenda, lane: int) -> bool:
+def _note_conditions(s: Surfaces, events: EventTable, lane: int) -> bool:
     """Make each event due once more whose condition has become true. Return whether the stop condition is."""
     evaluate(s)
     for e in range(len(s.conditions) - 1):
         if s.conditions[e] < 0:
             continue
         holds = s.registers[s.conditions[e]] != 0
-        agenda.status[lane, e, events.DUE] += holds and not agenda.status[lane, e, events.HELD]
-        agenda.status[lane, e, events.HELD] = holds
+        events.status[lane, e, DUE] += holds and not events.status[lane, e, HELD]
+        events.status[lane, e, HELD] = holds
     stop = s.conditions[len(s.conditions) - 1] if len(s.conditions) else -1
     return bool(stop >= 0 and s.registers[stop] != 0)
 
 
 @helper
-def pass_through(s: Surfaces, agenda: Agenda, work: Array, row: int, lane: int, time: float) -> bool:
+def pass_through(s: Surfaces, events: EventTable, work: Array, row: int, lane: int, time: float) -> bool:
     """After a step, go along the straight line from where it began. Return whether the stop condition held.
 
-    A rate whose group of surfaces is crossed twice has had no effect in between, and is made the culprit.
+    A rate whose group of surfaces is crossed twice has had no effect in between, and is flagged.
     """
     for i in range(len(s.followed)):
         s.registers[i] = s.path[i, 0] = s.departures[lane, i]
-        s.path[i, 1] = followed_value(s, i, agenda.states, work, row, lane, just_after(time)) - s.path[i, 0]
+        s.path[i, 1] = followed_value(s, i, events.states, work, row, lane, just_after(time)) - s.path[i, 0]
     take_sides(s)
     for k in range(len(s.table)):
         s.crossed_at[k] = math.inf
@@ -79,15 +81,16 @@ def pass_through(s: Surfaces, agenda: Agenda, work: Array, row: int, lane: int, 
             register, group = side_register(s, k), s.table[k, GROUP]
             if s.table[k, SHAPE] != LEVEL:
                 if s.table[k, ROLE] == RATE and np.sign(s.registers[register]) != s.status[k, PREVIOUS]:
-                    s.culprit[0] = k if fraction > s.crossed_at[group] + 1e-9 else s.culprit[0]
+                    s.flagged[0] = k if fraction > s.crossed_at[group] + _SAME_POINT else s.flagged[0]
                     s.crossed_at[group] = fraction
-                s.registers[register] *= not s.status[k, FRESH]
-        stopped |= _note_conditions(s, agenda, lane)
+                if s.status[k, FRESH]:
+                    s.registers[register] = 0.0
+        stopped |= _note_conditions(s, events, lane)
         take_sides(s)
-        stopped |= _note_conditions(s, agenda, lane)
+        stopped |= _note_conditions(s, events, lane)
         if fraction == NO_CROSSING:
             return stopped
-    s.culprit[0] = 0
+    s.flagged[0] = 0
     return stopped
 
 

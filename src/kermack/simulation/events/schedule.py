@@ -14,17 +14,22 @@ from kermack.model.model import Model
 from kermack.model.transforms.delayed_switches import is_switch_clock
 from kermack.model.transforms.repeating_events import PILES_UP
 from kermack.native.interpreter.tape import Tape
-from kermack.simulation.delays import history_buffer as marks
-from kermack.simulation.delays.discontinuity_propagation import ECHOES
-from kermack.simulation.delays.history_buffer import History
+from kermack.simulation.delays.discontinuity_propagation import PROPAGATION_DEPTH
+from kermack.simulation.delays.history_buffer import (
+    FIRST_CURSOR,
+    FIRST_TERM,
+    NEWEST,
+    OLDEST,
+    History,
+)
 from kermack.simulation.events.discontinuities import MOST_JUMPS, distinct, jump_times, time_switches
-from kermack.simulation.events.driver import TIME_RESOLUTION, Agenda
+from kermack.simulation.events.driver import FIRST_TARGET, TIME_RESOLUTION, EventTable
 from kermack.simulation.events.surfaces import NO_TANGENTS, Locking, event_conditions
-from kermack.simulation.runtime.protocol import Grid
+from kermack.simulation.runtime.fixed_step_driver import Grid
 from kermack.simulation.system import System
 
 _NO_TIMES: Array = np.zeros(0)
-_MOST_ECHOES = 3000
+_MOST_BREAKPOINTS = 3000
 MOST_STEPS = 10**12
 
 
@@ -78,10 +83,10 @@ class _Layout:
 
 
 def layout_of(system: System, locking: Locking | None = None) -> _Layout:
-    return system.structure.derived(("agenda", system.states, locking), lambda: _Layout(system, locking))
+    return system.structure.derived(("event table", system.states, locking), lambda: _Layout(system, locking))
 
 
-class Timetable:
+class EventSchedule:
     """Where a solver must stop between the start and `last`, and what happens there."""
 
     def __init__(
@@ -94,7 +99,7 @@ class Timetable:
         observation_times: Array | None = None,
     ) -> None:
         """With the `locking` of `ode`, it also stops wherever a delay brings an earlier jump back."""
-        self.system, self.model, echoes = system, model, locking is not None
+        self.system, self.model, propagating = system, model, locking is not None
         self.layout = layout = layout_of(system, locking)
         first = model.start_time
         lags = evaluate(layout.lags, model.values) if layout.lags else []
@@ -104,10 +109,10 @@ class Timetable:
         if layout.jumps:
             self._jumps = jump_times(layout.jumps, model.values, first, last)
             jumps.append(self._jumps)
-        if echoes and lags and layout.past_jumps:
+        if propagating and lags and layout.past_jumps:
             jumps.append(jump_times(layout.past_jumps, model.values, first - max(lags), first))
-        echoing = frozenset(lags if echoes else ())
-        self.stops = _stops(jumps, echoing, first, last) if jumps else _plain_stops(echoing, first, last)
+        delays = frozenset(lags if propagating else ())
+        self.stops = _stops(jumps, delays, first, last) if jumps else _plain_stops(delays, first, last)
         self.starts, self.timed = np.zeros(len(self.stops) + 1, dtype=np.int64), np.zeros(0, dtype=np.int64)
         if timed:
             times = np.concatenate(list(timed.values()))
@@ -151,14 +156,14 @@ class Timetable:
             ]
         return found
 
-    def agenda(self, width: int = 1, *, whole: bool = False) -> Agenda:
+    def event_table(self, width: int = 1, *, whole: bool = False) -> EventTable:
         """Each thread needs its own."""
         layout, system = self.layout, self.system
         registers = layout.tape.registers.copy()
         registers[layout.tape.inputs - len(system.structure.parameters) : layout.tape.inputs] = list(
             self.model.parameters.values()
         )
-        return Agenda(
+        return EventTable(
             code=layout.tape.code,
             registers=registers,
             no_tangents=NO_TANGENTS,
@@ -173,7 +178,7 @@ class Timetable:
             starts=self.starts,
             timed=self.timed,
             status=np.zeros((width, len(layout.table), 2), dtype=np.int64),
-            culprit=np.zeros(1, dtype=np.int64),
+            failed_event=np.zeros(1, dtype=np.int64),
         )
 
     def history(self, start: Array, terms: int) -> History:
@@ -181,7 +186,10 @@ class Timetable:
         layout, lags = self.layout, self.lags.tolist()
         registers = layout.past.registers.copy()
         registers[1 : layout.past.inputs] = [*start[layout.kept].tolist(), *self.model.parameters.values()]
-        ring, cursors = np.empty((256, 2 + terms * len(layout.kept))), np.zeros(2 + len(lags), dtype=np.int64)
+        ring, cursors = (
+            np.empty((256, FIRST_TERM + terms * len(layout.kept))),
+            np.zeros(FIRST_CURSOR + len(lags), dtype=np.int64),
+        )
         reach = min(lags, default=0.0), max(lags, default=0.0)
         return History(
             self.lags,
@@ -213,19 +221,19 @@ class Timetable:
             )
         return Grid(ends, steps.astype(np.int64))
 
-    def failure(self, agenda: Agenda, values: Mapping[str, float]) -> KermackError:
+    def failure(self, events: EventTable, values: Mapping[str, float]) -> KermackError:
         """Explain why an event could not be carried out."""
         structure = self.system.structure
-        event = structure.events[int(agenda.culprit[0])]
+        event = structure.events[int(events.failed_event[0])]
         if PILES_UP in event.options:
             return event.span.error(
                 f"the times of this event pile up without end {self.system.moment(values)}",
                 "Keep a least gap between them, as in gap = max(gap / 2, 0.01), or add a condition that "
                 "ends the series, as in 'and gap > 0.01'.",
             )
-        first, last = agenda.table[agenda.culprit[0] : agenda.culprit[0] + 2, 1]
-        for (state, _), value in zip(agenda.targets[first:last], agenda.values[first:last], strict=True):
-            if not np.isfinite(value) or (agenda.whole and state < agenda.compartments and value < 0):
+        first, last = events.table[events.failed_event[0] : events.failed_event[0] + 2, FIRST_TARGET]
+        for (state, _), value in zip(events.targets[first:last], events.values[first:last], strict=True):
+            if not np.isfinite(value) or (events.whole and state < events.compartments and value < 0):
                 return event.span.error(
                     f"this event would set {self.system.states[state]} to "
                     f"{value:g} {self.system.moment(values)}"
@@ -235,8 +243,10 @@ class Timetable:
 
 def _stops(jumps: list[Array], lags: frozenset[float], first: float, last: float) -> Array:
     if lags:
-        jumps = [*jumps, _echoes([first, *(x for part in jumps for x in part.tolist())], lags, last)]
-    return np.concatenate([[first], distinct(jumps, first, last) if jumps else [], [last] * (last > first)])
+        jumps = [*jumps, _breakpoints([first, *(x for part in jumps for x in part.tolist())], lags, last)]
+    return np.concatenate(
+        [[first], distinct(jumps, first, last) if jumps else [], [last] if last > first else []]
+    )
 
 
 @functools.lru_cache(maxsize=16)
@@ -245,11 +255,11 @@ def _plain_stops(lags: frozenset[float], first: float, last: float) -> Array:
     return _stops([], lags, first, last)
 
 
-def _echoes(origins: list[float], lags: frozenset[float], last: float) -> Array:
+def _breakpoints(origins: list[float], lags: frozenset[float], last: float) -> Array:
     found: set[float] = set()
     level = set(origins)
-    for depth in range(ECHOES):
-        if depth and len(level) * len(lags) > _MOST_ECHOES + len(origins):
+    for depth in range(PROPAGATION_DEPTH):
+        if depth and len(level) * len(lags) > _MOST_BREAKPOINTS + len(origins):
             break
         level = {time + lag for time in level for lag in lags if time + lag < last}
         found |= level
@@ -259,6 +269,6 @@ def _echoes(origins: list[float], lags: frozenset[float], last: float) -> Array:
 def enlarged(history: History) -> History:
     """The same history with twice the room."""
     ring = np.empty((2 * len(history.ring), history.ring.shape[1]))
-    steps = np.arange(history.marks[marks.OLDEST], history.marks[marks.NEWEST] + 1)
+    steps = np.arange(history.marks[OLDEST], history.marks[NEWEST] + 1)
     ring[steps % len(ring)] = history.ring[steps % len(history.ring)]
     return history._replace(ring=ring)

@@ -1,8 +1,8 @@
 """The surfaces on which formulas switch, such as I - 1000 = 0 for `if(I > 1000, a, b)`.
 
 Each comparison is locked: it reads the side of its surface that a driver has recorded, and not the state. The
-formulas are then smooth, and the driver looks for the first crossing (Park and Barton, "State event location
-in differential-algebraic models").
+formulas are then smooth, and the driver looks for the first crossing
+(Park and Barton 1996, "State event location in differential-algebraic models").
 """
 
 from collections import Counter
@@ -246,7 +246,7 @@ class SurfaceTape:
             crossed_at=np.zeros(len(self.surfaces)),
             parameters=values,
             conditions=self.conditions,
-            culprit=np.full(1, -1),
+            flagged=np.full(1, -1),
         )
 
 

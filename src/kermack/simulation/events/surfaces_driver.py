@@ -3,6 +3,8 @@
 The path is a polynomial of degree 4 in the fraction of a step. On any piece of it, its Bernstein coefficients
 bound each state and its slope, and interval arithmetic then bounds each surface's function and slope. A piece
 is passed only if that proves that nothing is crossed, or is monotonic; otherwise it is halved.
+
+For interval arithmetic, see Moore (1966), "Interval Analysis".
 """
 
 import math
@@ -14,7 +16,8 @@ from kermack.arrays import Array, Integers
 from kermack.native.interpreter.interval_arithmetic import enclose_tape
 from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import helper, hot
-from kermack.simulation.runtime.protocol import BUSY, RUNNING, STICKS
+from kermack.simulation.runtime.protocol import BUSY, LOWER, RUNNING, STICKS, UPPER
+from kermack.simulation.runtime.shared_loops import FRACTION_RESOLUTION, bisection
 
 # Columns of the table: three registers, then what the surface is. A group's surfaces read the same states.
 FUNCTION, SLOPE, SCALE, ROLE, SHAPE, GROUP = range(6)
@@ -26,6 +29,8 @@ SIGN, EQUALITY, LEVEL = range(3)
 # been reached; the side before that; 1 while the solution slides along it; how often it has been crossed.
 HELD, MARGIN, FRESH, PREVIOUS, SLIDING, CROSSINGS = range(6)
 STATUS_COLUMNS = 6
+# Columns of the table of what each surface reads.
+READER, READ_VALUE = range(2)
 #: In the column `FRESH`: it was reached, but its function jumped away at the same moment.
 _LEFT_BEHIND = 2.0
 #: After this many crossings of one surface, Python looks at how they are going.
@@ -37,7 +42,8 @@ NO_CROSSING, UNDECIDED = 2.0, -1.0
 _CLEAR, _CROSSED, _UNKNOWN = range(3)
 #: Relative to a function's terms: its rounding; a change that is a jump; an excursion too slight to look for.
 _ROUNDING, _JUMP, _SLIGHT = 2e-15, 1e-11, 1e-9
-_NARROWEST = 2.0**-50
+#: A function that jumps to within this share of its terms has landed on its surface.
+_TOUCHING = 1e-12
 _MOST_PIECES = 200_000
 
 
@@ -67,7 +73,7 @@ class Surfaces(NamedTuple):
     #: The registers of the events' conditions and of the stop condition; -1 for one that is not followed.
     conditions: Integers
     #: A surface that needs attention, or -1.
-    culprit: Integers
+    flagged: Integers
 
 
 @hot
@@ -120,7 +126,7 @@ def any_reached(s: Surfaces) -> bool:
 
 
 @helper
-def _move_to(s: Surfaces, x: float) -> bool:
+def _move_to(x: float, s: Surfaces) -> bool:
     """Evaluate at this fraction of the path, and say whether any surface has been crossed there."""
     for i in range(len(s.followed)):
         s.registers[i] = s.path[i, 0] + x * (
@@ -131,6 +137,9 @@ def _move_to(s: Surfaces, x: float) -> bool:
     for k in range(len(s.table)):
         crossed |= _has_left(s, k)
     return crossed
+
+
+_bisect_path = bisection(_move_to)
 
 
 @hot
@@ -149,30 +158,30 @@ def shifted(path: Array, i: int, first: float, width: float) -> tuple[float, flo
 @helper
 def bound_as_points(s: Surfaces) -> None:
     for r in range(len(s.registers) - len(s.code)):
-        s.bounds[0, r] = s.bounds[1, r] = s.registers[r]
+        s.bounds[LOWER, r] = s.bounds[UPPER, r] = s.registers[r]
 
 
 @helper
 def _verdict(s: Surfaces, low: float, high: float) -> int:
-    crossed, count = _move_to(s, high), len(s.followed)
+    crossed, count = _move_to(high, s), len(s.followed)
     bound_as_points(s)
     for i in range(count):
         q0, q1, q2, q3, q4 = shifted(s.path, i, low, high - low)
         a, b, c, d = q1 / 4, q1 / 2 + q2 / 6, 0.75 * q1 + q2 / 2 + q3 / 4, q1 + q2 + q3 + q4
-        s.bounds[0, i], s.bounds[1, i] = q0 + min(0.0, a, b, c, d), q0 + max(0.0, a, b, c, d)
+        s.bounds[LOWER, i], s.bounds[UPPER, i] = q0 + min(0.0, a, b, c, d), q0 + max(0.0, a, b, c, d)
         a, b, c = q1 + 2 * q2 / 3, q1 + 4 * q2 / 3 + q3, q1 + 2 * q2 + 3 * q3 + 4 * q4
-        s.bounds[0, count + i], s.bounds[1, count + i] = min(q1, a, b, c), max(q1, a, b, c)
+        s.bounds[LOWER, count + i], s.bounds[UPPER, count + i] = min(q1, a, b, c), max(q1, a, b, c)
     enclose_tape(s.code, s.bounds)
     for k in range(len(s.table)):
         function, slope = s.table[k, FUNCTION], s.table[k, SLOPE]
-        value, least, most = s.registers[function], s.bounds[0, slope], s.bounds[1, slope]
-        finite = s.bounds[0, function] > -math.inf and s.bounds[1, function] < math.inf
+        value, least, most = s.registers[function], s.bounds[LOWER, slope], s.bounds[UPPER, slope]
+        finite = s.bounds[LOWER, function] > -math.inf and s.bounds[UPPER, function] < math.inf
         if s.status[k, SLIDING] or not abs(value) < math.inf or (finite and (least >= 0 or most <= 0)):
             continue
-        by_range = excess(s, k, s.bounds[0, function], s.bounds[1, function])
+        by_range = excess(s, k, s.bounds[LOWER, function], s.bounds[UPPER, function])
         by_slope = excess(s, k, value - max(most, 0.0), value - min(least, 0.0))
         # The terms may be far smaller within the piece than at its end, as in (V - 500)^2 < 0.01.
-        least_scale = min(max(s.bounds[0, s.table[k, SCALE]], 0.0), _scale(s, k))
+        least_scale = min(max(s.bounds[LOWER, s.table[k, SCALE]], 0.0), _scale(s, k))
         if not min(by_range, by_slope) <= s.status[k, MARGIN] + _SLIGHT * least_scale:
             return _UNKNOWN
     return _CROSSED if crossed else _CLEAR
@@ -185,14 +194,13 @@ def first_crossing(s: Surfaces, low: float) -> float:
     width = 1.0
     for _ in range(_MOST_PIECES):
         high = min(low + width, 1.0)
-        verdict = _verdict(s, low, high) if width > _NARROWEST else _CROSSED if _move_to(s, high) else _CLEAR
+        if width > FRACTION_RESOLUTION:
+            verdict = _verdict(s, low, high)
+        else:
+            verdict = _CROSSED if _move_to(high, s) else _CLEAR
         if verdict == _CROSSED:
-            while high - low > _NARROWEST:
-                if _move_to(s, (low + high) / 2):
-                    high = (low + high) / 2
-                else:
-                    low = (low + high) / 2
-            _move_to(s, high)
+            _, high = _bisect_path(low, high, FRACTION_RESOLUTION, s)
+            _move_to(high, s)
             return high
         if verdict == _UNKNOWN:
             width = (high - low) / 2
@@ -213,7 +221,7 @@ def _reach(s: Surfaces, k: int) -> None:
     s.status[k, PREVIOUS], s.status[k, FRESH], s.status[k, MARGIN] = s.registers[register], 1.0, 0.0
     s.registers[register] = side / 2 if s.table[k, SHAPE] == EQUALITY and s.registers[register] != 0 else side
     if s.table[k, ROLE] == GUARD:
-        s.culprit[0] = k
+        s.flagged[0] = k
 
 
 @helper
@@ -241,13 +249,13 @@ def settle(s: Surfaces, reached: bool) -> None:
             before, side = s.registers[register], _natural(s, k)
             if not (value == held or abs(value - held) <= _JUMP * _scale(s, k)):
                 kept = reached and abs(before) == 0.5
-                touching = kept or abs(value) < 1e-12 * _scale(s, k)
+                touching = kept or abs(value) < _TOUCHING * _scale(s, k)
                 s.registers[register] = side / 2 if s.table[k, SHAPE] == EQUALITY and touching else side
                 s.status[k, PREVIOUS], s.status[k, MARGIN] = before, 0.0
                 fresh = s.table[k, SHAPE] != LEVEL and abs(s.registers[register]) < 1
-                s.status[k, FRESH] = _LEFT_BEHIND if kept else 1.0 * fresh
+                s.status[k, FRESH] = _LEFT_BEHIND if kept else 1.0 if fresh else 0.0
                 if s.status[k, SLIDING] or (s.table[k, ROLE] == GUARD and side != before):
-                    s.status[k, SLIDING], s.culprit[0] = 0.0, k
+                    s.status[k, SLIDING], s.flagged[0] = 0.0, k
             elif s.status[k, FRESH] or s.status[k, MARGIN]:
                 s.status[k, MARGIN] = max(excess(s, k, value, value), 0.0)
             elif side != before and not s.status[k, SLIDING]:
@@ -269,7 +277,7 @@ def review(s: Surfaces, count: int) -> int:
         register, push, role = side_register(s, k), s.registers[s.table[k, SLOPE]], s.table[k, ROLE]
         side, before, level = s.registers[register], s.status[k, PREVIOUS], s.table[k, SHAPE] == LEVEL
         if s.status[k, CROSSINGS] >= CROSSINGS_AT_ONCE:
-            s.status[k, CROSSINGS], s.culprit[0] = 0.0, k
+            s.status[k, CROSSINGS], s.flagged[0] = 0.0, k
             return BUSY
         if s.status[k, FRESH] == _LEFT_BEHIND:
             s.registers[register], s.status[k, FRESH] = np.sign(side), 0.0
@@ -278,7 +286,7 @@ def review(s: Surfaces, count: int) -> int:
         elif (side - before if level else side) * push < 0 and role != KINK:
             s.status[k, CROSSINGS] += 1
             if role == RATE:
-                s.culprit[0] = k
+                s.flagged[0] = k
                 return STICKS
             s.registers[register], s.status[k, PREVIOUS] = before if level else -np.sign(side), side
         elif not level and abs(side) < 1 and (side != 0 or abs(push) > 0):

@@ -83,7 +83,7 @@ def _may_be_passed(equality: Expr, system: System, values: Mapping[str, float]) 
     return not (whole and all(abs(x) <= 1 for x in steps[: len(moves)]))
 
 
-class Watched:
+class WatchedSurfaces:
     """The surfaces that each kind of method has to watch, in one system."""
 
     def __init__(self, system: System, stop: Expr) -> None:
@@ -92,7 +92,7 @@ class Watched:
         self._passable: dict[frozenset[Expr], SurfaceTape] = {}
 
     @classmethod
-    def of(cls, system: System, stop: Expr = ZERO) -> "Watched":
+    def of(cls, system: System, stop: Expr = ZERO) -> "WatchedSurfaces":
         return system.structure.derived(("watched", system.states, stop), lambda: cls(system, stop))
 
     def _tape(
@@ -162,11 +162,11 @@ class Watched:
 
     def warn_of_skipped(self, used: Iterable[Surfaces], dt: float) -> bool:
         """Warn, and say so, if a fixed step passed right over a stretch on which a rate differs."""
-        culprit = max((int(x.culprit[0]) for x in used), default=-1)
-        if culprit >= 0:
-            written = as_written(self._system.structure, self.within_steps.surfaces[culprit].written)
+        flagged = max((int(x.flagged[0]) for x in used), default=-1)
+        if flagged >= 0:
+            written = as_written(self._system.structure, self.within_steps.surfaces[flagged].written)
             warn(
                 f"a step of dt = {dt:g} passed right over a range of states in which a rate takes another "
                 f"form ({written:.80}), and so missed it. Shorten dt."
             )
-        return culprit >= 0
+        return flagged >= 0

@@ -10,19 +10,14 @@ from kermack.model.expressions.evaluation import evaluate
 from kermack.native.interpreter.tape import Tape
 from kermack.native.kernels.dormand_prince import DENSE_TERMS
 from kermack.native.llvm.compiler import work_array
-from kermack.simulation.delays.discontinuity_propagation import ECHO_ROWS
+from kermack.simulation.delays.discontinuity_propagation import no_breakpoints
 from kermack.simulation.events.driver import TIME_RESOLUTION
 from kermack.simulation.events.schedule import enlarged
 from kermack.simulation.events.surfaces_driver import HELD, NO_CROSSING
-from kermack.simulation.ode.delays_and_events_driver import (
-    QUARTIC,
-    SET_OUT,
-    Context,
-    Switching,
-    cross_path,
-    drive_hybrid,
-)
+from kermack.simulation.ode.delays_and_events_driver import drive_delays_and_events
 from kermack.simulation.ode.dormand_prince import Integration, RungeKuttaLanes
+from kermack.simulation.ode.dormand_prince_driver import AT_STOP, PHASE, STIFF_STEPS
+from kermack.simulation.ode.event_location_driver import QUARTIC, Context, Switching, cross_path
 from kermack.simulation.ode.filippov import Mode, Slider
 from kermack.simulation.runtime import protocol
 from kermack.simulation.system import HAZARD
@@ -30,17 +25,17 @@ from kermack.simulation.system import HAZARD
 _NO_KEY = np.ones(4, dtype=np.uint64)
 
 
-class HybridLanes(RungeKuttaLanes):
+class DelayAndEventLanes(RungeKuttaLanes):
     def __init__(self, job: Integration) -> None:
         super().__init__(job)
-        request, at, timetable = job.request, job.compiled.rows, job.timetable
+        request, at, schedule = job.request, job.compiled.rows, job.schedule
         hazard = request.system.positions.get(HAZARD, -1)
         key = request.key if hazard >= 0 else _NO_KEY
         switching = Switching(
-            hazard, timetable.layout.switch_table, np.zeros(16), key, np.zeros(16, dtype=np.uint64)
+            hazard, schedule.layout.switch_table, np.zeros(16), key, np.zeros(16, dtype=np.uint64)
         )
         past, scratch = (
-            timetable.history(job.batch.starts[0], DENSE_TERMS),
+            schedule.history(job.batch.starts[0], DENSE_TERMS),
             (np.zeros(at.size), np.zeros(at.states)),
         )
         self._run, self._slider = -1, self._new_slider()
@@ -50,14 +45,14 @@ class HybridLanes(RungeKuttaLanes):
             job.control,
             at,
             self.work,
-            self.ledger,
+            self.counters,
             past,
-            timetable.agenda(),
+            schedule.event_table(),
             switching,
             self._mode.watched.for_driver(request),
             len(self._mode.surfaces),
             len(self._mode.sides),
-            np.zeros((ECHO_ROWS, 2)),
+            no_breakpoints(),
             *scratch,
         )
 
@@ -66,36 +61,38 @@ class HybridLanes(RungeKuttaLanes):
         return Slider(self.job.request.system, control.rtol, control.max_steps, float(self.batch.times[-1]))
 
     def drive(self) -> int:
-        return drive_hybrid(self._context, self.queue, self.compiled.kernel.address, self.job.budget)
+        return drive_delays_and_events(
+            self._context, self.queue, self.compiled.kernel.address, self.job.budget
+        )
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         if cause == protocol.NEEDS_ROOM:
             self._context = self._context._replace(history=enlarged(self._context.history))
             return False
         if cause == protocol.BAD_EVENT:
-            raise self.job.timetable.failure(self._context.agenda, self.values(lane))
+            raise self.job.schedule.failure(self._context.events, self.values(lane))
         if cause in (protocol.STICKS, protocol.BUSY):
             self._slide(busy=cause == protocol.BUSY)
         elif cause == protocol.STIFF and self._cross_stiffly(heartbeat):
-            self.ledger[protocol.STIFF_STEPS, 0] = 0
+            self.counters[STIFF_STEPS, 0] = 0
         else:
             return super().rescue(lane, protocol.TOO_LONG if cause == protocol.STIFF else cause, heartbeat)
-        self.ledger[protocol.PRIMING, 0] = SET_OUT
+        self.counters[PHASE, 0] = AT_STOP
         return False
 
     def _slide(self, *, busy: bool) -> None:
         context, system, at = self._context, self.job.request.system, self.compiled.rows
-        if self._run != (run := int(self.ledger[protocol.RUN, 0])):
+        if self._run != (run := int(self.counters[protocol.RUN, 0])):
             self._run, mode, self._slider = run, self._mode, self._new_slider()
             self._slider.mode = mode
         # The time and the lagged values as they are just after this moment.
         names = ["t", *system.structure.lagged]
         values = self.values(0) | dict(
-            zip(names, context.agenda.registers[at.states :].tolist(), strict=False)
+            zip(names, context.events.registers[at.states :].tolist(), strict=False)
         )
         if (change := self._slider.resolve(context.surfaces, values, busy=busy)) is not None:
             self.work[at.state : at.state + at.states, 0] += change
-        context.surfaces.culprit[0] = -1
+        context.surfaces.flagged[0] = -1
         if self._slider.mode is not self._mode:
             self._change_to(self._slider.mode)
 
@@ -128,7 +125,7 @@ class HybridLanes(RungeKuttaLanes):
 
     def _cross_stiffly(self, heartbeat: Callable[[], None]) -> bool:
         """Go to the next stop, or to the next surface. The driver lets the events act."""
-        surfaces, stop = self._context.surfaces, self.job.timetable.stops[self.ledger[protocol.STOP, 0]]
+        surfaces, stop = self._context.surfaces, self.job.schedule.stops[self.counters[protocol.NEXT_STOP, 0]]
         for step in self.stiff_steps(0, np.array([stop]), heartbeat):
             if len(surfaces.table):
                 times = np.linspace(step.start, step.end, 5)

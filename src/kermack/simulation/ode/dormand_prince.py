@@ -11,8 +11,8 @@ from kermack.model.expressions.evaluation import evaluate
 from kermack.native.interpreter.tape import Tape
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel
 from kermack.simulation.events.driver import TIME_RESOLUTION
-from kermack.simulation.events.schedule import Timetable
-from kermack.simulation.ode.dormand_prince_driver import Control, drive_runge_kutta
+from kermack.simulation.events.schedule import EventSchedule
+from kermack.simulation.ode.dormand_prince_driver import StepControl, drive_runge_kutta
 from kermack.simulation.ode.filippov import Mode
 from kermack.simulation.ode.lsoda import Step, stiff_steps
 from kermack.simulation.request import Request
@@ -34,8 +34,8 @@ class Integration:
     batch: Batch
     compiled: RungeKuttaKernel
     width: int
-    control: Control
-    timetable: Timetable
+    control: StepControl
+    schedule: EventSchedule
     budget: int
     #: The times at which runs went over to the stiff solver.
     handovers: list[float] = field(default_factory=list)
@@ -56,7 +56,7 @@ class RungeKuttaLanes(Lanes):
         return drive_runge_kutta(
             job.batch,
             self.queue,
-            self.ledger,
+            self.counters,
             self.work,
             job.compiled.kernel.address,
             job.compiled.rows,
@@ -77,10 +77,10 @@ class RungeKuttaLanes(Lanes):
         if cause == protocol.BAD_RATE:
             raise self._breakdown(lane)
         if cause == protocol.STIFF:
-            run = int(self.ledger[protocol.RUN, lane])
+            run = int(self.counters[protocol.RUN, lane])
             for step in self.stiff_steps(lane, control.stops[run % len(control.stops)], heartbeat):
                 self.record(lane, step)
-            if self.ledger[protocol.CURSOR, lane] == len(self.batch.times):
+            if self.counters[protocol.NEXT_OUTPUT, lane] == len(self.batch.times):
                 return True
         raise StalledError(
             f"the solver stalled {request.system.moment(self.values(lane))}. "
@@ -95,35 +95,39 @@ class RungeKuttaLanes(Lanes):
             self.compiled.rows,
             self.work[:, lane],
         )
-        time, state, floors = (
+        time, state, atols = (
             float(column[at.time]),
-            *(column[row : row + at.states] for row in (at.state, at.floor)),
+            *(column[row : row + at.states] for row in (at.state, at.atol)),
         )
         self.job.handovers.append(time)
         for step in stiff_steps(
-            *self.equations(), time, state.copy(), stops, control.rtol, floors, control.longest
+            *self.equations(), time, state.copy(), stops, control.rtol, atols, control.longest
         ):
-            self.ledger[protocol.WORK, lane] += _STIFF_STEP_COST
-            if self.ledger[protocol.WORK, lane] > control.max_steps:
+            self.counters[protocol.STEPS, lane] += _STIFF_STEP_COST
+            if self.counters[protocol.STEPS, lane] > control.max_steps:
                 return
             yield step
             heartbeat()
 
     def record(self, lane: int, step: Step, *, inclusive: bool = True) -> None:
         """Move a lane to the end of a step, and report the times on the way."""
-        batch, cursor, slack = self.batch, self.ledger[protocol.CURSOR, lane], self.job.control.slack
-        run, at = int(self.ledger[protocol.RUN, lane]), self.compiled.rows
-        self.queue[protocol.EVENTS] += 1
+        batch, cursor, negative_tol = (
+            self.batch,
+            self.counters[protocol.NEXT_OUTPUT, lane],
+            self.job.control.negative_tol,
+        )
+        run, at = int(self.counters[protocol.RUN, lane]), self.compiled.rows
+        self.queue[protocol.TOTAL_STEPS] += 1
         self.work[at.time, lane], self.work[at.state : at.state + at.states, lane] = step.end, step.state
         last = step.end if inclusive else step.end - 4 * TIME_RESOLUTION * abs(step.end)
         if cursor < len(batch.times) and batch.times[cursor] <= last:
-            end = self.ledger[protocol.CURSOR, lane] = np.searchsorted(batch.times, last, side="right")
+            end = self.counters[protocol.NEXT_OUTPUT, lane] = np.searchsorted(batch.times, last, side="right")
             batch.values[:, run, cursor:end] = step.interpolant()(batch.times[cursor:end])[batch.recorded]
-        below = step.state < -slack[run % len(slack)]
-        if batch.culprits[run] < 0 and below.any():
+        below = step.state < -negative_tol[run % len(negative_tol)]
+        if batch.depleted[run] < 0 and below.any():
             grid = np.linspace(step.start, step.end, 100_001 if len(below) < 100 else 1001)
-            batch.culprits[run] = below.argmax()
-            batch.empty_times[run] = grid[np.argmax(step.interpolant()(grid)[below.argmax()] < 0)]
+            batch.depleted[run] = below.argmax()
+            batch.depletion_times[run] = grid[np.argmax(step.interpolant()(grid)[below.argmax()] < 0)]
 
     def _breakdown(self, lane: int) -> KermackError:
         """Explain why not even the shortest step gives finite numbers."""

@@ -13,43 +13,55 @@ from kermack.simulation.runtime.protocol import (
     CAUSE,
     CLOSED,
     COMPLETED,
-    CURSOR,
-    END,
-    EVENTS,
+    END_RUN,
     FAILED,
     FINISHED,
-    FORCED,
+    FIRST_OWN_ROW,
     LANE,
-    NEXT,
+    NEXT_OUTPUT,
+    NEXT_RUN,
+    NEXT_STOP,
     PAUSED,
-    PRIMING,
     RUN,
+    RUNNING,
+    STEPS,
     STIFF,
-    STIFF_STEPS,
-    STOP,
     TOO_LONG,
+    TOTAL_STEPS,
     WANTS_RUNS,
-    WORK,
     Batch,
     load_run,
-)  # fmt: skip
+)
+from kermack.simulation.runtime.shared_loops import FRACTION_RESOLUTION, bisection
+
+# Rows of the counters: the phase; the steps that were accepted only because none could be shorter; and by how
+# many of the recent checks those that found stiffness outnumber the others.
+PHASE, FORCED_STEPS, STIFF_STEPS = range(FIRST_OWN_ROW, FIRST_OWN_ROW + 3)
+# Phases: taking steps; finding the slope after a stop, by a step of length 0; waiting for events to act.
+STEPPING, INITIAL_SLOPE, AT_STOP = range(3)
 
 _MOST_FORCED_STEPS = 100_000
+#: A run is checked for trouble once in this many steps. It is stiff after this many findings of stiffness.
+CHECK_EVERY, _STIFF_FINDINGS = 16, 8
+#: A step times the dominant eigenvalue is at least this where stability limits it.
+_STABILITY_LIMITED = 0.7
+#: The first step, as a share of the run. It is short, to resolve the states that start at 0.
+_FIRST_STEP = 1e-5
 
 
-class Control(NamedTuple):
+class StepControl(NamedTuple):
     """How to step. Arrays have one row for each run, or one for all."""
 
     rtol: float
-    floors: Array
-    final_floors: Array
-    slack: Array
+    atols: Array
+    final_atols: Array
+    negative_tol: Array
     #: Times at which a rate jumps, in order, and then the last time.
     stops: Array
     longest: float
     max_steps: int
     #: A stiff run is handed over if it would need more steps than this.
-    patience: float
+    stiff_steps_limit: float
 
 
 @hot
@@ -64,10 +76,10 @@ def interpolate(work: Array, first: int, stride: int, lane: int, x: float) -> fl
 
 
 @helper
-def aim(batch: Batch, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int, limit: float) -> None:
+def aim(batch: Batch, at: RungeKuttaRows, work: Array, counters: Integers, lane: int, limit: float) -> None:
     """Set out for a stop, beginning with a step of length 0 that finds the slope on this side of the last."""
     time = work[at.time, lane]
-    ledger[PRIMING, lane], work[at.due, lane] = 1, -math.inf
+    counters[PHASE, lane], work[at.due, lane] = INITIAL_SLOPE, -math.inf
     inset = min(TIME_RESOLUTION * max(abs(time), abs(limit)), (limit - time) / 2)
     work[at.limit, lane], work[at.earliest, lane], work[at.latest, lane] = limit, time + inset, limit - inset
     work[at.step, lane], work[at.last_norm, lane] = 0.0, 1e-4
@@ -78,26 +90,26 @@ def aim(batch: Batch, at: RungeKuttaRows, work: Array, ledger: Integers, lane: i
 
 @helper
 def _restart(
-    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
+    batch: Batch, control: StepControl, at: RungeKuttaRows, work: Array, counters: Integers, lane: int
 ) -> None:
-    work[at.resumed_step, lane] = work[at.step, lane] if ledger[STOP, lane] else 0.0
+    work[at.resumed_step, lane] = work[at.step, lane] if counters[NEXT_STOP, lane] else 0.0
     aim(
         batch,
         at,
         work,
-        ledger,
+        counters,
         lane,
-        control.stops[ledger[RUN, lane] % len(control.stops), ledger[STOP, lane]],
+        control.stops[counters[RUN, lane] % len(control.stops), counters[NEXT_STOP, lane]],
     )
-    ledger[STOP, lane] += 1
+    counters[NEXT_STOP, lane] += 1
 
 
 @hot
 def first_step(
-    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
+    batch: Batch, control: StepControl, at: RungeKuttaRows, work: Array, counters: Integers, lane: int
 ) -> None:
-    ledger[PRIMING, lane] = 0
-    cautious = 1e-5 * (batch.times[len(batch.times) - 1] - batch.start_time)
+    counters[PHASE, lane] = STEPPING
+    cautious = _FIRST_STEP * (batch.times[len(batch.times) - 1] - batch.start_time)
     work[at.step, lane] = max(
         min(max(cautious, work[at.resumed_step, lane] / 2), control.longest), work[at.shortest, lane]
     )
@@ -111,38 +123,47 @@ def _set_shortest(batch: Batch, at: RungeKuttaRows, work: Array, lane: int) -> N
 
 @helper
 def begin(
-    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int, run: int
+    batch: Batch,
+    control: StepControl,
+    at: RungeKuttaRows,
+    work: Array,
+    counters: Integers,
+    lane: int,
+    run: int,
 ) -> None:
     load_run(batch, run, work, lane, at.state, at.constants)
     for i in range(at.states):
-        work[at.floor + i, lane] = control.floors[run % len(control.floors), i]
-        work[at.final_floor + i, lane] = control.final_floors[run % len(control.floors), i]
-        work[at.slack + i, lane] = control.slack[run % len(control.floors), i]
+        work[at.atol + i, lane] = control.atols[run % len(control.atols), i]
+        work[at.final_atol + i, lane] = control.final_atols[run % len(control.atols), i]
+        work[at.negative_tol + i, lane] = control.negative_tol[run % len(control.atols), i]
     work[at.time, lane], work[at.rtol, lane], work[at.longest, lane] = (
         batch.start_time,
         control.rtol,
         control.longest,
     )
-    for row in range(len(ledger)):
-        ledger[row, lane] = 0
-    ledger[RUN, lane], work[at.resumed_step, lane] = run, 0.0
+    for row in range(len(counters)):
+        counters[row, lane] = 0
+    counters[RUN, lane], work[at.resumed_step, lane] = run, 0.0
+
+
+@hot
+def _is_negative(x: float, polynomial: tuple[Array, int, int, int]) -> bool:
+    work, first, stride, lane = polynomial
+    return interpolate(work, first, stride, lane, x) < 0
+
+
+_bisect_sign = bisection(_is_negative)
 
 
 @helper
-def note_emptying(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
+def note_depletion(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
     """Find where in the last step a state first went below zero."""
     for i in range(at.states):
-        if work[at.state + i, lane] + work[at.slack + i, lane] < 0:
-            low, high = 0.0, 1.0
-            for _ in range(50):
-                middle = (low + high) / 2
-                if interpolate(work, at.dense + i, at.states, lane, middle) >= 0:
-                    low = middle
-                else:
-                    high = middle
+        if work[at.state + i, lane] + work[at.negative_tol + i, lane] < 0:
+            low, _ = _bisect_sign(0.0, 1.0, FRACTION_RESOLUTION, (work, at.dense + i, at.states, lane))
             time = work[at.time_before, lane] + low * work[at.taken, lane]
-            if not batch.empty_times[run] < time:
-                batch.empty_times[run], batch.culprits[run] = time, i
+            if not batch.depletion_times[run] < time:
+                batch.depletion_times[run], batch.depleted[run] = time, i
 
 
 @helper
@@ -150,41 +171,47 @@ def _is_stiff(at: RungeKuttaRows, work: Array, lane: int) -> bool:
     """Whether stability, not accuracy, limits the step: h times the dominant eigenvalue is near 1 or more."""
     slopes = states = 0.0
     for i in range(at.states):
-        scale = abs(work[at.trial + i, lane]) * work[at.rtol, lane] + work[at.floor + i, lane]
+        scale = abs(work[at.trial + i, lane]) * work[at.rtol, lane] + work[at.atol + i, lane]
         last = at.slopes + 6 * at.states + i
         slopes = max(slopes, abs(work[last, lane] - work[last - at.states, lane]) / scale)
         states = max(states, abs(work[at.trial + i, lane] - work[at.sixth + i, lane]) / scale)
-    return bool(work[at.taken, lane] * slopes > 0.7 * states)
+    return bool(work[at.taken, lane] * slopes > _STABILITY_LIMITED * states)
 
 
 @helper
 def trouble(
-    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
+    batch: Batch, control: StepControl, at: RungeKuttaRows, work: Array, counters: Integers, lane: int
 ) -> int:
-    """The cause for which a run must stop, or -1. Asked now and then, and after a step at the shortest."""
+    """The cause for which a run must stop, or RUNNING. Asked now and then, and after a forced step."""
     _set_shortest(batch, at, work, lane)
-    if ledger[WORK, lane] > control.max_steps or ledger[FORCED, lane] > _MOST_FORCED_STEPS:
+    if counters[STEPS, lane] > control.max_steps or counters[FORCED_STEPS, lane] > _MOST_FORCED_STEPS:
         return TOO_LONG
     if _is_stiff(at, work, lane):
-        ledger[STIFF_STEPS, lane] = min(ledger[STIFF_STEPS, lane] + 1, 8)
+        counters[STIFF_STEPS, lane] = min(counters[STIFF_STEPS, lane] + 1, _STIFF_FINDINGS)
     else:
-        ledger[STIFF_STEPS, lane] = max(ledger[STIFF_STEPS, lane] - 1, 0)
+        counters[STIFF_STEPS, lane] = max(counters[STIFF_STEPS, lane] - 1, 0)
     remaining = (batch.times[len(batch.times) - 1] - work[at.time, lane]) / work[at.taken, lane]
-    return STIFF if ledger[STIFF_STEPS, lane] == 8 and remaining > control.patience else -1
+    return (
+        STIFF
+        if counters[STIFF_STEPS, lane] == _STIFF_FINDINGS and remaining > control.stiff_steps_limit
+        else RUNNING
+    )
+
+
+@hot
+def is_stuck(at: RungeKuttaRows, work: Array, lane: int) -> bool:
+    """After a rejected step: whether even about the shortest one gives no finite numbers."""
+    return bool(work[at.taken, lane] <= 1.5 * work[at.shortest, lane] and not work[at.norm, lane] < math.inf)
 
 
 @hot
 def _after_step(
-    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, lane: int
+    batch: Batch, control: StepControl, at: RungeKuttaRows, work: Array, counters: Integers, lane: int
 ) -> int:
-    """Deal with one attempt in one lane. Return the cause of a failure, or -1."""
-    run, cursor, time = ledger[RUN, lane], ledger[CURSOR, lane], work[at.time, lane]
+    """Deal with one attempt in one lane. Return the cause of a failure, or RUNNING."""
+    run, cursor, time = counters[RUN, lane], counters[NEXT_OUTPUT, lane], work[at.time, lane]
     if work[at.accepted, lane] == 0:
-        return (
-            BAD_RATE
-            if work[at.taken, lane] <= 1.5 * work[at.shortest, lane] and not work[at.norm, lane] < math.inf
-            else -1
-        )
+        return BAD_RATE if is_stuck(at, work, lane) else RUNNING
     times = batch.times
     if cursor < len(times) and times[cursor] <= time:
         # Fields are read once, as the compiler must assume that any store could change them.
@@ -199,33 +226,33 @@ def _after_step(
                 values[i, run, k] = interpolate(
                     work, dense + recorded[i], stride, lane, (times[k] - before) * scale
                 )
-        ledger[CURSOR, lane] = cursor
-    if work[at.negative, lane] < 0 and batch.culprits[run] < 0:
-        note_emptying(batch, at, work, lane, run)
+        counters[NEXT_OUTPUT, lane] = cursor
+    if work[at.negative, lane] < 0 and batch.depleted[run] < 0:
+        note_depletion(batch, at, work, lane, run)
     if cursor == len(batch.times):
-        return -1
+        return RUNNING
     if time >= work[at.limit, lane]:
-        _restart(batch, control, at, work, ledger, lane)
-    elif ledger[PRIMING, lane]:
-        first_step(batch, control, at, work, ledger, lane)
-    elif work[at.norm, lane] > 1 or ledger[WORK, lane] % 16 == 0:
-        ledger[FORCED, lane] += work[at.norm, lane] > 1
-        return trouble(batch, control, at, work, ledger, lane)
-    return -1
+        _restart(batch, control, at, work, counters, lane)
+    elif counters[PHASE, lane] == INITIAL_SLOPE:
+        first_step(batch, control, at, work, counters, lane)
+    elif work[at.norm, lane] > 1 or counters[STEPS, lane] % CHECK_EVERY == 0:
+        counters[FORCED_STEPS, lane] += work[at.norm, lane] > 1
+        return trouble(batch, control, at, work, counters, lane)
+    return RUNNING
 
 
 @helper
 def _refill(
-    batch: Batch, control: Control, at: RungeKuttaRows, work: Array, ledger: Integers, queue: Integers
+    batch: Batch, control: StepControl, at: RungeKuttaRows, work: Array, counters: Integers, queue: Integers
 ) -> int:
     """Give each empty lane a run. Return PAUSED if there is work to go on with."""
     status = FINISHED
     for lane in range(work.shape[1]):
-        if ledger[RUN, lane] < 0 and queue[NEXT] < queue[END]:
-            begin(batch, control, at, work, ledger, lane, queue[NEXT])
-            _restart(batch, control, at, work, ledger, lane)
-            queue[NEXT] += 1
-        if ledger[RUN, lane] >= 0:
+        if counters[RUN, lane] < 0 and queue[NEXT_RUN] < queue[END_RUN]:
+            begin(batch, control, at, work, counters, lane, queue[NEXT_RUN])
+            _restart(batch, control, at, work, counters, lane)
+            queue[NEXT_RUN] += 1
+        if counters[RUN, lane] >= 0:
             status = PAUSED
         elif not queue[CLOSED]:
             return WANTS_RUNS
@@ -236,21 +263,21 @@ def _refill(
 def drive_runge_kutta(
     runs: Batch,
     queue: Integers,
-    ledger: Integers,
+    counters: Integers,
     work: Array,
     kernel: int,
     rows: RungeKuttaRows,
-    settings: Control,
+    settings: StepControl,
     budget: int,
 ) -> int:
     batch, at, control = by_address(runs), by_address(rows), by_address(settings)
     # After a failure, the lanes beyond the failed one still wait for their step to be dealt with.
     first, vacancy = queue[LANE] + 1, True
-    calm, attempts, run_in = work[at.calm], ledger[WORK], ledger[RUN]
+    calm, attempts, run_in = work[at.calm], counters[STEPS], counters[RUN]
     for _ in range(budget):
         if first == 0:
             if vacancy:
-                status = _refill(batch, control, at, work, ledger, queue)
+                status = _refill(batch, control, at, work, counters, queue)
                 if status != PAUSED:
                     return status
                 vacancy = False
@@ -259,17 +286,17 @@ def drive_runge_kutta(
             if run_in[lane] < 0:
                 continue
             attempts[lane] += 1
-            if calm[lane] != 0 and attempts[lane] & 15:
+            if calm[lane] != 0 and attempts[lane] & (CHECK_EVERY - 1):
                 continue
-            cause = _after_step(batch, control, at, work, ledger, lane)
-            if cause >= 0:
+            cause = _after_step(batch, control, at, work, counters, lane)
+            if cause != RUNNING:
                 queue[LANE], queue[CAUSE] = lane, cause
                 return FAILED
-            if ledger[CURSOR, lane] == len(batch.times):
+            if counters[NEXT_OUTPUT, lane] == len(batch.times):
                 queue[COMPLETED] += 1
-                queue[EVENTS] += attempts[lane]
+                queue[TOTAL_STEPS] += attempts[lane]
                 run_in[lane], vacancy = -1, True
-            elif not ledger[PRIMING, lane]:
-                work[at.due, lane] = min(batch.times[ledger[CURSOR, lane]], work[at.limit, lane])
+            elif counters[PHASE, lane] == STEPPING:
+                work[at.due, lane] = min(batch.times[counters[NEXT_OUTPUT, lane]], work[at.limit, lane])
         first, queue[LANE] = 0, -1
     return PAUSED

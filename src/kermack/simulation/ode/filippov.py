@@ -1,10 +1,12 @@
 """Solutions that stick to a threshold, and events that chatter.
 
 Where the rates on both sides of a surface push towards it, the solution slides along it, at the one mixture
-of those rates that keeps it there (Filippov, "Differential Equations with Discontinuous Righthand Sides"). If
-the switch reaches the threshold only through another class, as a lockdown reaches I through E, the solution
-swings about the surface ever faster; once the swing is within the tolerance, the mixture is the one that
-keeps the second derivative at 0. On several surfaces, the mixtures are taken one within the other.
+of those rates that keeps it there (Filippov 1988, "Differential Equations with Discontinuous Righthand
+Sides").
+
+If the switch reaches the threshold only through another class, as a lockdown reaches I through E, the
+solution swings about the surface ever faster; once the swing is within the tolerance, the mixture is the one
+that keeps the second derivative at 0. On several surfaces, the mixtures are taken one within the other.
 """
 
 import math
@@ -23,7 +25,6 @@ from kermack.model.transforms.empty_compartments import stopping_at_zero
 from kermack.model.transforms.stays import as_written
 from kermack.native.interpreter.tape import Tape
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel, runge_kutta_kernel
-from kermack.simulation.events import surfaces_driver as columns
 from kermack.simulation.events.surfaces import (
     Locking,
     Surface,
@@ -32,7 +33,21 @@ from kermack.simulation.events.surfaces import (
     moving_names,
     side,
 )
-from kermack.simulation.events.surfaces_driver import Surfaces
+from kermack.simulation.events.surfaces_driver import (
+    CONDITION,
+    CROSSINGS,
+    CROSSINGS_AT_ONCE,
+    FRESH,
+    GUARD,
+    HELD,
+    LEVEL,
+    MARGIN,
+    PREVIOUS,
+    RATE,
+    SIGN,
+    SLIDING,
+    Surfaces,
+)
 from kermack.simulation.system import System
 
 #: A slide ends once a weight is this far outside 0 to 1, so that rounding cannot start it again.
@@ -111,9 +126,7 @@ class Mode:
     @cached_property
     def watched(self) -> SurfaceTape:
         ends = (x for weight in self.weights for x in (weight + _OVERSHOOT, weight - (1 + _OVERSHOOT)))
-        return SurfaceTape(
-            self.system, [*self.surfaces, *(Surface(x, columns.SIGN, columns.GUARD, x) for x in ends)]
-        )
+        return SurfaceTape(self.system, [*self.surfaces, *(Surface(x, SIGN, GUARD, x) for x in ends)])
 
 
 class _Swings(NamedTuple):
@@ -133,9 +146,9 @@ class Slider:
         self._swings: dict[int, _Swings] = {}
 
     def resolve(self, s: Surfaces, values: dict[str, float], *, busy: bool) -> Array | None:
-        """Set `mode` and the sides for the driver's culprit. Returns a change to the state, if there is
+        """Set `mode` and the sides for the flagged surface. Returns a change to the state, if there is
         one."""
-        count, k = len(self.mode.watched.names), int(s.culprit[0])
+        count, k = len(self.mode.watched.names), int(s.flagged[0])
         self._sides = sides = s.registers[2 * count :][: len(self.mode.surfaces)]
         self._status, self._values = s.status, values
         values |= {
@@ -148,7 +161,7 @@ class Slider:
         if (
             k < len(sides)
             and np.isfinite(evaluate(self.mode.weights, values)).all()
-            and s.status[k, columns.FRESH]
+            and s.status[k, FRESH]
             and not any(k == j for x in self.mode.slides for j, *_ in x.members)
         ):
             self._turn_back(Slide(1, self._coinciding(k)))
@@ -162,14 +175,14 @@ class Slider:
     def _coinciding(self, k: int) -> tuple[tuple[int, float, float], ...]:
         """The surface with its present side and its last, and all that are the same surface here."""
         surfaces = self.mode.surfaces
-        members = [(k, float(self._sides[k]), float(self._status[k, columns.PREVIOUS]))]
+        members = [(k, float(self._sides[k]), float(self._status[k, PREVIOUS]))]
         near = [
             j
             for j, x in enumerate(surfaces)
             if j != k
-            and x.shape != columns.LEVEL
-            and not self._status[j, columns.SLIDING]
-            and abs(self._status[j, columns.HELD]) <= 1e-9 * self._value(x.scale)
+            and x.shape != LEVEL
+            and not self._status[j, SLIDING]
+            and abs(self._status[j, HELD]) <= 1e-9 * self._value(x.scale)
         ]
         if near:
             slopes, others = (self._direction(seed) for seed in (0, 1))
@@ -198,28 +211,24 @@ class Slider:
         k, present, last = slide.members[0]
         if (present - last) * self._value(self.mode.push(k), slide, other=True) < 0:
             self._take(slide, other=True)
-            self._status[k, columns.FRESH] = 0
+            self._status[k, FRESH] = 0
         else:
             self._enter(slide)
 
     def _take(self, slide: Slide, *, other: bool) -> None:
         for k, *sides in slide.members:
             self._sides[k] = self._values[side(k).name] = sides[other]
-            self._status[k, [columns.PREVIOUS, columns.FRESH, columns.SLIDING]] = sides[not other], 1, 0
-            self._status[k, columns.MARGIN] = 1e-300  # the driver widens it to wherever the function is
+            self._status[k, [PREVIOUS, FRESH, SLIDING]] = sides[not other], 1, 0
+            self._status[k, MARGIN] = 1e-300  # the driver widens it to wherever the function is
 
     def _enter(self, slide: Slide) -> None:
         system, surfaces = self.mode.system, self.mode.surfaces
         lagged, own = system.structure.lagged, surfaces[slide.members[0][0]]
         mode = Mode.of(system, (*self.mode.slides, slide))
-        echoes = {
-            lagged[x][0]
-            for y in surfaces
-            if y.role == columns.RATE
-            for x in names_in(y.function)
-            if x in lagged
+        delayed = {
+            lagged[x][0] for y in surfaces if y.role == RATE for x in names_in(y.function) if x in lagged
         }
-        if any(x.endswith("'") for x in names_in(mode.weights[-1])) or not echoes.isdisjoint(
+        if any(x.endswith("'") for x in names_in(mode.weights[-1])) or not delayed.isdisjoint(
             names_in(own.function)
         ):
             raise KermackError(
@@ -230,18 +239,16 @@ class Slider:
             )
         self.mode = mode
         for k, *sides in slide.members:
-            self._sides[k] = self._values[side(k).name] = (
-                min(sides) if surfaces[k].shape == columns.LEVEL else 0.0
-            )
-            self._status[k, [columns.FRESH, columns.SLIDING, columns.CROSSINGS]] = 0, 1, 0
+            self._sides[k] = self._values[side(k).name] = min(sides) if surfaces[k].shape == LEVEL else 0.0
+            self._status[k, [FRESH, SLIDING, CROSSINGS]] = 0, 1, 0
 
     def _leave(self) -> None:
         """End the slides that a jump has taken the state off, and then those whose weights are no mixture."""
         system, slides = self.mode.system, list(self.mode.slides)
-        for slide in [x for x in slides if not all(self._status[k, columns.SLIDING] for k, *_ in x.members)]:
+        for slide in [x for x in slides if not all(self._status[k, SLIDING] for k, *_ in x.members)]:
             slides.remove(slide)
             for k, *_ in slide.members:
-                self._status[k, [columns.SLIDING, columns.HELD]] = 0, math.nan
+                self._status[k, [SLIDING, HELD]] = 0, math.nan
         while True:
             self.mode = Mode.of(system, tuple(slides))
             weights = np.array(evaluate(self.mode.weights, self._values))
@@ -261,14 +268,14 @@ class Slider:
         surface, now = self.mode.surfaces[k], self._values["t"]
         if (before := self._swings.setdefault(k, first := _Swings(now))) is first:
             return None
-        interval, speed = (now - before.time) / columns.CROSSINGS_AT_ONCE, self._value(self.mode.push(k))
+        interval, speed = (now - before.time) / CROSSINGS_AT_ONCE, self._value(self.mode.push(k))
         amplitude = abs(speed) * interval / 4
         self._swings[k] = _Swings(now, interval, before.amplitude or amplitude)
         if interval > before.interval:
             return None
         size = max(self._value(surface.scale), 1e4 * before.amplitude)
         tiny = amplitude <= max(self._rtol, _FINEST_SWING) * size
-        if surface.role == columns.RATE:
+        if surface.role == RATE:
             slide = Slide(2, self._coinciding(k))
             direction = slide.members[0][1] - slide.members[0][2]
             bends = [self._value(self.mode.push(k, 2), slide, x) for x in (False, True)]
@@ -284,7 +291,7 @@ class Slider:
                 self._enter(slide)
                 return np.asarray(speed / (bends[0] - bends[1]) * (other - one))
         hopeless = 3 * (self._last - now) > self._max_steps * interval
-        if hopeless or (tiny and surface.role == columns.CONDITION and interval < before.interval):
+        if hopeless or (tiny and surface.role == CONDITION and interval < before.interval):
             raise _chatter(self.mode.system, surface, self._values)
         return None
 
@@ -297,7 +304,7 @@ def _chatter(system: System, surface: Surface, values: Mapping[str, float]) -> K
         "'when I > 1000' and 'when I < 800', or add a condition that ends the series."
     )
     for event, condition in zip(system.structure.events, event_conditions(system), strict=True):
-        if surface.role == columns.CONDITION and surface.written in walk([condition]):
+        if surface.role == CONDITION and surface.written in walk([condition]):
             return event.span.error(f"this condition {problem}", advice)
     return KermackError(
         f"the condition {as_written(system.structure, surface.written):.80} {problem}. {advice}"

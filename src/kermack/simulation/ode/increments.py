@@ -91,13 +91,13 @@ class IncrementRunner(SetRunner):
         if rows.size and self.in_lanes:
             rows = self._resume(sets, rows, lost, steps)
         for row in rows.tolist():
-            with held_warnings() as doubts:
+            with held_warnings() as warnings:
                 try:
                     steps[:, row] = np.where(lost[row], self._tallied(sets.model_of(row)), steps[:, row])
                 except KermackError as error:
-                    doubts.append(f"counts under a millionth of their running total are inexact: {error}")
-            if doubts:
-                runs.doubts.setdefault(row, doubts[0])
+                    warnings.append(f"counts under a millionth of their running total are inexact: {error}")
+            if warnings:
+                runs.warnings.setdefault(row, warnings[0])
         # A flow that has stopped may be negative by the solver's error.
         return np.where(steps > -1e-9 * abs(totals[..., 1:]), np.maximum(steps, 0.0), steps)
 
@@ -114,7 +114,7 @@ class IncrementRunner(SetRunner):
             # Counters gather nothing before the first step that is due.
             first = int(due[0])
             length = max(1, min(length, _MOST_VALUES // states.size, int(due[-1]) + 1 - first))
-            stretch = times[first : first + 1 + length * (now >= times[first])]
+            stretch = times[first : first + 1 + (length if now >= times[first] else 0)]
             deferred: list[int] = []
             request = _Resumed(
                 _starting_at(whole.model, now),

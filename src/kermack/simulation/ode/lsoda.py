@@ -1,4 +1,8 @@
-"""The rest of a stiff run, by SciPy's LSODA with the exact Jacobian."""
+"""The rest of a stiff run, by SciPy's LSODA with the exact Jacobian.
+
+Petzold (1983), "Automatic selection of methods for solving stiff and nonstiff systems of ordinary
+differential equations".
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -9,7 +13,7 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.native.interpreter.tape import Tape
 from kermack.simulation.events.driver import TIME_RESOLUTION
-from kermack.simulation.ode.tolerances import STIFF_FLOOR
+from kermack.simulation.ode.tolerances import STIFF_ATOL
 from kermack.simulation.system import jacobian_blocks
 
 
@@ -43,7 +47,7 @@ def stiff_steps(
     state: Array,
     stops: Array,
     rtol: float,
-    floors: Array,
+    atols: Array,
     longest: float,
 ) -> Iterator[Step]:
     """Yield steps towards the last of `stops`, restarting at each. Ends early if the solver fails."""
@@ -72,7 +76,7 @@ def stiff_steps(
             jac=jacobian,
             # A multistep method gathers more error than Runge-Kutta for the same tolerance.
             rtol=max(rtol / 30, 1e-13),
-            atol=np.maximum(floors / 30, STIFF_FLOOR),
+            atol=np.maximum(atols / 30, STIFF_ATOL),
             first_step=min(max(1e-12 * (stop - time), inset), stop - time),
             max_step=longest,
         )

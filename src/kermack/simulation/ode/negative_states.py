@@ -21,11 +21,11 @@ def defer_negatives(
     deferred: list[int], request: Request, batch: Batch, rtol: float, atol: float | None
 ) -> None:
     """Of runs side by side, list those that deserve a warning, so that each gets its own."""
-    doubtful = batch.culprits >= 0
+    doubtful = batch.depleted >= 0
     for state, values in zip(request.recorded.tolist(), batch.values, strict=True):
         if request.system.guarded[state] and not values.min() >= 0:
-            slack = tolerances(request.system, batch.starts, rtol, atol).slack[:, state]
-            doubtful |= values.min(axis=1) < -np.resize(slack, len(values))
+            negative_tol = tolerances(request.system, batch.starts, rtol, atol).negative_tol[:, state]
+            doubtful |= values.min(axis=1) < -np.resize(negative_tol, len(values))
             np.maximum(values, 0.0, out=values)
     deferred.extend(np.flatnonzero(doubtful).tolist())
 
@@ -33,18 +33,18 @@ def defer_negatives(
 def settle_negatives(request: Request, batch: Batch, rtol: float, atol: float | None) -> None:
     """Warn of compartments that go below zero. What is negative only within the tolerance becomes 0."""
     emptied = {}
-    if batch.culprits[batch.culprits.argmax()] >= 0:
-        run = int(np.argmax(batch.culprits >= 0))
-        emptied[int(batch.culprits[run])] = "at", batch.empty_times[run]
+    if batch.depleted[batch.depleted.argmax()] >= 0:
+        run = int(np.argmax(batch.depleted >= 0))
+        emptied[int(batch.depleted[run])] = "at", batch.depletion_times[run]
     if batch.values.size and batch.values.item(batch.values.argmin()) < 0:
-        slack = tolerances(request.system, batch.starts, rtol, atol).slack[0]
+        negative_tol = tolerances(request.system, batch.starts, rtol, atol).negative_tol[0]
         for state, values in zip(request.recorded.tolist(), batch.values, strict=True):
-            if state >= len(slack):
+            if state >= len(negative_tol):
                 continue
-            below = (values < -slack[state]).any(axis=0)
+            below = (values < -negative_tol[state]).any(axis=0)
             if below.any():
                 emptied.setdefault(state, ("before", request.times[below.argmax()]))
-            elif slack[state] < math.inf:
+            elif negative_tol[state] < math.inf:
                 np.maximum(values, 0.0, out=values)
     if not emptied:
         return
@@ -80,13 +80,13 @@ def stopping_when_empty(request: Request, batch: Batch) -> Request | None:
 
     Most models divide by a total, and would be slower in this form, so it is kept for those that need it.
     """
-    run, structure, states = int(batch.culprits.argmax()), request.model.structure, request.system.states
-    if batch.culprits[run] < 0:
+    run, structure, states = int(batch.depleted.argmax()), request.model.structure, request.system.states
+    if batch.depleted[run] < 0:
         return None
-    name = states[batch.culprits[run]]
+    name = states[batch.depleted[run]]
     # The stages of a stay share each exit by such a formula, but there it is the exit that is at fault.
     if request.system.shared_drains(request.model, visible(name)) or not _shared_drains(
-        request, name, batch.empty_times[run]
+        request, name, batch.depletion_times[run]
     ):
         return None
 

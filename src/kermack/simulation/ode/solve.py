@@ -7,10 +7,10 @@ from typing import Any
 from kermack.errors import KermackError, warn
 from kermack.native.llvm.compiler import host
 from kermack.native.llvm.emit import size_of
-from kermack.simulation.events.schedule import Timetable
-from kermack.simulation.ode.delays_and_events import HybridLanes
+from kermack.simulation.events.schedule import EventSchedule
+from kermack.simulation.ode.delays_and_events import DelayAndEventLanes
 from kermack.simulation.ode.dormand_prince import Integration, RungeKuttaLanes, StalledError
-from kermack.simulation.ode.dormand_prince_driver import Control
+from kermack.simulation.ode.dormand_prince_driver import StepControl
 from kermack.simulation.ode.filippov import Mode, locking_of
 from kermack.simulation.ode.negative_states import defer_negatives, settle_negatives, stopping_when_empty
 from kermack.simulation.ode.taylor import by_series, recurrences_for
@@ -69,17 +69,20 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
     if recurrences is None or request.times[-1] == request.model.start_time:
         batch, more = _by_runge_kutta(request, rtol, atol, longest, max_steps)
     else:
-        batch, steps, rest = by_series(request, recurrences, rtol, atol, max_steps, _patience(system))
+        batch, steps, rest = by_series(
+            request, recurrences, rtol, atol, max_steps, _stiff_steps_limit(system)
+        )
         more = {"steps": steps, "solver": "taylor"}
         if len(rest):
             part = request.only(rest)
             again, more = _by_runge_kutta(part, rtol, atol, longest, max_steps)
-            batch.values[:, rest], batch.culprits[rest] = again.values, again.culprits
-            batch.empty_times[rest] = again.empty_times
+            batch.values[:, rest], batch.depleted[rest] = again.values, again.depleted
+            batch.depletion_times[rest] = again.depletion_times
             if request.deferred is not None:
                 request.deferred.extend(rest[part.deferred].tolist())
             more["steps"] += steps
-            more["solver"] = "taylor, " * (len(rest) < request.runs) + more["solver"]
+            if len(rest) < request.runs:
+                more["solver"] = f"taylor, {more['solver']}"
     if request.deferred is None:
         if stopping := stopping_when_empty(request, batch):
             # If this fails, the warning about the first attempt names the cause.
@@ -92,7 +95,7 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
     return Solution(batch.values, attributes | more)
 
 
-def _patience(system: System) -> float:
+def _stiff_steps_limit(system: System) -> float:
     """A stiff run that would need more steps is handed over. The stiff solver factorises dense matrices, so a
     large model waits longer for it."""
     structure = system.structure
@@ -104,21 +107,26 @@ def _by_runge_kutta(
 ) -> tuple[Batch, dict[str, Any]]:
     model, system, structure = request.model, request.system, request.model.structure
     mode = Mode.of(system)
-    hybrid = bool(structure.lagged or structure.events or structure.switches or mode.surfaces)
-    width, threads = request.spread(1 if hybrid else host().width, fixed=hybrid)
+    one_at_a_time = bool(structure.lagged or structure.events or structure.switches or mode.surfaces)
+    width, threads = request.spread(1 if one_at_a_time else host().width, fixed=one_at_a_time)
     compiled = mode.kernel(width)
     events = structure.derived(
         "size of events", lambda: size_of(structure.dynamic) if structure.events else 0
     )
     size = compiled.cost + 10 * len(system.states) + 10 * events + 100 * len(mode.surfaces)
     batch = request.batch(compiled.constants)
-    timetable = Timetable(system, model, float(request.times[-1]), locking=locking_of(system))
-    stops = timetable.stops[None, -1:] if len(timetable.stops) == 1 else timetable.stops[None, 1:]
-    control = Control(
-        rtol, *tolerances(system, batch.starts, rtol, atol), stops, longest, max_steps, _patience(system)
+    schedule = EventSchedule(system, model, float(request.times[-1]), locking=locking_of(system))
+    stops = schedule.stops[None, -1:] if len(schedule.stops) == 1 else schedule.stops[None, 1:]
+    control = StepControl(
+        rtol,
+        *tolerances(system, batch.starts, rtol, atol),
+        stops,
+        longest,
+        max_steps,
+        _stiff_steps_limit(system),
     )
-    job = Integration(request, batch, compiled, width, control, timetable, 1 + 4_000_000 // (width * size))
-    lanes = HybridLanes if hybrid else RungeKuttaLanes
+    job = Integration(request, batch, compiled, width, control, schedule, 1 + 4_000_000 // (width * size))
+    lanes = DelayAndEventLanes if one_at_a_time else RungeKuttaLanes
     steps = run_all(lambda: lanes(job), request.runs, threads, request.progress, request.deferred)
     if job.handovers:
         return batch, {"steps": steps, "solver": "dormand-prince, lsoda", "stiff_from": min(job.handovers)}

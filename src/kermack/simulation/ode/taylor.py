@@ -10,7 +10,7 @@ from kermack.native.kernels.taylor import TaylorKernel, taylor_kernel
 from kermack.native.kernels.taylor_recurrences import Recurrences, recurrences_of
 from kermack.native.llvm.compiler import host
 from kermack.native.llvm.emit import size_of
-from kermack.simulation.ode.taylor_driver import Course, drive_taylor
+from kermack.simulation.ode.taylor_driver import TaylorControl, drive_taylor
 from kermack.simulation.ode.tolerances import tolerances
 from kermack.simulation.request import Request
 from kermack.simulation.runtime.ensemble import Lanes, run_all
@@ -52,7 +52,7 @@ def by_series(
     rtol: float,
     atol: float | None,
     max_steps: int,
-    patience: float,
+    stiff_steps_limit: float,
 ) -> Attempt:
     system = request.system
     width, threads = request.spread(host().width)
@@ -60,22 +60,22 @@ def by_series(
         ("taylor", system.states, width), lambda: taylor_kernel(recurrences, width)
     )
     batch = request.batch(compiled.constants)
-    course = Course(
+    control = TaylorControl(
         rtol,
         tolerances(system, batch.starts, rtol, atol),
         np.concatenate((request.times, _PADDING)),
         max_steps,
-        patience,
+        stiff_steps_limit,
         np.zeros(request.runs, dtype=np.int64),
     )
     steps = run_all(
-        lambda: _TaylorLanes(batch, compiled, width, course), request.runs, threads, request.progress
+        lambda: _TaylorLanes(batch, compiled, width, control), request.runs, threads, request.progress
     )
-    return Attempt(batch, steps, course.given_up.nonzero()[0])
+    return Attempt(batch, steps, control.given_up.nonzero()[0])
 
 
 class _TaylorLanes(Lanes):
-    def __init__(self, batch: Batch, compiled: TaylorKernel, width: int, course: Course) -> None:
+    def __init__(self, batch: Batch, compiled: TaylorKernel, width: int, control: TaylorControl) -> None:
         super().__init__(batch, compiled.rows.size, width, compiled.rows.time)
         budget = 1 + 40_000_000 // (width * (compiled.cost + 100))
         self._arguments = (
@@ -83,12 +83,12 @@ class _TaylorLanes(Lanes):
             np.empty(16),
             compiled.kernel.address,
             compiled.rows,
-            course,
+            control,
             budget,
         )
 
     def drive(self) -> int:
-        return drive_taylor(self.batch, self.queue, self.ledger, self.work, *self._arguments)
+        return drive_taylor(self.batch, self.queue, self.counters, self.work, *self._arguments)
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         raise AssertionError("the driver gives a run up, and never asks for help")

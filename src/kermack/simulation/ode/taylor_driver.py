@@ -1,4 +1,4 @@
-"""The driver of Taylor steps. It knows only plain sailing, and gives up any run that is in trouble."""
+"""The driver of Taylor steps. A run that meets any trouble is given up, and left to Dormand-Prince."""
 
 import math
 from typing import NamedTuple
@@ -13,14 +13,14 @@ from kermack.simulation.ode.tolerances import Tolerances
 from kermack.simulation.runtime.protocol import (
     CLOSED,
     COMPLETED,
-    END,
-    EVENTS,
+    END_RUN,
     FINISHED,
-    NEXT,
+    NEXT_RUN,
     PAUSED,
     RUN,
+    STEPS,
+    TOTAL_STEPS,
     WANTS_RUNS,
-    WORK,
     Batch,
     load_run,
 )
@@ -29,28 +29,28 @@ from kermack.simulation.runtime.protocol import (
 _REVIEW = 1024
 
 
-class Course(NamedTuple):
+class TaylorControl(NamedTuple):
     rtol: float
     tolerances: Tolerances
     #: The batch's times, and then infinity.
     times: Array
     max_steps: int
     #: A run is given up if, at its present pace, it would need more steps than this.
-    patience: float
+    stiff_steps_limit: float
     #: Set to 1 for each run that is given up.
     given_up: Integers
 
 
 @helper
-def _begin(batch: Batch, course: Course, at: TaylorRows, work: Array, lane: int, run: int) -> None:
+def _begin(batch: Batch, control: TaylorControl, at: TaylorRows, work: Array, lane: int, run: int) -> None:
     load_run(batch, run, work, lane, at.state, at.constants)
-    row = run % len(course.tolerances.floors)
+    row = run % len(control.tolerances.atols)
     for i in range(at.states):
-        work[at.floor + i, lane] = course.tolerances.floors[row, i]
-        work[at.final_floor + i, lane] = course.tolerances.final_floors[row, i]
-        work[at.slack + i, lane] = course.tolerances.slack[row, i]
+        work[at.atol + i, lane] = control.tolerances.atols[row, i]
+        work[at.final_atol + i, lane] = control.tolerances.final_atols[row, i]
+        work[at.negative_tol + i, lane] = control.tolerances.negative_tol[row, i]
     last = batch.times[len(batch.times) - 1]
-    work[at.time, lane], work[at.limit, lane], work[at.rtol, lane] = batch.start_time, last, course.rtol
+    work[at.time, lane], work[at.limit, lane], work[at.rtol, lane] = batch.start_time, last, control.rtol
     # A short first step resolves the states that start at 0, however small they stay.
     work[at.unit, lane], work[at.reach, lane] = 1e-5 * (last - batch.start_time), 1.0
     work[at.active, lane], work[at.report.due, lane] = 1.0, batch.times[0]
@@ -58,11 +58,11 @@ def _begin(batch: Batch, course: Course, at: TaylorRows, work: Array, lane: int,
 
 @helper
 def _aim(
-    batch: Batch, course: Course, at: TaylorRows, words: Integers, lane: int, run: int, cursor: int
+    batch: Batch, control: TaylorControl, at: TaylorRows, words: Integers, lane: int, run: int, cursor: int
 ) -> None:
     """Tell the kernel where to report, from this time on."""
     report, values = at.report, batch.values
-    words[report.source, lane] = np.int64(course.times.ctypes.data) + 8 * cursor
+    words[report.source, lane] = np.int64(control.times.ctypes.data) + 8 * cursor
     words[report.target, lane] = np.int64(values.ctypes.data) + run * values.strides[1]
     words[report.stride, lane], words[report.states, 0] = values.strides[0], len(batch.recorded)
     for i in range(len(batch.recorded)):
@@ -73,49 +73,49 @@ def _aim(
 def drive_taylor(
     runs: Batch,
     queue: Integers,
-    ledger: Integers,
+    counters: Integers,
     work: Array,
     words: Integers,
     spare: Array,
     kernel: int,
     rows: TaylorRows,
-    settings: Course,
+    settings: TaylorControl,
     budget: int,
 ) -> int:
-    batch, at, course = by_address(runs), by_address(rows), by_address(settings)
+    batch, at, control = by_address(runs), by_address(rows), by_address(settings)
     for lane in range(work.shape[1]):
         words[at.report.spare, lane] = np.int64(spare.ctypes.data) + 4 * len(spare)  # clear of other threads
     while budget > 0:
         allowed, busy = budget, False
         for lane in range(work.shape[1]):
-            if ledger[RUN, lane] < 0:
+            if counters[RUN, lane] < 0:
                 # An empty lane must point somewhere too, and report nothing.
-                _aim(batch, course, at, words, lane, 0, len(batch.times))
+                _aim(batch, control, at, words, lane, 0, len(batch.times))
                 work[at.active, lane], work[at.report.due, lane] = 0.0, math.inf
-                if queue[NEXT] < queue[END]:
-                    _begin(batch, course, at, work, lane, queue[NEXT])
-                    _aim(batch, course, at, words, lane, queue[NEXT], 0)
-                    ledger[RUN, lane], ledger[WORK, lane] = queue[NEXT], 0
-                    queue[NEXT] += 1
+                if queue[NEXT_RUN] < queue[END_RUN]:
+                    _begin(batch, control, at, work, lane, queue[NEXT_RUN])
+                    _aim(batch, control, at, words, lane, queue[NEXT_RUN], 0)
+                    counters[RUN, lane], counters[STEPS, lane] = queue[NEXT_RUN], 0
+                    queue[NEXT_RUN] += 1
                 elif not queue[CLOSED]:
                     return WANTS_RUNS
-            if ledger[RUN, lane] >= 0:
-                steps = ledger[WORK, lane]
-                allowed, busy = min(allowed, _REVIEW - steps % _REVIEW, course.max_steps - steps), True
+            if counters[RUN, lane] >= 0:
+                steps = counters[STEPS, lane]
+                allowed, busy = min(allowed, _REVIEW - steps % _REVIEW, control.max_steps - steps), True
         if not busy:
             return FINISHED
         taken = run_kernel(kernel, work, allowed)
         budget -= taken
         for lane in range(work.shape[1]):
-            if ledger[RUN, lane] < 0:
+            if counters[RUN, lane] < 0:
                 continue
-            ledger[WORK, lane] += taken
-            steps, left = ledger[WORK, lane], work[at.limit, lane] - work[at.time, lane]
+            counters[STEPS, lane] += taken
+            steps, left = counters[STEPS, lane], work[at.limit, lane] - work[at.time, lane]
             done, sound = work[at.report.due, lane] == math.inf, work[at.sound, lane] != 0
-            slow = steps % _REVIEW == 0 and not left <= course.patience * work[at.unit, lane]
-            if done or not sound or slow or steps == course.max_steps:
-                course.given_up[ledger[RUN, lane]] = not (done and sound)
+            slow = steps % _REVIEW == 0 and not left <= control.stiff_steps_limit * work[at.unit, lane]
+            if done or not sound or slow or steps == control.max_steps:
+                control.given_up[counters[RUN, lane]] = not (done and sound)
                 queue[COMPLETED] += 1
-                queue[EVENTS] += steps
-                ledger[RUN, lane] = -1
+                queue[TOTAL_STEPS] += steps
+                counters[RUN, lane] = -1
     return PAUSED

@@ -16,15 +16,19 @@ from kermack.native.kernels.dormand_prince import SMALLEST
 from kermack.simulation.system import System
 
 #: LSODA squares the reciprocals of its tolerances, so they cannot be as small as the kernel's.
-STIFF_FLOOR = 1e-150
+STIFF_ATOL = 1e-150
+
+
+#: Until a state that starts at 0 is resolved, its absolute tolerance is this share of the relative one.
+_SHARE_OF_RTOL = 1e-3
 
 
 class Tolerances(NamedTuple):
     #: The absolute tolerance of each state at the start, and once it is resolved.
-    floors: Array
-    final_floors: Array
+    atols: Array
+    final_atols: Array
     #: How far below zero each state may stray before it counts as negative.
-    slack: Array
+    negative_tol: Array
 
 
 def tolerances(system: System, starts: Array, rtol: float, atol: float | None) -> Tolerances:
@@ -44,12 +48,16 @@ def _for_all(system: System, start: bytes, rtol: float, atol: float | None) -> T
 def _for_one(system: System, start: Array, rtol: float, atol: float | None) -> tuple[list[float], ...]:
     # Lists, as NumPy's calls would cost a small model a tenth of its solve.
     values = start.tolist()
-    floor = max(1e-3 * rtol * min([1.0, *(abs(x) for x in values if x)]), SMALLEST) if atol is None else atol
-    final = [floor if crosses or atol is not None else 1e6 * SMALLEST for crosses in system.drainable]
-    floors = [last if value else floor for value, last in zip(values, final, strict=True)]
+    initial = (
+        max(_SHARE_OF_RTOL * rtol * min([1.0, *(abs(x) for x in values if x)]), SMALLEST)
+        if atol is None
+        else atol
+    )
+    final = [initial if crosses or atol is not None else 1e6 * SMALLEST for crosses in system.drainable]
+    atols = [last if value else initial for value, last in zip(values, final, strict=True)]
     # What passes through zero carries the error that it gathered while it was large.
-    slack = [
-        100 * max(floor, STIFF_FLOOR) + rtol * value * crosses if guarded else math.inf
+    negative_tol = [
+        100 * max(initial, STIFF_ATOL) + (rtol * value if crosses else 0.0) if guarded else math.inf
         for value, crosses, guarded in zip(values, system.drainable, system.guarded, strict=True)
     ]
-    return floors, final, slack
+    return atols, final, negative_tol

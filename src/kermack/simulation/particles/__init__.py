@@ -1,1 +1,1 @@
-"""Many runs that halt together, for a particle filter."""
+"""The particles of a filter: moving them between observations, and resampling them."""

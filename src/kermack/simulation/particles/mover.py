@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from kermack.arrays import Array, Integers
-from kermack.simulation.events.schedule import Timetable
-from kermack.simulation.particles.propagate_driver import Leg
+from kermack.simulation.events.schedule import EventSchedule
+from kermack.simulation.particles.propagate_driver import ObservationInterval
 from kermack.simulation.runtime.ensemble import Lanes
 
 
@@ -14,7 +14,7 @@ class ParticleMover(NamedTuple):
 
     lanes: Lanes
     #: Moves the particles that the queue names over one interval, and returns a driver's status.
-    drive: Callable[[Array, Leg, Integers], int]
-    timetable: Timetable
+    drive: Callable[[Array, ObservationInterval, Integers], int]
+    schedule: EventSchedule
     #: Warns of anything doubtful in the moves so far, and says whether there was any.
     warn: Callable[[], bool]

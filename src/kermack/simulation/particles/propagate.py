@@ -1,4 +1,4 @@
-"""Many runs of a random method that halt together, so that a filter can choose among them."""
+"""Moves the particles of a filter from one observation time to the next (pomp's `rprocess`)."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -11,7 +11,7 @@ from kermack.errors import KermackError
 from kermack.model.transforms.stays import visible
 from kermack.simulation.events.driver import TIME_RESOLUTION
 from kermack.simulation.method_record import Method
-from kermack.simulation.particles.propagate_driver import Leg
+from kermack.simulation.particles.propagate_driver import ObservationInterval
 from kermack.simulation.request import Request
 from kermack.simulation.runtime import protocol
 
@@ -30,10 +30,10 @@ class Propagator:
             observation_times=request.times,
             initial=np.where(fractional, np.floor(self._start), self._start) if self._counting else None,
         )
-        self._lanes, self._drive, timetable, self._warn = method.particle_mover(request, **options)
-        stops = np.searchsorted(timetable.stops, request.times - 8 * TIME_RESOLUTION * abs(request.times))
-        ends = stops.clip(max=len(timetable.stops) - 1).tolist()
-        self._legs = list(map(Leg, range(len(ends)), [0, *ends], ends))
+        self._lanes, self._drive, schedule, self._warn = method.particle_mover(request, **options)
+        stops = np.searchsorted(schedule.stops, request.times - 8 * TIME_RESOLUTION * abs(request.times))
+        ends = stops.clip(max=len(schedule.stops) - 1).tolist()
+        self._intervals = list(map(ObservationInterval, range(len(ends)), [0, *ends], ends))
 
     def starts(self, count: int, random: np.random.Generator) -> Array:
         """Over (state, particle). Counts are rounded systematically: without bias, and keeping a whole
@@ -46,12 +46,14 @@ class Propagator:
             starts[:size] = whole + np.diff(passed, axis=0, prepend=0)
         return starts
 
-    def move(self, particles: Array, leg: int, first: int, last: int, heartbeat: Callable[[], None]) -> None:
+    def move(
+        self, particles: Array, interval: int, first: int, last: int, heartbeat: Callable[[], None]
+    ) -> None:
         """Take the particles from `first`, which begins a group, up to `last` to the time of this number."""
         queue = self._lanes.queue
-        queue[protocol.NEXT], queue[protocol.END] = first, last
+        queue[protocol.NEXT_RUN], queue[protocol.END_RUN] = first, last
         heartbeat()
-        while (status := self._drive(particles, self._legs[leg], queue)) != protocol.FINISHED:
+        while (status := self._drive(particles, self._intervals[interval], queue)) != protocol.FINISHED:
             if status == protocol.FAILED:
                 self._lanes.rescue(int(queue[protocol.LANE]), int(queue[protocol.CAUSE]), heartbeat)
                 raise KermackError("a particle could not be followed")

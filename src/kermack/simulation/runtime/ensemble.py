@@ -20,14 +20,14 @@ class Lanes(ABC):
     def __init__(self, batch: Batch, rows: int, width: int, time_row: int) -> None:
         self.batch = batch
         self.work = work_array(rows, width)
-        books = np.zeros(16 + protocol.QUEUE_SIZE + protocol.LEDGER_ROWS * width, dtype=np.int64)[
+        numbers = np.zeros(16 + protocol.QUEUE_SIZE + protocol.COUNTER_ROWS * width, dtype=np.int64)[
             8:-8
         ]  # clear of other threads
-        self.queue, self.ledger = (
-            books[: protocol.QUEUE_SIZE],
-            books[protocol.QUEUE_SIZE :].reshape(-1, width),
+        self.queue, self.counters = (
+            numbers[: protocol.QUEUE_SIZE],
+            numbers[protocol.QUEUE_SIZE :].reshape(-1, width),
         )
-        self.ledger[protocol.RUN].fill(-1)
+        self.counters[protocol.RUN].fill(-1)
         self.queue[protocol.LANE] = -1
         self._time_row = time_row
         self.deferred: list[int] | None = None
@@ -43,7 +43,7 @@ class Lanes(ABC):
 
     def runs_done(self) -> float:
         span = self.batch.times[-1] - self.batch.start_time
-        elapsed = self.work[self._time_row, self.ledger[protocol.RUN] >= 0] - self.batch.start_time
+        elapsed = self.work[self._time_row, self.counters[protocol.RUN] >= 0] - self.batch.start_time
         return float(
             self.queue[protocol.COMPLETED] + np.nan_to_num(elapsed).clip(0, span).sum() / (span or 1)
         )
@@ -60,7 +60,7 @@ class _Dispenser:
         with self._lock:
             share = 1 if self._threads == 1 else 4 * self._threads
             first, self._next = self._next, self._next - (self._next - self._runs) // share
-            lanes.queue[protocol.NEXT], lanes.queue[protocol.END] = first, self._next
+            lanes.queue[protocol.NEXT_RUN], lanes.queue[protocol.END_RUN] = first, self._next
             lanes.queue[protocol.CLOSED] = self._next == self._runs
 
 
@@ -89,7 +89,7 @@ def run_all(
             _work(workers[0], dispenser, report)
         else:
             _work_in_threads(workers, dispenser, report)
-    return sum(int(lanes.queue[protocol.EVENTS]) for lanes in workers)
+    return sum(int(lanes.queue[protocol.TOTAL_STEPS]) for lanes in workers)
 
 
 def _work(lanes: Lanes, dispenser: _Dispenser, heartbeat: Callable[[], None]) -> None:
@@ -100,9 +100,9 @@ def _work(lanes: Lanes, dispenser: _Dispenser, heartbeat: Callable[[], None]) ->
         elif status == protocol.FAILED:
             lane = int(lanes.queue[protocol.LANE])
             if lanes.deferred is not None:
-                lanes.deferred.append(int(lanes.ledger[protocol.RUN, lane]))
+                lanes.deferred.append(int(lanes.counters[protocol.RUN, lane]))
             if lanes.deferred is not None or lanes.rescue(lane, int(lanes.queue[protocol.CAUSE]), heartbeat):
-                lanes.ledger[protocol.RUN, lane] = -1
+                lanes.counters[protocol.RUN, lane] = -1
                 lanes.queue[protocol.COMPLETED] += 1
         heartbeat()
 

@@ -1,6 +1,8 @@
 """The diagonal of the Jacobian, in time that follows the size of a sparse model and not its square.
 
 States that do not appear in each other's equations can be nudged together.
+
+Curtis, Powell and Reid (1974), "On the estimation of sparse Jacobian matrices".
 """
 
 import functools

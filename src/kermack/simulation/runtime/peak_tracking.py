@@ -9,7 +9,7 @@ from kermack.native.jit.decorators import hot
 PEAK, PEAK_TIME, EXTINCTION = range(3)
 
 
-class Watch(NamedTuple):
+class PeakTracker(NamedTuple):
     #: Positions of states. Nothing is watched if there are no infected.
     infectious: Integers
     infected: Integers
@@ -18,9 +18,9 @@ class Watch(NamedTuple):
 
 
 @hot
-def note_totals(watch: Watch, run: int, time: float, infectious: float, infected: float) -> None:
+def note_totals(peaks: PeakTracker, run: int, time: float, infectious: float, infected: float) -> None:
     """These totals hold from `time` on."""
-    marks = watch.run_statistics
+    marks = peaks.run_statistics
     if infectious > marks[PEAK, run]:
         marks[PEAK, run], marks[PEAK_TIME, run] = infectious, time
     if infected != 0:
@@ -30,11 +30,13 @@ def note_totals(watch: Watch, run: int, time: float, infectious: float, infected
 
 
 @hot
-def note_state(watch: Watch, run: int, time: float, work: Array, first: int, stride: int, lane: int) -> None:
+def note_state(
+    peaks: PeakTracker, run: int, time: float, work: Array, first: int, stride: int, lane: int
+) -> None:
     """The same for states that lie `stride` rows apart."""
     infectious = infected = 0.0
-    for k in range(len(watch.infectious)):
-        infectious += work[first + stride * watch.infectious[k], lane]
-    for k in range(len(watch.infected)):
-        infected += work[first + stride * watch.infected[k], lane]
-    note_totals(watch, run, time, infectious, infected)
+    for k in range(len(peaks.infectious)):
+        infectious += work[first + stride * peaks.infectious[k], lane]
+    for k in range(len(peaks.infected)):
+        infected += work[first + stride * peaks.infected[k], lane]
+    note_totals(peaks, run, time, infectious, infected)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-_PATIENCE = 1.0
+_DELAY = 1.0
 
 
 class ProgressBar:
@@ -15,7 +15,7 @@ class ProgressBar:
 
     def __init__(self, label: str, shown: bool | None) -> None:
         self._label, self._shown = label, shown
-        self._due = time.monotonic() + _PATIENCE
+        self._due = time.monotonic() + _DELAY
         self._bar: Progress | None = None
 
     @property

@@ -1,4 +1,8 @@
-"""What every driver and the Python that calls it agree on."""
+"""What every driver and the Python that calls it agree on.
+
+A lane is one column of a driver's work array, and holds one run at a time. The `queue` says which runs are
+still to do, and the `counters` hold the whole numbers that a lane's solver keeps between calls.
+"""
 
 from typing import NamedTuple
 
@@ -10,15 +14,22 @@ from kermack.native.jit.decorators import helper
 # Why a driver returned.
 FINISHED, PAUSED, WANTS_RUNS, FAILED = range(4)
 # Entries of the queue. `CLOSED` is 1 when no more runs will come; `LANE` and `CAUSE` describe a failure.
-NEXT, END, CLOSED, COMPLETED, EVENTS, LANE, CAUSE = range(7)
+NEXT_RUN, END_RUN, CLOSED, COMPLETED, TOTAL_STEPS, LANE, CAUSE = range(7)
 QUEUE_SIZE = 7
 # What became of a run: it goes on, it is over, or it needs Python for one of these causes.
 RUNNING, OVER = -1, -2
 BAD_RATE, TOO_LONG, STIFF, BAD_EVENT, NEEDS_ROOM, STICKS, BUSY = range(7)
-# Rows of the ledger, which has a column for each lane. `RUN` is -1 in an empty lane.
-RUN, CURSOR, WORK, STOP, PRIMING, FORCED, STIFF_STEPS = range(7)
-LEDGER_ROWS = 7
+# Rows of the counters, which have a column for each lane: the run (-1 in an empty lane), the next time to
+# report, the steps or events so far, and the next stop of the schedule.
+RUN, NEXT_OUTPUT, STEPS, NEXT_STOP = range(4)
+#: A driver names the rows from here on for itself, and has three at most.
+FIRST_OWN_ROW = 4
+COUNTER_ROWS = FIRST_OWN_ROW + 3
 
+# Columns of a table of what flows change.
+CHANGED_STATE, CHANGE = range(2)
+# The ends of a range.
+LOWER, UPPER = range(2)
 
 #: What each run adds to the key of the one before.
 STREAM_STRIDE = 0x9E3779B97F4A7C15
@@ -36,41 +47,11 @@ class Batch(NamedTuple):
     values: Array
     #: This many runs in turn have one set of values each, and share a random stream.
     sets: int
-    #: For each run: when it met the stop condition; when a source first ran out, and the culprit's number.
+    #: For each run: when it met the stop condition; when a source first ran out; and the number of that
+    #: state or, if flows are held back, of the flow (-1 for none).
     stop_times: Array
-    empty_times: Array
-    culprits: Integers
-
-
-class Grid(NamedTuple):
-    """For fixed-step methods: the stretch from `ends[k]` to `ends[k + 1]` is cut into `steps[k]` steps."""
-
-    ends: Array
-    steps: Integers
-
-
-@helper
-def take_run(queue: Integers, ledger: Integers) -> int:
-    """For a driver with one lane: give it the next run and return PAUSED, or say why there is none."""
-    if queue[NEXT] == queue[END]:
-        return FINISHED if queue[CLOSED] else WANTS_RUNS
-    for row in range(len(ledger)):
-        ledger[row, 0] = 0
-    ledger[RUN, 0] = queue[NEXT]
-    queue[NEXT] += 1
-    return PAUSED
-
-
-@helper
-def conclude(queue: Integers, ledger: Integers, outcome: int) -> int:
-    """For a driver with one lane: book a run that is over and return PAUSED, or report a failure."""
-    if outcome != OVER:
-        queue[LANE], queue[CAUSE] = 0, outcome
-        return FAILED
-    queue[COMPLETED] += 1
-    queue[EVENTS] += ledger[WORK, 0]
-    ledger[RUN, 0] = -1
-    return PAUSED
+    depletion_times: Array
+    depleted: Integers
 
 
 @helper

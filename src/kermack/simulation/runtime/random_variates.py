@@ -1,7 +1,8 @@
 """Random numbers for drivers, from the same generator as the kernels use.
 
-Large means use Hörmann's transformed rejection ("The transformed rejection method for generating Poisson
-random variables", and "The generation of binomial random variates"); small ones use inversion.
+The generator is that of Blackman and Vigna (2021), "Scrambled linear pseudorandom number generators". Small
+means use inversion. Large ones follow Hörmann (1993), "The transformed rejection method for generating
+Poisson random variables" and "The generation of binomial random variates", whose constants these are.
 """
 
 import math

@@ -3,47 +3,57 @@
 import math
 from typing import NamedTuple
 
-from kermack.arrays import (
-    Array,
-    Integers,
-    Words,  # fmt: skip
-)
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.euler_maruyama_heun import BLOCK, COUNTED, FELL, DiffusionRows
+from kermack.native.llvm.xoshiro import STREAM_WORDS
 from kermack.simulation.delays.history_buffer import (
+    FIRST_TERM,
     NEWEST,
+    STEP_START,
     History,
     before_start,
     find_step,
     forget,
     make_room,
 )
-from kermack.simulation.events.driver import TIME_RESOLUTION, Agenda, fire_in_place, reset_events, same_time
+from kermack.simulation.events.driver import (
+    TIME_RESOLUTION,
+    EventTable,
+    fire_in_place,
+    reset_events,
+    same_time,
+)
 from kermack.simulation.events.passed_conditions import depart, next_change, pass_through
 from kermack.simulation.events.surfaces_driver import Surfaces, load_parameters
+from kermack.simulation.runtime.fixed_step_driver import (
+    SEGMENT,
+    SEGMENT_STEPS,
+    Grid,
+    count_steps,
+    step_length,
+    time_after,
+)
 from kermack.simulation.runtime.protocol import (
     BAD_RATE,
     CAUSE,
     CLOSED,
     COMPLETED,
-    CURSOR,
-    END,
-    EVENTS,
+    END_RUN,
     FAILED,
     FINISHED,
-    FORCED,
     LANE,
     NEEDS_ROOM,
-    NEXT,
+    NEXT_OUTPUT,
+    NEXT_RUN,
+    NEXT_STOP,
     PAUSED,
-    PRIMING,
     RUN,
     RUNNING,
-    STOP,
+    TOTAL_STEPS,
     WANTS_RUNS,
     Batch,
-    Grid,
     load_run,
     stream_word,
 )
@@ -53,20 +63,19 @@ _INSET = 1e-6
 
 
 class Diffusing(NamedTuple):
-    """The ledger's first column serves all lanes: PRIMING counts stretches of the grid, FORCED steps in
-    one."""
+    """The first lane's counters serve all lanes, but for the row `RUN`."""
 
     batch: Batch
     at: DiffusionRows
     work: Array
     words: Words
-    ledger: Integers
+    counters: Integers
     grid: Grid
     history: History
-    agenda: Agenda
+    events: EventTable
     key: Words
     #: How far below zero a compartment may go unremarked.
-    slack: float
+    negative_tol: float
     surfaces: Surfaces
     #: The switches whose times follow from a state, and room for the streams of lanes that wait meanwhile.
     timers: Surfaces
@@ -80,10 +89,12 @@ def _remember(d: Diffusing, time: float) -> None:
     history, width = d.history, d.work.shape[1]
     history.marks[NEWEST] += 1
     row = history.marks[NEWEST] & (len(history.ring) - 1)
-    history.ring[row, 0] = time
+    history.ring[row, STEP_START] = time
     for slot in range(len(history.kept)):
         for lane in range(width):
-            history.ring[row, 2 + slot * width + lane] = d.work[d.at.state + history.kept[slot], lane]
+            history.ring[row, FIRST_TERM + slot * width + lane] = d.work[
+                d.at.state + history.kept[slot], lane
+            ]
 
 
 @helper
@@ -93,7 +104,7 @@ def _look_back(d: Diffusing, now: float, first_row: int) -> None:
     ring, newest = history.ring, history.marks[NEWEST] & mask
     for symbol in range(len(history.lags)):
         time = now - history.lags[symbol]
-        row, column = find_step(history, symbol, time), 2 + history.slots[symbol] * width
+        row, column = find_step(history, symbol, time), FIRST_TERM + history.slots[symbol] * width
         if row < 0:
             value = before_start(history, symbol, time)
             for lane in range(width):
@@ -101,7 +112,9 @@ def _look_back(d: Diffusing, now: float, first_row: int) -> None:
             continue
         other = (row + 1) & mask if row != newest else (row - 1) & mask if history.marks[NEWEST] else row
         share = (
-            (time - ring[row, 0]) / (ring[other, 0] - ring[row, 0]) if ring[other, 0] != ring[row, 0] else 0.0
+            (time - ring[row, STEP_START]) / (ring[other, STEP_START] - ring[row, STEP_START])
+            if ring[other, STEP_START] != ring[row, STEP_START]
+            else 0.0
         )
         for lane in range(width):
             here = ring[row, column + lane]
@@ -111,64 +124,65 @@ def _look_back(d: Diffusing, now: float, first_row: int) -> None:
 @helper
 def arrive(d: Diffusing, queue: Integers, time: float) -> int:
     """Check the lanes, let events act, and report."""
-    batch, at, work, ledger, agenda = d.batch, d.at, d.work, d.ledger, d.agenda
+    batch, at, work, counters, events = d.batch, d.at, d.work, d.counters, d.events
     stop = (
-        ledger[STOP, 0]
-        if ledger[STOP, 0] < len(agenda.stops) and time >= agenda.stops[ledger[STOP, 0]]
+        counters[NEXT_STOP, 0]
+        if counters[NEXT_STOP, 0] < len(events.stops) and time >= events.stops[counters[NEXT_STOP, 0]]
         else -1
     )
-    ledger[STOP, 0] += stop >= 0
-    cursor = ledger[CURSOR, 0]
+    counters[NEXT_STOP, 0] += stop >= 0
+    cursor = counters[NEXT_OUTPUT, 0]
     reporting = batch.times[cursor] < time or same_time(batch.times[cursor], time)
     if len(d.history.lags):
         _remember(d, time)
-        if reporting or len(agenda.table) > 1:
+        if reporting or len(events.table) > 1:
             _look_back(d, time, at.lagged)
     for lane in range(work.shape[1]):
-        run, check = ledger[RUN, lane], 0.0
+        run, check = counters[RUN, lane], 0.0
         if run < 0:
             continue
         for i in range(at.states):
             check += work[at.state + i, lane]
         for symbol in range(len(d.history.lags)):
-            agenda.registers[at.states + 1 + symbol] = work[at.lagged + symbol, lane]
+            events.registers[at.states + 1 + symbol] = work[at.lagged + symbol, lane]
         outcome = (
-            fire_in_place(agenda, work, at.state, lane, time, stop, d.key)
+            fire_in_place(events, work, at.state, lane, time, stop, d.key)
             if math.isfinite(check)
             else BAD_RATE
         )
         if outcome != RUNNING:
             queue[LANE], queue[CAUSE] = lane, outcome
             return FAILED
-        if work[at.lowest, lane] < -d.slack and batch.culprits[run] < 0:
-            batch.culprits[run], batch.empty_times[run] = 0, time
-            for i in range(agenda.compartments):
-                if work[at.state + i, lane] < work[at.state + batch.culprits[run], lane]:
-                    batch.culprits[run] = i
+        if work[at.lowest, lane] < -d.negative_tol and batch.depleted[run] < 0:
+            batch.depleted[run], batch.depletion_times[run] = 0, time
+            for i in range(events.compartments):
+                if work[at.state + i, lane] < work[at.state + batch.depleted[run], lane]:
+                    batch.depleted[run] = i
         for i in range(len(batch.recorded) if reporting else 0):
-            batch.values[i, run, cursor] = work[
-                at.state + batch.recorded[i], lane
-            ]  # lagged rows follow the states
-    if len(d.history.lags) and len(agenda.table) > 1:
+            # The rows of lagged values follow those of the states.
+            batch.values[i, run, cursor] = work[at.state + batch.recorded[i], lane]
+    if len(d.history.lags) and len(events.table) > 1:
         _remember(d, time)  # once more, as events may have moved the state
-    ledger[CURSOR, 0] += reporting
+    counters[NEXT_OUTPUT, 0] += reporting
     return PAUSED
 
 
 @helper
 def _begin(d: Diffusing, queue: Integers) -> int:
     for lane in range(d.work.shape[1]):
-        run = min(queue[NEXT], queue[END] - 1)
-        d.ledger[RUN, lane] = run if queue[NEXT] < queue[END] else -1
-        queue[NEXT] = run + 1
+        run = min(queue[NEXT_RUN], queue[END_RUN] - 1)
+        d.counters[RUN, lane] = run if queue[NEXT_RUN] < queue[END_RUN] else -1
+        queue[NEXT_RUN] = run + 1
         load_run(d.batch, run, d.work, lane, d.at.state, d.at.constants)
-        for i in range(4):
+        for i in range(STREAM_WORDS):
             d.words[d.at.stream + i, lane] = stream_word(d.key, run // d.batch.sets, i)
         d.work[d.at.lowest, lane] = 0.0
         for i in range(len(d.low_runs)):
             d.work[d.at.levels + i, lane] = COUNTED if d.work[d.at.state + i, lane] >= 1 else 0.0
-        reset_events(d.agenda, lane)
-    d.ledger[CURSOR, 0] = d.ledger[STOP, 0] = d.ledger[PRIMING, 0] = d.ledger[FORCED, 0] = 0
+        reset_events(d.events, lane)
+    d.counters[NEXT_OUTPUT, 0] = d.counters[NEXT_STOP, 0] = d.counters[SEGMENT, 0] = d.counters[
+        SEGMENT_STEPS, 0
+    ] = 0
     forget(d.history)
     return arrive(d, queue, d.batch.start_time)
 
@@ -178,7 +192,7 @@ def _all_sound(d: Diffusing) -> bool:
     """Whether every lane is finite and none has gone below zero. Far quicker than `arrive`."""
     work, first, lowest, sound = d.work, d.at.state, d.at.lowest, True
     for lane in range(work.shape[1]):
-        sound &= work[lowest, lane] >= -d.slack
+        sound &= work[lowest, lane] >= -d.negative_tol
     for row in range(first, first + d.at.states):
         for lane in range(work.shape[1]):
             sound &= abs(work[row, lane]) < math.inf
@@ -200,13 +214,13 @@ def _step_to_switches(d: Diffusing, queue: Integers, kernel: int, start: float, 
     their random numbers. If no lane has one, aim them all at `end` and return RUNNING."""
     at, work, reached, cutting = d.at, d.work, d.timers.reached, False
     for lane in range(work.shape[1]):
-        now, run = max(reached[lane], start), d.ledger[RUN, lane]
+        now, run = max(reached[lane], start), d.counters[RUN, lane]
         load_parameters(d.timers, max(run, 0))
         time = next_change(d.timers, at.states, work, at.state, lane, now, end) if run >= 0 else end
         reached[lane] = time if time < end else now
         _aim_lane(d, lane, now, reached[lane])
         cutting |= time < end
-        for i in range(4):
+        for i in range(STREAM_WORDS):
             d.waiting_streams[i, lane] = d.words[at.stream + i, lane]
     if not cutting:
         for lane in range(work.shape[1]):
@@ -216,14 +230,14 @@ def _step_to_switches(d: Diffusing, queue: Integers, kernel: int, start: float, 
     run_kernel(kernel, work, 1)
     for lane in range(work.shape[1]):
         if work[at.step, lane] == 0:
-            for i in range(4):
+            for i in range(STREAM_WORDS):
                 d.words[at.stream + i, lane] = d.waiting_streams[i, lane]
             continue
         for symbol in range(len(d.history.lags)):
-            d.agenda.registers[at.states + 1 + symbol] = work[at.lagged + symbol, lane]
-        load_parameters(d.surfaces, d.ledger[RUN, lane])
-        pass_through(d.surfaces, d.agenda, work, at.state, lane, reached[lane])
-        outcome = fire_in_place(d.agenda, work, at.state, lane, reached[lane], -1, d.key)
+            d.events.registers[at.states + 1 + symbol] = work[at.lagged + symbol, lane]
+        load_parameters(d.surfaces, d.counters[RUN, lane])
+        pass_through(d.surfaces, d.events, work, at.state, lane, reached[lane])
+        outcome = fire_in_place(d.events, work, at.state, lane, reached[lane], -1, d.key)
         if outcome != RUNNING:
             queue[LANE], queue[CAUSE] = lane, outcome
             return FAILED
@@ -232,18 +246,20 @@ def _step_to_switches(d: Diffusing, queue: Integers, kernel: int, start: float, 
 
 @hot
 def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
-    at, work, ledger, grid = d.at, d.work, d.ledger, d.grid
-    stretch, done, lags = ledger[PRIMING, 0], ledger[FORCED, 0], len(d.history.lags)
-    first, last = grid.ends[stretch], grid.ends[stretch + 1]
-    dt, inset = (last - first) / grid.steps[stretch], TIME_RESOLUTION * max(abs(first), abs(last))
-    time = first + done * dt
+    at, work, counters, grid = d.at, d.work, d.counters, d.grid
+    segment, lags = counters[SEGMENT, 0], len(d.history.lags)
+    first, last = grid.ends[segment], grid.ends[segment + 1]
+    time, dt = time_after(grid, counters, 0), step_length(grid, counters)
+    inset = TIME_RESOLUTION * max(abs(first), abs(last))
     if lags and not make_room(d.history, time - 2 * dt):
         queue[LANE], queue[CAUSE] = 0, NEEDS_ROOM
         return FAILED
-    watching = len(d.surfaces.table) > 0
+    has_surfaces = len(d.surfaces.table) > 0
     timed = len(d.timers.table) > 0
     steps = (
-        1 if lags or d.agenda.has_conditions or watching or timed else min(BLOCK, grid.steps[stretch] - done)
+        1
+        if lags or d.events.has_conditions or has_surfaces or timed
+        else min(BLOCK, grid.steps[segment] - counters[SEGMENT_STEPS, 0])
     )
     for lane in range(work.shape[1]):
         work[at.time, lane], work[at.step, lane] = time, dt
@@ -251,50 +267,48 @@ def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
     if lags:
         _look_back(d, time + inset, at.lagged)
         _look_back(d, time + dt - inset, at.lagged + lags)
-    for lane in range(work.shape[1] if watching else 0):
+    for lane in range(work.shape[1] if has_surfaces else 0):
         depart(d.surfaces, at.states, work, at.state, lane, time)
     status = _step_to_switches(d, queue, kernel, time, time + dt) if timed else RUNNING
     if status != RUNNING:
         return status
     run_kernel(kernel, work, steps)
-    for lane in range(work.shape[1] if watching else 0):
+    for lane in range(work.shape[1] if has_surfaces else 0):
         for symbol in range(lags):
             work[at.lagged + symbol, lane] = work[at.lagged + lags + symbol, lane]
-        if ledger[RUN, lane] >= 0:
-            load_parameters(d.surfaces, ledger[RUN, lane])
-            pass_through(d.surfaces, d.agenda, work, at.state, lane, time + dt)
-    queue[EVENTS] += steps
-    ledger[FORCED, 0] += steps
-    if ledger[FORCED, 0] < grid.steps[stretch]:
-        time = first + ledger[FORCED, 0] * dt
-        if not lags and not d.agenda.has_conditions and _all_sound(d):
-            return PAUSED
-        if d.agenda.has_conditions or ledger[FORCED, 0] % BLOCK == 0:
-            return arrive(d, queue, time)
-        if lags:
-            _remember(d, time)  # delays take single steps, but the lanes need no checking after each
+        if counters[RUN, lane] >= 0:
+            load_parameters(d.surfaces, counters[RUN, lane])
+            pass_through(d.surfaces, d.events, work, at.state, lane, time + dt)
+    queue[TOTAL_STEPS] += steps
+    time = time_after(grid, counters, steps)
+    if count_steps(grid, counters, steps) or d.events.has_conditions:
+        return arrive(d, queue, time)
+    if not lags and _all_sound(d):
         return PAUSED
-    ledger[PRIMING, 0], ledger[FORCED, 0] = stretch + 1, 0
-    return arrive(d, queue, last)
+    if counters[SEGMENT_STEPS, 0] % BLOCK == 0:
+        return arrive(d, queue, time)
+    if lags:
+        _remember(d, time)  # delays take single steps, but the lanes need no checking after each
+    return PAUSED
 
 
 @driver
 def drive_diffusion(diffusing: Diffusing, queue: Integers, kernel: int, budget: int) -> int:
     d = by_address(diffusing)
     for _ in range(budget):
-        if d.ledger[RUN, 0] >= 0:
+        if d.counters[RUN, 0] >= 0:
             status = advance(d, queue, kernel)
-        elif queue[NEXT] < queue[END]:
+        elif queue[NEXT_RUN] < queue[END_RUN]:
             status = _begin(d, queue)
         else:
             return FINISHED if queue[CLOSED] else WANTS_RUNS
         if status == FAILED:
             return FAILED
-        if d.ledger[CURSOR, 0] == len(d.batch.times):
+        if d.counters[NEXT_OUTPUT, 0] == len(d.batch.times):
             for lane in range(d.work.shape[1]):
-                if d.ledger[RUN, lane] >= 0:
+                if d.counters[RUN, lane] >= 0:
                     queue[COMPLETED] += 1
                     for i in range(len(d.low_runs)):
                         d.low_runs[i] += d.work[d.at.levels + i, lane] == FELL
-                d.ledger[RUN, lane] = -1
+                d.counters[RUN, lane] = -1
     return PAUSED

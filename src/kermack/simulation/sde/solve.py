@@ -16,13 +16,15 @@ from kermack.native.kernels.euler_maruyama_heun_large import tabled_diffusion_ke
 from kermack.native.llvm.compiler import host
 from kermack.native.llvm.emit import constant_divisors, size_of, with_reciprocals
 from kermack.native.llvm.rolled_loops import is_large
-from kermack.simulation.events.schedule import Timetable, enlarged
-from kermack.simulation.events.watched import Watched
+from kermack.native.llvm.xoshiro import STREAM_WORDS
+from kermack.simulation.events.schedule import EventSchedule, enlarged
+from kermack.simulation.events.watched import WatchedSurfaces
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes, run_all
 from kermack.simulation.runtime.fixed_step import checked_step, fastest_rate
-from kermack.simulation.runtime.protocol import Batch, Grid
+from kermack.simulation.runtime.fixed_step_driver import Grid
+from kermack.simulation.runtime.protocol import Batch
 from kermack.simulation.sde.driver import Diffusing, drive_diffusion
 
 
@@ -73,7 +75,7 @@ def compiled_diffusion(
             )
             for j, (rate, change) in enumerate(zip(with_reciprocals(rates, safe), changes, strict=True))
         ]
-        size = 2 * size_of(rates) + 30 * (len(noises) + demographic * len(rates)) + 10
+        size = 2 * size_of(rates) + 30 * (len(noises) + (len(rates) if demographic else 0)) + 10
         large = is_large([*rates, *(x for noise in noises for x in noise if x is not ZERO)], 5 * len(rates))
         write = tabled_diffusion_kernel if large and channels else diffusion_kernel
         bounded = demographic or not set(model.compartments).isdisjoint(names_in(*fractional_bases(rates)))
@@ -104,14 +106,17 @@ def solve_diffusion(request: Request, dt: float | None, *, demographic: bool) ->
     compiled, size, idle = compiled_diffusion(request, width, demographic)
     if idle and len(idle) == len(structure.noises):
         warn(f"the noise on {listing(idle)} reaches no rate, so it has no effect")
-    batch, timetable = request.batch(compiled.constants), Timetable(system, model, float(request.times[-1]))
-    grid, budget = timetable.grid(request.times, step), 1 + 100_000_000 // (BLOCK * width * size)
-    lanes = [DiffusionLanes(request, batch, compiled, width, timetable, grid, budget) for _ in range(threads)]
+    batch, schedule = (
+        request.batch(compiled.constants),
+        EventSchedule(system, model, float(request.times[-1])),
+    )
+    grid, budget = schedule.grid(request.times, step), 1 + 100_000_000 // (BLOCK * width * size)
+    lanes = [DiffusionLanes(request, batch, compiled, width, schedule, grid, budget) for _ in range(threads)]
     run_all(iter(lanes).__next__, request.runs, threads, request.progress)
-    Watched.of(system).warn_of_skipped((x.diffusing.surfaces for x in lanes), step)
+    WatchedSurfaces.of(system).warn_of_skipped((x.diffusing.surfaces for x in lanes), step)
     _warn_of_low_counts(request, np.sum([x.diffusing.low_runs for x in lanes], axis=0))
-    if (affected := np.flatnonzero(batch.culprits >= 0)).size:
-        name, time = visible(system.states[batch.culprits[affected[0]]]), batch.empty_times[affected[0]]
+    if (affected := np.flatnonzero(batch.depleted >= 0)).size:
+        name, time = visible(system.states[batch.depleted[affected[0]]]), batch.depletion_times[affected[0]]
         warn(
             f"{name} went below zero by t = {time:.6g} ({affected.size} of "
             f"{request.runs} runs are affected). Values are not "
@@ -127,14 +132,14 @@ class DiffusionLanes(Lanes):
         batch: Batch,
         compiled: DiffusionKernel,
         width: int,
-        timetable: Timetable,
+        schedule: EventSchedule,
         grid: Grid,
         budget: int,
     ) -> None:
         super().__init__(batch, compiled.rows.size, width, compiled.rows.time)
-        self._request, self._timetable, self._arguments = (
+        self._request, self._schedule, self._arguments = (
             request,
-            timetable,
+            schedule,
             (compiled.kernel.address, budget),
         )
         self.diffusing = Diffusing(
@@ -142,15 +147,15 @@ class DiffusionLanes(Lanes):
             at=compiled.rows,
             work=self.work,
             words=self.work.view(np.uint64),
-            ledger=self.ledger,
+            counters=self.counters,
             grid=grid,
-            history=timetable.history(request.start, width),
-            agenda=timetable.agenda(width),
+            history=schedule.history(request.start, width),
+            events=schedule.event_table(width),
             key=request.key,
-            slack=1e-12 * float(abs(request.start).max()),
-            surfaces=Watched.of(request.system).within_steps.for_driver(request),
-            timers=Watched.of(request.system).timers_of_steps.for_driver(request),
-            waiting_streams=np.zeros((4, width), dtype=np.uint64),
+            negative_tol=1e-12 * float(abs(request.start).max()),
+            surfaces=WatchedSurfaces.of(request.system).within_steps.for_driver(request),
+            timers=WatchedSurfaces.of(request.system).timers_of_steps.for_driver(request),
+            waiting_streams=np.zeros((STREAM_WORDS, width), dtype=np.uint64),
             low_runs=np.zeros(compiled.rows.tracked, dtype=np.int64),
         )
 
@@ -167,14 +172,14 @@ class DiffusionLanes(Lanes):
             self._request.model, column[at.time], column[at.state : at.state + at.states]
         )
         if cause == protocol.BAD_EVENT:
-            raise self._timetable.failure(diffusing.agenda, values)
+            raise self._schedule.failure(diffusing.events, values)
         start = system.values_at(self._request.model, self.batch.start_time, self.batch.starts[0])
         # A rate that is not finite spoils every state that its flow changes.
         lost = [
             x.name for x in system.flows if x.changes and not any(np.isfinite(values[y]) for y in x.changes)
         ]
         raise system.bad_rate(start, negative=False) or KermackError(
-            f"run {self.ledger[protocol.RUN, lane]} stopped being finite {system.moment(values)}"
+            f"run {self.counters[protocol.RUN, lane]} stopped being finite {system.moment(values)}"
             f"{f'; see the rate of {listing(lost, 4)}' if lost else ''}. Shorten dt, or "
             f"look for a rate that blows up or is undefined."
         )

@@ -11,7 +11,7 @@ from kermack.native.llvm.emit import size_of
 from kermack.simulation.system import System
 
 _WIDEST_REACH = 32
-#: In instructions of a kernel that works out every rate: what an event costs in a network before it has
+#: In instructions of a kernel that works out every rate: what an event costs in a graph before it has
 #: touched anything, and what each instruction that it touches costs. Lanes are about four times quicker for
 #: many runs than for one, and their figures lie half way, so the choice loses at most about half the speed.
 _IN_LANES, _ONE_AT_A_TIME = (500, 65), (220, 11)
@@ -19,31 +19,31 @@ _IN_LANES, _ONE_AT_A_TIME = (500, 65), (220, 11)
 _THINNING = 3
 #: The largest kernel that is worth compiling for lanes.
 _LARGEST_KERNEL = 4000
-#: The cost of what lies behind a hub, as a share of what it would cost at every event.
-_BEHIND_HUB = 0.05
+#: The cost of what lies behind a shared sum, as a share of what it would cost at every event.
+_BEHIND_SHARED_SUM = 0.05
 #: Steps of the golden ratio spread a sample evenly, whatever the pattern of the flows.
 _SAMPLE, _GOLDEN = 34, (5**0.5 - 1) / 2
 
 
-def hubs_of(roots: Sequence[Expr], compartments: Collection[str]) -> set[Expr]:
+def shared_sums_of(roots: Sequence[Expr], compartments: Collection[str]) -> set[Expr]:
     """The parts that follow the counts and on which many roots depend, taken as near to the roots as can
     be."""
-    follows, hubs = depends_on(roots, compartments), set()
+    follows, shared_sums = depends_on(roots, compartments), set()
     reach: dict[Expr, set[Expr]] = defaultdict(set)
     for root in roots:
         reach[root].add(root)
     for node in reversed(follows):
         reached = reach.pop(node, set())
         if len(reached) > _WIDEST_REACH:
-            hubs.add(node)
+            shared_sums.add(node)
             reached = {node}
         for arg in node.args:
             if follows[arg] and len(reach[arg]) <= _WIDEST_REACH:
                 reach[arg] |= reached
-    return hubs
+    return shared_sums
 
 
-def _touched(system: System, hubs: Collection[Expr]) -> float:
+def _touched(system: System, shared_sums: Collection[Expr]) -> float:
     """Roughly how many instructions an event redoes, on average over a sample of the flows."""
     nodes = walk(system.rates)
     users: dict[Expr, list[int]] = defaultdict(list)
@@ -55,7 +55,7 @@ def _touched(system: System, hubs: Collection[Expr]) -> float:
     for changes in sample:
         # A sum passes on the change of its terms, which may cancel. Other changes are unknown.
         moved = {symbol(system.states[i]): float(change) for i, change in changes.items()}
-        share = {node: _BEHIND_HUB if node in hubs else 1.0 for node in moved}
+        share = {node: _BEHIND_SHARED_SUM if node in shared_sums else 1.0 for node in moved}
         seen = {k for node in moved for k in users[node]}
         waiting = sorted(seen)
         while waiting:
@@ -65,7 +65,10 @@ def _touched(system: System, hubs: Collection[Expr]) -> float:
             cost += chance * min(len(node.args), 8 * math.log(len(node.args) + 1, 8))
             change = sum(moved[arg] for arg in args) if node.op == "add" else math.nan
             if change != 0:
-                moved[node], share[node] = change, chance * (_BEHIND_HUB if node in hubs else 1.0)
+                moved[node], share[node] = (
+                    change,
+                    chance * (_BEHIND_SHARED_SUM if node in shared_sums else 1.0),
+                )
                 for k in set(users[node]) - seen:
                     seen.add(k)
                     heapq.heappush(waiting, k)
@@ -73,7 +76,7 @@ def _touched(system: System, hubs: Collection[Expr]) -> float:
 
 
 def suits_sparse(system: System, *, in_lanes: bool = True, paired: bool = False) -> bool:
-    """Whether a network is quicker than a kernel, which may be one that takes runs `in_lanes`.
+    """Whether a graph is quicker than a kernel, which may be one that takes runs `in_lanes`.
 
     The model's form alone decides, so a seed gives the same paths whatever else is asked for.
     """
@@ -87,7 +90,7 @@ def suits_sparse(system: System, *, in_lanes: bool = True, paired: bool = False)
             return False
         if size > _LARGEST_KERNEL and not paired:
             return True
-        hubs = set() if paired else hubs_of(system.rates, compartments)
-        return overhead + interpreted * _touched(system, hubs) < size
+        shared_sums = set() if paired else shared_sums_of(system.rates, compartments)
+        return overhead + interpreted * _touched(system, shared_sums) < size
 
     return system.structure.derived(("suits sparse", in_lanes, paired), decide)

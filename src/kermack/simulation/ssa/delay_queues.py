@@ -7,7 +7,7 @@ from kermack.model.expressions.evaluation import evaluate
 from kermack.model.model import Model
 from kermack.model.transforms.stays import length_of, stays_of
 from kermack.simulation.ssa.delay_queues_driver import COHORT, FLOW, MOST_ENTERING, PLACE, ROOM, STATE, Queues
-from kermack.simulation.ssa.sparse.trees import roster, tournament
+from kermack.simulation.ssa.sparse.trees import index_set, tournament
 from kermack.simulation.system import System
 from kermack.validation import check_memory
 
@@ -45,7 +45,7 @@ def queues_of(system: System, model: Model) -> Queues:
         starts=starts,
         moves=moves,
         earliest=tournament(len(table)),
-        crowded=roster(len(table)),
+        crowded=index_set(len(table)),
     )
 
 

@@ -1,4 +1,8 @@
-"""Fixed stays under `ssa`: when each member will leave."""
+"""Fixed stays under `ssa`: when each member will leave.
+
+See Barrio, Burrage, Leier and Tian (2006), "Oscillatory regulation of Hes1: discrete stochastic delay
+modelling and simulation".
+"""
 
 import math
 from typing import NamedTuple
@@ -6,8 +10,10 @@ from typing import NamedTuple
 from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import helper, hot
 from kermack.simulation.runtime.random_variates import uniform
-from kermack.simulation.ssa.sparse.trees import enrol, set_time, strike_off
+from kermack.simulation.ssa.sparse.trees import WHICH, WINNER, add_member, remove_member, set_time
 
+# Columns of the moves, and of the table of stays.
+STAY, ENTERING = range(2)
 STATE, FLOW, MOST_ENTERING, PLACE, ROOM, HEAD, TAIL, LIVING, COHORT = range(9)
 
 
@@ -27,7 +33,7 @@ class Queues(NamedTuple):
     #: `moves[starts[j] : starts[j + 1]]` are the (stay, how many enter) of flow j; -1 for a competing exit.
     starts: Integers
     moves: Integers
-    #: A tournament of the next departure from each stay, and a roster of those that need a larger ring.
+    #: A tournament of the next departure from each stay, and the set of those that need a larger ring.
     earliest: Array
     crowded: Integers
 
@@ -67,14 +73,14 @@ def make_room(queues: Queues) -> bool:
         for member in range(table[stay, HEAD], table[stay, TAIL]):
             pool[place + (member & (room - 1))] = pool[_slot(table, stay, member)]
         table[stay, PLACE], table[stay, ROOM], queues.taken[0] = place, room, place + room
-        strike_off(crowded, crowded[0])
+        remove_member(crowded, crowded[0])
     return True
 
 
 @helper
 def depart(queues: Queues) -> int:
     """Take out the member who is next to leave, and return the flow by which that happens."""
-    table, stay = queues.table, int(queues.earliest[1, 1])
+    table, stay = queues.table, int(queues.earliest[WINNER, WHICH])
     if table[stay, COHORT]:
         table[stay, COHORT] -= 1
     else:
@@ -117,7 +123,7 @@ def move_members(queues: Queues, flow: int, now: float, stream: Words) -> None:
     """Book those whom an event of this flow brings to stays, or takes from them before their time."""
     table = queues.table
     for k in range(queues.starts[flow], queues.starts[flow + 1]):
-        stay, entering = queues.moves[k, 0], queues.moves[k, 1]
+        stay, entering = queues.moves[k, STAY], queues.moves[k, ENTERING]
         if entering < 0:
             _remove_any(queues, stay, stream)
         for _ in range(entering):
@@ -125,6 +131,6 @@ def move_members(queues: Queues, flow: int, now: float, stream: Words) -> None:
             table[stay, TAIL] += 1
             table[stay, LIVING] += 1
         if table[stay, TAIL] - table[stay, HEAD] + table[stay, MOST_ENTERING] > table[stay, ROOM]:
-            enrol(queues.crowded, stay)
+            add_member(queues.crowded, stay)
         if entering < 0 or table[stay, LIVING] == entering:
             _reschedule(queues, stay)

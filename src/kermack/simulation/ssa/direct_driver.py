@@ -3,34 +3,32 @@
 import math
 from typing import NamedTuple
 
-from kermack.arrays import (
-    Array,
-    Integers,
-    Words,  # fmt: skip
-)
+from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.gillespie_direct import BLOCK, BLOCKED, NEGATIVE, STOPPED, GillespieRows
-from kermack.simulation.runtime.peak_tracking import Watch, note_state
+from kermack.simulation.runtime.peak_tracking import PeakTracker, note_state
 from kermack.simulation.runtime.protocol import (
     BAD_RATE,
     CAUSE,
+    CHANGE,
+    CHANGED_STATE,
     CLOSED,
     COMPLETED,
-    CURSOR,
-    END,
-    EVENTS,
+    END_RUN,
     FAILED,
     FINISHED,
     LANE,
-    NEXT,
+    NEXT_OUTPUT,
+    NEXT_RUN,
     OVER,
     PAUSED,
     RUN,
     RUNNING,
+    STEPS,
     TOO_LONG,
+    TOTAL_STEPS,
     WANTS_RUNS,
-    WORK,
     Batch,
     load_run,
     stream_word,
@@ -46,15 +44,21 @@ class Changes(NamedTuple):
 
 @hot
 def _read_log(
-    batch: Batch, at: GillespieRows, changes: Changes, watch: Watch, work: Array, ledger: Integers, lane: int
+    batch: Batch,
+    at: GillespieRows,
+    changes: Changes,
+    peaks: PeakTracker,
+    work: Array,
+    counters: Integers,
+    lane: int,
 ) -> tuple[int, int]:
     """Record the times that the last block passed. Return the outcome, and how many events counted."""
-    run, cursor, before = ledger[RUN, lane], ledger[CURSOR, lane], work[at.block_start, lane]
+    run, cursor, before = counters[RUN, lane], counters[NEXT_OUTPUT, lane], work[at.block_start, lane]
     for event in range(BLOCK):
         remark, time = work[at.remarks + event, lane], work[at.times + event, lane]
         first, stride = (at.history, 1) if at.in_memory else (at.history + event, BLOCK)
-        if len(watch.infected):
-            note_state(watch, run, before, work, first, stride, lane)
+        if len(peaks.infected):
+            note_state(peaks, run, before, work, first, stride, lane)
         if remark == STOPPED:
             batch.stop_times[run], time = before, math.inf
         elif remark == NEGATIVE or not work[at.totals + event, lane] < math.inf:
@@ -62,8 +66,8 @@ def _read_log(
             for i in range(batch.starts.shape[1]):
                 work[at.state + i, lane] = work[first + stride * i, lane]
             return BAD_RATE, event
-        elif remark and batch.culprits[run] < 0:
-            batch.empty_times[run], batch.culprits[run], work[at.watching, lane] = (
+        elif remark and batch.depleted[run] < 0:
+            batch.depletion_times[run], batch.depleted[run], work[at.reports_held, lane] = (
                 before,
                 remark - BLOCKED,
                 0.0,
@@ -78,8 +82,8 @@ def _read_log(
         if at.in_memory:
             flow = int(work[at.fired + event, lane])
             for k in range(changes.starts[flow], changes.starts[flow + 1]):
-                work[at.history + changes.entries[k, 0], lane] += changes.entries[k, 1]
-    ledger[CURSOR, lane], work[at.horizon, lane] = cursor, batch.times[cursor]
+                work[at.history + changes.entries[k, CHANGED_STATE], lane] += changes.entries[k, CHANGE]
+    counters[NEXT_OUTPUT, lane], work[at.horizon, lane] = cursor, batch.times[cursor]
     return RUNNING, BLOCK
 
 
@@ -87,51 +91,51 @@ def _read_log(
 def drive_gillespie(
     runs: Batch,
     queue: Integers,
-    ledger: Integers,
+    counters: Integers,
     work: Array,
     words: Words,
     kernel: int,
     rows: GillespieRows,
     table: Changes,
-    watching: Watch,
+    tracker: PeakTracker,
     key: Words,
     max_events: int,
     budget: int,
 ) -> int:
-    batch, at, watch = by_address(runs), by_address(rows), by_address(watching)
+    batch, at, peaks = by_address(runs), by_address(rows), by_address(tracker)
     changes = by_address(table)
     while budget > 0:
         allowed, busy = budget, False
         for lane in range(work.shape[1]):
-            if ledger[RUN, lane] < 0 and queue[NEXT] < queue[END]:
-                run = queue[NEXT]
-                queue[NEXT] += 1
+            if counters[RUN, lane] < 0 and queue[NEXT_RUN] < queue[END_RUN]:
+                run = queue[NEXT_RUN]
+                queue[NEXT_RUN] += 1
                 load_run(batch, run, work, lane, at.state, at.constants)
                 for i in range(4):
                     words[at.stream + i, lane] = stream_word(key, run // batch.sets, i)
                 work[at.time, lane], work[at.horizon, lane] = batch.start_time, batch.times[0]
-                work[at.active, lane] = work[at.watching, lane] = 1.0
-                ledger[RUN, lane], ledger[CURSOR, lane], ledger[WORK, lane] = run, 0, 0
-            if ledger[RUN, lane] >= 0:
-                allowed, busy = min(allowed, (max_events - ledger[WORK, lane]) // BLOCK + 1), True
+                work[at.active, lane] = work[at.reports_held, lane] = 1.0
+                counters[RUN, lane], counters[NEXT_OUTPUT, lane], counters[STEPS, lane] = run, 0, 0
+            if counters[RUN, lane] >= 0:
+                allowed, busy = min(allowed, (max_events - counters[STEPS, lane]) // BLOCK + 1), True
             elif not queue[CLOSED]:
                 return WANTS_RUNS
         if not busy:
             return FINISHED
-        blocks = run_kernel(kernel, work, 1 if len(watch.infected) else allowed)
+        blocks = run_kernel(kernel, work, 1 if len(peaks.infected) else allowed)
         budget -= blocks + 1
         for lane in range(work.shape[1]):
-            if ledger[RUN, lane] < 0:
+            if counters[RUN, lane] < 0:
                 continue
             outcome, events = RUNNING, BLOCK
-            if work[at.attention, lane] != 0 or len(watch.infected) > 0:
-                outcome, events = _read_log(batch, at, changes, watch, work, ledger, lane)
-            ledger[WORK, lane] += BLOCK * (blocks - 1) + events
-            if outcome == BAD_RATE or ledger[WORK, lane] > max_events:
+            if work[at.attention, lane] != 0 or len(peaks.infected) > 0:
+                outcome, events = _read_log(batch, at, changes, peaks, work, counters, lane)
+            counters[STEPS, lane] += BLOCK * (blocks - 1) + events
+            if outcome == BAD_RATE or counters[STEPS, lane] > max_events:
                 queue[LANE], queue[CAUSE] = lane, BAD_RATE if outcome == BAD_RATE else TOO_LONG
                 return FAILED
             if outcome == OVER:
                 queue[COMPLETED] += 1
-                queue[EVENTS] += ledger[WORK, lane]
-                ledger[RUN, lane], work[at.active, lane] = -1, 0.0
+                queue[TOTAL_STEPS] += counters[STEPS, lane]
+                counters[RUN, lane], work[at.active, lane] = -1, 0.0
     return PAUSED

@@ -1,4 +1,7 @@
-"""`ssa`: exact stochastic simulation by Gillespie's direct method."""
+"""`ssa`: exact stochastic simulation by Gillespie's direct method.
+
+Gillespie (1977), "Exact stochastic simulation of coupled chemical reactions".
+"""
 
 from collections.abc import Callable
 
@@ -15,15 +18,15 @@ from kermack.simulation.counting.lanes import (
     count_failure,
     counted_solution,
     make_whole,
+    peak_tracker,
     stop_condition,
-    watch_for,
 )
 from kermack.simulation.events.surfaces import event_conditions
-from kermack.simulation.events.watched import Watched, is_one_sided
+from kermack.simulation.events.watched import WatchedSurfaces, is_one_sided
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes, run_all
-from kermack.simulation.runtime.peak_tracking import Watch
+from kermack.simulation.runtime.peak_tracking import PeakTracker
 from kermack.simulation.runtime.protocol import Batch
 from kermack.simulation.ssa.choose_strategy import suits_sparse
 from kermack.simulation.ssa.direct_driver import Changes, drive_gillespie
@@ -41,7 +44,7 @@ def solve_ssa(
     max_events = whole_number("max_events", max_events)
     condition = stop_condition(request, stop)
     # Only the driver that takes one run at a time sees an equality that an event passes.
-    passable = bool(Watched.of(system, condition).passable_equalities(request).surfaces)
+    passable = bool(WatchedSurfaces.of(system, condition).passable_equalities(request).surfaces)
     in_lanes = not (
         paired
         or passable
@@ -57,10 +60,10 @@ def solve_ssa(
 
         return solve_sparse(request, stop, max_events, paired=paired)
     if not in_lanes:
-        from kermack.simulation.ssa.thinning import solve_scheduled
+        from kermack.simulation.ssa.thinning import solve_by_thinning
 
-        return solve_scheduled(request, stop, max_events)
-    doubtful = system.doubtful_rates(model)
+        return solve_by_thinning(request, stop, max_events)
+    doubtful = system.possibly_negative_rates(model)
     in_memory = len(structure.states) > _MOST_IN_REGISTERS and len(system.flows) > 1
     width, threads = request.spread(host().lanes if in_memory else host().width)
 
@@ -72,15 +75,15 @@ def solve_ssa(
     compiled, size = structure.derived(("gillespie", system.states, doubtful, condition, width), build)
     batch = request.batch(compiled.constants)
     make_whole(request, batch)
-    watch = watch_for(request)
+    peaks = peak_tracker(request)
     budget = 1 + 20_000_000 // (BLOCK * width * (size + len(system.states) + 20))
     events = run_all(
-        lambda: _GillespieLanes(request, batch, compiled, watch, width, max_events, budget),
+        lambda: _GillespieLanes(request, batch, compiled, peaks, width, max_events, budget),
         request.runs,
         threads,
         request.progress,
     )
-    return counted_solution(request, batch, stop, watch, events=events)
+    return counted_solution(request, batch, stop, peaks, events=events)
 
 
 def _has_passing_windows(system: System) -> bool:
@@ -102,7 +105,7 @@ class _GillespieLanes(Lanes):
         request: Request,
         batch: Batch,
         compiled: GillespieKernel,
-        watch: Watch,
+        peaks: PeakTracker,
         width: int,
         max_events: int,
         budget: int,
@@ -115,18 +118,18 @@ class _GillespieLanes(Lanes):
             compiled.kernel.address,
             compiled.rows,
             Changes(*request.system.table),
-            watch,
+            peaks,
             request.key,
             max_events,
             budget,
         )
 
     def drive(self) -> int:
-        return drive_gillespie(self.batch, self.queue, self.ledger, self.work, *self._arguments)
+        return drive_gillespie(self.batch, self.queue, self.counters, self.work, *self._arguments)
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         request, at, column = self._request, self._at, self.work[:, lane]
         values = request.system.values_at(
             request.model, column[at.time], column[at.state : at.state + len(request.system.states)]
         )
-        raise count_failure(request, cause, int(self.ledger[protocol.RUN, lane]), values, self._max_events)
+        raise count_failure(request, cause, int(self.counters[protocol.RUN, lane]), values, self._max_events)

@@ -12,17 +12,17 @@ from kermack.simulation.counting.lanes import CountingJob, CountingLanes, counte
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
 from kermack.simulation.ssa.delay_queues import queues_of, with_more_room
-from kermack.simulation.ssa.thinning_driver import Window, drive_scheduled
+from kermack.simulation.ssa.thinning_driver import Thinning, Window, drive_thinning
 
 _WINDOW = "#from", "#to"
 
 
-def solve_scheduled(request: Request, stop: str | None, max_events: int) -> Solution:
-    job = scheduled_job(request, stop, max_events)
-    return counted_solution(request, job.batch, stop, job.watch, events=job.run(lambda: ScheduledLanes(job)))
+def solve_by_thinning(request: Request, stop: str | None, max_events: int) -> Solution:
+    job = thinning_job(request, stop, max_events)
+    return counted_solution(request, job.batch, stop, job.peaks, events=job.run(lambda: ThinningLanes(job)))
 
 
-def scheduled_job(request: Request, stop: str | None, max_events: int) -> CountingJob:
+def thinning_job(request: Request, stop: str | None, max_events: int) -> CountingJob:
     system, structure = request.system, request.model.structure
     stays = stays_of(structure, fixed=True)
     check_lengths(request.model, stays.values())
@@ -38,22 +38,23 @@ def scheduled_job(request: Request, stop: str | None, max_events: int) -> Counti
     return CountingJob(request, stop, max_events, ceiling)
 
 
-class ScheduledLanes(CountingLanes):
+class ThinningLanes(CountingLanes):
     def __init__(self, job: CountingJob) -> None:
         super().__init__(
             job, job.watched.between_events, job.watched.nothing, job.watched.passable_equalities(job.request)
         )
         model, system = job.request.model, job.request.system
-        structure, self.queues = model.structure, queues_of(system, model)
+        structure = model.structure
         tape = Tape([*_WINDOW, *structure.parameters], job.compiled.constants)
         tape.registers[2 : tape.inputs] = list(model.parameters.values())
-        self.window = Window(system.uses_time, tape.code, tape.registers, tape.outputs, np.zeros(16))
+        window = Window(system.uses_time, tape.code, tape.registers, tape.outputs, np.zeros(16))
+        self.thinning = Thinning(queues_of(system, model), window)
 
     def drive(self) -> int:
-        return drive_scheduled(self.counting, self.queues, self.window, self.queue, self.job.budget)
+        return drive_thinning(self.counting, self.thinning, self.queue, self.job.budget)
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         if cause != protocol.NEEDS_ROOM:
             return super().rescue(lane, cause, heartbeat)
-        self.queues = with_more_room(self.queues)
+        self.thinning = self.thinning._replace(queues=with_more_room(self.thinning.queues))
         return False

@@ -2,6 +2,8 @@
 
 Changing rates are simulated exactly by thinning: over a window of time, candidates come at a rate that
 is proved to be no less than the true one, and each is kept with the ratio of the two.
+
+Lewis and Shedler (1979), "Simulation of nonhomogeneous Poisson processes by thinning".
 """
 
 import math
@@ -23,27 +25,31 @@ from kermack.simulation.counting.driver import (
     record_before,
     stopped,
     total_rate,
-)  # fmt: skip
+)
 from kermack.simulation.events.driver import TIME_RESOLUTION
 from kermack.simulation.events.passed_conditions import next_change
 from kermack.simulation.runtime.peak_tracking import note_state
 from kermack.simulation.runtime.protocol import (
     BAD_RATE,
-    FAILED,
     NEEDS_ROOM,
     OVER,
-    PAUSED,
     RUN,
     RUNNING,
+    STEPS,
     TOO_LONG,
-    WORK,
-    conclude,
-    take_run,
-)  # fmt: skip
+)
 from kermack.simulation.runtime.random_variates import exponential, uniform
+from kermack.simulation.runtime.shared_loops import single_lane_loop
 from kermack.simulation.ssa.delay_queues_driver import Queues, begin_stays, depart, make_room, move_members
+from kermack.simulation.ssa.sparse.trees import WHEN, WINNER
+from kermack.simulation.ssa.windows import FIRST_WINDOW, UNBOUNDED, shortest_window
 
-END, LENGTH, CANDIDATES, KEPT, WAIT = range(5)
+# Entries of a window's status.
+WINDOW_END, LENGTH, CANDIDATES, KEPT, WAIT = range(5)
+# A window's waste is the candidates that it rejects. Each pair is a number of them, and a share of those
+# kept on top: above the first the next window is shorter, below the second it is longer, and above the third
+# the present one ends early.
+_MUCH_WASTE, _LITTLE_WASTE, _TOO_MUCH_WASTE = (8.0, 0.1), (2.0, 0.02), (32.0, 0.5)
 
 
 class Window(NamedTuple):
@@ -59,29 +65,47 @@ class Window(NamedTuple):
     status: Array
 
 
+class Thinning(NamedTuple):
+    queues: Queues
+    window: Window
+
+
+@hot
+def _waste_beyond(status: Array, allowance: tuple[float, float]) -> float:
+    return float(status[CANDIDATES] - status[KEPT] - (allowance[0] + allowance[1] * status[KEPT]))
+
+
+@hot
+def reset_window(window: Window, length: float) -> None:
+    status = window.status
+    status[WINDOW_END], status[LENGTH] = -math.inf, length
+    status[CANDIDATES] = status[KEPT] = status[WAIT] = 0.0
+
+
 @helper
 def _open_window(c: Counting, window: Window) -> None:
     """Aim at windows that hold many candidates, of which most are kept."""
     status, now = window.status, c.clock[0]
-    wasted = status[CANDIDATES] - status[KEPT]
-    status[LENGTH] *= (
-        0.25 if wasted > 8 + 0.1 * status[KEPT] else 2.0 if wasted < 2 + 0.02 * status[KEPT] else 1.0
-    )
+    if _waste_beyond(status, _MUCH_WASTE) > 0:
+        status[LENGTH] /= 4
+    elif _waste_beyond(status, _LITTLE_WASTE) < 0:
+        status[LENGTH] *= 2
     status[LENGTH] = min(
-        max(status[LENGTH], 4 * TIME_RESOLUTION * abs(now), 1e-300),
+        max(status[LENGTH], shortest_window(now)),
         c.batch.times[len(c.batch.times) - 1] - c.batch.start_time,
     )
-    status[END], status[CANDIDATES], status[KEPT] = min(now + status[LENGTH], next_stop(c)), 0.0, 0.0
-    inset = min(TIME_RESOLUTION * max(abs(now), abs(status[END])), (status[END] - now) / 2)
-    window.registers[0], window.registers[1] = now + inset, status[END] - inset
-    run_tape(window.code, window.registers, c.agenda.no_tangents, 0)
+    status[WINDOW_END], status[CANDIDATES], status[KEPT] = min(now + status[LENGTH], next_stop(c)), 0.0, 0.0
+    inset = min(TIME_RESOLUTION * max(abs(now), abs(status[WINDOW_END])), (status[WINDOW_END] - now) / 2)
+    window.registers[0], window.registers[1] = now + inset, status[WINDOW_END] - inset
+    run_tape(window.code, window.registers, c.events.no_tangents, 0)
     for k in range(len(window.outputs)):
         c.work[c.at.constants + k, 0] = window.registers[window.outputs[k]]
 
 
 @hot
-def advance(c: Counting, queues: Queues, window: Window) -> int:
+def advance(c: Counting, thinning: Thinning) -> int:
     """Go to the next event, candidate, departure or stop."""
+    queues, window = thinning.queues, thinning.window
     status, now, first = window.status, c.clock[0], c.at.results
     if queues.crowded[0] and not make_room(queues):
         return NEEDS_ROOM
@@ -89,26 +113,28 @@ def advance(c: Counting, queues: Queues, window: Window) -> int:
     if (
         window.varying
         and not ending
-        and (now >= status[END] or status[CANDIDATES] - status[KEPT] > 32 + 0.5 * status[KEPT])
+        and (now >= status[WINDOW_END] or _waste_beyond(status, _TOO_MUCH_WASTE) > 0)
     ):
         _open_window(c, window)
-    if len(c.watch.infected):
-        note_state(c.watch, c.ledger[RUN, 0], now, c.work, 0, 1, 0)
+    if len(c.peaks.infected):
+        note_state(c.peaks, c.counters[RUN, 0], now, c.work, 0, 1, 0)
     bound = total_rate(c, now)
     if stopped(c):
         return OVER
     if window.varying and not math.isnan(bound):
         bound = c.work[first + c.flows + 1, 0]
-        if not bound < 1e299 and not ending and status[LENGTH] > max(4 * TIME_RESOLUTION * abs(now), 1e-300):
-            status[CANDIDATES] += 1e9  # no bound was found; a shorter window may have one
+        if not bound < UNBOUNDED and not ending and status[LENGTH] > shortest_window(now):
+            status[CANDIDATES] = math.inf  # no bound was found; a shorter window may have one
             return RUNNING
-    if not bound < 1e299:
+    if not bound < UNBOUNDED:
         return BAD_RATE
-    departure = queues.earliest[1, 0]
+    departure = queues.earliest[WINNER, WHEN]
     if status[WAIT] <= 0:
         status[WAIT] = exponential(c.stream)
     candidate = now + status[WAIT] / abs(bound) if not ending else math.inf
-    time = min(candidate, departure, next_stop(c), status[END] if window.varying and not ending else math.inf)
+    time = min(
+        candidate, departure, next_stop(c), status[WINDOW_END] if window.varying and not ending else math.inf
+    )
     if len(c.surfaces.table) and now < time < math.inf:
         time = next_change(c.surfaces, c.at.states, c.work, 0, 0, now, time)
     if record_before(c, time) == OVER:
@@ -132,30 +158,25 @@ def advance(c: Counting, queues: Queues, window: Window) -> int:
         after_events(c, time)
         if len(queues.table):
             move_members(queues, flow, time, c.stream)
-        c.ledger[WORK, 0] += 1
-        if c.ledger[WORK, 0] > c.limit:
+        c.counters[STEPS, 0] += 1
+        if c.counters[STEPS, 0] > c.limit:
             return TOO_LONG
-    return arrive(c, time) if c.agenda.has_conditions or time >= next_stop(c) else RUNNING
+    return arrive(c, time) if c.events.has_conditions or time >= next_stop(c) else RUNNING
+
+
+@helper
+def _begin(c: Counting, thinning: Thinning) -> int:
+    outcome = begin_counting(c)
+    begin_stays(thinning.queues, c.work)
+    reset_window(thinning.window, FIRST_WINDOW * (c.batch.times[len(c.batch.times) - 1] - c.batch.start_time))
+    if thinning.window.varying:
+        _open_window(c, thinning.window)
+    return outcome
+
+
+_loop = single_lane_loop(_begin, advance)
 
 
 @driver
-def drive_scheduled(counting: Counting, stays: Queues, changing: Window, queue: Integers, budget: int) -> int:
-    c, queues, window = by_address(counting), by_address(stays), by_address(changing)
-    for _ in range(budget):
-        outcome = RUNNING
-        if c.ledger[RUN, 0] < 0:
-            status = take_run(queue, c.ledger)
-            if status != PAUSED:
-                return status
-            outcome = begin_counting(c)
-            begin_stays(queues, c.work)
-            window.status[END], window.status[CANDIDATES], window.status[KEPT] = -math.inf, 0.0, 0.0
-            window.status[WAIT] = 0.0
-            window.status[LENGTH] = (c.batch.times[len(c.batch.times) - 1] - c.batch.start_time) / 64
-            if window.varying:
-                _open_window(c, window)
-        if outcome == RUNNING:
-            outcome = advance(c, queues, window)
-        if outcome != RUNNING and conclude(queue, c.ledger, outcome) == FAILED:
-            return FAILED
-    return PAUSED
+def drive_thinning(counting: Counting, thinning: Thinning, queue: Integers, budget: int) -> int:
+    return _loop(by_address(counting), by_address(thinning), counting.counters, queue, budget)

@@ -4,8 +4,8 @@ import functools
 
 from kermack.simulation.counting.lanes import MAX_EVENTS, CountingJob
 from kermack.simulation.particles.mover import ParticleMover
-from kermack.simulation.particles.propagate_driver import move_by_leaps
 from kermack.simulation.request import Request
+from kermack.simulation.tau.particles_driver import move_by_leaps
 from kermack.simulation.tau.solve import RTOL, LeapingLanes, longest_leap
 from kermack.validation import whole_number
 
@@ -20,4 +20,4 @@ def particle_mover(
     lanes = LeapingLanes(job, float(rtol), longest)
     lanes.load_constants(job.batch.constants)
     drive = functools.partial(move_by_leaps, lanes.counting, lanes.leaping, job.step_budget)
-    return ParticleMover(lanes, drive, job.timetable, job.warn_of_held_flows)
+    return ParticleMover(lanes, drive, job.schedule, job.warn_of_held_flows)

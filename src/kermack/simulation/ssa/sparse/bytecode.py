@@ -1,4 +1,4 @@
-"""Pieces as the arrays of a network, in which those that are alike but for their place are written once."""
+"""Packs the nodes of a dependency graph into arrays. Nodes that differ only in their place share code."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -10,28 +10,28 @@ from kermack.arrays import Integers
 from kermack.errors import KermackError
 from kermack.native.llvm.compiler import work_array
 from kermack.simulation.ssa.sparse.dependency_graph import (
-    HUB,
-    LOOSE,
-    MAKER,
+    BOUNDED,
     NUMBERS,
     OPERATION,
     RANGED,
     RATE,
     REGISTER,
     RELATIVE,
+    SHARED_SUM,
     SHIFT,
-    Network,
+    SOURCE_NODE,
+    DependencyGraph,
     Packed,
 )
-from kermack.simulation.ssa.sparse.trees import roster, sum_tree
+from kermack.simulation.ssa.sparse.trees import index_set, sum_tree
 
-#: A register that more pieces read than this is taken to be common to all places.
+#: A register that more nodes read than this is taken to be common to all places.
 _MOST_LOCAL_READERS = 32
 
 
-class Piece(NamedTuple):
+class Node(NamedTuple):
     depth: int
-    loose: bool
+    bounded: bool
     #: The instructions and the ending.
     words: list[int]
     #: The registers whose changes it follows; None if it is worked out on demand.
@@ -49,64 +49,64 @@ def shared(records: Iterable[tuple[int, ...]]) -> tuple[Packed, Integers]:
     return np.array(starts, dtype=np.uint32), np.array(words, dtype=np.int64)
 
 
-def _code(pieces: Sequence[Piece], spares: range) -> tuple[Packed, Integers]:
-    read = np.array([word >> SHIFT for piece in pieces for word in piece.words[:-1]])
+def _code(nodes: Sequence[Node], spares: range) -> tuple[Packed, Integers]:
+    read = np.array([word >> SHIFT for node in nodes for word in node.words[:-1]])
     common = {*np.flatnonzero(np.bincount(read) > _MOST_LOCAL_READERS).tolist(), *spares}
 
-    def record(number: int, piece: Piece) -> tuple[int, ...]:
+    def record(number: int, node: Node) -> tuple[int, ...]:
         words = (
             word
             if word >> SHIFT in common and word & OPERATION < REGISTER
             else word - (number << SHIFT) | RELATIVE
-            for word in piece.words
+            for word in node.words
         )
-        return piece.depth << 1 | LOOSE * piece.loose, *words
+        return node.depth << 1 | BOUNDED * node.bounded, *words
 
-    return shared(map(record, range(len(pieces)), pieces))
+    return shared(map(record, range(len(nodes)), nodes))
 
 
 class Packing:
-    """Pieces are numbered shape by shape, so that from place to place they move in step with what they
+    """Nodes are numbered shape by shape, so that from place to place they move in step with what they
     read."""
 
     def __init__(
-        self, pieces: Sequence[Piece], roots: Sequence[int], registers: list[float], time: int, spares: range
+        self, nodes: Sequence[Node], roots: Sequence[int], registers: list[float], time: int, spares: range
     ) -> None:
-        if max(len(registers), len(pieces)) > NUMBERS:
+        if max(len(registers), len(nodes)) > NUMBERS:
             raise KermackError("the model is too large for method 'ssa'. Use method 'tau' or 'ode'.")
         shapes = defaultdict(list)
-        for k, piece in enumerate(pieces):
-            shapes[tuple(word & (OPERATION | RANGED) for word in piece.words)].append(k)
+        for k, node in enumerate(nodes):
+            shapes[tuple(word & (OPERATION | RANGED) for word in node.words)].append(k)
         order = [k for alike in shapes.values() for k in alike]
-        pieces, users, hubs = [pieces[k] for k in order], defaultdict(list), []
+        nodes, users, shared_sums = [nodes[k] for k in order], defaultdict(list), []
         self._roots, self._registers = np.argsort(order).astype(np.uint32)[list(roots)], np.array(registers)
-        for number, piece in enumerate(pieces):
-            ending, target = piece.words[-1] & OPERATION, piece.words[-1] >> SHIFT
-            for register in piece.follows or ():
+        for number, node in enumerate(nodes):
+            ending, target = node.words[-1] & OPERATION, node.words[-1] >> SHIFT
+            for register in node.follows or ():
                 users[register].append(number - register)
-            if ending == HUB:
-                hubs.append((target, number))
-            if ending == HUB or (ending < RATE and (piece.loose or piece.follows is None)):
-                self._registers[target + MAKER] = number
-        #: Whether a piece follows the time.
+            if ending == SHARED_SUM:
+                shared_sums.append((target, number))
+            if ending == SHARED_SUM or (ending < RATE and (node.bounded or node.follows is None)):
+                self._registers[target + SOURCE_NODE] = number
+        #: Whether a node follows the time.
         self.timed, self._time = time in users, time
-        #: The register and the piece of each hub; the pieces that are kept up to date, and how many are
-        #: loose.
-        self.hubs = np.array(hubs, dtype=np.int64).reshape(-1, 2)
-        self.followers = np.flatnonzero([piece.follows is not None for piece in pieces]).astype(np.uint32)
-        self.loose = sum(piece.loose and piece.follows is not None for piece in pieces)
-        self._pieces, code = _code(pieces, spares)
+        #: The register and the node of each shared sum; the nodes that are kept up to date, and how many are
+        #: bounded.
+        self.shared_sums = np.array(shared_sums, dtype=np.int64).reshape(-1, 2)
+        self.followers = np.flatnonzero([node.follows is not None for node in nodes]).astype(np.uint32)
+        self.bounded = sum(node.bounded and node.follows is not None for node in nodes)
+        self._pieces, code = _code(nodes, spares)
         self._user_starts, lists = shared((len(users[r]), *users[r]) for r in range(len(registers)))
         self._code, self._users = code.astype(np.uint32), lists.astype(np.uint32)
         # A list has one place to spare.
-        self._lists = np.append(0, (np.bincount([x.depth for x in pieces]) + 1).cumsum()).astype(np.uint32)
+        self._lists = np.append(0, (np.bincount([x.depth for x in nodes]) + 1).cumsum()).astype(np.uint32)
 
-    def network(self, flows: int) -> Network:
+    def graph(self, flows: int) -> DependencyGraph:
         """Each thread needs its own."""
         registers, roots = work_array(len(self._registers), 1).ravel(), len(self._roots)
         registers[:] = self._registers
-        return Network(
-            pieces=2 * self._pieces,
+        return DependencyGraph(
+            nodes=2 * self._pieces,
             code=self._code,
             registers=registers,
             time=self._time,
@@ -118,7 +118,7 @@ class Packing:
             roots=self._roots,
             ranges=np.full((roots, 2), np.inf),
             sums=sum_tree(flows),
-            doubts=roster(roots),
-            conditions=roster(roots),
+            unchecked=index_set(roots),
+            conditions=index_set(roots),
             counts=np.zeros(16, dtype=np.int64),
         )

@@ -1,11 +1,12 @@
-"""Formulas as a network of small pieces, each worked out again only when an argument has changed.
+"""A graph of subexpressions, in which a node is worked out again only when an argument has changed.
 
-A register that changes puts the pieces that read it on a list for their depth, and the lists are worked off
-from the shallowest. A total that an event leaves as it was stops the spread there.
+A register that changes puts the nodes that read it on a list for their depth, and the lists are worked off
+from the shallowest. A total that an event leaves as it was stops the spread there. See Gibson and Bruck
+(2000), "Efficient exact stochastic simulation of chemical systems with many species and many channels".
 
-Time changes always, and a hub (such as a sum over all places) nearly always, and very many pieces read them.
-So each is given a range instead, and a *loose* piece, which depends on one, keeps the range of its own value
-up to date. Its exact value is worked out on demand.
+Time always changes, and a shared sum (such as the infectious of all places) changes at nearly every event.
+Very many nodes read them, so each is replaced by a range that it stays in for a while. A node that depends on
+one is *bounded*: it keeps a range for its own value, and its exact value is worked out only on demand.
 """
 
 import math
@@ -19,71 +20,72 @@ from kermack.native.interpreter.functions import CODES
 from kermack.native.interpreter.interval_arithmetic import Range, enclose, product, truth, value_of
 from kermack.native.interpreter.tape import ADD, DIV, IF, MUL, NEG, NOT
 from kermack.native.jit.decorators import helper, hot
-from kermack.simulation.ssa.sparse.trees import enrol, set_leaf
+from kermack.simulation.runtime.protocol import LOWER, UPPER
+from kermack.simulation.ssa.sparse.trees import add_member, set_leaf
 
 Packed = NDArray[np.uint32]
 
-# A piece is a head, instructions, and an ending. The head is its depth above a flag.
-LOOSE = 1
+# A node is a head, instructions, and an ending. The head is its depth above a flag.
+BOUNDED = 1
 # Any other word is an operation, flags for a register that has a range and for one that is counted from the
-# piece's own number, and above them the register or root.
+# node's own number, and above them the register or root.
 OPERATION, RANGED, RELATIVE, SHIFT = 63, 64, 128, 8
 #: Relative numbers wrap round within these bits.
 NUMBERS = (1 << 32 - SHIFT) - 1
 # An instruction combines the value so far with its register. Besides those of a tape, `LOAD` begins afresh
 # and `KEEP` sets the value aside. `IF` chooses between its register and the next.
 LOAD, KEEP = range(len(CODES), len(CODES) + 2)
-# An ending says what the value is: a register's, a hub's, a flow's rate, whether a flow is held back, whether
-# an event's condition holds, or something that is only wanted on demand.
-REGISTER, HUB, RATE, HELD_BACK, CONDITION, ON_DEMAND = range(KEEP + 1, KEEP + 7)
+# An ending says what the value is: a register's, a shared sum's, a flow's rate, whether a flow is held back,
+# whether an event's condition holds, or something that is only wanted on demand.
+REGISTER, SHARED_SUM, RATE, HELD_BACK, CONDITION, ON_DEMAND = range(KEEP + 1, KEEP + 7)
 # What follows the value of a register with a range: that range, the moment for which the value is exact, the
-# piece that computes it, and in a hub the share by which the range is wider than it need be.
-LOW, HIGH, MOMENT, MAKER, SLACK, RANGED_SIZE = range(1, 7)
+# node that computes it, and in a shared sum the share by which the range is wider than it need be.
+LOW, HIGH, MOMENT, SOURCE_NODE, WIDENING, RANGED_SIZE = range(1, 7)
 NOW, EFFORT = range(2)
-_LEAST_SLACK, _MOST_SLACK = 1e-9, 0.5
+_LEAST_WIDENING, _MOST_WIDENING = 1e-9, 0.5
 
 
-class Network(NamedTuple):
+class DependencyGraph(NamedTuple):
     """The roots are the formulas that a driver asks about. The rates come first."""
 
-    #: For each piece, twice the place of its code, and 1 more while it is listed. Pieces that are alike but
+    #: For each node, twice the place of its code, and 1 more while it is listed. Nodes that are alike but
     #: for their place share their code, as a large model otherwise spends its time waiting for memory.
-    pieces: Packed
+    nodes: Packed
     code: Packed
     #: The states come first.
     registers: Array
     time: int
-    #: At `user_starts[r]` in `users`: how many pieces read register r, and their numbers less r.
+    #: At `user_starts[r]` in `users`: how many nodes read register r, and their numbers less r.
     user_starts: Packed
     users: Packed
-    #: The lists: where that of each depth begins, where it now ends, and their pieces.
+    #: The lists: where that of each depth begins, where it now ends, and their nodes.
     lists: Packed
     ends: Packed
     waiting: Packed
-    #: The piece of each root, and its range. That of an exact rate stays infinite.
+    #: The node of each root, and its range. That of an exact rate stays infinite.
     roots: Packed
     ranges: Array
     #: A tree of the sums of the rates, or of their upper bounds.
     sums: Array
-    #: Rosters of roots: rates that may be negative and flows that may be held back; conditions to be tested.
-    doubts: Integers
+    #: Sets of roots: rates that may be negative and flows that may be held back; conditions to be tested.
+    unchecked: Integers
     conditions: Integers
-    #: The number of the present moment, and of the pieces worked out.
+    #: The number of the present moment, and of the nodes worked out.
     counts: Integers
 
 
 @hot
-def _operand(word: int, piece: int) -> int:
-    return ((word >> SHIFT) + (piece & -((word // RELATIVE) & 1))) & NUMBERS
+def _operand(word: int, node: int) -> int:
+    return ((word >> SHIFT) + (node & -((word // RELATIVE) & 1))) & NUMBERS
 
 
 @hot
-def _value(net: Network, piece: int) -> tuple[float, int, int]:
-    """The value of a piece, its ending and its target."""
-    code, registers, k = net.code, net.registers, (net.pieces[piece] >> 1) + 2
-    value = registers[_operand(code[k - 1], piece)]
+def _value(graph: DependencyGraph, node: int) -> tuple[float, int, int]:
+    """The value of a node, its ending and its target."""
+    code, registers, k = graph.code, graph.registers, (graph.nodes[node] >> 1) + 2
+    value = registers[_operand(code[k - 1], node)]
     while (code[k] & OPERATION) < REGISTER:
-        op, register = code[k] & OPERATION, _operand(code[k], piece)
+        op, register = code[k] & OPERATION, _operand(code[k], node)
         other = registers[register]
         if op == MUL:
             value = product(value, other)
@@ -102,7 +104,7 @@ def _value(net: Network, piece: int) -> tuple[float, int, int]:
         else:
             value = value_of(op, value, other, 0.0)
         k += 1
-    return value, code[k] & OPERATION, _operand(code[k], piece)
+    return value, code[k] & OPERATION, _operand(code[k], node)
 
 
 @hot
@@ -114,11 +116,11 @@ def _either(registers: Array, yes: int, low: float, high: float) -> Range:
 
 
 @helper
-def _range(net: Network, piece: int) -> tuple[float, float, int, int]:
-    """The least and the greatest value of a loose piece, its ending and its target."""
-    code, registers, low, high, k = net.code, net.registers, 0.0, 0.0, (net.pieces[piece] >> 1) + 1
+def _range(graph: DependencyGraph, node: int) -> tuple[float, float, int, int]:
+    """The least and the greatest value of a bounded node, its ending and its target."""
+    code, registers, low, high, k = graph.code, graph.registers, 0.0, 0.0, (graph.nodes[node] >> 1) + 1
     while (code[k] & OPERATION) < REGISTER:
-        op, register, ranged = code[k] & OPERATION, _operand(code[k], piece), (code[k] & RANGED) // RANGED
+        op, register, ranged = code[k] & OPERATION, _operand(code[k], node), (code[k] & RANGED) // RANGED
         other, other_high = registers[register + ranged * LOW], registers[register + ranged * HIGH]
         if op == LOAD:
             low, high = other, other_high
@@ -132,119 +134,121 @@ def _range(net: Network, piece: int) -> tuple[float, float, int, int]:
         else:
             low, high = enclose(op, low, high, other, other_high)
         k += 1
-    return low, high, code[k] & OPERATION, _operand(code[k], piece)
+    return low, high, code[k] & OPERATION, _operand(code[k], node)
 
 
 @hot
-def enlist(net: Network, piece: int) -> int:
-    """Return 1 if the piece was not listed yet."""
-    entry = net.pieces[piece]
-    depth = net.code[entry >> 1] >> 1
-    end, new = net.ends[depth], 1 - (entry & 1)
-    net.waiting[end], net.ends[depth], net.pieces[piece] = piece, end + new, entry | 1
+def enlist(graph: DependencyGraph, node: int) -> int:
+    """Return 1 if the node was not listed yet."""
+    entry = graph.nodes[node]
+    depth = graph.code[entry >> 1] >> 1
+    end, new = graph.ends[depth], 1 - (entry & 1)
+    graph.waiting[end], graph.ends[depth], graph.nodes[node] = node, end + new, entry | 1
     return new  # type: ignore[no-any-return]
 
 
 @hot
-def touch(net: Network, register: int) -> int:
-    """List the pieces that read a register, and return how many that adds."""
-    count, first = 0, net.user_starts[register]
-    for k in range(first + 1, first + 1 + net.users[first]):
-        count += enlist(net, (register + net.users[k]) & NUMBERS)
+def touch(graph: DependencyGraph, register: int) -> int:
+    """List the nodes that read a register, and return how many that adds."""
+    count, first = 0, graph.user_starts[register]
+    for k in range(first + 1, first + 1 + graph.users[first]):
+        count += enlist(graph, (register + graph.users[k]) & NUMBERS)
     return count
 
 
 @helper
-def _publish(net: Network, kind: int, target: int, low: float, high: float) -> int:
-    """Act on the range of a piece, and return how many more pieces that lists."""
-    registers = net.registers
-    if kind == HUB:
+def _publish(graph: DependencyGraph, kind: int, target: int, low: float, high: float) -> int:
+    """Act on the range of a node, and return how many more nodes that lists."""
+    registers = graph.registers
+    if kind == SHARED_SUM:
         if registers[target + LOW] <= low and high <= registers[target + HIGH]:
             return 0
-        slack = registers[target + SLACK]
-        registers[target + SLACK] = min(max(2 * slack, _LEAST_SLACK), _MOST_SLACK)
-        low, high = low * (1 - math.copysign(slack, low)), high * (1 + math.copysign(slack, high))
-    if kind <= HUB:
+        widening = registers[target + WIDENING]
+        registers[target + WIDENING] = min(max(2 * widening, _LEAST_WIDENING), _MOST_WIDENING)
+        low, high = low * (1 - math.copysign(widening, low)), high * (1 + math.copysign(widening, high))
+    if kind <= SHARED_SUM:
         same = low == registers[target + LOW] and high == registers[target + HIGH]
         registers[target + LOW], registers[target + HIGH] = low, high
-        return 0 if same else touch(net, target)
+        return 0 if same else touch(graph, target)
     if kind == RATE:
-        set_leaf(net.sums, target, max(high, 0.0))
+        set_leaf(graph.sums, target, max(high, 0.0))
         if not low >= 0:
-            enrol(net.doubts, target)
+            add_member(graph.unchecked, target)
     else:
         low, high = truth(low, high)
         if kind == HELD_BACK and high:
-            enrol(net.doubts, target)
-        elif kind == CONDITION and (low != net.ranges[target, 0] or high != net.ranges[target, 1]):
-            enrol(net.conditions, target)
-    net.ranges[target, 0], net.ranges[target, 1] = low, high
+            add_member(graph.unchecked, target)
+        elif kind == CONDITION and (
+            low != graph.ranges[target, LOWER] or high != graph.ranges[target, UPPER]
+        ):
+            add_member(graph.conditions, target)
+    graph.ranges[target, LOWER], graph.ranges[target, UPPER] = low, high
     return 0
 
 
 @hot
-def _update(net: Network, piece: int) -> int:
-    net.pieces[piece] -= 1
-    if net.code[net.pieces[piece] >> 1] & LOOSE:
-        low, high, kind, target = _range(net, piece)
-        return _publish(net, kind, target, low, high)
-    value, kind, target = _value(net, piece)
+def _update(graph: DependencyGraph, node: int) -> int:
+    graph.nodes[node] -= 1
+    if graph.code[graph.nodes[node] >> 1] & BOUNDED:
+        low, high, kind, target = _range(graph, node)
+        return _publish(graph, kind, target, low, high)
+    value, kind, target = _value(graph, node)
     if kind == RATE:
-        set_leaf(net.sums, target, value if value >= 0 else math.nan)
+        set_leaf(graph.sums, target, value if value >= 0 else math.nan)
     elif kind != REGISTER:
-        return _publish(net, kind, target, value, value)
-    elif value != net.registers[target]:
-        net.registers[target] = value
-        return touch(net, target)
+        return _publish(graph, kind, target, value, value)
+    elif value != graph.registers[target]:
+        graph.registers[target] = value
+        return touch(graph, target)
     return 0
 
 
 @helper
-def settle(net: Network, listed: int) -> None:
-    """Work off the lists, which hold this many pieces."""
+def settle(graph: DependencyGraph, listed: int) -> None:
+    """Work off the lists, which hold this many nodes."""
     done = depth = 0
     while done < listed:
-        for place in range(net.lists[depth], net.ends[depth]):
-            listed += _update(net, net.waiting[place])
+        for place in range(graph.lists[depth], graph.ends[depth]):
+            listed += _update(graph, graph.waiting[place])
             done += 1
-        net.ends[depth] = net.lists[depth]
+        graph.ends[depth] = graph.lists[depth]
         depth += 1
-    net.counts[EFFORT] += done
+    graph.counts[EFFORT] += done
 
 
 @hot
-def look_at(net: Network, time: float) -> None:
+def look_at(graph: DependencyGraph, time: float) -> None:
     """Begin a moment: `exact` values are then those of this time and of the present state."""
-    net.registers[net.time] = time
-    net.counts[NOW] += 1
+    graph.registers[graph.time] = time
+    graph.counts[NOW] += 1
 
 
 @hot
-def _stale_argument(net: Network, piece: int) -> int:
-    """A register that the piece reads whose value is not that of this moment; -1 if there is none."""
-    k = (net.pieces[piece] >> 1) + 1
-    while (net.code[k] & OPERATION) < REGISTER:
-        register = _operand(net.code[k], piece)
-        if net.code[k] & RANGED and net.registers[register + MOMENT] < net.counts[NOW]:
+def _stale_argument(graph: DependencyGraph, node: int) -> int:
+    """A register that the node reads whose value is not that of this moment; -1 if there is none."""
+    k = (graph.nodes[node] >> 1) + 1
+    while (graph.code[k] & OPERATION) < REGISTER:
+        register = _operand(graph.code[k], node)
+        if graph.code[k] & RANGED and graph.registers[register + MOMENT] < graph.counts[NOW]:
             return register
         k += 1
     return -1
 
 
 @helper
-def exact(net: Network, root: int) -> float:
+def exact(graph: DependencyGraph, root: int) -> float:
     """The lists are empty between updates, so their room serves as a stack."""
-    registers, stack, top = net.registers, net.waiting, 0
-    stack[0] = net.roots[root]
+    registers, stack, top = graph.registers, graph.waiting, 0
+    stack[0] = graph.roots[root]
     while True:
-        stale = _stale_argument(net, stack[top])
+        stale = _stale_argument(graph, stack[top])
         if stale >= 0:
             top += 1
-            stack[top] = registers[stale + MAKER]
+            stack[top] = registers[stale + SOURCE_NODE]
             continue
-        value, _, target = _value(net, stack[top])
-        net.counts[EFFORT] += 1
+        value, _, target = _value(graph, stack[top])
+        graph.counts[EFFORT] += 1
         if top == 0:
             return value
-        registers[target], registers[target + MOMENT] = value, net.counts[NOW]
+        registers[target], registers[target + MOMENT] = value, graph.counts[NOW]
         top -= 1

@@ -11,19 +11,19 @@ from kermack.simulation.counting.lanes import (
     count_failure,
     counted_solution,
     make_whole,
+    peak_tracker,
     stop_condition,
-    watch_for,
 )
-from kermack.simulation.events.schedule import Timetable, layout_of
+from kermack.simulation.events.schedule import EventSchedule, layout_of
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes, run_all
-from kermack.simulation.runtime.peak_tracking import Watch
+from kermack.simulation.runtime.peak_tracking import PeakTracker
 from kermack.simulation.runtime.protocol import Batch
-from kermack.simulation.ssa.choose_strategy import hubs_of
+from kermack.simulation.ssa.choose_strategy import shared_sums_of
 from kermack.simulation.ssa.delay_queues import queues_of, with_more_room
-from kermack.simulation.ssa.sparse import dependency_graph as network
 from kermack.simulation.ssa.sparse.bytecode import shared
+from kermack.simulation.ssa.sparse.dependency_graph import CONDITION, HELD_BACK, ON_DEMAND, RATE
 from kermack.simulation.ssa.sparse.driver import TIME, Sparse, drive_sparse
 from kermack.simulation.ssa.sparse.event_triggers import Triggers
 from kermack.simulation.ssa.sparse.propensity_bounds import Ranges
@@ -53,15 +53,18 @@ class _Program:
     def __init__(self, system: System, kept: Sequence[Expr], paired: bool) -> None:
         (rates, held), layout = _guarded(system), layout_of(system)
         roots = [
-            *((network.RATE, x) for x in rates),
-            *((network.HELD_BACK, x) for x in held.values()),
-            *((network.CONDITION, x) for x in layout.conditions),
+            *((RATE, x) for x in rates),
+            *((HELD_BACK, x) for x in held.values()),
+            *((CONDITION, x) for x in layout.conditions),
         ]
-        # The ranges of hubs depend on all of a model, so with them scenarios would part before they differ.
-        hubs = set() if paired else hubs_of([x for _, x in roots], system.structure.compartments)
+        # The ranges of shared sums depend on all of a model, so with them scenarios would part before they
+        # differ.
+        shared_sums = (
+            set() if paired else shared_sums_of([x for _, x in roots], system.structure.compartments)
+        )
         self.first_condition, self.first_value = len(rates) + len(held), len(roots)
-        roots += [(network.ON_DEMAND, x) for x in layout.values]
-        pieces = Pieces(system.states, roots, kept, hubs)
+        roots += [(ON_DEMAND, x) for x in layout.values]
+        pieces = Pieces(system.states, roots, kept, shared_sums)
         self.packing, self.constants, self.kept = pieces.packed(), pieces.constants, pieces.kept
         self.guarded = np.array(list(held), dtype=np.int64)
         self.starts, entries = shared(
@@ -74,17 +77,17 @@ class _Program:
 def solve_sparse(request: Request, stop: str | None, max_events: int, *, paired: bool = False) -> Solution:
     system, model = request.system, request.model
     check_lengths(model, stays_of(model.structure, fixed=True).values())
-    totals = (total(symbol(system.states[i]) for i in part) for part in request.watched or ((), ()))
+    totals = (total(symbol(system.states[i]) for i in part) for part in request.tracked or ((), ()))
     kept = (stop_condition(request, stop), *totals)
     program = system.structure.derived(
         ("sparse", system.states, kept, paired), lambda: _Program(system, kept, paired)
     )
-    timetable = Timetable(system, model, float(request.times[-1]))
-    batch, watch = request.batch(program.constants), watch_for(request)
+    schedule = EventSchedule(system, model, float(request.times[-1]))
+    batch, peaks = request.batch(program.constants), peak_tracker(request)
     make_whole(request, batch)
-    lanes = functools.partial(_SparseLanes, request, batch, program, timetable, watch, max_events)
+    lanes = functools.partial(_SparseLanes, request, batch, program, schedule, peaks, max_events)
     events = run_all(lanes, request.runs, request.spread(1, fixed=True)[1], request.progress)
-    return counted_solution(request, batch, stop, watch, events=events)
+    return counted_solution(request, batch, stop, peaks, events=events)
 
 
 class _SparseLanes(Lanes):
@@ -93,39 +96,44 @@ class _SparseLanes(Lanes):
         request: Request,
         batch: Batch,
         program: _Program,
-        timetable: Timetable,
-        watch: Watch,
+        schedule: EventSchedule,
+        peaks: PeakTracker,
         limit: int,
     ) -> None:
         system, packing = request.system, program.packing
-        net = packing.network(len(system.flows))
-        super().__init__(batch, 1, 1, net.time)
-        self.work, self._request, self._timetable = net.registers.reshape(-1, 1), request, timetable
-        agenda = timetable.agenda(whole=True)._replace(registers=net.registers)
-        # A power of 2, so that a scenario that adds a few pieces seldom changes it.
-        patience = 2 << (packing.loose + 8).bit_length()
+        graph = packing.graph(len(system.flows))
+        super().__init__(batch, 1, 1, graph.time)
+        self.work, self._request, self._schedule = graph.registers.reshape(-1, 1), request, schedule
+        events = schedule.event_table(whole=True)._replace(registers=graph.registers)
+        # A power of 2, so that a scenario that adds a few nodes seldom changes it.
+        waste_limit = 2 << (packing.bounded + 8).bit_length()
         stop, infectious, infected = program.kept
         self._sparse = Sparse(
             batch=batch,
-            net=net,
+            graph=graph,
             ranges=Ranges(
-                packing.timed, timetable.breaks(), packing.hubs, packing.followers, patience, np.zeros(16)
+                packing.timed,
+                schedule.breaks(),
+                packing.shared_sums,
+                packing.followers,
+                waste_limit,
+                np.zeros(16),
             ),
             triggers=Triggers(
-                agenda, program.first_condition, program.first_value, tournament(len(agenda.table))
+                events, program.first_condition, program.first_value, tournament(len(events.table))
             ),
             queues=queues_of(system, request.model),
-            watch=watch,
+            peaks=peaks,
             work=self.work,
             starts=program.starts,
             entries=program.entries,
             guarded=program.guarded,
-            thinning=packing.loose > 0,
+            thinning=packing.bounded > 0,
             stop=stop,
             infectious=infectious,
             infected=infected,
             clock=np.zeros(16),
-            ledger=self.ledger,
+            counters=self.counters,
             key=request.key,
             stream=np.zeros(16, dtype=np.uint64),
             limit=limit,
@@ -139,8 +147,8 @@ class _SparseLanes(Lanes):
         if cause == protocol.NEEDS_ROOM:
             self._sparse = sparse._replace(queues=with_more_room(sparse.queues))
             return False
-        state = sparse.net.registers[: len(request.system.states)]
+        state = sparse.graph.registers[: len(request.system.states)]
         values = request.system.values_at(request.model, sparse.clock[TIME], state)
         if cause == protocol.BAD_EVENT:
-            raise self._timetable.failure(sparse.triggers.agenda, values)
-        raise count_failure(request, cause, int(self.ledger[protocol.RUN, 0]), values, sparse.limit)
+            raise self._schedule.failure(sparse.triggers.events, values)
+        raise count_failure(request, cause, int(self.counters[protocol.RUN, 0]), values, sparse.limit)

@@ -10,7 +10,7 @@ from kermack.native.interpreter.functions import CODES
 from kermack.native.interpreter.tape import ADD, IF, MUL
 from kermack.native.llvm.emit import constants_of
 from kermack.simulation.ssa.sparse import dependency_graph as network
-from kermack.simulation.ssa.sparse.bytecode import Packing, Piece
+from kermack.simulation.ssa.sparse.bytecode import Node, Packing
 from kermack.simulation.ssa.sparse.dependency_graph import KEEP, LOAD, OPERATION, RANGED, RANGED_SIZE, SHIFT
 
 #: A piece is closed at about this many instructions, and a long sum is added up this many terms at a time.
@@ -62,7 +62,7 @@ class Pieces:
         inputs = [*map(symbol, states), *self.constants]
         self._parts = {node: _Part([k << SHIFT | LOAD]) for k, node in enumerate(inputs)}
         self._uses = Counter([*everything, *(x for node in walk(everything, self._parts) for x in node.args)])
-        self._registers, self._pieces = [0.0] * len(inputs), list[Piece]()
+        self._registers, self._pieces = [0.0] * len(inputs), list[Node]()
         self._on_demand = False
         self.time = self._ranged_register(math.inf)
         self._parts[TIME] = _Part([self.time << SHIFT | RANGED | LOAD], loose=True)
@@ -72,7 +72,7 @@ class Pieces:
         self._spares = range(spares[0], len(self._registers), RANGED_SIZE)
 
         for hub, formula in formulas.items():
-            self._parts[hub] = self._stored(self._part(formula), network.HUB)
+            self._parts[hub] = self._stored(self._part(formula), network.SHARED_SUM)
         self._roots = [self._piece(self._part(x), roots[k][0], k) for k, x in enumerate(watched)]
         self.kept = [self._stored(self._part(x)).words[0] >> SHIFT for x in kept]
         self._on_demand = True
@@ -90,17 +90,17 @@ class Pieces:
     def _piece(self, part: _Part, ending: int, target: int) -> int:
         moving = sorted({word >> SHIFT for word in part.words if word >> SHIFT in self._depths})
         depth = 1 + max((self._depths[register] for register in moving), default=-1)
-        if ending <= network.HUB:
+        if ending <= network.SHARED_SUM:
             self._depths[target] = depth
         words = [*part.words, target << SHIFT | ending]
-        self._pieces.append(Piece(depth, part.loose, words, None if self._on_demand else moving))
+        self._pieces.append(Node(depth, part.loose, words, None if self._on_demand else moving))
         return len(self._pieces) - 1
 
     def _stored(self, part: _Part, ending: int = network.REGISTER) -> _Part:
         """A part that reads the value of this one from a register."""
-        if len(part.words) == 1 and ending != network.HUB:
+        if len(part.words) == 1 and ending != network.SHARED_SUM:
             return part
-        if not (part.loose or self._on_demand or ending == network.HUB):
+        if not (part.loose or self._on_demand or ending == network.SHARED_SUM):
             self._registers.append(0.0)
             register = len(self._registers) - 1
             self._piece(part, ending, register)

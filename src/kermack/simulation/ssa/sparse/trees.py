@@ -1,4 +1,4 @@
-"""Collections in flat arrays, whose operations cost next to nothing more as they grow."""
+"""A tree of sums, a tournament of times and a set of indices, in flat arrays that drivers can use."""
 
 import math
 
@@ -11,6 +11,9 @@ from kermack.native.llvm.compiler import work_array
 #: Eight places of a sum tree that no node has. Running sums are looked up there, since a choice among them
 #: would be compiled to branches that cannot be predicted. The first stays 0.
 _RUNNING = 16
+# The row of a tournament that holds the earliest of all, and its columns.
+WINNER = 1
+WHEN, WHICH = range(2)
 
 
 def sum_tree(count: int) -> Array:
@@ -59,23 +62,23 @@ def tournament(count: int) -> Array:
 @helper
 def set_time(earliest: Array, number: int, time: float) -> None:
     node = (len(earliest) >> 1) + number
-    if earliest[node, 0] == time:
+    if earliest[node, WHEN] == time:
         return
-    earliest[node, 0], earliest[node, 1] = time, number
+    earliest[node, WHEN], earliest[node, WHICH] = time, number
     while node > 1:
         node >>= 1
-        winner = 2 * node + (earliest[2 * node + 1, 0] < earliest[2 * node, 0])
-        earliest[node, 0], earliest[node, 1] = earliest[winner, 0], earliest[winner, 1]
+        winner = 2 * node + (earliest[2 * node + 1, WHEN] < earliest[2 * node, WHEN])
+        earliest[node, WHEN], earliest[node, WHICH] = earliest[winner, WHEN], earliest[winner, WHICH]
 
 
-def roster(count: int) -> Integers:
+def index_set(count: int) -> Integers:
     """A set of numbers below `count`: its size, then its members, then from half way a flag for each
     number."""
     return np.zeros(2 * count + 18, dtype=np.int64)
 
 
 @helper
-def enrol(members: Integers, number: int) -> None:
+def add_member(members: Integers, number: int) -> None:
     if not members[(len(members) >> 1) + number]:
         members[(len(members) >> 1) + number] = 1
         members[0] += 1
@@ -83,7 +86,7 @@ def enrol(members: Integers, number: int) -> None:
 
 
 @helper
-def strike_off(members: Integers, place: int) -> None:
+def remove_member(members: Integers, place: int) -> None:
     """The last member takes the place, so a loop that strikes off must run backwards."""
     members[(len(members) >> 1) + members[place]] = 0
     members[place] = members[members[0]]
