@@ -93,7 +93,7 @@ def fixed_steps(step, count):
     """x' = x cos t from 1, whose solution is exp(sin t). Returns the work array and its rows."""
     built = runge_kutta_kernel(["x"], [X * apply("cos", symbol("t"))], 1)
     at, work = built.rows, work_array(built.rows.size, 1)
-    work[at.state], work[at.limit], work[at.latest], work[at.floor], work[at.final_floor] = (
+    work[at.state], work[at.limit], work[at.latest], work[at.atol], work[at.final_atol] = (
         1,
         99,
         99,

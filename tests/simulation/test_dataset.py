@@ -1,3 +1,5 @@
+"""A result is an ordinary Dataset."""
+
 import numpy as np
 import xarray as xr
 from support import TWO_GROUPS

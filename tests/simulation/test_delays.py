@@ -1,3 +1,5 @@
+"""Delay equations agree with known solutions."""
+
 import math
 import tracemalloc
 

@@ -1,3 +1,5 @@
+"""Switching environments follow their master equations."""
+
 import numpy as np
 import pytest
 from scipy import stats

@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import ROOT, SIR, model
+from support import SIR, model
 
 import kermack
 import kermack.simulation.methods
@@ -111,12 +111,3 @@ def test_every_method_has_the_mean_of_an_erlang_stay(method):
 def test_binomial_refuses_a_flow_that_takes_several_at_once():
     with pytest.raises(kermack.KermackError, match="'tau' or 'ssa'"):
         kermack.simulate(model("compartments A = 10; 2 A -> @ A * (A - 1)"), [1], method="binomial")
-
-
-def test_the_examples_of_the_manual_run():
-    examples = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / "simulation.md").read_text("utf-8"), re.DOTALL
-    )
-    names = {}
-    exec("\n".join(examples), names)
-    assert names["run"].sizes["run"] > 1

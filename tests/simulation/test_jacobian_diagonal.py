@@ -1,3 +1,5 @@
+"""The diagonal of the Jacobian is exact."""
+
 import numpy as np
 import pytest
 from support import model

@@ -1,4 +1,4 @@
-"""Exact simulation of large models, and the landmarks that every exact strategy notes."""
+"""Exact simulation of large models, and the peaks and extinction times that every exact strategy notes."""
 
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""The deterministic solver is accurate, and explains its failures."""
+
 import json
 import math
 

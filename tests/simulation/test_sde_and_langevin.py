@@ -1,3 +1,5 @@
+"""The diffusion methods converge to Itô's solution."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -162,3 +164,15 @@ def test_doubtful_runs_are_warned_of(text, options, doubt):
 def test_white_noise_is_refused_where_it_has_no_meaning(flow):
     with pytest.raises(kermack.KermackError, match="multiplies the rate"):
         sde(model(f"compartments X = 1; parameters a = 1; noise a @ 1; X -> {flow}"), [1])
+
+
+@pytest.mark.parametrize("times", [[100], np.linspace(0, 100, 101)])
+def test_langevin_warns_of_a_low_count_between_the_reported_times(times):
+    with pytest.warns(kermack.KermackWarning, match="I fell below one individual in 3 of 3"):
+        kermack.simulate(
+            model("compartments I = 20; I -> @ I; -> I @ if(t > 50, 1000, 0)"),
+            times,
+            method="langevin",
+            runs=3,
+            seed=1,
+        )

@@ -1,3 +1,5 @@
+"""Exact simulation follows known distributions."""
+
 import _thread
 import math
 import threading
@@ -137,7 +139,7 @@ def test_ctrl_c_stops_a_run_at_its_next_pause(threads, monkeypatch):
 
 
 def test_long_work_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_PATIENCE", -1)
+    monkeypatch.setattr(progress, "_DELAY", -1)
     ssa(model(GROWTH), [10], progress=True)
     assert "100%" in capsys.readouterr().err
 

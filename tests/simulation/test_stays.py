@@ -1,3 +1,5 @@
+"""Fixed and Erlang stays last as long as they should."""
+
 import numpy as np
 import pytest
 from scipy import stats

@@ -1,3 +1,5 @@
+"""Leaps and binomial steps have the right laws and orders."""
+
 import numpy as np
 import pytest
 from scipy import stats

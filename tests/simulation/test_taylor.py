@@ -1,3 +1,5 @@
+"""Taylor steps keep their tolerance, or hand a run over."""
+
 import math
 
 import numpy as np
