@@ -26,7 +26,7 @@ def load(source: str | os.PathLike[str]) -> Model:
     Returns:
         The model.
 
-    Example:
+    Examples:
         >>> kermack.load("sir").compartments
         ('S', 'I', 'R')
     """
@@ -68,7 +68,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
             a fit or another result with `to_dict` (.json).
         path: The file to write. Its extension picks the format, and missing folders are made.
 
-    Example:
+    Examples:
         >>> kermack.save(kermack.load("sir").with_values(beta=0.4), "mine.epi")
         >>> kermack.load("mine.epi").parameters["beta"]
         0.4

@@ -15,7 +15,7 @@ def models() -> list[str]:
     Returns:
         Their names in alphabetical order. `load` takes any of them.
 
-    Example:
+    Examples:
         >>> "sir" in kermack.models()
         True
     """

@@ -48,7 +48,7 @@ def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
     Returns:
         The Dataset, with every name and attribute as it was before `save`.
 
-    Example:
+    Examples:
         >>> run = kermack.simulate(kermack.load("sir"), [0, 10])
         >>> kermack.save(run, "run.nc")
         >>> kermack.load_result("run.nc").identical(run)

@@ -81,7 +81,7 @@ def log_likelihood(
     Returns:
         The log-likelihood. It is -inf, with a warning, if some value is impossible.
 
-    Example:
+    Examples:
         >>> model = kermack.parse("compartments X = 3\\nobserve y ~ poisson(X)")
         >>> round(kermack.log_likelihood(model, pandas.DataFrame({"time": [1, 2], "y": [0, 0]})), 9)
         -6.0
@@ -155,7 +155,7 @@ def fit(
     Returns:
         The estimates with their intervals, and every reason to doubt them.
 
-    Example:
+    Examples:
         >>> fit = kermack.fit(kermack.load("boarding-school"))
         >>> round(fit.estimates["beta"].value, 2), fit.converged
         (1.67, True)

@@ -109,7 +109,7 @@ def _asked(fit: Fitted, model: Model, name: str, times: Array) -> Series:
 
 def _coverage(series: Series) -> dict[str, Any]:
     if series.months:
-        return {"interval": f"{series.months} calendar month{'s' * (series.months > 1)}"}
+        return {"interval": f"{series.months} calendar month{'s' if series.months > 1 else ''}"}
     return {"interval": series.interval} if series.interval else {}
 
 
@@ -162,7 +162,7 @@ def forecast(
         is that of the estimates alone. `attrs["warnings"]` holds those of the fit and of the forecast, one
         on each line. They are issued again, and a coordinate `warnings` carries them into a table.
 
-    Example:
+    Examples:
         >>> fit = kermack.fit(kermack.load("boarding-school"))
         >>> ahead = fit.forecast([15, 16], quantiles=[0.1, 0.5, 0.9], seed=1)
         >>> dict(ahead.sizes)

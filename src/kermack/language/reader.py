@@ -69,7 +69,7 @@ def parse(
     Returns:
         The model.
 
-    Example:
+    Examples:
         >>> model = kermack.parse("compartments I = 100\\nparameters gamma = 1 / 4\\nI -> @ gamma * I")
         >>> model.parameters
         {'gamma': 0.25}

@@ -20,7 +20,7 @@ def check(model: Model) -> list[str]:
     Returns:
         One message for each such statement, which quotes it.
 
-    Example:
+    Examples:
         >>> model = kermack.parse("compartments I = 9, R\\nI -> R @ 0.1")
         >>> "does not vanish when I is empty" in kermack.check(model)[0]
         True

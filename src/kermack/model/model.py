@@ -80,7 +80,7 @@ class Model(ShownInNotebook):
         Returns:
             The changed model.
 
-        Example:
+        Examples:
             >>> kermack.load("sir").with_values(beta=0.5).parameters["beta"]
             0.5
         """

@@ -96,7 +96,7 @@ def reproduce(
     Returns:
         Each figure, table and result with its checks, and the number of checks that agree.
 
-    Example:
+    Examples:
         >>> kermack.reproduce("immigration2019").mismatches
         []
     """

@@ -79,7 +79,7 @@ def analyze(model: Model) -> Analysis:
     Returns:
         The findings, each worked out when it is first asked for.
 
-    Example:
+    Examples:
         >>> analysis = kermack.analyze(kermack.load("sir").with_values(beta=0.5, gamma=0.25))
         >>> round(analysis.R0, 6), analysis.regime
         (2.0, 'outbreak')

@@ -272,8 +272,9 @@ class Derivation(Thresholds):
             and not (quick and equations.population is not None)
         ):
             known = any(same_state(end, x.vector, equations, 1e-4) for x in found)
-            if not known and (last := describe(equations, end, infected, settled=True)).kind == "endemic":
-                found += [last] * (not self.wiped_out)
+            last = None if known else describe(equations, end, infected, settled=True)
+            if last and last.kind == "endemic" and not self.wiped_out:
+                found.append(last)
         rest = found[origin is not None :]
         rest.sort(
             key=lambda x: (

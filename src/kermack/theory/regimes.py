@@ -79,7 +79,11 @@ def regime(derivation: Derivation) -> Regime:
         return Regime(
             "collapse",
             f"The disease can invade, and it drives the population{who} to extinction"
-            + " from this start. From others, it stays at a steady level" * bool(endemic and endemic.stable)
+            + (
+                " from this start. From others, it stays at a steady level"
+                if endemic and endemic.stable
+                else ""
+            )
             + ".",
         )
     if not derivation.persists:

@@ -92,7 +92,7 @@ class _Cluster:
                     parts = self._futures[number].result(timeout=5)
                     del self._futures[number]
                     return parts  # type: ignore[no-any-return]
-                if (waited := waited + 5 * (not threads)) == _PATIENCE:
+                if not threads and (waited := waited + 5) == _PATIENCE:
                     logging.getLogger("kermack").warning("The cluster has no workers. Waiting for one.")
         except KermackError:
             raise

@@ -64,8 +64,8 @@ class Experiment:
         extinct = quantiles is not None and "extinction_time" in self._run_statistics
         scalars = [
             *self._run_statistics,
-            *["stop_time"] * ("stop" in self.plan.options),
-            *["extinct"] * extinct,
+            *(["stop_time"] if "stop" in self.plan.options else []),
+            *(["extinct"] if extinct else []),
         ]
         self.layout = Layout(outputs, times, scalars)
         runs, self._chunk = self.plan.runs, max(_CHUNK // self.plan.size, 2)

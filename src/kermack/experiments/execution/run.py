@@ -74,7 +74,7 @@ def _check_size(experiment: Experiment) -> None:
 
 def _description(experiment: Experiment, options: dict[str, Any]) -> dict[str, Any]:
     """All that decides the result, besides the model."""
-    design, idle = experiment.design, ("threads", "width", *["seed"] * (not experiment.plan.random))
+    design, idle = experiment.design, ("threads", "width", *(["seed"] if not experiment.plan.random else []))
     return {
         "times": digest(experiment.layout.times),
         **{name: value for name, value in options.items() if name not in idle and value is not None},

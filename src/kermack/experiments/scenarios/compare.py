@@ -73,8 +73,8 @@ class Comparison:
                     )
                     break
         units = {self.baseline.model.time_unit, self.alternative.model.time_unit} - {""}
-        return notes + ["The models have different time units, so their rates do not compare."] * (
-            len(units) > 1
+        return notes + (
+            ["The models have different time units, so their rates do not compare."] if len(units) > 1 else []
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -105,7 +105,7 @@ def compare(
     Returns:
         The two analyses, and how far the alternative lowers the thresholds.
 
-    Example:
+    Examples:
         >>> model = kermack.load("sir").with_values(beta=0.5, gamma=0.25)
         >>> round(kermack.compare(model, {"beta": 0.4}).treatment_force, 6)
         0.2

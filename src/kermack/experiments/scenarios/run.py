@@ -122,7 +122,7 @@ def scenarios(
     Returns:
         Peaks, infections, deaths and what each alternative averts.
 
-    Example:
+    Examples:
         >>> model = kermack.load("sir").with_values(beta=0.5, gamma=0.25)
         >>> found = kermack.scenarios(model, {"masks": {"beta": 0.4}}, method="ode")
         >>> found.outcome("masks", "cases_averted").mean > 0
@@ -154,9 +154,8 @@ def scenarios(
         name, most, chosen, reason = shared_plan(list(models.values()), grid, runs)
         method = cast("MethodName", name)
         runs, options = most if runs is None or method == "ode" else runs, chosen | options
-        notes += [f"There are no intervals, as there are no random runs: {reason.rstrip('.')}."] * bool(
-            reason
-        )
+        if reason:
+            notes.append(f"There are no intervals, as there are no random runs: {reason.rstrip('.')}.")
     random = not method_named(method).deterministic or any(x.structure.switches for x in models.values())
     options |= {"method": method, "runs": runs or (200 if random else 1), "seed": checked_seed(seed)} | (
         {"paired": True} if "paired" in method_named(method).options else {}

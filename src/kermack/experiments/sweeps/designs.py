@@ -76,7 +76,9 @@ def swept_names(model: Model, names: Sequence[object]) -> dict[str, tuple[str, .
     structure, found = model.structure, dict[str, tuple[str, ...]]()
     for name in (settable_name(structure, x) for x in names):
         base, bracket, rest = name.partition("[")
-        suffix = "_start" if structure.families[base].kind != "parameter" else "_" * (name in _RESERVED)
+        suffix = (
+            "_start" if structure.families[base].kind != "parameter" else ("_" if name in _RESERVED else "")
+        )
         elements = structure.elements(name) if name in structure.families else (name,)
         if any(x in others for others in found.values() for x in elements):
             raise KermackError(f"{name} is swept twice")

@@ -37,7 +37,7 @@ def regime_map(
         `regime`, `R0`, `R1` and `R2` over the two parameters. Where the regime cannot be established it is
         "", and `reason` says why. A threshold that does not apply is NaN.
 
-    Example:
+    Examples:
         >>> found = kermack.regime_map(kermack.load("sir"), {"beta": [0.1, 0.5], "gamma": [0.25]})
         >>> found["regime"].values.tolist()
         [['dies-out'], ['outbreak']]

@@ -126,7 +126,7 @@ def sensitivity(
     Returns:
         The measure over (output, parameter), with 95% intervals.
 
-    Example:
+    Examples:
         >>> ranges = {"beta": (0.2, 0.6), "gamma": (0.2, 0.25)}
         >>> found = kermack.sensitivity(kermack.load("sir"), ranges, "R0", measure="prcc", samples=64, seed=1)
         >>> numpy.sign(found["prcc"]).values.tolist()
@@ -143,7 +143,7 @@ def sensitivity(
         )
     names = list(
         checked_names(outputs)
-        or ["R0", *["peak", "final_size"] * (times is not None or model.run is not None)]
+        or ["R0", *(["peak", "final_size"] if times is not None or model.run is not None else [])]
     )
     samples, seed = (
         whole_number("samples", samples, 8, 2**22),

@@ -70,7 +70,7 @@ def sweep(
         Each name of a grid is a dimension; otherwise the sets lie along `set`. A set that fails is NaN, and
         the coordinate `failure` says why.
 
-    Example:
+    Examples:
         >>> model = kermack.load("sir").with_values(gamma=0.25)
         >>> kermack.sweep(model, {"beta": [0.25, 0.5]}, outputs=["R0"])["R0"].round(6).values.tolist()
         [1.0, 2.0]
@@ -82,7 +82,9 @@ def sweep(
     if not simulated and not derived:
         raise KermackError("there is nothing to report: give times, outputs or thresholds")
     folders = (
-        [None, None] if checkpoint is None else [Path(checkpoint), Path(checkpoint, "thresholds" * simulated)]
+        [None, None]
+        if checkpoint is None
+        else [Path(checkpoint), Path(checkpoint, "thresholds" if simulated else "")]
     )
     earlier = {} if checkpoint is None else Checkpoint(checkpoint).earlier
     # A sample that is to be resumed must be the same sample, also where no run records a seed.
@@ -131,7 +133,8 @@ def _sorted_out(
     declared = {*model.structure.families, *model.structure.flow_families, *RUN_STATISTICS}
     named = [x for x in outputs or () if x in THRESHOLDS and x not in declared]
     if isinstance(thresholds, bool | None):
-        named += ["R0", "growth_rate"] * (default if thresholds is None else thresholds)
+        if thresholds or (thresholds is None and default):
+            named += ["R0", "growth_rate"]
     else:
         named += checked_names(thresholds) or ()
     for name in (x for x in named if x not in THRESHOLDS):
@@ -164,7 +167,9 @@ def _with_thresholds(
     if result is None:
         result = found.assign_attrs(provenance(model))
     else:
-        result = result.assign({name + "_" * (name in result): found[name].variable for name in names})
+        result = result.assign(
+            {name + ("_" if name in result else ""): found[name].variable for name in names}
+        )
     for name, (dimensions, marks) in marks_of(sets, reasons, [""] * len(sets)).items():
         if name in result.coords:
             marks = np.where(result[name].values != "", result[name].values, marks)

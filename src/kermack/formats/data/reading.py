@@ -136,7 +136,7 @@ def read_data(
         a column for each series, NaN where it is missing. `attrs["how"]` tells how the source was read. A
         table without times, such as a contact matrix, is indexed by its row labels instead.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> _ = Path("reports.csv").write_text("Date;Total\\n14.03.2020;0\\n15.03.2020;8\\n17.03.2020;26")
         >>> data = kermack.read_data("reports.csv", columns={"cases": "Total"}, cumulative=True)

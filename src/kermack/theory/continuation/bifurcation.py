@@ -127,7 +127,7 @@ class Bifurcation:
             "branches": branches,
             "cycles": [asdict(cycle) for cycle in self.cycles],
             "notes": self.notes
-            + [f"At {missing} unstable points, runs settled on no cycle."] * bool(missing),
+            + ([f"At {missing} unstable points, runs settled on no cycle."] if missing else []),
         }
 
 
@@ -142,7 +142,7 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     Returns:
         The curves of equilibria, with their stability and their bifurcations.
 
-    Example:
+    Examples:
         >>> sis = kermack.parse("compartments S = 99, I = 1\\nparameters b = 2\\n"
         ...                     "S -> I @ b * S * I / 100\\nI -> S @ 0.5 * I")
         >>> point = kermack.bifurcate(sis, "b", (0.1, 3)).points[0]

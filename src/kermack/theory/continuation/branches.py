@@ -198,7 +198,8 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
                 track.events.append(("host-extinction", track.samples[-1], 0j))
             if ended := ended or bool(fading.any()) or abs(arc.last[:-1]).max(initial=0.0) > 60:
                 break
-        track.loose_ends += track.samples[-1:] * (not ended)
+        if not ended:
+            track.loose_ends += track.samples[-1:]
     return track
 
 

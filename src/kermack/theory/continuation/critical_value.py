@@ -85,7 +85,7 @@ def critical(
     Returns:
         The value. Of several, it is the nearest to the present one.
 
-    Example:
+    Examples:
         >>> model = kermack.load("sir").with_values(beta=0.5, gamma=0.25)
         >>> round(kermack.critical(model, "beta"), 6)
         0.25

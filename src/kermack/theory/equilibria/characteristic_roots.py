@@ -64,7 +64,7 @@ class DelayedSystem:
     ) -> None:
         """The solution grows at the rate `growth`. If `relative`, the roots are measured against that."""
         delay_noise = dynamics.delay_noise
-        self._among, self._shift = among, growth * relative
+        self._among, self._shift = among, growth if relative else 0.0
         self._changes = dynamics.stoichiometry[among]
         self.point = delay_noise.inputs(dynamics.inside(state), growth)
         slopes, hazards = delay_noise.rates(self.point)[:, 1:], delay_noise.hazards(self.point)
@@ -92,7 +92,7 @@ class DelayedSystem:
                 "unknowns"
             )
         pipes = [
-            np.r_[[self._states[k]] * (k >= delays), ends[k] : ends[k + 1]].astype(int)
+            np.r_[[self._states[k]] if k >= delays else [], ends[k] : ends[k + 1]].astype(int)
             for k in range(len(orders))
         ]
         inputs, matrix = np.zeros((len(self.point), ends[-1])), -self._shift * np.eye(ends[-1])

@@ -56,7 +56,7 @@ def surrounding_cycle(
             wait = min(wait, 200 / max(equations.births_and_deaths(equilibrium)))
         times = np.linspace(0, window, _SAMPLES)
         path = follow(dynamics, state, elapsed + wait + times)
-        elapsed = afresh * (2 * elapsed + wait)
+        elapsed = 2 * elapsed + wait if afresh else 0.0
         if equations.population is not None:
             path = path / path[equations.population].sum(axis=0)
         state, low, high = state if afresh else path[:, -1], path[core].min(axis=1), path[core].max(axis=1)

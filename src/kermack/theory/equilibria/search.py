@@ -112,7 +112,7 @@ def find_equilibria(
         ends = [end] if end is not None and np.array_equal(reached, face.occupied) else []
         for state in keep(face, itertools.chain(ends, _guesses(face, infection, len(candidates)))):
             # One that the first branch missed lies on a branch of its own, which may hold others.
-            for sign in (1.0, -1.0) * sick:
+            for sign in (1.0, -1.0) if sick else ():
                 assert infection is not None
                 list(keep(face, _along_transmission(face, infection, state, sign)))
     if not all_faces:
@@ -139,7 +139,7 @@ def _guesses(face: BoundaryFace, infection: Infection | None, face_count: int) -
         level = np.where(sick, -2.0 * number, 0.0) if sick.any() else (-1) ** number * number
         unknowns = level - random.uniform(0, 3, size) - np.log(max(size, 1))
         yield face.state(unknowns)
-        for spread in (0.3, 1.0, 3.0) * bool(equations.signed.any()):
+        for spread in (0.3, 1.0, 3.0) if equations.signed.any() else ():
             yield face.state(
                 np.where(equations.signed[face.occupied], random.normal(0, spread, size), unknowns)
             )

@@ -103,14 +103,16 @@ def long_run(
     scale = 1.0 if population is None else state[population].sum()
     largest, highest, origin, elapsed = abs(state), abs(state), state, 0.0
     afresh, delay_noise = _has_memory(dynamics, form), dynamics.delay_noise
-    duration = max(duration, 2 * afresh * (delay_noise.lags.max(initial=0.0) + delay_noise.lengths.sum()))
+    if afresh:
+        duration = max(duration, 2 * (delay_noise.lags.max(initial=0.0) + delay_noise.lengths.sum()))
     before, repeats, incidence = np.full((2, size), np.nan), 0, []
     with ProgressBar("Following the epidemic to its end", None) as bar:
         for leg in range(_MOST_LEGS):
             path = follow(dynamics, origin if afresh else state, elapsed + duration * _MOMENTS, counted, form)
-            elapsed += duration * afresh
+            if afresh:
+                elapsed, counts = elapsed + duration, np.zeros_like(counts)
             incidence.append(np.diff(path[size:].sum(axis=0)[::8]) / np.diff(duration * _MOMENTS[::8]))
-            counts, path, growth = counts * (not afresh) + path[size:, -1], path[:size], 0.0
+            counts, path, growth = counts + path[size:, -1], path[:size], 0.0
             if population is not None:
                 growth = abs(np.log(path[population, -1].sum() / scale))
                 path = path * (scale / path[population].sum(axis=0))

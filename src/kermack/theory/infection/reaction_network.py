@@ -245,5 +245,6 @@ def closure(rules: Sequence[tuple[frozenset[int], int]], occupied: Iterable[int]
             found.add(state)
             for k in waiting[state]:
                 missing[k] -= 1
-                queue += [rules[k][1]] * (not missing[k])
+                if not missing[k]:
+                    queue.append(rules[k][1])
     return found

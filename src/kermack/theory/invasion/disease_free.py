@@ -190,7 +190,7 @@ def _sparse_limit(dynamics: Dynamics, start: Array, occupied: Mask) -> tuple[Arr
     shifted = matrix - growth * identity_like(matrix)
     step = solver(1e-8 * gross * identity_like(matrix) - shifted)
     for _ in range(300):
-        change = step(shifted @ state[moving] + inflow * (not growth))
+        change = step(shifted @ state[moving] + (0.0 if growth else inflow))
         state[moving] += change
         if (abs(change) <= 1e-7 * abs(state[moving]) + 1e-30 * abs(start).max()).all():
             state[abs(state) < 1e-20 * abs(state).max()] = 0.0

@@ -89,7 +89,7 @@ def effective_reproduction(model: Model, run: "xr.Dataset") -> "xr.DataArray":
         The effective reproduction number over time, and over runs. It is NaN where the infected would never
         leave.
 
-    Example:
+    Examples:
         >>> model = kermack.load("sir").with_values(beta=0.5, gamma=0.25)
         >>> effective = kermack.effective_reproduction(model, kermack.simulate(model, [0, 200]))
         >>> effective.round(1).values.tolist()

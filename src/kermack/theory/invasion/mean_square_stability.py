@@ -41,7 +41,9 @@ def mean_square_growth_rate(
 
     def rate(order: int) -> float:
         orders = (
-            [n + order * (n > 1) for n in system.orders(system.fastest(0.0))] if len(system.lengths) else []
+            [n + order if n > 1 else n for n in system.orders(system.fastest(0.0))]
+            if len(system.lengths)
+            else []
         )
         matrix, inputs, _ = system.linear(orders)
         kicks = np.zeros((len(noises), *matrix.shape))

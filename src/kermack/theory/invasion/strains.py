@@ -178,8 +178,8 @@ def survivors(derivation: Derivation, strains: list[Strain]) -> str:
             for x, y in zip(strains, outcome, strict=True)
             if y == stays
         ]
-        return [f"{listing(names)} {one if len(names) == 1 else several}"] * bool(names)
+        return [f"{listing(names)} {one if len(names) == 1 else several}"] if names else []
 
     clauses = [*those(True, "persists", "persist"), *those(False, "dies out", "die out")]
-    other = "; other starts end otherwise" * bool(outcomes - {outcome})
+    other = "; other starts end otherwise" if outcomes - {outcome} else ""
     return f"{lead}{', and '.join(clauses)}{other}." if any(outcome) else ""

@@ -60,11 +60,9 @@ class ThresholdBatch:
             expansions[..., 0] @ dynamics.network.all_changes.T,
             abs(expansions[..., 0]) @ abs(dynamics.network.all_changes.T),
         )
-        growth = (
-            drift[:, dynamics.core].sum(axis=1)
-            / states[:, dynamics.core].sum(axis=1)
-            * (self._centre.free.growth != 0)
-        )
+        growth = np.zeros(len(states))
+        if self._centre.free.growth:
+            growth = drift[:, dynamics.core].sum(axis=1) / states[:, dynamics.core].sum(axis=1)
         resting = abs(drift - growth[:, None] * states) <= 1e-10 * gross + 1e-60 * dynamics.scales
         return np.asarray(
             resting[:, dynamics.core].all(axis=1)

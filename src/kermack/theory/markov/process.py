@@ -118,7 +118,8 @@ class Environments:
             ):
                 following = current.difference(switch.sources).union(switch.targets)
                 if rate is not ZERO and following != current:
-                    held += [following] * (following not in held)
+                    if following not in held:
+                        held.append(following)
                     self._moves.append((old, held.index(following), switch))
                     self._rates.append(rate)
             if len(held) > MOST_ENVIRONMENTS:

@@ -39,7 +39,7 @@ def transition_probabilities(model: Model, times: ArrayLike | None = None) -> xr
         that is from its starting state, and `joint` is over (time, origin, origin_environment, destination,
         environment).
 
-    Example:
+    Examples:
         >>> model = kermack.parse("compartments I = 2\\nI -> @ I")
         >>> found = kermack.transition_probabilities(model, [numpy.log(4)])
         >>> found["probability"].sel(origin="I", destination="I").round(6).item()

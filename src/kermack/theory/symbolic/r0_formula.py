@@ -66,7 +66,7 @@ class ClosedForms:
         """The model at random values up to `spread` lower, which keeps probabilities below 1; with `zeros`,
         also with those switched on. Where that leaves no threshold, fewer parameters move."""
         derivation, random = self._derivation, np.random.default_rng(seed)
-        trace = 1e-3 * min(1.0, derivation.dynamics.speed) * zeros
+        trace = 1e-3 * min(1.0, derivation.dynamics.speed) if zeros else 0.0
         for share in (1.0, *[0.5] * 4, *[0.2] * 4):
             chosen = (pair for pair in self._free.items() if random.random() < share)
             values = {x: (y or trace) * (1 - spread * random.uniform(0.2, 1)) for x, y in chosen}

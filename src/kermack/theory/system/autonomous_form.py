@@ -136,7 +136,7 @@ def steady(structure: Structure, *, growing: bool) -> Structure:
             flows=tuple(
                 replace(x, rate=rate, stay=None) for x, rate in zip(structure.flows, rates, strict=True)
             ),
-            parameters=(*structure.parameters, *[GROWTH] * growing),
+            parameters=(*structure.parameters, *([GROWTH] if growing else [])),
             lets=(),
             lagged={},
             histories={},

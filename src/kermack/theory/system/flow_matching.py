@@ -72,7 +72,8 @@ def pair(
     columns: dict[Monomial, list[int]] = defaultdict(list)
     for j, terms in gains.items():
         for kinetics in () if not split[j] and is_reproduction(flows[j], terms) else terms:
-            columns[kinetics] += [j] * (kinetics != UNIT and _leads(terms, kinetics))
+            if kinetics != UNIT and _leads(terms, kinetics):
+                columns[kinetics].append(j)
     losses, limited = [], _limited(flows, gains, outflows)
     lost: dict[tuple[str, Monomial], Terms] = defaultdict(list)
     for k, terms in outflows.items():

@@ -131,7 +131,7 @@ class Expander:
         if key not in self._atoms:
             self._atoms[key], self._places[node] = node, len(self._places)
             inner = (self.states_in[atom] for terms in args for x, _ in terms for atom, _ in x)
-            self.states_in[node] = frozenset([node.name] * (node.name in self._states)).union(*inner)
+            self.states_in[node] = frozenset([node.name] if node.name in self._states else []).union(*inner)
         return self._atoms[key]
 
     def _whole(self, node: Expr, terms: Terms) -> Expr:
@@ -147,11 +147,11 @@ class Expander:
 
     def _visit(self, node: Expr, args: list[Terms]) -> Terms:
         if node.op == "number":
-            return [(UNIT, node.value)] * bool(node.value)
+            return [(UNIT, node.value)] if node.value else []
         if args and not any(monomial for terms in args for monomial, _ in terms):
             value = scalar_value(node.op, [math.fsum(n for _, n in terms) for terms in args])
             if math.isfinite(value):
-                return [(UNIT, value)] * bool(value)
+                return [(UNIT, value)] if value else []
         match node.op:
             case "add":
                 return [*itertools.chain(*args)]

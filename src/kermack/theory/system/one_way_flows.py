@@ -166,7 +166,8 @@ def _with_corrections(pieces: Iterable[_Part], own: frozenset[str], *, same: boo
         near = (pair for kinetics in simpler for pair in placed.get(kinetics, ()))
         fits = [(-len(x.constant) - len(x.kinetics), k) for x, k in near if _corrects(term, x, parts[k], own)]
         place = min(fits)[1] if fits else len(parts)
-        parts += [[]] * (not fits)
+        if not fits:
+            parts.append([])
         parts[place] += piece
         placed[term.kinetics] += [(x, place) for x in piece]
     return parts

@@ -52,7 +52,7 @@ def _recurring(formula: Expr, values: Mapping[str, float], start: Expr) -> _Shif
         elif node.op in ("floor", "ceil", "sin", "cos", "tan") and 0 < abs(slopes[0]) < math.inf:
             stepwise = node.op in ("floor", "ceil")
             slope, periods = (
-                slopes[0] * stepwise,
+                slopes[0] if stepwise else 0.0,
                 periods | {(1 if stepwise else 2 * math.pi) / abs(slopes[0])},
             )
         if slope == 0:

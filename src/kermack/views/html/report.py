@@ -47,7 +47,7 @@ def report(
     Returns:
         The page. `kermack.save(page, "report.html")` writes it.
 
-    Example:
+    Examples:
         >>> page = kermack.report(kermack.parse("title Decay\\nvariables x = 1\\nx' = -x"), until=5)
         >>> page.title
         'Decay'

@@ -105,7 +105,7 @@ class ModelTables:
             if len(values) > 8:
                 ends = " to ".join(dict.fromkeys(quantity(end(values), 7) for end in (min, max)))
                 text = f"{len(values):,} values: {ends}"
-            indices = f"[{', '.join(index.name for index in family.indices)}]" * bool(family.indices)
+            indices = f"[{', '.join(index.name for index in family.indices)}]" if family.indices else ""
             rows.append((name_math(name), _code(name + indices), text, family.description))
         return rows[: 4 * _MOST_ROWS]
 
@@ -123,7 +123,7 @@ class ModelTables:
             if len(flows) > 1
             else _typeset(_as_written(self._structure, first.rate)) or written
         )
-        return [first.label.partition("[")[0], moves, rate, *[first.description] * self.described]
+        return [first.label.partition("[")[0], moves, rate, *([first.description] if self.described else [])]
 
 
 class TheoryTables:

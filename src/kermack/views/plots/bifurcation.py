@@ -43,7 +43,7 @@ def plot_bifurcation(result: Bifurcation, name: str | None = None, *, ax: Axes |
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> sis = kermack.parse("compartments S = 99, I = 1\\nparameters b = 2\\n"
         ...                     "S -> I @ b * S * I / 100\\nI -> S @ I")
         >>> figure = kermack.plot_bifurcation(kermack.bifurcate(sis, "b", (0.1, 3)))
@@ -119,7 +119,7 @@ def plot_regimes(result: "xr.Dataset", *, ax: Axes | None = None) -> Figure:
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> found = kermack.regime_map(kermack.load("sir"), {"beta": [0.1, 0.5], "gamma": [0.2, 0.3]})
         >>> figure = kermack.plot_regimes(found)
     """

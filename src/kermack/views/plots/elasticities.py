@@ -26,7 +26,7 @@ def plot_elasticities(model: Model | Analysis, *, ax: Axes | None = None) -> Fig
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> figure = kermack.plot_elasticities(kermack.load("sir"))
     """
     analysis = model if isinstance(model, Analysis) else analyze(model)

@@ -99,7 +99,7 @@ def plot_fit(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Fi
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> fit = kermack.fit(kermack.load("boarding-school"), starts=1)
         >>> figure = kermack.plot_fit(fit)
     """
@@ -140,7 +140,7 @@ def plot_residuals(fit: Fit, name: str | None = None, *, ax: Axes | None = None)
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> fit = kermack.fit(kermack.load("boarding-school"), starts=1)
         >>> figure = kermack.plot_residuals(fit)
     """
@@ -177,7 +177,7 @@ def plot_forecast(
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> fit = kermack.fit(kermack.load("boarding-school"), starts=1)
         >>> figure = kermack.plot_forecast(fit, fit.forecast([15, 16, 17], draws=50, seed=1))
     """
@@ -222,7 +222,7 @@ def plot_estimates(fit: Fit, name: str | None = None, *, ax: Axes | None = None)
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> fit = kermack.fit(kermack.load("boarding-school"), starts=1)
         >>> figure = kermack.plot_estimates(fit, "beta")
     """

@@ -146,7 +146,7 @@ def plot_flows(model: Model | Analysis, *, ax: Axes | None = None) -> Figure:
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> kermack.save(kermack.plot_flows(kermack.load("sir")), "flows.svg")
     """
     analysis = model if isinstance(model, Analysis) else Analysis(model)

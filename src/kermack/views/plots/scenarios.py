@@ -67,7 +67,7 @@ def plot_scenarios(result: Scenarios, outcome: str | None = None, *, ax: Axes | 
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> found = kermack.scenarios(kermack.load("sir"), {"masks": {"beta": 0.2}}, method="ode")
         >>> figure = kermack.plot_scenarios(found, "infectious")
     """

@@ -41,7 +41,7 @@ def plot_sweep(result: "xr.Dataset", name: str | None = None, *, ax: Axes | None
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> found = kermack.sweep(kermack.load("sir"), {"beta": [0.2, 0.3, 0.4]}, outputs=["R0"])
         >>> figure = kermack.plot_sweep(found, "R0")
     """
@@ -118,7 +118,7 @@ def plot_sensitivity(result: "xr.Dataset", output: str | None = None, *, ax: Axe
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> ranges = {"beta": (0.2, 0.6), "gamma": (0.2, 0.25)}
         >>> found = kermack.sensitivity(kermack.load("sir"), ranges, "R0", measure="prcc", samples=64, seed=1)
         >>> figure = kermack.plot_sensitivity(found)

@@ -63,7 +63,7 @@ def plot(
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> run = kermack.simulate(kermack.load("sir"))
         >>> figure = kermack.plot(run, ["I", "R"], fractions=True)
     """
@@ -156,7 +156,7 @@ def plot_paths(
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> model = kermack.load("sir")
         >>> random = kermack.simulate(model, method="ssa", runs=5, seed=1)
         >>> figure = kermack.plot_paths(kermack.simulate(model), random, "I")
@@ -202,7 +202,7 @@ def plot_effective(values: "xr.DataArray", *, ax: Axes | None = None) -> Figure:
     Returns:
         The figure, which `save` writes as .png, .svg or .pdf.
 
-    Example:
+    Examples:
         >>> model = kermack.load("sir")
         >>> figure = kermack.plot_effective(kermack.effective_reproduction(model, kermack.simulate(model)))
     """

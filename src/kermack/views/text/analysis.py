@@ -80,7 +80,7 @@ def shown_matrices(analysis: Analysis) -> dict[str, list[list[Expr]]]:
 
 
 def matrices_caption(found: NextGeneration) -> str:
-    at = f" ({state_text(found.at)})" * bool(found.at)
+    at = f" ({state_text(found.at)})" if found.at else ""
     names = ", ".join(found.infected)
     return f"New infections F and other changes V of ({names}), at the disease-free state{at}"
 
@@ -167,8 +167,8 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
         )
     if analysis.doubling_time is not None:
         if (minor := _minor_outbreak(analysis)) is not None and minor < 1:
-            chance = percent(min(1 - minor, 1 - 1e-9 * (minor > 0)))
-            where = " in the settled population" * bool(unsettled)
+            chance = percent(min(1 - minor, 1 - 1e-9) if minor else 1.0)
+            where = " in the settled population" if unsettled else ""
             sentences.append(f"From the starting cases, the chance of a major outbreak{where} is {chance}.")
         every = duration(analysis.doubling_time, unit)
         if analysis.period is not None:

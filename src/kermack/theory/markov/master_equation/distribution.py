@@ -68,7 +68,7 @@ def distribution(
         (time, state), where a state is named like "S=3, I=2" and has the coordinates `counts`, over
         (state, compartment), and `environment`.
 
-    Example:
+    Examples:
         >>> found = kermack.distribution(kermack.parse("compartments I = 2\\nI -> @ I"), [numpy.log(2)])
         >>> found["marginal"].round(6).values.ravel().tolist()
         [0.25, 0.5, 0.25]
@@ -164,14 +164,15 @@ def _solve(space: StateSpace, grid: Array, joint: bool) -> _Solution:
     states, places = np.unique(shown, axis=0, return_inverse=True)
     width, places = int(states[:, :count].max()) + 1, places.ravel()
     check_memory(
-        len(grid) * (count * width + joint * len(states)), "Ask for fewer times, or give joint=False."
+        len(grid) * (count * width + (len(states) if joint else 0)),
+        "Ask for fewer times, or give joint=False.",
     )
     cells = (states[:, :count] + width * np.arange(count)).ravel()
     margins = sparse.csr_array(
         (np.ones(len(cells)), (cells, np.repeat(np.arange(len(states)), count))), (count * width, len(states))
     )
     marginal, lost = np.empty((len(grid), count, width)), np.empty((len(grid), count))
-    whole, held = np.empty((len(grid) * joint, len(states))), np.zeros(len(space.flows))
+    whole, held = np.empty((len(grid) if joint else 0, len(states))), np.zeros(len(space.flows))
     for k, state in enumerate(_path(space, grid)):
         merged = np.bincount(places, state[:size], len(states))
         marginal[k], lost[k] = (margins @ merged).reshape(count, width), state[size:]

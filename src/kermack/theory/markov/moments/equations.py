@@ -74,7 +74,7 @@ class MomentEquations:
         self._square[self._upper] = self._square.T[self._upper] = np.arange(len(self._upper[0]))
         changes = process.stoichiometry
         #: How many channels, from the first, move whole individuals at random.
-        self.jumping = len(process.structure.flows) * demographic
+        self.jumping = len(process.structure.flows) if demographic else 0
         self.jumps = jumps = changes[:, : self.jumping]
         pairs = [np.flatnonzero(column) for column in jumps.T]
         entries = [

@@ -47,7 +47,7 @@ def moments(
         Read the first as `result["mean"]`. `long_run_mean`, `long_run_variance` and `long_run_covariance`
         are NaN where there is no limit, and the attribute `long_run_note` says why.
 
-    Example:
+    Examples:
         >>> found = kermack.moments(kermack.parse("compartments I = 2\\nI -> @ I"), [numpy.log(2)])
         >>> found["mean"].round(6).item(), found["variance"].round(6).item()
         (1.0, 0.5)
