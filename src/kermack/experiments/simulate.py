@@ -78,7 +78,7 @@ def simulate(
         One variable for each output, over `run` (random methods), `time` and the model's indices. The
         attributes record the model, its values, the method and the seed.
 
-    Example:
+    Examples:
         >>> decay = kermack.parse("compartments I = 100\\nI -> @ 0.1 * I")
         >>> kermack.simulate(decay, [0, 10]).I.values.round(2).tolist()
         [100.0, 36.79]

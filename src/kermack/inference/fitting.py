@@ -206,7 +206,7 @@ def fit(
     with recorded_warnings() as cautions:
         check_definitions(model)
         warn_of_running_totals(model, matched)
-    with recorded_warnings() as doubts:
+    with recorded_warnings() as messages:
         result: Fit
         if method == "pmcmc":
             result = found = fit_by_particles(
@@ -249,9 +249,9 @@ def fit(
                     {**sampling, "random": np.random.default_rng(seed), "progress": progress},
                 )
             )
-        for doubt in result.warnings:
-            warn(doubt)
-    result.warnings = [*matched.warnings, *cautions, *doubts]
+        for message in result.warnings:
+            warn(message)
+    result.warnings = [*matched.warnings, *cautions, *messages]
     result.settings = {name: value for name, value in settings.items() if value is not None}
     return result
 

@@ -172,9 +172,9 @@ def forecast(
 
     if not isinstance(fit, Fitted):
         raise KermackError("forecast takes the result of fit")
-    with recorded_warnings() as doubts:
-        for doubt in fit.warnings:
-            warn(doubt)
+    with recorded_warnings() as messages:
+        for message in fit.warnings:
+            warn(message)
         # The last observation is of the state before the change.
         moment = fit.observed.last + 1e-9 * max(abs(fit.observed.last), spacing(fit))
         model = changed_at(fit.model, scenario, moment) if isinstance(scenario, Mapping) else scenario
@@ -204,16 +204,16 @@ def forecast(
     }
     if (dates := dates_of(fit, grid)) is not None:
         coordinates["date"] = "time", dates
-    if doubts:
+    if messages:
         coordinates["warnings_" if "warnings" in variables else "warnings"] = " | ".join(
-            " ".join(x.split()) for x in doubts
+            " ".join(x.split()) for x in messages
         )
     if quantiles is not None:
         variables = {name: np.quantile(x, coordinates[axis], axis=0) for name, x in variables.items()}
     return xr.Dataset(
         {name: ((axis, "time"), x, described[name]) for name, x in variables.items()},
         coordinates,
-        {**provenance(model), "seed": seed, "draws": draws, "warnings": "\n".join(doubts)},
+        {**provenance(model), "seed": seed, "draws": draws, "warnings": "\n".join(messages)},
     )
 
 

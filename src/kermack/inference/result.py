@@ -114,8 +114,8 @@ class Fit(ShownInNotebook, ABC):
         predicted = Predictor(model, list(self.estimates), observed.series, {}, None)(self.draws(count, seed))
         if len(predicted.failures) > count / 2:
             raise KermackError(f"most runs of the forecast failed: {next(iter(predicted.failures.values()))}")
-        for doubt in list(predicted.doubts.values())[:1]:
-            warn(f"in {len(predicted.doubts):,} of {count:,} draws: {doubt}")
+        for message in list(predicted.warnings.values())[:1]:
+            warn(f"in {len(predicted.warnings):,} of {count:,} draws: {message}")
         return predicted.arguments
 
     forecast = forecast
@@ -156,5 +156,5 @@ class Fit(ShownInNotebook, ABC):
         )
         title = f"Fit of {self.model.title!r} by {self.method}"
         count = len(self.warnings)
-        doubts = f"; {count} {'warning' if count == 1 else 'warnings'}" if count else ""
-        return f"<{title}: {shown}; log-likelihood {self.log_likelihood:.2f}{doubts}>"
+        messages = f"; {count} {'warning' if count == 1 else 'warnings'}" if count else ""
+        return f"<{title}: {shown}; log-likelihood {self.log_likelihood:.2f}{messages}>"

@@ -32,6 +32,7 @@ class PaperCheck:
             "weak" (it could hardly have failed) or "internal" (it compares Kermack with itself).
         correction: What should have been printed, if this is a known erratum.
         value: The recomputed number, in full.
+        formulas: Those of the texts that are formulas, for typesetting.
     """
 
     quantity: str
@@ -40,10 +41,10 @@ class PaperCheck:
     status: str
     correction: str | None = None
     value: float | None = None
-    #: Those of the texts that are formulas, for typesetting.
     formulas: Mapping[str, Expr] = field(default_factory=dict, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
+        """The same in types that JSON holds."""
         return {name: value for name, value in vars(self).items() if name != "formulas"}
 
 

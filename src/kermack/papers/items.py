@@ -24,6 +24,7 @@ class PaperItem:
         checks: Each printed value beside the recomputed one.
         notes: Remarks for the reader, such as the values that were used.
         warnings: The warnings that were raised while it was computed.
+        panels: The parts of its figure, before they are drawn.
     """
 
     paper: str
@@ -44,6 +45,7 @@ class PaperItem:
         return figure_of(self.panels) if self.panels else None
 
     def to_dict(self) -> dict[str, Any]:
+        """The same in types that JSON holds."""
         plain = {name: value for name, value in vars(self).items() if name != "panels"}
         return plain | {"checks": [check.to_dict() for check in self.checks]}
 

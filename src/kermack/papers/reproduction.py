@@ -57,6 +57,7 @@ class Reproduction:
         return gallery(self.items, self.papers, self.values, self.seed).html
 
     def to_dict(self) -> dict[str, Any]:
+        """The same in types that JSON holds."""
         summary = {name: getattr(self, name) for name in ("counts", "uncounted", "papers", "values", "seed")}
         return summary | {"items": [item.to_dict() for item in self.items]}
 

@@ -174,17 +174,17 @@ class Experiment:
             parts = self._sets(self.design.matrix[number * self.batch_sets :][: self.batch_sets], totals)
         else:
             first = number * self.batch_runs
-            with held_warnings() as doubts:
+            with held_warnings() as warnings:
                 chunks = self._chunks(self.plan, first, min(first + self.batch_runs, self.plan.runs), totals)
                 kept = self.quantiles is None
                 parts = {"values": self._reduced(chunks)} if kept else self.summary(chunks).parts()
-            parts["doubts"] = np.array(doubts[:1], dtype=str)
+            parts["doubts"] = np.array(warnings[:1], dtype=str)
         return parts | {f"attribute {name}": np.array(value) for name, value in totals.items()}
 
     def _sets(self, matrix: Array, totals: dict[str, Any]) -> Parts:
         assert self._varying is not None
         sets = ValueSets(self._varying, matrix)
-        together, blocks, failures, doubts = np.zeros(0, dtype=int), list[Array](), {}, {}
+        together, blocks, failures, warnings = np.zeros(0, dtype=int), list[Array](), {}, {}
         alone = np.ones(len(sets), dtype=bool)
         if len(sets) > 1 and share_lanes(self._varying, self.plan.request.system, self.plan.method):
             together, blocks, alone = self._in_lanes(sets, totals)
@@ -206,8 +206,12 @@ class Experiment:
                     values[row] = self._reduced(self._chunks(plan, 0, plan.runs, totals))
                 except KermackError as error:
                     values[row], failures[row] = np.nan, str(error)
-            doubts[row] = messages[0] if messages else ""
-        return {"values": values, "failures": texts(failures, len(sets)), "doubts": texts(doubts, len(sets))}
+            warnings[row] = messages[0] if messages else ""
+        return {
+            "values": values,
+            "failures": texts(failures, len(sets)),
+            "doubts": texts(warnings, len(sets)),
+        }
 
     def _in_lanes(self, sets: ValueSets, totals: dict[str, Any]) -> tuple[Integers, list[Array], np.ndarray]:
         """The sets that ran side by side; their blocks, over (set, run); and which sets must run alone."""

@@ -94,12 +94,12 @@ def _gathered(experiment: Experiment, batches: Iterable[Parts]) -> "xr.Dataset":
         else experiment.layout.blocks(np.empty((*shape, experiment.layout.cells)))
     )
     place, totals = 0, dict[str, Any]()
-    failures, doubts = list[str](), list[str]()
+    failures, warnings = list[str](), list[str]()
     for parts in batches:
         attributes = (name for name in parts if name.startswith("attribute "))
         add_attributes(totals, {name.partition(" ")[2]: parts[name].item() for name in attributes})
         failures += parts["failures"].tolist() if design is not None else []
-        doubts += parts["doubts"].tolist()
+        warnings += parts["doubts"].tolist()
         if summary is not None:
             summary.merge(parts)
         elif experiment.batches == 1:
@@ -111,14 +111,14 @@ def _gathered(experiment: Experiment, batches: Iterable[Parts]) -> "xr.Dataset":
     if summary is not None:
         blocks = experiment.layout.blocks(experiment.statistics(summary))
     if design is None:
-        if doubts:
-            where = f"{len(doubts)} of {experiment.batches} batches"
-            warn(f"{doubts[0]} (In {where}; runs are numbered within the first of those.)")
+        if warnings:
+            where = f"{len(warnings)} of {experiment.batches} batches"
+            warn(f"{warnings[0]} (In {where}; runs are numbered within the first of those.)")
         result = experiment.dataset(blocks, {}, {})
     else:
         shaped = [x.reshape(len(x), *design.shape, *x.shape[2:]) for x in blocks]
         result = design.labelled(
-            experiment.dataset(shaped, design.coordinates, marks_of(design, failures, doubts))
+            experiment.dataset(shaped, design.coordinates, marks_of(design, failures, warnings))
         )
     result.attrs |= totals
     return result

@@ -196,12 +196,12 @@ def design_of(model: Model, values: Any, kind: str | None, samples: int | None, 
     return Design(names, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes)), axes)
 
 
-def marks_of(design: Design, failures: Sequence[str], doubts: Sequence[str]) -> dict[str, Any]:
+def marks_of(design: Design, failures: Sequence[str], warnings: Sequence[str]) -> dict[str, Any]:
     """The coordinates that give each set's reason for failing and its warning. Says how many have one."""
     marks = {}
     for name, messages, what in (
         ("failure", failures, "lack a result, which is NaN"),
-        ("warning", doubts, "gave a warning"),
+        ("warning", warnings, "gave a warning"),
     ):
         marks[name] = tuple(design.coordinates), np.array(messages, dtype=object).reshape(design.shape)
         if rows := [k for k, message in enumerate(messages) if message]:

@@ -27,22 +27,30 @@ _LONGEST_RISE = 20
 
 @dataclass(frozen=True)
 class Series:
-    """The values of one series that are not missing."""
+    """The values of one observed series that are not missing.
+
+    Attributes:
+        name: Its name in `observe`.
+        times: The time of each value.
+        values: The values.
+        since: Where each value's reporting interval begins. Without `new`, that is its own time.
+        places: Where each value stands in the data, for messages.
+        interval: The usual length of a reporting interval.
+        months: The number of calendar months that this is, or 0.
+        from_ends: Whether those months run from one last day to another.
+    """
 
     name: str
     times: Array
     values: Array
-    #: Where each value's interval begins. Without `new`, that is its own time.
     since: Array
-    #: Where each value stands in the data, for messages.
     places: tuple[str, ...]
-    #: The usual length of an interval; and the number of calendar months that it is, or 0.
     interval: float
     months: int = 0
-    #: Whether those months run from one last day to another.
     from_ends: bool = False
 
     def without(self, dropped: NDArray[np.bool_]) -> "Series":
+        """The series less the values that are marked."""
         kept = np.flatnonzero(~dropped)
         times, values, since = (x[kept] for x in (self.times, self.values, self.since))
         places = tuple(self.places[k] for k in kept)
@@ -62,11 +70,18 @@ class Series:
 
 @dataclass(frozen=True)
 class LeftOut:
-    """A value of the data that is no term of the likelihood."""
+    """A value of the data that is no term of the likelihood.
+
+    Attributes:
+        series: The name of its series.
+        row: Where it stands in the data.
+        time: Its time, or None for a patient with no date.
+        value: The value.
+        reason: Why it was left out.
+    """
 
     series: str
     row: str
-    #: None for a patient with no date.
     time: float | None
     value: float
     reason: str
@@ -74,21 +89,32 @@ class LeftOut:
 
 @dataclass(frozen=True)
 class Observed:
+    """The data of a fit, matched to the model's `observe` statements.
+
+    Attributes:
+        series: Each observed series.
+        frame: The data as `read_data` gives them, with times on the model's clock.
+        notes: What was assumed, such as each reporting interval.
+        warnings: What was warned of while the data were read and matched.
+        left_out: The values that the fit does not use.
+        calendar: How dates map to the model's times, if the data have dates.
+    """
+
     series: tuple[Series, ...]
-    #: As `read_data` gives it, with times on the model's clock.
     frame: "pd.DataFrame"
     notes: tuple[str, ...]
-    #: What was warned of while the data were read and matched.
     warnings: tuple[str, ...] = ()
     left_out: tuple[LeftOut, ...] = ()
     calendar: Calendar | None = None
 
     @property
     def count(self) -> int:
+        """The number of observations."""
         return sum(len(x.values) for x in self.series)
 
     @property
     def last(self) -> float:
+        """The time of the last one."""
         return max(float(x.times[-1]) for x in self.series)
 
 

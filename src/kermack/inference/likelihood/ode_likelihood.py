@@ -79,8 +79,8 @@ def exact_terms(
     predicted = Predictor(model, (), series, {"rtol": RTOL, **options})(np.zeros((1, 0)))
     if predicted.failures:
         raise KermackError(predicted.failures[0])
-    for doubt in predicted.doubts.values():
-        warn(doubt)
+    for warning in predicted.warnings.values():
+        warn(warning)
     terms, arguments = [], [[x[0] for x in each] for each in predicted.arguments]
     for data, given in zip(series, arguments, strict=True):
         observation = model.structure.observations[data.name]

@@ -74,7 +74,7 @@ class Predictions(NamedTuple):
     #: For each series, each argument of its distribution over (set, observation). NaN where the run failed.
     arguments: list[list[Array]]
     failures: dict[int, str]
-    doubts: dict[int, str]
+    warnings: dict[int, str]
 
 
 class Predictor:
@@ -111,7 +111,7 @@ class Predictor:
     def __call__(self, matrix: Array) -> Predictions:
         """Each row holds the values of one set."""
         sets = ValueSets(self.varying, matrix)
-        paths, failures, doubts = runs = self._runner.run(sets)
+        paths, failures, warnings = runs = self._runner.run(sets)
         steps = self._runner.increments(sets, runs, self._covered) if self._covered.any() else None
         if self._start is not None:
             late = sets.table([self._start])[:, 0] > min(x.times[0] for x in self.series)
@@ -136,4 +136,4 @@ class Predictor:
                 row[:] = value
             table[:, list(failures)] = np.nan
             arguments.append(list[Array](table))
-        return Predictions(arguments, failures, doubts)
+        return Predictions(arguments, failures, warnings)

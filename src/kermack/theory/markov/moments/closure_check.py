@@ -38,7 +38,8 @@ def _random_states(equations: MomentEquations) -> set[str]:
 
 
 class Validity:
-    """Watches the solution step by step. `reasons` says why it is not exact, and `doubts` what to warn of."""
+    """Watches the solution step by step. `reasons` says why it is not exact, and `warnings` what to warn
+    of."""
 
     def __init__(self, equations: MomentEquations) -> None:
         self.equations, self.process = equations, equations.process
@@ -48,7 +49,7 @@ class Validity:
         curved = np.flatnonzero(np.max(orders, axis=0) > 1)
         self.nonlinear = bool(curved.size)
         self.reasons: dict[str, str] = {}
-        self.doubts: dict[str, str] = {}
+        self.warnings: dict[str, str] = {}
         if self.nonlinear:
             flows = listing(list(dict.fromkeys(process.channels[j].name for j in curved)), 3)
             if len(equations.environments) > 1:
@@ -113,14 +114,14 @@ class Validity:
             raise cannot(process.verb, part, "ssa")
         for e, j in np.argwhere(expected < -slack):
             raise bad_rate(process.channels[j], expected[e, j] / now.shares[e], f"at t = {time:.6g}")
-        if "boundary" in self.doubts or not (self._unbounded.any() or self._overdrawn.any()):
+        if "boundary" in self.warnings or not (self._unbounded.any() or self._overdrawn.any()):
             return
         covariance = now.covariance
         spreads = np.sqrt(abs(((rates[..., 1:] @ covariance) * rates[..., 1:]).sum(axis=2)))
         near = self._unbounded & (rates[..., 0] < _FAR * spreads).any(axis=0)
         near |= self._overdrawn[now.mean < _FAR * np.sqrt(abs(covariance.diagonal()))].any(axis=0)
         for j in np.flatnonzero(near)[:1]:
-            self.doubts["boundary"] = (
+            self.warnings["boundary"] = (
                 f"by t = {time:.3g}, {process.channels[j].name} may have a negative rate or too few to take, "
                 "which the moment equations ignore"
             )
@@ -137,7 +138,7 @@ class Validity:
         else:
             wide &= mean > peaks / 1000
         for i in np.flatnonzero(wide)[:1]:
-            self.doubts.setdefault(
+            self.warnings.setdefault(
                 "spread",
                 f"at t = {time:.3g}, {self.process.names[self._involved[i]]} is {mean[i]:.3g} with a "
                 "standard "
@@ -151,7 +152,7 @@ class Validity:
         values = (*mean.tolist(), *self.equations.environments.indicators[0].tolist(), time)
         sides = evaluate(self._steps, dict(zip(names, values, strict=True)))
         if self._sides is not None and sides != self._sides:
-            self.doubts.setdefault(
+            self.warnings.setdefault(
                 "threshold", f"by t = {time:.3g} the mean crosses a threshold at which a rate jumps"
             )
         self._sides = sides if self._watched else None
@@ -162,9 +163,9 @@ class Validity:
         if not self.equations.jumping:
             return
         if counts.sum() < 1.5 and (abs(counts - counts.round()) > 1e-9).any():
-            self.doubts = {
+            self.warnings = {
                 "fractions": "the compartments look like fractions, but the flows are taken to move whole "
                 "individuals. For declared noise alone, give demographic=False (--no-demographic)"
             }
         elif self._involved.size and 0 < self._peaks.max() < _FEW:
-            self.doubts.setdefault("spread", f"the nonlinear rates involve fewer than {_FEW} individuals")
+            self.warnings.setdefault("spread", f"the nonlinear rates involve fewer than {_FEW} individuals")

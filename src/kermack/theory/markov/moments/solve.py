@@ -65,7 +65,7 @@ def moments(
     for k, state in enumerate(integrate(equations, start, ends, grid, remedy=_REMEDY, watch=validity.watch)):
         mean[k], covariance[k] = _summed(summing, (now := equations.unpacked(state)).mean, now.covariance)
     validity.conclude()
-    doubts, counts = list(validity.doubts.values()), sum(x in model.compartments for x in names)
+    warnings, counts = list(validity.warnings.values()), sum(x in model.compartments for x in names)
     if demographic:
         mean[:, :counts] = mean[:, :counts].clip(min=0)  # rounding only
     variables: dict[str, Any] = {
@@ -82,12 +82,12 @@ def moments(
     if long_run:
         limits, statuses = _described(process, _long_run(equations, validity))
         variables, attributes = variables | limits, attributes | statuses
-    if doubts:
-        attributes["doubts"] = "; ".join(doubts)
+    if warnings:
+        attributes["doubts"] = "; ".join(warnings)
         remedy = (
-            "" if "fractions" in validity.doubts else " Check against an ensemble, or kermack.distribution."
+            "" if "fractions" in validity.warnings else " Check against an ensemble, or kermack.distribution."
         )
-        warn(f"these moments are doubtful: {attributes['doubts']}.{remedy}")
+        warn(f"these moments are doubtful: {attributes['warnings']}.{remedy}")
     coordinates = {"time": time_coordinate(model, grid), "compartment": names, "other": names}
     return xr.Dataset(variables, coordinates, attributes)
 
