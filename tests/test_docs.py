@@ -39,6 +39,6 @@ def test_the_bibliography_has_every_work_that_the_source_cites():
 
     listed = words((ROOT / "docs/bibliography.md").read_text(encoding="utf-8"))
     source = " ".join(x.read_text(encoding="utf-8") for x in ROOT.glob("src/**/*.py"))
-    cited = re.findall(r'[ (](?:19|20)\d\d\)?,[\s#:]+"([^"]+)"', source)
+    cited = re.findall(r'[\s(](?:19|20)\d\d\)?,[\s#:]+"([^"]+)"', source)
     assert len(cited) > 40
     assert [x for x in cited if words(x) not in listed] == []

@@ -3,8 +3,8 @@
 The growth rate is log(spectral radius of W) / period at R = 1, and R0 is the R at which that is 0.
 
 See Wang and Zhao (2008), "Threshold dynamics for compartmental epidemic models in periodic environments". W
-is found by the commutator-free Magnus method of Blanes and Moan (2006), "Fourth- and sixth-order commutator-
-free Magnus integrators for linear and non-linear dynamical systems".
+is found by the commutator-free Magnus method of Blanes and Moan (2006), "Fourth- and sixth-order
+commutator-free Magnus integrators for linear and non-linear dynamical systems".
 """
 
 import math
