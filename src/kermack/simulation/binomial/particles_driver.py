@@ -128,30 +128,30 @@ def _step(c: Counting, s: EulerMultinomialStep, queue: Integers) -> int:
 
 
 @helper
-def _cut_steps(c: Counting, s: EulerMultinomialStep, queue: Integers, end: float) -> int:
-    """Take each lane through the switches that its own state sets before `end`, and aim it at `end`."""
-    work, reached, cutting = c.work, c.timers.reached, True
+def _aim_at_switches(c: Counting, s: EulerMultinomialStep, end: float) -> bool:
+    """Aim each lane at the next switch that its own state sets before `end`, while the others wait. If no
+    lane has one, aim them all at `end` and return False."""
+    work, reached, cutting = c.work, c.timers.reached, False
     for lane in range(LANES):
-        reached[lane] = c.clock[0]
-    while cutting:
-        cutting = False
-        for lane in range(LANES):
-            now = reached[lane]
-            time = next_change(c.timers, c.at.states, work, 0, lane, now, end)
-            reached[lane] = time if time < end else now
-            work[c.at.time, lane], work[s.at.step, lane] = (now + time) / 2, reached[lane] - now
-            depart(c.surfaces, c.at.states, work, 0, lane, now)
-            cutting |= time < end
-        if cutting and _step(c, s, queue) == FAILED:
-            return FAILED
-        for lane in range(LANES):
-            if work[s.at.step, lane] > 0:
-                pass_through(c.surfaces, c.events, work, 0, lane, reached[lane])
-                if fire_in_place(c.events, work, 0, lane, reached[lane], -1, c.stream) != RUNNING:
-                    queue[LANE], queue[CAUSE] = lane, BAD_EVENT
-                    return FAILED
+        now = max(reached[lane], c.clock[0])
+        time = next_change(c.timers, c.at.states, work, 0, lane, now, end)
+        reached[lane] = time if time < end else now
+        work[c.at.time, lane], work[s.at.step, lane] = (now + time) / 2, reached[lane] - now
+        depart(c.surfaces, c.at.states, work, 0, lane, now)
+        cutting |= time < end
+    for lane in range(0 if cutting else LANES):
+        work[s.at.step, lane], reached[lane] = end - reached[lane], -math.inf
+    return cutting
+
+
+@helper
+def _arrive_at_switches(c: Counting, s: EulerMultinomialStep, queue: Integers) -> int:
     for lane in range(LANES):
-        work[s.at.step, lane] = end - reached[lane]
+        if c.work[s.at.step, lane] > 0:
+            pass_through(c.surfaces, c.events, c.work, 0, lane, c.timers.reached[lane])
+            if fire_in_place(c.events, c.work, 0, lane, c.timers.reached[lane], -1, c.stream) != RUNNING:
+                queue[LANE], queue[CAUSE] = lane, BAD_EVENT
+                return FAILED
     return PAUSED
 
 
@@ -199,13 +199,15 @@ def move_by_steps(
             if interval.number == 0:
                 stop = 0
         if counters[SEGMENT, 0] < interval.last:
-            dt = step_length(grid, counters)
-            if not len(c.timers.table):
+            dt, cutting = step_length(grid, counters), False
+            if len(c.timers.table):
+                cutting = _aim_at_switches(c, s, c.clock[0] + dt)
+            else:
                 _aim(c, s, dt)
-            elif _cut_steps(c, s, queue, c.clock[0] + dt) == FAILED:
+            if _step(c, s, queue) == FAILED or (cutting and _arrive_at_switches(c, s, queue) == FAILED):
                 return FAILED
-            if _step(c, s, queue) == FAILED:
-                return FAILED
+            if cutting:
+                continue
             c.clock[0] = time_after(grid, counters, 1)
             if count_steps(grid, counters, 1):
                 stop = counters[SEGMENT, 0]
