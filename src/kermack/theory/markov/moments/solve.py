@@ -87,7 +87,7 @@ def moments(
         remedy = (
             "" if "fractions" in validity.warnings else " Check against an ensemble, or kermack.distribution."
         )
-        warn(f"these moments are doubtful: {attributes['warnings']}.{remedy}")
+        warn(f"these moments are doubtful: {attributes['doubts']}.{remedy}")
     coordinates = {"time": time_coordinate(model, grid), "compartment": names, "other": names}
     return xr.Dataset(variables, coordinates, attributes)
 
