@@ -8,6 +8,7 @@ import numpy as np
 from kermack.arrays import Array, Mask
 from kermack.errors import KermackError, warnings_refused
 from kermack.model.transforms.stays import summed
+from kermack.simulation.ode.dormand_prince import StalledError
 from kermack.simulation.ode.solve import solve_ode
 from kermack.simulation.preparation import prepared
 from kermack.simulation.request import Request
@@ -57,7 +58,9 @@ def follow(
         with warnings_refused():
             path = solve_ode(request, rtol=rtol, atol=atol, max_steps=steps).values[:, 0]
     except KermackError as error:
-        cause = f" in {steps:,} steps" if "max_steps" in str(error) else f": {str(error).splitlines()[0]}"
+        cause = (
+            f" in {steps:,} steps" if isinstance(error, StalledError) else f": {str(error).splitlines()[0]}"
+        )
         raise UnavailableError(f"the long run could not be followed{cause}") from None
     if model is dynamics.steady:
         return path

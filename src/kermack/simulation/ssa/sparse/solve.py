@@ -27,7 +27,7 @@ from kermack.simulation.ssa.sparse.dependency_graph import CONDITION, HELD_BACK,
 from kermack.simulation.ssa.sparse.driver import TIME, Sparse, drive_sparse
 from kermack.simulation.ssa.sparse.event_triggers import Triggers
 from kermack.simulation.ssa.sparse.propensity_bounds import Ranges
-from kermack.simulation.ssa.sparse.split_expressions import Pieces
+from kermack.simulation.ssa.sparse.split_expressions import SplitExpressions
 from kermack.simulation.ssa.sparse.trees import tournament
 from kermack.simulation.system import System
 
@@ -64,8 +64,8 @@ class _Program:
         )
         self.first_condition, self.first_value = len(rates) + len(held), len(roots)
         roots += [(ON_DEMAND, x) for x in layout.values]
-        pieces = Pieces(system.states, roots, kept, shared_sums)
-        self.packing, self.constants, self.kept = pieces.packed(), pieces.constants, pieces.kept
+        split = SplitExpressions(system.states, roots, kept, shared_sums)
+        self.packing, self.constants, self.kept = split.packed(), split.constants, split.kept
         self.guarded = np.array(list(held), dtype=np.int64)
         self.starts, entries = shared(
             (len(changes), *(x for state, change in changes.items() for x in (state - j, change)))

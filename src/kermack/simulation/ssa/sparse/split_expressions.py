@@ -1,4 +1,4 @@
-"""Formulas cut into the pieces of a network. `drivers/network.py` says how they are written and used."""
+"""Formulas cut into the nodes of a dependency graph. `dependency_graph.py` says how those are used."""
 
 import math
 from collections import Counter
@@ -9,41 +9,43 @@ from kermack.model.expressions.expression import TIME, Expr, fold, rebuild, symb
 from kermack.native.interpreter.functions import CODES
 from kermack.native.interpreter.tape import ADD, IF, MUL
 from kermack.native.llvm.emit import constants_of
-from kermack.simulation.ssa.sparse import dependency_graph as network
+from kermack.simulation.ssa.sparse import dependency_graph
 from kermack.simulation.ssa.sparse.bytecode import Node, Packing
 from kermack.simulation.ssa.sparse.dependency_graph import KEEP, LOAD, OPERATION, RANGED, RANGED_SIZE, SHIFT
 
-#: A piece is closed at about this many instructions, and a long sum is added up this many terms at a time.
+#: A node is closed at about this many instructions, and a long sum is added up this many terms at a time.
 _LONGEST, _TERMS_AT_ONCE = 16, 8
-#: More registers for values set aside than the longest piece can need.
+#: More registers for values set aside than the longest node can need.
 _SPARES = 128
 
 
 class _Part(NamedTuple):
     words: list[int]
-    loose: bool = False
+    bounded: bool = False
     #: How many spare registers it needs.
     spares: int = 0
-    #: Its length, in which an exact part of a loose one counts as 1. So the loose pieces, whose number steers
+    #: Its length, in which an exact part of a bounded one counts as 1. So the bounded nodes, whose number steers
     #: the ranges, are the same whatever else shares their exact parts.
     weight: int = 1
 
 
-def _with_hub_symbols(roots: Sequence[Expr], hubs: Collection[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
-    """The roots with a symbol for each hub, and the formula of each such symbol, inner ones first."""
+def _with_sums_named(
+    roots: Sequence[Expr], shared_sums: Collection[Expr]
+) -> tuple[list[Expr], dict[Expr, Expr]]:
+    """The roots with a symbol for each shared sum, and the formula of each such symbol, inner ones first."""
     formulas: dict[Expr, Expr] = {}
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node not in hubs:
+        if node not in shared_sums:
             return rebuild(node, args)
-        name = symbol(f"#hub{len(formulas)}")
+        name = symbol(f"#sum{len(formulas)}")
         formulas[name] = rebuild(node, args)
         return name
 
-    return fold(roots, visit) if hubs else list(roots), formulas
+    return fold(roots, visit) if shared_sums else list(roots), formulas
 
 
-class Pieces:
+class SplitExpressions:
     """The `roots` are given with their endings, those on demand last. The `kept` formulas, which may not use
     t, get registers that always hold their exact values."""
 
@@ -52,72 +54,74 @@ class Pieces:
         states: Sequence[str],
         roots: Sequence[tuple[int, Expr]],
         kept: Sequence[Expr],
-        hubs: Collection[Expr],
+        shared_sums: Collection[Expr],
     ) -> None:
-        watched, formulas = _with_hub_symbols([x for kind, x in roots if kind != network.ON_DEMAND], hubs)
+        watched, formulas = _with_sums_named(
+            [x for kind, x in roots if kind != dependency_graph.ON_DEMAND], shared_sums
+        )
         on_demand = [x for _, x in roots[len(watched) :]]
         everything = [*formulas.values(), *watched, *kept, *on_demand]
         #: The parts that hold still. Their registers follow those of the states.
-        self.constants = constants_of(everything, {*states, "t", *(hub.name for hub in formulas)})
+        self.constants = constants_of(everything, {*states, "t", *(x.name for x in formulas)})
         inputs = [*map(symbol, states), *self.constants]
         self._parts = {node: _Part([k << SHIFT | LOAD]) for k, node in enumerate(inputs)}
         self._uses = Counter([*everything, *(x for node in walk(everything, self._parts) for x in node.args)])
-        self._registers, self._pieces = [0.0] * len(inputs), list[Node]()
+        self._registers, self._nodes = [0.0] * len(inputs), list[Node]()
         self._on_demand = False
         self.time = self._ranged_register(math.inf)
-        self._parts[TIME] = _Part([self.time << SHIFT | RANGED | LOAD], loose=True)
+        self._parts[TIME] = _Part([self.time << SHIFT | RANGED | LOAD], bounded=True)
         #: The depth of each register that changes.
         self._depths = dict.fromkeys([*range(len(states)), self.time], -1)
         spares = [self._ranged_register(math.inf) for _ in range(_SPARES)]
         self._spares = range(spares[0], len(self._registers), RANGED_SIZE)
 
-        for hub, formula in formulas.items():
-            self._parts[hub] = self._stored(self._part(formula), network.SHARED_SUM)
-        self._roots = [self._piece(self._part(x), roots[k][0], k) for k, x in enumerate(watched)]
+        for name, formula in formulas.items():
+            self._parts[name] = self._stored(self._part(formula), dependency_graph.SHARED_SUM)
+        self._roots = [self._node(self._part(x), roots[k][0], k) for k, x in enumerate(watched)]
         self.kept = [self._stored(self._part(x)).words[0] >> SHIFT for x in kept]
         self._on_demand = True
-        self._roots += [self._piece(self._part(x), network.ON_DEMAND, 0) for x in on_demand]
+        self._roots += [self._node(self._part(x), dependency_graph.ON_DEMAND, 0) for x in on_demand]
 
     def packed(self) -> Packing:
-        return Packing(self._pieces, self._roots, self._registers, self.time, self._spares)
+        return Packing(self._nodes, self._roots, self._registers, self.time, self._spares)
 
     def _ranged_register(self, moment: float) -> int:
         self._registers += [0.0] * RANGED_SIZE
         register = len(self._registers) - RANGED_SIZE
-        self._registers[register + network.MOMENT] = moment
+        self._registers[register + dependency_graph.MOMENT] = moment
         return register
 
-    def _piece(self, part: _Part, ending: int, target: int) -> int:
+    def _node(self, part: _Part, ending: int, target: int) -> int:
         moving = sorted({word >> SHIFT for word in part.words if word >> SHIFT in self._depths})
         depth = 1 + max((self._depths[register] for register in moving), default=-1)
-        if ending <= network.SHARED_SUM:
+        if ending <= dependency_graph.SHARED_SUM:
             self._depths[target] = depth
         words = [*part.words, target << SHIFT | ending]
-        self._pieces.append(Node(depth, part.loose, words, None if self._on_demand else moving))
-        return len(self._pieces) - 1
+        self._nodes.append(Node(depth, part.bounded, words, None if self._on_demand else moving))
+        return len(self._nodes) - 1
 
-    def _stored(self, part: _Part, ending: int = network.REGISTER) -> _Part:
+    def _stored(self, part: _Part, ending: int = dependency_graph.REGISTER) -> _Part:
         """A part that reads the value of this one from a register."""
-        if len(part.words) == 1 and ending != network.SHARED_SUM:
+        if len(part.words) == 1 and ending != dependency_graph.SHARED_SUM:
             return part
-        if not (part.loose or self._on_demand or ending == network.SHARED_SUM):
+        if not (part.bounded or self._on_demand or ending == dependency_graph.SHARED_SUM):
             self._registers.append(0.0)
             register = len(self._registers) - 1
-            self._piece(part, ending, register)
+            self._node(part, ending, register)
             return _Part([register << SHIFT | LOAD])
         register = self._ranged_register(-1.0)
-        self._piece(part, ending, register)
-        return _Part([register << SHIFT | RANGED | LOAD], loose=True)
+        self._node(part, ending, register)
+        return _Part([register << SHIFT | RANGED | LOAD], bounded=True)
 
     def _spare(self, number: int, op: int) -> int:
         return self._spares[number] << SHIFT | RANGED | op
 
     def _joined(self, op: int, parts: Sequence[_Part]) -> _Part:
-        loose = any(part.loose for part in parts)
-        weight = (len(parts) == 1) + sum(part.weight if part.loose == loose else 1 for part in parts)
+        bounded = any(part.bounded for part in parts)
+        weight = (len(parts) == 1) + sum(part.weight if part.bounded == bounded else 1 for part in parts)
         words, spares = parts[0].words, parts[0].spares
         if len(parts) == 1:
-            return _Part([*words, self._spare(0, op)], loose, spares, weight)
+            return _Part([*words, self._spare(0, op)], bounded, spares, weight)
         if op == IF:
             _, yes, no = parts
             k = max(spares, yes.spares)
@@ -129,7 +133,7 @@ class Pieces:
                 *words,
                 self._spare(k, IF),
             ]
-            return _Part(words, loose, max(no.spares, k + 2), weight)
+            return _Part(words, bounded, max(no.spares, k + 2), weight)
         for part in parts[1:]:
             if len(part.words) == 1:
                 words = [*words, part.words[0] & ~OPERATION | op]
@@ -138,7 +142,7 @@ class Pieces:
             else:
                 words = [*part.words, self._spare(spares, KEEP), *words, self._spare(spares, op)]
                 spares = max(part.spares, spares + 1)
-        return _Part(words, loose, spares, weight)
+        return _Part(words, bounded, spares, weight)
 
     def _part(self, root: Expr) -> _Part:
         def visit(node: Expr, parts: list[_Part]) -> _Part:
