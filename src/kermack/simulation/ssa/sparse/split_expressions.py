@@ -24,8 +24,8 @@ class _Part(NamedTuple):
     bounded: bool = False
     #: How many spare registers it needs.
     spares: int = 0
-    #: Its length, in which an exact part of a bounded one counts as 1. So the bounded nodes, whose number steers
-    #: the ranges, are the same whatever else shares their exact parts.
+    #: Its length, in which an exact part of a bounded one counts as 1. So the bounded nodes, whose number
+    #: steers the ranges, are the same whatever else shares their exact parts.
     weight: int = 1
 
 
