@@ -48,6 +48,7 @@ _ARROW = re.compile(r"->|→")
 _KEYWORD = re.compile(
     rf"({'|'.join(KEYWORDS).replace(' ', ' +')})\b(?!\s*(?:[=\[',+]|->|→|:.*(?:->|→)))\s*:?", re.DOTALL
 )
+_AT_EQUILIBRIUM = re.compile(r"start\s+at\s+equilibrium")
 _EQUATION = re.compile(r"[^\W\d]\w*\s*(\[[^=]*\])?\s*'")
 _ENDS_OPEN = re.compile(r"[-+*/^@=]$|^(at|every|when)\b.*:$")
 _STARTS_OPEN = re.compile(r"[+*/^@]|-(?!>)|for\s+\w+\s+in\b")
@@ -86,7 +87,9 @@ def statements(source: Source, text: str) -> Iterator[Statement]:
         code = bare[start:end]
         inside = bool(block) and indent > block_indent
         keyword = None if inside and code in KEYWORDS else _KEYWORD.match(code)
-        if keyword:
+        if _AT_EQUILIBRIUM.fullmatch(code):
+            kind, block = "start", ""
+        elif keyword:
             kind, start = " ".join(keyword[1].split()), start + keyword.end()
             block, block_indent = kind if kind in BLOCKS else "", indent
         elif _ARROW.search(code):

@@ -97,10 +97,13 @@ class _Text:
         self.single: dict[str, Statement] = {}
         for statement in statements(source, self.code):
             kind = statement.kind
-            if kind in ("title", "time", "run") and self.single.setdefault(kind, statement) is not statement:
+            if (
+                kind in ("title", "time", "run", "start")
+                and self.single.setdefault(kind, statement) is not statement
+            ):
                 hint = f"The first is on line {self.single[kind].span.line}."
                 raise statement.span.error(f"a model has one '{kind}' statement", hint)
-            if kind in ("title", "time"):
+            if kind in ("title", "time", "start"):
                 continue
             node = parse_rule(_RULES.get(kind, kind), statement.code, statement.span)
             if kind in _DECLARES:
@@ -191,6 +194,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         infected=infected(scope, nodes["infected"]),
         new_infections=new_infections(scope, nodes["new infections"]),
         run=run,
+        at_equilibrium=text.single["start"].span if "start" in text.single else None,
         observations=observations(scope, nodes["observe"], text.description),
         unknowns=unknowns(scope, nodes["estimate"]),
         # What follows grows while any of the above is read.

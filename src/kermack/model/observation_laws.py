@@ -6,9 +6,7 @@ Counts need not be whole: factorials are continued by the gamma function. They a
 digits.
 """
 
-import functools
 import math
-import operator
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -18,37 +16,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array
-from kermack.model.expressions.expression import Expr, call, number
+from kermack.model.expressions.expression import Expr, call
+from kermack.model.expressions.special import (
+    HALF_LOG_TWO_PI,
+    less,
+    log,
+    log1p,
+    log_factorial,
+    log_gamma_ratio,
+    stirling_error,
+    where,
+)
 
 #: The least and the greatest value of an argument.
 Domain = tuple[float, float]
 REAL, PROBABILITY = (-sys.float_info.max, sys.float_info.max), (0.0, 1.0)
 NON_NEGATIVE, POSITIVE = (0.0, sys.float_info.max), (sys.float_info.min, sys.float_info.max)
-
-log, log1p, where, less = (functools.partial(call, op) for op in ("log", "log1p", "if", "lt"))
-HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-#: Stirling's series is exact to rounding from this argument on.
-_LARGE = 10
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
-
-
-def stirling_error(x: Expr) -> Expr:
-    """log Gamma(x) less (x - 1/2) log x - x + log(2 pi) / 2. A small x is raised by Gamma(x + 1) = x
-    Gamma(x)."""
-    small = less(x, _LARGE)
-    inverse = 1 / where(small, x + _LARGE, x)
-    series = functools.reduce(lambda rest, term: term + inverse * inverse * rest, _STIRLING[::-1], number(0))
-    product = functools.reduce(operator.mul, ((x + k) * inverse for k in range(_LARGE)))
-    return series * inverse + where(small, (x - 0.5) * log1p(_LARGE / x) - log(product) - _LARGE, 0)
-
-
-def log_factorial(y: Expr) -> Expr:
-    return where(y, (y + 0.5) * log(y) - y + HALF_LOG_TWO_PI + stirling_error(y), 0)
-
-
-def log_gamma_ratio(a: Expr, y: Expr) -> Expr:
-    """log Gamma(a + y) - log Gamma(a) - y log a, which tends to 0 as a grows."""
-    return (y + a - 0.5) * log1p(y / a) - y + stirling_error(y + a) - stirling_error(a)
 
 
 class ObservationLaw(ABC):

@@ -212,6 +212,8 @@ class Structure:
     sizing: frozenset[str]
     #: Expands the text again for other settings of the sizing parameters.
     resize: Callable[[Mapping[str, Any]], Structure] = field(repr=False)
+    #: The statement `start at equilibrium`, until the start has been worked out.
+    at_equilibrium: Span | None = None
     #: Only once delays have been resolved: the state and the lag that each such symbol stands for.
     lagged: Mapping[str, tuple[str, Expr]] = field(default_factory=dict)
     _derived: dict[Hashable, object] = field(default_factory=dict, init=False, repr=False)

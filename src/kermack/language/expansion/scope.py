@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from kermack.errors import listing, suggestion
 from kermack.language.expansion.factoring import factored
+from kermack.language.expansion.measures import MEASURES
 from kermack.language.expansion.references import Context, Member, References
 from kermack.language.functions import FUNCTIONS, REDUCTIONS, SCHEDULES, modulo
 from kermack.language.syntax import Node
@@ -84,6 +85,9 @@ class Scope(References):
                 return self.expression(shorter, context)
             case "call" | "generator":
                 return self._call(node, context)
+            case "named":
+                place = node.span.source.text.index("=", children[0].span.end)
+                raise Span(node.span.source, place, place + 1).error("unexpected '='", "Compare with ==.")
         raise node.span.error("a number is needed here, not text")
 
     def factored(self, node: Node) -> Node:
@@ -162,8 +166,8 @@ class Scope(References):
 
     def _call(self, node: Node, context: Context) -> Expr:
         head, *rest = node.children
-        if node.kind == "call" and head.text in ("new", "total"):
-            return self._count(node, context)
+        if node.kind == "call" and head.text in MEASURES:
+            return MEASURES[head.text](self, node, context)
         if node.kind == "call" and head.text == "initial":
             if len(rest) != 1:
                 raise node.span.error("'initial' takes one formula", "Write: initial(S + I)")
@@ -191,18 +195,6 @@ class Scope(References):
             # The branch not taken may name an element that does not exist, such as E[m - 1] for m = 1.
             return self.expression(rest[1] if condition.value else rest[2], context)
         return function.build(*(self.expression(child, context) for child in rest))
-
-    def _count(self, node: Node, context: Context) -> Expr:
-        head, *rest = node.children
-        if not any(x.start <= node.span.start < x.end for x in self.observing):
-            hint = "To add up an array, write sum(...). To count a flow in a run, simulate with flows=True."
-            raise node.span.error(f"'{head.text}' counts a flow, and only within 'observe'", hint)
-        if len(rest) != 1 or rest[0].kind != "reference":
-            raise node.span.error(
-                f"'{head.text}' takes the label of one flow", f"Write: {head.text}(infection)"
-            )
-        self.unwritten.uses += 1
-        return total(symbol(f"{head.text}({name})") for name in self.flow_labels(rest[0], context))
 
     def flow_labels(self, node: Node, context: Context) -> list[str]:
         """The flows that a reference covers: all with its label, or those that its subscripts pick."""

@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 from kermack.model.expressions.operations import OPERATIONS, scalar_value
 
 T = TypeVar("T")
-#: An expression holds a delay; the symbol t; `exp` or `log`.
-DELAYED, TIMED, EXPONENTIAL = 1, 2, 4
-_MARKS = {"delay": DELAYED, "exp": EXPONENTIAL, "log": EXPONENTIAL}
+#: An expression holds a delay; the symbol t; `exp` or `log`; a random draw.
+DELAYED, TIMED, EXPONENTIAL, RANDOM = 1, 2, 4, 8
+_MARKS = {"delay": DELAYED, "draw": RANDOM, "exp": EXPONENTIAL, "log": EXPONENTIAL}
 
 
 class Expr:
@@ -28,7 +28,7 @@ class Expr:
     args: tuple[Expr, ...]
     name: str
     value: float
-    #: Which of `DELAYED`, `TIMED` and `EXPONENTIAL` hold, so that most searches for them need no traversal.
+    #: Which of the marks above it bears, so that most searches for them need no traversal.
     marks: int
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -73,7 +73,7 @@ class _Nodes:
 
     def __init__(self) -> None:
         self.tables: dict[str, dict[object, weakref.ref[Expr]]] = {
-            op: {} for op in ("number", "symbol", *OPERATIONS)
+            op: {} for op in ("number", "symbol", "draw", *OPERATIONS)
         }
         self.lock = threading.RLock()
         self.made: list[weakref.ref[Expr]] = []
@@ -154,7 +154,7 @@ def apply(op: str, *args: Expr) -> Expr:
         return ZERO
     elif op == "if" and (first.op == "number" or args[1] is args[2]):
         return args[1] if first.value else args[2]
-    if first.op == "number" and all(arg.op == "number" for arg in args):
+    if first.op == "number" and op != "draw" and all(arg.op == "number" for arg in args):
         value = scalar_value(op, [arg.value for arg in args])
         # Whole results fold. 365 / 7 stays as written, and so does 0 / 0, for the caller to refuse.
         if math.isfinite(value) and value.is_integer() and not (op == "div" and args[1] is ZERO):

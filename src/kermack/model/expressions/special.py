@@ -1,0 +1,77 @@
+"""Special functions as formulas, so that they run in vector lanes and have derivatives like any other."""
+
+import functools
+import math
+import operator
+
+from kermack.model.expressions.expression import Expr, call, number
+
+exp, log, log1p, sqrt, where, less = (
+    functools.partial(call, op) for op in ("exp", "log", "log1p", "sqrt", "if", "lt")
+)
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+#: Stirling's series is exact to rounding from this argument on.
+_LARGE = 10
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+
+
+def stirling_error(x: Expr) -> Expr:
+    """log Gamma(x) less (x - 1/2) log x - x + log(2 pi) / 2. A small x is raised by Gamma(x + 1) = x
+    Gamma(x)."""
+    small = less(x, _LARGE)
+    inverse = 1 / where(small, x + _LARGE, x)
+    series = functools.reduce(lambda rest, term: term + inverse * inverse * rest, _STIRLING[::-1], number(0))
+    product = functools.reduce(operator.mul, ((x + k) * inverse for k in range(_LARGE)))
+    return series * inverse + where(small, (x - 0.5) * log1p(_LARGE / x) - log(product) - _LARGE, 0)
+
+
+def log_factorial(y: Expr) -> Expr:
+    return where(y, (y + 0.5) * log(y) - y + HALF_LOG_TWO_PI + stirling_error(y), 0)
+
+
+def log_gamma_ratio(a: Expr, y: Expr) -> Expr:
+    """log Gamma(a + y) - log Gamma(a) - y log a, which tends to 0 as a grows."""
+    return (y + a - 0.5) * log1p(y / a) - y + stirling_error(y + a) - stirling_error(a)
+
+
+def log_gamma(x: Expr) -> Expr:
+    return (x - 0.5) * log(x) - x + HALF_LOG_TWO_PI + stirling_error(x)
+
+
+@functools.cache
+def _chebyshev_terms() -> list[float]:
+    """Of log(erfc(z) exp(z^2) / u) over u = 2 / (2 + z), in which it is smooth from z = 0 to infinity."""
+
+    def value(u: float) -> float:
+        z = tail = 2 / u - 2
+        if z < 3:
+            return math.log(math.erfc(z) / u) + z * z
+        for k in range(200, 0, -1):  # Laplace's continued fraction
+            tail = z + k / 2 / tail
+        return -math.log(tail * math.sqrt(math.pi) * u)
+
+    angles = [math.pi * (k + 0.5) / 28 for k in range(28)]
+    values = [value((1 + math.cos(x)) / 2) for x in angles]
+    return [sum(y * math.cos(j * x) for x, y in zip(angles, values, strict=True)) / 14 for j in range(26)]
+
+
+def log_normal_cdf(x: Expr) -> Expr:
+    """log Phi(x), with full accuracy however far out in the lower tail. The series is summed as by Clenshaw
+    (1955), "A note on the summation of Chebyshev series"."""
+    z, (first, *rest) = call("abs", x) * math.sqrt(0.5), _chebyshev_terms()
+    u, now, before = 2 / (2 + z), number(0), number(0)
+    for term in rest[::-1]:
+        now, before = (4 * u - 2) * now - before + term, now
+    tail = (2 * u - 1) * now - before + first / 2 + log(0.5 * u) - z * z
+    return where(less(x, 0), tail, log1p(-exp(tail)))
+
+
+def log_difference(larger: Expr, smaller: Expr) -> Expr:
+    """log(a - b), from log a and log b."""
+    return larger + log(-call("expm1", smaller - larger))
+
+
+def log_normal_mass(low: Expr, high: Expr) -> Expr:
+    """log(Phi(high) - Phi(low)). An interval above 0 is mirrored, so that nothing cancels."""
+    above = less(0, low + high)
+    return log_difference(log_normal_cdf(where(above, -low, high)), log_normal_cdf(where(above, -high, low)))
