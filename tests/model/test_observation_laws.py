@@ -15,6 +15,8 @@ every_law = pytest.mark.parametrize("law", OBSERVATION_LAWS.values(), ids=OBSERV
 
 
 def usual_arguments(law):
+    if law.name == "lognormal":
+        return [1.2, 0.4]
     return [0.3 if domain == PROBABILITY else 7.0 - k for k, domain in enumerate(law.arguments.values())]
 
 

@@ -1,11 +1,12 @@
 """Last pass: what must hold still during a run does."""
 
+import graphlib
 from collections.abc import Iterable, Iterator, Mapping
 
 from kermack.model.expressions.expression import DELAYED, TIMED, Expr, marked, names_in, walk
 from kermack.model.expressions.properties import depends_on
 from kermack.model.source import Span
-from kermack.model.structure import Structure
+from kermack.model.structure import R0_SYMBOL, Structure
 from kermack.model.transforms.events import assigned_parameters, followers
 from kermack.model.transforms.stays import stays_of
 
@@ -24,7 +25,9 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
     assigned = assigned_parameters(structure)
     moving |= {name: name for name in (*assigned, *followers(structure, assigned))}
     _check_assignments(structure)
-    _check_unknowns(structure)
+    sources = _unknowns_behind(structure)
+    _check_unknowns(structure, sources)
+    _check_measured(structure, moving, sources)
     states = {name: cause for name, cause in moving.items() if cause != "t"}
     needs = [
         ("the times of a run", _cause(structure, moving, structure.run or ()), statements.get("run")),
@@ -80,15 +83,66 @@ def _check_assignments(structure: Structure) -> None:
                 raise event.span.error(f"an event cannot set {name}, which decides the size of the model")
 
 
-def _check_unknowns(structure: Structure) -> None:
+def _unknowns_behind(structure: Structure) -> dict[str, set[str]]:
+    """For each name that unknowns move, those unknowns."""
+    sources = {name: {name} for name in structure.unknowns}
+    for name, formula in structure.definitions.items() if sources else ():
+        if name not in sources and (found := _behind([formula], sources)):
+            sources[name] = found
+    return sources
+
+
+def _behind(formulas: Iterable[Expr], sources: Mapping[str, set[str]]) -> set[str]:
+    return {x for name in names_in(*formulas) for x in sources.get(name, ())}
+
+
+def _check_unknowns(structure: Structure, sources: Mapping[str, set[str]]) -> None:
+    parents, states = {}, set(structure.states) - set(structure.unknowns)
     for name, unknown in structure.unknowns.items():
         if name in structure.sizing:
             raise unknown.span.error(f"{name} decides the size of the model, so it cannot be estimated")
-        parts = structure.inline(
-            x for x in (unknown.low, unknown.high, *(unknown.prior.arguments if unknown.prior else ())) if x
-        )
-        if moved := [x for x in names_in(*parts) if x == "t" or x in structure.unknowns]:
-            raise unknown.span.error(f"bounds and priors are constants, so they cannot depend on {moved[0]}")
+        bounds = structure.inline(x for x in (unknown.low, unknown.high) if x)
+        if moved := [x for x in names_in(*bounds) if x == "t" or x in structure.unknowns]:
+            raise unknown.span.error(f"bounds are constants, so they cannot depend on {moved[0]}")
+        prior = structure.inline(unknown.prior.arguments if unknown.prior else ())
+        # A state that no unknown moves can only mean its starting value.
+        if moved := [x for x in names_in(*prior) if x == "t" or (x in states and x in sources)]:
+            raise unknown.span.error(f"a prior cannot depend on {moved[0]}, which changes during a run")
+        parents[name] = sorted(_behind(prior, sources))
+        if own := set(parents[name]).intersection(unknown.simplex):
+            raise unknown.span.error(f"a concentration cannot depend on {min(own)}, one of its own shares")
+    # Shares that add up to 1 are drawn together, so each waits for the parents of all.
+    graph = {
+        name: [x for member in unknown.simplex or [name] for x in parents[member]]
+        for name, unknown in structure.unknowns.items()
+    }
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise structure.unknowns[cycle[0]].span.error(
+            f"the prior of {cycle[0]} depends on itself: {' uses '.join(cycle)}"
+        ) from None
+
+
+def _check_measured(structure: Structure, moving: Mapping[str, str], sources: Mapping[str, set[str]]) -> None:
+    for name, item in structure.measured.items():
+
+        def changing(formulas: Iterable[Expr], allowed: str = "") -> str:
+            names = (x for x in names_in(*structure.inline(formulas)) if x != allowed)
+            return next((x for x in names if x in moving or x not in structure.definitions), "")
+
+        if cause := changing(item.formulas[len(item.law.arguments) :]):
+            raise item.span.error(
+                f"a reporting delay cannot depend on {cause.lstrip('#')}, which changes during a run"
+            )
+        if item.time and (cause := changing([item.time]) or min(_behind([item.time], sources), default="")):
+            raise item.span.error(f"the time of a target is a constant, so it cannot depend on {cause}")
+        if name in structure.targets and not item.time and (cause := changing(item.formulas, R0_SYMBOL)):
+            raise item.span.error(
+                f"this target depends on {cause}, which changes during a run",
+                "Say when it holds: target I / N at 30 ~ normal(0.1, 0.02)",
+            )
 
 
 def _constants(structure: Structure) -> Iterator[tuple[str, Iterable[Expr], Span]]:
@@ -103,7 +157,7 @@ def _constants(structure: Structure) -> Iterator[tuple[str, Iterable[Expr], Span
     placed = [(flow.rate, flow.span) for flow in (*structure.flows, *structure.switches)]
     placed += [(structure.definitions[name], structure.spans[name]) for name in structure.lets]
     placed += [(formula, structure.spans[name]) for name, formula in structure.derivatives.items()]
-    placed += [(x, item.span) for item in structure.observations.values() for x in item.law.arguments]
+    placed += [(x, item.span) for item in structure.measured.values() for x in item.law.arguments]
     placed += [(x, noise.span) for noise in structure.noises for x in noise.intensities.values()]
     placed += [
         (x, event.span)

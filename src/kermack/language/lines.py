@@ -49,6 +49,8 @@ _KEYWORD = re.compile(
     rf"({'|'.join(KEYWORDS).replace(' ', ' +')})\b(?!\s*(?:[=\[',+]|->|→|:.*(?:->|→)))\s*:?", re.DOTALL
 )
 _AT_EQUILIBRIUM = re.compile(r"start\s+at\s+equilibrium")
+# `target` may also be a name that begins an item of a block, so it is a keyword only where no such item fits.
+_TARGET = re.compile(r"target\b(?!\s*(?:[=\[',+~]|in\b|for\s+\w+\s+in\b)|.*(?:->|→))\s*:?", re.DOTALL)
 _EQUATION = re.compile(r"[^\W\d]\w*\s*(\[[^=]*\])?\s*'")
 _ENDS_OPEN = re.compile(r"[-+*/^@=]$|^(at|every|when)\b.*:$")
 _STARTS_OPEN = re.compile(r"[+*/^@]|-(?!>)|for\s+\w+\s+in\b")
@@ -89,6 +91,9 @@ def statements(source: Source, text: str) -> Iterator[Statement]:
         keyword = None if inside and code in KEYWORDS else _KEYWORD.match(code)
         if _AT_EQUILIBRIUM.fullmatch(code):
             kind, block = "start", ""
+        elif (target := _TARGET.match(code)) and not (inside and (block == "target" or "~" not in code)):
+            kind, start = "target", start + target.end()
+            block, block_indent = kind, indent
         elif keyword:
             kind, start = " ".join(keyword[1].split()), start + keyword.end()
             block, block_indent = kind if kind in BLOCKS else "", indent
@@ -100,7 +105,7 @@ def statements(source: Source, text: str) -> Iterator[Statement]:
             kind = block
         else:
             raise _unrecognised(Span(source, start, end), code, block)
-        if start < end or kind not in BLOCKS:
+        if start < end or kind not in (*BLOCKS, "target"):
             yield Statement(kind, text[start:end], Span(source, start, end))
 
 
@@ -116,6 +121,8 @@ def _logical_lines(source: Source, text: str) -> Iterator[tuple[int, int, int]]:
         start = line.start() + line[0].index(code[0])
         indent = len(text[line.start() : start].expandtabs(4))
         fresh = _KEYWORD.match(code) or _ARROW.search(code) or _EQUATION.match(code)
+        if previous.endswith(",") and not fresh:
+            fresh = _AT_EQUILIBRIUM.fullmatch(code) or (_TARGET.match(code) if "~" in code else None)
         if open_brackets and _ARROW.search(code):
             break
         unfinished = _ENDS_OPEN.search(previous) or previous.endswith(",")
@@ -166,7 +173,8 @@ def _unrecognised(span: Span, code: str, block: str) -> KermackError:
             f"write the equation of a variable as: {name}' = ...",
             "A compartment changes by flows: S -> I @ rate",
         )
-    hint = suggestion(word[0], KEYWORDS) or f"A statement is a flow, or starts with: {', '.join(KEYWORDS)}."
+    known = (*KEYWORDS, "target", "start at equilibrium")
+    hint = suggestion(word[0], known) or f"A statement is a flow, or starts with: {', '.join(known)}."
     return Span(span.source, span.start, span.start + word.end()).error(
         f"unknown statement '{word[0]}'", hint
     )

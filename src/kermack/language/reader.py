@@ -25,7 +25,7 @@ from kermack.language.statements.clauses import (
     switches,
 )
 from kermack.language.statements.events import events
-from kermack.language.statements.fitting import observations, unknowns
+from kermack.language.statements.fitting import observations, targets, unknowns
 from kermack.language.statements.flows import expand_flows
 from kermack.language.syntax import Node, parse_rule
 from kermack.model.contacts import warn_of_transposed
@@ -166,7 +166,10 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     kinds = {kind: tuple(name for name in elements if elements[name] == kind) for kind in _DECLARES.values()}
     ends = [scope.expression(end, Context()) for x in nodes["run"] for end in x.children]
     run = (ends[0], ends[1]) if ends else None
-    scope.flows, scope.observing = flow_families, [node.span for node in nodes["observe"]]
+    scope.flows, scope.observing = (
+        flow_families,
+        [node.span for node in (*nodes["observe"], *nodes["target"])],
+    )
     scope.labels = {flow.label for flow in flows} if scope.observing or nodes["new infections"] else set()
     structure = Structure(
         source=source,
@@ -195,7 +198,8 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         new_infections=new_infections(scope, nodes["new infections"]),
         run=run,
         at_equilibrium=text.single["start"].span if "start" in text.single else None,
-        observations=observations(scope, nodes["observe"], text.description),
+        observations=(observed := observations(scope, nodes["observe"], text.description)),
+        targets=targets(scope, nodes["target"], text.description, observed),
         unknowns=unknowns(scope, nodes["estimate"]),
         # What follows grows while any of the above is read.
         parameters=(*kinds["parameter"], *scope.initials),

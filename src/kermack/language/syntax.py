@@ -29,6 +29,7 @@ _RULES = [
     "when",
     "observe",
     "estimate",
+    "target",
 ]
 _SUPERSCRIPT = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹]")
 _FORMS = {
@@ -43,6 +44,7 @@ _FORMS = {
     "when": "Write an event as: when I > 1000: beta = 0.1",
     "observe": "Write it as: observe cases ~ poisson(mean = rho * new(infection))",
     "estimate": "Write it as: estimate beta in 0..10   or: estimate beta ~ lognormal(0, 1)",
+    "target": "Write it as: target I / N at 30 ~ normal(0.1, 0.02)   or: target R0 ~ normal(2, 0.1)",
     "run": "Write it as: run 0 to 100",
 }
 

@@ -63,7 +63,7 @@ def _unused(model: Model) -> Iterator[tuple[Span, str, str]]:
         *structure.histories.values(),
         *(structure.run or ()),
     ]
-    formulas += [x for item in structure.observations.values() for x in item.law.arguments]
+    formulas += [x for item in structure.measured.values() for x in (*item.formulas, item.time) if x]
     formulas += [
         x
         for item in structure.unknowns.values()

@@ -146,13 +146,46 @@ class Law:
     arguments: tuple[Expr, ...]
 
 
+#: The symbols for a target's R0, and for the day of the week of a row of data, where Monday is 0.
+R0_SYMBOL, WEEKDAY = "#R0", "#weekday"
+
+
+@dataclass(frozen=True)
+class Count:
+    """The events of one flow, "new" in an interval or in "total", each reported after any delay.
+
+    The delay is `gamma(shape, rate)`, `lognormal(meanlog, sdlog)` or `fixed(duration)`.
+    """
+
+    kind: str
+    label: str
+    delay: Law | None = None
+
+
 @dataclass(frozen=True)
 class Observation:
-    """How a series of data arises. Its arguments may use the symbols `new(label)` and `total(label)`."""
+    """How a series of data arises, or a target: a law "target NAME" of a formula and then NAME's arguments.
+
+    Its arguments may use the symbols of `counts`, `data(column)`, `WEEKDAY` and `R0_SYMBOL`.
+    """
 
     law: Law
     span: Span
     description: str
+    #: When a target holds, unless it is a constant.
+    time: Expr | None = None
+    counts: Mapping[str, Count] = field(default_factory=dict)
+
+    @property
+    def formulas(self) -> tuple[Expr, ...]:
+        """The arguments, and those of the reporting delays."""
+        delays = (count.delay for count in self.counts.values() if count.delay)
+        return (*self.law.arguments, *(x for delay in delays for x in delay.arguments))
+
+    @cached_property
+    def columns(self) -> dict[str, str]:
+        """The column of the data that each symbol `data(column)` stands for."""
+        return {x: x[len("data(") : -1] for x in names_in(*self.law.arguments) if x.startswith("data(")}
 
 
 @dataclass(frozen=True)
@@ -163,6 +196,8 @@ class Unknown:
     high: Expr | None
     prior: Law | None
     span: Span
+    #: Under a "dirichlet" prior, whose argument is this one's concentration: the shares that add up to 1.
+    simplex: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -214,6 +249,8 @@ class Structure:
     resize: Callable[[Mapping[str, Any]], Structure] = field(repr=False)
     #: The statement `start at equilibrium`, until the start has been worked out.
     at_equilibrium: Span | None = None
+    #: Known figures, by names such as "I / N at 30".
+    targets: Mapping[str, Observation] = field(default_factory=dict)
     #: Only once delays have been resolved: the state and the lag that each such symbol stands for.
     lagged: Mapping[str, tuple[str, Expr]] = field(default_factory=dict)
     _derived: dict[Hashable, object] = field(default_factory=dict, init=False, repr=False)
@@ -227,6 +264,11 @@ class Structure:
 
     def elements(self, name: str) -> tuple[str, ...]:
         return tuple(element for element in self.families[name].elements if element in self.definitions)
+
+    @cached_property
+    def measured(self) -> dict[str, Observation]:
+        """All that a likelihood weighs: the observed series, and then the targets."""
+        return {**self.observations, **self.targets}
 
     @cached_property
     def indicators(self) -> tuple[str, ...]:

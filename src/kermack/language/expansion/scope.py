@@ -17,7 +17,7 @@ from kermack.language.syntax import Node
 from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, apply, number, symbol, total
 from kermack.model.expressions.operations import COMPARISONS
 from kermack.model.source import Span
-from kermack.model.structure import Family, Index, Requirement, element_name
+from kermack.model.structure import Count, Family, Index, Requirement, element_name
 
 _COMPARISONS = {sign: op for op, sign in COMPARISONS.items()} | {"≤": "le", "≥": "ge", "≠": "ne"}
 
@@ -34,6 +34,7 @@ class Scope(References):
         self.flows: Mapping[str, Family] = {}
         self.labels: Collection[str] = ()
         self.observing: Sequence[Span] = ()
+        self.counts: dict[str, Count] = {}
         self.requirements: dict[Expr, Requirement] = {}
 
     def table(self, node: Node, context: Context) -> Expr:
