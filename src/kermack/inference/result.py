@@ -15,6 +15,7 @@ from kermack.inference.forecast import forecast
 from kermack.inference.likelihood.ode_predictions import Predictor
 from kermack.inference.mcmc.diagnostics import to_arviz
 from kermack.model.model import Model
+from kermack.model.value_sets import ValueSets, Varying
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,6 +92,10 @@ class Fit(ShownInNotebook, ABC):
     @abstractmethod
     def draws(self, count: int, seed: int) -> Array:
         """Values of the unknowns over (draw, unknown), spread as the uncertainty about them is."""
+
+    def _value_sets(self, model: Model, until: float, count: int, seed: int) -> ValueSets:
+        """Draws from the fit, for runs of `model` up to a time. Equal seeds give paired draws."""
+        return ValueSets(Varying(model, list(self.estimates)), self.draws(count, seed))
 
     def profiles(self) -> dict[str, tuple[Array, Array]]:
         """For each unknown, values and the highest log-likelihood at each; none if the method has no

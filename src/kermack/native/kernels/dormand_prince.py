@@ -23,7 +23,7 @@ from kermack.native.llvm.xoshiro import bits_of
 
 ORDER = 5
 NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
-_WEIGHTS = (
+WEIGHTS = (
     (1 / 5,),
     (3 / 40, 9 / 40),
     (44 / 45, -56 / 15, 32 / 9),
@@ -31,7 +31,7 @@ _WEIGHTS = (
     (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
-_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 _DENSE = (
     -12715105075 / 11282082432,
     0,
@@ -223,7 +223,7 @@ class _StepWriter:
 
     def _stages(self, time: Value, h: Value) -> None:
         b, at = self.b, self.at
-        for stage, (node, weights) in enumerate(zip(NODES, _WEIGHTS, strict=True), start=1):
+        for stage, (node, weights) in enumerate(zip(NODES, WEIGHTS, strict=True), start=1):
             for i in self._each_state():
                 # The newest slope joins last, because everything else is ready before it.
                 trial = b.load(i + at.state)
@@ -249,7 +249,7 @@ class _StepWriter:
         b, at = self.b, self.at
         b.store(at.norm, 0.0)
         for i in self._each_state():
-            trial, error = b.load(i + at.trial), abs(self._combination(i, _ERROR))
+            trial, error = b.load(i + at.trial), abs(self._combination(i, ERROR))
             size = abs(trial).at_least(abs(b.load(i + at.state)))
             # This division need not wait for the last slope.
             weight = h / b.multiply_add(size, b.load(at.rtol), b.load(i + at.atol) + (trial - trial))

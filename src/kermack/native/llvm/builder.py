@@ -175,14 +175,15 @@ class Builder:
             self._held[row] = loaded
         return loaded
 
-    def store(self, row: int | Row, operand: Operand) -> None:
+    def store(self, row: int | Row, operand: Operand, *, apart: bool = False) -> None:
+        """`apart` says that a row which is known only at run time is none of those that have numbers."""
         value = self.value(operand)
         if value.kind == FLAG:
             value = value.choose(1.0, 0.0)
         self.lines.append(f"store {value}, ptr {self.address(row)}, align 8")
         if isinstance(row, int):
             self._held[row] = value
-        else:
+        elif not apart:
             self._held.clear()
 
     def put_in_lane(self, row: Row, lane: int, entry: Row, *, add: bool) -> None:
@@ -209,7 +210,9 @@ class Builder:
 
     def real(self, entry: Row) -> Value:
         """An entry of a table, as a real in every lane."""
-        name = self.scalar(f"sitofp i64 {entry.counter} to double")
+        return self.broadcast(self.scalar(f"sitofp i64 {entry.counter} to double"))
+
+    def broadcast(self, name: str) -> Value:
         if self.width == 1:
             return Value(self, REAL, name)
         first = self.emit(REAL, f"insertelement {self.type(REAL)} poison, double {name}, i32 0")

@@ -1,0 +1,249 @@
+"""A program of operations, and its evaluation with the gradient of its total, by reverse mode.
+
+Every operation writes new rows, so all values are still there when the program is run backwards.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack.arrays import Array, Integers, Mask
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import Expr, fold, symbol
+from kermack.native.adjoint import operation as header
+from kermack.native.adjoint.driver import Calls, run_for_each
+from kermack.native.adjoint.formulas import Formulas, Term, WeightedSums, bits, slot, template
+from kermack.native.adjoint.operation import Operation, Writer, code_of
+from kermack.native.llvm.compiler import work_array
+from kermack.validation import check_memory
+
+#: About how many instructions are run before Ctrl-C may act.
+_BUDGET = 200_000_000
+
+
+class Use(NamedTuple):
+    operation: Operation
+    #: What its records are made from: mostly, rows over (use, entry).
+    rows: Integers
+
+
+class Program:
+    def __init__(self) -> None:
+        self.uses: list[Use] = []
+        self.size = 0
+        #: The row of each number.
+        self.numbers: dict[float, int] = {}
+
+    def copy(self) -> "Program":
+        other = Program()
+        other.uses, other.size, other.numbers = list(self.uses), self.size, dict(self.numbers)
+        return other
+
+    def new(self, *shape: int) -> Integers:
+        first, self.size = self.size, self.size + 2 * math.prod(shape)
+        return np.arange(first, self.size, 2).reshape(shape)
+
+    def constants(self, values: ArrayLike) -> Integers:
+        array = np.asarray(values, dtype=float)
+        distinct, places = np.unique(array, return_inverse=True)
+        keys = distinct.tolist()
+        fresh = [x for x in keys if x not in self.numbers]
+        self.numbers |= zip(fresh, self.new(len(fresh)).tolist(), strict=True)
+        return np.array([self.numbers[x] for x in keys], dtype=np.int64)[places].reshape(array.shape)
+
+    def varies(self, rows: Integers) -> Mask:
+        varying = np.ones(self.size, dtype=bool)
+        varying[list(self.numbers.values())] = False
+        return varying[rows]
+
+    def active_first(self, inputs: Integers) -> tuple[Integers, tuple[Expr, ...], int]:
+        """For rows over (use, slot): the same with the slots that ever vary first, those slots, and their
+        number."""
+        active = self.varies(inputs).any(axis=0)
+        order = np.argsort(~active, kind="stable")
+        return inputs[:, order], tuple(map(slot, order.tolist())), int(active.sum())
+
+    def apply(self, formulas: Sequence[Expr], inputs: Integers, *, as_terms: bool = False) -> Integers:
+        """Work out formulas for each row of inputs, which is over (use, slot). Gives rows over (use,
+        formula). `as_terms` adds the one formula's values to the total."""
+        inputs, slots, active = self.active_first(inputs)
+        results = self.new(len(inputs), len(formulas))
+        operation = (Term if as_terms else Formulas)(tuple(formulas), slots, active)
+        self.uses.append(Use(operation, np.hstack([inputs, results])))
+        return results
+
+    def weighted_sums(self, targets: Integers, sources: Integers, weights: Array | Integers) -> None:
+        """Each target becomes the sum of its terms. Weights that are integers are rows."""
+        in_rows = weights.dtype.kind == "i"
+        zero = np.full(len(targets), self.constants(0.0))
+        if len(targets):
+            table = np.column_stack(
+                [targets, sources, weights if in_rows else bits(weights.astype(float)), zero]
+            )
+            self.uses.append(Use(WeightedSums(in_rows), table))
+
+    def product(self, matrix: Array, vector: Integers, targets: Integers | None = None) -> Integers:
+        targets = self.new(len(matrix)) if targets is None else targets
+        i, j = np.nonzero(matrix)
+        self.weighted_sums(targets[i], vector[j], matrix[i, j])
+        return targets
+
+
+class Bindings:
+    """The rows of formulas in symbols that either have rows or else the `fixed` values."""
+
+    def __init__(self, program: Program, fixed: Mapping[str, float], rows: Mapping[Expr, int]) -> None:
+        self.program, self.fixed, self.rows = program, fixed, dict(rows)
+        self._varying = dict.fromkeys(rows, True)
+
+    def varies(self, formula: Expr) -> bool:
+        known = self._varying
+        return known[formula] if formula in known else fold([formula], lambda _, args: any(args), known)[0]
+
+    def bind(self, formula: Expr, row: int) -> None:
+        self.rows[formula], self._varying[formula] = row, True
+
+    def __call__(self, formulas: Sequence[Expr]) -> Integers:
+        """What has no row yet is worked out at this point of the program."""
+        missing = [x for x in dict.fromkeys(formulas) if x not in self.rows]
+        numbers = [x for x in missing if not self.varies(x)]
+        self.rows |= zip(numbers, self.program.constants(evaluate(numbers, self.fixed)).tolist(), strict=True)
+        if missing := [x for x in missing if x not in self.rows]:
+            shapes, parts = template(missing, self._is_ready)
+            self.rows |= zip(missing, self.program.apply(shapes, self(parts)[None])[0].tolist(), strict=True)
+        return np.array([self.rows[x] for x in formulas], dtype=np.int64)
+
+    def _is_ready(self, formula: Expr) -> bool:
+        return formula in self.rows or not self.varies(formula)
+
+    def add_terms(self, formulas: Sequence[Expr]) -> None:
+        """Add to the total. Formulas of one shape share their code."""
+        groups: dict[tuple[Expr, ...], list[list[Expr]]] = {}
+        for formula in formulas:
+            shapes, parts = template([formula], self._is_ready)
+            groups.setdefault(shapes, []).append(parts)
+        for shapes, uses in groups.items():
+            rows = self([x for parts in uses for x in parts]).reshape(len(uses), -1)
+            self.program.apply(shapes, rows, as_terms=True)
+
+
+@dataclass(frozen=True)
+class _Reset(Operation):
+    """Begins a run. Its record holds a count, and that many rows to clear."""
+
+    def write(self, b: Writer, *, reverse: bool) -> None:
+        b.set_word(header.CURSOR, b.word(header.TAPE))
+        for row, value in ((header.TOTAL, 0.0), (header.STEPS, 0.0), (header.STEP, math.inf)):
+            b.store(row, value)
+        with b.loop(b.entry(0).counter) as loop:
+            b.store(b.entry(loop.row + 1), 0.0)
+
+
+class Accuracy(NamedTuple):
+    rtol: float = 1e-9
+    #: Of states that are exactly 0 at a stop, as a share of `rtol`.
+    atol_share: float = 1e-3
+    max_step: float = math.inf
+    max_steps: float = 200_000
+
+
+class Evaluated(NamedTuple):
+    #: Over points; over (point, input); and over (point, output).
+    totals: Array
+    gradients: Array
+    outputs: Array
+    #: How many steps the solver tried for each point.
+    steps: Array
+
+
+class Evaluator:
+    """Some or all of a program's `uses`, made ready to run on one thread."""
+
+    def __init__(
+        self,
+        program: Program,
+        inputs: Integers,
+        width: int,
+        *,
+        wanted: Literal["outputs", "total", "gradient"] = "gradient",
+        outputs: Integers | None = None,
+        uses: Sequence[Use] | None = None,
+        accuracy: Accuracy | None = None,
+    ) -> None:
+        uses, accuracy = program.uses if uses is None else uses, accuracy or Accuracy()
+        forwards, backwards = [x for x in uses if not x.operation.adds_to_total], wanted == "gradient"
+        planned = [(x, False) for x in forwards]
+        planned += [(x, True) for x in uses if x.operation.adds_to_total and wanted != "outputs"]
+        planned += [(x, True) for x in forwards[::-1] if backwards]
+        keys = dict.fromkeys([(_Reset(), False), *((x.operation, reverse) for x, reverse in planned)])
+        self._codes = {key: code_of(key[0], width, key[1]) for key in keys}
+        offset = self._spare = max(x.rows for x in self._codes.values())
+        every = np.arange(0, program.size if backwards else 0, 2)
+        cleared = [header.TOTAL, *(every[program.varies(every)] + offset + 1).tolist()]
+        self._records = [np.array([[len(cleared), *cleared]], dtype=np.int32)]
+        self._records += [
+            np.ascontiguousarray(x.operation.records(x.rows, offset, reverse=reverse), dtype=np.int32)
+            for x, reverse in planned
+        ]
+        table, self.cost = [], 0
+        for key, records in zip(
+            [(_Reset(), False), *((x.operation, y) for x, y in planned)], self._records, strict=True
+        ):
+            code, first = self._codes[key], records.ctypes.data
+            addresses = range(first, first + records.nbytes, records.strides[0])
+            table += [(code.kernel.address, x) for x in (reversed(addresses) if key[1] else addresses)]
+            self.cost += code.cost * len(records) + records.size
+        self._tape = offset + program.size
+        work = self._work(self._tape + 2 * offset + (offset * len(forwards) // 4 if backwards else 0), width)
+        work[np.array(list(program.numbers.values()), dtype=np.int64) + offset] = np.reshape(
+            list(program.numbers), (-1, 1)
+        )
+        work.view(np.int64)[[header.TAPE, header.TAPING], 0] = self._tape, backwards
+        self.calls = Calls(np.array(table, dtype=np.int64), work, inputs.ravel() + offset, header.TOTAL)
+        self._gradients = inputs.size if backwards else 0
+        read = () if outputs is None else outputs.ravel() + offset
+        self._read = np.array([header.TOTAL, header.STEPS, *self.calls.inputs[: self._gradients] + 1, *read])
+        self.set_accuracy(accuracy)
+
+    def _work(self, rows: int, width: int) -> Array:
+        check_memory(float(rows * width), "The solver takes too many steps to keep them all.")
+        work = work_array(rows, width)
+        work.view(np.int64)[header.LIMIT, 0] = rows - self._spare
+        return work
+
+    def set_accuracy(self, accuracy: Accuracy) -> None:
+        rtol, share, longest, most = accuracy
+        self.calls.work[header.RTOL : header.MAX_STEPS + 1] = np.reshape(
+            [rtol, rtol * share, longest, most], (-1, 1)
+        )
+
+    def enlarge(self) -> None:
+        """Double the room for the solver's steps."""
+        old = self.calls.work
+        work = self._work(2 * len(old) - self._tape, old.shape[1])
+        work[header.TAPING : self._tape], work[header.TAPE] = (
+            old[header.TAPING : self._tape],
+            old[header.TAPE],
+        )
+        self.calls = self.calls._replace(work=work)
+
+    def __call__(self, points: Array) -> Evaluated:
+        points, results = np.ascontiguousarray(points, dtype=float), np.empty((len(points), len(self._read)))
+        count = self.calls.work.shape[1] * (1 + _BUDGET // self.cost)
+        for first in range(0, len(points), count):
+            while not run_for_each(self.calls, points[first:][:count], self._read, results[first:][:count]):
+                self.enlarge()
+        last = 2 + self._gradients
+        return Evaluated(results[:, 0], results[:, 2:last], results[:, last:], results[:, 1])
+
+
+def formula_evaluator(names: Sequence[str], formula: Expr, width: int) -> Evaluator:
+    """The total is one formula in the inputs."""
+    program = Program()
+    inputs = program.new(len(names))
+    Bindings(program, {}, dict(zip(map(symbol, names), inputs.tolist(), strict=True))).add_terms([formula])
+    return Evaluator(program, inputs, width)
