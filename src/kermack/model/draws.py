@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from kermack.model.expressions.expression import RANDOM, Expr, call, marked, walk
+from kermack.model.structure import Structure
 
 #: The arguments of each law that solvers draw from.
 DRAWS = {
@@ -33,3 +34,13 @@ def draws_in(formulas: Iterable[Expr]) -> list[Draw]:
     """Each comes after those that its arguments use."""
     nodes = (x for x in walk(marked(formulas, RANDOM)) if x.op == "draw")
     return [Draw(x, list(DRAWS)[int(x.args[1].value)], x.args[2:]) for x in nodes]
+
+
+def has_draws(structure: Structure) -> bool:
+    values = (x for event in structure.events for x in event.assignments.values())
+    return bool(structure.events) and structure.derived("has draws", lambda: bool(marked(values, RANDOM)))
+
+
+def always_random(structure: Structure) -> bool:
+    """Whether runs differ under every method, `ode` included."""
+    return bool(structure.switches) or has_draws(structure)

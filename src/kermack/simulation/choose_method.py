@@ -8,6 +8,7 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import KermackError
+from kermack.model.draws import always_random, has_draws
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 #: Work is counted in evaluations of one flow's rate in a vector lane; this is about half a second of it.
 _BUDGET = 2e8
+#: The work of one step of `ode`, for each state.
+_STEP_WORK = 100
 #: A run may outgrow the deterministic one, as when the disease dies and the population does not. So an exact
 #: one may take this many times its events, and this many more, up to the usual limit.
 _EVENT_FACTOR, _SPARE_EVENTS, _MOST_EVENTS = 30, 1e6, 1e9
@@ -74,7 +77,14 @@ def sample_runs(
     most: int = 100,
 ) -> "xr.Dataset":
     """Random runs at the times of the deterministic `course`. A refusal says why there are none."""
-    plans = _plans(model, course)
+    try:
+        plans = _plans(model, course)
+    except KermackError:
+        if not has_draws(model.structure):
+            raise
+        plans = []
+    if has_draws(model.structure):
+        plans.append(("ode", _STEP_WORK * course.attrs.get("steps", 1000) * len(model.structure.states), {}))
     reason = (
         "they would take too long at this size"
         if plans
@@ -103,21 +113,23 @@ def shared_plan(
     models: Sequence[Model], times: Array, runs: int | None
 ) -> tuple[str, int, dict[str, Any], str]:
     """A method that suits all the models, its runs and its options; and the reason, if that is `ode`."""
+
+    def by_ode(reason: str) -> tuple[str, int, dict[str, Any], str]:
+        random = any(always_random(x.structure) for x in models)
+        return ("ode", runs or 0, {}, "") if random else ("ode", 0, {}, reason)
+
     try:
         plans = [
             {x: work for x, work, _ in _plans(model, simulate(model, times, seed=0), paired=True)}
             for model in models
         ]
     except KermackError as error:
-        return "ode", 0, {}, str(error).splitlines()[0]
+        return by_ode(str(error).splitlines()[0])
     common = [method for method in plans[0] if all(method in plan for plan in plans)]
     for method in common:
         affordable = int(5 * _BUDGET / max(1.0, *(plan[method] for plan in plans)))
         if affordable >= (runs or 200) or (method == common[-1] and (runs or affordable >= 20)):
             return method, min(affordable, 1000), dict(METHODS[method].quick_options), ""
-    return (
-        "ode",
-        0,
-        {},
-        "they would take too long at this size" if common else "no random method suits every scenario",
+    return by_ode(
+        "they would take too long at this size" if common else "no random method suits every scenario"
     )

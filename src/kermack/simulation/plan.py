@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.contacts import warn_of_transposed
+from kermack.model.draws import always_random
 from kermack.model.model import Model, require_model
 from kermack.model.transforms.stays import stays_of
 from kermack.model.value_sets import ValueSets, Varying
@@ -70,7 +71,7 @@ class Plan:
         self.model, self.method = model, method_named(method)
         warn_of_transposed(model)
         solved = prepared(model, method)
-        self.random = not self.method.deterministic or bool(solved.structure.switches)
+        self.random = not self.method.deterministic or always_random(solved.structure)
         self.options, self.runs = checked_options(self.method, options), whole_number("runs", runs)
         if self.runs > 1 and not self.random:
             advice = random_advice(model)

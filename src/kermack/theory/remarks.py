@@ -1,6 +1,7 @@
 """What a reader should know about the results of an analysis."""
 
 from kermack.errors import listing
+from kermack.model.draws import has_draws
 from kermack.theory.findings import Findings
 from kermack.theory.unavailable import value_or_none
 
@@ -19,6 +20,11 @@ def remarks_on(analysis: Findings) -> list[str]:
             f"{analysis.thresholds_at:g}, before any event, as if "
             f"{'only the seasons' if analysis.period else 'nothing'} changed; the effective reproduction "
             "number follows a run"
+        )
+    if has_draws(structure):
+        remarks.append(
+            "Events that make random draws are left out, and no draw is replaced by its mean. To see their "
+            "effect, simulate many runs"
         )
     if structure.noises:
         remarks.append("Apart from mean_square_growth_rate, results describe the model without its noise")

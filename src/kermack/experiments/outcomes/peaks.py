@@ -7,6 +7,7 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import held_warnings
+from kermack.model.draws import always_random
 from kermack.model.transforms.stays import visible
 from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis
@@ -56,8 +57,8 @@ def infectious_families(analysis: Analysis) -> list[str]:
 
 
 def peaks(analysis: Analysis, last: float) -> list[Peak]:
-    """None in a switching environment, where no run is the deterministic one."""
-    if analysis.model.structure.switches:
+    """None with draws or a switching environment, where no run is the deterministic one."""
+    if always_random(analysis.model.structure):
         return []
     return [_peak(analysis, name, last) for name in infectious_families(analysis)[:4]]
 

@@ -18,6 +18,7 @@ from kermack.experiments.scenarios.counted_flows import (
     infection_flows,
     named_flows,
 )
+from kermack.model.draws import always_random
 from kermack.model.model import Model, require_model
 from kermack.simulation.choose_method import shared_plan
 from kermack.simulation.methods import MethodName, method_named
@@ -156,7 +157,9 @@ def scenarios(
         runs, options = most if runs is None or method == "ode" else runs, chosen | options
         if reason:
             notes.append(f"There are no intervals, as there are no random runs: {reason.rstrip('.')}.")
-    random = not method_named(method).deterministic or any(x.structure.switches for x in models.values())
+    random = not method_named(method).deterministic or any(
+        always_random(x.structure) for x in models.values()
+    )
     options |= {"method": method, "runs": runs or (200 if random else 1), "seed": checked_seed(seed)} | (
         {"paired": True} if "paired" in method_named(method).options else {}
     )
@@ -216,7 +219,7 @@ def _run(
     notes.append(f"The peak is that of {' + '.join(families)}.")
     model = counting(model, dict(counted))
     counters = [f"total({label})" for label in model.structure.flow_families]
-    steady = method_named(options["method"]).deterministic and not model.structure.switches
+    steady = method_named(options["method"]).deterministic and not always_random(model.structure)
     options = {**options, "runs": 1} if steady else options
     run = simulate(model, times, outputs=[*families, *counters], **options)
     size = run.sizes.get("run", 1)

@@ -15,6 +15,7 @@ from kermack.errors import KermackError, listing, warn
 from kermack.formats.sbml.document import NAMESPACE, SECONDS, libsbml, require_valid
 from kermack.formats.sbml.mathml import SBML_TIME, to_mathml
 from kermack.formats.sbml.triggers import MIRRORED
+from kermack.model.draws import has_draws
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import (
     TIME,
@@ -45,6 +46,7 @@ def model_to_sbml(model: Model) -> str:
     parts = {
         "noise": structure.noises,
         "a switching environment": structure.environments,
+        "a random draw in an event": has_draws(structure),
         "a fixed stay": stays_of(structure, fixed=True),
     }
     if lacking := [part for part, present in parts.items() if present]:

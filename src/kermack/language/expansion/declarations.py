@@ -14,7 +14,16 @@ from kermack.language.expansion.scope import Scope
 from kermack.language.syntax import Node
 from kermack.language.tables import table_labels, table_values
 from kermack.model.expressions.evaluation import evaluate
-from kermack.model.expressions.expression import DELAYED, ZERO, Expr, names_in, number, substitute, symbol
+from kermack.model.expressions.expression import (
+    DELAYED,
+    RANDOM,
+    ZERO,
+    Expr,
+    names_in,
+    number,
+    substitute,
+    symbol,
+)
 from kermack.model.source import Span
 from kermack.model.structure import Family, Index, Kind, Label, element_name
 from kermack.validation import finite_number
@@ -271,6 +280,8 @@ class Declarations(Scope):
     def constant(self, expression: Expr, node: Node) -> float:
         if expression.op == "number":
             return expression.value
+        if expression.marks & RANDOM:
+            raise node.span.error("this must be known before the run, so it cannot be a random draw")
         for name in names_in(expression):
             if name in self._constants:
                 continue

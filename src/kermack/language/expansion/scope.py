@@ -11,10 +11,11 @@ from dataclasses import replace
 from kermack.errors import listing, suggestion
 from kermack.language.expansion.factoring import factored
 from kermack.language.expansion.measures import MEASURES
+from kermack.language.expansion.random_draws import LAWS, drawn, holds_draw
 from kermack.language.expansion.references import Context, Member, References
 from kermack.language.functions import FUNCTIONS, REDUCTIONS, SCHEDULES, modulo
 from kermack.language.syntax import Node
-from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, apply, number, symbol, total
+from kermack.model.expressions.expression import ONE, RANDOM, TIME, ZERO, Expr, apply, number, symbol, total
 from kermack.model.expressions.operations import COMPARISONS
 from kermack.model.source import Span
 from kermack.model.structure import Count, Family, Index, Requirement, element_name
@@ -36,6 +37,8 @@ class Scope(References):
         self.observing: Sequence[Span] = ()
         self.counts: dict[str, Count] = {}
         self.requirements: dict[Expr, Requirement] = {}
+        #: Whether an event's assignment is being read, and the numbers that tell its draws apart.
+        self.drawing, self.serials = False, itertools.count()
 
     def table(self, node: Node, context: Context) -> Expr:
         raise node.span.error(
@@ -93,7 +96,8 @@ class Scope(References):
 
     def factored(self, node: Node) -> Node:
         if self.factoring and id(node) not in self._factored:
-            self._factored[id(node)] = node, factored(node, self.index_names())
+            # A draw is no common factor: each term has its own.
+            self._factored[id(node)] = node, node if holds_draw(node) else factored(node, self.index_names())
         return self._factored[id(node)][1] if self.factoring else node
 
     def _reference(self, node: Node, context: Context) -> Expr:
@@ -172,17 +176,21 @@ class Scope(References):
         if node.kind == "call" and head.text == "initial":
             if len(rest) != 1:
                 raise node.span.error("'initial' takes one formula", "Write: initial(S + I)")
-            return self.at_start(self.expression(rest[0], context), node)
+            return self.at_start(self._certain(rest[0], context), node)
         if node.kind == "call" and head.text in ("table", *SCHEDULES):
             self.unwritten.uses += head.text == "table"
             return self.table(node, context) if head.text == "table" else self._schedule(node, context)
+        if head.text in LAWS:
+            return drawn(self, node, context)
         function = FUNCTIONS.get(head.text)
         if function is None:
             declared = head.text in self.names()
             hint = (
                 "To multiply, write *."
                 if declared
-                else suggestion(head.text, [*FUNCTIONS, *SCHEDULES, "table", "initial"])
+                else suggestion(
+                    head.text, [*FUNCTIONS, *SCHEDULES, "table", "initial", *(LAWS if self.drawing else ())]
+                )
             )
             raise head.span.error(f"'{head.text}' is not a function", hint)
         if head.text in REDUCTIONS:
@@ -195,7 +203,14 @@ class Scope(References):
         if head.text == "if" and (condition := self.expression(rest[0], context)).op == "number":
             # The branch not taken may name an element that does not exist, such as E[m - 1] for m = 1.
             return self.expression(rest[1] if condition.value else rest[2], context)
-        return function.build(*(self.expression(child, context) for child in rest))
+        read = self._certain if head.text == "delay" else self.expression
+        return function.build(*(read(child, context) for child in rest))
+
+    def _certain(self, node: Node, context: Context) -> Expr:
+        formula = self.expression(node, context)
+        if formula.marks & RANDOM:
+            raise node.span.error("a random draw cannot stand here")
+        return formula
 
     def flow_labels(self, node: Node, context: Context) -> list[str]:
         """The flows that a reference covers: all with its label, or those that its subscripts pick."""
@@ -231,6 +246,8 @@ class Scope(References):
             )
         self.spend(len(points), node)
         ordered = apply("not", total(apply("gt", *pair) for pair in itertools.pairwise(points)))
+        if any(x.marks & RANDOM for x in points):
+            raise rest[1].span.error("a random draw cannot stand here")
         if ordered is not ONE:
             self.requirements[ordered] = Requirement(
                 ordered, rest[1].span, "these points must be in increasing order"

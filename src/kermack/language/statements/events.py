@@ -50,7 +50,9 @@ def _assign(scope: Declarations, assignments: Node, outer: Context, values: dict
     for reference, value in (assignment.children for assignment in assignments.children):
         names = elements_of_kind(scope, reference, outer, "compartment", "variable", "parameter")
         for name, context in scope.spread(reference, outer, names):
+            scope.drawing = True
             formula = scope.expression(value, context)
+            scope.drawing = False
             if values.setdefault(name, formula) is not formula:
                 raise reference.span.error(f"this event sets {name} twice")
 

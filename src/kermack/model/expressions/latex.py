@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 from kermack.model.expressions.expression import Expr, fold
-from kermack.model.expressions.printing import format_number
+from kermack.model.expressions.printing import called, format_number
 from kermack.model.structure import Structure
 
 _LOWER = (
@@ -109,4 +109,5 @@ def _set(node: Expr, args: list[_Set]) -> _Set:
         case op if op in _SIGNS:
             level = _LOGIC if op in ("and", "or") else _COMPARE
             return f"{_within(args[0], level + 1)} {_SIGNS[op]} {_within(args[1], level + 1)}", level
-    return rf"\mathrm{{{node.op}}}\left({', '.join(text for text, _ in args)}\right)", _ATOM
+    name, shown = called(node, args)
+    return rf"\mathrm{{{name}}}\left({', '.join(text for text, _ in shown)}\right)", _ATOM

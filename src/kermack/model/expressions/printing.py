@@ -2,6 +2,7 @@
 
 import math
 
+from kermack.model.draws import DRAWS
 from kermack.model.expressions.expression import Expr, fold
 from kermack.model.expressions.operations import COMPARISONS
 
@@ -14,6 +15,11 @@ def format_number(value: float) -> str:
     if value == math.pi:
         return "pi"
     return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
+
+
+def called(node: Expr, args: list[_Printed]) -> tuple[str, list[_Printed]]:
+    """The name of a function as it is written, and those of its arguments that are."""
+    return (list(DRAWS)[int(node.args[1].value)], args[2:]) if node.op == "draw" else (node.op, args)
 
 
 def to_text(expression: Expr) -> str:
@@ -49,4 +55,5 @@ def _print(node: Expr, args: list[_Printed]) -> _Printed:
             return f"not ({args[0][0]})", _NOT
         case op if op in COMPARISONS:
             return f"{_within(args[0], _SUM)} {COMPARISONS[op]} {_within(args[1], _SUM)}", _COMPARE
-    return f"{node.op}({', '.join(text for text, _ in args)})", _ATOM
+    name, shown = called(node, args)
+    return f"{name}({', '.join(text for text, _ in shown)})", _ATOM

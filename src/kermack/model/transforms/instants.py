@@ -7,6 +7,7 @@ from kermack.errors import warn
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.expression import (
     ONE,
+    RANDOM,
     TIME,
     TIMED,
     ZERO,
@@ -27,7 +28,8 @@ _MOMENT = 1e-9
 
 def _time_since(node: Expr, moving: Collection[str]) -> Expr | None:
     """For an equality that only time brings about: the time since it held, to first order."""
-    if node.op not in ("eq", "ne") or not node.marks & TIMED or any(x in moving for x in names_in(node)):
+    timed = node.marks & (TIMED | RANDOM) == TIMED
+    if node.op not in ("eq", "ne") or not timed or any(x in moving for x in names_in(node)):
         return None
     gap = node.args[0] - node.args[1]
     (slope,) = derivatives([gap], {TIME: ONE})

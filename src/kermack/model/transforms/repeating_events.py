@@ -13,6 +13,7 @@ from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import (
     ONE,
+    RANDOM,
     TIME,
     ZERO,
     Expr,
@@ -79,6 +80,8 @@ def _with_companions(structure: Structure, event: Event) -> list[Event]:
     assigned, events = dict(zip(map(symbol, event.assignments), values, strict=True)), [event]
     for inequality, greater, lesser in _inequalities(condition):
         if event.assignments.keys().isdisjoint(names_in(inequality)):
+            continue
+        if substitute([inequality], assigned)[0].marks & RANDOM:  # where it is moved to is left to chance
             continue
         if _resets_to_threshold(greater, lesser, assigned):
             threshold = lesser if event.assignments.keys().isdisjoint(names_in(lesser)) else greater

@@ -8,6 +8,7 @@ import numpy as np
 from kermack.arrays import Array, Integers, Words
 from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import helper, hot
+from kermack.simulation.events.draws import variate
 from kermack.simulation.runtime.protocol import BAD_EVENT, RUNNING
 from kermack.simulation.runtime.random_variates import uniform
 
@@ -15,10 +16,12 @@ from kermack.simulation.runtime.random_variates import uniform
 TIME_RESOLUTION = 2.0**-46
 # Columns of the table of events. `HELD` is whether the condition held when last tested; `DUE`, how often it
 # is to fire.
-CONDITION, FIRST_TARGET, HELD_AT_START, SNAPSHOT, RECHECKED = range(5)
+CONDITION, FIRST_TARGET, FIRST_DRAW, HELD_AT_START, SNAPSHOT, RECHECKED = range(6)
 HELD, DUE = range(2)
 # Columns of the table of targets.
 TARGET_STATE, VALUE_REGISTER = range(2)
+# Columns of the table of draws: the law, three registers, and whether the tape must be run after the draw.
+LAW, DRAWN, FIRST_ARGUMENT, LAST_ARGUMENT, THEN_RUN = range(5)
 MOST_FIRINGS = 10_000
 
 
@@ -38,6 +41,7 @@ class EventTable(NamedTuple):
     #: (state, register of its new value), and room to keep that value.
     targets: Integers
     values: Array
+    draws: Integers
     #: Where solvers must stop, ending with the last time; `timed[starts[k] : starts[k + 1]]` fire at stop k.
     stops: Array
     starts: Integers
@@ -60,7 +64,14 @@ def reset_events(events: EventTable, lane: int) -> None:
 
 
 @helper
-def _keep_values(events: EventTable, event: int) -> None:
+def keep_values(events: EventTable, event: int, stream: Words) -> None:
+    """Make an event's draws, and keep its new values. The tape has been run."""
+    registers, draws = events.registers, events.draws
+    for k in range(events.table[event, FIRST_DRAW], events.table[event + 1, FIRST_DRAW]):
+        first, last = registers[draws[k, FIRST_ARGUMENT]], registers[draws[k, LAST_ARGUMENT]]
+        registers[draws[k, DRAWN]] = variate(stream, draws[k, LAW], first, last)
+        if draws[k, THEN_RUN]:
+            run_tape(events.code, registers, events.no_tangents, 0)
     for k in range(events.table[event, FIRST_TARGET], events.table[event + 1, FIRST_TARGET]):
         events.values[k] = events.registers[events.targets[k, VALUE_REGISTER]]
 
@@ -94,11 +105,12 @@ def fire_events(events: EventTable, lane: int, stop: int, stream: Words) -> int:
         for e in range(len(table) - 2, -1, -1):
             if table[e, CONDITION] >= 0:
                 holds = events.registers[table[e, CONDITION]] != 0
-                if holds and not status[lane, e, HELD]:
+                begins = holds and not status[lane, e, HELD]
+                if begins:
                     status[lane, e, DUE] = 1 if turn else status[lane, e, DUE] + 1
-                    _keep_values(events, e)
-                elif status[lane, e, DUE] and not turn:  # it became true within a step
-                    _keep_values(events, e)
+                # One that is due at the first turn became true within a step.
+                if table[e, SNAPSHOT] and (begins or (status[lane, e, DUE] and not turn)):
+                    keep_values(events, e, stream)
                 if table[e, RECHECKED] and not holds:
                     status[lane, e, DUE] = 0
                 status[lane, e, HELD] = holds
@@ -107,7 +119,7 @@ def fire_events(events: EventTable, lane: int, stop: int, stream: Words) -> int:
             return RUNNING
         status[lane, event, DUE], events.failed_event[0] = status[lane, event, DUE] - 1, event
         if not table[event, SNAPSHOT]:
-            _keep_values(events, event)
+            keep_values(events, event, stream)
         if not assign(events, event, stream):
             break
     return BAD_EVENT

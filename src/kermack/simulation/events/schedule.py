@@ -8,6 +8,7 @@ import numpy as np
 
 from kermack.arrays import Array, Integers
 from kermack.errors import KermackError
+from kermack.model.draws import DRAWS
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, symbol
 from kermack.model.model import Model
@@ -23,7 +24,17 @@ from kermack.simulation.delays.history_buffer import (
     History,
 )
 from kermack.simulation.events.discontinuities import MOST_JUMPS, distinct, jump_times, time_switches
-from kermack.simulation.events.driver import FIRST_TARGET, TIME_RESOLUTION, EventTable
+from kermack.simulation.events.draws import DOMAINS, TapedDraws
+from kermack.simulation.events.driver import (
+    DRAWN,
+    FIRST_ARGUMENT,
+    FIRST_DRAW,
+    FIRST_TARGET,
+    LAST_ARGUMENT,
+    LAW,
+    TIME_RESOLUTION,
+    EventTable,
+)
 from kermack.simulation.events.surfaces import NO_TANGENTS, Locking, event_conditions
 from kermack.simulation.runtime.fixed_step_driver import Grid
 from kermack.simulation.system import System
@@ -43,26 +54,36 @@ class _Layout:
             for event in structure.events
         ]
         conditions = event_conditions(system)
-        values = structure.inline(value for each in assignments for value in each.values())
-        #: The condition of each event (0 for a timed one), and the new value of each target.
-        self.conditions, self.values = conditions, values
+        values = [structure.inline(each.values()) for each in assignments]
+        random = TapedDraws(values)
+        #: The condition of each event (0 for a timed one), and the new value of each target (0 if the event
+        #: draws, since only the tape can).
+        self.conditions = conditions
+        self.values = [
+            ZERO if draws else x for each, draws in zip(values, random.events, strict=True) for x in each
+        ]
         switch_rates = system.rates[len(structure.flows) :]
         held = [f"#{x}{k}" for x in ("side", "held") for k in range(len(locking.surfaces))] if locking else []
+        tested = locking.following_events() if locking else conditions
         self.tape = Tape(
-            [*system.states, "t", *structure.lagged, *held, *structure.parameters],
-            [*(locking.following_events() if locking else conditions), *values, *switch_rates],
+            [*system.states, "t", *structure.lagged, *held, *random.names.values(), *structure.parameters],
+            [*tested, *random.values, *switch_rates, *random.arguments, *map(symbol, random.names.values())],
         )
         found = iter(self.tape.outputs.tolist())
         starts = list(itertools.accumulate(map(len, assignments), initial=0))
+        first_draws = list(itertools.accumulate(map(len, random.events), initial=0))
         rows = [
             [
                 register if event.condition else -1,
                 start,
+                first_draw,
                 *(x in event.options for x in ("changes", "snapshot", "rechecked")),
             ]
-            for event, start, register in zip(structure.events, starts, found, strict=False)
+            for event, start, first_draw, register in zip(
+                structure.events, starts, first_draws, found, strict=False
+            )
         ]
-        self.table = np.array([*rows, [-1, starts[-1], 0, 0, 0]], dtype=np.int64)
+        self.table = np.array([*rows, [-1, starts[-1], first_draws[-1], 0, 0, 0]], dtype=np.int64)
         self.targets = np.array(
             [[system.positions[x], next(found)] for each in assignments for x in each], dtype=np.int64
         ).reshape(-1, 2)
@@ -70,6 +91,8 @@ class _Layout:
             [system.positions[x] for x in (*switch.sources, *switch.targets)] for switch in structure.switches
         )
         self.switch_table = np.array([[*pair, next(found)] for pair in ends], dtype=np.int64).reshape(-1, 3)
+        arguments = [(next(found), next(found)) for _ in range(first_draws[-1])]
+        self.draws = random.table(arguments, dict(zip(random.names, found, strict=True)))
         self.has_conditions = any(event.condition for event in structure.events)
         self.jumps = time_switches([*system.equations, *conditions], [*system.states, *structure.lagged])
         kept = list(dict.fromkeys(state for state, _ in structure.lagged.values()))
@@ -174,6 +197,7 @@ class EventSchedule:
             has_conditions=layout.has_conditions,
             targets=layout.targets,
             values=np.zeros(len(layout.targets)),
+            draws=layout.draws,
             stops=self.stops,
             starts=self.starts,
             timed=self.timed,
@@ -231,7 +255,18 @@ class EventSchedule:
                 "Keep a least gap between them, as in gap = max(gap / 2, 0.01), or add a condition that "
                 "ends the series, as in 'and gap > 0.01'.",
             )
-        first, last = events.table[events.failed_event[0] : events.failed_event[0] + 2, FIRST_TARGET]
+        rows = events.table[events.failed_event[0] :][:2]
+        first, last = rows[:, FIRST_TARGET]
+        for row in events.draws[slice(*rows[:, FIRST_DRAW])]:
+            drawn, *given = events.registers[row[[DRAWN, FIRST_ARGUMENT, LAST_ARGUMENT]]]
+            if np.isnan(drawn) and np.isnan(events.values[first:last]).any():
+                law, names = list(DRAWS.items())[row[LAW]]
+                shown = ", ".join(f"{name} = {x:g}" for name, x in zip(names, given, strict=False))
+                return event.span.error(
+                    f"this event cannot draw from {law}({shown}) {self.system.moment(values)}",
+                    f"A {law} draw needs finite arguments, with {DOMAINS[law]}."
+                    + ("" if law in event.span.text else " The law that is written is made from it."),
+                )
         for (state, _), value in zip(events.targets[first:last], events.values[first:last], strict=True):
             if not np.isfinite(value) or (events.whole and state < events.compartments and value < 0):
                 return event.span.error(

@@ -30,7 +30,7 @@ class DelayAndEventLanes(RungeKuttaLanes):
         super().__init__(job)
         request, at, schedule = job.request, job.compiled.rows, job.schedule
         hazard = request.system.positions.get(HAZARD, -1)
-        key = request.key if hazard >= 0 else _NO_KEY
+        key = request.key if hazard >= 0 or len(schedule.layout.draws) else _NO_KEY
         switching = Switching(
             hazard, schedule.layout.switch_table, np.zeros(16), key, np.zeros(16, dtype=np.uint64)
         )

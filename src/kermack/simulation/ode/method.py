@@ -5,7 +5,7 @@ from kermack.simulation.method_record import Feature, Method
 METHOD = Method(
     name="ode",
     summary="deterministic",
-    description="differential equations in a switching environment",
+    description="differential equations between random events",
     options=("rtol", "atol", "max_step", "max_steps"),
     # Noise is left out on purpose: that is the noise-free limit.
     features=frozenset(Feature),

@@ -36,6 +36,25 @@ def exponential(stream: Words) -> float:
     return -math.log(uniform(stream))
 
 
+@helper
+def normal(stream: Words) -> float:
+    """By Box and Muller's method."""
+    return math.sqrt(2 * exponential(stream)) * math.cos(2 * math.pi * uniform(stream))
+
+
+@helper
+def gamma(stream: Words, shape: float) -> float:
+    """With rate 1, by Marsaglia and Tsang (2000), "A simple method for generating gamma variables"."""
+    boost = math.exp(-exponential(stream) / shape) if shape < 1 else 1.0
+    d = (shape + 1 if shape < 1 else shape) - 1 / 3
+    while True:
+        x = normal(stream)
+        step = x / math.sqrt(9 * d)
+        rise = step * (3 + step * (3 + step))
+        if step > -1 and -exponential(stream) < x * x / 2 + d * (3 * math.log1p(step) - rise):
+            return boost * d * (1 + step) ** 3
+
+
 @hot
 def stirling_error(k: float) -> float:
     """log(k!) less Stirling's approximation at k + 1, which keeps ratios of huge factorials exact."""

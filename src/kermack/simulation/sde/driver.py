@@ -80,6 +80,8 @@ class Diffusing(NamedTuple):
     #: The switches whose times follow from a state, and room for the streams of lanes that wait meanwhile.
     timers: Surfaces
     waiting_streams: Words
+    #: Room for the stream of the lane whose events act.
+    stream: Words
     #: Under `langevin`, for each compartment, the number of runs in which it fell below one individual.
     low_runs: Integers
 
@@ -122,6 +124,18 @@ def _look_back(d: Diffusing, now: float, first_row: int) -> None:
 
 
 @helper
+def _fire(d: Diffusing, lane: int, time: float, stop: int) -> int:
+    """Events draw from their lane's own stream."""
+    words = STREAM_WORDS if len(d.events.draws) else 0
+    for i in range(words):
+        d.stream[i] = d.words[d.at.stream + i, lane]
+    outcome = fire_in_place(d.events, d.work, d.at.state, lane, time, stop, d.stream)
+    for i in range(words):
+        d.words[d.at.stream + i, lane] = d.stream[i]
+    return outcome
+
+
+@helper
 def arrive(d: Diffusing, queue: Integers, time: float) -> int:
     """Check the lanes, let events act, and report."""
     batch, at, work, counters, events = d.batch, d.at, d.work, d.counters, d.events
@@ -145,11 +159,7 @@ def arrive(d: Diffusing, queue: Integers, time: float) -> int:
             check += work[at.state + i, lane]
         for symbol in range(len(d.history.lags)):
             events.registers[at.states + 1 + symbol] = work[at.lagged + symbol, lane]
-        outcome = (
-            fire_in_place(events, work, at.state, lane, time, stop, d.key)
-            if math.isfinite(check)
-            else BAD_RATE
-        )
+        outcome = _fire(d, lane, time, stop) if math.isfinite(check) else BAD_RATE
         if outcome != RUNNING:
             queue[LANE], queue[CAUSE] = lane, outcome
             return FAILED
@@ -237,7 +247,7 @@ def _step_to_switches(d: Diffusing, queue: Integers, kernel: int, start: float, 
             d.events.registers[at.states + 1 + symbol] = work[at.lagged + symbol, lane]
         load_parameters(d.surfaces, d.counters[RUN, lane])
         pass_through(d.surfaces, d.events, work, at.state, lane, reached[lane])
-        outcome = fire_in_place(d.events, work, at.state, lane, reached[lane], -1, d.key)
+        outcome = _fire(d, lane, reached[lane], -1)
         if outcome != RUNNING:
             queue[LANE], queue[CAUSE] = lane, outcome
             return FAILED

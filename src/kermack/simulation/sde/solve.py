@@ -6,6 +6,7 @@ import numpy as np
 
 from kermack.arrays import Integers
 from kermack.errors import KermackError, listing, warn
+from kermack.model.draws import always_random
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, names_in
 from kermack.model.transforms.empty_compartments import fractional_bases
@@ -29,7 +30,7 @@ from kermack.simulation.sde.driver import Diffusing, drive_diffusion
 
 
 def solve_sde(request: Request, *, dt: float | None = None) -> Solution:
-    if not request.model.structure.noises:
+    if not (request.model.structure.noises or always_random(request.model.structure)):
         warn(
             "the model declares no noise, so every run of 'sde' is the same. "
             "For demographic noise, use 'langevin'."
@@ -156,6 +157,7 @@ class DiffusionLanes(Lanes):
             surfaces=WatchedSurfaces.of(request.system).within_steps.for_driver(request),
             timers=WatchedSurfaces.of(request.system).timers_of_steps.for_driver(request),
             waiting_streams=np.zeros((STREAM_WORDS, width), dtype=np.uint64),
+            stream=np.zeros(STREAM_WORDS, dtype=np.uint64),
             low_runs=np.zeros(compiled.rows.tracked, dtype=np.int64),
         )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from kermack.arrays import Array, Mask
 from kermack.errors import KermackError, warnings_refused
+from kermack.model.draws import has_draws
 from kermack.model.transforms.stays import summed
 from kermack.simulation.ode.dormand_prince import StalledError
 from kermack.simulation.ode.solve import solve_ode
@@ -43,6 +44,8 @@ def follow(
     if _has_memory(dynamics, form):
         start = dict(zip(dynamics.names, state.tolist(), strict=True))
         source = dynamics.in_flows if form == "seasonal" else dynamics.autonomous
+        if has_draws(source.structure):
+            raise UnavailableError("events make random draws, so the long run is a matter of chance")
         model = prepared(dynamics.steady.recast(source.structure, start), "ode")
     system = System.of(model, () if counted is None else tuple(map(str, np.flatnonzero(counted))))
     request = Request(

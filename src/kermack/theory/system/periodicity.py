@@ -9,7 +9,17 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
-from kermack.model.expressions.expression import TIME, ZERO, Expr, apply, fold, names_in, rebuild, walk
+from kermack.model.expressions.expression import (
+    RANDOM,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    names_in,
+    rebuild,
+    walk,
+)
 from kermack.model.expressions.operations import COMPARISONS
 from kermack.model.expressions.properties import depends_on
 from kermack.model.model import Model
@@ -135,7 +145,7 @@ class Seasons:
         structure = self._model.structure
         formulas = structure.inline(event.assignments.values())
         if any(
-            node is TIME or node.op in ("if", "min", "max", "floor", "ceil", *COMPARISONS)
+            node is TIME or node.op in ("draw", "if", "min", "max", "floor", "ceil", *COMPARISONS)
             for node in walk(formulas)
         ):
             return True
@@ -154,6 +164,7 @@ class Seasons:
         settings = structure.inline(x for name, x in event.assignments.items() if name in changed)
         return (
             event.period is not None
+            and not any(x.marks & RANDOM for x in event.assignments.values())
             and evaluate(structure.inline([event.period]), self._model.values)[0] > 0
             and "t" not in names_in(*structure.inline(event.assignments.values()))
             and changed.union(structure.states).isdisjoint(names_in(*settings))

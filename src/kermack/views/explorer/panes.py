@@ -60,7 +60,7 @@ def _underlay(ax: "Axes", run: "xr.Dataset", colours: dict[str, Any], scene: Sce
 
 def _layers(ax: "Axes", scene: Scene, course: "xr.Dataset", colours: dict[str, Any]) -> list[str]:
     """Add the baseline and the random runs, and return a sentence for each."""
-    notes = ["One run, in one random sequence of environments."] if "run" in course.dims else []
+    notes = ["One run, in one random sequence of events."] if "run" in course.dims else []
     if scene.baseline is not None:
         try:
             with held_warnings():

@@ -4,7 +4,7 @@ from markupsafe import Markup, escape
 
 from kermack.model.expressions.expression import Expr, fold
 from kermack.model.expressions.latex import GREEK, name_parts
-from kermack.model.expressions.printing import format_number
+from kermack.model.expressions.printing import called, format_number
 from kermack.model.expressions.terms import product_of
 
 _SIGNS = {"lt": "&lt;", "le": "≤", "gt": "&gt;", "ge": "≥", "eq": "=", "ne": "≠", "and": "∧", "or": "∨"}
@@ -74,7 +74,8 @@ def _set(node: Expr, args: list[_Set]) -> _Set:
         case op if op in _SIGNS:
             level = _LOGIC if op in ("and", "or") else _COMPARE
             return f"{_within(args[0], level + 1)}<mo>{_SIGNS[op]}</mo>{_within(args[1], level + 1)}", level
-    return f"<mi>{node.op}</mi>{_bracketed('<mo>,</mo>'.join(text for text, _ in args))}", _ATOM
+    name, shown = called(node, args)
+    return f"<mi>{name}</mi>{_bracketed('<mo>,</mo>'.join(text for text, _ in shown))}", _ATOM
 
 
 def _signed(term: Expr, *, first: bool) -> str:

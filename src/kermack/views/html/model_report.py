@@ -90,7 +90,7 @@ class Study:
             if value is not None and (x, value) not in (("method", "ode"), ("runs", 1))
         ]
         caption = (
-            "One run, in one random sequence of environments."
+            "One run, in one random sequence of events."
             if "run" in course.dims
             else "The deterministic course."
         )

@@ -4,8 +4,10 @@ import math
 from typing import NamedTuple
 
 from kermack.arrays import Array, Words
+from kermack.native.interpreter.tape import run_tape
 from kermack.native.jit.decorators import helper
 from kermack.simulation.events.driver import (
+    FIRST_DRAW,
     FIRST_TARGET,
     HELD,
     MOST_FIRINGS,
@@ -15,6 +17,7 @@ from kermack.simulation.events.driver import (
     TIME_RESOLUTION,
     EventTable,
     assign,
+    keep_values,
     reset_events,
 )
 from kermack.simulation.runtime.protocol import BAD_EVENT, LOWER, RUNNING, UPPER
@@ -26,6 +29,8 @@ from kermack.simulation.ssa.sparse.trees import WHEN, WHICH, WINNER, remove_memb
 class Triggers(NamedTuple):
     #: Its registers are the graph's, and its tape is not used.
     events: EventTable
+    #: The same with the tape's own registers, for the events that draw.
+    taped: EventTable
     #: The roots of the first event's condition, and of the first target's new value.
     first_condition: int
     first_value: int
@@ -70,14 +75,21 @@ def when_triggered(triggers: Triggers, graph: DependencyGraph, now: float, end: 
 
 
 @helper
-def _keep_values(triggers: Triggers, graph: DependencyGraph, event: int) -> None:
-    events = triggers.events
+def _keep_values(triggers: Triggers, graph: DependencyGraph, event: int, time: float, stream: Words) -> None:
+    events, taped = triggers.events, triggers.taped
+    if events.table[event, FIRST_DRAW] < events.table[event + 1, FIRST_DRAW]:
+        for i in range(events.states):
+            taped.registers[i] = events.registers[i]
+        taped.registers[events.states] = time
+        run_tape(taped.code, taped.registers, taped.no_tangents, 0)
+        keep_values(taped, event, stream)
+        return
     for k in range(events.table[event, FIRST_TARGET], events.table[event + 1, FIRST_TARGET]):
         events.values[k] = exact(graph, triggers.first_value + k)
 
 
 @helper
-def _test_conditions(triggers: Triggers, graph: DependencyGraph) -> None:
+def _test_conditions(triggers: Triggers, graph: DependencyGraph, time: float, stream: Words) -> None:
     """A condition stays listed while its range leaves it open."""
     events = triggers.events
     for place in range(graph.conditions[0], 0, -1):
@@ -86,7 +98,7 @@ def _test_conditions(triggers: Triggers, graph: DependencyGraph) -> None:
         if holds and not events.status[0, event, HELD]:
             set_time(triggers.due, event, 0.0)
             if events.table[event, SNAPSHOT]:
-                _keep_values(triggers, graph, event)
+                _keep_values(triggers, graph, event, time, stream)
         elif events.table[event, RECHECKED] and not holds:
             set_time(triggers.due, event, math.inf)
         events.status[0, event, HELD] = holds
@@ -102,14 +114,14 @@ def fire_due(triggers: Triggers, graph: DependencyGraph, time: float, stop: int,
         set_time(triggers.due, events.timed[k], 0.0)
     for _ in range(MOST_FIRINGS + len(table)):
         look_at(graph, time)
-        _test_conditions(triggers, graph)
+        _test_conditions(triggers, graph, time, stream)
         if triggers.due[WINNER, WHEN] > 0:
             return RUNNING
         event, listed = int(triggers.due[WINNER, WHICH]), 0
         set_time(triggers.due, event, math.inf)
         events.failed_event[0] = event
         if not table[event, SNAPSHOT]:
-            _keep_values(triggers, graph, event)
+            _keep_values(triggers, graph, event, time, stream)
         if not assign(events, event, stream):
             break
         for k in range(table[event, FIRST_TARGET], table[event + 1, FIRST_TARGET]):

@@ -104,7 +104,8 @@ class _SparseLanes(Lanes):
         graph = packing.graph(len(system.flows))
         super().__init__(batch, 1, 1, graph.time)
         self.work, self._request, self._schedule = graph.registers.reshape(-1, 1), request, schedule
-        events = schedule.event_table(whole=True)._replace(registers=graph.registers)
+        taped = schedule.event_table(whole=True)
+        events = taped._replace(registers=graph.registers)
         # A power of 2, so that a scenario that adds a few nodes seldom changes it.
         waste_limit = 2 << (packing.bounded + 8).bit_length()
         stop, infectious, infected = program.kept
@@ -120,7 +121,7 @@ class _SparseLanes(Lanes):
                 np.zeros(16),
             ),
             triggers=Triggers(
-                events, program.first_condition, program.first_value, tournament(len(events.table))
+                events, taped, program.first_condition, program.first_value, tournament(len(events.table))
             ),
             queues=queues_of(system, request.model),
             peaks=peaks,
@@ -150,5 +151,5 @@ class _SparseLanes(Lanes):
         state = sparse.graph.registers[: len(request.system.states)]
         values = request.system.values_at(request.model, sparse.clock[TIME], state)
         if cause == protocol.BAD_EVENT:
-            raise self._schedule.failure(sparse.triggers.events, values)
+            raise self._schedule.failure(sparse.triggers.taped, values)
         raise count_failure(request, cause, int(self.counters[protocol.RUN, 0]), values, sparse.limit)
