@@ -8,12 +8,13 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.errors import listing, warn
 from kermack.inference.data.observed import Observed
-from kermack.inference.likelihood.ode_predictions import argument_formulas, observing
+from kermack.inference.likelihood.measurement import argument_formulas, observing
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import names_in, symbol
 from kermack.model.model import Model
 from kermack.model.observation_laws import OBSERVATION_LAWS
+from kermack.model.structure import WEEKDAY
 from kermack.simulation.preparation import prepared
 from kermack.simulation.system import System
 
@@ -27,12 +28,10 @@ def spoken(names: Sequence[str]) -> str:
 def overdispersion_warnings(model: Model, observed: Observed, arguments: list[list[Array]]) -> list[str]:
     """Doubts about series that scatter far more than their distributions allow."""
     messages, freedom = [], 1 - len(model.structure.unknowns) / observed.count
-    for series, given in zip(observed.series, arguments, strict=True):
+    for series, given in zip(observed.series, arguments, strict=False):  # targets come last
         law = OBSERVATION_LAWS[model.structure.observations[series.name].law.name]
-        mean, variance = law.moments(*given)
-        spare = len(mean) * freedom
-        pearson = (series.values - mean) ** 2 / np.maximum(variance, 1.0 if law.counts else 1e-300)
-        excess = float(pearson.sum()) / max(spare, 1)
+        spare = len(series.values) * freedom
+        excess = float(law.scatter(series.values, *given).sum()) / max(spare, 1)
         # Pearson's statistic over its degrees of freedom has mean 1 and variance 2 / spare.
         if spare >= 3 and excess > max(3.0, 1 + 6 * math.sqrt(2 / spare)):
             advice = (
@@ -47,11 +46,13 @@ def overdispersion_warnings(model: Model, observed: Observed, arguments: list[li
     return messages
 
 
-def _only_rises(model: Model, name: str) -> bool:
+def _only_rises(model: Model, name: str, place: int) -> bool:
     """Whether what a series observes rises along the vector field at 100 random states, as N - S and I + R
     do."""
     solved = prepared(observing(model), "ode")
-    system, observed = System.of(solved), argument_formulas(solved, name)[0]
+    system, observed = System.of(solved), argument_formulas(solved, name)[place]
+    if any(x.startswith("data(") or x == WEEKDAY for x in names_in(observed)):
+        return False
     if any(x in event.assignments for x in names_in(observed) for event in model.structure.events):
         return False
     (slope,) = derivatives([observed], dict(zip(map(symbol, system.states), system.equations, strict=True)))
@@ -71,12 +72,14 @@ def warn_of_running_totals(model: Model, observed: "Observed") -> None:
     for series in (x for x in observed.series if x.times[-1] > x.times[0]):
         law = structure.observations[series.name].law
         # A survey is a fresh sample each time, even if its chance follows a total.
-        names = names_in(*structure.inline(law.arguments[:1]))
+        place = OBSERVATION_LAWS[law.name].location
+        names = names_in(*structure.inline([law.arguments[place]]))
         if any(x.startswith("new(") for x in names):
             continue
         falls = np.flatnonzero(np.diff(series.values) < 0)
         if any(x.startswith("total(") for x in names) or (
-            series.name in observed.frame.attrs.get("cumulative", ()) and _only_rises(model, series.name)
+            series.name in observed.frame.attrs.get("cumulative", ())
+            and _only_rises(model, series.name, place)
         ):
             fallen = f" It falls, first at {series.places[falls[0] + 1]}." if falls.size else ""
             warn(

@@ -95,9 +95,9 @@ def log_likelihood(
 
         known = (*filter_options(method), "seed", "threads", "progress")
         matched, options = _separated(model, data, interval, options, known)
-        return filtered_log_likelihood(model, matched.series, method, **options)
+        return filtered_log_likelihood(model, matched.terms, method, **options)
     matched, options = _separated(model, data, interval, options, _ODE_OPTIONS)
-    return float(sum(x.sum() for x in exact_terms(model, matched.series, options)[0]))
+    return float(sum(x.sum() for x in exact_terms(model, matched.terms, options)[0]))
 
 
 def fit(
@@ -223,7 +223,7 @@ def fit(
             )
             settings |= {"simulator": simulated_by, **found.options}
         else:
-            likelihood = LogLikelihood(model, matched.series, options, threads)
+            likelihood = LogLikelihood(model, matched.terms, options, threads)
             maxima = search(
                 likelihood,
                 options,
@@ -235,7 +235,7 @@ def fit(
             )
             require_possible(likelihood, maxima, options)
             if (possible := without_impossible(likelihood, matched, maxima)).count < matched.count:
-                likelihood, matched = likelihood.of(possible.series), possible
+                likelihood, matched = likelihood.of(possible.terms), possible
                 maxima = maxima_from(likelihood, maxima.points)
             result = (
                 MaximumLikelihood(likelihood, matched, maxima, level, options)
@@ -249,6 +249,7 @@ def fit(
                     {**sampling, "random": np.random.default_rng(seed), "progress": progress},
                 )
             )
+            likelihood.predictor.warn_if_coarse(result.model)
         for message in result.warnings:
             warn(message)
     result.warnings = [*matched.warnings, *cautions, *messages]
@@ -277,7 +278,7 @@ def _posterior(
     anchors = maxima.points[order[maxima.values[order] > maxima.values.max() - 5]]
     chains = sample(density, anchors, maxima.information[order[0]], unknowns, **sampling)
     result = Posterior(likelihood.model, matched, unknowns, chains, level)
-    terms, arguments = exact_terms(result.model, matched.series, options)
+    terms, arguments = exact_terms(result.model, matched.terms, options)
     result.log_likelihood = float(sum(x.sum() for x in terms))
     result.warnings += overdispersion_warnings(result.model, matched, arguments)
     return result

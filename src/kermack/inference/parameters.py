@@ -28,7 +28,7 @@ def check_definitions(model: Model) -> None:
     formulas = [
         *structure.dynamic,
         *(structure.definitions[x] for x in structure.states),
-        *(x for item in structure.observations.values() for x in item.law.arguments),
+        *(x for item in structure.measured.values() for x in item.formulas),
         *(x.stay.mean for x in structure.flows if x.stay),
         *(x for event in structure.events for x in (event.first, event.period) if x),
         *structure.histories.values(),

@@ -29,7 +29,7 @@ def _read_after(model: Model, moment: float) -> set[str]:
     )
     formulas = [
         *replace(structure, events=to_come).dynamic,
-        *(x for item in structure.observations.values() for x in item.law.arguments),
+        *(x for item in structure.observations.values() for x in item.formulas),
         *(x.stay.mean for x in structure.flows if x.stay),
         *(x for event in to_come for x in (event.first, event.period) if x),
     ]

@@ -1,7 +1,7 @@
 """Data matched to a model's `observe` statements, with the interval that each count covers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from kermack.errors import KermackError, listing, recorded_warnings, warn
 from kermack.inference.data.calendar import Calendar, monthly, periods_later, within_month
 from kermack.inference.data.differences import bridged
 from kermack.inference.data.reporting_intervals import Interval, Rows, Windows, given_intervals
+from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
 from kermack.model.observation_laws import OBSERVATION_LAWS
@@ -38,6 +39,7 @@ class Series:
         interval: The usual length of a reporting interval.
         months: The number of calendar months that this is, or 0.
         from_ends: Whether those months run from one last day to another.
+        columns: The value in each row of each symbol that reads the data, such as `data(tested)`.
     """
 
     name: str
@@ -48,13 +50,15 @@ class Series:
     interval: float
     months: int = 0
     from_ends: bool = False
+    columns: Mapping[str, Array] = field(default_factory=dict)
 
     def without(self, dropped: NDArray[np.bool_]) -> "Series":
         """The series less the values that are marked."""
         kept = np.flatnonzero(~dropped)
         times, values, since = (x[kept] for x in (self.times, self.values, self.since))
         places = tuple(self.places[k] for k in kept)
-        return replace(self, times=times, values=values, since=since, places=places)
+        columns = {name: x[kept] for name, x in self.columns.items()}
+        return replace(self, times=times, values=values, since=since, places=places, columns=columns)
 
     def leave_out(self, dropped: NDArray[np.bool_], reason: str, remedy: str) -> list["LeftOut"]:
         """Warn of values that are left out, and give the record of each."""
@@ -98,6 +102,7 @@ class Observed:
         warnings: What was warned of while the data were read and matched.
         left_out: The values that the fit does not use.
         calendar: How dates map to the model's times, if the data have dates.
+        targets: Each target, as a series of one row.
     """
 
     series: tuple[Series, ...]
@@ -106,20 +111,26 @@ class Observed:
     warnings: tuple[str, ...] = ()
     left_out: tuple[LeftOut, ...] = ()
     calendar: Calendar | None = None
+    targets: tuple[Series, ...] = ()
+
+    @property
+    def terms(self) -> tuple[Series, ...]:
+        """All that a likelihood weighs: the series, and then the targets."""
+        return (*self.series, *self.targets)
 
     @property
     def count(self) -> int:
         """The number of observations."""
-        return sum(len(x.values) for x in self.series)
+        return sum(len(x.values) for x in self.terms)
 
     @property
     def last(self) -> float:
         """The time of the last one."""
-        return max(float(x.times[-1]) for x in self.series)
+        return max(float(x.times[-1]) for x in self.terms)
 
 
 def _uses(model: Model, name: str, kind: str) -> bool:
-    return any(x.startswith(kind) for x in names_in(*model.structure.observations[name].law.arguments))
+    return any(x.startswith(kind) for x in names_in(*model.structure.measured[name].law.arguments))
 
 
 def counts_new(model: Model, name: str) -> bool:
@@ -150,6 +161,8 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
     """`reading` holds the options of `read_data`."""
     from kermack.formats.data.reading import read_data
 
+    if model.structure.targets and not model.structure.observations:
+        return _only_targets(model, data)
     if not model.structure.observations:
         raise KermackError(
             "the model observes nothing. Add, for each series: observe cases ~ poisson(mean = new(infection))"
@@ -163,7 +176,38 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
         frame = read_data(_source(model, data), anchored, **reading)
         totals = {name: np.array(x, dtype=float) for name, x in frame.attrs["totals"].items()}
         matched = _matched(model, frame, totals, given)
-    return replace(matched, warnings=tuple(warnings))
+    return replace(matched, warnings=tuple(warnings), targets=target_series(model))
+
+
+def target_series(model: Model) -> tuple[Series, ...]:
+    """Each target as a row at its time. A constant one stands at the start."""
+    found, structure = [], model.structure
+    for name, target in structure.targets.items():
+        (time,) = evaluate(structure.inline([target.time or structure.start_time]), model.values)
+        length = float(counts_new(model, name))
+        earliest = time if structure.at_equilibrium else time - length
+        if not np.isfinite(time) or (earliest < model.start_time and not has_unknown_start(model)):
+            raise target.span.error(
+                f"this target needs the run at t = {earliest:g}, but it starts at {model.start_time:g}",
+                "A count of new(...) covers the one unit of time up to the target's." if length else "",
+            )
+        found.append(
+            Series(name, np.array([time]), np.zeros(1), np.array([time - length]), ("the target",), length)
+        )
+    return tuple(found)
+
+
+def _only_targets(model: Model, data: Any) -> Observed:
+    import pandas as pd
+
+    # The data of an earlier fit of this model are an empty frame.
+    if data is not None and not (isinstance(data, pd.DataFrame) and data.empty):
+        raise KermackError(
+            "the model has targets but observes nothing, so it cannot use data. Add 'observe'."
+        )
+    frame = pd.DataFrame({"time": np.zeros(0)})
+    frame.attrs["how"] = "No data were read: the model is fitted to its targets."
+    return Observed((), frame, (), targets=target_series(model))
 
 
 def _matched(
@@ -322,7 +366,7 @@ def _assumed_start(
 
 def _before_start(model: Model, series: Series) -> NDArray[np.bool_]:
     """The values that count events from before the run starts. A 0 at the start itself is true of any run."""
-    start = -np.inf if has_unknown_start(model) else model.start_time
+    start = -np.inf if has_unknown_start(model) or model.structure.at_equilibrium else model.start_time
     early = series.since < start - 1e-9 * series.interval
     return np.asarray(early & ((series.times > start) | (series.values != 0)))
 

@@ -13,7 +13,7 @@ from kermack.inference.likelihood.densities import log_density
 from kermack.inference.likelihood.ode_predictions import Predictor
 from kermack.inference.parameters import EstimatedParameters
 from kermack.model.model import Model
-from kermack.model.observation_laws import OBSERVATION_LAWS
+from kermack.model.target_laws import observation_law
 
 #: A search need not follow a run that is this much harder than the model's own.
 _MOST_STEPS = 200_000
@@ -39,7 +39,7 @@ class LogLikelihood:
         self.predictor = Predictor(
             model, self.unknowns.names, series, {"rtol": RTOL, "max_steps": _MOST_STEPS, **options}, threads
         )
-        self._laws = [OBSERVATION_LAWS[model.structure.observations[x.name].law.name] for x in series]
+        self._laws = [x.law for x in self.predictor.measurement.readings]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Machine code cannot be pickled, so it is made again."""
@@ -63,7 +63,7 @@ class LogLikelihood:
         with np.errstate(all="ignore"):
             predicted = self.predictor(self.unknowns.values(points)).arguments
             for series, law, (first, *rest) in zip(self.series, self._laws, predicted, strict=True):
-                first = first + _LEAST_MEAN if law.counts else first
+                first = first + _LEAST_MEAN if law.mean_of_count else first
                 total += log_density(law, series.values, first, *rest).sum(axis=1)
                 pairs += law.information(first, *rest) if curvature else []
         total[~(total < np.inf)] = -np.inf
@@ -83,11 +83,21 @@ def exact_terms(
         warn(warning)
     terms, arguments = [], [[x[0] for x in each] for each in predicted.arguments]
     for data, given in zip(series, arguments, strict=True):
-        observation = model.structure.observations[data.name]
-        terms.append(log_density(OBSERVATION_LAWS[observation.law.name], data.values, *given))
+        observation = model.structure.measured[data.name]
+        terms.append(log_density(observation_law(observation.law.name), data.values, *given))
         if not np.isfinite(terms[-1]).all():
             row = int(np.argmax(np.isnan(terms[-1]) if np.isnan(terms[-1]).any() else np.isinf(terms[-1])))
             law = f"{observation.law.name}({', '.join(f'{x[row]:.6g}' for x in given)})"
+            if data.name in model.structure.targets:
+                first, *rest = (f"{x[row]:.6g}" for x in given)
+                law = f"{observation.law.name.split()[-1]}({', '.join(rest)})"
+                if np.isnan(terms[-1][row]):
+                    raise observation.span.error(f"this is {first} ~ {law}, which has no density")
+                warn(
+                    f"the target {data.name} is {first}, which is impossible under {law}. The "
+                    "log-likelihood is -inf."
+                )
+                continue
             where = f"{data.places[row]} of {data.name}, at t = {data.times[row]:g}"
             if np.isnan(terms[-1][row]):
                 raise observation.span.error(f"for {where}, this is {law}, which is no distribution")

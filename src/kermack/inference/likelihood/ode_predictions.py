@@ -1,73 +1,26 @@
 """What a model predicts for each observation, under many sets of values at once, by `ode`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.arrays import Array, Integers
-from kermack.errors import KermackError
+from kermack.arrays import Array
+from kermack.errors import KermackError, held_warnings, warn
 from kermack.inference.data.observed import Series
-from kermack.model.expressions.evaluation import evaluate_arrays
-from kermack.model.expressions.expression import Expr, names_in, symbol
+from kermack.inference.likelihood.measurement import Measurement, first_time, observing
+from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
+from kermack.model.structure import R0_SYMBOL
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.simulation.ode.increments import IncrementRunner
-from kermack.simulation.preparation import prepared
 
-
-def observing(model: Model) -> Model:
-    """The model with each argument of its observations as a `let`, so that every rewriting reaches them."""
-    structure = model.structure
-    hidden = {
-        f"#{name}#{k}": x
-        for name, item in structure.observations.items()
-        for k, x in enumerate(item.law.arguments)
-    }
-    derived = structure.derived(
-        "observing",
-        lambda: replace(
-            structure, lets=(*structure.lets, *hidden), definitions={**structure.definitions, **hidden}
-        ),
-    )
-    return model.recast(derived)
-
-
-def argument_formulas(model: Model, name: str) -> list[Expr]:
-    """In a model made by `observing` and then prepared for a method: the arguments of one series."""
-    structure = model.structure
-    return structure.inline(
-        symbol(f"#{name}#{k}") for k in range(len(structure.observations[name].law.arguments))
-    )
-
-
-def counted_labels(formulas: Sequence[Expr]) -> tuple[str, ...]:
-    counters = (x.partition("(") for x in names_in(*formulas))
-    return tuple(
-        dict.fromkeys(label[:-1] for kind, _, label in counters if kind in ("new", "total") and label)
-    )
-
-
-def distinct_times(times: Array) -> Array:
-    """In order. One interval may open where another closes but for rounding; the earlier time stands."""
-    ordered = np.unique(times)
-    return np.extract(np.diff(ordered, prepend=-np.inf) > 1e-12 * abs(ordered).max(), ordered)
-
-
-def windows_in(grid: Array, series: Series) -> tuple[Integers, Integers]:
-    """Where among `distinct_times` each interval of a series opens, and where it closes."""
-    opens, closes = ((np.searchsorted(grid, x, "right") - 1).clip(0) for x in (series.since, series.times))
-    return opens, closes
-
-
-def _sums(steps: Array, opens: Integers, closes: Integers) -> Array:
-    """Of steps over (set, step), those within each window. Nothing is subtracted."""
-    if (closes - opens == 1).all():
-        return steps[:, opens]
-    padded = np.column_stack([steps, np.zeros(len(steps))])
-    sums = np.add.reduceat(padded, np.column_stack([opens, closes]).ravel(), axis=1)
-    return np.where(closes > opens, sums[:, ::2], 0.0)
+#: The panels of reporting delays are halved until counts change by less than this share, or are this fine.
+_SETTLED, _FINEST = 1e-6, 16
+#: Errors are measured against a count's size, or this share of the largest in its series.
+_SMALL = 1e-4
+_Run = tuple[dict[str, Array], Array, dict[int, str], dict[int, str]]
 
 
 class Predictions(NamedTuple):
@@ -75,6 +28,84 @@ class Predictions(NamedTuple):
     arguments: list[list[Array]]
     failures: dict[int, str]
     warnings: dict[int, str]
+
+
+def r0_function(model: Model, names: Sequence[str]) -> Callable[[Array], Array]:
+    """R0 for each row of values of these names, or NaN. A model that has none is refused, for its target."""
+    from kermack.theory.derivation import Derivation
+    from kermack.theory.invasion.vectorised_r0 import ThresholdBatch
+
+    varying, centre = Varying(model, names), Derivation(model)
+    try:
+        own = float(centre.R0)
+    except KermackError as error:
+        span = next(x.span for x in model.structure.targets.values() if R0_SYMBOL in names_in(*x.formulas))
+        raise span.error(f"this target needs R0, which the model does not have: {error}") from None
+    if not names:
+        return lambda matrix: np.full(len(matrix), own)
+
+    def one(sets: ValueSets, row: int) -> float:
+        try:
+            return float(Derivation(sets.model_of(row), centre).R0)
+        except KermackError:
+            return math.nan
+
+    batch = ThresholdBatch.of(centre)
+    shrunk = np.array([[model.values[x] for x in names]]) * (0.97 + 0.02 * np.cos(np.arange(len(names))))
+    beside = ValueSets(varying, np.where(shrunk == 0, 1e-3, shrunk))
+    if batch is not None and math.isclose(batch(beside, "R0")[0], one(beside, 0), rel_tol=1e-8):
+        return lambda matrix: batch(ValueSets(varying, matrix), "R0")
+    return lambda matrix: np.array([one(ValueSets(varying, row[None]), 0) for row in matrix])
+
+
+def _run(measurement: Measurement, runner: IncrementRunner, sets: ValueSets) -> _Run:
+    """The states by name, the events of each cell, the failures and the warnings."""
+    paths, failures, warnings = runs = runner.run(sets)
+    steps = (
+        runner.increments(sets, runs, measurement.covered)
+        if measurement.covered.any()
+        else np.zeros((len(measurement.counted), len(sets), len(measurement.covered)))
+    )
+    return dict(zip(runner.recorded, paths, strict=True)), steps, failures, warnings
+
+
+def _own_counts(
+    measurement: Measurement, options: Mapping[str, Any], values: Mapping[str, float]
+) -> list[Array]:
+    """Every count of every series, at one set of values."""
+    varying, tight = measurement.varying, {**options, "rtol": 1e-10}
+    sets = ValueSets(varying, np.array([[values[x] for x in varying.names]]))
+    runner = IncrementRunner(varying, measurement.grid, measurement.counted, measurement.needs, tight)
+    states, steps, _, _ = _run(measurement, runner, sets)
+    return [x for counts in measurement.counts(sets, states, steps) for x in counts.values()]
+
+
+def _change(rough: Sequence[Array], fine: Sequence[Array]) -> float:
+    """The largest relative difference. Runs that failed show none."""
+    pairs = zip(rough, fine, strict=True)
+    return max(np.nan_to_num(abs(x - y) / (abs(y) + _SMALL * abs(y).max() + 1e-300)).max() for x, y in pairs)
+
+
+def refined_measurement(
+    varying: Varying, series: Sequence[Series], options: Mapping[str, Any]
+) -> Measurement:
+    """The coarsest whose counts, at the model's own values, stay the same in one twice as fine."""
+    found, refinement, values = Measurement(varying, series), 1, varying.model.values
+    counts = _own_counts(found, options, values) if found.spread else []
+    while counts:
+        finer = Measurement(varying, series, 2 * refinement)
+        before, counts = counts, _own_counts(finer, options, values)
+        if (change := _change(before, counts)) <= _SETTLED:
+            break
+        if refinement == _FINEST:
+            if change > 100 * _SETTLED:
+                warn(
+                    f"counts with a reporting delay may be off by {change:.2%}, as the flow changes abruptly "
+                    "within a reporting interval. For exact counts, let cases pass through an erlang stay."
+                )
+            break
+        found, refinement = finer, 2 * refinement
+    return found
 
 
 class Predictor:
@@ -93,47 +124,63 @@ class Predictor:
                 "as 'binomial'."
             )
         self.varying, self.series = Varying(observing(model), names), series
-        solved = prepared(self.varying.model, "ode")
-        self._formulas = [argument_formulas(solved, x.name) for x in series]
-        self._needs = [names_in(*formulas) for formulas in self._formulas]
-        self._counted = counted_labels([x for formulas in self._formulas for x in formulas])
-        grid = distinct_times(np.concatenate([times for x in series for times in (x.times, x.since)]))
-        self._places = [windows_in(grid, x) for x in series]
-        depths = np.zeros(len(grid))
-        for opens, closes in self._places:
-            depths += np.bincount(opens, minlength=len(grid)) - np.bincount(closes, minlength=len(grid))
-        self._covered = depths.cumsum()[:-1] > 0
-        needs = {x for names in self._needs for x in names}
-        self._runner = IncrementRunner(self.varying, grid, self._counted, needs, options, threads)
+        self._model, self._options = model, options
+        self.measurement = refined_measurement(self.varying, series, options)
+        #: R0 for each row of values, if a target needs it.
+        self.r0 = r0_function(model, names) if R0_SYMBOL in self.measurement.needs else None
+        self._runner = self.make_runner(options, threads)
         start = model.structure.start_time
         self._start = start if self.varying.affects([start]) else None
+
+    def make_runner(self, options: Mapping[str, Any], threads: int | None) -> IncrementRunner:
+        own = self.measurement
+        return IncrementRunner(self.varying, own.grid, own.counted, own.needs, options, threads)
 
     def __call__(self, matrix: Array) -> Predictions:
         """Each row holds the values of one set."""
         sets = ValueSets(self.varying, matrix)
-        paths, failures, warnings = runs = self._runner.run(sets)
-        steps = self._runner.increments(sets, runs, self._covered) if self._covered.any() else None
+        if self.measurement.moves:
+            arguments, failures, warnings = self._one_by_one(matrix)
+        else:
+            states, steps, failures, warnings = _run(self.measurement, self._runner, sets)
+            arguments = self.measurement.arguments(sets, states, steps, self.r0(matrix) if self.r0 else None)
         if self._start is not None:
-            late = sets.table([self._start])[:, 0] > min(x.times[0] for x in self.series)
+            late = sets.table([self._start])[:, 0] > first_time(self._model, self.series)
             failures |= dict.fromkeys(
                 np.flatnonzero(late).tolist(), "the run starts after the first observation"
             )
-        states, arguments = dict(zip(self._runner.recorded, paths, strict=True)), []
-        for series, formulas, needs, (before, now) in zip(
-            self.series, self._formulas, self._needs, self._places, strict=True
-        ):
-            values: dict[str, Array | float] = {"t": series.times}
-            for name in needs:
-                if name.startswith("new("):
-                    label = self._counted.index(name[len("new(") : -1])
-                    values[name] = 0.0 if steps is None else _sums(steps[label], before, now)
-                elif name in states:
-                    values[name] = states[name][:, now]
-                elif name != "t":
-                    values[name] = np.reshape(sets.values[name], (-1, 1))
-            table = np.empty((len(formulas), len(matrix), len(now)))
-            for row, value in zip(table, evaluate_arrays(formulas, values), strict=True):
-                row[:] = value
-            table[:, list(failures)] = np.nan
-            arguments.append(list[Array](table))
+        for table in (x for each in arguments for x in each) if failures else ():
+            table[list(failures)] = np.nan
         return Predictions(arguments, failures, warnings)
+
+    def _one_by_one(self, matrix: Array) -> Predictions:
+        readings = self.measurement.readings
+        tables = [np.empty((len(x.formulas), len(matrix), len(x.at))) for x in readings]
+        found = Predictions([list(x) for x in tables], {}, {})
+        for row, values in enumerate(matrix.tolist()):
+            with held_warnings() as warnings:
+                try:
+                    model = self._model.with_values(dict(zip(self.varying.names, values, strict=True)))
+                    own = Predictor(model, (), self.series, self._options)(np.zeros((1, 0)))
+                except KermackError as error:
+                    found.failures[row] = str(error)
+                    continue
+            for table, arguments in zip(tables, own.arguments, strict=True):
+                table[:, row] = np.concatenate(arguments)
+            found.failures.update(dict.fromkeys([row] * len(own.failures), own.failures.get(0, "")))
+            for message in [*warnings, *own.warnings.values()][:1]:
+                found.warnings[row] = message
+        return found
+
+    def warn_if_coarse(self, fitted: Model) -> None:
+        """Reporting delays were laid out for the model's own values, which may be far from the estimates."""
+        if self.measurement.moves or not self.measurement.spread:
+            return
+        with held_warnings():
+            fresh = refined_measurement(Varying(observing(fitted), ()), self.series, self._options)
+        change = _change(*(_own_counts(x, self._options, fitted.values) for x in (self.measurement, fresh)))
+        if change > 1e-3:
+            warn(
+                "the estimates are so far from the model's own values that reporting delays were followed "
+                f"only to {change:.1%}. Write the estimates into the model, and fit again."
+            )

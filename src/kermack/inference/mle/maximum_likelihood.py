@@ -57,7 +57,7 @@ class MaximumLikelihood(Fit):
             maxima = maxima_from(
                 likelihood, self._profiler.best[1][None]
             )  # a profile has found a higher maximum
-        terms, arguments = exact_terms(self.model, observed.series, options)
+        terms, arguments = exact_terms(self.model, observed.terms, options)
         self.log_likelihood = float(sum(x.sum() for x in terms))
         self.warnings = [
             *self._warnings(),

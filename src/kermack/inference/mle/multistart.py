@@ -72,7 +72,7 @@ def search(
     points, series = starting_points(likelihood, starts, seed), likelihood.series
     checkpoint = None if folder is None else Checkpoint(folder)
     if checkpoint is not None:
-        data = digest(*(array for x in series for array in (x.times, x.values, x.since)))
+        data = digest(*(array for x in series for array in (x.times, x.values, x.since, *x.columns.values())))
         checkpoint.claim(
             {**identity(likelihood.model), "data": data, "starts": starts, "seed": seed, **options}
         )
@@ -103,7 +103,7 @@ def without_impossible(likelihood: LogLikelihood, observed: Observed, maxima: Ma
     if not any(x.any() for x in likelihood.impossible(best)):
         return observed
     tried = np.vstack([maxima.points, likelihood.unknowns.spread(12 * _SCREENED, np.random.default_rng(0))])
-    pairs = list(zip(observed.series, likelihood.impossible(tried), strict=True))
+    pairs = list(zip(observed.series, likelihood.impossible(tried), strict=False))  # no target is left out
     if whole := next((series.name for series, dropped in pairs if dropped.all()), None):
         raise KermackError(
             f"no value of {whole} is possible at any values that were tried. Check its 'observe'."

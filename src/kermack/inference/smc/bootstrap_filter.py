@@ -16,7 +16,7 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.errors import KermackError, unknown, warn
 from kermack.inference.data.observed import Series
-from kermack.inference.likelihood.ode_predictions import argument_formulas, counted_labels, observing
+from kermack.inference.likelihood.measurement import counted_labels, observing
 from kermack.inference.smc.measurement_model import MeasurementModel, ObservationTimes
 from kermack.model.contacts import warn_of_transposed
 from kermack.model.model import Model
@@ -85,8 +85,7 @@ class ParticleFilter:
         """`asked` are series to predict, each value from the data before its time."""
         self.series, self.asked, self.method, self.options = series, asked, method, dict(options)
         solved = _prepared(model, method)
-        formulas = [argument_formulas(solved, x.name) for x in (*series, *asked)]
-        self._counted = counted_labels([x for each in formulas for x in each])
+        self._counted = counted_labels(model, [*series, *asked])
         self._rounded = frozenset(Varying(model, list(model.structure.unknowns)).compartments)
         self._schedule = ObservationTimes([*series, *asked], solved.start_time)
         if METHODS[method].fixed_step:

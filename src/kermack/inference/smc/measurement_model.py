@@ -8,7 +8,7 @@ from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.densities import density_kernel, density_work
-from kermack.inference.likelihood.ode_predictions import argument_formulas, distinct_times, windows_in
+from kermack.inference.likelihood.measurement import argument_formulas, distinct_times, places_in
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
@@ -39,7 +39,7 @@ class ObservationTimes:
         #: For each series, the most intervals that are open at once.
         self.depths = []
         for k, each in enumerate(series):
-            opens, closes = windows_in(self.times, each)
+            opens, closes = places_in(self.times, each.since), places_in(self.times, each.times)
             for row, (first, last) in enumerate(zip(opens.tolist(), closes.tolist(), strict=True)):
                 self.stops[first][1].append((k, row))
                 self.stops[last][2].append((k, row))

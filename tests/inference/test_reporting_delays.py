@@ -1,0 +1,106 @@
+"""Expected reports after a delay, against SciPy's quadrature of flows that are known in closed form."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+from support import close
+
+import kermack
+from kermack.inference.data.observed import observed
+from kermack.inference.likelihood.ode_predictions import Predictor
+
+WAVE = "1000 * exp(-((t - 30) / 9)^2) + 2 * exp(-t / 7)"
+DAILY, WEEKLY = np.arange(1.0, 91), np.arange(7.0, 127, 7)
+UNEVEN = np.cumsum([3.1, 1, 4.7, 0.3, 9, 2.2, 6, 13.5, 1, 8, 21, 5])
+
+
+def wave(t):
+    return 1000 * np.exp(-(((t - 30) / 9) ** 2)) + 2 * np.exp(-t / 7)
+
+
+def gamma(mean, sd):
+    return stats.gamma((mean / sd) ** 2, scale=sd**2 / mean)
+
+
+def reports(rate, law, since, times, start=0.0, jumps=()):
+    """By Gauss's rule on panels that shrink towards each point at which the integrand is not smooth."""
+    points, weights = np.polynomial.legendre.leggauss(20)
+    found = []
+    for a, b in zip(since, times, strict=True):
+        graded = np.subtract.outer([a, b], 0.5 ** np.arange(40)).ravel()
+        edges = np.unique(np.concatenate([np.arange(start, b), [a, b], graded, jumps]).clip(start, b))
+        u = edges[:-1, None] + np.diff(edges)[:, None] * (points + 1) / 2
+        share = np.where(b - u < law.mean(), law.cdf(b - u) - law.cdf(a - u), law.sf(a - u) - law.sf(b - u))
+        found.append((rate(u) * share) @ weights @ np.diff(edges) / 2)
+    return np.array(found)
+
+
+def source(count, rate=WAVE, more=""):
+    return kermack.parse(
+        f"compartments X\nparameters m = 5, s = 3\nonset: -> X @ {rate}\nobserve y ~ poisson({count})\n{more}"
+    )
+
+
+def predicted(model, times, names=(), matrix=((),)):
+    series = observed(model, pd.DataFrame({"time": times, "y": 1.0}), "previous").series
+    found = Predictor(model, names, series, {"rtol": 1e-10})(np.array(matrix, dtype=float))
+    return found.arguments[0][0], series[0].since, series[0].times
+
+
+def test_the_oracle_agrees_with_adaptive_quadrature():
+    law = gamma(2, 3)
+    exact = integrate.quad(
+        lambda u: wave(u) * (law.cdf(35 - u) - law.cdf(28 - u)), 0, 35, points=[28], epsrel=1e-10
+    )
+    assert reports(wave, law, [28], [35])[0] == close(exact[0], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "law", "times"),
+    [
+        ("gamma(mean = 5, sd = 3)", gamma(5, 3), DAILY),
+        ("gamma(mean = 2, sd = 4)", gamma(2, 4), DAILY),
+        ("gamma(mean = 4, sd = 1)", gamma(4, 1), WEEKLY),
+        ("gamma(mean = 9.3, sd = 0.05)", gamma(9.3, 0.05), WEEKLY[1:]),
+        ("gamma(shape = 0.7, scale = 3)", stats.gamma(0.7, scale=3), UNEVEN),
+        ("lognormal(meanlog = 1.5, sdlog = 0.9)", stats.lognorm(0.9, scale=np.exp(1.5)), WEEKLY),
+        ("lognormal(mean = 5, sd = 3)", stats.lognorm(np.log(1.36) ** 0.5, scale=5 / 1.36**0.5), UNEVEN),
+        ("erlang(3, 6)", stats.gamma(3, scale=2), np.cumsum([31, 28, 31, 30])),
+        ("exponential(mean = 4)", stats.expon(scale=4), np.arange(41.5, 60)),
+    ],
+)
+def test_reports_are_the_flow_spread_by_the_delay(text, law, times):
+    (found,), since, times = predicted(source(f"new(onset, after = {text})"), times)
+    # The oracle's panels must also follow a narrow law.
+    narrow = np.subtract.outer(np.append(since, times), law.ppf(np.linspace(1e-9, 1 - 1e-9, 5))).ravel()
+    exact = reports(wave, law, since, times, jumps=narrow)
+    assert found == close(exact, 2e-6, abs=1e-10 * exact.max())
+
+
+def test_a_total_a_jump_and_an_estimated_delay():
+    model = source("total(onset, after = gamma(mean = m, sd = s))", f"({WAVE}) * if(t < 33.3, 1, 0.2)")
+    values = [(5, 3), (9, 5), (3, 1)]
+    found, _, times = predicted(model, WEEKLY, ["m", "s"], values)
+    for row, pair in zip(found, values, strict=True):
+        exact = reports(
+            lambda t: wave(t) * np.where(t < 33.3, 1, 0.2), gamma(*pair), 0 * times, times, jumps=[33.3]
+        )
+        assert row == close(exact, 1e-5)
+
+
+def test_a_fixed_delay_moves_the_window_even_when_it_is_estimated():
+    model = source("new(onset, after = fixed(m))", "exp(t / 10)")
+    found, since, times = predicted(model, DAILY[:12], ["m"], [[2.5], [0], [-1]])
+    for row, lag in zip(found, (2.5, 0), strict=False):
+        assert row == close(
+            10 * (np.exp((times - lag).clip(0) / 10) - np.exp((since - lag).clip(0) / 10)), 1e-8
+        )
+    assert np.isnan(found[2]).all()
+
+
+def test_a_start_that_is_estimated():
+    model = source("new(onset, after = gamma(mean = 5, sd = 3))", more="run -m to 90\nestimate m in 0..30")
+    found, since, times = predicted(model, DAILY[:40], ["m"], [[5], [17.3]])
+    for row, start in zip(found, (-5, -17.3), strict=True):
+        assert row == close(reports(wave, gamma(5, 3), since, times, start), 1e-5)
