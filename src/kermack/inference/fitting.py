@@ -14,7 +14,7 @@ from kermack.inference.data.observed import Observed, observed
 from kermack.inference.data.reporting_intervals import Interval
 from kermack.inference.fit_warnings import overdispersion_warnings, warn_of_running_totals
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
-from kermack.inference.mcmc.de_mc import sample
+from kermack.inference.mcmc.gradient_free import sample_around
 from kermack.inference.mcmc.posterior import Posterior
 from kermack.inference.mle.fisher_scoring import Maxima
 from kermack.inference.mle.maximum_likelihood import MaximumLikelihood
@@ -276,7 +276,8 @@ def _posterior(
 
     order = np.argsort(-maxima.values)
     anchors = maxima.points[order[maxima.values[order] > maxima.values.max() - 5]]
-    chains = sample(density, anchors, maxima.information[order[0]], unknowns, **sampling)
+    bounds = unknowns.lowest, unknowns.highest
+    chains = sample_around(density, anchors, maxima.information[order[0]], bounds, **sampling)
     result = Posterior(likelihood.model, matched, unknowns, chains, level)
     terms, arguments = exact_terms(result.model, matched.terms, options)
     result.log_likelihood = float(sum(x.sum() for x in terms))

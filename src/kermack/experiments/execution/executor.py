@@ -6,7 +6,7 @@ import functools
 import hashlib
 import logging
 import pickle
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,8 @@ from kermack.model.model import Model
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.version import __version__
 
-#: Does the batch of this number, on this many threads.
-Worker = Callable[[int, int | None], Parts]
+#: Does a task, such as the batch of some number, on this many threads.
+Worker = Callable[[Any, int | None], Parts]
 _PATIENCE = 30
 
 
@@ -43,12 +43,12 @@ def _worker(recipe: bytes) -> Worker:
         return pickle.loads(recipe)()  # type: ignore[no-any-return]
 
 
-def _remote(version: str, recipe: bytes, number: int) -> Parts:
+def _remote(version: str, recipe: bytes, task: bytes) -> Parts:
     if version != __version__:
         raise KermackError(
             f"a worker has Kermack {__version__}, but this is {version}. Install the same on all."
         )
-    return _worker(recipe)(number, 1)
+    return _worker(recipe)(pickle.loads(task), 1)
 
 
 @contextlib.contextmanager
@@ -74,8 +74,8 @@ def connected(client: Any) -> Iterator[Any]:
 class _Cluster:
     """Keeps every worker busy, but holds few results at a time."""
 
-    def __init__(self, client: Any, make: Callable[[], Worker], numbers: list[int]) -> None:
-        self._client, self._recipe, self._waiting = client, pickle.dumps(make), numbers[::-1]
+    def __init__(self, client: Any, make: Callable[[], Worker], tasks: Mapping[int, Any]) -> None:
+        self._client, self._recipe, self._waiting = client, pickle.dumps(make), [*tasks.items()][::-1]
         self._futures: dict[int, Any] = {}
 
     def result(self, number: int) -> Parts:
@@ -84,9 +84,9 @@ class _Cluster:
             while True:
                 threads = sum(client.nthreads().values())
                 while self._waiting and len(self._futures) < 3 * threads + 1:
-                    k = self._waiting.pop()
+                    k, task = self._waiting.pop()
                     self._futures[k] = client.submit(
-                        _remote, __version__, self._recipe, k, pure=False, priority=-k
+                        _remote, __version__, self._recipe, pickle.dumps(task), pure=False, priority=-k
                     )
                 with contextlib.suppress(TimeoutError):
                     parts = self._futures[number].result(timeout=5)
@@ -104,6 +104,15 @@ class _Cluster:
     def cancel(self) -> None:
         with contextlib.suppress(Exception):
             self._client.cancel(list(self._futures.values()))
+
+
+def on_cluster(client: Any, make: Callable[[], Worker], tasks: Sequence[Any]) -> list[Parts]:
+    """The results of tasks that can be pickled. A process keeps its worker from one call to the next."""
+    cluster = _Cluster(client, make, dict(enumerate(tasks)))
+    try:
+        return [cluster.result(k) for k in range(len(tasks))]
+    finally:
+        cluster.cancel()
 
 
 def in_batches(
@@ -125,7 +134,10 @@ def in_batches(
         ProgressBar("Working", progress) as bar,
         contextlib.ExitStack() as stack,
     ):
-        cluster, undone = None if remote is None else _Cluster(remote, make, missing), set(missing)
+        cluster, undone = (
+            None if remote is None else _Cluster(remote, make, {k: k for k in missing}),
+            set(missing),
+        )
         if cluster is not None:
             stack.callback(cluster.cancel)
         for number in range(count):

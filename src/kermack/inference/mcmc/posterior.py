@@ -10,7 +10,7 @@ from kermack.errors import listing
 from kermack.inference.data.observed import Observed
 from kermack.inference.derived_quantities import derived_quantities
 from kermack.inference.fit_warnings import spoken
-from kermack.inference.mcmc.de_mc import Chains
+from kermack.inference.mcmc.chains import Chains
 from kermack.inference.mcmc.diagnostics import effective_size, r_hat
 from kermack.inference.parameters import REACH, EstimatedParameters
 from kermack.inference.result import Estimate, Fit

@@ -14,7 +14,7 @@ from kermack.inference.data.observed import Observed
 from kermack.inference.derived_quantities import Quantity, derived_quantities
 from kermack.inference.fit_warnings import overdispersion_warnings, spoken
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
-from kermack.inference.mcmc.de_mc import sample
+from kermack.inference.mcmc.gradient_free import sample_around
 from kermack.inference.mle.fisher_scoring import Maxima
 from kermack.inference.mle.multistart import maxima_from
 from kermack.inference.mle.profile_likelihood import Coordinate, End, Profiler, levels_out
@@ -253,11 +253,11 @@ class MaximumLikelihood(Fit):
         beforehand."""
         likelihood, random = self._likelihood, np.random.default_rng(0)
         anchors = np.array([self._optimum, *(x.point for pair in self._ends for x in pair)])
-        chains = sample(
+        chains = sample_around(
             lambda points: likelihood(points).values,
             anchors,
             self._information,
-            likelihood.unknowns,
+            (likelihood.unknowns.lowest, likelihood.unknowns.highest),
             32,
             150,
             150,

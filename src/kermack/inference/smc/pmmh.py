@@ -17,7 +17,8 @@ from kermack.arrays import Array
 from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Observed
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood
-from kermack.inference.mcmc.de_mc import Chains, sample
+from kermack.inference.mcmc.chains import Chains
+from kermack.inference.mcmc.gradient_free import sample_around
 from kermack.inference.mcmc.posterior import Posterior
 from kermack.inference.mle.multistart import maxima_from, starting_points
 from kermack.inference.parameters import EstimatedParameters
@@ -272,11 +273,11 @@ def fit_by_particles(
         centre, covariance = _approach(estimator, unknowns, start, count or SEARCHING, progress)
         count = count or _enough_particles(estimator, unknowns.values(centre))
         estimator.failures.clear()
-        chains = sample(
+        chains = sample_around(
             lambda points: _density(estimator, unknowns, points, count),
             centre[None],
             np.linalg.inv(covariance),
-            unknowns,
+            (unknowns.lowest, unknowns.highest),
             sampling["chains"],
             sampling["warmup"],
             sampling["draws"],
