@@ -3,6 +3,7 @@ first, and has no bounds."""
 
 import functools
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,8 +27,8 @@ _TARGETS, _TOLERATED = (0.8, 0.95, 0.99), 0.003
 _WINDOWS = ((0.04, 5), (0.1, 6), (0.2, 8), (0.4, loop.DEEPEST), (0.8, loop.DEEPEST))
 _SHORTEST_WINDOW = 10
 _NARROW, _WIDE = 4, 8
-#: Instructions between two looks at Ctrl-C.
-_SLICE = 10**8
+#: Seconds between two looks at Ctrl-C.
+_SLICE = 0.05
 
 
 class _State(NamedTuple):
@@ -69,7 +70,7 @@ def _lanes(task: Task) -> loop.Lanes:
 class _Mover:
     def __init__(self, make: Callable[[int], Evaluator], width: int) -> None:
         self._evaluator = make(width)
-        self._cost = self._evaluator.cost
+        self._cost, self._evaluations = self._evaluator.cost, 1
 
     def __call__(self, task: Task, report: Callable[[float], None]) -> Parts:
         s, evaluator, status = _lanes(task), self._evaluator, loop.PAUSED
@@ -78,7 +79,11 @@ class _Mover:
         # The sampler's own instructions for one step of a chain, and its share of an evaluation's.
         costs = s.scales.shape[1] * (30.0 + s.counts[:, loop.RANK]) + 500 + self._cost / _NARROW
         while status != loop.FINISHED:
-            status = loop.run_chains(s, evaluator.calls, int(_SLICE / costs.sum()) + 1)
+            began = time.monotonic()
+            status = loop.run_chains(s, evaluator.calls, self._evaluations)
+            if status == loop.PAUSED:
+                quick = time.monotonic() - began < _SLICE
+                self._evaluations = 2 * self._evaluations if quick else 1 + self._evaluations // 2
             if status == loop.NEEDS_ROOM:
                 evaluator.enlarge()
             report(float(s.counts[:, loop.DONE].mean()) / task.length)
@@ -177,8 +182,8 @@ class _Nuts(Sampler):
             )
         if (count := (stats["tree_depth"] >= loop.DEEPEST).sum()) > 0.01 * total:
             messages.append(
-                f"{count:,} of {total:,} trajectories were cut at the greatest tree depth, {loop.DEEPEST}, so "
-                f"the chains move slowly. Take a longer warmup, {remedy}"
+                f"{count:,} of {total:,} trajectories were cut at the greatest tree depth, {loop.DEEPEST}, "
+                f"so the chains move slowly. Take a longer warmup, {remedy}"
             )
         elif count:
             self.notes.append(f"{count:,} of {total:,} trajectories were cut at the greatest tree depth.")
