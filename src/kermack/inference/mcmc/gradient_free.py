@@ -89,6 +89,12 @@ class _Mover:
         }
 
 
+def _explored(path: Array) -> bool:
+    """A covariance takes some tens of effective draws for each unknown, and no direction may lag far."""
+    sizes = convergence(path)[1]
+    return bool(np.median(sizes) > 100 + 20 * len(sizes) and sizes.min() > 150)
+
+
 class _Metropolis(Sampler):
     usual_draws = DRAWS
 
@@ -122,13 +128,13 @@ class _Metropolis(Sampler):
 
     def warm_up(self) -> None:
         stages, (count, size) = self.stages, self.points.shape
-        path, windows = np.empty((count, 0, size)), int(np.clip(self._warmup // 25, 1, 10))
+        path: Array = np.empty((count, 0, size))
+        windows = int(np.clip(self._warmup // 25, 1, 10))
         stages.planned += self._warmup
         for k in range(windows):
             if length := self._warmup * (k + 1) // windows - stages.done:
                 path = self._window(path, length, k < 0.7 * windows)
-        # A covariance takes some tens of effective draws for each unknown.
-        while self._extend and np.median(convergence(path)[1]) < 100 + 20 * size:
+        while self._extend and not _explored(path):
             length = stages.done // 5
             if (
                 stages.done + length > MOST_TIMES * WARMUP

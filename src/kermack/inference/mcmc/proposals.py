@@ -53,7 +53,7 @@ def _shrunk(mean: Array, parts: Array, whitening: Array) -> Array:
     if len(parts) < 2:
         return mean
     noise, distance = (parts @ whitening.T).var(axis=0, ddof=1).sum() / len(parts), whitening @ mean
-    return mean * (1 - noise / max(distance @ distance, noise, 1e-300))
+    return mean * float(1 - noise / max(distance @ distance, noise, 1e-300))
 
 
 def first_proposals(starts: Array, random: np.random.Generator) -> Proposals:
