@@ -53,7 +53,8 @@ def _plans(
 ) -> list[tuple[str, float, dict[str, Any]]]:
     """Each method that could serve, best first, with the work of one run and its options."""
     features, noisy = features_of(model), bool(model.structure.noises)
-    if not noisy and any(abs(model.values[x] - round(model.values[x])) > 1e-9 for x in model.compartments):
+    counts = () if noisy or model.structure.at_equilibrium else model.compartments
+    if any(abs(model.values[x] - round(model.values[x])) > 1e-9 for x in counts):
         raise KermackError("the starting values are not whole numbers of individuals")
     if not (noisy or model.flows):
         raise KermackError("the model has no flows of individuals, and declares no noise")

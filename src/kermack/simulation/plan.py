@@ -37,12 +37,13 @@ class Runs(NamedTuple):
 
 
 def share_lanes(varying: Varying, system: System, method: Method) -> bool:
-    """Whether runs with different values can go side by side. Lanes share their stops, and have no past
-    and no events."""
+    """Whether runs with different values can go side by side. Lanes share their stops, and have no past,
+    no events, and no start but the declared one."""
     structure = system.structure
     if (
         structure.lagged
         or structure.events
+        or varying.model.structure.at_equilibrium
         or stays_of(structure, fixed=True)
         or not method.takes_sets(system)
     ):

@@ -11,6 +11,7 @@ from kermack.model.transforms.events import with_changing_parameters
 from kermack.model.transforms.instants import with_instants
 from kermack.model.transforms.repeating_events import with_repeating_events
 from kermack.model.transforms.stays import stays_of, with_stages, with_windows
+from kermack.simulation.equilibrium_start import settled
 from kermack.simulation.method_record import Feature, Method
 from kermack.simulation.methods import METHODS
 
@@ -63,8 +64,10 @@ def _require_features(model: Model, method: Method) -> None:
 
 
 def prepared(model: Model, name: str) -> Model:
-    """The model with its stays, events and delays in the form that a method works on."""
-    method, staged = METHODS[name], with_changing_parameters(with_stages(with_repeating_events(model)))
+    """The model with its start, stays, events and delays in the form that a method works on."""
+    method = METHODS[name]
+    model = settled(model, whole=method.counts)
+    staged = with_changing_parameters(with_stages(with_repeating_events(model)))
     _require_features(staged, method)
     staged = with_instants(staged, stepwise=method.counts)
     if method.deterministic:

@@ -348,6 +348,7 @@ class Derivation(Thresholds):
     @cached_result
     def minor_outbreak_probability(self) -> float:
         """Unavailable where the starting cases are too many for the branching process to describe."""
+        self._require_declared_start()
         chance, dynamics = self.branching_probability, self.dynamics
         if not dynamics.start[self.infection.infected].any() or self.period is not None:
             return chance
@@ -375,6 +376,7 @@ class Derivation(Thresholds):
 
     @cached_result
     def final(self) -> final_size.FinalSize:
+        self._require_declared_start()
         _ = self.invasion
         if self.fractions_of is not None:
             raise UnavailableError("the population is not of a fixed size")

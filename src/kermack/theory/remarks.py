@@ -21,6 +21,11 @@ def remarks_on(analysis: Findings) -> list[str]:
             f"{'only the seasons' if analysis.period else 'nothing'} changed; the effective reproduction "
             "number follows a run"
         )
+    if structure.at_equilibrium:
+        remarks.append(
+            "Runs start at the equilibrium that the declared starting values lead to. The disease-free "
+            "state, R0 and the regime are those of the declared values"
+        )
     if has_draws(structure):
         remarks.append(
             "Events that make random draws are left out, and no draw is replaced by its mean. To see their "

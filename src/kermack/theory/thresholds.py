@@ -110,6 +110,10 @@ class Thresholds:
         if self.period is not None:
             raise UnavailableError("it is not defined for rates or events that recur with a period")
 
+    def _require_declared_start(self) -> None:
+        if self.model.structure.at_equilibrium:
+            raise UnavailableError("the model starts at equilibrium, and not with an introduction")
+
     @cached_result
     def floquet(self) -> Floquet:
         dynamics, invasion = self.dynamics, self.invasion
@@ -142,6 +146,7 @@ class Thresholds:
     def R_at_start(self) -> float:
         """The reproduction number in the starting population, before it has settled."""
         self._require_constant()
+        self._require_declared_start()
         start = counted_as_susceptible(self.dynamics, self.infection)
         return reproduction_number(linearize_infected(self.dynamics, self.infection, start))
 

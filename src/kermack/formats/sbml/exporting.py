@@ -47,6 +47,7 @@ def model_to_sbml(model: Model) -> str:
         "noise": structure.noises,
         "a switching environment": structure.environments,
         "a random draw in an event": has_draws(structure),
+        "a start at equilibrium": structure.at_equilibrium,
         "a fixed stay": stays_of(structure, fixed=True),
     }
     if lacking := [part for part, present in parts.items() if present]:

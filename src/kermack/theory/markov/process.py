@@ -15,6 +15,7 @@ from kermack.model.transforms.delays import with_lagged_symbols
 from kermack.model.transforms.noise import noise_coefficients
 from kermack.model.transforms.stays import stays_of, visible, with_stages
 from kermack.native.llvm.emit import without_cancellation
+from kermack.simulation.equilibrium_start import settled
 
 MOST_ENVIRONMENTS = 256
 
@@ -28,10 +29,11 @@ def cannot(verb: str, part: str, method: str, hint: str = "") -> KermackError:
 class Process:
     """The flows, switches, equations and noise of a model, as formulas in the states and t alone."""
 
-    def __init__(self, model: Model, verb: str) -> None:
+    def __init__(self, model: Model, verb: str, *, whole: bool = False) -> None:
+        """With `whole`, a start at equilibrium is rounded."""
         require_model(model)
         self.verb = verb
-        self.model = with_lagged_symbols(with_stages(model))
+        self.model = with_lagged_symbols(with_stages(settled(model, whole=whole)))
         self.structure = structure = self.model.structure
         if structure.events:
             method = "langevin" if structure.noises or structure.derivatives else "ssa"

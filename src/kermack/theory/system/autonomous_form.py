@@ -60,6 +60,7 @@ def in_flows(model: Model) -> tuple[Model, Reading]:
             structure,
             flows=tuple(replace(x, label=str(i), shown=x.description) for i, x in enumerate(flows)),
             derivatives={},
+            at_equilibrium=None,  # theory begins from the declared start
             variables=tuple(name for name in structure.variables if name in states),
             parameters=(*structure.parameters, *constants),
             definitions={**structure.definitions, **dict.fromkeys(constants, ZERO)},

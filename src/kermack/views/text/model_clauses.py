@@ -14,6 +14,8 @@ def stay_text(stay: Stay) -> str:
 
 
 def clause_lines(structure: Structure) -> Iterator[str]:
+    if structure.at_equilibrium:
+        yield "start at equilibrium"
     for flow in structure.flows:
         if flow.stay:
             yield f"{flow.rate.name}: {flow.arrow} after {stay_text(flow.stay)}"

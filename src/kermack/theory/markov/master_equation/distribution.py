@@ -73,7 +73,7 @@ def distribution(
         >>> found["marginal"].round(6).values.ravel().tolist()
         [0.25, 0.5, 0.25]
     """
-    process = Process(model, "distribution")
+    process = Process(model, "distribution", whole=True)
     start, grid, names = whole_start(process), checked_times(model, times), list(model.compartments)
     joint = bool(joint)
     tolerance, max_states = positive_number("tolerance", tolerance), whole_number("max_states", max_states)
