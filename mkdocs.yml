@@ -36,6 +36,7 @@ plugins:
           paths: [src]
           options:
             extensions: [docs/hooks/findings.py]
+            docstring_options: { returns_multiple_items: false }
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 2

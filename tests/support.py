@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import kermack
+from kermack.model.expressions.operations import UNARY
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -31,6 +32,12 @@ let N[a] = S[a] + I[a] + R[a] for a in age
 infection[a]: S[a] -> I[a] @ q * S[a] * sum(C[a, b] * I[b] / N[b] for b in age) for a in age
 recovery[a]: I[a] -> R[a] @ gamma * I[a] for a in age
 """
+
+
+def domain_shift(op):
+    """What to add to a point between 0 and 1 to bring it into the domain of an operation."""
+    low, high = UNARY[op].domain if op in UNARY else (0, 1)
+    return max(low, 0) + min(high - 1, 0)
 
 
 def model(*lines):

@@ -36,10 +36,12 @@ def _with_results(name: str, text: str) -> str:
 def _gallery() -> Iterator[str]:
     yield "# Gallery"
     yield "These models ship with Kermack. Use one by its name, as in `kermack run sir`, or copy its text."
-    for name in kermack.models():
-        model = kermack.load(name)
+    models = {name: kermack.load(name) for name in kermack.models()}
+    # The shorter a model's file, the earlier it comes.
+    for name, model in sorted(models.items(), key=lambda x: (x[0] != "sir", len(x[1].text))):
+        method = "sde" if model.structure.noises else "ode"
         kermack.save(kermack.plot_flows(model), f"{name}-flows.png")
-        kermack.save(kermack.plot(kermack.simulate(model, seed=1)), f"{name}-run.png")
+        kermack.save(kermack.plot(kermack.simulate(model, method=method, seed=1)), f"{name}-run.png")
         yield f"## {name}"
         yield f"**{model.title}.** {' '.join(opening(kermack.analyze(model)))}"
         for kind in ("flows", "run"):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sympy
 from matplotlib.mathtext import MathTextParser
-from support import close, model
+from support import close, domain_shift, model
 
 import kermack
 from kermack.model.expressions.calculus import derivatives
@@ -27,12 +27,15 @@ TIMES = (0.13, 0.45, 0.81)
 
 
 def formula(op, t=TIME):
-    return apply(op, *[t, 1.1 - t * t, t * 3][: OPERATIONS[op].arguments])
+    return apply(op, *[t + domain_shift(op), 1.1 - t * t, t * 3][: OPERATIONS[op].arguments])
 
 
 def value(op, t):
     with np.errstate(all="ignore"):
-        return OPERATIONS[op].value(*[t, 1.1 - t * t, t * 3][: OPERATIONS[op].arguments]) * 1.0
+        return (
+            OPERATIONS[op].value(*[t + domain_shift(op), 1.1 - t * t, t * 3][: OPERATIONS[op].arguments])
+            * 1.0
+        )
 
 
 def test_values_and_slopes(op):

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from support import close
+from support import close, domain_shift
 
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import apply, symbol, total
@@ -17,6 +17,7 @@ from kermack.native.adjoint.program import Evaluator, Program, formula_evaluator
 def test_every_operation_has_its_derivative(op):
     names = ["a", "b", "c"][: OPERATIONS[op].arguments]
     formula, point = apply(op, *map(symbol, names)), np.array([0.6, 0.3, 0.8])[: len(names)]
+    point += domain_shift(op)
     found = formula_evaluator(names, formula, 2)(point[None])
     shifted = point + 1e-6 * np.vstack([np.eye(len(names)), -np.eye(len(names)), 0 * point])
     (values,) = evaluate_arrays([formula], dict(zip(names, shifted.T, strict=True)))

@@ -3,11 +3,13 @@ import math
 import numpy as np
 import pytest
 import sympy
-from support import close
+from support import close, domain_shift
 
+from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
 from kermack.model.expressions.expression import apply, number, symbol
 from kermack.model.expressions.operations import OPERATIONS, UNARY
+from kermack.native.c_library import require_functions
 from kermack.native.interpreter.tape import Tape
 from kermack.native.kernels.dormand_prince import ORDER, runge_kutta_kernel
 from kermack.native.llvm.builder import WORD, Builder
@@ -15,7 +17,7 @@ from kermack.native.llvm.compiler import compile_kernel, work_array
 from kermack.native.llvm.emit import emit
 from kermack.native.llvm.xoshiro import Stream, negative_logarithm
 from kermack.simulation.ode.dormand_prince_driver import interpolate
-from kermack.theory.symbolic.sympy_bridge import to_sympy
+from kermack.theory.symbolic.sympy_bridge import TRANSLATIONS, to_sympy
 
 X, Y = symbol("x"), symbol("y")
 
@@ -32,7 +34,11 @@ def compiled(expression, x, y, width):
 @pytest.mark.parametrize("op", [op for op in OPERATIONS if op != "delay"])
 def test_every_evaluator_agrees_with_sympy(op):
     arguments = (
-        (X * Y,) if op in (*UNARY, "neg", "not") else (apply("gt", X, Y), X, Y) if op == "if" else (X, Y)
+        (X * Y + domain_shift(op),)
+        if op in (*UNARY, "neg", "not")
+        else (apply("gt", X, Y), X, Y)
+        if op == "if"
+        else (X, Y)
     )
     expression, point = apply(op, *arguments), {"x": 0.3, "y": 0.8}
     real = {sympy.Symbol(name): sympy.Symbol(name, positive=True) for name in point}
@@ -47,6 +53,14 @@ def test_every_evaluator_agrees_with_sympy(op):
     )
     if op not in ("floor", "ceil"):
         assert slopes == close([float(oracle.diff(x).subs(at)) for x in real.values()], 1e-13)
+
+
+def test_a_function_that_the_c_library_or_sympy_lacks_is_named(monkeypatch):
+    with pytest.raises(KermackError, match="C library has no function 'erfi'"):
+        require_functions({"erf": UNARY["tanh"], "erfi": UNARY["tanh"]})
+    monkeypatch.delitem(TRANSLATIONS, "tanh")
+    with pytest.raises(KermackError, match=r"SymPy has no function 'tanh'.*_FUNCTIONS"):
+        to_sympy([apply("tanh", X)])
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from math import exp, log
 import numpy as np
 import pandas as pd
 import pytest
-from every_method import COUNTING, METHODS, fault, run
+from every_method import COUNTING, FIXED_STEP, METHODS, RECORDS, fault, run
 from scipy import stats
 from scipy.optimize import brentq
 from support import close, model
@@ -138,13 +138,13 @@ def test_leaps_stay_long_away_from_thresholds():
     assert busy.n.item() == (busy.rare.item() >= 2)
 
 
-@pytest.mark.parametrize("method", COUNTING)
+@pytest.mark.parametrize("method", [x for x in COUNTING if "stop" in RECORDS[x].options])
 def test_a_stop_condition_is_not_passed(method):
     found = run("compartments V; -> V @ 1000", [100], method, stop="V == 5000")
-    assert 5000 <= found.V.item() < (5200 if method == "binomial" else 5001)
+    assert 5000 <= found.V.item() < (5200 if RECORDS[method].fixed_step else 5001)
 
 
-@pytest.mark.parametrize("method", ["binomial", "sde", "langevin"])
+@pytest.mark.parametrize("method", FIXED_STEP)
 def test_a_fixed_step_that_passes_over_a_window_in_a_rate_says_so(method):
     with pytest.warns(KermackWarning, match="passed right over"):
         run("compartments V, W; -> V @ 1e4; -> W @ if(V > 5000 and V < 5001, 100, 0)", [100], method)
@@ -183,7 +183,7 @@ def test_random_thresholds_and_windows_under_every_method(seed):
         )
 
     for method in METHODS:
-        fixed = {"dt": 0.01} if method in ("binomial", "sde", "langevin") else {}
+        fixed = {"dt": 0.01} if method in FIXED_STEP else {}
         for times in ([100.0], np.sort([*random.uniform(0, 100, 30), 100.0])):
             found = run(text, times, method, **fixed).isel(run=0, time=-1)
             # Five standard deviations of a count, and of the time that it takes to fall so far; and one step.

@@ -61,11 +61,14 @@ def _solving(
         typer.Option(help=_help("max_events", "the limit on events in one run.  [default: 1e9]")),
     ] = None,
     dt: Step = None,
-    rtol: Annotated[float | None, typer.Option(help="ode: relative tolerance.  [default: 1e-8]")] = None,
+    rtol: Annotated[
+        float | None,
+        typer.Option(help=_help("rtol", "relative tolerance.  [default: 1e-8 for ode, 0.02 for tau]")),
+    ] = None,
     atol: Annotated[
         float | None, typer.Option(help="ode: absolute tolerance. By default errors are relative.")
     ] = None,
-    max_step: Annotated[float | None, typer.Option(help="ode: the longest step.")] = None,
+    max_step: Annotated[float | None, typer.Option(help=_help("max_step", "the longest step."))] = None,
     max_steps: Annotated[float | None, typer.Option(help="ode: the limit on steps.  [default: 1e7]")] = None,
     threads: Threads = None,
 ) -> None:

@@ -10,7 +10,6 @@ from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.draws import always_random, has_draws
 from kermack.model.expressions.evaluation import evaluate_arrays
-from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
 from kermack.simulation.method_record import Activity
 from kermack.simulation.methods import METHODS
@@ -58,7 +57,7 @@ def _plans(
         raise KermackError("the starting values are not whole numbers of individuals")
     if not (noisy or model.flows):
         raise KermackError("the model has no flows of individuals, and declares no noise")
-    plain = not (features or paired or model.structure.events or "t" in names_in(*model.structure.rates))
+    plain = not (features or paired)
     activity = Activity(len(model.flows) + len(model.variables) + 1, *_activity(model, course), plain)
     limit = {"max_events": int(min(_EVENT_FACTOR * activity.events + _SPARE_EVENTS, _MOST_EVENTS))}
     # A model that declares its noise gets that noise alone.

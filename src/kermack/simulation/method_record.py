@@ -13,8 +13,10 @@ if TYPE_CHECKING:
 
 
 class Feature(Enum):
-    """A part of a model that not every method can simulate, as messages name it."""
+    """A part of a model that a method must declare that it can simulate, as messages name it."""
 
+    EVENT = "an event"
+    TIME = "a rate that depends on t"
     DELAY = "a delay"
     EQUATION = "a variable with an equation"
     FIXED_STAY = "a fixed stay"
@@ -51,6 +53,7 @@ class Method:
     description: str
     #: The keywords of `solve_<name>` in the folder's `solve.py`. One with `dt` takes fixed steps.
     options: tuple[str, ...]
+    #: A model with any other is refused.
     features: frozenset[Feature] = frozenset()
     #: Whether it solves the differential equations: noise is left out, and only an environment is random.
     deterministic: bool = False

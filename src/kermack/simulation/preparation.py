@@ -4,6 +4,7 @@ A method never drops a part of a model; it refuses, and names those that can sim
 """
 
 from kermack.errors import KermackError, listing
+from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
 from kermack.model.transforms.delayed_switches import with_switch_clocks
 from kermack.model.transforms.delays import with_lagged_symbols
@@ -19,6 +20,8 @@ from kermack.simulation.methods import METHODS
 def features_of(model: Model) -> list[Feature]:
     structure = with_lagged_symbols(with_stages(model)).structure
     present = {
+        Feature.EVENT: structure.events,
+        Feature.TIME: "t" in names_in(*structure.rates),
         Feature.DELAY: structure.lagged,
         Feature.EQUATION: structure.derivatives,
         Feature.FIXED_STAY: stays_of(structure, fixed=True),
@@ -37,12 +40,17 @@ def capable_methods(features: list[Feature]) -> list[Method]:
     ]
 
 
+def _obstacles(features: list[Feature]) -> str:
+    """Those that some method lacks, for a sentence."""
+    return listing([x.value for x in features if any(x not in y.features for y in METHODS.values())])
+
+
 def random_advice(model: Model) -> str:
     """Which method gives random runs of a model."""
     features = features_of(model)
     if able := [x for x in capable_methods(features) if x.demographic or Feature.NOISE in features]:
         return f"use '{able[0].name}'"
-    return f"a random method is needed, and none can simulate {listing([x.value for x in features])} together"
+    return f"a random method is needed, and none can simulate {_obstacles(features)} together"
 
 
 def _require_features(model: Model, method: Method) -> None:
@@ -52,8 +60,7 @@ def _require_features(model: Model, method: Method) -> None:
     if able := [f"'{x.name}'" for x in capable_methods(features)]:
         advice = f"Use method {' or '.join(able)}."
     else:
-        together = listing([x.value for x in features])
-        advice = f"No method can simulate {together} together; 'ode' leaves out the noise."
+        advice = f"No method can simulate {_obstacles(features)} together; 'ode' leaves out the noise."
     if Feature.FIXED_STAY in features:
         advice += " An erlang stay works under every method."
     if Feature.DELAY in lacking:

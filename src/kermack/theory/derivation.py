@@ -320,7 +320,9 @@ class Derivation(Thresholds):
         try:
             return self.remains(self.steady_state)
         except UnavailableError as error:
-            raise UnavailableError(f"no endemic equilibrium was found, and {error}") from None
+            growing = value_or_none(lambda: self.free.growth > 0)
+            why = " in this growing population" if growing else f", and {error}"
+            raise UnavailableError(f"no endemic equilibrium was found{why}") from None
 
     @cached_result
     def wiped_out(self) -> list[str]:

@@ -58,7 +58,7 @@ def critical(
         str, typer.Option(help="A number that analyze reports, or a compartment for its endemic value.")
     ] = "R0",
     target: Annotated[
-        float | None, typer.Option(help="By default 1 for R0, R1 and R2, and 0 for growth rates.")
+        float | None, typer.Option(help="By default 1 for reproduction numbers, and 0 for growth rates.")
     ] = None,
     between: Annotated[
         tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="Where to look.")

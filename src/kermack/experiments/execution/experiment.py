@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError, held_warnings, warnings_refused
+from kermack.errors import KermackError, held_warnings, warn, warnings_refused
 from kermack.experiments.execution.checkpoints import Parts
 from kermack.experiments.execution.executor import texts
 from kermack.experiments.execution.result_layout import RUN_STATISTICS, Layout
+from kermack.experiments.outcomes.unfinished_wave import LAST_STRETCH, must_end, unfinished
 from kermack.experiments.sweeps.designs import Design
 from kermack.model.expressions.expression import names_in, symbol
 from kermack.model.model import Model
@@ -56,6 +57,8 @@ class Experiment:
         self.plan, self._grid = Plan(model, times, **self._options), times
         outputs = self.plan.outputs.variables
         self._traces: Structure | None = None
+        #: Whether to warn of a run that ends before its epidemic does.
+        self._one_wave = False
         if self._run_statistics or (quantiles is not None and asked is None):
             coarse = not (self.plan.method.deterministic or self.plan.method.exact) and len(times) < _FINE
             self._trace(self._run_statistics or [x for x in free if x == "final_size" or not coarse])
@@ -90,12 +93,20 @@ class Experiment:
             return
         if self._varying is not None and self._varying.affects([traces.start_time]):
             raise KermackError("a peak and a final size cannot be swept together with the start of the run")
+        if self._run_statistics and not self.plan.random:
+            totals = names_in(traces.definitions["#infections"])
+            self._one_wave = must_end(
+                traces, [x.label for x in traces.flows if f"total({x.label})" in totals]
+            )
         self._traces, self._run_statistics = traces, run_statistics
         points = 4 * DEFAULT_POINTS if self.plan.method.deterministic else DEFAULT_POINTS
         fine = not self.plan.method.deterministic and len(self._grid) >= _FINE
         if fine or self.plan.method.exact or set(run_statistics) <= {"final_size"}:
             points = 1
         self._grid = np.union1d(self._grid, np.linspace(self._model.start_time, self._grid[-1], points))
+        if self._one_wave and points == 1:
+            late = self._grid[-1] - LAST_STRETCH * (self._grid[-1] - self._grid[0])
+            self._grid = np.union1d(self._grid, [late])
         named = (x for x in self.plan.outputs.variables if x.kind != "count" or x.name.startswith("total("))
         self._options["outputs"] = [*TRACES, *(x.name for x in named)]
         self.plan = self._plan_for(self._model)
@@ -140,6 +151,15 @@ class Experiment:
             scalars.append(1.0 * np.isfinite(scalars[self._run_statistics.index("extinction_time")]))
         return [*arrays, *(x[None, :, None] for x in scalars)]
 
+    def _doubts(self, done: Runs) -> list[str]:
+        """For each run that is watched, a warning or ""."""
+        if not self._one_wave:
+            return []
+        from kermack.experiments.outcomes.summary_statistics import TRACES
+
+        named = dict(zip((x.name for x in self.plan.outputs.variables), done.arrays, strict=True))
+        return unfinished(self._run_statistics, self._grid, [named[x][0] for x in TRACES])
+
     @functools.cached_property
     def _whole(self) -> np.ndarray:
         return np.asarray(self.layout.counts & (self.plan.method.counts))
@@ -161,6 +181,8 @@ class Experiment:
         for start in range(first, last, self._chunk):
             done = plan.run(start, min(self._chunk, last - start))
             add_attributes(totals, done.attributes)
+            for doubt in filter(None, self._doubts(done)):
+                warn(doubt)
             yield self.layout.rows(self._blocks(done))
 
     def _reduced(self, chunks: Iterator[Array]) -> Array:
@@ -184,14 +206,14 @@ class Experiment:
     def _sets(self, matrix: Array, totals: dict[str, Any]) -> Parts:
         assert self._varying is not None
         sets = ValueSets(self._varying, matrix)
-        together, blocks, failures, warnings = np.zeros(0, dtype=int), list[Array](), {}, {}
+        together, blocks, failures, warnings = np.zeros(0, dtype=int), list[Array](), {}, dict[int, str]()
         alone = np.ones(len(sets), dtype=bool)
         if len(sets) > 1 and share_lanes(self._varying, self.plan.request.system, self.plan.method):
-            together, blocks, alone = self._in_lanes(sets, totals)
+            together, blocks, alone = self._in_lanes(sets, totals, warnings)
         if self.quantiles is None and not alone.any():
             # Passed on as they are, because a copy into fresh memory costs more than a quick model's solves.
-            quiet = texts({}, len(sets))
-            return {f"block {k}": x for k, x in enumerate(blocks)} | {"failures": quiet, "doubts": quiet}
+            notes = {"failures": texts({}, len(sets)), "doubts": texts(warnings, len(sets))}
+            return {f"block {k}": x for k, x in enumerate(blocks)} | notes
         values: Array = np.empty((len(sets), self.rows, self.layout.cells))
         if self.quantiles is None:
             for whole, block in zip(self.layout.blocks(values), blocks, strict=False):
@@ -213,7 +235,9 @@ class Experiment:
             "doubts": texts(warnings, len(sets)),
         }
 
-    def _in_lanes(self, sets: ValueSets, totals: dict[str, Any]) -> tuple[Integers, list[Array], np.ndarray]:
+    def _in_lanes(
+        self, sets: ValueSets, totals: dict[str, Any], warnings: dict[int, str]
+    ) -> tuple[Integers, list[Array], np.ndarray]:
         """The sets that ran side by side; their blocks, over (set, run); and which sets must run alone."""
         varying, plain, runs = sets.varying, sets.valid.copy(), self.plan.runs
         if not self.plan.method.deterministic:
@@ -232,6 +256,7 @@ class Experiment:
             return rows[:0], [], np.ones_like(plain)
         add_attributes(totals, done.attributes)
         plain[rows[deferred]] = False
+        warnings |= {row: x for row, x in zip(rows.tolist(), self._doubts(done), strict=False) if x}
         return (
             rows,
             [x.reshape(len(x), runs, len(rows), x.shape[-1]).swapaxes(1, 2) for x in self._blocks(done)],

@@ -113,7 +113,8 @@ def _gathered(experiment: Experiment, batches: Iterable[Parts]) -> "xr.Dataset":
     if design is None:
         if warnings:
             where = f"{len(warnings)} of {experiment.batches} batches"
-            warn(f"{warnings[0]} (In {where}; runs are numbered within the first of those.)")
+            among = f" (In {where}; runs are numbered within the first of those.)"
+            warn(warnings[0] + (among if experiment.batches > 1 else ""))
         result = experiment.dataset(blocks, {}, {})
     else:
         shaped = [x.reshape(len(x), *design.shape, *x.shape[2:]) for x in blocks]

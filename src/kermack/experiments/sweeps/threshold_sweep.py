@@ -23,7 +23,7 @@ from kermack.theory.unavailable import UnavailableError, value_or_none
 if TYPE_CHECKING:
     import xarray as xr
 
-THRESHOLDS = (*QUANTITIES, "R_at_start", "regime")
+THRESHOLDS = (*QUANTITIES, "regime")
 _BATCHES = 64
 
 
@@ -54,9 +54,7 @@ class _Thresholds:
                         if name == "regime":
                             regimes[row] = regime(here).name
                         else:
-                            values[row, k] = (
-                                here.R_at_start if name == "R_at_start" else reader(here.model, name)(here)
-                            )
+                            values[row, k] = reader(here.model, name)(here)
                     except UnavailableError as error:
                         reasons.append(f"{name}: {error}")
                 failures[row] = reasons[0] if reasons else ""

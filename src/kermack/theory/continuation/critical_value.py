@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kermack.errors import KermackError, listing, unknown, warn
+from kermack.errors import KermackError, listing, suggestion, warn
 from kermack.model.model import Model, require_model
 from kermack.model.settings import match_name, settable_name
 from kermack.theory.derivation import Derivation
@@ -17,7 +17,10 @@ from kermack.theory.unavailable import UnavailableError, value_or_none
 from kermack.validation import finite_number
 
 #: Each quantity, with the target that makes it a threshold.
-QUANTITIES = {name: x.unit.threshold for name, x in HEADLINES.items()} | {"rightmost_eigenvalue": 0.0}
+QUANTITIES = {name: x.unit.threshold for name, x in HEADLINES.items()} | {
+    "R_at_start": 1.0,
+    "rightmost_eigenvalue": 0.0,
+}
 _Sample = tuple[float, float]
 
 
@@ -53,7 +56,11 @@ def reader(model: Model, quantity: str) -> Callable[[Derivation], float]:
         )
     if (name := match_name(quantity, model.start)) is not None:
         return functools.partial(_endemic_value, name)
-    raise unknown("quantity", quantity, [*QUANTITIES, *model.start])
+    hint = suggestion(str(quantity), [*QUANTITIES, *model.start])
+    raise KermackError(
+        f"unknown quantity {quantity!r}. {hint}".rstrip()
+        + f" Choose from {', '.join(QUANTITIES)}, or a compartment for its endemic value."
+    )
 
 
 def _endemic_value(name: str, derivation: Derivation) -> float:
@@ -79,7 +86,7 @@ def critical(
         parameter: A parameter or a starting value. An array's elements all take the value.
         quantity: A number that `analyze` reports; "rightmost_eigenvalue" (its real part at the endemic
             equilibrium); or a compartment, for its endemic value.
-        target: By default 1 for R0, R1 and R2, and 0 for growth rates and the eigenvalue.
+        target: By default 1 for reproduction numbers, and 0 for growth rates and the eigenvalue.
         between: Where to look. Without it the search spreads out from the present value, keeping its sign.
 
     Returns:

@@ -60,6 +60,11 @@ def exact(value: float) -> Any:
 def to_sympy(roots: Sequence[Expr]) -> list[Any]:
     def visit(node: Expr, args: list[Any]) -> Any:
         if node.args:
+            if node.op not in TRANSLATIONS:
+                raise UnavailableError(
+                    f"SymPy has no function '{node.op}'. Give its SymPy name in _FUNCTIONS of "
+                    "theory/symbolic/sympy_bridge.py"
+                )
             return TRANSLATIONS[node.op](*args)
         return sympy.Symbol(node.name) if node.name else exact(node.value)
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 #: Up to this many runs are drawn one by one.
 MOST_PATHS = 10
+_FRACTION = "Fraction of the population"
 
 
 def totals(run: "xr.Dataset", name: str) -> Array:
@@ -37,6 +38,12 @@ def totals(run: "xr.Dataset", name: str) -> Array:
 
 def compartments_of(run: "xr.Dataset") -> list[str]:
     return [str(name) for name, array in run.data_vars.items() if array.attrs.get("kind") == "compartment"]
+
+
+def _amount(run: "xr.Dataset") -> str:
+    """Compartments that start as parts of 1 hold fractions, not individuals."""
+    starts = [totals(run, name)[0, 0] for name in compartments_of(run)]
+    return _FRACTION if abs(sum(starts) - 1) < 1e-3 and max(starts) < 1 else "Number"
 
 
 def plot(
@@ -97,7 +104,7 @@ def plot(
         labels.append(literal(f"{name}: {description}" if 0 < len(description) <= 22 else name))
     counted = set(shown) <= set(everyone)
     ax.set_xlabel(time_label(run["time"].attrs.get("time_unit", "")))
-    ax.set_ylabel("Fraction of the population" if fractions else "Number" if counted else "Value")
+    ax.set_ylabel(_FRACTION if fractions else _amount(run) if counted else "Value")
     ax.margins(x=0)
     if log:
         ax.set_yscale("log", nonpositive="mask")
@@ -128,7 +135,7 @@ def _plot_summary(run: "xr.Dataset", names: Sequence[str], log: bool, ax: Axes |
         handles += ax.plot(run["time"], values["mean"], linewidth=1.8, **line_style(k))
     ax.set(
         xlabel=time_label(run["time"].attrs.get("time_unit", "")),
-        ylabel="Number",
+        ylabel=_amount(run.sel(statistic="max")),
         yscale="log" if log else "linear",
     )
     ax.margins(x=0)

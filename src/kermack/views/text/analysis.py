@@ -123,7 +123,7 @@ def _unsettled(analysis: Analysis) -> str:
         or ((settled > 1) == (start > 1) and abs(start - settled) <= 0.05 * settled)
     ):
         return ""
-    return f"That is once the population has settled: at the start, each case causes {quantity(start)} more."
+    return f"R0 holds once the population has settled: at the start, each case causes {quantity(start)} more."
 
 
 def _long_run(analysis: Analysis, equilibrium: Equilibrium) -> str:
