@@ -5,7 +5,10 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from kermack.model.expressions.expression import ONE, ZERO, Expr, apply
+import numpy as np
+
+from kermack.arrays import Array
+from kermack.model.expressions.expression import ONE, ZERO, Expr, apply, number, total
 from kermack.model.expressions.operations import UNARY
 
 
@@ -73,5 +76,41 @@ def interpolate(x: Expr, points: Sequence[Expr], values: Sequence[Expr]) -> Expr
     return _piecewise(x, points, [values[0], *lines, values[-1]])
 
 
+def _curvatures(gaps: Array, bends: Array) -> Array:
+    """The second derivatives of a natural spline at its points, from the changes of slope at the inner ones.
+
+    The equations are tridiagonal. `bends` may have a column for each of several splines.
+    """
+    pivots, found = 2 * (gaps[:-1] + gaps[1:]), np.zeros((len(gaps) + 1, *bends.shape[1:]))
+    found[1:-1] = 6 * bends
+    for k in range(1, len(pivots)):
+        share = gaps[k] / pivots[k - 1]
+        pivots[k] -= share * gaps[k]
+        found[k + 1] -= share * found[k]
+    for k in range(len(pivots), 0, -1):
+        found[k] = (found[k] - gaps[k] * found[k + 1]) / pivots[k - 1]
+    return found
+
+
+def spline(x: Expr, points: Sequence[Expr], values: Sequence[Expr]) -> Expr:
+    """The natural cubic spline. The points are numbers, so its coefficients are linear in the values."""
+    gaps, known = np.diff([point.value for point in points]), all(y.op == "number" for y in values)
+    heights = np.array([[y.value] for y in values]) if known else np.eye(len(values))
+    slopes = np.diff(heights, axis=0) / gaps[:, None]
+    second = _curvatures(gaps, np.diff(slopes, axis=0))
+
+    def combined(weights: Array) -> Expr:
+        # Weights fall off geometrically with distance, and soon count for less than rounding.
+        kept = np.flatnonzero(abs(weights) > 1e-17 * abs(weights).max()).tolist()
+        return total(number(weights[j]) * (ONE if known else values[j]) for j in kept)
+
+    pieces = []
+    for k, gap in enumerate(gaps):
+        low, high, u = second[k], second[k + 1], x - points[k]
+        b, c, d = map(combined, (slopes[k] - gap * (2 * low + high) / 6, low / 2, (high - low) / (6 * gap)))
+        pieces.append(values[k] + u * (b + u * (c + u * d)))
+    return _piecewise(x, points, [values[0], *pieces, values[-1]])
+
+
 #: Functions of a value, a list of points and a list of values. Beyond the points, the nearest value holds.
-SCHEDULES = {"steps": steps, "interpolate": interpolate}
+SCHEDULES = {"steps": steps, "interpolate": interpolate, "spline": spline}

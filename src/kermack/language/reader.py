@@ -152,6 +152,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     text = _Text(source)
     nodes = text.nodes
     scope = Declarations(text.items, nodes["index"], nodes["environment"], settings)
+    scope.time_unit, scope.runs = text.words("time"), nodes["run"]
     indices = {name: scope.index(name) for name in scope.index_names()}
     refuse_if_too_large(scope, text.items, [node for found in nodes.values() for node in found])
     families = {name: scope.family(name) for name in scope.names()}

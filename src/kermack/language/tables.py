@@ -17,7 +17,7 @@ from kermack.model.structure import Family, Index, Label, element_name
 _Entry = tuple[Sequence[str], str]
 
 
-def _plain(label: object) -> str:
+def plain_label(label: object) -> str:
     """Labels match whatever their case, spacing and kind of dash, and numbers however they are written."""
     text = "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
     text = re.sub(r"[−–—‐‑]", "-", text)
@@ -38,12 +38,12 @@ def _read(path: Path, settings: Sequence[str]) -> Cells:
     )
 
 
-def _as_settings(error: Exception) -> str:
+def as_settings(error: Exception) -> str:
     """A message of the reader, with its options spelled as `table` takes them."""
     return re.sub(r"""(\w+)=["[](.*?)["\]] \(--\1 .*?\)""", r'table(..., "\1=\2")', str(error))
 
 
-def _opened(node: Node) -> tuple[str, Cells, list[str]]:
+def opened(node: Node) -> tuple[str, Cells, list[str]]:
     """The file's name, its cells, and the names of the column and the rows that are asked for."""
     arguments, source = node.children[1:], node.span.source
     texts = [x.text[1:-1] for x in arguments]
@@ -69,19 +69,21 @@ def _opened(node: Node) -> tuple[str, Cells, list[str]]:
                 if Path(name).is_absolute() or "No such" not in str(error)
                 else "A path starts from the model's folder."
             )
-            raise arguments[0].span.error(_as_settings(error), hint) from None
+            raise arguments[0].span.error(as_settings(error), hint) from None
     return name, source.tables[key], [x for x in names if x]
 
 
 def _selected(node: Node, cells: Cells, names: list[str]) -> tuple[Cells, str]:
     """The rows that hold each name that is not a title, without that label; and the title, if any."""
-    titles = [x for x in names if _plain(x) in map(_plain, cells.rows[0])]
+    titles = [x for x in names if plain_label(x) in map(plain_label, cells.rows[0])]
     if len(titles) > 1:
         raise node.span.error(f"table takes one column, not {listing(titles)}")
     rows = cells.rows
     for name in (x for x in names if x not in titles):
-        label = _plain(name)
-        column = next((k for k in range(len(rows[0])) if any(_plain(x[k]) == label for x in rows[1:])), None)
+        label = plain_label(name)
+        column = next(
+            (k for k in range(len(rows[0])) if any(plain_label(x[k]) == label for x in rows[1:])), None
+        )
         if column is None or len(rows[0]) == 1:
             hint = suggestion(name, [*rows[0], *(x for row in rows[1:] for x in row[:3])])
             raise node.span.error(
@@ -89,14 +91,14 @@ def _selected(node: Node, cells: Cells, names: list[str]) -> tuple[Cells, str]:
                 hint or f"Its columns are {listing(rows[0])}.",
             )
         kept = [x for x in rows[1:] if x[column] == name] or [
-            x for x in rows[1:] if _plain(x[column]) == label
+            x for x in rows[1:] if plain_label(x[column]) == label
         ]
         rows = [x[:column] + x[column + 1 :] for x in (rows[0], *kept)]
     return replace(cells, rows=rows), "".join(titles)
 
 
 def _column(node: Node, header: Sequence[str], wanted: str) -> int:
-    found = [k for k, title in enumerate(header) if _plain(title) == _plain(wanted)]
+    found = [k for k, title in enumerate(header) if plain_label(title) == plain_label(wanted)]
     found = [k for k in found if header[k] == wanted] or found
     if len(found) != 1:
         hint = suggestion(wanted, header) or f"Its columns are {listing(header)}."
@@ -110,10 +112,14 @@ def _column(node: Node, header: Sequence[str], wanted: str) -> int:
 def table_labels(node: Node, index: str) -> list[Label]:
     """The labels of an index: the named column, the one named like the index, or the first; below its
     header."""
-    _, whole, names = _opened(node)
+    _, whole, names = opened(node)
     cells, wanted = _selected(node, whole, names)
     header = cells.rows[0]
-    column = _column(node, header, wanted or index) if wanted or _plain(index) in map(_plain, header) else 0
+    column = (
+        _column(node, header, wanted or index)
+        if wanted or plain_label(index) in map(plain_label, header)
+        else 0
+    )
     headless = len(header) > 1 and header[0] and all(cells.is_number(x) for x in header[1:]) and not wanted
     labels = list(dict.fromkeys(row[column] for row in cells.rows[1:]))
     if headless and set(header[1:]) != set(labels):
@@ -123,7 +129,7 @@ def table_labels(node: Node, index: str) -> list[Label]:
     if any(not x or re.search(r'["\n]', x) for x in labels):
         raise node.span.error("a label in the table is empty, or holds a quotation mark or a line break")
     # Whole numbers may be written 1.0; one with a leading zero is a code.
-    plain = [_plain(x) for x in labels]
+    plain = [plain_label(x) for x in labels]
     whole_numbers = all(re.fullmatch(r"-?[0-9]{1,16}", x) for x in plain) and len(set(plain)) == len(plain)
     return (
         [*map(int, plain)] if whole_numbers and not any(re.match(r"-?0\d", x) for x in labels) else [*labels]
@@ -132,7 +138,7 @@ def table_labels(node: Node, index: str) -> list[Label]:
 
 def _holds(texts: Sequence[str], index: Index) -> float:
     """The share of an index's labels that are among the texts."""
-    return len(set(map(_plain, texts)) & set(map(_plain, index.labels))) / max(len(index.labels), 1)
+    return len(set(map(plain_label, texts)) & set(map(plain_label, index.labels))) / max(len(index.labels), 1)
 
 
 def _entries(node: Node, cells: Cells, family: Family, wanted: str) -> list[_Entry]:
@@ -214,7 +220,7 @@ def _long_entries(node: Node, cells: Cells, family: Family, wanted: str) -> list
         free = [k for k in range(len(header)) if k not in keys]
         best = max(
             free,
-            key=lambda k: (_holds(columns[k], index), _plain(header[k]) == _plain(index.name)),
+            key=lambda k: (_holds(columns[k], index), plain_label(header[k]) == plain_label(index.name)),
             default=None,
         )
         if best is None or not _holds(columns[best], index):
@@ -225,7 +231,7 @@ def _long_entries(node: Node, cells: Cells, family: Family, wanted: str) -> list
             )
         keys.append(best)
     others = [k for k in range(len(header)) if k not in keys and any(cells.is_number(x) for x in columns[k])]
-    if wanted or (len(others) > 1 and _plain(family.name) in map(_plain, header)):
+    if wanted or (len(others) > 1 and plain_label(family.name) in map(plain_label, header)):
         others = [_column(node, header, wanted or family.name)]
     if len(others) != 1:
         hint = f'Name one: table({node.children[1].text}, "{header[others[0]]}")' if others else ""
@@ -243,15 +249,16 @@ def _long_entries(node: Node, cells: Cells, family: Family, wanted: str) -> list
 
 def table_values(node: Node, family: Family) -> Callable[[str], float]:
     """The function that gives the value of each element of an array."""
-    name, cells, names = _opened(node)
+    name, cells, names = opened(node)
     part, wanted = _selected(node, cells, names)
     known = [
-        {_plain(x): x for x in index.labels} | {str(x): x for x in index.labels} for index in family.indices
+        {plain_label(x): x for x in index.labels} | {str(x): x for x in index.labels}
+        for index in family.indices
     ]
     texts: dict[str, str] = {}
     unknown: dict[str, None] = {}
     for key, text in _entries(node, part, family, wanted):
-        labels = [own.get(x, own.get(_plain(x))) for x, own in zip(key, known, strict=True)]
+        labels = [own.get(x, own.get(plain_label(x))) for x, own in zip(key, known, strict=True)]
         if None in labels:
             unknown |= {x: None for x, label in zip(key, labels, strict=True) if label is None}
         elif (element := element_name(family.name, [x for x in labels if x is not None])) in texts:
@@ -268,7 +275,7 @@ def table_values(node: Node, family: Family) -> Callable[[str], float]:
         try:
             found = cells.number(texts[element])
         except KermackError as error:
-            raise node.span.error(f"{name}, for {element}: {_as_settings(error)}") from None
+            raise node.span.error(f"{name}, for {element}: {as_settings(error)}") from None
         if found is None or not math.isfinite(found):
             raise node.span.error(f"{name} gives {texts[element]!r} for {element}, which is not a number")
         return found

@@ -12,6 +12,7 @@ from kermack.errors import KermackError, held_warnings
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.native.llvm.compiler import host
+from kermack.simulation.covariate_reach import warn_beyond_tables
 from kermack.simulation.methods import METHODS
 from kermack.simulation.plan import share_lanes
 from kermack.simulation.preparation import prepared
@@ -41,6 +42,7 @@ class SetRunner:
     ) -> None:
         self._varying, self._counted, self._options = varying, counted, options
         self._solve = METHODS["ode"].solve
+        warn_beyond_tables(varying.model, times[-1])
         model = prepared(varying.model, "ode")
         system = System.of(model, counted, continuous=True)
         #: The states that are recorded, in order.

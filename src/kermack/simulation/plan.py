@@ -14,6 +14,7 @@ from kermack.model.draws import always_random
 from kermack.model.model import Model, require_model
 from kermack.model.transforms.stays import stays_of
 from kermack.model.value_sets import ValueSets, Varying
+from kermack.simulation.covariate_reach import warn_beyond_tables
 from kermack.simulation.events.discontinuities import time_switches
 from kermack.simulation.method_record import Method
 from kermack.simulation.methods import checked_options, method_named
@@ -96,6 +97,7 @@ class Plan:
             threads=None if threads is None else checked_threads(threads),
             width=None if width is None else int(width),
         )
+        warn_beyond_tables(model, self.request.times[-1])
         #: How many numbers one run takes.
         self.size = len(self.request.times) * max(self.outputs.size, len(self._recorded)) + 4
 

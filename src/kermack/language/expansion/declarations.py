@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from kermack.language.covariates import Covariates
 from kermack.language.expansion.references import LARGEST_EXPANSION, Context, Member, too_large
 from kermack.language.expansion.scope import Scope
 from kermack.language.syntax import Node
@@ -19,13 +20,14 @@ from kermack.model.expressions.expression import (
     RANDOM,
     ZERO,
     Expr,
+    apply,
     names_in,
     number,
     substitute,
     symbol,
 )
 from kermack.model.source import Span
-from kermack.model.structure import Family, Index, Kind, Label, element_name
+from kermack.model.structure import Family, Index, Kind, Label, Requirement, element_name
 from kermack.validation import finite_number
 
 _LONGEST_CHAIN = 40
@@ -78,6 +80,9 @@ class Declarations(Scope):
         self._constants: dict[str, float] = {}
         self._pending: list[str] = []
         self._tables: dict[tuple[str, Span], Callable[[str], float]] = {}
+        self._covariates: dict[Span, Covariates] = {}
+        #: The model's unit of time and its `run` statements, by which a table's dates are read.
+        self.time_unit, self.runs = "", list[Node]()
         self._environments = [node.children[0].text for node in environments]
         for node in (*indices, *environments):
             self._claim(node.children[0])
@@ -276,6 +281,37 @@ class Declarations(Scope):
         if (name, node.span) not in self._tables:
             self._tables[name, node.span] = table_values(node, self.family(name))
         return number(self._tables[name, node.span](context.element))
+
+    def covariate(self, node: Node, context: Context) -> tuple[list[float], list[float]]:
+        def start_time() -> float:
+            return (
+                self.constant(self.expression(self.runs[0].children[0], Context()), node) if self.runs else 0
+            )
+
+        if node.span not in self._covariates:
+            self._covariates[node.span] = Covariates(node, self.time_unit, start_time)
+        return self._covariates[node.span].series(context.members)
+
+    def pinned(self, point: Expr, node: Node) -> float:
+        """A change of a single parameter has the text read again. One of a whole array is refused."""
+        values = {}
+        for name in (x for x in names_in(point) if "[" in x):
+            base = name.partition("[")[0]
+            if base not in self._items or self._items[base][0].kind not in ("parameter", "let"):
+                continue
+            item, context = self._elements[base][name]
+            with self._resolving(f"the value of {name}", node.span):
+                written = self.expression(item.value, replace(context, element=name)) if item.value else ZERO
+                values[symbol(name)] = number(
+                    finite_number(name, self._settings[name])
+                    if name in self._settings
+                    else self.pinned(written, node)
+                )
+            same = apply("eq", symbol(name), values[symbol(name)])
+            message = f"the points of a spline are fixed when the text is read, so change {base} there"
+            self.requirements[same] = Requirement(same, node.span, message)
+            self.sizing.add(name)
+        return self.constant(substitute([point], values)[0], node)
 
     def constant(self, expression: Expr, node: Node) -> float:
         if expression.op == "number":

@@ -13,6 +13,7 @@ from kermack.language.expansion.factoring import factored
 from kermack.language.expansion.measures import MEASURES
 from kermack.language.expansion.random_draws import LAWS, drawn, holds_draw
 from kermack.language.expansion.references import Context, Member, References
+from kermack.language.expansion.schedules import scheduled
 from kermack.language.functions import FUNCTIONS, REDUCTIONS, SCHEDULES, modulo
 from kermack.language.syntax import Node
 from kermack.model.expressions.expression import ONE, RANDOM, TIME, ZERO, Expr, apply, number, symbol, total
@@ -37,6 +38,8 @@ class Scope(References):
         self.observing: Sequence[Span] = ()
         self.counts: dict[str, Count] = {}
         self.requirements: dict[Expr, Requirement] = {}
+        #: The formulas of covariates, which many turns of a loop may share.
+        self.schedules: dict[tuple[str, Expr, int], Expr] = {}
         #: Whether an event's assignment is being read, and the numbers that tell its draws apart.
         self.drawing, self.serials = False, itertools.count()
 
@@ -176,10 +179,10 @@ class Scope(References):
         if node.kind == "call" and head.text == "initial":
             if len(rest) != 1:
                 raise node.span.error("'initial' takes one formula", "Write: initial(S + I)")
-            return self.at_start(self._certain(rest[0], context), node)
+            return self.at_start(self.certain(rest[0], context), node)
         if node.kind == "call" and head.text in ("table", *SCHEDULES):
             self.unwritten.uses += head.text == "table"
-            return self.table(node, context) if head.text == "table" else self._schedule(node, context)
+            return self.table(node, context) if head.text == "table" else scheduled(self, node, context)
         if head.text in LAWS:
             return drawn(self, node, context)
         function = FUNCTIONS.get(head.text)
@@ -203,10 +206,10 @@ class Scope(References):
         if head.text == "if" and (condition := self.expression(rest[0], context)).op == "number":
             # The branch not taken may name an element that does not exist, such as E[m - 1] for m = 1.
             return self.expression(rest[1] if condition.value else rest[2], context)
-        read = self._certain if head.text == "delay" else self.expression
+        read = self.certain if head.text == "delay" else self.expression
         return function.build(*(read(child, context) for child in rest))
 
-    def _certain(self, node: Node, context: Context) -> Expr:
+    def certain(self, node: Node, context: Context) -> Expr:
         formula = self.expression(node, context)
         if formula.marks & RANDOM:
             raise node.span.error("a random draw cannot stand here")
@@ -229,30 +232,12 @@ class Scope(References):
         names = (element_name(family.name, key) for key in itertools.product(*axes))
         return [name for name in names if name in self.labels]
 
-    def _schedule(self, node: Node, context: Context) -> Expr:
-        head, *rest = node.children
-        form = f"Write: {head.text}(t, [0, 30], [1, 0.4])"
-        if len(rest) != 3 or any(x.kind not in ("list", "reference") for x in rest[1:]):
-            raise node.span.error(f"'{head.text}' takes a value, a list of points and a list of values", form)
-        points, values = (
-            [self.expression(item, context) for item in x.children]
-            if x.kind == "list"
-            else list(map(symbol, self.elements(x, context)))
-            for x in rest[1:]
-        )
-        if len(points) != len(values) or not points:
-            raise node.span.error(
-                f"there are {len(points)} points and {len(values)} values; each point needs one", form
-            )
-        self.spend(len(points), node)
-        ordered = apply("not", total(apply("gt", *pair) for pair in itertools.pairwise(points)))
-        if any(x.marks & RANDOM for x in points):
-            raise rest[1].span.error("a random draw cannot stand here")
-        if ordered is not ONE:
-            self.requirements[ordered] = Requirement(
-                ordered, rest[1].span, "these points must be in increasing order"
-            )
-        return SCHEDULES[head.text](self.expression(rest[0], context), points, values)
+    def covariate(self, node: Node, context: Context) -> tuple[list[float], list[float]]:
+        raise node.span.error("a table stands only in a model's text", "Name it there with let.")
+
+    def pinned(self, point: Expr, node: Node) -> float:
+        """The value of a spline's point, which may not change once the text has been read."""
+        return self.constant(point, node)
 
     def _reduction(self, node: Node, context: Context) -> Expr:
         head, *rest = node.children

@@ -59,6 +59,10 @@ def _word(word: str) -> str:
     return r"\mathrm{" + re.sub(r"[^\w+\-.]", " ", word).replace("_", r"\_").replace(" ", r"\ ") + "}"
 
 
+def _plain(text: str) -> str:
+    return text if text in ("[", "]", ", ") else _word(" ".join(re.findall(r'"(.*?)"', text)))
+
+
 def to_latex(expression: Expr) -> str:
     return fold([expression], _set)[0][0]
 
@@ -109,5 +113,5 @@ def _set(node: Expr, args: list[_Set]) -> _Set:
         case op if op in _SIGNS:
             level = _LOGIC if op in ("and", "or") else _COMPARE
             return f"{_within(args[0], level + 1)} {_SIGNS[op]} {_within(args[1], level + 1)}", level
-    name, shown = called(node, args)
-    return rf"\mathrm{{{name}}}\left({', '.join(text for text, _ in shown)}\right)", _ATOM
+    name, shown = called(node, args, _set, _plain)
+    return rf"\mathrm{{{name}}}\left({', '.join(shown)}\right)", _ATOM

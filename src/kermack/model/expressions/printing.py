@@ -1,10 +1,12 @@
 """Expressions as text that the language reads back."""
 
 import math
+from collections.abc import Callable
 
 from kermack.model.draws import DRAWS
 from kermack.model.expressions.expression import Expr, fold
 from kermack.model.expressions.operations import COMPARISONS
+from kermack.model.expressions.schedules import WRITTEN
 
 _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(9)
 _Printed = tuple[str, int]
@@ -17,9 +19,22 @@ def format_number(value: float) -> str:
     return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
 
 
-def called(node: Expr, args: list[_Printed]) -> tuple[str, list[_Printed]]:
-    """The name of a function as it is written, and those of its arguments that are."""
-    return (list(DRAWS)[int(node.args[1].value)], args[2:]) if node.op == "draw" else (node.op, args)
+def called(
+    node: Expr,
+    args: list[_Printed],
+    visit: Callable[[Expr, list[_Printed]], _Printed],
+    plain: Callable[[str], str],
+) -> tuple[str, list[str]]:
+    """The name and the arguments of a function as it is written. `visit` sets formulas and `plain` text."""
+    if node.op == "draw":
+        return list(DRAWS)[int(node.args[1].value)], [text for text, _ in args[2:]]
+    if (schedule := WRITTEN.get(node)) is None:
+        return node.op, [text for text, _ in args]
+    lists = [
+        plain("[") + plain(", ").join(text for text, _ in fold(each, visit)) + plain("]")
+        for each in schedule.lists
+    ]
+    return schedule.function, [fold([schedule.argument], visit)[0][0], *(lists or [plain(schedule.table)])]
 
 
 def to_text(expression: Expr) -> str:
@@ -55,5 +70,5 @@ def _print(node: Expr, args: list[_Printed]) -> _Printed:
             return f"not ({args[0][0]})", _NOT
         case op if op in COMPARISONS:
             return f"{_within(args[0], _SUM)} {COMPARISONS[op]} {_within(args[1], _SUM)}", _COMPARE
-    name, shown = called(node, args)
-    return f"{name}({', '.join(text for text, _ in shown)})", _ATOM
+    name, shown = called(node, args, _print, str)
+    return f"{name}({', '.join(shown)})", _ATOM

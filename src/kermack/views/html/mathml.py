@@ -74,8 +74,8 @@ def _set(node: Expr, args: list[_Set]) -> _Set:
         case op if op in _SIGNS:
             level = _LOGIC if op in ("and", "or") else _COMPARE
             return f"{_within(args[0], level + 1)}<mo>{_SIGNS[op]}</mo>{_within(args[1], level + 1)}", level
-    name, shown = called(node, args)
-    return f"<mi>{name}</mi>{_bracketed('<mo>,</mo>'.join(text for text, _ in shown))}", _ATOM
+    name, shown = called(node, args, _set, lambda text: f"<mtext>{escape(text)}</mtext>")
+    return f"<mi>{name}</mi>{_bracketed('<mo>,</mo>'.join(shown))}", _ATOM
 
 
 def _signed(term: Expr, *, first: bool) -> str:
