@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from kermack.arrays import Array
 from kermack.errors import KermackError, recorded_warnings, warn
 from kermack.inference.data.calendar import PERIODS, ends_month, monthly
+from kermack.inference.data.columns import columns_ahead, weekdays
 from kermack.inference.data.observed import Observed, Series, counts_new
 from kermack.inference.scenarios import changed_at, warn_if_same
 from kermack.model.model import Model, require_model
@@ -40,7 +41,11 @@ class Fitted(Protocol):
 
 def spacing(fit: Fitted) -> float:
     """The usual time between two values of the series that is reported most often."""
-    series = fit.observed.series
+    if not (series := fit.observed.series):
+        raise KermackError(
+            "this fit has only targets, so there are no reports to forecast. For the course of any formula, "
+            "use fit.trajectories."
+        )
     gaps = [float(np.median(np.diff(np.unique(x.times)))) for x in series if x.times[-1] > x.times[0]]
     return min(gaps or [series[0].interval or float(series[0].times[0] - fit.model.start_time) or 1.0])
 
@@ -68,7 +73,8 @@ def dates_of(fit: Fitted, times: Array) -> Any:
 def times_ahead(fit: Fitted, until: float | None = None) -> Array:
     """On from the data at their spacing: to `until`, or to the end of the model's run, or for a third as
     long again."""
-    last, step, run = fit.observed.last, spacing(fit), fit.model.run
+    step, run = spacing(fit), fit.model.run
+    last = max(float(x.times[-1]) for x in fit.observed.series)
     calendar, months = fit.observed.calendar, _months_apart(fit)
 
     def ahead(count: int) -> Array:
@@ -94,8 +100,15 @@ def times_ahead(fit: Fitted, until: float | None = None) -> Array:
     return times
 
 
-def _asked(fit: Fitted, model: Model, name: str, times: Array) -> Series:
-    """A series to predict. Each count covers one reporting interval of that series."""
+def _asked(fit: Fitted, model: Model, name: str, times: Array, columns: Mapping[str, Array]) -> Series:
+    """A series to predict."""
+    series, observation = _with_intervals(fit, model, name, times), model.structure.observations[name]
+    own = {x: columns[x] for x in observation.columns}
+    return replace(series, columns=own | weekdays(observation, fit.observed.calendar, times, series.since))
+
+
+def _with_intervals(fit: Fitted, model: Model, name: str, times: Array) -> Series:
+    """Each count covers one reporting interval of its series."""
     asked, calendar = Series(name, times, np.zeros(len(times)), times, (), 0.0), fit.observed.calendar
     if not counts_new(model, name):
         return asked
@@ -141,6 +154,7 @@ def forecast(
     times: ArrayLike | None = None,
     *,
     scenario: Model | Mapping[str, Any] | None = None,
+    data: Mapping[str, ArrayLike] | None = None,
     draws: int = 1000,
     quantiles: Sequence[float] | None = QUANTILES,
     seed: int | None = None,
@@ -153,6 +167,8 @@ def forecast(
             interval of its series, up to that time.
         scenario: Values that change when the data end, each a number or a formula such as "beta / 2". Or
             another model with the same unknowns, which is run from its start with the fitted values.
+        data: For each column that the model reads with `data(...)`, one number or one for each time. Without
+            it, a time that the data do not give takes the column's last value, with a warning.
         draws: How many possible futures are drawn.
         quantiles: With None, the result holds every draw.
         seed: Without one, a seed is drawn, and kept in `attrs["seed"]`.
@@ -176,7 +192,8 @@ def forecast(
         for message in fit.warnings:
             warn(message)
         # The last observation is of the state before the change.
-        moment = fit.observed.last + 1e-9 * max(abs(fit.observed.last), spacing(fit))
+        step, last = spacing(fit), max(float(x.times[-1]) for x in fit.observed.series)
+        moment = last + 1e-9 * max(abs(last), step)
         model = changed_at(fit.model, scenario, moment) if isinstance(scenario, Mapping) else scenario
         model = fit.model if model is None else model
         require_model(model)
@@ -186,7 +203,8 @@ def forecast(
         check_memory(
             8.0 * draws * len(grid) * len(model.structure.observations), "Ask for fewer draws or times."
         )
-        series = tuple(_asked(fit, model, name, grid) for name in model.structure.observations)
+        columns = columns_ahead(model, fit.observed.frame, grid, data)
+        series = tuple(_asked(fit, model, name, grid, columns) for name in model.structure.observations)
         predicted = predictive(fit, model, series, draws, seed)
         # The deterministic model cannot show what a change does to the noise.
         noisy = fit.method == "pmcmc" and model.structure.noises

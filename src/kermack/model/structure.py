@@ -271,6 +271,12 @@ class Structure:
         return {**self.observations, **self.targets}
 
     @cached_property
+    def data_columns(self) -> tuple[str, ...]:
+        """The columns that observations read with `data(...)`, and that are not themselves observed."""
+        read = (x for item in self.observations.values() for x in item.columns.values())
+        return tuple(x for x in dict.fromkeys(read) if x not in self.observations)
+
+    @cached_property
     def indicators(self) -> tuple[str, ...]:
         return tuple(
             element_name(index.name, [label]) for index in self.environments for label in index.labels

@@ -26,7 +26,7 @@ from kermack.formats.data.line_lists.outcomes import EVERYONE
 from kermack.formats.data.line_lists.recognition import is_line_list
 from kermack.formats.data.numbers import is_figure, stated_mark
 from kermack.formats.data.running_totals import settle_totals
-from kermack.formats.data.series import Series
+from kermack.formats.data.series import Series, require_own_columns
 from kermack.formats.data.table import Table, filtered, tabled
 from kermack.formats.data.time.clock import Clock, model_times
 from kermack.formats.data.time.columns import time_columns
@@ -40,6 +40,8 @@ class _Request:
     """The options of `read_data` that apply once the cells are read."""
 
     names: list[str]
+    #: Those of the names that observations read with `data(...)`.
+    covariates: Collection[str]
     columns: dict[str, str]
     clock: Clock
     time_given: bool
@@ -106,7 +108,8 @@ def read_data(
     Args:
         source: The path of a text table or a workbook (.xlsx, .xls, .ods), or a DataFrame.
         model: The model that the data are for. It gives the unit of time, the start and the series wanted.
-        series: The names of the series wanted. By default, those that the model observes, or else all.
+        series: The names of the series wanted. By default, those that the model observes or reads with
+            `data(...)`, or else all.
         columns: For a series, its column or group in the file. In a line list, `"outcome=Dead"` counts the
             patients with that value.
         time: The column of times; or several, such as `["year", "week"]`.
@@ -150,8 +153,12 @@ def read_data(
         raise KermackError(f"read_data takes a model from kermack.load, not {model!r:.60}")
     if not all(x.isdecimal() for x in _texts(skip)):
         raise KermackError(f"skip takes the numbers of lines, not {skip!r}")
+    covariates = model.structure.data_columns if model else ()
     request = _Request(
-        names=_texts(series) or _texts(model and model.structure.observations) or list(columns or {}),
+        names=_texts(series)
+        or [*_texts(model and model.structure.observations), *covariates]
+        or list(columns or {}),
+        covariates=covariates,
         columns=dict(columns or {}),
         clock=Clock(
             str(unit or (model.time_unit if model else "")),
@@ -305,6 +312,7 @@ def _framed(
         )
         groups = {(): sorted(k for rows in parts.values() for k in rows)}
     picked = picked_series(table, times, labels, describing, groups, request.names, request.columns)
+    require_own_columns(picked, request.covariates, request.columns)
     running = running_series(request.cumulative, picked, table)
     frame = assembled(table, times, values, groups, picked, parts, running, request.replicates)
     frame.attrs = facts | frame.attrs | {"times": frame["time"].tolist()}

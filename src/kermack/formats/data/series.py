@@ -1,7 +1,7 @@
 """The series in a table: its groups of rows, and the one that each observed name stands for."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from kermack.errors import KermackError, listing, suggestion, warn
@@ -149,3 +149,17 @@ def chosen(
     if unread := list(dict.fromkeys(label_text(x.group) for x in series if x.group not in read)):
         table.note(f"groups not read: {listing(unread, 4)}")
     return found
+
+
+def require_own_columns(
+    picked: Mapping[str, Series], covariates: Collection[str], named: Collection[str]
+) -> None:
+    """A label alone finds a series, so `tested[a]` might be read from the cells of `positive[a]`."""
+    owners: dict[tuple[int, tuple[str, ...]], str] = {}
+    for name, found in picked.items():
+        first = owners.setdefault((found.column, found.group), name)
+        if first != name and name in covariates and name not in named and name.partition("[")[0] not in named:
+            raise KermackError(
+                f"{first} and data({name}) would both be read from '{found.name}'. Name the column of each: "
+                f"{pair_option('columns', name, 'COLUMN')}"
+            )

@@ -1,7 +1,7 @@
 """Data matched to a model's `observe` statements, with the interval that each count covers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 from kermack.arrays import Array
 from kermack.errors import KermackError, listing, recorded_warnings, warn
 from kermack.inference.data.calendar import Calendar, monthly, periods_later, within_month
+from kermack.inference.data.columns import columns_of, require_possible, weekdays
 from kermack.inference.data.differences import bridged
 from kermack.inference.data.reporting_intervals import Interval, Rows, Windows, given_intervals
+from kermack.inference.data.series import LeftOut as LeftOut
+from kermack.inference.data.series import Series as Series
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
@@ -24,71 +27,6 @@ if TYPE_CHECKING:
 
 #: New counts can rise for this long in early growth, and so pass for a running total.
 _LONGEST_RISE = 20
-
-
-@dataclass(frozen=True)
-class Series:
-    """The values of one observed series that are not missing.
-
-    Attributes:
-        name: Its name in `observe`.
-        times: The time of each value.
-        values: The values.
-        since: Where each value's reporting interval begins. Without `new`, that is its own time.
-        places: Where each value stands in the data, for messages.
-        interval: The usual length of a reporting interval.
-        months: The number of calendar months that this is, or 0.
-        from_ends: Whether those months run from one last day to another.
-        columns: The value in each row of each symbol that reads the data, such as `data(tested)`.
-    """
-
-    name: str
-    times: Array
-    values: Array
-    since: Array
-    places: tuple[str, ...]
-    interval: float
-    months: int = 0
-    from_ends: bool = False
-    columns: Mapping[str, Array] = field(default_factory=dict)
-
-    def without(self, dropped: NDArray[np.bool_]) -> "Series":
-        """The series less the values that are marked."""
-        kept = np.flatnonzero(~dropped)
-        times, values, since = (x[kept] for x in (self.times, self.values, self.since))
-        places = tuple(self.places[k] for k in kept)
-        columns = {name: x[kept] for name, x in self.columns.items()}
-        return replace(self, times=times, values=values, since=since, places=places, columns=columns)
-
-    def leave_out(self, dropped: NDArray[np.bool_], reason: str, remedy: str) -> list["LeftOut"]:
-        """Warn of values that are left out, and give the record of each."""
-        found = [
-            LeftOut(self.name, self.places[k], float(self.times[k]), float(self.values[k]), reason)
-            for k in np.flatnonzero(dropped)
-        ]
-        if found:
-            rows = listing([f"{x.row} of {x.series} ({x.value:g} at t = {x.time:g})" for x in found])
-            warn(f"{rows} {'is' if len(found) == 1 else 'are'} left out: {reason}. {remedy}")
-        return found
-
-
-@dataclass(frozen=True)
-class LeftOut:
-    """A value of the data that is no term of the likelihood.
-
-    Attributes:
-        series: The name of its series.
-        row: Where it stands in the data.
-        time: Its time, or None for a patient with no date.
-        value: The value.
-        reason: Why it was left out.
-    """
-
-    series: str
-    row: str
-    time: float | None
-    value: float
-    reason: str
 
 
 @dataclass(frozen=True)
@@ -213,7 +151,8 @@ def _only_targets(model: Model, data: Any) -> Observed:
 def _matched(
     model: Model, frame: "pd.DataFrame", totals: Mapping[str, Array], given: Mapping[str, float | str]
 ) -> Observed:
-    differences, frame = {x: frame[x] for x in totals}, bridged(frame, totals, given)
+    read, own_totals = frame, {x: y for x, y in totals.items() if x in model.structure.observations}
+    frame = bridged(frame, own_totals, given)
     names = [name for name in model.structure.observations if frame[name].notna().any()]
     if not names:
         raise KermackError("the data hold no values of the observed series")
@@ -235,8 +174,8 @@ def _matched(
             windows[name] = rows.since_previous(name, np.flatnonzero(known))
         else:
             windows[name] = rows.windows(name, filled[name], given.get(name))
-    if totals:
-        notes.append(f"The totals of {listing(list(totals))} are differenced across blank rows too.")
+    if own_totals:
+        notes.append(f"The totals of {listing(list(own_totals))} are differenced across blank rows too.")
     for said in dict.fromkeys(x.said for x in windows.values()):
         notes.append(
             f"Each value of {listing([x for x in windows if windows[x].said == said])} covers {said}."
@@ -252,8 +191,17 @@ def _matched(
     found, left_out = [], _left_out_in_reading(frame)
     for name in names:
         own = windows.get(name)
-        series = _series(
-            model, frame, name, own and own._replace(since=own.since[slots] + (shift or 0)), notes
+        own = own and own._replace(since=own.since[slots] + (shift or 0))
+        series = _series(model, frame, name, own, columns_of(model, name, read, totals), notes)
+        observation = model.structure.observations[name]
+        for symbol, column in observation.columns.items():
+            blank = np.isnan(series.columns[symbol])
+            if blank.all():
+                raise KermackError(f"no row has a value of both {name} and {column}")
+            left_out += series.leave_out(blank, f"{column} is blank there", f"Fill in {column} to use it.")
+            series = series.without(blank)
+        series = replace(
+            series, columns={**series.columns, **weekdays(observation, calendar, series.times, series.since)}
         )
         partial = _before_start(model, series)
         left_out += series.leave_out(
@@ -265,8 +213,8 @@ def _matched(
     if not found:
         raise KermackError("every value of the data counts from before the run starts. Start it earlier.")
     # Read again, a difference would be taken to be from the row just before.
-    for name, values in differences.items():
-        frame[name] = values
+    for name in own_totals:
+        frame[name] = read[name]
     return Observed(tuple(found), frame, tuple(notes), left_out=tuple(left_out), calendar=calendar)
 
 
@@ -372,29 +320,31 @@ def _before_start(model: Model, series: Series) -> NDArray[np.bool_]:
 
 
 def _series(
-    model: Model, frame: "pd.DataFrame", name: str, windows: Windows | None, notes: list[str]
+    model: Model,
+    frame: "pd.DataFrame",
+    name: str,
+    windows: Windows | None,
+    columns: Mapping[str, Array],
+    notes: list[str],
 ) -> Series:
     times, values = (frame[x].to_numpy(dtype=float) for x in ("time", name))
     places = tuple(frame.attrs.get("rows") or (f"row {k + 1}" for k in range(len(times))))
     since, length, months, _, from_ends = windows or Windows(times, 0.0, 0, "")
-    series = Series(name, times, values, since, places, length, months, from_ends).without(np.isnan(values))
+    series = Series(name, times, values, since, places, length, months, from_ends, columns).without(
+        np.isnan(values)
+    )
     times, values, places = series.times, series.values, series.places
-    law = model.structure.observations[name].law.name
+    observation = model.structure.observations[name]
     if not has_unknown_start(model) and times[0] < model.start_time:
         raise KermackError(
             f"{places[0]} of {name} is at t = {times[0]:g}, before the run starts at {model.start_time:g}. "
             "Start the run earlier, or leave those rows out."
         )
-    if OBSERVATION_LAWS[law].counts:
-        if (negative := values < 0).any():
-            raise KermackError(
-                f"{places[negative.argmax()]} of {name} is {values[negative][0]:g}, but a {law} count cannot "
-                "be negative. Correct it, or leave it empty."
-            )
-        if (values % 1).any():
-            notes.append(
-                f"Some counts of {name} are not whole numbers, so its likelihood is continued between them."
-            )
+    require_possible(observation, name, values, series.columns, places)
+    if OBSERVATION_LAWS[observation.law.name].counts and (values % 1).any():
+        notes.append(
+            f"Some counts of {name} are not whole numbers, so its likelihood is continued between them."
+        )
     if windows and name in frame.attrs.get("cumulative", ()) and len(values) > _LONGEST_RISE:
         warn(
             f"{name} looks like a running total, but the model observes new events. To fit its "

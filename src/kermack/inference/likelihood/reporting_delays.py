@@ -83,17 +83,19 @@ class Delay:
         #: Only lags between these matter.
         self._least, self.reach = (low / _MARGIN, high * _MARGIN) if estimated else (low, high)
 
-    def arrived(self, lags: Array) -> Array:
-        """The share of reports that have come by each lag."""
+    def excess(self, lags: Array, *, late: bool) -> Array:
+        """The mean of max(delay - lag, 0) or, if not `late`, of max(lag - delay, 0)."""
         from scipy import special
 
-        (first, second), lags = self._values, np.maximum(lags, 0)
-        with np.errstate(divide="ignore"):
-            return np.asarray(
-                special.gammainc(first, second * lags)
-                if self._gamma
-                else special.ndtr((np.log(lags) - first) / second)
-            )
+        (first, second), positive, sign = self._values, np.maximum(lags, 0), 1 if late else -1
+        if self._gamma:
+            tail = special.gammaincc if late else special.gammainc
+            share, weighted = (tail(first + k, second * positive) for k in range(2))
+        else:
+            with np.errstate(divide="ignore"):
+                score = (first - np.log(positive)) / second
+            share, weighted = (special.ndtr(sign * (score + k * second)) for k in range(2))
+        return np.asarray(sign * (self.mean * weighted - lags * share))
 
     def mesh(self, first: float, last: float) -> Array:
         """The edges of pieces on which the density is close to a polynomial."""

@@ -7,6 +7,7 @@ and Smith (1993), "Novel approach to nonlinear/non-Gaussian Bayesian state estim
 
 import itertools
 import math
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,9 +18,12 @@ from kermack.arrays import Array
 from kermack.errors import KermackError, unknown, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.measurement import counted_labels, observing
+from kermack.inference.likelihood.ode_predictions import r0_function
 from kermack.inference.smc.measurement_model import MeasurementModel, ObservationTimes
 from kermack.model.contacts import warn_of_transposed
+from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
+from kermack.model.structure import R0_SYMBOL
 from kermack.model.transforms.stays import stays_of
 from kermack.model.value_sets import Varying
 from kermack.simulation.methods import METHODS
@@ -87,7 +91,11 @@ class ParticleFilter:
         solved = _prepared(model, method)
         self._counted = counted_labels(model, [*series, *asked])
         self._rounded = frozenset(Varying(model, list(model.structure.unknowns)).compartments)
-        self._schedule = ObservationTimes([*series, *asked], solved.start_time)
+        self._schedule = ObservationTimes(solved, [*series, *asked], None)
+        self._targets = model.structure.targets
+        needs_r0 = any(R0_SYMBOL in names_in(*model.structure.measured[x.name].formulas) for x in series)
+        self._r0 = r0_function(model, list(model.structure.unknowns)) if needs_r0 else None
+        self._theory = threading.Lock()
         if METHODS[method].fixed_step:
             self.options["dt"] = checked_step(self.request(solved, self._schedule, 0), options.get("dt"))
 
@@ -113,8 +121,11 @@ class ParticleFilter:
             self._schedule,
             [*self.series, *self.asked],
         )
-        if solved.start_time != schedule.times[0]:
-            schedule = ObservationTimes(everything, solved.start_time)
+        if solved.start_time != schedule.times[0] or any(schedule.delayed):
+            schedule = ObservationTimes(solved, everything, self.options.get("dt", 0.0))
+        with self._theory:
+            values = [model.values[x] for x in model.structure.unknowns]
+            r0 = float(self._r0(np.array([values]))[0]) if self._r0 else math.nan
         request, random = self.request(solved, schedule, seed), np.random.default_rng([seed, 1])
         groups = -(-count // GROUP)
         threads = min(pool.threads, max(1, groups // 2)) if shared else 1
@@ -123,12 +134,16 @@ class ParticleFilter:
             Propagator(request, METHODS[self.method], self.options, self._rounded) for _ in range(threads)
         ]
         rows, measurements = len(request.system.states) + len(solved.structure.events), []
-        for series, depth in zip(everything, schedule.depths, strict=True):
-            measurements.append(MeasurementModel(solved, request.system, series.name, rows, depth, count))
+        for series, delayed, depth in zip(everything, schedule.delayed, schedule.depths, strict=True):
+            measurements.append(
+                MeasurementModel(solved, request.system, series, delayed, rows, depth, count, r0)
+            )
             rows = measurements[-1].end
         check_memory(count * (3.0 * rows + 6), "Take fewer particles.")
         particles, children = np.zeros((2, rows, count))
         particles[: len(request.system.states)] = propagators[0].starts(count, random)
+        for measurement in measurements:
+            measurement.begin(particles)
         weights, parents = np.zeros(count), np.zeros(count, dtype=np.int64)
         offsets = random.uniform(1e-6, 1 - 1e-6, len(schedule.times)).tolist()
         result, chosen = (
@@ -157,7 +172,7 @@ class ParticleFilter:
                     [pool.heartbeat] * threads,
                 )
             for measurement in measurements:
-                measurement.remember(particles)
+                measurement.remember(particles, time, read=bool(closing))
             particles[counters] = 0.0
             for k, row in opening:
                 measurements[k].open(particles, row)
@@ -166,12 +181,14 @@ class ParticleFilter:
                 if k >= len(self.series):
                     arguments = measurements[k].arguments(particles.take(chosen, axis=1), row, time)
                     result.predictions[k - len(self.series)][:, :, row] = arguments
+                    measurements[k].close(particles, row)
                     continue
                 seen.append((k, row))
                 arguments = measurements[k].arguments(particles, row, time)
+                measurements[k].close(particles, row)
                 if undefined := measurements[k].weigh(self.series[k].values[row], arguments, weights):
                     if undefined == count:
-                        observation = solved.structure.observations[self.series[k].name]
+                        observation = solved.structure.measured[self.series[k].name]
                         law, given = observation.law.name, ", ".join(f"{x:.6g}" for x in arguments[:, 0])
                         raise observation.span.error(
                             f"for {self._place(k, row)}, this is {law}({given}), which is no distribution"
@@ -194,6 +211,8 @@ class ParticleFilter:
 
     def _place(self, k: int, row: int) -> str:
         series = self.series[k]
+        if series.name in self._targets:
+            return f"the target {series.name}"
         return f"{series.places[row]} of {series.name} ({series.values[row]:g} at t = {series.times[row]:g})"
 
     def warn_of_model(self, model: Model, result: Filtered) -> None:
@@ -207,7 +226,7 @@ class ParticleFilter:
         if "dt" in self.options and not METHODS[self.method].counts and len(self._schedule.times) > 1:
             solved = _prepared(model, self.method)
             warn_of_long_step(
-                self.request(solved, ObservationTimes(self.series, solved.start_time), 0), self.options["dt"]
+                self.request(solved, ObservationTimes(solved, self.series, None), 0), self.options["dt"]
             )
         any(propagator.warn_of_shortage() for propagator in result.propagators)
         if result.undefined:

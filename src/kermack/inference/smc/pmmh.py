@@ -88,7 +88,7 @@ def _best_start(
     """Of the deterministic fit, the model's own values and some others, what the filter likes best."""
     points = [unknowns.first[None], unknowns.spread(2 * starts, estimator.random)[1::2]]
     with contextlib.suppress(KermackError):  # as in a switching environment
-        likelihood = LogLikelihood(estimator.model, observed.series, {}, estimator.pool.threads)
+        likelihood = LogLikelihood(estimator.model, observed.terms, {}, estimator.pool.threads)
         maxima = maxima_from(likelihood, starting_points(likelihood, starts, 0))
         points.append(maxima.points[np.argsort(-maxima.values)[:3]])
     margin = 1e-4 * (unknowns.highest - unknowns.lowest)
@@ -198,12 +198,12 @@ class ParticlePosterior(Posterior):
     def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
         """Each value is drawn given the data before its time, so those past the data go on from all of
         them."""
-        if missing := [x.name for x in self.observed.series if x.name not in model.structure.observations]:
+        if missing := [x.name for x in self.observed.terms if x.name not in model.structure.measured]:
             raise KermackError(
                 f"a forecast goes on from the data, so the scenario must observe {missing[0]} too"
             )
         particle_filter = ParticleFilter(
-            model, self.observed.series, self.simulator, self.options, observed.series
+            model, self.observed.terms, self.simulator, self.options, observed.series
         )
         paths = -(-count // _MOST_FILTERS)
         with thread_pool(self._threads) as pool:
@@ -230,7 +230,7 @@ class ParticlePosterior(Posterior):
         if model.structure is self.model.structure and model.values == self.model.values:
             return
         fitted, other = (
-            ParticleFilter(x, self.observed.series, self.simulator, self.options)(
+            ParticleFilter(x, self.observed.terms, self.simulator, self.options)(
                 x, 16 * self.particles, 0, pool, shared=True
             ).log_likelihood
             for x in (self.model, model)
@@ -263,7 +263,7 @@ def fit_by_particles(
     """`options` are `particles` and those of the simulator."""
     unknowns, options = EstimatedParameters(model), dict(options)
     count = whole_number("particles", options.pop("particles"), most=10**9) if "particles" in options else 0
-    particle_filter = ParticleFilter(model, observed.series, simulator, options)
+    particle_filter = ParticleFilter(model, observed.terms, simulator, options)
     if "dt" in particle_filter.options and "dt" not in options:
         particle_filter.options["dt"] *= _COARSER
     with thread_pool(checked_threads(threads)) as pool:

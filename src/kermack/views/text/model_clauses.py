@@ -1,11 +1,12 @@
 """The parts of a model that its differential equations do not show, in the model's own syntax."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
-from kermack.model.expressions.expression import ONE, substitute, symbol
+from kermack.model.expressions.expression import ONE, names_in, substitute, symbol
 from kermack.model.expressions.printing import to_text
-from kermack.model.structure import Event, Stay, Structure
+from kermack.model.source import Span
+from kermack.model.structure import R0_SYMBOL, WEEKDAY, Event, Law, Stay, Structure, Unknown
 
 
 def stay_text(stay: Stay) -> str:
@@ -14,6 +15,8 @@ def stay_text(stay: Stay) -> str:
 
 
 def clause_lines(structure: Structure) -> Iterator[str]:
+    if structure.at_equilibrium:
+        yield "start at equilibrium"
     if structure.at_equilibrium:
         yield "start at equilibrium"
     for flow in structure.flows:
@@ -27,12 +30,42 @@ def clause_lines(structure: Structure) -> Iterator[str]:
         (rate,) = substitute([switch.rate], dict.fromkeys(map(symbol, switch.sources), ONE))
         yield f"switch {switch.arrow} @ {to_text(rate)}"
     for name, observation in structure.observations.items():
-        yield f"observe {name} ~ {observation.law.name}({', '.join(map(to_text, observation.law.arguments))})"
+        weekly = WEEKDAY in names_in(*observation.law.arguments)
+        law = " ".join(observation.span.text.split()) if weekly else _law_text(observation.law)
+        yield f"observe {name} ~ {law}"
+    for target in structure.targets.values():
+        (formula, *arguments), when = (
+            target.law.arguments,
+            f" at {to_text(target.time)}" if target.time else "",
+        )
+        law = _law_text(Law(target.law.name.removeprefix("target "), tuple(arguments)))
+        yield f"target {to_text(formula)}{when} ~ {law}".replace(R0_SYMBOL, "R0")
+    yield from _prior_lines(structure.unknowns)
     for event in structure.events:
         settings = ", ".join(
             f"{name} = {to_text(value)}" for name, value in itertools.islice(event.assignments.items(), 6)
         )
         yield f"{_trigger_text(event)}: {settings}{', ...' if len(event.assignments) > 6 else ''}"
+
+
+def _law_text(law: Law) -> str:
+    return f"{law.name}({', '.join(map(to_text, law.arguments))})"
+
+
+def _prior_lines(unknowns: Mapping[str, Unknown]) -> Iterator[str]:
+    """Of a statement that gives many priors, the first few."""
+    lines: dict[Span, list[str]] = {}
+    for name, unknown in unknowns.items():
+        if unknown.prior and unknown.simplex[:1] in ((), (name,)):
+            names = unknown.simplex or (name,)
+            arguments = tuple(x for each in names if (law := unknowns[each].prior) for x in law.arguments)
+            bounds = (
+                f" in {to_text(unknown.low)}..{to_text(unknown.high)}" if unknown.low and unknown.high else ""
+            )
+            law_text = _law_text(Law(unknown.prior.name, arguments))
+            lines.setdefault(unknown.span, []).append(f"estimate {', '.join(names)}{bounds} ~ {law_text}")
+    for found in lines.values():
+        yield from found if len(found) <= 4 else [*found[:2], f"# and {len(found) - 2} more like these"]
 
 
 def _trigger_text(event: Event) -> str:
