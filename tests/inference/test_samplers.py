@@ -143,7 +143,7 @@ def test_many_normals_without_gradients(correlation):
 
 
 def unbent(x):
-    return np.stack([x[..., 0], (x[..., 1] - 0.5 * x[..., 0] ** 2) / 0.5], axis=-1)
+    return np.stack([x[..., 0], (x[..., 1] - x[..., 0] ** 2) / 0.3], axis=-1)
 
 
 def banana(x):
@@ -154,6 +154,18 @@ def test_a_banana_far_from_the_origin():
     found = sample_gradient_free(lambda: lambda x: banana(x - 1e6), starts(16, 2) + 1e6, **USUAL)
     assert_converged(found)
     assert_follows(unbent(found.points - 1e6), stats.norm())
+
+
+def test_two_modes_get_their_shares():
+    def density(x):
+        wide, narrow = ((x + 4) ** 2).sum(axis=1), (((x - 4) / 0.5) ** 2).sum(axis=1)
+        return np.logaddexp(np.log(0.7) - wide / 2, np.log(0.3 / 0.25) - narrow / 2)
+
+    anchors, bounds = np.array([[-4.0, -4], [4, 4]]), (np.full(2, -np.inf), np.full(2, np.inf))
+    found = sample_around(density, anchors, np.eye(2), bounds, 16, 500, 2000, np.random.default_rng(1))
+    assert_converged(found)
+    sides = 1.0 * (found.points[..., :1] > 0.5)
+    assert sides.mean() == pytest.approx(0.3, abs=4 * np.sqrt(0.21 / convergence(sides)[1][0]))
 
 
 def test_a_noisy_density_within_bounds():

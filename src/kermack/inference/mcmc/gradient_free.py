@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from kermack.arrays import Array
+from kermack.arrays import Array, Mask
 from kermack.errors import KermackError
 from kermack.experiments.execution.checkpoints import Checkpoint, Parts
 from kermack.inference.mcmc.chains import BUDGET, MOST_TIMES, Chains, Sampler, run_sampler
 from kermack.inference.mcmc.diagnostics import convergence
-from kermack.inference.mcmc.proposals import Proposals, first_proposals, fitted, moves
+from kermack.inference.mcmc.mixture import FREEDOM, Mixture, applied
+from kermack.inference.mcmc.proposals import ACROSS, WHOLE, Proposals, first_proposals, fitted, moves
 from kermack.inference.mcmc.stages import Stages, Task, staged
 from kermack.validation import checked_threads
 
@@ -25,11 +26,6 @@ Density = Callable[[Array], Array]
 WARMUP, DRAWS = 500, 1000
 #: Threads pay only for groups of this many chains, and this many instructions in each evaluation of a group.
 _GROUP, _WORTH_A_THREAD = 8, 4e6
-
-
-def _applied(matrix: Array, rows: Array) -> Array:
-    """Unlike a product of two matrices, this rounds each row alike however many there are."""
-    return np.asarray((matrix @ rows[:, :, None])[:, :, 0])
 
 
 def _noise(proposals: Proposals, length: int, seed: np.random.SeedSequence) -> tuple[np.ndarray, ...]:
@@ -45,7 +41,21 @@ def _noise(proposals: Proposals, length: int, seed: np.random.SeedSequence) -> t
         / np.sqrt(random.chisquare(table.freedom[kinds] + size))[:, None],
         table.jump[kinds, None] * (one - other + 0.01 * normal),
         -random.standard_exponential(length),
+        random.gumbel(size=(length, 2, 0 if proposals.mixture is None else len(proposals.mixture.centres))),
     )
+
+
+def _in_mixture(
+    mixture: Mixture, u: Array, kept: Array, innovations: Array, across: Mask, gumbels: Array
+) -> tuple[Array, Array]:
+    """New points and the logarithm of Hastings's ratio, for a step that is reversible for the mixture."""
+    own, logs = mixture.seen(u)
+    source = (logs + gumbels[:, 0]).argmax(axis=1)
+    goal = np.where(across, (mixture.log_weights + gumbels[:, 1]).argmax(axis=1), source)
+    v = own[np.arange(len(u)), source]
+    v = kept * v + np.sqrt(FREEDOM + (v * v).sum(axis=1))[:, None] * innovations
+    new = mixture.centres[goal] + applied(mixture.roots[goal], v)
+    return new, np.logaddexp.reduce(logs, axis=1) - np.logaddexp.reduce(mixture.seen(new)[1], axis=1)
 
 
 class _Mover:
@@ -63,18 +73,27 @@ class _Mover:
             values = self._values(points)
         (count, size), table = points.shape, moves(points.shape[1])
         noises = [_noise(proposals, task.length, seed) for seed in task.seeds]
-        kinds, innovations, jumps, thresholds = (np.stack(x, axis=1) for x in zip(*noises, strict=True))
-        kept, freedom = np.sqrt(1 - table.innovation**2)[kinds, None], table.freedom[kinds]
+        kinds, innovations, jumps, thresholds, gumbels = (
+            np.stack(x, axis=1) for x in zip(*noises, strict=True)
+        )
+        kept = np.sqrt(1 - table.innovation**2)[kinds, None]
+        freedom, frames = table.freedom[kinds], table.frame[kinds]
         # A jump is symmetric. The other moves are reversible for the t distribution, which is divided out.
         powers = np.where(table.innovation > 0, (table.freedom + size) / 2, 0.0)[kinds]
-        u = _applied(proposals.whitening, points - proposals.centre)
+        u = applied(proposals.whitening, points - proposals.centre)
         path, (lp, accepted, distances) = np.empty((count, task.length, size)), np.empty((3, *kinds.T.shape))
         for step in range(task.length):
             spread = freedom[step] + (u * u).sum(axis=1)
             new = kept[step] * u + np.sqrt(spread)[:, None] * innovations[step] + jumps[step]
-            moved = proposals.centre + _applied(proposals.root, new)
-            found = self._values(moved)
             hastings = powers[step] * np.log((freedom[step] + (new * new).sum(axis=1)) / spread)
+            if proposals.mixture is not None:
+                local, across = frames[step] != WHOLE, frames[step] == ACROSS
+                other = _in_mixture(
+                    proposals.mixture, u, kept[step], innovations[step], across, gumbels[step]
+                )
+                new[local], hastings[local] = other[0][local], other[1][local]
+            moved = proposals.centre + applied(proposals.root, new)
+            found = self._values(moved)
             taken = found + hastings > values + thresholds[step]
             distances[:, step] = taken * ((new - u) ** 2).sum(axis=1)
             u[taken], points[taken], values[taken] = new[taken], moved[taken], found[taken]

@@ -3,7 +3,8 @@
 One kind is the difference of two remembered points: ter Braak and Vrugt (2008), "Differential evolution
 Markov chain with snooker updater and fewer chains". The other is an autoregressive step that leaves a t
 distribution unchanged, and at its longest forgets the direction that it came from: Grumitt, Karamanis and
-Seljak (2024), "Sequential Kalman tuning of the t-preconditioned Crank-Nicolson algorithm".
+Seljak (2024), "Sequential Kalman tuning of the t-preconditioned Crank-Nicolson algorithm". Where one t
+distribution fits poorly, such steps are also made in the components of a mixture.
 """
 
 from typing import NamedTuple
@@ -11,9 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.arrays import Array
+from kermack.inference.mcmc.mixture import FREEDOM, Mixture, fitted_mixture
 
 _FOLDS = 8
 _REMEMBERED = 2000
+_MOST_COMPONENTS = 10
+#: Where a step is made: in the one t distribution, in the point's own component, or from that to any other.
+WHOLE, WITHIN, ACROSS = range(3)
 
 
 class Moves(NamedTuple):
@@ -26,6 +31,7 @@ class Moves(NamedTuple):
     jump: Array
     #: The chance that each keeps, however poorly it does.
     least: Array
+    frame: Array
 
 
 def moves(size: int) -> Moves:
@@ -34,7 +40,8 @@ def moves(size: int) -> Moves:
     root = size**0.5
     rows = [(1, 3, 0, 0.06), (1, 10 + 4 * size, 0, 0.02), *((x, 5, 0, 0.02) for x in (0.7, 0.4, 0.15))]
     rows += [(0, 5, 1.7 / root, 0.08), (0, 5, 0.5 / root, 0.06), (0, 5, 0.1 / root, 0.02), (0, 5, 1, 0.03)]
-    return Moves(*np.array(rows, dtype=float).T)
+    local = [(1, FREEDOM, 0, 0.05, ACROSS), (0.4, FREEDOM, 0, 0.03, ACROSS), (0.8, FREEDOM, 0, 0.08, WITHIN)]
+    return Moves(*np.array([*((*x, WHOLE) for x in rows), *local], dtype=float).T)
 
 
 class Proposals(NamedTuple):
@@ -45,6 +52,7 @@ class Proposals(NamedTuple):
     #: Remembered values of u, and the chance of each kind of move.
     memory: Array
     chances: Array
+    mixture: Mixture | None = None
 
 
 def _shrunk(mean: Array, parts: Array, whitening: Array) -> Array:
@@ -58,9 +66,9 @@ def _shrunk(mean: Array, parts: Array, whitening: Array) -> Array:
 
 def first_proposals(starts: Array, random: np.random.Generator) -> Proposals:
     size = starts.shape[1]
-    unit, kinds = np.eye(size), len(moves(size).least)
+    unit, used = np.eye(size), moves(size).frame == WHOLE
     centre = _shrunk(starts.mean(axis=0), starts, unit)
-    return Proposals(centre, unit, unit, random.standard_normal((500, size)), np.full(kinds, 1 / kinds))
+    return Proposals(centre, unit, unit, random.standard_normal((500, size)), used / used.sum())
 
 
 def _covariance(centred: Array) -> Array:
@@ -89,5 +97,12 @@ def fitted(draws: Array, gains: Array, earlier: Proposals, random: np.random.Gen
     whitening = np.linalg.inv(root)
     centre = _shrunk(mean, draws.mean(axis=1), whitening)
     memory = (rows[random.permutation(len(rows))[:_REMEMBERED]] - centre) @ whitening.T
-    least, merits = moves(size).least, (gains / max(gains.max(), 1e-300)) ** 3 + 1e-9
-    return Proposals(centre, root, whitening, memory, least + (1 - least.sum()) * merits / merits.sum())
+    table, mixture = moves(size), None
+    count = min(_MOST_COMPONENTS, min(changes, len(memory)) // (size * (size + 10)))
+    # Independent draws would lie twice `size` apart.
+    if count > 1 and gains[table.frame == WHOLE].max() < 0.7 * size:
+        mixture = fitted_mixture(memory, count, random)
+    used = (table.frame == WHOLE) | (mixture is not None)
+    least, merits = used * table.least, used * ((gains / max(gains[used].max(), 1e-300)) ** 3 + 1e-9)
+    chances = least + (1 - least.sum()) * merits / merits.sum()
+    return Proposals(centre, root, whitening, memory, chances, mixture)
