@@ -111,7 +111,7 @@ class _Mover:
 def _explored(path: Array) -> bool:
     """A covariance takes some tens of effective draws for each unknown, and no direction may lag far."""
     sizes = convergence(path)[1]
-    return bool(np.median(sizes) > 100 + 20 * len(sizes) and sizes.min() > 150)
+    return bool(np.median(sizes) > 100 + 20 * len(sizes) and sizes.min() > 300)
 
 
 class _Metropolis(Sampler):
@@ -141,7 +141,7 @@ class _Metropolis(Sampler):
             for each in (self.points, self._values, path):
                 each[behind] = each[leaders]
         kinds, count = parts["kinds"].ravel(), len(self._proposals.chances)
-        gains = np.bincount(kinds, parts["distances"].ravel(), count) / (np.bincount(kinds, None, count) + 1)
+        gains = np.bincount(kinds, parts["distances"].ravel(), count) / size / (np.bincount(kinds, None, count) + 1)
         self._proposals = fitted(path[~behind], gains, self._proposals, random)
         return path
 

@@ -86,7 +86,7 @@ def _covariance(centred: Array) -> Array:
 
 
 def fitted(draws: Array, gains: Array, earlier: Proposals, random: np.random.Generator) -> Proposals:
-    """From draws over (chain, draw, unknown), and the mean squared distance that each kind of move made."""
+    """From draws over (chain, draw, unknown), and each kind of move's mean squared change of a coordinate."""
     size = draws.shape[2]
     rows, changes = draws.reshape(-1, size), (np.diff(draws, axis=1) != 0).any(axis=2).sum()
     mean = rows.mean(axis=0)
@@ -99,8 +99,8 @@ def fitted(draws: Array, gains: Array, earlier: Proposals, random: np.random.Gen
     memory = (rows[random.permutation(len(rows))[:_REMEMBERED]] - centre) @ whitening.T
     table, mixture = moves(size), None
     count = min(_MOST_COMPONENTS, min(changes, len(memory)) // (size * (size + 10)))
-    # Independent draws would lie twice `size` apart.
-    if count > 1 and gains[table.frame == WHOLE].max() < 0.7 * size:
+    # Between independent draws, the gain would be 2.
+    if count > 1 and gains[table.frame == WHOLE].max() < 1:
         mixture = fitted_mixture(memory, count, random)
     used = (table.frame == WHOLE) | (mixture is not None)
     least, merits = used * table.least, used * ((gains / max(gains[used].max(), 1e-300)) ** 3 + 1e-9)
