@@ -141,7 +141,11 @@ class _Metropolis(Sampler):
             for each in (self.points, self._values, path):
                 each[behind] = each[leaders]
         kinds, count = parts["kinds"].ravel(), len(self._proposals.chances)
-        gains = np.bincount(kinds, parts["distances"].ravel(), count) / size / (np.bincount(kinds, None, count) + 1)
+        gains = (
+            np.bincount(kinds, parts["distances"].ravel(), count)
+            / size
+            / (np.bincount(kinds, None, count) + 1)
+        )
         self._proposals = fitted(path[~behind], gains, self._proposals, random)
         return path
 
