@@ -19,6 +19,8 @@ from kermack.views.text.analysis import opening
 ROOT = Path(__file__).parents[2]
 #: A figure that a guide saves is shown below its code. The comment describes it to those who cannot see it.
 _FIGURE = re.compile(r'"([\w-]+\.png)"\)  # (.*)')
+#: The gallery opens with these.
+_SIMPLEST = ("sir", "boarding-school", "seir-ages", "vector-host", "linked-towns", "measles-seasonal")
 
 
 def _with_results(name: str, text: str) -> str:
@@ -36,9 +38,8 @@ def _with_results(name: str, text: str) -> str:
 def _gallery() -> Iterator[str]:
     yield "# Gallery"
     yield "These models ship with Kermack. Use one by its name, as in `kermack run sir`, or copy its text."
-    models = {name: kermack.load(name) for name in kermack.models()}
-    # The shorter a model's file, the earlier it comes.
-    for name, model in sorted(models.items(), key=lambda x: (x[0] != "sir", len(x[1].text))):
+    for name in dict.fromkeys([*_SIMPLEST, *kermack.models()]):
+        model = kermack.load(name)
         method = "sde" if model.structure.noises else "ode"
         kermack.save(kermack.plot_flows(model), f"{name}-flows.png")
         kermack.save(kermack.plot(kermack.simulate(model, method=method, seed=1)), f"{name}-run.png")
