@@ -69,6 +69,7 @@ nav:
       - Scenarios: scenarios.md
       - Sweeps and clusters: experiments.md
       - Data: data.md
+      - Observations: observations.md
       - Fitting: fitting.md
       - Particle filters: particles.md
       - Reports and figures: reports.md

@@ -104,3 +104,44 @@ def test_a_start_that_is_estimated():
     found, since, times = predicted(model, DAILY[:40], ["m"], [[5], [17.3]])
     for row, start in zip(found, (-5, -17.3), strict=True):
         assert row == close(reports(wave, gamma(5, 3), since, times, start), 1e-5)
+
+
+@pytest.mark.parametrize("change", [0, 2.5])
+@pytest.mark.parametrize("delay", ["gamma(mean = 5, sd = 3)", "fixed(4)"])
+def test_a_start_at_equilibrium_has_a_past(change, delay):
+    """Departures balance m arrivals, until their rate is doubled."""
+    model = kermack.parse(f"""compartments X = 1
+parameters m = 5e9, g = 0.5
+-> X @ m
+onset: X -> @ g * X
+start at equilibrium
+at {change}: g = 1
+observe y ~ lognormal(log(new(onset, after = {delay})), 0.1)""")
+
+    def expected(m, since, times):
+        if delay == "fixed(4)":
+            return m * (1 + np.exp(-(since - 4 - change).clip(0)) - np.exp(-(times - 4 - change).clip(0)))
+        return m * (1 + reports(lambda t: np.exp(change - t), gamma(5, 3), since, times, change))
+
+    found, since, times = predicted(model, np.arange(12.0), ["m"], [[5e9], [70]])
+    assert np.exp(found) == close(np.array([expected(m, since, times) for m in (5e9, 70)]), 2e-6)
+    data = pd.DataFrame({"time": times, "y": np.exp(found[0] + 0.1)})
+    filtered = kermack.log_likelihood(model, data, method="binomial", dt=0.002, particles=16, seed=1)
+    assert filtered == close(kermack.log_likelihood(model, data), abs=0.1)
+
+
+def test_a_delay_is_estimated_and_forecast():
+    times = np.arange(2.0, 62, 2)
+    exact = reports(wave, gamma(7, 4), times - 2, times)
+    model = source("new(onset, after = gamma(mean = m, sd = s))", more="estimate m in 1..20, s in 1..10")
+    fit = kermack.fit(model, pd.DataFrame({"time": times, "y": exact})[:25], starts=1)
+    assert [x.value for x in fit.estimates.values()] == close([7, 4], 1e-4)
+    ahead = fit.forecast(times[27:], draws=200, quantiles=[0.25, 0.75], seed=1)["expected_y"].values
+    assert ((ahead[0] < exact[27:]) & (exact[27:] < ahead[1])).all()
+
+
+def test_estimates_far_from_the_declared_delay_are_doubted():
+    model = source("new(onset, after = gamma(mean = m, sd = s))").with_values(m=1, s=0.2)
+    series = observed(model, pd.DataFrame({"time": DAILY, "y": 1.0})).series
+    with pytest.warns(kermack.KermackWarning, match="Write the estimates into the model"):
+        Predictor(model, ["m", "s"], series, {}).warn_if_coarse(model.with_values(m=12, s=5))

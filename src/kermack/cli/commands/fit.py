@@ -60,7 +60,9 @@ def _write_results(
     from kermack.formats.results import FIGURE_FORMATS
     from kermack.inference.forecast import times_ahead
 
-    times, seed = times_ahead(result, until), result.settings["seed"]
+    # Targets alone give nothing to forecast, which is an error only if one is asked for.
+    wanted = result.observed.series or until is not None or scenario is not None
+    times, seed = times_ahead(result, until) if wanted else None, result.settings["seed"]
 
     @functools.cache
     def forecasts() -> tuple[Any, Any]:
@@ -74,7 +76,7 @@ def _write_results(
         if plain.get(kind) is not None:
             write(plain[kind], path)
             continue
-        ahead, changed = forecasts()
+        ahead, changed = forecasts() if wanted or kind != ".html" else (None, None)
         if kind == ".html":
             write(kermack.report(result, forecast=ahead, scenario=changed, command=command), path)
         elif kind in FIGURE_FORMATS:
@@ -146,6 +148,7 @@ def fit(
         raise KermackError("the data are given twice")
     loaded, data = load_model(model, settings), file or named_file
     without = ["posterior.nc"] if method in ("mle", "ode") else []
+    without += [] if loaded.structure.observations else ["forecast.csv"]
     files = checked_results("fit", output, f"{Path(model).stem}-fit", *_FORMATS, without=without)
     changes = _scenario(scenario or [])
     result = kermack.fit(

@@ -90,7 +90,8 @@ def columns_ahead(
     if not isinstance(given, Mapping | None):
         raise KermackError(f'data takes a dictionary, such as {{"tested": 500}}; not {given!r:.60}')
     wanted = {y: x for item in model.structure.observations.values() for x, y in item.columns.items()}
-    found, held = {}, []
+    found: dict[str, Array] = {}
+    held = []
     for key, value in sorted((given or {}).items(), key=lambda item: "[" in str(item[0])):
         names = [x for x in wanted if match_name(key, [x, x.partition("[")[0]])]
         if not names:

@@ -162,6 +162,8 @@ class Measurement:
             total(rate for flow, rate in zip(system.flows, system.rates, strict=True) if flow.label == label)
             for label in (self.counted if first else ())
         ]
+        if first and varying.names:
+            self.moves |= self._unsettled_at_once(system)
         self._names = [names_in(*x.formulas) for x in self.readings]
         #: Every symbol that is read.
         self.needs = {*(x for names in self._names for x in names), *names_in(*self.settled_rates)}
@@ -169,6 +171,12 @@ class Measurement:
         self.covered = np.zeros(len(self.grid) - 1, dtype=bool)
         for each in made.values():
             self.covered[each.cells[each.cells >= 0]] = True
+
+    def _unsettled_at_once(self, system: System) -> bool:
+        """Whether an event may change a counted rate before the start is recorded."""
+        schedule, read = EventSchedule(system, self.solved, self.grid[-1]), set(names_in(*self.settled_rates))
+        due, events = schedule.timed[: schedule.starts[1]].tolist(), enumerate(system.structure.events)
+        return any((k in due or x.condition) and not read.isdisjoint(x.assignments) for k, x in events)
 
     def _windows(self, series: Series) -> dict[str, _Window]:
         """A `total` with no delay is a state of the run, and has none."""
@@ -234,7 +242,10 @@ class Measurement:
     def counts(self, sets: ValueSets, states: Mapping[str, Array], steps: Array) -> list[dict[str, Array]]:
         """For each series, each count over (set, row). The arguments are those of `arguments`."""
         if len(self.past):
-            settled = {name: x[:, 0] for name, x in states.items()}
+            settled: Mapping[str, Array | float] = {name: x[:, 0] for name, x in states.items()}
+            if not self.varying.names:
+                system = System.of(self.solved)
+                settled = system.values_at(self.solved, self.grid[0], system.start(self.solved))
             rates = evaluate_arrays(self.settled_rates, {**sets.values, **settled, "t": self.grid[0]})
             before = np.array([np.broadcast_to(x, len(sets)) for x in rates])[..., None] * self.past
             steps = np.concatenate([steps, before], axis=2)

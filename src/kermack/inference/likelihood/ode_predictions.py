@@ -83,7 +83,8 @@ def _own_counts(
 def _change(rough: Sequence[Array], fine: Sequence[Array]) -> float:
     """The largest relative difference. Runs that failed show none."""
     pairs = zip(rough, fine, strict=True)
-    return max(np.nan_to_num(abs(x - y) / (abs(y) + _SMALL * abs(y).max() + 1e-300)).max() for x, y in pairs)
+    errors = (abs(x - y) / (abs(y) + _SMALL * abs(y).max() + 1e-300) for x, y in pairs)
+    return max(float(np.nan_to_num(x).max()) for x in errors)
 
 
 def refined_measurement(

@@ -91,7 +91,7 @@ class ParticleFilter:
         solved = _prepared(model, method)
         self._counted = counted_labels(model, [*series, *asked])
         self._rounded = frozenset(Varying(model, list(model.structure.unknowns)).compartments)
-        self._schedule = ObservationTimes(solved, [*series, *asked], None)
+        self._schedule = ObservationTimes(model, [*series, *asked], None)
         self._targets = model.structure.targets
         needs_r0 = any(R0_SYMBOL in names_in(*model.structure.measured[x.name].formulas) for x in series)
         self._r0 = r0_function(model, list(model.structure.unknowns)) if needs_r0 else None
@@ -122,7 +122,7 @@ class ParticleFilter:
             [*self.series, *self.asked],
         )
         if solved.start_time != schedule.times[0] or any(schedule.delayed):
-            schedule = ObservationTimes(solved, everything, self.options.get("dt", 0.0))
+            schedule = ObservationTimes(model, everything, self.options.get("dt", 0.0))
         with self._theory:
             values = [model.values[x] for x in model.structure.unknowns]
             r0 = float(self._r0(np.array([values]))[0]) if self._r0 else math.nan
@@ -226,7 +226,7 @@ class ParticleFilter:
         if "dt" in self.options and not METHODS[self.method].counts and len(self._schedule.times) > 1:
             solved = _prepared(model, self.method)
             warn_of_long_step(
-                self.request(solved, ObservationTimes(solved, self.series, None), 0), self.options["dt"]
+                self.request(solved, ObservationTimes(model, self.series, None), 0), self.options["dt"]
             )
         any(propagator.warn_of_shortage() for propagator in result.propagators)
         if result.undefined:

@@ -29,14 +29,13 @@ class Windows:
         law, values = delay_law(model, count)
         self.label, self.running, self._start = count.label, count.kind == "total", model.start_time
         self._delay = None if law.name == "fixed" else Delay(law, values, estimated=False)
-        self._mean, self.reach = (
-            (self._delay.mean, self._delay.reach) if self._delay else (values[0], values[0])
-        )
+        self._mean = self._delay.mean if self._delay else values[0]
+        reach = self._delay.reach if self._delay else values[0]
         # A total is the total of the row before, and what has come since.
         self.since = np.append(self._start, series.times[:-1]) if self.running else series.since
         self.times = series.times
         self.looks_back = not self.running and model.structure.at_equilibrium is not None
-        self._firsts = np.minimum.accumulate(self.since[::-1])[::-1] - self.reach
+        self._firsts = np.minimum.accumulate(self.since[::-1])[::-1] - reach
         #: The most rows that can be waiting for reports at once.
         self.depth = 1 + int(
             (np.searchsorted(self._firsts, self.times) - np.arange(len(self.times))).max(initial=1)
@@ -52,7 +51,7 @@ class Windows:
         length = interval / (max(1, min(parts, int(interval / step + 1e-9))) if step else parts)
         count = math.ceil((self.times[-1] - max(self._start, self._firsts[0])) / length)
         check_memory(100.0 * count, "Use a shorter run.")
-        return self.times[-1] - length * np.arange(count + 1)
+        return np.asarray(self.times[-1] - length * np.arange(count + 1))
 
     def last_row(self, time: float) -> int:
         """No row from this one on holds events from before that time."""

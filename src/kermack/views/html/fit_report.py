@@ -25,20 +25,23 @@ def fit_report(
         else f"The posterior, with central {share} intervals."
     )
     with collecting(warnings):
-        pictures = {
-            "fitted": picture(plot_fit(fit), "The data, and the reports that the fitted model would give."),
-            "residuals": picture(
-                plot_residuals(fit),
-                "Residuals, in standard deviations. If the model is right, 95% lie in the band, with no "
-                "pattern.",
-            ),
-            "uncertainty": picture(plot_estimates(fit), uncertainty),
-            "ahead": picture(
-                plot_forecast(fit, forecast, scenario=scenario),
-                "The forecast carries the uncertainty of the estimates and the scatter of reports. It "
-                "takes the model to be right.",
-            ),
-        }
+        pictures = {"uncertainty": picture(plot_estimates(fit), uncertainty)}
+        if fit.observed.series:
+            pictures |= {
+                "fitted": picture(
+                    plot_fit(fit), "The data, and the reports that the fitted model would give."
+                ),
+                "residuals": picture(
+                    plot_residuals(fit),
+                    "Residuals, in standard deviations. If the model is right, 95% lie in the band, with no "
+                    "pattern.",
+                ),
+                "ahead": picture(
+                    plot_forecast(fit, forecast, scenario=scenario),
+                    "The forecast carries the uncertainty of the estimates and the scatter of reports. It "
+                    "takes the model to be right.",
+                ),
+            }
     options = "".join(f", {name}={value!r}" for name, value in fit.settings.items())
     return page(
         "fit.html",

@@ -47,6 +47,8 @@ def _chosen(fit: Fit, known: Sequence[str], name: str | None, ax: Axes | None, m
 def _panels(fit: Fit, name: str | None, ax: Axes | None, height: float) -> list[tuple[Series, Axes]]:
     series = {x.name: x for x in fit.observed.series} if isinstance(fit, Fit) else {}
     shown = _chosen(fit, list(series), name, ax, MOST_SERIES)
+    if not shown:
+        raise KermackError("this fit has only targets, so there are no data to draw. Use fit.trajectories.")
     axes = [ax] if ax else new_figure(8.5, height * len(shown)).subplots(len(shown), squeeze=False)[:, 0]
     return [(series[x], canvas(panel)[1]) for x, panel in zip(shown, axes, strict=True)]
 
