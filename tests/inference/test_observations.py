@@ -218,3 +218,11 @@ estimate beta in 0..1 ~ halfnormal(s), a, b ~ dirichlet(2)""")
         "estimate beta in 0..1 ~ halfnormal(s)",
         "estimate a, b ~ dirichlet(2, 2)",
     ]
+
+
+def test_targets_that_conflict_are_named():
+    model = kermack.parse(
+        f"{DECAY}target g ~ normal(0.2, 0.001), X at 10 ~ normal(500, 50)\nestimate g in 0..1"
+    )
+    with pytest.warns(kermack.KermackWarning, match=r"misses X at 10 .13\d.*against 500"):
+        kermack.fit(model, starts=1)

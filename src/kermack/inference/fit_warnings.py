@@ -14,6 +14,7 @@ from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import names_in, symbol
 from kermack.model.model import Model
 from kermack.model.observation_laws import OBSERVATION_LAWS
+from kermack.model.priors import PRIORS
 from kermack.model.structure import WEEKDAY
 from kermack.simulation.preparation import prepared
 from kermack.simulation.system import System
@@ -26,7 +27,7 @@ def spoken(names: Sequence[str]) -> str:
 
 
 def overdispersion_warnings(model: Model, observed: Observed, arguments: list[list[Array]]) -> list[str]:
-    """Doubts about series that scatter far more than their distributions allow."""
+    """Doubts about series that scatter far more than their distributions allow, and about missed targets."""
     messages, freedom = [], 1 - len(model.structure.unknowns) / observed.count
     for series, given in zip(observed.series, arguments, strict=False):  # targets come last
         law = OBSERVATION_LAWS[model.structure.observations[series.name].law.name]
@@ -43,7 +44,23 @@ def overdispersion_warnings(model: Model, observed: Observed, arguments: list[li
                 f"{series.name} has {excess:.3g} times the variance around the fit that {law.name} allows, "
                 f"so the intervals are too narrow. {advice}, or improve the model."
             )
-    return messages
+    return messages + _missed_targets(model, observed, arguments[len(observed.series) :])
+
+
+def _missed_targets(model: Model, observed: Observed, arguments: list[list[Array]]) -> list[str]:
+    """Targets that the fit leaves so far out in a tail that, of all of them, one would be in 1 fit of 500."""
+    missed = []
+    for target, (value, *given) in zip(observed.targets, arguments, strict=False):
+        from scipy import stats
+
+        name = model.structure.targets[target.name].law.name.removeprefix("target ")
+        law = PRIORS[name].scipy(stats, *given)
+        # Some laws are at their highest at one end, where a value is no surprise.
+        rare = law.pdf(value) < 0.1 * law.pdf(law.ppf([0.25, 0.75])).min()
+        if rare[0] and min(law.cdf(value)[0], law.sf(value)[0]) < 0.001 / len(observed.targets):
+            missed.append(f"{target.name} ({value[0]:.4g}, against {law.median()[0]:.4g})")
+    advice = "The targets conflict with each other, the data or the model, so the intervals are too narrow."
+    return [f"the fit misses {listing(missed)}. {advice}"] if missed else []
 
 
 def _only_rises(model: Model, name: str, place: int) -> bool:

@@ -93,12 +93,14 @@ def refined_measurement(
     """The coarsest whose counts, at the model's own values, stay the same in one twice as fine."""
     found, refinement, values = Measurement(varying, series), 1, varying.model.values
     counts = _own_counts(found, options, values) if found.spread else []
+    # Across the jump of a `when` event, finer panels gain little, and such a model pays dearly for each.
+    finest = _FINEST // 4 if any(x.condition for x in varying.model.structure.events) else _FINEST
     while counts:
         finer = Measurement(varying, series, 2 * refinement)
         before, counts = counts, _own_counts(finer, options, values)
         if (change := _change(before, counts)) <= _SETTLED:
             break
-        if refinement == _FINEST:
+        if refinement == finest:
             if change > 100 * _SETTLED:
                 warn(
                     f"counts with a reporting delay may be off by {change:.2%}, as the flow changes abruptly "
