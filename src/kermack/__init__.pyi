@@ -58,10 +58,13 @@ from kermack.views.html.report import report as report
 from kermack.views.plots.bifurcation import plot_bifurcation as plot_bifurcation
 from kermack.views.plots.bifurcation import plot_regimes as plot_regimes
 from kermack.views.plots.elasticities import plot_elasticities as plot_elasticities
-from kermack.views.plots.fit import plot_estimates as plot_estimates
+from kermack.views.plots.estimates import plot_chains as plot_chains
+from kermack.views.plots.estimates import plot_estimates as plot_estimates
 from kermack.views.plots.fit import plot_fit as plot_fit
 from kermack.views.plots.fit import plot_forecast as plot_forecast
 from kermack.views.plots.fit import plot_residuals as plot_residuals
+from kermack.views.plots.fitted_course import plot_targets as plot_targets
+from kermack.views.plots.fitted_course import plot_trajectories as plot_trajectories
 from kermack.views.plots.flow_diagram import plot_flows as plot_flows
 from kermack.views.plots.scenarios import plot_scenarios as plot_scenarios
 from kermack.views.plots.sweeps import plot_sensitivity as plot_sensitivity

@@ -218,7 +218,7 @@ def forecast(
     axis = "draw" if quantiles is None else "quantile"
     coordinates: dict[str, Any] = {
         "time": time_coordinate(model, grid),
-        axis: np.arange(draws) if quantiles is None else _checked(quantiles),
+        axis: np.arange(draws) if quantiles is None else checked_quantiles(quantiles),
     }
     if (dates := dates_of(fit, grid)) is not None:
         coordinates["date"] = "time", dates
@@ -235,7 +235,7 @@ def forecast(
     )
 
 
-def _checked(quantiles: Sequence[float]) -> Array:
+def checked_quantiles(quantiles: Sequence[float]) -> Array:
     shares = np.array([finite_number("a quantile", x) for x in np.ravel(quantiles)])
     if not shares.size or shares.min() < 0 or shares.max() > 1:
         raise KermackError(f"quantiles must be from 0 to 1, not {quantiles!r}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,9 @@ from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Observed
 from kermack.inference.forecast import forecast
 from kermack.inference.likelihood.ode_predictions import Predictor
-from kermack.inference.mcmc.diagnostics import to_arviz
+from kermack.inference.uses.pointwise import pointwise_log_likelihood, to_arviz
+from kermack.inference.uses.scenarios import fit_scenarios
+from kermack.inference.uses.trajectories import trajectories
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 
@@ -93,9 +96,17 @@ class Fit(ShownInNotebook, ABC):
     def draws(self, count: int, seed: int) -> Array:
         """Values of the unknowns over (draw, unknown), spread as the uncertainty about them is."""
 
-    def _value_sets(self, model: Model, until: float, count: int, seed: int) -> ValueSets:
-        """Draws from the fit, for runs of `model` up to a time. Equal seeds give paired draws."""
-        return ValueSets(Varying(model, list(self.estimates)), self.draws(count, seed))
+    def _value_sets(
+        self, model: Model, until: float, count: int, seed: int, fixed: Collection[str] = ()
+    ) -> ValueSets:
+        """Draws from the fit, for runs of `model` up to a time. Equal seeds give paired draws. The `fixed`
+        unknowns keep the model's own values."""
+        free = {name: k for k, name in enumerate(self.estimates) if name not in fixed}
+        return ValueSets(Varying(model, list(free)), self.draws(count, seed)[:, list(free.values())])
+
+    def _all_value_sets(self) -> ValueSets:
+        """Every draw of the posterior, chain after chain."""
+        raise KermackError("this fit has no posterior. Fit with method='mcmc'.")
 
     def profiles(self) -> dict[str, tuple[Array, Array]]:
         """For each unknown, values and the highest log-likelihood at each; none if the method has no
@@ -106,12 +117,6 @@ class Fit(ShownInNotebook, ABC):
     def posterior(self) -> xr.Dataset | None:
         """Each unknown and derived quantity over (chain, draw), if the method samples."""
         return None
-
-    def to_arviz(self) -> Any:
-        """The posterior as ArviZ holds it."""
-        if self.posterior is None:
-            raise KermackError("this fit has no posterior. Fit with method='mcmc'.")
-        return to_arviz(self.posterior)
 
     def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
         """For each series of `observed`, each argument of its distribution over (draw, time), under
@@ -124,6 +129,10 @@ class Fit(ShownInNotebook, ABC):
         return predicted.arguments
 
     forecast = forecast
+    trajectories = trajectories
+    pointwise_log_likelihood = pointwise_log_likelihood
+    to_arviz = to_arviz
+    _scenarios = fit_scenarios
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `fit.json`."""

@@ -17,6 +17,7 @@ from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
 from kermack.model.settings import settable_name
 from kermack.model.transforms.events import followers
+from kermack.model.value_sets import Varying
 
 
 def _read_after(model: Model, moment: float) -> set[str]:
@@ -36,13 +37,23 @@ def _read_after(model: Model, moment: float) -> set[str]:
     return {*names_in(*structure.inline(formulas)), *structure.states}
 
 
+def reaches_after(model: Model, name: str, moment: float | None) -> bool:
+    """Whether a change of a value at this time, or else before the start, can have any effect."""
+    structure = model.structure
+    own = structure.elements(name) if name in structure.families else (name,)
+    if moment is None:
+        read = _read_after(model, -np.inf) | structure.sizing
+        read |= {*names_in(*structure.inline([*structure.histories.values(), *(structure.run or ())]))}
+        return not read.isdisjoint(Varying(model, own).moving)
+    return not _read_after(model, moment).isdisjoint([*own, *followers(structure, own, model.overrides)])
+
+
 def changed_at(model: Model, changes: Mapping[str, Any], moment: float) -> Model:
     """The model with one more event. A change that can reach nothing after it is refused."""
-    structure, read, settings = model.structure, _read_after(model, moment), []
+    structure, settings = model.structure, []
     for given, value in changes.items():
         name = settable_name(structure, given)
-        own = structure.elements(name) if name in structure.families else (name,)
-        if read.isdisjoint([*own, *followers(structure, own, model.overrides)]):
+        if not reaches_after(model, name, moment):
             raise KermackError(
                 f"changing {name} after the data would do nothing. To change it from the start, give a "
                 "model as the scenario."

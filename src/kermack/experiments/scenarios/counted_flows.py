@@ -1,6 +1,6 @@
 """Which flows count as infections and as deaths when scenarios are compared."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from kermack.errors import unknown
@@ -33,6 +33,7 @@ def named_flows(model: Model, names: Sequence[str] | str) -> list[Flow]:
                 [
                     *structure.flow_families,
                     *(x for x, y in structure.families.items() if y.kind == "compartment"),
+                    *structure.observations,
                 ],
             )
         found += labelled or entering
@@ -106,14 +107,13 @@ def death_flows(analysis: Analysis) -> list[Flow]:
     ]
 
 
-def counting(model: Model, counted: dict[str, Sequence[Flow]]) -> Model:
-    """The model with each list of flows under one label. A flow counts for the first that lists it."""
+def counting(model: Model, labels: Mapping[int, str], kept: Collection[str] = ()) -> Model:
+    """The model with these labels on the flows at these places. Of the others, only the `kept` remain."""
     structure = model.structure
-    labels = {id(flow): label for label, flows in reversed(counted.items()) for flow in flows}
-    flows = tuple(replace(x, label=labels.get(id(x), ""), shown=x.name) for x in structure.flows)
-    families = {
-        label: Family(label, "flow", (), "", listed[0].span)
-        for label, listed in counted.items()
-        if label in labels.values()
-    }
+    flows = tuple(
+        x if x.label in kept else replace(x, label=labels.get(k, ""), shown=x.name)
+        for k, x in enumerate(structure.flows)
+    )
+    families = {x.label: Family(x.label, "flow", (), "", x.span) for x in flows if x.label.startswith("#")}
+    families |= {x: structure.flow_families[x] for x in (label.partition("[")[0] for label in kept)}
     return model.recast(replace(structure, flows=flows, flow_families=families))

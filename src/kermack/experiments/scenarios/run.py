@@ -2,22 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, listing
-from kermack.experiments.outcomes.peaks import infectious_families, suitable_span
-from kermack.experiments.scenarios.counted_flows import (
-    DEATHS,
-    INFECTIONS,
-    counting,
-    death_flows,
-    infection_flows,
-    named_flows,
-)
+from kermack.experiments.outcomes.peaks import suitable_span
+from kermack.experiments.scenarios.tally import Course, Names, Tally
 from kermack.model.draws import always_random
 from kermack.model.model import Model, require_model
 from kermack.simulation.choose_method import shared_plan
@@ -60,11 +53,13 @@ class Scenarios:
             (scenario, run), and `infectious` over (scenario, run, time).
         analyses: The analysis of each scenario.
         notes: Which flows were counted, and what else a reader should know.
+        warnings: For a fit, every reason to doubt it or these runs.
     """
 
     runs: "xr.Dataset" = field(repr=False)
     analyses: dict[str, Analysis] = field(repr=False)
     notes: list[str] = field(repr=False)
+    warnings: list[str] = field(default_factory=list, repr=False)
 
     def outcome(self, scenario: str, name: str) -> Outcome | None:
         """The summary of one variable of `runs`. None where the model has no flow to count."""
@@ -85,15 +80,23 @@ class Scenarios:
             x: {name: (found := self.outcome(x, name)) and asdict(found) for name in OUTCOMES}
             for x in self.analyses
         }
-        return {**self.runs.attrs, "runs": self.runs.sizes["run"], "outcomes": outcomes, "notes": self.notes}
+        said = {"notes": self.notes, "warnings": self.warnings}
+        return {**self.runs.attrs, "runs": self.runs.sizes["run"], "outcomes": outcomes, **said}
 
     def __repr__(self) -> str:
         size = f"{self.runs.sizes['run']} runs by {self.runs.attrs['method']}"
         return f"<Scenarios {listing(list(self.analyses))}: {size}>"
 
 
+@runtime_checkable
+class Fitted(Protocol):
+    """A `Fit`, which runs its own draws."""
+
+    def _scenarios(self, *given: Any, **options: Any) -> Scenarios: ...
+
+
 def scenarios(
-    baseline: Model,
+    baseline: Model | Fitted,
     alternatives: Mapping[str, Model | Mapping[str, Any]],
     times: ArrayLike | None = None,
     *,
@@ -102,22 +105,27 @@ def scenarios(
     seed: int | None = None,
     infections: Sequence[str] | str | None = None,
     deaths: Sequence[str] | str | None = None,
+    change_at: float | str | None = None,
     **options: Any,
 ) -> Scenarios:
     """Simulate a baseline and named alternatives side by side.
 
-    Run k of every scenario uses the same random stream, and what is averted is taken run by run.
+    Run k of every scenario uses the same random stream, and what is averted is taken run by run. For a fit,
+    run k also has the same draw of the unknowns, so the intervals carry their uncertainty.
 
     Args:
-        baseline: The model without intervention.
-        alternatives: For each name, a model or the values to change in the baseline.
+        baseline: The model without intervention, or the result of `fit`.
+        alternatives: For each name, a model or the values to change in the baseline. For a fit, a value
+            may be a formula in the fitted values, such as "0.7 * beta".
         times: By default the baseline's run. Totals are to the last time, and peaks are among these.
-        method: By default, the most exact method that a few seconds allow.
-        runs: By default, as many as those seconds allow.
+        method: By default, the most exact method that a few seconds allow; for a fit, "ode".
+        runs: By default, as many as those seconds allow; for a fit 1000, or 200 by a random method.
         seed: Without one, a seed is drawn and recorded.
-        infections: The labels of the flows to count, or the compartments that they enter. By default they are
-            worked out from the flows, and `notes` lists them.
-        deaths: The same for deaths.
+        infections: The labels of the flows to count, the compartments that they enter, or an observed series
+            for its expected total. By default they are worked out from the flows, and `notes` lists them.
+        deaths: The same for deaths. If no flow is recognised, a series called "deaths" is taken.
+        change_at: For a fit, when the values change: a time, or "end of data". By default they hold from the
+            start.
         **options: As for `simulate`.
 
     Returns:
@@ -129,32 +137,39 @@ def scenarios(
         >>> found.outcome("masks", "cases_averted").mean > 0
         True
     """
-    import xarray as xr
-
-    require_model(baseline)
     if not isinstance(alternatives, Mapping) or "baseline" in alternatives:
         raise KermackError(
             "the alternatives are a mapping from names other than 'baseline' to models or to values"
         )
+    options = {x: y for x, y in options.items() if y is not None}
+    if isinstance(baseline, Fitted):
+        chosen = {
+            "runs": runs,
+            "seed": seed,
+            "infections": infections,
+            "deaths": deaths,
+            "change_at": change_at,
+        }
+        return baseline._scenarios(alternatives, times, method or "ode", options, **chosen)
+    require_model(baseline)
+    if change_at is not None:
+        raise KermackError(
+            "change_at is for a fit. In a model, write the change as an event: at 30: beta = 0.2"
+        )
     models = {"baseline": baseline} | {
         str(x): baseline.with_values(y) if isinstance(y, Mapping) else y for x, y in alternatives.items()
     }
-    analyses = {name: analyze(model) for name, model in models.items()}
-    if (
-        len({x.time_unit for x in models.values()} - {""}) > 1
-        or len({x.start_time for x in models.values()}) > 1
-    ):
-        raise KermackError("scenarios must have the same time unit and start at the same time")
+    analyses = analyses_of(models)
     grid = (
         np.linspace(*suitable_span(analyses["baseline"]), DEFAULT_POINTS)
         if times is None
         else checked_times(baseline, times)
     )
-    options, notes = {x: y for x, y in options.items() if y is not None}, []
+    notes: list[str] = []
     if method is None:
-        name, most, chosen, reason = shared_plan(list(models.values()), grid, runs)
+        name, most, quick, reason = shared_plan(list(models.values()), grid, runs)
         method = cast("MethodName", name)
-        runs, options = most if runs is None or method == "ode" else runs, chosen | options
+        runs, options = most if runs is None or method == "ode" else runs, quick | options
         if reason:
             notes.append(f"There are no intervals, as there are no random runs: {reason.rstrip('.')}.")
     random = not method_named(method).deterministic or any(
@@ -163,9 +178,31 @@ def scenarios(
     options |= {"method": method, "runs": runs or (200 if random else 1), "seed": checked_seed(seed)} | (
         {"paired": True} if "paired" in method_named(method).options else {}
     )
-    courses = [
-        _run(x, grid, options, {INFECTIONS: infections, DEATHS: deaths}, notes) for x in analyses.values()
-    ]
+    courses = [_run(x, grid, options, infections, deaths, notes) for x in analyses.values()]
+    attributes = {"method": method} | ({"seed": options["seed"]} if random else {})
+    return side_by_side(analyses, courses, grid, attributes, notes)
+
+
+def analyses_of(models: Mapping[str, Model]) -> dict[str, Analysis]:
+    analyses = {name: analyze(model) for name, model in models.items()}
+    if (
+        len({x.time_unit for x in models.values()} - {""}) > 1
+        or len({x.start_time for x in models.values()}) > 1
+    ):
+        raise KermackError("scenarios must have the same time unit and start at the same time")
+    return analyses
+
+
+def side_by_side(
+    analyses: dict[str, Analysis],
+    courses: Sequence[Course],
+    grid: Array,
+    attributes: Mapping[str, Any],
+    notes: Sequence[str],
+) -> Scenarios:
+    """The baseline comes first."""
+    import xarray as xr
+
     infectious, cases, dead = (np.stack(np.broadcast_arrays(*x)) for x in zip(*courses, strict=True))
     values = (
         infectious.max(axis=2),
@@ -181,11 +218,11 @@ def scenarios(
     result = xr.Dataset(
         variables | {"infectious": (("scenario", "run", "time"), infectious)},
         {
-            "scenario": list(models),
+            "scenario": list(analyses),
             "run": np.arange(cases.shape[1]),
-            "time": ("time", grid, {"time_unit": baseline.time_unit}),
+            "time": ("time", grid, {"time_unit": analyses["baseline"].model.time_unit}),
         },
-        {"method": method} | ({"seed": options["seed"]} if random else {}),
+        attributes,
     )
     return Scenarios(result, analyses, list(dict.fromkeys(notes)))
 
@@ -194,40 +231,16 @@ def _run(
     analysis: Analysis,
     times: Array,
     options: dict[str, Any],
-    chosen: Mapping[str, Sequence[str] | str | None],
+    infections: Names,
+    deaths: Names,
     notes: list[str],
-) -> tuple[Array, Array, Array]:
-    """The infectious over (run, time), and the infections and the deaths of each run."""
-    model, counted = analysis.model, {}
-    for (label, names), find in zip(chosen.items(), (infection_flows, death_flows), strict=True):
-        counted[label] = find(analysis) if names is None else named_flows(model, names)
-        shown = list(dict.fromkeys(x.label.partition("[")[0] or x.arrow for x in counted[label]))
-        notes.append(
-            f"Counted as {label[1:]}: {listing(shown, 6)}."
-            if shown
-            else f"No flow was recognised as {label[1:]}; the option '{label[1:]}' names them."
-        )
-    if any(
-        name in (analysis.infected or ()) for event in model.structure.events for name in event.assignments
-    ):
-        notes.append("Those whom an event adds to the infected are not counted as infections.")
-    families = infectious_families(analysis) or list(
-        dict.fromkeys(x.partition("[")[0] for x in model.structure.infected or ())
-    )
-    if not families:
-        raise KermackError(f"scenarios need to know the infected: {analysis.reasons['infected']}")
-    notes.append(f"The peak is that of {' + '.join(families)}.")
-    model = counting(model, dict(counted))
-    counters = [f"total({label})" for label in model.structure.flow_families]
+) -> Course:
+    tally = Tally(analysis, infections, deaths, notes)
+    model = tally.counting(analysis.model)
     steady = method_named(options["method"]).deterministic and not always_random(model.structure)
-    options = {**options, "runs": 1} if steady else options
-    run = simulate(model, times, outputs=[*families, *counters], **options)
-    size = run.sizes.get("run", 1)
-    infectious = np.sum(
-        [np.nansum(run[name].values.reshape(size, len(times), -1), axis=2) for name in families], axis=0
-    )
-    cases, dead = (
-        run[x].values.reshape(size, -1)[:, -1] if x in run else np.full(size, np.nan)
-        for x in (f"total({label})" for label in chosen)
-    )
-    return infectious, cases, dead
+    grid = np.union1d(model.start_time, times) if any(tally.series.values()) else times
+    run = simulate(model, grid, outputs=tally.outputs, **({**options, "runs": 1} if steady else options))
+    shape = run.sizes.get("run", 1), len(grid), -1
+    arrays = (np.moveaxis(x.values.reshape(shape), 2, 0) for x in run.data_vars.values())
+    course = tally.read(dict(zip(tally.outputs, arrays, strict=True)), grid)
+    return course._replace(infectious=course.infectious[:, -len(times) :])

@@ -8,15 +8,10 @@ import functools
 import math
 from collections.abc import Iterator
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import KermackError
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @functools.lru_cache(maxsize=2)
@@ -104,18 +99,3 @@ def r_hat(chains: Array) -> float:
 def effective_size(chains: Array) -> float:
     """The bulk effective sample size of draws over (chain, draw)."""
     return float(_sizes(_normalised(_halves(chains[..., None])))[0])
-
-
-def to_arviz(posterior: "xr.Dataset") -> Any:
-    try:
-        import arviz
-    except ImportError:
-        raise KermackError('ArviZ is not installed. Install it with: pip install "kermack[arviz]"') from None
-    import xarray as xr
-
-    # From version 1, ArviZ works on xarray's own trees.
-    return (
-        arviz.InferenceData(posterior=posterior)
-        if arviz.__version__.startswith("0.")
-        else xr.DataTree.from_dict({"posterior": posterior})
-    )

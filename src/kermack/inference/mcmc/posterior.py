@@ -15,6 +15,7 @@ from kermack.inference.mcmc.diagnostics import effective_size, r_hat
 from kermack.inference.parameters import REACH, EstimatedParameters
 from kermack.inference.result import Estimate, Fit
 from kermack.model.model import Model
+from kermack.model.value_sets import ValueSets, Varying
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -140,6 +141,10 @@ class Posterior(Fit):
         }
         coordinates = {"chain": np.arange(chains), "draw": np.arange(draws)}
         return xr.Dataset(variables, coordinates, {"warnings": "\n".join(self.warnings)})
+
+    def _all_value_sets(self) -> ValueSets:
+        names = list(self.estimates)
+        return ValueSets(Varying(self.model, names), self._values.reshape(-1, len(names)))
 
     def draws(self, count: int, seed: int) -> Array:
         return np.random.default_rng(seed).choice(self._values.reshape(-1, len(self.estimates)), count)

@@ -1,59 +1,135 @@
 """One page that explains a fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from kermack.errors import KermackError
+from kermack.experiments.scenarios.run import Scenarios
 from kermack.inference.result import Fit
+from kermack.inference.uses.targets import matched_targets
+from kermack.inference.uses.trajectories import EFFECTIVE
 from kermack.language.rewriting import text_with_values
-from kermack.views.html.page import LONGEST_TEXT, Page, collecting, page, picture, software
+from kermack.views.html.page import LONGEST_TEXT, Page, Picture, collecting, page, picture, software
 from kermack.views.html.tables import ModelTables
-from kermack.views.plots.fit import plot_estimates, plot_fit, plot_forecast, plot_residuals
-from kermack.views.text.fit import estimate_table, fit_summary
+from kermack.views.plots.estimates import plot_chains, plot_estimates
+from kermack.views.plots.fit import plot_fit, plot_forecast, plot_residuals
+from kermack.views.plots.fitted_course import draw_targets, plot_trajectories
+from kermack.views.plots.scenarios import basis, outcome_rows, plot_scenarios
+from kermack.views.text.fit import estimate_table, fit_summary, mode_table, sampler_health, target_table
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_DRAWS = 400
+
+
+def _uncertainty(fit: Fit) -> str:
+    share = f"{100 * fit.level:g}%"
+    if fit.method == "mle":
+        return f"Profile likelihoods. Each {share} interval ends where its curve meets the dashed line."
+    if fit.method == "prior":
+        return f"The prior, with central {share} intervals."
+    what = "Laplace's approximation to the posterior" if fit.posterior is None else "The posterior"
+    return (
+        f"{what} in blue, with {share} intervals. A prior is a black line on the same scale, or a grey bar "
+        "for its interval."
+    )
+
+
+def _course(fit: Fit) -> tuple[list[Picture], list[str]]:
+    """The effective reproduction number, and the compartments if no series shows the course. With them, why
+    either is missing."""
+    structure, pictures, missing = fit.model.structure, [], []
+    own = ["Rt"] if "Rt" in structure.families and structure.families["Rt"].kind == "let" else []
+    wanted = {
+        "The effective reproduction number": (
+            [EFFECTIVE, *own],
+            "The effective reproduction number: the cases that one case would cause if all stayed as it then "
+            f"is.{' Rt is the formula of that name in the model.' if own else ''}",
+        )
+    }
+    if not fit.observed.series:
+        kinds = {x: y for x, y in structure.families.items() if y.kind in ("compartment", "variable")}
+        names = [f"sum({name})" if x.indices else name for name, x in kinds.items()]
+        wanted["The course of the model"] = (
+            names,
+            "The course of the model, with the uncertainty of its unknowns.",
+        )
+    end = fit.observed.last if fit.observed.series else None
+    for title, (names, caption) in wanted.items():
+        try:
+            found = fit.trajectories(names, draws=_DRAWS, seed=0).assign_attrs(warnings="")
+        except KermackError as error:
+            missing.append(f"{title} is not drawn: {str(error).rstrip('.')}.")
+        else:
+            pictures.append(picture(plot_trajectories(found, data_end=end), caption))
+    return pictures, missing
+
+
+def _against_data(fit: Fit, forecast: "xr.Dataset | None", scenario: "xr.Dataset | None") -> dict[str, Any]:
+    if not fit.observed.series:
+        return {"fitted": [], "ahead": None}
+    prior = fit.method == "prior"
+    fitted = [
+        picture(
+            plot_fit(fit),
+            f"The data, and the reports that the {'prior' if prior else 'fitted model'} would give.",
+        )
+    ]
+    if not prior:
+        caption = (
+            "Residuals, in standard deviations. If the model is right, 95% lie in the band, with no pattern."
+        )
+        fitted.append(picture(plot_residuals(fit), caption))
+    caption = (
+        "The forecast carries the uncertainty of the estimates and the scatter of reports. It takes the "
+        "model to be right."
+    )
+    return {"fitted": fitted, "ahead": picture(plot_forecast(fit, forecast, scenario=scenario), caption)}
+
 
 def fit_report(
-    fit: Fit, *, forecast: "xr.Dataset | None" = None, scenario: "xr.Dataset | None" = None, command: str = ""
+    fit: Fit,
+    *,
+    forecast: "xr.Dataset | None" = None,
+    scenario: "xr.Dataset | None" = None,
+    scenarios: Scenarios | None = None,
+    command: str = "",
 ) -> Page:
     """`forecast` and `scenario` are results of `fit.forecast`. `command` is shown as the way to repeat the
     fit."""
-    warnings, share = list(fit.warnings), f"{100 * fit.level:g}%"
-    uncertainty = (
-        f"Profile likelihoods. Each {share} interval ends where its curve meets the dashed line."
-        if fit.posterior is None
-        else f"The posterior, with central {share} intervals."
-    )
+    warnings, health = list(fit.warnings), sampler_health(fit)
     with collecting(warnings):
-        pictures = {"uncertainty": picture(plot_estimates(fit), uncertainty)}
-        if fit.observed.series:
-            pictures |= {
-                "fitted": picture(
-                    plot_fit(fit), "The data, and the reports that the fitted model would give."
-                ),
-                "residuals": picture(
-                    plot_residuals(fit),
-                    "Residuals, in standard deviations. If the model is right, 95% lie in the band, with no "
-                    "pattern.",
-                ),
-                "ahead": picture(
-                    plot_forecast(fit, forecast, scenario=scenario),
-                    "The forecast carries the uncertainty of the estimates and the scatter of reports. It "
-                    "takes the model to be right.",
-                ),
-            }
+        parts = _against_data(fit, forecast, scenario)
+        parts["course"], parts["missing"] = _course(fit)
+        parts["uncertainty"] = picture(plot_estimates(fit), _uncertainty(fit))
+        matched = matched_targets(fit, fit.level)
+        parts["targets"] = matched and (
+            picture(draw_targets(fit, matched), "Each target, beside what the model gives for it."),
+            target_table(fit, matched),
+        )
+        parts["chains"] = health and picture(
+            plot_chains(fit),
+            "The unknowns that have mixed worst. The chains should overlap, and their ranks should be level.",
+        )
+        parts["scenarios"] = scenarios and (
+            picture(plot_scenarios(scenarios), f"{basis(scenarios)}."),
+            (["", *scenarios.analyses], list(outcome_rows(scenarios))),
+            scenarios.notes,
+        )
     options = "".join(f", {name}={value!r}" for name, value in fit.settings.items())
     return page(
         "fit.html",
         fit.model.title,
         findings=fit_summary(fit),
         estimates=estimate_table(fit),
-        warnings=warnings,
+        warnings=list(dict.fromkeys([*warnings, *(scenarios.warnings if scenarios else ())])),
         notes=fit.notes,
+        health=health,
+        modes=mode_table(fit),
         how=fit.data.attrs.get("how", ""),
         model=ModelTables(fit.model),
-        command=command or f"kermack.fit(model, data{options})",
+        command=command or f"kermack.fit(model{', data' if fit.observed.series else ''}{options})",
         software=software(),
         text=text_with_values(fit.model)[:LONGEST_TEXT],
-        **pictures,
+        **parts,
     )

@@ -12,6 +12,7 @@ from kermack.views.html.page import Page
 if TYPE_CHECKING:
     import xarray as xr
 
+    from kermack.experiments.scenarios.run import Scenarios
     from kermack.inference.result import Fit
 
 
@@ -25,6 +26,7 @@ def report(
     seed: int | None = None,
     forecast: "xr.Dataset | None" = None,
     scenario: "xr.Dataset | None" = None,
+    scenarios: "Scenarios | None" = None,
     command: str = "",
     **options: Any,
 ) -> Page:
@@ -41,6 +43,7 @@ def report(
         seed: For a model, the seed of the random runs.
         forecast: For a fit, a result of `fit.forecast` to show in place of the default one.
         scenario: For a fit, a second forecast to draw beside it.
+        scenarios: For a fit, a result of `scenarios` to show.
         command: For a fit, the command that the page gives as the way to repeat it.
         **options: For a model, further options of `simulate`, such as `rtol` and `dt`.
 
@@ -53,13 +56,15 @@ def report(
         'Decay'
     """
     of_model = {"until": until, "points": points, "method": method, "runs": runs, "seed": seed, **options}
-    of_fit = {"forecast": forecast, "scenario": scenario, "command": command or None}
+    of_fit = {"forecast": forecast, "scenario": scenario, "scenarios": scenarios, "command": command or None}
     fitted = not isinstance(subject, Model) and hasattr(subject, "estimates")
     if stray := [name for name, value in (of_model if fitted else of_fit).items() if value is not None]:
         raise KermackError(f"the report of a {'fit' if fitted else 'model'} does not take {listing(stray)}")
     if fitted:
         from kermack.views.html.fit_report import fit_report  # a model's report should not wait for inference
 
-        return fit_report(cast("Fit", subject), forecast=forecast, scenario=scenario, command=command)
+        return fit_report(
+            cast("Fit", subject), forecast=forecast, scenario=scenario, scenarios=scenarios, command=command
+        )
     of_model["points"] = DEFAULT_POINTS if points is None else points
     return Study(cast("Model", subject), **of_model).page()

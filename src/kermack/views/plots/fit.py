@@ -1,7 +1,6 @@
 """Figures of a fit: data against the model, residuals, profiles or posterior, and the forecast."""
 
 import math
-import statistics
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, unknown
+from kermack.errors import KermackError, listing, unknown
 from kermack.inference.data.observed import Series
 from kermack.inference.forecast import QUANTILES, dates_of, predictive
 from kermack.inference.result import Fit
@@ -31,46 +30,77 @@ from kermack.views.text.fit import shortcomings
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_SERIES = 6
-MOST_UNKNOWNS = 12
+#: More series than the first number are drawn three abreast, and of more than the second only that many.
+_IN_ONE_COLUMN, MOST_SERIES = 4, 18
 _DRAWS = 600
 
 
-def _chosen(fit: Fit, known: Sequence[str], name: str | None, ax: Axes | None, most: int) -> list[str]:
+def require_fit(fit: object) -> None:
     if not isinstance(fit, Fit):
         raise KermackError("this figure takes the result of fit")
+
+
+def panels_for(
+    known: Sequence[str], name: str | None, ax: Axes | None, height: float
+) -> list[tuple[str, Axes]]:
+    """Axes for the one name, or for each. A figure that has no room for some says so."""
     if name is not None and name not in known:
         raise unknown("name", name, known)
-    return [name] if name is not None else list(known[: most if ax is None else 1])
+    shown = [name] if name is not None else list(known[: MOST_SERIES if ax is None else 1])
+    if ax:
+        return [(shown[0], canvas(ax)[1])]
+    columns = 1 if len(shown) <= _IN_ONE_COLUMN else 2 if len(shown) <= 6 else 3
+    rows = math.ceil(len(shown) / columns)
+    figure = new_figure(
+        8.5 if columns == 1 else 9.5, (height if columns == 1 else 1.9) * rows + 0.3 * (columns > 1)
+    )
+    say_left_out(figure, known[len(shown) :] if name is None else ())
+    return [(x, canvas(figure.add_subplot(rows, columns, k + 1))[1]) for k, x in enumerate(shown)]
+
+
+def say_left_out(figure: Figure, names: Sequence[str]) -> None:
+    if names:
+        figure.supxlabel(
+            literal(f"Not drawn: {listing(names, 5)}. Give a name to draw it."), fontsize="small"
+        )
 
 
 def _panels(fit: Fit, name: str | None, ax: Axes | None, height: float) -> list[tuple[Series, Axes]]:
-    series = {x.name: x for x in fit.observed.series} if isinstance(fit, Fit) else {}
-    shown = _chosen(fit, list(series), name, ax, MOST_SERIES)
-    if not shown:
-        raise KermackError("this fit has only targets, so there are no data to draw. Use fit.trajectories.")
-    axes = [ax] if ax else new_figure(8.5, height * len(shown)).subplots(len(shown), squeeze=False)[:, 0]
-    return [(series[x], canvas(panel)[1]) for x, panel in zip(shown, axes, strict=True)]
+    require_fit(fit)
+    if not (series := {x.name: x for x in fit.observed.series}):
+        raise KermackError("this fit has no series of data. Use plot_targets or plot_trajectories.")
+    return [(series[x], panel) for x, panel in panels_for(list(series), name, ax, height)]
 
 
-def _clock(fit: Fit, times: Array) -> Any:
+def clock(fit: Fit, times: Array) -> Any:
     dates = dates_of(fit, times)
     return times if dates is None else dates
 
 
 def _finish(fit: Fit, ax: Axes, label: str, entries: dict[str, Any]) -> None:
-    if dates_of(fit, np.zeros(1)) is None:
-        ax.set_xlabel(time_label(fit.model.time_unit))
-    else:
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))  # type: ignore[no-untyped-call]
+    dated = dates_of(fit, np.zeros(1)) is not None
+    finish_panel(ax, label, entries, None if dated else time_label(fit.model.time_unit))
+
+
+def finish_panel(ax: Axes, label: str, entries: dict[str, Any], across: str | None) -> None:
+    """Without a label `across`, that axis holds dates. Panels that stand abreast share one legend."""
+    grid, figure = ax.get_gridspec(), root_figure(ax)
+    abreast = grid is not None and grid.ncols > 1 and len(figure.axes) > _IN_ONE_COLUMN
+    if across is None:
+        locator = AutoDateLocator(minticks=3, maxticks=6 if abreast else 8)  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-    ax.set_ylabel(literal(label[:30]))
+    else:
+        ax.set_xlabel(across)
+    ax.set_ylabel(literal(textwrap.fill(label, 20 if abreast else 30, max_lines=3)))
     readable_ticks(ax)
-    if entries:
+    if entries and not abreast:
         side_legend(ax, list(entries.values()), list(entries))
+    elif entries and not figure.legends:
+        figure.legend(entries.values(), entries, loc="outside upper right", ncols=len(entries), frameon=False)
 
 
-def _fan(ax: Axes, times: Any, quantiles: Array, centre: Array, colour: str) -> list[Any]:
+def draw_fan(ax: Axes, times: Any, quantiles: Array, centre: Array, colour: str) -> list[Any]:
     wide = ax.fill_between(times, quantiles[0], quantiles[-1], color=colour, alpha=0.15, linewidth=0)
     narrow = ax.fill_between(times, quantiles[1], quantiles[-2], color=colour, alpha=0.3, linewidth=0)
     return [
@@ -82,7 +112,7 @@ def _fan(ax: Axes, times: Any, quantiles: Array, centre: Array, colour: str) -> 
 
 def _data(fit: Fit, series: Series, ax: Axes) -> Any:
     return ax.plot(
-        _clock(fit, series.times),
+        clock(fit, series.times),
         series.values,
         "o",
         color="black",
@@ -109,9 +139,9 @@ def plot_fit(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Fi
     predicted = predictive(fit, fit.model, fit.observed.series, _DRAWS, 0)
     for series, panel in panels:
         reports, means = predicted[series.name]
-        fan = _fan(
+        fan = draw_fan(
             panel,
-            _clock(fit, series.times),
+            clock(fit, series.times),
             np.quantile(reports, QUANTILES, axis=0),
             np.median(means, axis=0),
             COLOURS[0],
@@ -154,7 +184,7 @@ def plot_residuals(fit: Fit, name: str | None = None, *, ax: Axes | None = None)
         residuals = (series.values - means.mean(axis=0)) / np.where(reports.std(axis=0) > 0, spread, 1.0)
         panel.axhspan(-2, 2, color=COLOURS[0], alpha=0.08, linewidth=0)
         panel.axhline(0, color="black", linewidth=0.8)
-        panel.plot(_clock(fit, series.times), residuals, "o", color=COLOURS[0], markersize=3.5)
+        panel.plot(clock(fit, series.times), residuals, "o", color=COLOURS[0], markersize=3.5)
         _finish(fit, panel, f"{series.name[:18]}: residual", {})
     return root_figure(panels[0][1])
 
@@ -196,8 +226,8 @@ def plot_forecast(
                 if "draw" in reports.dims
                 else reports.sel(quantile=list(QUANTILES), method="nearest")
             )
-            line, *fans = _fan(
-                panel, _clock(fit, result["time"].values), bands.values, bands.values[2], colour
+            line, *fans = draw_fan(
+                panel, clock(fit, result["time"].values), bands.values, bands.values[2], colour
             )
             ends = bands["quantile"].values
             entries |= {label: line} | (
@@ -208,56 +238,11 @@ def plot_forecast(
         _finish(fit, panel, series.name, entries)
     others = ["The fit has warnings: see its report."] if fit.warnings else []
     if caution := " ".join(shortcomings(fit) or others):
-        lines = textwrap.wrap(caution, 100, max_lines=3)
-        panels[0][1].set_title(literal("\n".join(lines)), loc="left", fontsize="small")
-    return root_figure(panels[0][1])
-
-
-def plot_estimates(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Draw the profile likelihood, or the posterior, of each unknown with its interval.
-
-    Args:
-        fit: The result of `fit`.
-        name: The one unknown to draw. By default, each has a panel.
-        ax: Matplotlib axes to draw into. By default, a new figure is made.
-
-    Returns:
-        The figure, which `save` writes as .png, .svg or .pdf.
-
-    Examples:
-        >>> fit = kermack.fit(kermack.load("boarding-school"), starts=1)
-        >>> figure = kermack.plot_estimates(fit, "beta")
-    """
-    shown = _chosen(fit, list(getattr(fit, "estimates", ())), name, ax, MOST_UNKNOWNS)
-    columns = min(len(shown), 4 if len(shown) in (4, 7, 8) or len(shown) > 9 else 3)
-    rows, posterior = math.ceil(len(shown) / columns), fit.posterior
-    figure = root_figure(ax) if ax else new_figure(min(8.5, 3.2 * columns), 2.3 * rows)
-    profiles = fit.profiles()
-    for k, unknown_ in enumerate(shown):
-        panel, estimate = canvas(ax or figure.add_subplot(rows, columns, k + 1))[1], fit.estimates[unknown_]
-        if posterior is None:
-            values, heights = profiles[unknown_]
-            drop = statistics.NormalDist().inv_cdf((1 + fit.level) / 2) ** 2 / 2
-            panel.plot(values, heights - fit.log_likelihood, color=COLOURS[0], linewidth=1.7)
-            panel.axhline(-drop, color="black", linewidth=0.8, linestyle="--")
-            panel.set_ylim(-2.2 * drop, 0.2 * drop)
+        if len(panels) > _IN_ONE_COLUMN:
+            text = literal(textwrap.fill(caution, 60, max_lines=3))
+            root_figure(panels[0][1]).suptitle(text, x=0.01, ha="left", fontsize="small")
         else:
-            values = posterior[unknown_ if unknown_ in posterior.data_vars else f"{unknown_}_"].values.ravel()
-            values = values[(values >= np.quantile(values, 0.002)) & (values <= np.quantile(values, 0.998))]
-            panel.hist(values, 40, color=COLOURS[0], alpha=0.75)
-            panel.set_yticks([])
-        panel.axvspan(
-            max(estimate.lower, values.min()),
-            min(estimate.upper, values.max()),
-            color=COLOURS[1],
-            alpha=0.15,
-            linewidth=0,
-            zorder=0,
-        )
-        panel.locator_params(axis="x", nbins=4)
-        panel.ticklabel_format(axis="x", useOffset=False, scilimits=(-3, 5))
-        panel.set(
-            xlabel=literal(unknown_[:30]),
-            ylabel="" if k % columns else "Log-likelihood" if posterior is None else "Posterior",
-        )
-    return figure
+            panels[0][1].set_title(
+                literal(textwrap.fill(caution, 100, max_lines=3)), loc="left", fontsize="small"
+            )
+    return root_figure(panels[0][1])

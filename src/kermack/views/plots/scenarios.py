@@ -52,7 +52,8 @@ def basis(result: Scenarios) -> str:
     if "seed" not in attributes:
         return f"{until}, by method {attributes['method']}"
     how = f"method {attributes['method']}, seed {attributes['seed']}"
-    return f"{until}: mean, and the range of {LEVEL:.0%} of {runs:,} paired runs ({how})"
+    what = "draws from the fit" if "fit" in attributes else "runs"
+    return f"{until}: mean, and the range of {LEVEL:.0%} of {runs:,} paired {what} ({how})"
 
 
 def plot_scenarios(result: Scenarios, outcome: str | None = None, *, ax: Axes | None = None) -> Figure:
@@ -100,6 +101,8 @@ def _curves(result: Scenarios, name: str, ax: Axes) -> None:
         ax.fill_between(times, low, high, color=line_style(k)["color"], alpha=0.18, linewidth=0)
         handles += ax.plot(times, median, linewidth=1.8, **line_style(k))
     ax.set(xlabel=time_label(times.attrs["time_unit"]), ylabel="Infectious", ylim=(0, None))
+    if result.warnings:
+        ax.set_title("There are warnings: see the report.", loc="left", fontsize="small")
     ax.margins(x=0)
     readable_ticks(ax)
     side_legend(

@@ -211,11 +211,21 @@ def print_scenarios(result: "Scenarios") -> None:
 
 
 def print_fit(fit: "Fit") -> None:
-    from kermack.views.text.fit import estimate_table, fit_summary
+    from kermack.inference.uses.targets import matched_targets
+    from kermack.views.text.fit import estimate_table, fit_summary, mode_table, sampler_health, target_table
 
     say(fit.model.title, "bold")
     say()
     say(" ".join(fit_summary(fit)))
     say()
     table(*estimate_table(fit))
+    sections = {
+        "Targets": target_table(fit, matched_targets(fit, fit.level)),
+        "Sampler": (["", ""], [list(x) for x in sampler_health(fit)]),
+        "Modes": mode_table(fit),
+    }
+    for title, (headers, rows) in sections.items():
+        if rows:
+            heading(title)
+            table(headers, rows)
     bullets("Notes", fit.notes)

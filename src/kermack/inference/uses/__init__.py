@@ -1,0 +1,1 @@
+"""What is done with a fit: trajectories, scenarios and the pointwise log-likelihood."""

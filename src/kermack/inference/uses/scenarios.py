@@ -1,0 +1,208 @@
+"""Scenarios on paired draws from a fit."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kermack.arrays import Array
+from kermack.errors import KermackError, held_warnings, listing, recorded_warnings, warn
+from kermack.experiments.outcomes.peaks import suitable_span
+from kermack.experiments.scenarios.run import Scenarios, analyses_of, side_by_side
+from kermack.experiments.scenarios.tally import Course, Names, Tally, expected_total
+from kermack.inference.data.columns import weekdays
+from kermack.inference.data.observed import Series
+from kermack.inference.forecast import dates_of, spacing
+from kermack.inference.uses.alternatives import (
+    Alternative,
+    Drawable,
+    alternative,
+    moment_of,
+    require_deterministic,
+    revised,
+    solver_options,
+    sound_draws,
+)
+from kermack.inference.uses.pointwise import predicted
+from kermack.model.model import Model
+from kermack.model.value_sets import ValueSets
+from kermack.simulation.gradients.runner import runner_for
+from kermack.simulation.methods import method_named
+from kermack.simulation.plan import Plan
+from kermack.simulation.request import DEFAULT_POINTS, checked_times
+from kermack.validation import check_memory, checked_seed, whole_number
+
+
+class _Runs:
+    """The runs of every scenario, and the draws that went wrong in any."""
+
+    def __init__(self, fit: Drawable, times: Array, options: Mapping[str, Any]) -> None:
+        self._fit, self._times, self._options = fit, times, options
+        self.failures: dict[int, str] = {}
+        self.warnings: dict[int, str] = {}
+
+    def course(self, tally: Tally, sets: ValueSets) -> Course:
+        counting = revised(sets, tally.counting(sets.varying.model))
+        if self._options["method"] == "ode":
+            totals = {x: self._expected(sets, x) for each in tally.series.values() for x in each}
+            return tally.read(self._solved(counting, tally.outputs), self._times, totals)
+        # A series is summed over intervals as long as those of its reports.
+        series = [x for each in tally.series.values() for x in each]
+        reports = self._reports(series[0]) if series else self._times
+        grid = np.union1d(reports, self._times)
+        found = self._simulated(counting, tally.outputs, grid)
+        at_reports, at_times = (
+            {x: y[..., np.searchsorted(grid, times)] for x, y in found.items()}
+            for times in (reports, self._times)
+        )
+        return tally.read(at_reports, reports)._replace(infectious=tally.infectious(at_times))
+
+    def _reports(self, name: str) -> Array:
+        """The start, the times at which a series is or would be reported, and the last time."""
+        fit, end = self._fit, float(self._times[-1])
+        start, own = fit.model.start_time, [x for x in fit.observed.series if x.name == name]
+        if not (own := own or list(fit.observed.series)):
+            return np.union1d(start, self._times)
+        step, last = own[0].interval or spacing(fit), own[0].times[-1]
+        times = last + step * np.arange(math.floor((start - last) / step), math.ceil((end - last) / step))
+        inner = times[(times > start + 1e-6 * step) & (times < end - 1e-6 * step)]
+        return np.concatenate([[start], inner, [end]])
+
+    def _expected(self, sets: ValueSets, name: str) -> Array:
+        model, times = sets.varying.model, self._reports(name)
+        since, step = np.append(times[0], times[:-1]), float(np.median(np.diff(times)))
+        days = weekdays(model.structure.observations[name], self._fit.observed.calendar, times, times)
+        series = Series(name, times, np.zeros(len(times)), since, (), step, columns=days)
+        found = predicted(self._fit, sets, [series])
+        self.failures |= found.failures
+        return expected_total(model.structure, name, found.arguments[0])
+
+    def _solved(self, sets: ValueSets, names: Sequence[str]) -> dict[str, Array]:
+        plan = Plan(sets.varying.model, self._times, outputs=names, **self._options)
+        check_memory(2.0 * len(sets) * plan.size, "Ask for fewer runs or times.")
+        outputs, options = plan.outputs, solver_options(self._fit) | plan.options
+        runner = runner_for(
+            sets.varying, self._times, outputs.counted, outputs.needs, options, plan.request.threads
+        )
+        paths, failures, warnings = runner.run(sets)
+        self.failures |= failures
+        self.warnings |= warnings
+        return dict(
+            zip(names, outputs.compute(sets.values, self._times, runner.recorded, paths), strict=True)
+        )
+
+    def _simulated(self, sets: ValueSets, names: Sequence[str], times: Array) -> dict[str, Array]:
+        """Draw k has random stream k."""
+        plan = Plan(sets.varying.model, times, outputs=names, **self._options)
+        check_memory(2.0 * len(sets) * plan.size, "Ask for fewer runs or times.")
+        arrays = [np.full((len(x.formulas), len(sets), len(times)), np.nan) for x in plan.outputs.variables]
+        for k in range(len(sets)):
+            with held_warnings() as warnings:
+                try:
+                    model = sets.model_of(k)
+                    own = np.maximum(times, model.start_time)
+                    own, places = np.unique(own, return_inverse=True)
+                    found = Plan(model, own, outputs=names, **self._options).run(k, 1).arrays
+                except KermackError as error:
+                    self.failures[k] = str(error)
+                    continue
+            self.warnings |= dict.fromkeys([k] * len(warnings[:1]), "".join(warnings[:1]))
+            for array, values in zip(arrays, found, strict=True):
+                array[:, k] = values[:, 0, places]
+        return dict(zip(names, arrays, strict=True))
+
+
+def _timing(fit: Drawable, given: Mapping[str, Any], moment: float | None, at_end: bool) -> list[str]:
+    models = [str(name) for name, x in given.items() if not isinstance(x, Mapping)]
+    if moment is not None and models:
+        raise KermackError(
+            f"change_at is for changes of values, but {listing(models)} is a model, which runs from its "
+            "start. Write the change into it as an event: at 30: beta = 0.2"
+        )
+    if moment is not None:
+        when = f"at t = {moment:.7g}{', the end of the data' if at_end else ''}"
+        return [f"Changes take effect {when}. Until then every scenario is the baseline."]
+    return [
+        "Changes hold from the start: each scenario is what would have happened instead. For a change from "
+        "some time on, give change_at."
+    ]
+
+
+def _start_moves(fit: Drawable, variant: Alternative) -> bool:
+    """Whether a start at equilibrium is another one than the fitted model's."""
+    if fit.model.structure.at_equilibrium is None:
+        return False
+    names = list(dict.fromkeys(x.partition("[")[0] for x in fit.model.compartments))
+    if variant.model.compartments != fit.model.compartments:
+        return True
+    one, other = (
+        np.concatenate(Plan(x, [x.start_time], outputs=names, seed=0).run(0, 1).arrays)
+        for x in (fit.model, variant.model)
+    )
+    return not np.allclose(one, other, rtol=1e-6, atol=1e-9 * np.nanmax(abs(one)), equal_nan=True)
+
+
+def fit_scenarios(
+    fit: Drawable,
+    alternatives: Mapping[str, Model | Mapping[str, Any]],
+    times: ArrayLike | None,
+    method: str,
+    options: Mapping[str, Any],
+    *,
+    runs: int | None,
+    seed: int | None,
+    infections: Names,
+    deaths: Names,
+    change_at: float | str | None,
+) -> Scenarios:
+    """`scenarios` for a fit."""
+    require_deterministic(fit, "scenarios")
+    record, seed, moment = method_named(method), checked_seed(seed), moment_of(fit, change_at)
+    count = whole_number("runs", (1000 if method == "ode" else 200) if runs is None else runs, 2)
+    options = {**options, "method": method, "seed": seed} | (
+        {"paired": True} if "paired" in record.options else {}
+    )
+    source = {"mle": "the likelihood", "map": "Laplace's approximation", "prior": "the prior"}
+    notes = [
+        f"Each run has one draw of the unknowns from {source.get(fit.method, 'the posterior')}, the same in "
+        f"every scenario{'' if record.deterministic else ', and chance is added'}.",
+        *_timing(fit, alternatives, moment, change_at == "end of data"),
+    ]
+    with recorded_warnings() as messages:
+        for message in fit.warnings:
+            warn(message)
+        variants = {"baseline": Alternative(fit.model)}
+        variants |= {str(name): alternative(fit, x, moment) for name, x in alternatives.items()}
+        analyses = analyses_of({name: x.model for name, x in variants.items()})
+        if times is None:
+            last = fit.observed.last if fit.observed.count else -np.inf
+            times = np.linspace(
+                fit.model.start_time, max(suitable_span(analyses["baseline"])[1], last), DEFAULT_POINTS
+            )
+        grid = checked_times(fit.model, times)
+        if moment is None and (moved := [x for x in list(variants)[1:] if _start_moves(fit, variants[x])]):
+            notes.append(
+                f"The model starts at equilibrium, so {listing(moved)} starts from another state than the "
+                "baseline, as if the change had always held."
+            )
+        made, courses = _Runs(fit, grid, options), []
+        for name, variant in variants.items():
+            tally = Tally(analyses[name], infections, deaths, notes, from_runs=method != "ode")
+            courses.append(made.course(tally, variant.value_sets(fit, float(grid[-1]), count, seed)))
+        kept = sound_draws(count, made.failures, made.warnings)
+        courses = [Course(*(x[kept] for x in course)) for course in courses]
+        for name, course in list(zip(variants, courses, strict=True))[1:]:
+            pairs = zip(course, courses[0], strict=True)
+            if all(np.allclose(x, y, 1e-6, 1e-9 * np.nan_to_num(y).max(), equal_nan=True) for x, y in pairs):
+                warn(f"the scenario {name} changes none of the outcomes up to t = {grid[-1]:g}")
+    attributes = {"method": method, "seed": seed, "fit": fit.method, "warnings": "\n".join(messages)}
+    result = side_by_side(analyses, courses, grid, attributes, notes)
+    coordinates: dict[str, Any] = {"run": kept}
+    if (dates := dates_of(fit, grid)) is not None:
+        coordinates["date"] = "time", dates
+    if messages:
+        coordinates["warnings"] = " | ".join(" ".join(x.split()) for x in messages)
+    return replace(result, runs=result.runs.assign_coords(coordinates), warnings=messages)
