@@ -9,6 +9,7 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, held_warnings
+from kermack.model.draws import has_draws
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.native.llvm.compiler import host
@@ -42,6 +43,11 @@ class SetRunner:
     ) -> None:
         self._varying, self._counted, self._options = varying, counted, options
         self._solve = METHODS["ode"].solve
+        if has_draws(varying.model.structure):
+            raise KermackError(
+                "events make random draws, so this model has no single deterministic run. "
+                "Use a particle filter, as with method 'pmmh'."
+            )
         warn_beyond_tables(varying.model, times[-1])
         model = prepared(varying.model, "ode")
         system = System.of(model, counted, continuous=True)

@@ -6,6 +6,7 @@ A method never drops a part of a model; it refuses, and names those that can sim
 from kermack.errors import KermackError, listing
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
+from kermack.model.structure import Structure
 from kermack.model.transforms.delayed_switches import with_switch_clocks
 from kermack.model.transforms.delays import with_lagged_symbols
 from kermack.model.transforms.events import with_changing_parameters
@@ -19,6 +20,10 @@ from kermack.simulation.methods import METHODS
 
 def features_of(model: Model) -> list[Feature]:
     structure = with_lagged_symbols(with_stages(model)).structure
+    return structure.derived("features", lambda: _features(structure))
+
+
+def _features(structure: Structure) -> list[Feature]:
     present = {
         Feature.EVENT: structure.events,
         Feature.TIME: "t" in names_in(*structure.rates),
@@ -54,6 +59,8 @@ def random_advice(model: Model) -> str:
 
 
 def _require_features(model: Model, method: Method) -> None:
+    if len(method.features) == len(Feature):  # finding them would take a tenth of a small solve
+        return
     features = features_of(model)
     if not (lacking := [x for x in features if x not in method.features]):
         return

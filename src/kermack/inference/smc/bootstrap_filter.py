@@ -26,6 +26,7 @@ from kermack.model.model import Model
 from kermack.model.structure import R0_SYMBOL
 from kermack.model.transforms.stays import stays_of
 from kermack.model.value_sets import Varying
+from kermack.simulation.covariate_reach import warn_beyond_tables
 from kermack.simulation.methods import METHODS
 from kermack.simulation.particles.propagate import Propagator
 from kermack.simulation.particles.propagate_driver import GROUP
@@ -96,6 +97,7 @@ class ParticleFilter:
         needs_r0 = any(R0_SYMBOL in names_in(*model.structure.measured[x.name].formulas) for x in series)
         self._r0 = r0_function(model, list(model.structure.unknowns)) if needs_r0 else None
         self._theory = threading.Lock()
+        warn_beyond_tables(model, self._schedule.times[-1])
         if METHODS[method].fixed_step:
             self.options["dt"] = checked_step(self.request(solved, self._schedule, 0), options.get("dt"))
 

@@ -1,6 +1,7 @@
 """Calls of `steps`, `interpolate` and `spline`, with lists or with a table."""
 
 import itertools
+import math
 from typing import Any
 
 from kermack.language.expansion.references import Context
@@ -38,8 +39,8 @@ def scheduled(scope: Any, node: Node, context: Context) -> Expr:
     if name == "spline":
         scope.spend(len(points) * min(len(points), _REACH) * any(x.op != "number" for x in values), node)
         fixed = [scope.pinned(x, rest[1]) for x in points]
-        if any(not low < high for low, high in itertools.pairwise(fixed)):
-            raise rest[1].span.error(f"{_DISORDER}, with no two equal")
+        if any(not low < high for low, high in itertools.pairwise([-math.inf, *fixed, math.inf])):
+            raise rest[1].span.error(f"{_DISORDER}, finite, and no two equal")
         formula = SCHEDULES[name](argument, list(map(number, fixed)), values)
         return _noted(formula, Schedule(name, argument, (tuple(points), tuple(values))))
     ordered = apply("not", total(apply("gt", *pair) for pair in itertools.pairwise(points)))

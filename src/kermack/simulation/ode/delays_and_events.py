@@ -1,5 +1,6 @@
 """`ode` for models with delays, events, thresholds in their rates, or a switching environment."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,6 +27,9 @@ _NO_KEY = np.ones(4, dtype=np.uint64)
 
 
 class DelayAndEventLanes(RungeKuttaLanes):
+    #: Made for each run when it first meets a surface that it cannot leave.
+    _slider: Slider
+
     def __init__(self, job: Integration) -> None:
         super().__init__(job)
         request, at, schedule = job.request, job.compiled.rows, job.schedule
@@ -38,8 +42,8 @@ class DelayAndEventLanes(RungeKuttaLanes):
             schedule.history(job.batch.starts[0], DENSE_TERMS),
             (np.zeros(at.size), np.zeros(at.states)),
         )
-        self._run, self._slider = -1, self._new_slider()
-        self._mode = self._slider.mode
+        self._run, self._mode = -1, Mode.of(request.system)
+        watch = functools.partial(self._mode.watched.for_driver, request)
         self._context = Context(
             job.batch,
             job.control,
@@ -49,7 +53,10 @@ class DelayAndEventLanes(RungeKuttaLanes):
             past,
             schedule.event_table(),
             switching,
-            self._mode.watched.for_driver(request),
+            # Without surfaces there is nothing to keep, so every solve may share one empty table.
+            watch()
+            if self._mode.surfaces
+            else request.system.structure.derived(("no surfaces", at.states), watch),
             len(self._mode.surfaces),
             len(self._mode.sides),
             no_breakpoints(),

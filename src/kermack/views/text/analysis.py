@@ -176,6 +176,8 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
                 f"In a population that has settled without the disease, cases would double every {every}, "
                 "on average over the seasons."
             )
+        elif analysis.model.structure.at_equilibrium:
+            sentences.append(f"In a population without the disease, cases would double every {every}.")
         elif unsettled:
             sentences.append(f"In the settled population, cases would double every {every}.")
         else:
