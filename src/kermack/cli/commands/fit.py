@@ -76,7 +76,8 @@ def _write_results(
         if plain.get(kind) is not None:
             write(plain[kind], path)
             continue
-        ahead, changed = forecasts() if wanted or kind != ".html" else (None, None)
+        nothing: tuple[Any, Any] = None, None
+        ahead, changed = forecasts() if wanted or kind != ".html" else nothing
         if kind == ".html":
             write(kermack.report(result, forecast=ahead, scenario=changed, command=command), path)
         elif kind in FIGURE_FORMATS:

@@ -60,7 +60,7 @@ class Windows:
     def _excess(self, lags: Array, *, late: bool) -> Array:
         if self._delay:
             return self._delay.excess(lags, late=late)
-        return np.maximum(self._mean - lags if late else lags - self._mean, 0.0)
+        return np.asarray(np.maximum(self._mean - lags if late else lags - self._mean, 0.0))
 
     def shares(self, rows: slice, edges: Array) -> Array:
         """Over (row, cell between two edges). Each tail is found from its own side, to keep its digits."""
