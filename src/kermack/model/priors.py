@@ -56,7 +56,7 @@ class Prior:
     def log_mass(self, low: Expr | None, high: Expr | None, *arguments: Expr) -> Expr:
         """Of the part between two values within the support. None stands for its end."""
         assert self.tails is not None
-        first, last = (x and self.tails(x, *arguments) for x in (low, high))
+        first, last = (None if x is None else self.tails(x, *arguments) for x in (low, high))
         if first is None or last is None:
             return first[1] if first else last[0] if last else ZERO
         return where(less(*first), log_difference(last[0], first[0]), log_difference(first[1], last[1]))

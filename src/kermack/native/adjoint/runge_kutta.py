@@ -50,7 +50,7 @@ class Flow(Operation):
     def write(self, b: Writer, *, reverse: bool) -> str | None:
         at = FieldWriter(b, self.field)
         b.gather(len(self.field.states), len(self.field.inputs), at.inputs)
-        return self._backwards(b, at) if reverse else self._forwards(b, at)
+        return (self._backwards if reverse else self._forwards)(b, at)
 
     def _counts(self) -> tuple[int, int, int, int, int]:
         """The states, those that are read, those that the tape keeps, the inputs, and a step's rows on it."""

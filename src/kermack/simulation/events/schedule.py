@@ -139,20 +139,21 @@ class EventSchedule:
         self.starts, self.timed = np.zeros(len(self.stops) + 1, dtype=np.int64), np.zeros(0, dtype=np.int64)
         if timed:
             times = np.concatenate(list(timed.values()))
-            places = self._places(times)
+            places = self.places(times)
             self.timed = np.repeat(list(timed), [len(x) for x in timed.values()])[
                 np.argsort(places, kind="stable")
             ]
             self.starts[1:] = np.cumsum(np.bincount(places, minlength=len(self.stops)))
 
-    def _places(self, times: Array) -> Integers:
+    def places(self, times: Array) -> Integers:
+        """The stop of each time."""
         return np.searchsorted(self.stops, times - 8 * TIME_RESOLUTION * abs(times)).clip(
             max=len(self.stops) - 1
         )
 
     def breaks(self) -> Array:
         """The stops at which a formula in t jumps or bends, and the last."""
-        return np.union1d(self.stops[self._places(self._jumps)], self.stops[-1:])
+        return np.union1d(self.stops[self.places(self._jumps)], self.stops[-1:])
 
     def _event_times(self, first: float, last: float) -> dict[int, Array]:
         structure, found = self.system.structure, {}
