@@ -24,6 +24,7 @@ from kermack.inference.fitting import log_likelihood as log_likelihood
 from kermack.inference.forecast import forecast as forecast
 from kermack.inference.result import Estimate as Estimate
 from kermack.inference.result import Fit as Fit
+from kermack.inference.result import Mode as Mode
 from kermack.language.reader import parse as parse
 from kermack.model.lint import check as check
 from kermack.model.model import Model as Model

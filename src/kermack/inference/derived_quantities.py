@@ -8,14 +8,13 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.inference.parameters import EstimatedParameters
+from kermack.model.expressions.evaluation import evaluate_arrays
+from kermack.model.expressions.expression import symbol
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.theory.derivation import Derivation
 from kermack.theory.invasion.vectorised_r0 import THRESHOLDS, ThresholdBatch
 from kermack.theory.unavailable import value_or_none
-
-#: Of more parameters that are defined from the unknowns, none gets an interval.
-_MOST_FOLLOWERS = 8
 
 
 class Quantity:
@@ -45,18 +44,23 @@ def derived_quantities(model: Model, unknowns: EstimatedParameters) -> dict[str,
     """For a model at its estimates: R0, the growth rate, and the parameters that are defined from the
     unknowns."""
     varying = Varying(model, unknowns.names)
-    followers = [
+    # Shares that add up to 1 are estimates, even where they are starting values.
+    shares = [x for item in model.structure.unknowns.values() for x in item.simplex]
+    parameters = (
         x for x in varying.followers if x in model.structure.parameters and not x.startswith("initial(")
-    ]
+    )
+    followers = list(dict.fromkeys([*shares, *parameters]))
 
     def follower(name: str) -> Quantity:
-        return Quantity(
-            lambda rows: np.broadcast_to(ValueSets(varying, rows).values[name], len(rows)),
-            unknowns,
-            cheap=True,
-        )
+        (formula,) = varying.expanded([symbol(name)])
 
-    found = {name: follower(name) for name in followers} if len(followers) <= _MOST_FOLLOWERS else {}
+        def exact(rows: Array) -> Array:
+            values = {**model.values, **dict(zip(unknowns.names, rows.T, strict=True))}
+            return np.broadcast_to(evaluate_arrays([formula], values)[0], len(rows))
+
+        return Quantity(exact, unknowns, cheap=True)
+
+    found = {name: follower(name) for name in followers}
     centre, own = Derivation(model), np.array([model.values[name] for name in unknowns.names])
     beside = unknowns.values(
         (unknowns.points(own) + 0.03 * np.cos(np.arange(len(own))) + 0.01).clip(

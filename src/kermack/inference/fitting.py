@@ -5,20 +5,13 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any, Literal
 
-import numpy as np
-
-from kermack.arrays import Array
 from kermack.errors import KermackError, recorded_warnings, unknown, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
-from kermack.inference.data.observed import Observed, observed
+from kermack.inference.bayes.fits import Job, fit_deterministic
+from kermack.inference.data.observed import Observed, observed, without_data
 from kermack.inference.data.reporting_intervals import Interval
-from kermack.inference.fit_warnings import overdispersion_warnings, warn_of_running_totals
-from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
-from kermack.inference.mcmc.gradient_free import sample_around
-from kermack.inference.mcmc.posterior import Posterior
-from kermack.inference.mle.fisher_scoring import Maxima
-from kermack.inference.mle.maximum_likelihood import MaximumLikelihood
-from kermack.inference.mle.multistart import maxima_from, require_possible, search, without_impossible
+from kermack.inference.fit_warnings import warn_of_running_totals
+from kermack.inference.likelihood.ode_likelihood import exact_terms
 from kermack.inference.parameters import check_definitions
 from kermack.inference.result import Fit
 from kermack.model.model import Model, require_model
@@ -26,10 +19,18 @@ from kermack.simulation.methods import METHODS, MethodName
 from kermack.validation import checked_seed, finite_number, whole_number
 
 _ODE_OPTIONS = ("rtol", "atol", "max_step", "max_steps")
+_CHAIN_OPTIONS = ("chains", "draws", "warmup", "target_accept")
+_SAMPLING = {"mcmc": _CHAIN_OPTIONS, "nuts": _CHAIN_OPTIONS, "prior": ("draws",)}
 
 
 def _separated(
-    model: Model, data: Any, interval: Interval, options: dict[str, Any], known: Collection[str] | None
+    model: Model,
+    data: Any,
+    interval: Interval,
+    options: dict[str, Any],
+    known: Collection[str] | None,
+    *,
+    optional: bool = False,
 ) -> tuple[Observed, dict[str, Any]]:
     """The data, read with those of the options that are for reading; and the others that were given."""
     from kermack.formats.data.reading import read_data
@@ -40,9 +41,10 @@ def _separated(
     for name in given if known is not None else ():
         if name not in (*reading, *(known or ())):
             raise unknown("option", name, [*(known or ()), *reading])
-    return observed(model, data, interval, **{x: y for x, y in given.items() if x in reading}), {
-        x: y for x, y in given.items() if x not in reading
-    }
+    others = {x: y for x, y in given.items() if x not in reading}
+    if optional and data is None:
+        return without_data(model, "No data were read."), others
+    return observed(model, data, interval, **{x: y for x, y in given.items() if x in reading}), others
 
 
 def log_likelihood(
@@ -104,7 +106,7 @@ def fit(
     model: Model,
     data: Any = None,
     *,
-    method: Literal["mle", "mcmc", "pmcmc"] | MethodName = "mle",
+    method: Literal["mle", "map", "mcmc", "nuts", "pmcmc", "prior"] | MethodName = "mle",
     starts: int = 12,
     level: float = 0.95,
     seed: int | None = None,
@@ -112,6 +114,7 @@ def fit(
     chains: int | None = None,
     draws: int | None = None,
     warmup: int | None = None,
+    target_accept: float | None = None,
     simulator: MethodName | None = None,
     particles: int | None = None,
     dt: float | None = None,
@@ -129,19 +132,24 @@ def fit(
     Args:
         model: A model with `observe` and `estimate` statements.
         data: A path or a DataFrame. By default, the .csv file of the model's name beside it.
-        method: "mle" (maximum likelihood, with profile intervals) or "mcmc" (a posterior), both of the
-            deterministic model. Or "pmcmc", a posterior of the stochastic model by particle filters; the
-            name of a random method is short for that with this `simulator`.
+        method: For the deterministic model: "mle" (maximum likelihood, with profile intervals); "map" (the
+            posterior's mode, with Laplace intervals); "nuts" (a posterior, by exact gradients); or "mcmc",
+            which is "nuts" where the model allows it, and otherwise a sampler without gradients. "pmcmc" is a
+            posterior of the stochastic model by particle filters; the name of a random method is short for
+            that with this `simulator`. "prior" only draws from the priors, and needs no data.
         starts: How many points the search for the maximum starts from.
         level: The share that intervals hold.
-        seed: Without one, "mle" always takes the same starts, and other methods draw and record a seed.
+        seed: Without one, "mle" and "map" always take the same starts, and other methods draw and record a seed.
         interval: What each count of `new(...)` covers: a length of time, or "previous" for the time since the
             row before; or a mapping from series to these. By default, the even spacing of each series.
-        client: A Dask client, or its scheduler's address, to share the starts with, 12 at a time.
-        checkpoint: A folder for finished starts. The same call resumes from it.
-        chains: The number of chains: 16 for "mcmc", and 4 for "pmcmc".
-        draws: The length of each chain: 1,000 for "mcmc", and 1,200 for "pmcmc".
-        warmup: The steps before those: 500 for "mcmc", and 250 for "pmcmc".
+        client: A Dask client, or its scheduler's address, to share the starts and the chains with.
+        checkpoint: A folder for finished starts and stretches of the chains. The same call resumes from it.
+        chains: The number of chains: 8 for NUTS, 16 without gradients, and 4 for "pmcmc".
+        draws: The length of each chain. By default 500 for NUTS and 1,000 without gradients, and more until
+            the chains agree; 1,200 for "pmcmc"; and 4,000 for "prior".
+        warmup: The steps before those. By default 300 for NUTS and 500 without gradients, and more if the
+            chains need it; 250 for "pmcmc".
+        target_accept: The mean acceptance that NUTS aims at. By default 0.8, and more if draws diverge.
         simulator: The random method of "pmcmc". By default, one that suits the model.
         particles: The size of each filter. By default, enough for a variance of 1/2 in the log-likelihood.
         dt: The step of a random method that has one.
@@ -160,11 +168,12 @@ def fit(
         >>> round(fit.estimates["beta"].value, 2), fit.converged
         (1.67, True)
     """
-    options |= {"chains": chains, "draws": draws, "warmup": warmup, "simulator": simulator}
+    options |= {"chains": chains, "draws": draws, "warmup": warmup, "target_accept": target_accept}
+    options |= {"simulator": simulator}
     options |= {"particles": particles, "dt": dt, "rtol": rtol, "atol": atol, "max_step": max_step}
     method = "mle" if method == "ode" else method
-    if method not in ("mle", "mcmc", "pmcmc", *METHODS):
-        raise unknown("method", method, ["mle", "mcmc", "pmcmc", *METHODS])
+    if method not in (methods := ["mle", "map", *_SAMPLING, "pmcmc", *METHODS]):
+        raise unknown("method", method, methods)
     if method in METHODS:
         if options.get("simulator") not in (None, method):
             raise KermackError(
@@ -175,11 +184,11 @@ def fit(
         raise KermackError(f"level must be from 0.5 to 0.9999, not {level!r}")
     if method == "pmcmc" and (client is not None or checkpoint is not None):
         raise KermackError(
-            "a client and a checkpoint serve the starts of 'mle' and 'mcmc', not particle filters"
+            "a client and a checkpoint serve fits of the deterministic model, not particle filters"
         )
     if seed is None and checkpoint is not None:
         seed = Checkpoint(checkpoint).earlier.get("seed")
-    seed = 0 if seed is None and method == "mle" else checked_seed(seed)
+    seed = 0 if seed is None and method in ("mle", "map") else checked_seed(seed)
     settings = {
         "method": method,
         "starts": starts,
@@ -188,7 +197,7 @@ def fit(
         "interval": interval,
         **options,
     }
-    sampling = {"chains": 16, "draws": 1000, "warmup": 500} if method == "mcmc" else {}
+    sampling: Mapping[str, Any] = dict.fromkeys(_SAMPLING.get(method, ()))
     known: Collection[str] = _ODE_OPTIONS
     if method == "pmcmc":
         from kermack.inference.smc.bootstrap_filter import filter_options
@@ -197,10 +206,13 @@ def fit(
         require_model(model)
         simulated_by = options.pop("simulator") or usual_simulator(model)
         known, sampling = filter_options(simulated_by), SAMPLING
-    matched, options = _separated(model, data, interval, options, (*known, *sampling))
+    matched, options = _separated(
+        model, data, interval, options, (*known, *sampling), optional=method == "prior"
+    )
     sampling = {
-        name: whole_number(name, options.pop(name, usual), 4 if name == "draws" else 1, 10**7)
+        name: x if name == "target_accept" else whole_number(name, x, 4 if name == "draws" else 1, 10**7)
         for name, usual in sampling.items()
+        if (x := options.pop(name, usual)) is not None
     }
     starts = whole_number("starts", starts, most=10_000)
     with recorded_warnings() as cautions:
@@ -223,63 +235,10 @@ def fit(
             )
             settings |= {"simulator": simulated_by, **found.options}
         else:
-            likelihood = LogLikelihood(model, matched.terms, options, threads)
-            maxima = search(
-                likelihood,
-                options,
-                starts=starts,
-                seed=seed,
-                client=client,
-                folder=checkpoint,
-                progress=progress,
-            )
-            require_possible(likelihood, maxima, options)
-            if (possible := without_impossible(likelihood, matched, maxima)).count < matched.count:
-                likelihood, matched = likelihood.of(possible.terms), possible
-                maxima = maxima_from(likelihood, maxima.points)
-            result = (
-                MaximumLikelihood(likelihood, matched, maxima, level, options)
-                if method == "mle"
-                else _posterior(
-                    likelihood,
-                    matched,
-                    maxima,
-                    level,
-                    options,
-                    {**sampling, "random": np.random.default_rng(seed), "progress": progress},
-                )
-            )
-            likelihood.predictor.warn_if_coarse(result.model)
+            job = Job(model, matched, options, starts, level, seed, threads, client, checkpoint, progress)
+            result = fit_deterministic(job, method, sampling)
         for message in result.warnings:
             warn(message)
     result.warnings = [*matched.warnings, *cautions, *messages]
     result.settings = {name: value for name, value in settings.items() if value is not None}
-    return result
-
-
-def _posterior(
-    likelihood: LogLikelihood,
-    matched: Observed,
-    maxima: Maxima,
-    level: float,
-    options: Mapping[str, Any],
-    sampling: Mapping[str, Any],
-) -> Posterior:
-    unknowns = likelihood.unknowns
-
-    def density(points: Array) -> Array:
-        return (
-            likelihood(points).values
-            + unknowns.log_prior(unknowns.values(points))
-            + unknowns.log_jacobian(points)
-        )
-
-    order = np.argsort(-maxima.values)
-    anchors = maxima.points[order[maxima.values[order] > maxima.values.max() - 5]]
-    bounds = unknowns.lowest, unknowns.highest
-    chains = sample_around(density, anchors, maxima.information[order[0]], bounds, **sampling)
-    result = Posterior(likelihood.model, matched, unknowns, chains, level)
-    terms, arguments = exact_terms(result.model, matched.terms, options)
-    result.log_likelihood = float(sum(x.sum() for x in terms))
-    result.warnings += overdispersion_warnings(result.model, matched, arguments)
     return result

@@ -42,6 +42,8 @@ class Fitted(Protocol):
 def spacing(fit: Fitted) -> float:
     """The usual time between two values of the series that is reported most often."""
     if not (series := fit.observed.series):
+        if fit.model.structure.observations:  # draws from the prior, without data
+            return 1.0
         raise KermackError(
             "this fit has only targets, so there are no reports to forecast. For the course of any formula, "
             "use fit.trajectories."
@@ -112,7 +114,8 @@ def _with_intervals(fit: Fitted, model: Model, name: str, times: Array) -> Serie
     asked, calendar = Series(name, times, np.zeros(len(times)), times, (), 0.0), fit.observed.calendar
     if not counts_new(model, name):
         return asked
-    usual = replace(asked, interval=spacing(fit), months=_months_apart(fit))
+    step = float(np.diff(times).min()) if len(times) > 1 and not fit.observed.series else spacing(fit)
+    usual = replace(asked, interval=step, months=_months_apart(fit))
     own = next((x for x in fit.observed.series if x.name == name and x.interval), usual)
     since = times - own.interval
     if calendar and own.months:
@@ -192,7 +195,10 @@ def forecast(
         for message in fit.warnings:
             warn(message)
         # The last observation is of the state before the change.
-        step, last = spacing(fit), max(float(x.times[-1]) for x in fit.observed.series)
+        step, last = (
+            spacing(fit),
+            max((float(x.times[-1]) for x in fit.observed.series), default=fit.model.start_time),
+        )
         moment = last + 1e-9 * max(abs(last), step)
         model = changed_at(fit.model, scenario, moment) if isinstance(scenario, Mapping) else scenario
         model = fit.model if model is None else model

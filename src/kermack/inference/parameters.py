@@ -1,8 +1,6 @@
-"""The values to estimate: their bounds, their priors, and the scale on which they are searched."""
+"""The values to estimate: their bounds, and the scale on which the likelihood is searched."""
 
 import math
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +10,6 @@ from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
 from kermack.model.priors import PRIORS
-from kermack.model.structure import Unknown
 from kermack.model.value_sets import Varying
 
 #: Without a bound, the search ends this many times beyond the model's own value.
@@ -32,6 +29,7 @@ def check_definitions(model: Model) -> None:
         *(x.stay.mean for x in structure.flows if x.stay),
         *(x for event in structure.events for x in (event.first, event.period) if x),
         *structure.histories.values(),
+        *(x for item in structure.unknowns.values() if item.prior for x in item.prior.arguments),
         structure.start_time,
     ]
     fixed = model.with_values({name: model.values[name] for name in structure.unknowns})
@@ -43,15 +41,43 @@ def check_definitions(model: Model) -> None:
             raise structure.unknowns[name].span.error(
                 f"{name} is defined from {listing(sources)}, and nothing in the model uses it, so "
                 "estimating it would only cut it loose from them",
-                f"A target for a derived value is not supported. To give {name} a prior, make it a plain "
-                f"parameter, and define {sources[0]} from it. Or drop this line: {name} gets an interval "
-                "anyway.",
+                f"For what is known of it, write a target: target {name} ~ normal(2, 0.1). Or drop this "
+                f"line: {name} gets an interval anyway.",
             )
         if name not in model.overrides and Varying(fixed, others).affects(parts):
             warn(
                 f"{name} is estimated on its own, so it no longer follows {listing(sources)}. To keep its "
                 "formula, do not estimate it."
             )
+
+
+def given_bounds(model: Model, name: str) -> tuple[float, float]:
+    """Those written, or else 0 below an unknown that has no prior; and 0 below a compartment."""
+    unknown, low, high = model.structure.unknowns[name], -math.inf, math.inf
+    if unknown.low is not None and unknown.high is not None:
+        low, high = evaluate(model.structure.inline([unknown.low, unknown.high]), model.values)
+    elif unknown.prior is None and model.values[name] >= 0:
+        low = 0.0
+    return max(low, 0.0) if name in model.compartments else low, high
+
+
+def _bounds(varying: Varying, name: str) -> tuple[float, float]:
+    """Within the support of its prior, as far as other unknowns do not move that."""
+    model, (low, high) = varying.model, given_bounds(varying.model, name)
+    unknown = model.structure.unknowns[name]
+    if unknown.prior is not None:
+        law, formulas = PRIORS[unknown.prior.name], model.structure.inline(unknown.prior.arguments)
+        arguments = [math.nan if varying.affects([x]) else evaluate([x], model.values)[0] for x in formulas]
+        if any(
+            x < least or x > most for x, (least, most) in zip(arguments, law.arguments.values(), strict=True)
+        ):
+            shown = ", ".join(f"{x:g}" for x in evaluate(formulas, model.values))
+            raise unknown.span.error(f"{unknown.prior.name}({shown}) is no distribution")
+        first, last = law.support(*arguments)
+        low, high = float(np.fmax(low, first)), float(np.fmin(high, last))
+    if not low < high:
+        raise unknown.span.error(f"this leaves {name} no room: from {low:g} to {high:g}")
+    return low, high
 
 
 class EstimatedParameters:
@@ -62,47 +88,25 @@ class EstimatedParameters:
         if not structure.unknowns:
             raise KermackError("the model has nothing to fit. Add, for each unknown: estimate beta in 0..10")
         self.names = tuple(structure.unknowns)
-        self._laws: dict[int, tuple[str, list[float]]] = {}
-        self.low, self.high = np.array(
-            [self._bounds(model, k, *item) for k, item in enumerate(structure.unknowns.items())]
-        ).T
+        self.with_priors = [name for name, x in structure.unknowns.items() if x.prior]
+        varying = Varying(model, self.names)
+        self.low, self.high = np.array([_bounds(varying, name) for name in self.names]).T
         own = np.clip([model.values[name] for name in self.names], self.low, self.high)
         widths = np.where(np.isfinite(self.high - self.low), self.high - self.low, 1.0)
         sizes = np.where(own != 0, abs(own), 0.01 * widths)
         self._units = np.where((self.low < 0) & (self.high > 0), sizes, 1e-3 * sizes)
         self.first = self.points(own)
-        self.lowest, self.highest = (
-            self.points(np.maximum(self.low, np.minimum(self.high, 0) - REACH * sizes)),
-            self.points(np.minimum(self.high, REACH * sizes)),
+        #: Over (unknown, end): the range that is searched.
+        self.reach = np.column_stack(
+            [
+                np.maximum(self.low, np.minimum(self.high, 0) - REACH * sizes),
+                np.minimum(self.high, REACH * sizes),
+            ]
         )
-
-    def _bounds(self, model: Model, place: int, name: str, unknown: Unknown) -> tuple[float, float]:
-        def values(formulas: Any) -> list[float]:
-            return evaluate(model.structure.inline(formulas), model.values)
-
-        low, high = (0.0 if model.values[name] >= 0 else -math.inf), math.inf
-        if unknown.prior is not None:
-            law, arguments = unknown.prior.name, values(unknown.prior.arguments)
-            domains = PRIORS[law].arguments.values()
-            if not all(least <= x <= most for x, (least, most) in zip(arguments, domains, strict=True)):
-                raise unknown.span.error(
-                    f"{law}({', '.join(f'{x:g}' for x in arguments)}) is no distribution"
-                )
-            self._laws[place], (low, high) = (law, arguments), PRIORS[law].support(*arguments)
-        if unknown.low is not None and unknown.high is not None:
-            given = values([unknown.low, unknown.high])
-            low, high = (max(low, given[0]), min(high, given[1])) if unknown.prior else given
-        low = max(low, 0.0) if name in model.compartments else low
-        if not low < high:
-            raise unknown.span.error(f"this leaves {name} no room: from {low:g} to {high:g}")
-        return low, high
+        self.lowest, self.highest = self.points(self.reach.T)
 
     def __len__(self) -> int:
         return len(self.names)
-
-    @property
-    def with_priors(self) -> list[str]:
-        return [self.names[k] for k in self._laws]
 
     def points(self, values: Array) -> Array:
         return np.asarray(np.arcsinh(values / self._units))
@@ -113,30 +117,9 @@ class EstimatedParameters:
         values = np.where((points <= self.lowest) & np.isfinite(self.low), self.low, values)
         return np.where((points >= self.highest) & (self.high <= values * (1 + 1e-9)), self.high, values)
 
-    def log_jacobian(self, points: Array) -> Array:
-        """The logarithm of the volume of values for each volume of points."""
-        return np.asarray(np.log(self._units * np.cosh(points)).sum(axis=-1))
-
-    def log_prior(self, values: Array) -> Array:
-        """Up to a constant, within the bounds. An unknown without a prior is uniform there."""
-        total = np.zeros(len(values))
-        for k, prior in self._priors.items():
-            total += prior.logpdf(values[:, k])
-        return total
-
-    @cached_property
-    def _priors(self) -> dict[int, Any]:
-        if not self._laws:
-            return {}
-        from scipy import stats
-
-        return {k: PRIORS[name].scipy(stats, *arguments) for k, (name, arguments) in self._laws.items()}
-
-    def prior_shares(self, place: int, values: Array) -> Array | None:
-        """How much of one unknown's prior lies below each value; None if it is flat without end."""
-        ends = np.append(values, [self.low[place], self.high[place]])
-        *below, first, last = self._priors[place].cdf(ends) if place in self._laws else ends
-        return (np.array(below) - first) / (last - first) if 0 < last - first < math.inf else None
+    def slopes(self, points: Array) -> Array:
+        """Of the values."""
+        return np.asarray(self._units * np.cosh(points))
 
     def spread(self, count: int, random: np.random.Generator) -> Array:
         """Starting points in a Latin hypercube: half around the model's

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import datetime
 from abc import ABC, abstractmethod
-from collections.abc import Collection
-from dataclasses import asdict, dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from kermack.arrays import Array
 from kermack.display import ShownInNotebook
@@ -17,6 +19,8 @@ from kermack.inference.likelihood.ode_predictions import Predictor
 from kermack.inference.uses.pointwise import pointwise_log_likelihood, to_arviz
 from kermack.inference.uses.scenarios import fit_scenarios
 from kermack.inference.uses.trajectories import trajectories
+from kermack.inference.priors.ancestral import prior_draws
+from kermack.inference.priors.latent import is_draw, with_plain_unknowns
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 
@@ -48,11 +52,26 @@ class Estimate:
     ess: float | None = None
 
 
+@dataclass(frozen=True)
+class Mode:
+    """A peak of a posterior that the starts of a fit led to.
+
+    Attributes:
+        values: The value of each unknown there.
+        mass: Its share of the probability, by Laplace's approximation.
+        log_density: The logarithm of the posterior density there, less that at the first mode.
+    """
+
+    values: dict[str, float]
+    mass: float
+    log_density: float
+
+
 class Fit(ShownInNotebook, ABC):
     """A model fitted to data, as `fit` returns it.
 
     Attributes:
-        method: "mle", "mcmc" or "pmcmc".
+        method: "mle", "map", "mcmc", "nuts", "pmcmc" or "prior".
         model: The model at its estimates.
         observed: The data as they were matched to the model, with any rows left out.
         estimates: The estimate of each unknown.
@@ -63,6 +82,9 @@ class Fit(ShownInNotebook, ABC):
         notes: What else a reader should know, such as how the data were read.
         settings: The options that repeat the fit.
         converged: False if the search stopped short of a maximum, or the chains have not mixed.
+        modes: The distinct modes of a posterior of the deterministic model, the most probable first.
+        sampler: "nuts" or "differential evolution", if the method runs chains.
+        divergences: How many of the draws of NUTS diverged.
     """
 
     method: str
@@ -76,6 +98,22 @@ class Fit(ShownInNotebook, ABC):
     notes: list[str]
     settings: dict[str, Any]
     converged: bool = True
+    modes: Sequence[Mode] = ()
+    sampler: str | None = None
+    divergences: int = 0
+    #: The model with plain unknowns, as `with_plain_unknowns` gives it, at its estimates.
+    _plain: Model
+
+    def _present(self, declared: Model, plain: Model, found: Mapping[str, Estimate]) -> None:
+        """Of the estimates of the plain model and of what follows from them, show what the user declared."""
+        unknowns, names = declared.structure.unknowns, list(plain.structure.unknowns)
+        self._plain = plain.with_values({x: found[x].value for x in names})
+        self.estimates = {x: found[x] for x in unknowns}
+        for members in dict.fromkeys(x.simplex for x in unknowns.values() if x.simplex):
+            whole = sum(found[x].value for x in members)  # medians of shares need not add up to 1
+            self.estimates |= {x: replace(found[x], value=found[x].value / whole) for x in members}
+        self.derived = {name: x for name, x in found.items() if name not in unknowns and name not in names}
+        self.model = declared.with_values({name: x.value for name, x in self.estimates.items()})
 
     @property
     def undetermined(self) -> list[str]:
@@ -85,7 +123,7 @@ class Fit(ShownInNotebook, ABC):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * len(self.estimates) - 2 * self.log_likelihood
+        return 2 * sum(not is_draw(x) for x in self._plain.structure.unknowns) - 2 * self.log_likelihood
 
     @property
     def data(self) -> pd.DataFrame:
@@ -93,20 +131,48 @@ class Fit(ShownInNotebook, ABC):
         return self.observed.frame
 
     @abstractmethod
+    def _sample(self, count: int, seed: int) -> Array:
+        """Draws of the plain model's unknowns."""
+
+    def _declared(self, drawn: Array) -> dict[str, Array]:
+        """From values of the plain model's unknowns, those of the declared ones."""
+        values = ValueSets(Varying(self._plain, list(self._plain.structure.unknowns)), drawn).values
+        return {x: np.asarray(values[x]) for x in self.estimates}
+
     def draws(self, count: int, seed: int) -> Array:
         """Values of the unknowns over (draw, unknown), spread as the uncertainty about them is."""
-
-    def _value_sets(
-        self, model: Model, until: float, count: int, seed: int, fixed: Collection[str] = ()
-    ) -> ValueSets:
-        """Draws from the fit, for runs of `model` up to a time. Equal seeds give paired draws. The `fixed`
-        unknowns keep the model's own values."""
-        free = {name: k for k, name in enumerate(self.estimates) if name not in fixed}
-        return ValueSets(Varying(model, list(free)), self.draws(count, seed)[:, list(free.values())])
+        return np.column_stack(list(self._declared(self._sample(count, seed)).values()))
 
     def _all_value_sets(self) -> ValueSets:
         """Every draw of the posterior, chain after chain."""
         raise KermackError("this fit has no posterior. Fit with method='mcmc'.")
+
+    def prior_draws(self, count: int, seed: int) -> dict[str, Array]:
+        """Draws of each unknown from its prior. One whose prior is flat without end is left out."""
+        drawn = self._declared(np.column_stack(_in_order(self._plain, count, seed, {})))
+        return {name: x for name, x in drawn.items() if not np.isnan(x).all()}
+
+    def _value_sets(self, model: Model, until: float, count: int, seed: int, fixed: Collection[str] = ()) -> ValueSets:
+        """Draws from the fit, for runs of `model` up to a time. Equal seeds give paired draws. Random draws
+        of events after the data come from their laws, and the `fixed` unknowns keep their values in
+        `model`."""
+        own = dict(zip(self._plain.structure.unknowns, self._sample(count, seed).T, strict=True))
+        if shared := [x for x in fixed if x in self.estimates and x not in own]:
+            raise KermackError(f"{shared[0]} is one of several shares that add up to 1, so it cannot be set alone")
+        plain = with_plain_unknowns(model, self.observed.last, until)
+        names, held = list(plain.structure.unknowns), {x: np.full(count, plain.values[x]) for x in fixed if x in own}
+        # A scenario's model may hold a fitted value without saying that it is estimated.
+        drawn = {x: y for x, y in own.items() if x in plain.values} | held
+        missing = [x for x in names if x not in drawn]
+        drawn |= {x: np.full(count, plain.values[x]) for x in missing if not is_draw(x)}
+        if any(map(is_draw, missing)):
+            drawn |= zip(names, _in_order(plain, count, seed, drawn), strict=True)
+        return ValueSets(Varying(plain, list(drawn)), np.column_stack(list(drawn.values())))
+
+    @property
+    def sample_stats(self) -> xr.Dataset | None:
+        """What the sampler recorded over (chain, draw), by ArviZ's names, if the method runs chains."""
+        return None
 
     def profiles(self) -> dict[str, tuple[Array, Array]]:
         """For each unknown, values and the highest log-likelihood at each; none if the method has no
@@ -121,7 +187,8 @@ class Fit(ShownInNotebook, ABC):
     def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
         """For each series of `observed`, each argument of its distribution over (draw, time), under
         `model`."""
-        predicted = Predictor(model, list(self.estimates), observed.series, {}, None)(self.draws(count, seed))
+        sets = self._value_sets(model, max(float(x.times[-1]) for x in observed.series), count, seed)
+        predicted = Predictor(sets.varying.model, sets.varying.names, observed.series, {}, None)(sets.matrix)
         if len(predicted.failures) > count / 2:
             raise KermackError(f"most runs of the forecast failed: {next(iter(predicted.failures.values()))}")
         for message in list(predicted.warnings.values())[:1]:
@@ -155,6 +222,9 @@ class Fit(ShownInNotebook, ABC):
             "left_out": [asdict(x) for x in self.observed.left_out],
             "undetermined": self.undetermined,
             "converged": self.converged,
+            "sampler": self.sampler,
+            "divergences": self.divergences if self.sampler == "nuts" else None,
+            "modes": [asdict(x) for x in self.modes],
             "data": self.data.attrs.get("how", ""),
             "settings": {
                 x: y.isoformat() if isinstance(y, datetime.date) else y for x, y in self.settings.items()
@@ -172,3 +242,8 @@ class Fit(ShownInNotebook, ABC):
         count = len(self.warnings)
         messages = f"; {count} {'warning' if count == 1 else 'warnings'}" if count else ""
         return f"<{title}: {shown}; log-likelihood {self.log_likelihood:.2f}{messages}>"
+
+
+def _in_order(plain: Model, count: int, seed: int, given: Mapping[str, Array]) -> list[Array]:
+    drawn = prior_draws(plain, count, seed, given)
+    return [drawn[x] for x in plain.structure.unknowns]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kermack.arrays import Array
 from kermack.model.expressions.evaluation import evaluate_arrays
-from kermack.model.expressions.expression import Expr, apply, names_in, number, walk
+from kermack.model.expressions.expression import Expr, apply, fold, names_in, number, rebuild, symbol, walk
 from kermack.model.model import Model
 
 
@@ -37,6 +37,13 @@ class Varying:
         #: What must not be 0 in a valid set.
         self.conditions = [x for x in structure.inline(conditions) if self.affects([x])]
         self.compartments = [name for name in structure.compartments if name in moving]
+        self._expanded: dict[Expr, Expr] = {}
+
+    def expanded(self, formulas: Sequence[Expr]) -> list[Expr]:
+        """Constant formulas, with the varying values themselves in place of all that follow from them."""
+        for name, formula in () if self._expanded else self.followers.items():
+            self._expanded[symbol(name)] = fold([formula], rebuild, self._expanded)[0]
+        return fold(self.model.structure.inline(formulas), rebuild, self._expanded)
 
     def affects(self, formulas: Sequence[Expr]) -> bool:
         return not self.moving.isdisjoint(names_in(*self.model.structure.inline(formulas)))

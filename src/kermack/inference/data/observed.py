@@ -64,7 +64,7 @@ class Observed:
     @property
     def last(self) -> float:
         """The time of the last one."""
-        return max(float(x.times[-1]) for x in self.terms)
+        return max((float(x.times[-1]) for x in self.terms), default=self.frame.attrs.get("start_time", 0.0))
 
 
 def _uses(model: Model, name: str, kind: str) -> bool:
@@ -143,8 +143,14 @@ def _only_targets(model: Model, data: Any) -> Observed:
         raise KermackError(
             "the model has targets but observes nothing, so it cannot use data. Add 'observe'."
         )
+    return without_data(model, "No data were read: the model is fitted to its targets.")
+
+
+def without_data(model: Model, how: str) -> Observed:
+    import pandas as pd
+
     frame = pd.DataFrame({"time": np.zeros(0)})
-    frame.attrs["how"] = "No data were read: the model is fitted to its targets."
+    frame.attrs = {"how": how, "start_time": model.start_time}
     return Observed((), frame, (), targets=target_series(model))
 
 

@@ -10,10 +10,12 @@ from kermack.arrays import Array
 from kermack.errors import KermackError, held_warnings, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.measurement import Measurement, first_time, observing
-from kermack.model.expressions.expression import names_in
+from kermack.model.expressions.expression import RANDOM, marked, names_in
 from kermack.model.model import Model
 from kermack.model.structure import R0_SYMBOL
 from kermack.model.value_sets import ValueSets, Varying
+from kermack.native.adjoint.program import Accuracy
+from kermack.simulation.gradients.runner import ProgramRunner
 from kermack.simulation.ode.increments import IncrementRunner
 
 #: The panels of reporting delays are halved until counts change by less than this share, or are this fine.
@@ -126,18 +128,25 @@ class Predictor:
                 "in a switching environment no run is the deterministic one. Use a random method, such "
                 "as 'binomial'."
             )
+        if marked(model.structure.dynamic, RANDOM):
+            raise KermackError(
+                "with random draws in its events, no run is the deterministic one. Use a random method, such "
+                "as 'binomial'; or `fit`, which takes the draws as unknowns."
+            )
         self.varying, self.series = Varying(observing(model), names), series
         self._model, self._options = model, options
         self.measurement = refined_measurement(self.varying, series, options)
         #: R0 for each row of values, if a target needs it.
         self.r0 = r0_function(model, names) if R0_SYMBOL in self.measurement.needs else None
-        self._runner = self.make_runner(options, threads)
+        own = self.measurement
+        self._runner = ProgramRunner(self.varying, own.grid, own.counted, own.needs, options, threads)
         start = model.structure.start_time
         self._start = start if self.varying.affects([start]) else None
 
-    def make_runner(self, options: Mapping[str, Any], threads: int | None) -> IncrementRunner:
+    def use_program(self, accuracy: Accuracy, width: int) -> None:
+        """From now on every run is compiled, and one that fails so is not tried again."""
         own = self.measurement
-        return IncrementRunner(self.varying, own.grid, own.counted, own.needs, options, threads)
+        self._runner = ProgramRunner(self.varying, own.grid, own.counted, own.needs, {}, 1, accuracy, width)
 
     def __call__(self, matrix: Array) -> Predictions:
         """Each row holds the values of one set."""
@@ -174,16 +183,3 @@ class Predictor:
             for message in [*warnings, *own.warnings.values()][:1]:
                 found.warnings[row] = message
         return found
-
-    def warn_if_coarse(self, fitted: Model) -> None:
-        """Reporting delays were laid out for the model's own values, which may be far from the estimates."""
-        if self.measurement.moves or not self.measurement.spread:
-            return
-        with held_warnings():
-            fresh = refined_measurement(Varying(observing(fitted), ()), self.series, self._options)
-        change = _change(*(_own_counts(x, self._options, fitted.values) for x in (self.measurement, fresh)))
-        if change > 1e-3:
-            warn(
-                "the estimates are so far from the model's own values that reporting delays were followed "
-                f"only to {change:.1%}. Write the estimates into the model, and fit again."
-            )

@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array, Integers
-from kermack.inference.likelihood.ode_likelihood import Evaluation
+from kermack.inference.likelihood.information import reach_of
 
-#: The function to maximise: of points, the search that each belongs to, and whether the curvature is wanted.
-Objective = Callable[[Array, Integers, bool], Evaluation]
+#: Functions of points and of the search that each belongs to: the value, and the gradient with the
+#: information.
+Values = Callable[[Array, Integers], Array]
+Slopes = Callable[[Array, Integers], tuple[Array, Array]]
 
-#: The step of the finite differences. It balances their truncation against the error of the solver.
-DIFFERENCE = 2e-5
 #: No value changes by more than a factor of about 12 in one step.
 _LONGEST_STEP = 2.5
 #: When no trial gains, the damping grows by enough to pass all those just tried.
@@ -40,34 +40,6 @@ class Maxima(NamedTuple):
     converged: NDArray[np.bool_]
 
 
-def _slopes(
-    objective: Objective, points: Array, values: Array, searches: Integers, low: Array, high: Array
-) -> tuple[Array, Array]:
-    """The gradient and the information, by central differences; one-sided at a bound or beside a failure."""
-    count, size = points.shape
-    shifts = DIFFERENCE * np.concatenate([np.eye(size), -np.eye(size), np.zeros((1, size))])
-    around = (points[:, None] + shifts).clip(low, high)
-    found = objective(around.reshape(-1, size), np.repeat(searches, len(shifts)), True)
-    objectives, coordinates = (
-        found.values.reshape(count, -1),
-        found.coordinates.reshape(count, len(shifts), -1),
-    )
-    failed = ~np.isfinite(objectives)
-    objectives = np.where(failed, values[:, None], objectives)
-    coordinates = np.where(failed[..., None], coordinates[:, -1:], coordinates)
-    around = np.where(failed[..., None], points[:, None], around)
-    widths = np.einsum("ikk->ik", around[:, :size] - around[:, size:-1])
-    widths = np.where(widths > 0, widths, np.inf)
-    slopes = (coordinates[:, :size] - coordinates[:, size:-1]) / widths[..., None]
-    weights = found.weights.reshape(count, len(shifts), -1)[:, -1:]
-    information = np.nan_to_num(slopes * weights, posinf=0, neginf=0) @ np.nan_to_num(
-        slopes, posinf=0, neginf=0
-    ).transpose(0, 2, 1)
-    return (objectives[:, :size] - objectives[:, size:-1]) / widths, np.nan_to_num(
-        information, posinf=0, neginf=0
-    )
-
-
 def _trials(
     points: Array, gradient: Array, information: Array, damping: Array, low: Array, high: Array
 ) -> Array:
@@ -86,7 +58,9 @@ def _trials(
     for _ in range(2):
         right = np.where(held, steps, gradient)
         steps = np.linalg.solve(np.where(held[..., None], identity, matrices), right[..., None])[..., 0]
-        steps /= np.maximum(abs(steps).max(axis=2, keepdims=True) / _LONGEST_STEP, 1.0)
+        steps /= np.maximum(
+            (abs(steps) / reach_of(points, high)).max(axis=2, keepdims=True) / _LONGEST_STEP, 1.0
+        )
         inside = (points + steps).clip(low, high) - points
         passing = abs(inside - steps) > 1e-12
         if not passing.any():
@@ -96,7 +70,8 @@ def _trials(
 
 
 def maximize(
-    objective: Objective,
+    objective: Values,
+    slopes: Slopes,
     starts: Array,
     low: Array,
     high: Array,
@@ -107,16 +82,14 @@ def maximize(
     """A search stops when it gains less than `tolerance`, or cannot catch up with one that is `behind`
     higher."""
     points, (count, size) = starts.clip(low, high), starts.shape
-    values = objective(points, np.arange(count), False).values
+    values = objective(points, np.arange(count))
     information, damping = np.zeros((count, size, size)), np.full(count, 1e-2)
     active, converged = np.flatnonzero(np.isfinite(values)), np.zeros(count, dtype=bool)
     with np.errstate(all="ignore"):
         for done in range(rounds):
             if not active.size:
                 break
-            gradient, information[active] = _slopes(
-                objective, points[active], values[active], active, low, high
-            )
+            gradient, information[active] = slopes(points[active], active)
             trials = np.nan_to_num(
                 _trials(
                     points[active],
@@ -127,9 +100,9 @@ def maximize(
                     high,
                 )
             ).clip(low, high)
-            objectives = objective(
-                trials.reshape(-1, size), np.repeat(active, len(_TRIALS)), False
-            ).values.reshape(len(active), -1)
+            objectives = objective(trials.reshape(-1, size), np.repeat(active, len(_TRIALS))).reshape(
+                len(active), -1
+            )
             best, rows = objectives.argmax(axis=1), np.arange(len(active))
             gains = objectives[rows, best] - values[active]
             promised = np.einsum("ik,ik->i", gradient, trials[:, 0] - points[active])

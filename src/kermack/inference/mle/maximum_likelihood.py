@@ -2,9 +2,8 @@
 
 import math
 import statistics
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,9 +18,12 @@ from kermack.inference.mle.fisher_scoring import Maxima
 from kermack.inference.mle.multistart import maxima_from
 from kermack.inference.mle.profile_likelihood import Coordinate, End, Profiler, levels_out
 from kermack.inference.result import Estimate, Fit
+from kermack.model.model import Model
 
 #: A profile that passes the maximum by this much has found a higher one.
 _HIGHER = 0.01
+#: Each profile costs as much as an unknown's.
+_MOST_FOLLOWERS = 40
 
 
 def _coordinate(place: int) -> Coordinate:
@@ -32,36 +34,28 @@ class MaximumLikelihood(Fit):
     method = "mle"
 
     def __init__(
-        self,
-        likelihood: LogLikelihood,
-        observed: Observed,
-        maxima: Maxima,
-        level: float,
-        options: Mapping[str, Any],
+        self, declared: Model, likelihood: LogLikelihood, observed: Observed, maxima: Maxima, level: float
     ) -> None:
         self._likelihood, self.observed, self.level = likelihood, observed, level
         self._deviation = statistics.NormalDist().inv_cdf((1 + level) / 2)
-        unknowns, found = likelihood.unknowns, maxima
+        found = maxima
         for _ in range(8):
             best = int(maxima.values.argmax())
             self._optimum, self._information = maxima.points[best], maxima.information[best]
             self._profiler = Profiler(
                 likelihood, self._optimum, float(maxima.values[best]), self._information
             )
-            self.model = likelihood.model.with_values(
-                dict(zip(unknowns.names, unknowns.values(self._optimum).tolist(), strict=True))
-            )
-            self._intervals()
+            self._present(declared, likelihood.model, self._intervals())
             if self._profiler.best[0] < self._profiler.maximum + _HIGHER:
                 break
             maxima = maxima_from(
                 likelihood, self._profiler.best[1][None]
             )  # a profile has found a higher maximum
-        terms, arguments = exact_terms(self.model, observed.terms, options)
+        terms, arguments = exact_terms(self._plain, observed.terms, likelihood.options)
         self.log_likelihood = float(sum(x.sum() for x in terms))
         self.warnings = [
             *self._warnings(),
-            *overdispersion_warnings(self.model, observed, arguments),
+            *overdispersion_warnings(self._plain, observed, arguments),
             *self._other_maxima(found),
         ]
         self.converged = bool(
@@ -84,20 +78,28 @@ class MaximumLikelihood(Fit):
             for name, bound in self._cut_short()
             if bound in (0, 1)
         ]
-        if unknowns.with_priors:
+        if self._unprofiled:
             self.notes.append(
-                f"The priors of {listing(unknowns.with_priors)} give only their bounds here; method "
-                "'mcmc' uses them."
+                f"Of the parameters that follow from the unknowns, only the first {_MOST_FOLLOWERS} get "
+                f"profile intervals, and not {listing(self._unprofiled, 3)}. Methods 'map' and 'mcmc' give all."
+            )
+        if priors := [name for name, x in declared.structure.unknowns.items() if x.prior]:
+            self.notes.append(
+                f"The priors of {listing(priors)} give only their bounds here; method 'mcmc' uses them."
             )
 
     def _scaled(self, function: Callable[[Array], Array], value: float) -> Coordinate:
         unit, unknowns = abs(value) or 1.0, self._likelihood.unknowns
         return lambda points: np.arcsinh(function(unknowns.values(points)) / unit)
 
-    def _intervals(self) -> None:
+    def _intervals(self) -> dict[str, Estimate]:
         unknowns, optimum = self._likelihood.unknowns, self._optimum
         own = unknowns.values(optimum)
-        quantities = derived_quantities(self.model, unknowns)
+        model = self._likelihood.model.with_values(dict(zip(unknowns.names, own.tolist(), strict=True)))
+        quantities = derived_quantities(model, unknowns)
+        shares = {x for item in model.structure.unknowns.values() for x in item.simplex}
+        self._unprofiled = [x for x in quantities if x in model.values and x not in shares][_MOST_FOLLOWERS:]
+        quantities = {name: x for name, x in quantities.items() if name not in self._unprofiled}
         centres = {name: float(x.exact(own[None])[0]) for name, x in quantities.items()}
         quantities = {name: x for name, x in quantities.items() if math.isfinite(centres[name])}
         coordinates = [
@@ -112,8 +114,11 @@ class MaximumLikelihood(Fit):
         )
         self._ends = list(zip(ends[::2], ends[1::2], strict=True))
         names = [*unknowns.names, *quantities]
+        self._places = {name: k for k, name in enumerate(names)}
         self._unsettled = [
-            name for name, pair in zip(names, self._ends, strict=True) if not all(x.settled for x in pair)
+            name
+            for name, pair in zip(names, self._ends, strict=True)
+            if not (all(x.settled for x in pair) or name.startswith("stick("))
         ]
         # An open end is as far as the likelihood could be followed, so it shows any ridge.
         ridges = [x.point for x in ends[: 2 * len(optimum)] if not x.closed]
@@ -126,9 +131,10 @@ class MaximumLikelihood(Fit):
         )
         self._ridges = np.array([optimum, *ridges, *(optimum + 0.6 * (x - optimum) for x in inward)])
         self._falls = self._profiler.roots(self._ridges) / self._deviation
-        self.estimates = {name: self._estimate(k) for k, name in enumerate(unknowns.names)}
-        self.derived = {
-            name: self._derived(x, centres[name], pair)
+        found = {name: self._estimate(k) for k, name in enumerate(unknowns.names)}
+        may_be_cut = all(x.determined for x in found.values())
+        return found | {
+            name: self._derived(x, centres[name], pair, may_be_cut)
             for (name, x), pair in zip(quantities.items(), self._ends[len(optimum) :], strict=True)
         }
 
@@ -174,7 +180,7 @@ class MaximumLikelihood(Fit):
         determined = self._held(ridges, limits, pair, may_be_cut=narrow)
         return Estimate(value, min(limits[0], value), max(limits[1], value), determined, resting)
 
-    def _derived(self, quantity: Quantity, value: float, pair: tuple[End, End]) -> Estimate:
+    def _derived(self, quantity: Quantity, value: float, pair: tuple[End, End], may_be_cut: bool) -> Estimate:
         unknowns, limits, ends = self._likelihood.unknowns, [], list(pair)
         for side, sign in enumerate((-1.0, 1.0)):
             if not quantity.cheap and np.isfinite(quantity.exact(unknowns.values(ends[side].point[None]))[0]):
@@ -189,17 +195,15 @@ class MaximumLikelihood(Fit):
         ridges = np.append(
             value, quantity.exact(unknowns.values(self._ridges[1:])) if len(self._ridges) > 1 else []
         )
-        determined = self._held(
-            ridges, limits, ends, may_be_cut=all(x.determined for x in self.estimates.values())
-        )
+        determined = self._held(ridges, limits, ends, may_be_cut=may_be_cut)
         return Estimate(value, min(limits[0], value), max(limits[1], value), determined)
 
     def _cut_short(self) -> list[tuple[str, float]]:
         """The unknowns that the data determine but whose intervals meet a bound, each with that bound."""
         return [
             (name, limit)
-            for (name, x), pair in zip(self.estimates.items(), self._ends, strict=False)
-            for limit, end in zip((x.lower, x.upper), pair, strict=True)
+            for name, x in self.estimates.items()
+            for limit, end in zip((x.lower, x.upper), self._ends[self._places[name]], strict=True)
             if x.determined and not x.at_bound and not end.closed
         ]
 
@@ -231,7 +235,7 @@ class MaximumLikelihood(Fit):
         others = unknowns.values(
             maxima.points[maxima.values > self._profiler.maximum - 0.45 * self._deviation**2]
         )
-        for (name, x), values in zip(self.estimates.items(), others.T, strict=True):
+        for (name, x), values in zip(self.estimates.items(), self._declared(others).values(), strict=True):
             if (outside := values[(values < x.lower) | (values > x.upper)]).size:
                 return [
                     f"another maximum, with {name} = {outside[0]:.4g}, fits about as well, and lies "
@@ -240,10 +244,18 @@ class MaximumLikelihood(Fit):
         return []
 
     def profiles(self) -> dict[str, tuple[Array, Array]]:
-        found = {}
-        for k, (name, pair) in enumerate(zip(self.estimates, self._ends, strict=False)):
-            points, objectives = self._profiler.curve(_coordinate(k), [x.point for x in pair], 15)
-            values = self._likelihood.unknowns.values(points)[:, k]
+        found, unknowns = {}, self._likelihood.unknowns
+        for name in self.estimates:
+
+            def read(values: Array, name: str = name) -> Array:
+                return self._declared(values)[name]
+
+            k = self._places[name]
+            coordinate = (
+                _coordinate(k) if k < len(unknowns) else self._scaled(read, self.estimates[name].value)
+            )
+            points, objectives = self._profiler.curve(coordinate, [x.point for x in self._ends[k]], 15)
+            values = read(unknowns.values(points))
             found[name] = np.sort(values), objectives[values.argsort()]
         return found
 
@@ -254,7 +266,7 @@ class MaximumLikelihood(Fit):
         likelihood, random = self._likelihood, np.random.default_rng(0)
         anchors = np.array([self._optimum, *(x.point for pair in self._ends for x in pair)])
         chains = sample_around(
-            lambda points: likelihood(points).values,
+            likelihood,
             anchors,
             self._information,
             (likelihood.unknowns.lowest, likelihood.unknowns.highest),
@@ -265,5 +277,5 @@ class MaximumLikelihood(Fit):
         )
         return chains.points.reshape(-1, len(self._optimum))
 
-    def draws(self, count: int, seed: int) -> Array:
+    def _sample(self, count: int, seed: int) -> Array:
         return self._likelihood.unknowns.values(np.random.default_rng(seed).choice(self._likely, count))

@@ -5,7 +5,8 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,7 +17,11 @@ from kermack.experiments.execution.executor import digest, identity, in_batches
 from kermack.inference.data.observed import Observed, Series
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
 from kermack.inference.mle.fisher_scoring import Maxima, maximize
+from kermack.inference.parameters import EstimatedParameters
+from kermack.inference.priors.coordinates import Coordinates
 from kermack.model.model import Model
+
+Folder = str | os.PathLike[str] | None
 
 #: Starts in a batch. Their searches run side by side in the lanes, and one that falls far behind the rest
 #: gives up.
@@ -25,84 +30,105 @@ _TOGETHER = 12
 _SCREENED = 24
 
 
-def starting_points(likelihood: LogLikelihood, starts: int, seed: int) -> Array:
+class Objective(Protocol):
+    """A function of points, to be maximised within bounds. It can be pickled."""
+
+    model: Model
+    series: Sequence[Series]
+    options: Mapping[str, Any]
+    bounds: tuple[Array, Array]
+
+    @property
+    def unknowns(self) -> EstimatedParameters | Coordinates: ...
+
+    def __call__(self, points: Array) -> Array: ...
+
+    def slopes(self, points: Array) -> tuple[Array, Array]:
+        """The gradient, and a curvature that is never negative."""
+
+
+def starting_points(objective: Objective, starts: int, seed: int) -> Array:
     """The model's own values, and the most likely of many points within the bounds."""
-    unknowns = likelihood.unknowns
+    unknowns = objective.unknowns
     points = unknowns.spread(_SCREENED * starts, np.random.default_rng(seed))
     # The best of each group, and not of all, so that the starts stay spread out.
-    best = likelihood(points).values.reshape(starts, -1).argmax(axis=1) + _SCREENED * np.arange(starts)
+    best = objective(points).reshape(starts, -1).argmax(axis=1) + _SCREENED * np.arange(starts)
     return np.vstack([unknowns.first, points[best[: starts - 1]]])
 
 
-def maxima_from(likelihood: LogLikelihood, points: Array) -> Maxima:
-    unknowns = likelihood.unknowns
+def maxima_from(objective: Objective, points: Array) -> Maxima:
     return maximize(
-        lambda rows, _, curvature: likelihood(rows, curvature=curvature),
+        lambda rows, _: objective(rows),
+        lambda rows, _: objective.slopes(rows),
         points,
-        unknowns.lowest,
-        unknowns.highest,
+        *objective.bounds,
         behind=10.0,
     )
 
 
 class _Batches:
-    def __init__(self, likelihood: LogLikelihood, points: Array) -> None:
-        self._likelihood, self._points = likelihood, points
-
-    @classmethod
-    def afresh(
-        cls, model: Model, series: Sequence[Series], options: Mapping[str, Any], points: Array
-    ) -> "_Batches":
-        return cls(LogLikelihood(model, series, options, 1), points)
+    def __init__(self, objective: Objective, points: Array) -> None:
+        self._objective, self._points = objective, points
 
     def __call__(self, number: int, _threads: int | None) -> Parts:
-        return maxima_from(self._likelihood, self._points[number * _TOGETHER :][:_TOGETHER])._asdict()
+        return maxima_from(self._objective, self._points[number * _TOGETHER :][:_TOGETHER])._asdict()
+
+
+def claimed(
+    objective: Objective, folder: Folder, starts: int, seed: int, *part: str, **more: Any
+) -> Checkpoint | None:
+    """The checkpoint of a fit's starts, or of a `part` of its work, which has a folder within that."""
+    if folder is None:
+        return None
+    checkpoint = Checkpoint(Path(folder, *part))
+    data = digest(
+        *(array for x in objective.series for array in (x.times, x.values, x.since, *x.columns.values()))
+    )
+    checkpoint.claim(
+        {
+            **identity(objective.model),
+            "data": data,
+            "starts": starts,
+            "seed": seed,
+            **objective.options,
+            **more,
+        }
+    )
+    return checkpoint
 
 
 def search(
-    likelihood: LogLikelihood,
-    options: Mapping[str, Any],
+    objective: Objective,
     *,
     starts: int,
     seed: int,
     client: Any,
-    folder: str | os.PathLike[str] | None,
+    checkpoint: Checkpoint | None,
     progress: bool | None,
 ) -> Maxima:
-    points, series = starting_points(likelihood, starts, seed), likelihood.series
-    checkpoint = None if folder is None else Checkpoint(folder)
-    if checkpoint is not None:
-        data = digest(*(array for x in series for array in (x.times, x.values, x.since, *x.columns.values())))
-        checkpoint.claim(
-            {**identity(likelihood.model), "data": data, "starts": starts, "seed": seed, **options}
-        )
-    make = functools.partial(_Batches.afresh, likelihood.model, series, options, points)
+    make = functools.partial(_Batches, objective, starting_points(objective, starts, seed))
     places = {"threads": None, "client": client, "checkpoint": checkpoint, "progress": progress}
-    batches = list(in_batches(_Batches(likelihood, points), make, math.ceil(starts / _TOGETHER), **places))
+    batches = list(in_batches(make(), make, math.ceil(starts / _TOGETHER), **places))
     return Maxima(*(np.concatenate([parts[name] for parts in batches]) for name in Maxima._fields))
 
 
-def require_possible(likelihood: LogLikelihood, maxima: Maxima, options: Mapping[str, Any]) -> None:
+def require_possible(objective: Objective, maxima: Maxima) -> None:
     if not np.isfinite(maxima.values).any():
-        first = dict(
-            zip(
-                likelihood.unknowns.names,
-                likelihood.unknowns.values(likelihood.unknowns.first).tolist(),
-                strict=True,
-            )
-        )
-        exact_terms(likelihood.model.with_values(first), likelihood.series, options)
+        unknowns = objective.unknowns
+        first = dict(zip(unknowns.names, unknowns.values(unknowns.first).tolist(), strict=True))
+        exact_terms(objective.model.with_values(first), objective.series, objective.options)
         raise KermackError(
             "the data are impossible at every start that was tried. Check the bounds and the starting values."
         )
 
 
-def without_impossible(likelihood: LogLikelihood, observed: Observed, maxima: Maxima) -> Observed:
-    """The data less any value that no start and no maximum could give, such as a death at the very start."""
-    best = maxima.points[[maxima.values.argmax()]]
-    if not any(x.any() for x in likelihood.impossible(best)):
+def without_impossible(likelihood: LogLikelihood, observed: Observed, maxima: Array) -> Observed:
+    """The data less any value that no start and no maximum could give, such as a death at the very start.
+    `maxima` are values of the unknowns, with the best first."""
+    if not any(x.any() for x in likelihood.impossible(maxima[:1])):
         return observed
-    tried = np.vstack([maxima.points, likelihood.unknowns.spread(12 * _SCREENED, np.random.default_rng(0))])
+    unknowns = likelihood.unknowns
+    tried = np.vstack([maxima, unknowns.values(unknowns.spread(12 * _SCREENED, np.random.default_rng(0)))])
     pairs = list(zip(observed.series, likelihood.impossible(tried), strict=False))  # no target is left out
     if whole := next((series.name for series, dropped in pairs if dropped.all()), None):
         raise KermackError(

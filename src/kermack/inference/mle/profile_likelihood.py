@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array, Integers
-from kermack.inference.likelihood.ode_likelihood import Evaluation, LogLikelihood
-from kermack.inference.mle.fisher_scoring import DIFFERENCE, Maxima, maximize
+from kermack.inference.likelihood.information import DIFFERENCE, Evaluation, differenced
+from kermack.inference.likelihood.ode_likelihood import LogLikelihood
+from kermack.inference.mle.fisher_scoring import Maxima, maximize
 
 #: A quantity to profile, as a function of rows of points, on a scale on which 1 is a large change.
 Coordinate = Callable[[Array], Array]
@@ -145,17 +146,24 @@ class Profiler:
                 values[owners[searches] == k] = coordinates[k](points[owners[searches] == k])
             return values
 
-        def objective(points: Array, searches: Integers, curvature: bool) -> Evaluation:
-            found, values = self._likelihood(points, curvature=curvature), read(points, searches)
-            penalties = 0.5 * ((values - targets[searches]) / widths[searches]) ** 2
+        def penalty(points: Array, searches: Integers) -> Evaluation:
+            values, own = read(points, searches), widths[searches]
             return Evaluation(
-                np.nan_to_num(found.values - penalties, nan=-np.inf, neginf=-np.inf),
-                np.column_stack([found.coordinates, values]),
-                np.column_stack([found.weights, widths[searches] ** -2.0]),
+                -0.5 * ((values - targets[searches]) / own) ** 2, values[:, None], own[:, None] ** -2.0
             )
 
+        def objective(points: Array, searches: Integers) -> Array:
+            total = self._likelihood(points) + penalty(points, searches).values
+            return np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
+
+        def slopes(points: Array, searches: Integers) -> tuple[Array, Array]:
+            each = np.repeat(searches, 2 * points.shape[1] + 1)
+            pull, stiffness = differenced(lambda rows: penalty(rows, each), points, self._low, self._high)
+            gradient, information = self._likelihood.slopes(points)
+            return gradient + pull, information + stiffness
+
         with np.errstate(all="ignore"):
-            maxima = maximize(objective, starts, self._low, self._high, tolerance=2e-5, rounds=60)
+            maxima = maximize(objective, slopes, starts, self._low, self._high, tolerance=2e-5, rounds=60)
             values = read(maxima.points, np.arange(len(owners)))
             profile = np.nan_to_num(
                 maxima.values + 0.5 * ((values - targets) / widths) ** 2, nan=-np.inf, neginf=-np.inf
@@ -194,7 +202,7 @@ class Profiler:
             if not (rows := [k for k, x in enumerate(brackets) if x.end is None]):
                 break
             starts = np.array([guess(k) for k in rows]).clip(self._low, self._high)
-            far_off = self._likelihood(starts).values < self.maximum - 8 * root**2
+            far_off = self._likelihood(starts) < self.maximum - 8 * root**2
             starts = np.where(far_off[:, None], [brackets[k].point for k in rows], starts)
             targets = centres[rows] + signs[rows] * [brackets[k].distance for k in rows]
             maxima, values, roots = self._penalised(coordinates, owners[rows], targets, widths[rows], starts)
@@ -204,7 +212,7 @@ class Profiler:
         return [x.end or End(x.point, bool(x.outer < math.inf), False) for x in brackets]
 
     def roots(self, points: Array) -> Array:
-        return np.asarray(np.sqrt(2 * np.maximum(self.maximum - self._likelihood(points).values, 0.0)))
+        return np.asarray(np.sqrt(2 * np.maximum(self.maximum - self._likelihood(points), 0.0)))
 
     def curve(self, coordinate: Coordinate, ends: Sequence[Array], count: int) -> tuple[Array, Array]:
         """Points of one profile from a little beyond one end to a little beyond the other, and its values."""

@@ -21,7 +21,8 @@ from kermack.inference.mcmc.chains import Chains
 from kermack.inference.mcmc.gradient_free import sample_around
 from kermack.inference.mcmc.posterior import Posterior
 from kermack.inference.mle.multistart import maxima_from, starting_points
-from kermack.inference.parameters import EstimatedParameters
+from kermack.inference.priors.coordinates import Coordinates
+from kermack.inference.priors.latent import with_plain_unknowns
 from kermack.inference.smc.bootstrap_filter import Filtered, ParticleFilter, degeneracy_warnings
 from kermack.model.model import Model
 from kermack.simulation.runtime.progress import ProgressBar
@@ -77,22 +78,22 @@ def _deviation(estimates: Array) -> float:
     return float(np.where(estimates > -np.inf, estimates, top - 5).std(ddof=1)) if top > -np.inf else math.inf
 
 
-def _density(estimator: _Estimator, unknowns: EstimatedParameters, points: Array, count: int) -> Array:
-    values = unknowns.values(points)
-    return estimator(values, count) + unknowns.log_prior(values) + unknowns.log_jacobian(points)
+def _density(estimator: _Estimator, unknowns: Coordinates, points: Array, count: int) -> Array:
+    return estimator(unknowns.values(points), count) + unknowns.log_density(points)
 
 
 def _best_start(
-    estimator: _Estimator, unknowns: EstimatedParameters, observed: Observed, starts: int, count: int
+    estimator: _Estimator, unknowns: Coordinates, observed: Observed, starts: int, count: int
 ) -> Array:
     """Of the deterministic fit, the model's own values and some others, what the filter likes best."""
     points = [unknowns.first[None], unknowns.spread(2 * starts, estimator.random)[1::2]]
     with contextlib.suppress(KermackError):  # as in a switching environment
         likelihood = LogLikelihood(estimator.model, observed.terms, {}, estimator.pool.threads)
         maxima = maxima_from(likelihood, starting_points(likelihood, starts, 0))
-        points.append(maxima.points[np.argsort(-maxima.values)[:3]])
-    margin = 1e-4 * (unknowns.highest - unknowns.lowest)
-    candidates = np.vstack(points).clip(unknowns.lowest + margin, unknowns.highest - margin)
+        best = unknowns.points(likelihood.unknowns.values(maxima.points[np.argsort(-maxima.values)[:3]]))
+        # A maximum on a bound is infinitely far out in these coordinates.
+        points.append(np.where(np.isfinite(best), best, unknowns.first + 5 * np.sign(np.nan_to_num(best))))
+    candidates = np.vstack(points)
     for particles in (count, 8 * count):
         densities = _density(estimator, unknowns, candidates, particles)
         if densities.max() > -np.inf:
@@ -108,7 +109,7 @@ def _best_start(
 
 
 def _approach(
-    estimator: _Estimator, unknowns: EstimatedParameters, centre: Array, count: int, progress: bool | None
+    estimator: _Estimator, unknowns: Coordinates, centre: Array, count: int, progress: bool | None
 ) -> tuple[Array, Array]:
     """A rough mean and covariance of the posterior, by rounds of importance sampling with tempered weights.
 
@@ -120,9 +121,7 @@ def _approach(
         for turn in range(_ROUNDS):
             normal = estimator.random.standard_normal((number, size))
             points = centre + 1.4 * normal @ np.linalg.cholesky(covariance).T
-            inside = ((points > unknowns.lowest) & (points < unknowns.highest)).all(axis=1)
-            densities = np.full(number, -np.inf)
-            densities[inside] = _density(estimator, unknowns, points[inside], count)
+            densities = _density(estimator, unknowns, points, count)
             if (possible := np.isfinite(densities)).sum() < 2 * size + 2:
                 covariance /= 4
                 continue
@@ -157,18 +156,19 @@ class ParticlePosterior(Posterior):
 
     def __init__(
         self,
+        declared: Model,
         estimator: _Estimator,
         observed: Observed,
-        unknowns: EstimatedParameters,
+        unknowns: Coordinates,
         chains: Chains,
         level: float,
         count: int,
     ) -> None:
-        super().__init__(estimator.model, observed, unknowns, chains, level)
+        super().__init__(declared, observed, unknowns, chains, level)
         particle_filter, failures = estimator.particle_filter, list(estimator.failures)
         self.simulator, self.options, self.particles = particle_filter.method, particle_filter.options, count
         self._threads = estimator.pool.threads
-        own = np.array([x.value for x in self.estimates.values()])
+        own = np.array([self._plain.values[x] for x in estimator.names])
         results = estimator.results(np.tile(own, (_REPEATS, 1)), count)
         repeats = np.array([x.log_likelihood for x in results])
         self.log_likelihood = float(special.logsumexp(repeats) - math.log(_REPEATS))
@@ -261,7 +261,8 @@ def fit_by_particles(
     progress: bool | None,
 ) -> ParticlePosterior:
     """`options` are `particles` and those of the simulator."""
-    unknowns, options = EstimatedParameters(model), dict(options)
+    declared, model = model, with_plain_unknowns(model)
+    unknowns, options = Coordinates(model), dict(options)
     count = whole_number("particles", options.pop("particles"), most=10**9) if "particles" in options else 0
     particle_filter = ParticleFilter(model, observed.terms, simulator, options)
     if "dt" in particle_filter.options and "dt" not in options:
@@ -284,4 +285,4 @@ def fit_by_particles(
             estimator.random,
             progress,
         )
-        return ParticlePosterior(estimator, observed, unknowns, chains, level, count)
+        return ParticlePosterior(declared, estimator, observed, unknowns, chains, level, count)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from kermack.arrays import Array, Integers, Mask
 from kermack.model.expressions.evaluation import evaluate
-from kermack.model.expressions.expression import Expr, fold, symbol
+from kermack.model.expressions.expression import ZERO, Expr, fold, symbol
 from kermack.native.adjoint import operation as header
 from kermack.native.adjoint.driver import Calls, run_for_each
 from kermack.native.adjoint.formulas import Formulas, Term, WeightedSums, bits, slot, template
@@ -120,15 +120,18 @@ class Bindings:
     def _is_ready(self, formula: Expr) -> bool:
         return formula in self.rows or not self.varies(formula)
 
-    def add_terms(self, formulas: Sequence[Expr]) -> None:
-        """Add to the total. Formulas of one shape share their code."""
-        groups: dict[tuple[Expr, ...], list[list[Expr]]] = {}
-        for formula in formulas:
-            shapes, parts = template([formula], self._is_ready)
-            groups.setdefault(shapes, []).append(parts)
+    def add_terms(self, formulas: Sequence[Expr]) -> Integers:
+        """Add to the total, and give the row of each term. Formulas of one shape share their code."""
+        groups: dict[tuple[Expr, ...], dict[int, list[Expr]]] = {}
+        found = np.full(len(formulas), self.program.constants(0.0))
+        for k, formula in enumerate(formulas):
+            if formula is not ZERO:
+                shapes, parts = template([formula], self._is_ready)
+                groups.setdefault(shapes, {})[k] = parts
         for shapes, uses in groups.items():
-            rows = self([x for parts in uses for x in parts]).reshape(len(uses), -1)
-            self.program.apply(shapes, rows, as_terms=True)
+            rows = self([x for parts in uses.values() for x in parts]).reshape(len(uses), -1)
+            found[list(uses)] = self.program.apply(shapes, rows, as_terms=True)[:, 0]
+        return found
 
 
 @dataclass(frozen=True)

@@ -47,20 +47,13 @@ class Unknowns:
         bound = dict(zip(map(symbol, varying.names), rows.tolist(), strict=True))
         self.bindings = Bindings(program, varying.model.values, bound)
         self.names = set(varying.moving)
-        self._followers: dict[Expr, Expr] = {}
-        for name, formula in varying.followers.items():
-            self._followers[symbol(name)] = self.expanded([formula])[0]
-
-    def expanded(self, formulas: Sequence[Expr]) -> list[Expr]:
-        """In the unknowns themselves."""
-        return fold(formulas, rebuild, self._followers)
 
     def bind(self, name: str, row: int) -> None:
         self.bindings.bind(symbol(name), row)
         self.names.add(name)
 
     def rows(self, formulas: Sequence[Expr]) -> Integers:
-        return self.bindings(self.expanded(formulas))
+        return self.bindings(self.varying.expanded(formulas))
 
     def split(
         self,

@@ -125,7 +125,9 @@ def plot_estimates(fit: Fit, name: str | None = None, *, ax: Axes | None = None)
     )
     grid = figure.add_gridspec(rows + len(wide), columns)
     say_left_out(figure, [] if ax else list(groups)[len(shown) :])
-    priors: Mapping[str, Array] = {} if fit.method in ("mle", "prior") else getattr(fit, "prior_draws", lambda *_: {})(_DRAWS, 0)
+    priors: Mapping[str, Array] = (
+        {} if fit.method in ("mle", "prior") else getattr(fit, "prior_draws", lambda *_: {})(_DRAWS, 0)
+    )
     profiles = fit.profiles() if singles else {}
     drawn = {}
     if fit.posterior is None and not profiles and singles:

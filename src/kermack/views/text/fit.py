@@ -135,9 +135,7 @@ def mode_table(fit: Fit) -> Table:
 def _what_was_done(fit: Fit) -> list[str]:
     unknowns, targets = counted(len(fit.estimates), "unknown"), len(fit.observed.targets)
     if fit.method == "prior":
-        return [
-            f"Drew {unknowns} from the prior. This is what the model allows before it meets any data."
-        ]
+        return [f"Drew {unknowns} from the prior. This is what the model allows before it meets any data."]
     rows = fit.observed.count - targets
     given = [
         f"{count:,} {word}{'s' * (count > 1)}"

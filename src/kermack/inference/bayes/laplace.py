@@ -1,0 +1,62 @@
+"""The mode of a posterior, with intervals from the normal distribution that has its curvature."""
+
+import statistics
+
+import numpy as np
+
+from kermack.errors import listing
+from kermack.inference.bayes.density import Density
+from kermack.inference.bayes.modes import Peak, climb
+from kermack.inference.bayes.summary import Summary
+from kermack.inference.bayes.transport import inverse_root
+from kermack.inference.data.observed import Observed
+from kermack.model.model import Model
+
+_DRAWS = 20_000
+#: At the end of an interval, the density should have fallen as a normal one does, within this factor in the
+#: number of standard deviations.
+_OFF = 1.5
+
+
+class Laplace(Summary):
+    """The estimates maximise the density of the values themselves. The normal approximation is made on the
+    unbounded scales, where a mode cannot rest on a bound."""
+
+    method = "map"
+
+    def __init__(self, declared: Model, observed: Observed, peak: Peak, level: float) -> None:
+        density, unknowns = peak.density, peak.density.posterior.unknowns
+        # In opposite pairs and with exactly unit covariance, so that little is left to chance.
+        half = np.random.default_rng(0).standard_normal((max(_DRAWS // 2, 4 * len(unknowns)), len(unknowns)))
+        half = half @ inverse_root(half.T @ half / len(half), 0.0)
+        z = np.vstack([half, -half])
+        mode, _ = climb(Density(density.posterior, peak.transport, jacobian=False), 30.0)
+        super().__init__(
+            declared, unknowns.model, observed, density.values(z)[None], level, density.values(mode)
+        )
+        self.converged = peak.converged
+        self.notes.append("The intervals are those of a normal approximation (Laplace's) to the posterior.")
+        if unknowns.hierarchy:
+            scales = [unknowns.names[k] for k in unknowns.scales]
+            self.notes.append(
+                f"The estimate of {listing(scales)} is the mode of its logarithm, with the unknowns whose spread "
+                "it sets integrated out. A joint mode would have no spread at all."
+            )
+        steps = 1e-3 * np.eye(len(unknowns))
+        directions = (density.values(steps) - density.values(-steps)).T
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True).clip(1e-300)
+        reach = statistics.NormalDist().inv_cdf((1 + level) / 2)
+        falls = density(z[:1] * 0) - density(reach * np.vstack([directions, -directions]))
+        off = np.sqrt(2 * falls.clip(1e-12)).reshape(2, -1) / reach
+        names = np.array(unknowns.names)[((off > _OFF) | (off < 1 / _OFF)).any(axis=0)]
+        if rough := [x for x in names.tolist() if x in self.estimates]:
+            self.warnings.append(
+                f"the posterior of {listing(rough)} is far from normal, so Laplace's intervals are rough. For "
+                "exact ones, use method 'mcmc'."
+            )
+        if not self.converged:
+            self.warnings.append("the search had not converged, so the estimates may not be the mode")
+
+    @property
+    def posterior(self) -> None:
+        return None

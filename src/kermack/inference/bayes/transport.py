@@ -1,0 +1,165 @@
+"""A change of coordinates after which a posterior is close to standard normal, hierarchies included.
+
+Near a mode the likelihood is about normal. Turned to its axes, unknowns that share an estimated scale r are
+then independent given r, each with the precision of its data plus 1 / r^2. Each is standardised by that
+conditional mean and spread. What the data fix is thereby centred, what they leave to the prior is not, and
+there is no funnel at either end. See Osmundsen, Kleppe and Liesenfeld (2021), "Importance sampling-based
+transport map Hamiltonian Monte Carlo for Bayesian hierarchical models".
+
+The map is exact and invertible, so its approximations affect only how fast chains mix. Its Jacobian is
+Laplace's factor, so the mode in these coordinates has the hierarchy's members integrated out.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.arrays import Array, Integers
+from kermack.inference.priors.coordinates import Coordinates
+from kermack.model.expressions.special import exp, log, sqrt
+from kermack.native.adjoint.formulas import slot
+from kermack.native.adjoint.program import Program
+
+
+class _Level(NamedTuple):
+    """Unknowns whose scales are all set by those `before`. Other arrays are over their axes."""
+
+    members: Integers
+    before: Integers
+    #: From the axes to the members' coordinates.
+    axes: Array
+    #: Of the data, where that of the prior is 1 at the origin.
+    precision: Array
+    #: The precision times the mean, at the origin; its slopes by those before; and those of log r.
+    pull: Array
+    coupling: Array
+    growth: Array
+
+
+def _solved(matrix: Array, right: Array) -> Array:
+    sizes = np.sqrt(np.diag(matrix))[:, None]
+    return np.asarray(
+        np.linalg.solve(matrix / sizes / sizes.T + 1e-13 * np.eye(len(matrix)), right / sizes) / sizes
+    )
+
+
+def _marginal(precision: Array, kept: Integers) -> Array:
+    """The precision of some coordinates, with the others integrated out."""
+    rest = np.setdiff1d(np.arange(len(precision)), kept)
+    across = precision[np.ix_(rest, kept)]
+    return precision[np.ix_(kept, kept)] - across.T @ _solved(precision[np.ix_(rest, rest)], across)
+
+
+def inverse_root(precision: Array, least: float) -> Array:
+    """A matrix whose product with its transpose is the covariance. Eigenvalues count as `least` at least."""
+    values, vectors = np.linalg.eigh((precision + precision.T) / 2)
+    return np.asarray(vectors / np.sqrt(np.maximum(values, least)) @ vectors.T)
+
+
+@dataclass(frozen=True)
+class Transport:
+    """From z, by way of q = centre + root z, to coordinates. Outside any hierarchy they are origin + q."""
+
+    origin: Array
+    levels: tuple[_Level, ...]
+    centre: Array
+    root: Array
+
+    @classmethod
+    def at(cls, coordinates: Coordinates, origin: Array, information: Array) -> "Transport":
+        """`information` is that of the data."""
+        size, step = len(origin), 1e-4
+        around = coordinates.spreads(
+            coordinates.values(origin + step * np.vstack([np.zeros(size), np.eye(size)]))
+        )
+        spreads, slopes = around[0], np.nan_to_num(np.log(around[1:] / around[0]) / step).T
+        depths, prior = np.zeros(size, dtype=np.int64), coordinates.curvature(origin[None])[0]
+        for _ in coordinates.hierarchy:
+            for scales, members in coordinates.hierarchy.items():
+                depths[members] = depths[list(scales)].max() + 1
+        precision, levels = information + np.diag(np.where(depths > 0, spreads**-2.0, prior)), []
+        top = np.flatnonzero(depths == 0)
+        outer = _marginal(precision, top)
+        for depth in range(1, depths.max() + 1):
+            before, groups = np.flatnonzero(depths < depth), []
+            for members in (np.array(x) for x in coordinates.hierarchy.values() if depths[x[0]] == depth):
+                own, count = spreads[members], len(members)
+                rows = _marginal(precision, np.append(members, before))[:count] * own[:, None]
+                totals, axes = np.linalg.eigh(rows[:, :count] * own)
+                data, growth = (
+                    np.maximum(totals - 1, 0.0),
+                    np.tile(slopes[members].mean(axis=0)[before], (count, 1)),
+                )
+                pull = (data + 1) * (origin[members] / own @ axes)
+                groups.append(
+                    _Level(members, before, own[:, None] * axes, data, pull, axes.T @ rows[:, count:], growth)
+                )
+                direction = slopes[members].mean(axis=0)[top]
+                outer += 2 * ((data / (data + 1)) ** 2).sum() * np.outer(direction, direction)
+            levels.append(_joined(groups))
+        root, sizes = np.eye(size), np.sqrt(np.maximum(np.diag(outer), prior[top]))
+        root[np.ix_(top, top)] = inverse_root(outer / np.outer(sizes, sizes), 1e-13) / sizes[:, None]
+        return cls(origin, tuple(levels), np.zeros(size), root)
+
+    def moved(self, z: Array, root: Array | None = None) -> "Transport":
+        """The same map, with its new 0 at z, and a unit step of the new z being `root` in the old."""
+        return replace(
+            self, centre=self.centre + self.root @ z, root=self.root if root is None else self.root @ root
+        )
+
+    @property
+    def log_volume(self) -> float:
+        """The part of the log Jacobian that is constant, which `write` leaves out."""
+        return float(
+            sum(np.linalg.slogdet(x)[1] for x in (self.root, *(level.axes for level in self.levels)))
+        )
+
+    def write(self, program: Program, points: Integers) -> Integers:
+        """Add the uses that fill these rows and add the log Jacobian. Gives the rows of z."""
+        z, one = program.new(len(points)), program.constants(1.0)
+        q = program.product(np.column_stack([self.root, self.centre]), np.append(z, one))
+        change = q.copy()
+        width = 1 / sqrt(slot(0) + exp(-2 * slot(1)))
+        for level in self.levels:
+            shift, growth = program.product(
+                np.vstack([level.coupling, level.growth]), change[level.before]
+            ).reshape(2, -1)
+            inputs = np.column_stack(
+                [
+                    program.constants(level.precision),
+                    growth,
+                    program.constants(level.pull),
+                    shift,
+                    q[level.members],
+                ]
+            )
+            program.apply([log(width)], inputs[:, :2], as_terms=True)
+            along = program.apply([width * (width * (slot(2) - slot(3)) + slot(4))], inputs)
+            change[level.members] = program.product(
+                np.column_stack([level.axes, -self.origin[level.members]]), np.append(along, one)
+            )
+        program.product(np.column_stack([np.eye(len(points)), self.origin]), np.append(change, one), points)
+        return z
+
+    def inverse(self, points: Array) -> Array:
+        q = points - self.origin
+        for level in self.levels:
+            before = (points - self.origin)[:, level.before]
+            precision = level.precision + np.exp(-2 * before @ level.growth.T)
+            along = np.linalg.solve(level.axes, points[:, level.members].T).T
+            q[:, level.members] = (along * precision - level.pull + before @ level.coupling.T) / np.sqrt(
+                precision
+            )
+        return np.asarray(np.linalg.solve(self.root, (q - self.centre).T).T)
+
+
+def _joined(groups: list[_Level]) -> _Level:
+    members, _, _, *rest = (
+        np.concatenate(x) if k != 2 else x[0] for k, x in enumerate(zip(*groups, strict=True))
+    )
+    axes, first = np.zeros((len(members), len(members))), 0
+    for group in groups:
+        axes[first:, first:][: len(group.axes), : len(group.axes)] = group.axes
+        first += len(group.axes)
+    return _Level(members, groups[0].before, axes, *rest)

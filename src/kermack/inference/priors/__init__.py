@@ -1,0 +1,1 @@
+"""The unknowns of a fit with their priors, and the coordinates in which they are sampled."""
