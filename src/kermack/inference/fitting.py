@@ -139,7 +139,8 @@ def fit(
             that with this `simulator`. "prior" only draws from the priors, and needs no data.
         starts: How many points the search for the maximum starts from.
         level: The share that intervals hold.
-        seed: Without one, "mle" and "map" always take the same starts, and other methods draw and record a seed.
+        seed: Without one, "mle" and "map" always take the same starts, and other methods draw and record a
+            seed.
         interval: What each count of `new(...)` covers: a length of time, or "previous" for the time since the
             row before; or a mapping from series to these. By default, the even spacing of each series.
         client: A Dask client, or its scheduler's address, to share the starts and the chains with.

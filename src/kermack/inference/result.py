@@ -16,11 +16,11 @@ from kermack.errors import KermackError, warn
 from kermack.inference.data.observed import Observed
 from kermack.inference.forecast import forecast
 from kermack.inference.likelihood.ode_predictions import Predictor
+from kermack.inference.priors.ancestral import prior_draws
+from kermack.inference.priors.latent import is_draw, with_plain_unknowns
 from kermack.inference.uses.pointwise import pointwise_log_likelihood, to_arviz
 from kermack.inference.uses.scenarios import fit_scenarios
 from kermack.inference.uses.trajectories import trajectories
-from kermack.inference.priors.ancestral import prior_draws
-from kermack.inference.priors.latent import is_draw, with_plain_unknowns
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets, Varying
 
@@ -152,15 +152,22 @@ class Fit(ShownInNotebook, ABC):
         drawn = self._declared(np.column_stack(_in_order(self._plain, count, seed, {})))
         return {name: x for name, x in drawn.items() if not np.isnan(x).all()}
 
-    def _value_sets(self, model: Model, until: float, count: int, seed: int, fixed: Collection[str] = ()) -> ValueSets:
+    def _value_sets(
+        self, model: Model, until: float, count: int, seed: int, fixed: Collection[str] = ()
+    ) -> ValueSets:
         """Draws from the fit, for runs of `model` up to a time. Equal seeds give paired draws. Random draws
         of events after the data come from their laws, and the `fixed` unknowns keep their values in
         `model`."""
         own = dict(zip(self._plain.structure.unknowns, self._sample(count, seed).T, strict=True))
         if shared := [x for x in fixed if x in self.estimates and x not in own]:
-            raise KermackError(f"{shared[0]} is one of several shares that add up to 1, so it cannot be set alone")
+            raise KermackError(
+                f"{shared[0]} is one of several shares that add up to 1, so it cannot be set alone"
+            )
         plain = with_plain_unknowns(model, self.observed.last, until)
-        names, held = list(plain.structure.unknowns), {x: np.full(count, plain.values[x]) for x in fixed if x in own}
+        names, held = (
+            list(plain.structure.unknowns),
+            {x: np.full(count, plain.values[x]) for x in fixed if x in own},
+        )
         # A scenario's model may hold a fitted value without saying that it is estimated.
         drawn = {x: y for x, y in own.items() if x in plain.values} | held
         missing = [x for x in names if x not in drawn]

@@ -83,9 +83,12 @@ class Density:
     def evaluator(self, width: int, wanted: Literal["total", "gradient"] = "gradient") -> Evaluator:
         """Of all but a likelihood that has no gradient."""
         outputs = None if self.posterior.exact else self.posterior.prior.values
-        return Evaluator(
+        made = Evaluator(
             self._program, self._inputs, width, wanted=wanted, outputs=outputs, accuracy=self.accuracy
         )
+        if self.transport is not None:
+            made.count_steps(np.zeros(len(self._inputs)))
+        return made
 
     @cached_property
     def _total(self) -> Evaluator:

@@ -89,12 +89,12 @@ def _notes(model: Model, plain: Model) -> list[str]:
         return []
     count, rough = sum(map(is_draw, plain.structure.unknowns)), stand_in_laws(model)
     return [
-        f"The random draws of events up to the end of the data are {count:,} further unknowns. Later ones are "
-        "drawn afresh.",
+        f"The random draws of events up to the end of the data are {count:,} further unknowns. Later ones "
+        f"are drawn afresh.",
         *(
             [
-                f"A {listing(rough)} draw is replaced by a smooth one with the same mean and variance, unless it "
-                "is a gamma draw of fixed shape. For the law itself, fit with a random method."
+                f"A {listing(rough)} draw is replaced by a smooth one with the same mean and variance, "
+                f"unless it is a gamma draw of fixed shape. For the law itself, fit with a random method."
             ]
             if rough
             else []
@@ -199,5 +199,6 @@ def fit_deterministic(job: Job, method: str, sampling: Mapping[str, Any]) -> Fit
 def _require_gradients(likelihood: LogLikelihood, method: str, sampling: Mapping[str, Any]) -> None:
     if likelihood.obstacle and (method == "nuts" or "target_accept" in sampling):
         raise KermackError(
-            f"NUTS needs exact gradients, and the model has {likelihood.obstacle}. Method 'mcmc' samples without them."
+            f"NUTS needs exact gradients, and the model has {likelihood.obstacle}. Method 'mcmc' samples "
+            f"without them."
         )

@@ -39,8 +39,8 @@ class Laplace(Summary):
         if unknowns.hierarchy:
             scales = [unknowns.names[k] for k in unknowns.scales]
             self.notes.append(
-                f"The estimate of {listing(scales)} is the mode of its logarithm, with the unknowns whose spread "
-                "it sets integrated out. A joint mode would have no spread at all."
+                f"The estimate of {listing(scales)} is the mode of its logarithm, with the unknowns whose "
+                f"spread it sets integrated out. A joint mode would have no spread at all."
             )
         steps = 1e-3 * np.eye(len(unknowns))
         directions = (density.values(steps) - density.values(-steps)).T
@@ -51,8 +51,8 @@ class Laplace(Summary):
         names = np.array(unknowns.names)[((off > _OFF) | (off < 1 / _OFF)).any(axis=0)]
         if rough := [x for x in names.tolist() if x in self.estimates]:
             self.warnings.append(
-                f"the posterior of {listing(rough)} is far from normal, so Laplace's intervals are rough. For "
-                "exact ones, use method 'mcmc'."
+                f"the posterior of {listing(rough)} is far from normal, so Laplace's intervals are rough. "
+                f"For exact ones, use method 'mcmc'."
             )
         if not self.converged:
             self.warnings.append("the search had not converged, so the estimates may not be the mode")

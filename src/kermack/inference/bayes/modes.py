@@ -42,7 +42,7 @@ def climb(density: Density, reach: float) -> tuple[Array, bool]:
     def falling(z: Array) -> tuple[float, Array]:
         (value,), (gradient,) = density.with_gradient(z[None])
         sound = np.isfinite(value + gradient.sum())
-        return (top - value, -gradient) if sound else (10 * (1 + z @ z), 20 * z)
+        return (float(top - value), -gradient) if sound else (10 * (1 + float(z @ z)), 20 * z)
 
     found = optimize.minimize(
         falling, np.zeros(size), jac=True, method="L-BFGS-B", bounds=[(-reach, reach)] * size,

@@ -62,13 +62,14 @@ def _solver_doubts(density: Density, z: Array, totals: Array) -> list[str]:
         errors = np.array([np.inf])
     if not np.isfinite(errors).all():
         return [
-            "at some of the draws the model could not be run again by the usual solver, so the posterior is in "
-            "doubt. With 'start at equilibrium', the equilibrium may be unstable there."
+            "at some of the draws the model could not be run again by the usual solver, so the posterior is "
+            "in doubt. With 'start at equilibrium', the equilibrium may be unstable there."
         ]
     if np.ptp(errors) > _SEEN:
         return [
-            f"over the draws, the log-likelihood differs from the usual solver's by up to {abs(errors).max():.2g}, "
-            "so the posterior is in doubt. Give a smaller rtol or max_step, or start the model at the estimates."
+            f"over the draws, the log-likelihood differs from the usual solver's by up to "
+            f"{abs(errors).max():.2g}, so the posterior is in doubt. Give a smaller rtol or max_step, or "
+            f"start the model at the estimates."
         ]
     return []
 

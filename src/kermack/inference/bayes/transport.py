@@ -76,8 +76,8 @@ class Transport:
         spreads, slopes = around[0], np.nan_to_num(np.log(around[1:] / around[0]) / step).T
         depths, prior = np.zeros(size, dtype=np.int64), coordinates.curvature(origin[None])[0]
         for _ in coordinates.hierarchy:
-            for scales, members in coordinates.hierarchy.items():
-                depths[members] = depths[list(scales)].max() + 1
+            for scales, group in coordinates.hierarchy.items():
+                depths[group] = depths[list(scales)].max() + 1
         precision, levels = information + np.diag(np.where(depths > 0, spreads**-2.0, prior)), []
         top = np.flatnonzero(depths == 0)
         outer = _marginal(precision, top)

@@ -13,7 +13,6 @@ from kermack.inference.mcmc.diagnostics import convergence
 from kermack.inference.priors.coordinates import Coordinates
 from kermack.inference.result import Estimate
 from kermack.model.model import Model
-from kermack.model.value_sets import ValueSets, Varying
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,16 +26,25 @@ _MOST_DIVERGENT = 0.01
 class Posterior(Summary):
     method = "mcmc"
 
-    def __init__(self, declared: Model, observed: Observed, unknowns: Coordinates, chains: Chains, level: float) -> None:
+    def __init__(
+        self, declared: Model, observed: Observed, unknowns: Coordinates, chains: Chains, level: float
+    ) -> None:
         super().__init__(declared, unknowns.model, observed, unknowns.values(chains.points), level)
         self._stats, nuts = chains.stats, "tree_depth" in chains.stats
         self.sampler = "nuts" if nuts else "differential evolution"
         self.divergences = int(np.sum(chains.stats.get("diverging", 0)))
         count, length = chains.points.shape[:2]
         how = "by NUTS" if nuts else f"without gradients; {chains.acceptance:.0%} of proposals were accepted"
-        self.notes += [f"{count} chains of {length:,} draws, after {chains.warmup:,} of warm-up, {how}.", *chains.notes]
-        judged = {x: self._mixing[x] for x in (*self.estimates, *unknowns.names) if not x.startswith("stick(")}
-        unmixed = [name for name, (r_hat, size) in judged.items() if r_hat > LARGEST_R_HAT or size < FEWEST_EFFECTIVE]
+        self.notes += [
+            f"{count} chains of {length:,} draws, after {chains.warmup:,} of warm-up, {how}.",
+            *chains.notes,
+        ]
+        judged = {
+            x: self._mixing[x] for x in (*self.estimates, *unknowns.names) if not x.startswith("stick(")
+        }
+        unmixed = [
+            name for name, (r_hat, size) in judged.items() if r_hat > LARGEST_R_HAT or size < FEWEST_EFFECTIVE
+        ]
         self.converged = not unmixed and self.divergences <= _MOST_DIVERGENT * count * length
         r_hats, sizes = zip(*judged.values(), strict=True)
         doubt = (

@@ -81,7 +81,8 @@ class MaximumLikelihood(Fit):
         if self._unprofiled:
             self.notes.append(
                 f"Of the parameters that follow from the unknowns, only the first {_MOST_FOLLOWERS} get "
-                f"profile intervals, and not {listing(self._unprofiled, 3)}. Methods 'map' and 'mcmc' give all."
+                f"profile intervals, and not {listing(self._unprofiled, 3)}. Methods 'map' and 'mcmc' give "
+                f"all."
             )
         if priors := [name for name, x in declared.structure.unknowns.items() if x.prior]:
             self.notes.append(

@@ -142,10 +142,10 @@ class Coordinates:
         if law is None:
             size = abs(own) or min(1.0, 0.01 * (ends[1] - ends[0]))
             if not any(bounds):  # as wide as the range of the others
-                width = number(REACH * size / 2)
-                density = PRIORS["normal"].formula(value, ZERO, width)
+                wide = number(REACH * size / 2)
+                density = PRIORS["normal"].formula(value, ZERO, wide)
                 return _Coordinate(
-                    _Scale(None, None), number(own), size, None, density, width / size, 0.0, ZERO
+                    _Scale(None, None), number(own), size, None, density, wide / size, 0.0, ZERO
                 )
             low, high = self.box.reach[k].tolist()
             if not low < own < high:
@@ -287,7 +287,7 @@ class Coordinates:
             around = np.concatenate([points + x * step * moved for x in (-1, 0, 1)])
             terms = self._evaluator(around).outputs[:, len(self) :].reshape(3, len(points), 2, -1).sum(axis=2)
             found[:, moved] = ((2 * terms[1] - terms[0] - terms[2]) / step**2)[:, moved]
-        return np.fmax(found, 0.1 / self.spreads(self.values(points)) ** 2)
+        return np.asarray(np.fmax(found, 0.1 / self.spreads(self.values(points)) ** 2))
 
     def spread(self, count: int, random: np.random.Generator) -> Array:
         """Starting points: half around the model's own values, and half over the priors. Priors that hang on

@@ -18,6 +18,7 @@ from kermack.native.adjoint import operation as header
 from kermack.native.adjoint.driver import Calls, run_for_each
 from kermack.native.adjoint.formulas import Formulas, Term, WeightedSums, bits, slot, template
 from kermack.native.adjoint.operation import Operation, Writer, code_of
+from kermack.native.adjoint.runge_kutta import Flow
 from kermack.native.llvm.compiler import work_array
 from kermack.validation import check_memory
 
@@ -223,6 +224,11 @@ class Evaluator:
         self.calls.work[header.RTOL : header.MAX_STEPS + 1] = np.reshape(
             [rtol, rtol * share, longest, most], (-1, 1)
         )
+
+    def count_steps(self, point: Array) -> None:
+        """Bring `cost` up to the steps that the solver takes at a usual point."""
+        (steps,) = np.nan_to_num(self(point[None]).steps, posinf=0.0)
+        self.cost += int(steps) * sum(x.cost for key, x in self._codes.items() if isinstance(key[0], Flow))
 
     def enlarge(self) -> None:
         """Double the room for the solver's steps."""

@@ -84,12 +84,12 @@ class Pieces:
 
     def _by_shape(self, tree: Expr, trees: Collection[Expr], made: Mapping[Expr, Expr]) -> Expr:
         """A choice among many formulas, as one among their few shapes, whose parts are chosen in turn."""
-        forks, leaves, waiting = {}, {}, [tree]
+        forks, leaves, waiting = set[Expr](), {}, [tree]
         while waiting:
             if (node := waiting.pop()) not in trees:
                 leaves[node] = template([made[node]], self.holds_still)
             elif node not in forks:
-                forks[node] = None
+                forks.add(node)
                 waiting += node.args[1:]
         settled = {x.args[0]: x.args[0] for x in forks}
 

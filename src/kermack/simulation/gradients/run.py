@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.arrays import Array, Integers
 from kermack.model.expressions.expression import (
@@ -99,7 +100,7 @@ class Split:
         unknowns: Unknowns,
         formulas: tuple[Expr, ...],
         parts: list[Expr],
-        entries: list[Array],
+        entries: list[ArrayLike],
         uses: int,
     ) -> None:
         self._unknowns, self.formulas, self.parts, self._uses = unknowns, formulas, parts, uses
