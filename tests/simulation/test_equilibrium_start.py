@@ -79,6 +79,7 @@ def test_rounding_keeps_each_population():
     ("text", "message"),
     [
         ("variables x = 1, y = 2; x' = x - x * y; y' = x * y - y", "oscillate for ever"),
+        ("variables x = 1, y; x' = y; y' = 5 * (1 - x^2) * y - x", "x and y would .*oscillat"),
         ("compartments X = 1; -> X @ X / 10", "X would grow for ever"),
         ("compartments X = 1; -> X @ 1 + 1 / X", "X would grow for ever"),
         ("compartments X = 1; X -> after fixed(2)", "fixed stay"),

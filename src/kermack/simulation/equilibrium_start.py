@@ -132,12 +132,14 @@ class _Settling:
         speed = speed if 0 < speed < np.inf else 1.0
         largest, top, fading = abs(state), np.maximum(state, 0.0), np.zeros(len(state))
         scale, swings = max(1.0, largest.max()), list[Array]()
-        moving = growing = np.zeros(len(state), dtype=bool)
+        moving = growing = cycling = np.zeros(len(state), dtype=bool)
         for leg in range(_MOST_LEGS):
             try:
                 path = self._leg(self._request(state, _TRICKLE * speed * top, 10 * 2.0**leg / speed))
             except KermackError as error:
                 cause = f" ({str(error).splitlines()[0]})"
+                if cycling.any():
+                    raise self._refusal(cycling, "would go on oscillating", cause) from None
                 if growing.any():
                     raise self._refusal(growing, "would grow for ever", cause) from None
                 raise self._span.error(f"the run to equilibrium could not be followed{cause}") from None
@@ -157,12 +159,12 @@ class _Settling:
                 return dict(zip(self._names, np.where(gone, 0.0, state).tolist(), strict=True))
             if (growing & (highest > 1e18 * scale)).any():
                 break
-            # Over many cycles, and a run sixteen times as long, the swings have not shrunk.
-            cycling = (
-                moving & ((np.diff(np.sign(rises)) != 0).sum(axis=1) > 100) & (swings[-1] > 1e-6 * highest)
-            )
-            if leg >= _FEWEST_LEGS and cycling.any() and (swings[-1] >= 0.98 * swings[-5])[cycling].all():
-                raise self._refusal(cycling, "would oscillate for ever")
+            cycling = moving & ((np.diff(np.sign(rises)) != 0).sum(axis=1) > 100)
+            # Nothing drifts; and over many cycles, in a leg sixteen times as long, no swing has shrunk.
+            if leg >= _FEWEST_LEGS and (cycling == moving).all():
+                lasting = (swings[-1] > 1e-6 * highest) & (swings[-1] >= 0.98 * swings[-5])
+                if lasting[cycling].all():
+                    raise self._refusal(cycling, "would oscillate for ever")
         if growing.any():
             raise self._refusal(growing, "would grow for ever")
         raise self._refusal(moving, "would not come to rest")
