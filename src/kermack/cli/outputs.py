@@ -30,7 +30,15 @@ RECORD = ".kermack.json"
 #: What each command may write into a folder. The last two files are always there, and mark the folder.
 FOLDERS = {
     "run": ("figure.png", "run.csv", "analysis.json", "report.html"),
-    "fit": ("fitted.epi", "posterior.nc", "forecast.csv", "fit.json", "report.html"),
+    "fit": (
+        "fitted.epi",
+        "posterior.nc",
+        "forecast.csv",
+        "trajectories.csv",
+        "scenarios.csv",
+        "fit.json",
+        "report.html",
+    ),
     "reproduce": ("gallery.html", "results.json"),
 }
 CURRENT: contextvars.ContextVar["Outputs"] = contextvars.ContextVar("outputs")

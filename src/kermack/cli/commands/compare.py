@@ -93,7 +93,8 @@ def compare(
     infections: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="A flow, or a compartment whose inflows, to count as infections. Repeatable."
+            metavar="NAME",
+            help="A flow, a compartment's inflows or a series to count as infections. Repeatable.",
         ),
     ] = None,
     deaths: Annotated[list[str] | None, typer.Option(metavar="NAME", help="The same for deaths.")] = None,

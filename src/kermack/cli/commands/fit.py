@@ -1,6 +1,5 @@
 """The command `fit`."""
 
-import functools
 import shlex
 import sys
 from collections.abc import Iterable
@@ -11,12 +10,13 @@ import typer
 
 import kermack
 from kermack.cli.commands.data import with_reading_options
+from kermack.cli.fit_results import FitResults, alternatives_from
 from kermack.cli.option_groups import Seed, Step, Threads, with_sharing_options
-from kermack.cli.options import AsJson, ModelName, Settings, checked_results, load_model, print_json, write
+from kermack.cli.options import AsJson, ModelName, Settings, checked_results, load_model, print_json
 from kermack.errors import KermackError
+from kermack.simulation.methods import METHODS
 
 if TYPE_CHECKING:
-    from kermack.inference.result import Fit
     from kermack.model.model import Model
 
 _FORMATS = (".html", ".epi", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
@@ -50,41 +50,13 @@ def _scenario(texts: list[str]) -> "Model | dict[str, str] | None":
     return kermack.load(texts[0])
 
 
-def _write_results(
-    result: "Fit",
-    files: list[Path],
-    until: float | None,
-    scenario: "Model | dict[str, str] | None",
-    command: str,
-) -> None:
-    from kermack.formats.results import FIGURE_FORMATS
-    from kermack.inference.forecast import times_ahead
-
-    # Targets alone give nothing to forecast, which is an error only if one is asked for.
-    wanted = result.observed.series or until is not None or scenario is not None
-    times, seed = times_ahead(result, until) if wanted else None, result.settings["seed"]
-
-    @functools.cache
-    def forecasts() -> tuple[Any, Any]:
-        """Made once, and only if a file needs them."""
-        usual = result.forecast(times, seed=seed)
-        return usual, None if scenario is None else result.forecast(times, scenario=scenario, seed=seed)
-
-    plain = {".epi": result.model, ".json": result, ".nc": result.posterior}
-    for path in files:
-        kind = path.suffix.lower()
-        if plain.get(kind) is not None:
-            write(plain[kind], path)
-            continue
-        nothing: tuple[Any, Any] = None, None
-        ahead, changed = forecasts() if wanted or kind != ".html" else nothing
-        if kind == ".html":
-            write(kermack.report(result, forecast=ahead, scenario=changed, command=command), path)
-        elif kind in FIGURE_FORMATS:
-            write(kermack.plot_fit(result), path)
-        else:
-            beside = {} if changed is None else {f"{name}_scenario": x for name, x in changed.items()}
-            write(ahead.assign(beside), path)
+def _moment(text: str | None) -> float | str | None:
+    if text in (None, "start", "end of data"):
+        return text
+    try:
+        return float(str(text))
+    except ValueError:
+        raise KermackError(f"--change-at takes a time, 'start' or 'end of data', not '{text}'") from None
 
 
 @with_sharing_options
@@ -100,13 +72,19 @@ def fit(
     ] = None,
     settings: Settings = None,
     method: Annotated[
-        str, typer.Option(help="mle, mcmc, or for the stochastic model a random method such as binomial.")
+        str,
+        typer.Option(
+            help="mle, map, mcmc, nuts, prior, or for the stochastic model a random method such as binomial."
+        ),
     ] = "mle",
     level: Annotated[float, typer.Option(help="The share that intervals hold.")] = 0.95,
     starts: Annotated[int, typer.Option(help="Starting points of the search.")] = 12,
     chains: Annotated[int | None, typer.Option(help="Chains of a posterior.")] = None,
     draws: Annotated[int | None, typer.Option(help="Draws in each chain.")] = None,
     warmup: Annotated[int | None, typer.Option(help="Steps of each chain before its draws.")] = None,
+    target_accept: Annotated[
+        float | None, typer.Option(help="The acceptance that NUTS aims for. Raise it against divergences.")
+    ] = None,
     particles: Annotated[
         int | None, typer.Option(help="Of the particle filter. By default, as many as it needs.")
     ] = None,
@@ -118,7 +96,9 @@ def fit(
             help="What a count of new events covers: a length, or 'previous'. Repeatable.",
         ),
     ] = None,
-    until: Annotated[float | None, typer.Option(help="The last time of the forecast.")] = None,
+    until: Annotated[
+        float | None, typer.Option(help="The last time of the forecast, the trajectories and the scenarios.")
+    ] = None,
     scenario: Annotated[
         list[str] | None,
         typer.Option(
@@ -126,6 +106,29 @@ def fit(
             help="Also forecast with this change after the data, or with this model. Repeatable.",
         ),
     ] = None,
+    trajectory: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FORMULA", help="Add a name or a formula to trajectories.csv. Repeatable."),
+    ] = None,
+    alternatives: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--with",
+            metavar="[LABEL:]NAME=FORMULA",
+            help="Count the cases and deaths that this change, or this model, averts. Repeatable.",
+        ),
+    ] = None,
+    change_at: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="When --with takes effect: a time, or 'end of data'.  [default: start]"
+        ),
+    ] = None,
+    infections: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A flow or a series that --with counts as infections. Repeatable."),
+    ] = None,
+    deaths: Annotated[list[str] | None, typer.Option(metavar="NAME", help="The same for deaths.")] = None,
     seed: Seed = None,
     threads: Threads = None,
     *,
@@ -143,15 +146,33 @@ def fit(
     reading: dict[str, Any],
 ) -> None:
     """Fit a model to data; print the estimates, and write a report, a forecast and the fitted model."""
-    from kermack.views.terminal.results import print_fit
+    from kermack.inference.uses.trajectories import check_names
+    from kermack.views.terminal.results import print_fit, print_scenarios
 
     if file and named_file:
         raise KermackError("the data are given twice")
     loaded, data = load_model(model, settings), file or named_file
-    without = ["posterior.nc"] if method in ("mle", "ode") else []
-    without += [] if loaded.structure.observations else ["forecast.csv"]
+    by_particles = method == "pmcmc" or (method != "ode" and method in METHODS)
+    written = {
+        "posterior.nc": method not in ("mle", "ode", "map"),
+        "forecast.csv": loaded.structure.observations,
+        "trajectories.csv": not by_particles,
+        "scenarios.csv": alternatives,
+    }
+    without = [name for name, wanted in written.items() if not wanted]
     files = checked_results("fit", output, f"{Path(model).stem}-fit", *_FORMATS, without=without)
-    changes = _scenario(scenario or [])
+    # Mistakes in what follows the fit are found before it.
+    changes, compared = _scenario(scenario or []), alternatives_from(alternatives or [], loaded)
+    counting = {"change_at": _moment(change_at), "infections": infections or None, "deaths": deaths or None}
+    if not compared and any(x is not None for x in counting.values()):
+        raise KermackError("--change-at, --infections and --deaths are for the scenarios of --with")
+    if by_particles and (compared or trajectory):
+        raise KermackError(
+            "a fit by 'pmcmc' has no trajectories or scenarios. For a forecast, use --scenario."
+        )
+    if changes is not None and not loaded.structure.observations:
+        raise KermackError("this model has only targets, so there is no forecast for --scenario. Use --with.")
+    check_names(loaded, trajectory or [])
     result = kermack.fit(
         loaded,
         data and str(data),
@@ -161,6 +182,7 @@ def fit(
         chains=chains,
         draws=draws,
         warmup=warmup,
+        target_accept=target_accept,
         particles=particles,
         dt=dt,
         seed=seed,
@@ -169,9 +191,16 @@ def fit(
         **sharing,
         **reading,
     )
-    (print_json if as_json else print_fit)(result)
+    results = FitResults(result, until, changes, trajectory or [], compared, counting | {"threads": threads})
+    if as_json:
+        print_json(results.findings())
+    else:
+        print_fit(result)
+        if results.scenarios:
+            print_scenarios(results.scenarios)
     sys.stdout.flush()
     command = ["kermack", *sys.argv[1:]]
     if seed is None and method != "mle":
         command.append(f"--seed={result.settings['seed']}")
-    _write_results(result, files, until, changes, shlex.join(command))
+    for path in files:
+        results.write(path, shlex.join(command))

@@ -119,7 +119,7 @@ def alternative(fit: Drawable, given: Model | Mapping[str, Any], moment: float |
     if changed.structure.unknowns.keys() != structure.unknowns.keys():
         raise KermackError("this change of size would give the model other unknowns than were fitted")
     held = {x for name, value in numbers.items() for x in element_values(structure, name, value)}
-    return Alternative(changed, frozenset(held & structure.unknowns.keys()), formulas)
+    return Alternative(changed, frozenset({*held, *formulas} & structure.unknowns.keys()), formulas)
 
 
 def _formulas(model: Model, name: str, text: str) -> dict[str, Expr]:

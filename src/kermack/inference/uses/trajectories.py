@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError, recorded_warnings, warn
+from kermack.errors import KermackError, held_warnings, recorded_warnings, warn
+from kermack.experiments.outcomes.peaks import suitable_span
 from kermack.inference.forecast import QUANTILES, checked_quantiles, dates_of, spacing
 from kermack.inference.uses.alternatives import (
     Alternative,
@@ -34,8 +35,10 @@ from kermack.simulation.request import checked_times
 from kermack.simulation.results.dataset import labelled, provenance, time_coordinate
 from kermack.simulation.results.outputs import Output, Outputs, checked_names
 from kermack.simulation.system import counter_name
+from kermack.theory.analysis import analyze
 from kermack.theory.invasion.effective_reproduction import EffectiveReproduction, changing_names
-from kermack.validation import check_memory, checked_seed, whole_number
+from kermack.theory.unavailable import value_or_none
+from kermack.validation import check_memory, checked_seed, finite_number, whole_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,13 +48,28 @@ EFFECTIVE = "R_effective"
 _USUAL_TIMES = 100
 
 
-def whole_span(fit: Drawable) -> Array:
+def usual_names(model: Model) -> list[str]:
+    """R_effective, if the model has infected classes, and its lets."""
+    lets = [name for name, x in model.structure.families.items() if x.kind == "let"]
+    with held_warnings():
+        return [EFFECTIVE, *lets] if value_or_none(lambda: EffectiveReproduction(model)) else lets
+
+
+def check_names(model: Model, names: Sequence[str]) -> None:
+    """Refuse a formula that cannot be read, before any work is done."""
+    for text in (x for x in names if x != EFFECTIVE and not _is_declared(model.structure, x)):
+        read_formula(model, text)
+
+
+def whole_span(fit: Drawable, until: float | None = None) -> Array:
     """From the start to the end of the run or of the data, in steps that keep time with the data."""
     model, observed = fit.model, fit.observed
     start = model.start_time
     end = max(model.run[1] if model.run else start, observed.last if observed.count else start)
+    if until is not None and (end := finite_number("until", until)) <= start:
+        raise KermackError(f"until is {until:g}, but the run starts at {start:g}")
     if end <= start:
-        raise KermackError("no times were given, and the model has no 'run' statement (run 0 to 100)")
+        end = suitable_span(analyze(model))[1]
     if not observed.series:
         return np.linspace(start, end, _USUAL_TIMES + 1)
     step, last = spacing(fit), max(x.times[-1] for x in observed.series)
