@@ -71,6 +71,7 @@ nav:
       - Data: data.md
       - Observations: observations.md
       - Fitting: fitting.md
+      - After a fit: after-a-fit.md
       - Particle filters: particles.md
       - Reports and figures: reports.md
       - Explorer: explorer.md

@@ -158,6 +158,28 @@ def test_chance_is_added_on_paired_streams():
     np.testing.assert_allclose(found["deaths"][1], found["deaths"][0] / 2)
 
 
+def test_deaths_follow_a_reporting_delay_and_an_unknown_start():
+    text = SIR.replace("new(recovery)", "new(recovery, after = fixed(5))").replace("run 0", "run t0")
+    model = kermack.parse(f"{text}parameters t0 = 0\nestimate t0 ~ uniform(-3, 3)")
+    fit = kermack.fit(model, DATA.drop(columns="date"), method="prior", draws=20, seed=1)
+    found = kermack.scenarios(fit, {}, [30], runs=4, seed=2).runs["deaths"][0]
+    values = fit.trajectories(["beta", "ifr", "t0"], [5], quantiles=None, draws=4, seed=2).to_array()[..., 0]
+    expected = [ifr * solved(beta, [25 - t0])[2, 0] for beta, ifr, t0 in values.values.T]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_counter_beside_a_flow_does_not_make_recovery_a_death():
+    text = """
+    compartments S = 990, E = 0, I = 10, R = 0, C = 0
+    infected E, I
+    S -> E @ 0.0005 * S * I
+    E -> I + C @ E
+    I -> R @ 0.2 * I
+    C -> @ C
+    """
+    assert kermack.scenarios(kermack.parse(text), {}, [50], method="ode").outcome("baseline", "deaths") is None
+
+
 def test_a_model_counts_an_observed_series():
     found = kermack.scenarios(
         kermack.parse(SIR), {"x": {"beta": 0.4}}, [35, 70], method="ode", infections="cases"

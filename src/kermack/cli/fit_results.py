@@ -67,7 +67,9 @@ class FitResults:
     @cached_property
     def trajectories(self) -> "xr.Dataset":
         """R_effective if the model has one, the lets, and the formulas; failing all those, the states."""
-        from kermack.inference.uses.trajectories import usual_names, whole_span
+        import xarray as xr
+
+        from kermack.inference.uses.trajectories import usual_draws, usual_names, whole_span
 
         fit = self.fit
         families = fit.model.structure.families
@@ -78,7 +80,18 @@ class FitResults:
         names = [*(x for x in usual if x not in large), *self.formulas]
         states = [name for name, x in families.items() if x.kind in ("compartment", "variable")]
         names = names or [f"sum({x})" if families[x].indices else x for x in states]
-        return fit.trajectories(names, whole_span(fit, self.until), draws=400, seed=fit.settings["seed"])
+        times, options = (
+            whole_span(fit, self.until),
+            {"draws": usual_draws(fit.model), "seed": fit.settings["seed"]},
+        )
+        try:
+            return fit.trajectories(names, times, **options)
+        except KermackError as error:
+            if self.formulas:
+                raise
+            # Nobody asked for them by name, so the rest of the fit is still written.
+            warn(f"there are no trajectories: {error}")
+            return xr.Dataset(coords={"time": times})
 
     @cached_property
     def scenarios(self) -> "Scenarios | None":
@@ -104,7 +117,7 @@ class FitResults:
         if kind in (".epi", ".json"):
             return fit.model if kind == ".epi" else self.findings()
         if kind == ".html":
-            ahead, changed = self.forecasts if fit.observed.series else (None, None)
+            ahead, changed = self.forecasts if reported else (None, None)
             return kermack.report(
                 fit, forecast=ahead, scenario=changed, scenarios=self.scenarios, command=command
             )

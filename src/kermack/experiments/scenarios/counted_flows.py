@@ -96,7 +96,10 @@ def death_flows(analysis: Analysis) -> list[Flow]:
         if source not in infected and not x.targets
     }
     used = set(names_in(*model.structure.rates)) | {source for *_, source in pairs}
-    ends = {y for x, _, source in pairs if source in cases for y in x.targets if y not in infected}
+    # One who stays infected has not ended anywhere, whatever else the flow counts.
+    ends = {
+        y for x, _, source in pairs if source in cases and infected.isdisjoint(x.targets) for y in x.targets
+    }
     outside = ends - used if ends & used else set()
     return [
         x

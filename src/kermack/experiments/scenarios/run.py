@@ -123,7 +123,7 @@ def scenarios(
         seed: Without one, a seed is drawn and recorded.
         infections: The labels of the flows to count, the compartments that they enter, or an observed series
             for its expected total. By default they are worked out from the flows, and `notes` lists them.
-        deaths: The same for deaths. If no flow is recognised, a series called "deaths" is taken.
+        deaths: The same for deaths. A series called "deaths" is taken unless it reads a flow of deaths.
         change_at: For a fit, when the values change: a time, or "end of data". By default they hold from the
             start.
         **options: As for `simulate`.

@@ -20,7 +20,7 @@ from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import DELAYED, marked, names_in
 from kermack.model.model import Model
 from kermack.model.observation_laws import OBSERVATION_LAWS
-from kermack.model.structure import WEEKDAY, Structure
+from kermack.model.structure import WEEKDAY, Flow, Structure
 from kermack.simulation.system import counter_name
 from kermack.theory.analysis import Analysis
 
@@ -78,10 +78,8 @@ class Tally:
             )
             if lacks := next(filter(None, map(self._lacks, self.series[label])), ""):
                 raise KermackError(f"{lacks}. Give '{what}' the label of a flow.")
-            if given is None and not flows and label == DEATHS:
-                own = _series_called(structure, what)
-                notes += [f"{x[0].upper()}{x[1:]}." for x in map(self._lacks, own) if x][:1]
-                self.series[label] = [] if any(map(self._lacks, own)) else own
+            if given is None and label == DEATHS and (own := _series_called(structure, what)):
+                flows, self.series[label] = self._flows_or_series(flows, own, notes)
             # A flow counts for the first that lists it.
             self._labels = {places[id(x)]: label for x in flows} | self._labels
             shown = [x.label.partition("[")[0] or x.arrow for x in flows]
@@ -123,6 +121,26 @@ class Tally:
                 ]
             )
         )
+
+    def _flows_or_series(
+        self, flows: list[Flow], series: list[str], notes: list[str]
+    ) -> tuple[list[Flow], list[str]]:
+        """A model that observes deaths says what they are. Flows that its series does not read were taken for
+        deaths by mistake."""
+        structure = self._model.structure
+        items = [structure.observations[x] for x in series]
+        read = {count.label for x in items for count in x.counts.values()}
+        read |= {*names_in(*structure.inline(y for x in items for y in x.law.arguments))}
+        if any(not read.isdisjoint([x.label, *x.targets]) for x in flows):
+            if not _is_flow(structure, "deaths"):
+                notes.append(
+                    "To count the series deaths in place of the flows, name it in the option 'deaths'."
+                )
+            return flows, []
+        if lacks := next(filter(None, map(self._lacks, series)), ""):
+            notes.append(f"{lacks[0].upper()}{lacks[1:]}.")
+            return [], []
+        return [], series
 
     def _lacks(self, name: str) -> str:
         """Why a series has no expected total, if it has none."""
@@ -173,13 +191,14 @@ class Tally:
         arguments = (
             np.broadcast_to(x, shape) for x in evaluate_arrays(structure.inline(item.law.arguments), values)
         )
-        return expected_total(structure, name, list(arguments))
+        first = int(counts_events(structure, name))
+        return expected_total(structure, name, [x[:, first:] for x in arguments])
 
 
 def expected_total(structure: Structure, name: str, arguments: Sequence[Array]) -> Array:
-    """From the arguments of a series' law over (run, time), of which the first time is the start."""
+    """From the arguments of a series' law over (run, row). A running total's first row is the start."""
     with np.errstate(all="ignore"):
         means = OBSERVATION_LAWS[structure.observations[name].law.name].moments(*arguments)[0]
     return np.asarray(
-        means[:, 1:].sum(axis=1) if counts_events(structure, name) else means[:, -1] - means[:, 0]
+        means.sum(axis=1) if counts_events(structure, name) else means[:, -1] - means[:, 0]
     )

@@ -27,6 +27,9 @@ class Drawable(Fitted, Protocol):
     @property
     def posterior(self) -> Any: ...
 
+    @property
+    def sample_stats(self) -> Any: ...
+
     def _value_sets(
         self, model: Model, until: float, count: int, seed: int, fixed: Collection[str] = ()
     ) -> ValueSets: ...

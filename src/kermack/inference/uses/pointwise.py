@@ -114,7 +114,7 @@ def to_arviz(fit: Drawable) -> Any:
 
     drawn = "prior" if fit.method == "prior" else "posterior"
     groups = {drawn: fit.posterior}
-    if (statistics := getattr(fit, "sample_stats", None)) is not None:
+    if (statistics := fit.sample_stats) is not None:
         groups["sample_stats"] = statistics
     if fit.observed.count:
         groups["observed_data"] = _dataset(fit, [x.values for x in fit.observed.terms], drawn=False)

@@ -12,7 +12,7 @@ from kermack.arrays import Array
 from kermack.errors import KermackError, held_warnings, listing, recorded_warnings, warn
 from kermack.experiments.outcomes.peaks import suitable_span
 from kermack.experiments.scenarios.run import Scenarios, analyses_of, side_by_side
-from kermack.experiments.scenarios.tally import Course, Names, Tally, expected_total
+from kermack.experiments.scenarios.tally import Course, Names, Tally, counts_events, expected_total
 from kermack.inference.data.columns import weekdays
 from kermack.inference.data.observed import Series
 from kermack.inference.forecast import dates_of, spacing
@@ -36,6 +36,10 @@ from kermack.simulation.request import DEFAULT_POINTS, checked_times
 from kermack.validation import check_memory, checked_seed, whole_number
 
 
+def _starts(sets: ValueSets) -> Array:
+    return sets.table([sets.varying.model.structure.start_time])
+
+
 class _Runs:
     """The runs of every scenario, and the draws that went wrong in any."""
 
@@ -51,7 +55,7 @@ class _Runs:
             return tally.read(self._solved(counting, tally.outputs), self._times, totals)
         # A series is summed over intervals as long as those of its reports.
         series = [x for each in tally.series.values() for x in each]
-        reports = self._reports(series[0]) if series else self._times
+        reports = self._reports(sets, series[0]) if series else self._times
         grid = np.union1d(reports, self._times)
         found = self._simulated(counting, tally.outputs, grid)
         at_reports, at_times = (
@@ -60,25 +64,27 @@ class _Runs:
         )
         return tally.read(at_reports, reports)._replace(infectious=tally.infectious(at_times))
 
-    def _reports(self, name: str) -> Array:
-        """The start, the times at which a series is or would be reported, and the last time."""
-        fit, end = self._fit, float(self._times[-1])
-        start, own = fit.model.start_time, [x for x in fit.observed.series if x.name == name]
-        if not (own := own or list(fit.observed.series)):
-            return np.union1d(start, self._times)
-        step, last = own[0].interval or spacing(fit), own[0].times[-1]
-        times = last + step * np.arange(math.floor((start - last) / step), math.ceil((end - last) / step))
-        inner = times[(times > start + 1e-6 * step) & (times < end - 1e-6 * step)]
-        return np.concatenate([[start], inner, [end]])
+    def _reports(self, sets: ValueSets, name: str) -> Array:
+        """The earliest start, the times after the latest at which a series is or would be reported, and the
+        last time."""
+        fit, end, starts = self._fit, float(self._times[-1]), _starts(sets)
+        times, step = self._times, 0.0
+        if own := [x for x in fit.observed.series if x.name == name] or fit.observed.series:
+            step, last = own[0].interval or spacing(fit), own[0].times[-1]
+            times = last + step * np.arange(math.floor((starts.min() - last) / step), math.ceil((end - last) / step))
+        inner = times[(times > starts.max() + 1e-6 * step) & (times < end - 1e-6 * step)]
+        return np.concatenate([[starts.min()], inner, [end]])
 
     def _expected(self, sets: ValueSets, name: str) -> Array:
-        model, times = sets.varying.model, self._reports(name)
-        since, step = np.append(times[0], times[:-1]), float(np.median(np.diff(times)))
-        days = weekdays(model.structure.observations[name], self._fit.observed.calendar, times, times)
-        series = Series(name, times, np.zeros(len(times)), since, (), step, columns=days)
+        structure, edges = sets.varying.model.structure, self._reports(sets, name)
+        since, times = edges[:-1], edges[1:]
+        if not counts_events(structure, name):
+            since = times = np.array([_starts(sets).max(), edges[-1]])
+        days = weekdays(structure.observations[name], self._fit.observed.calendar, times, times)
+        series = Series(name, times, np.zeros(len(times)), since, (), float(np.median(times - since)), columns=days)
         found = predicted(self._fit, sets, [series])
         self.failures |= found.failures
-        return expected_total(model.structure, name, found.arguments[0])
+        return expected_total(structure, name, found.arguments[0])
 
     def _solved(self, sets: ValueSets, names: Sequence[str]) -> dict[str, Array]:
         plan = Plan(sets.varying.model, self._times, outputs=names, **self._options)
@@ -96,20 +102,20 @@ class _Runs:
 
     def _simulated(self, sets: ValueSets, names: Sequence[str], times: Array) -> dict[str, Array]:
         """Draw k has random stream k."""
-        plan = Plan(sets.varying.model, times, outputs=names, **self._options)
+        plan = Plan(sets.varying.model, self._times, outputs=names, **self._options)
         check_memory(2.0 * len(sets) * plan.size, "Ask for fewer runs or times.")
         arrays = [np.full((len(x.formulas), len(sets), len(times)), np.nan) for x in plan.outputs.variables]
         for k in range(len(sets)):
             with held_warnings() as warnings:
                 try:
                     model = sets.model_of(k)
-                    own = np.maximum(times, model.start_time)
-                    own, places = np.unique(own, return_inverse=True)
+                    own, places = np.unique(np.maximum(times, model.start_time), return_inverse=True)
                     found = Plan(model, own, outputs=names, **self._options).run(k, 1).arrays
                 except KermackError as error:
                     self.failures[k] = str(error)
                     continue
-            self.warnings |= dict.fromkeys([k] * len(warnings[:1]), "".join(warnings[:1]))
+            if warnings:
+                self.warnings[k] = warnings[0]
             for array, values in zip(arrays, found, strict=True):
                 array[:, k] = values[:, 0, places]
         return dict(zip(names, arrays, strict=True))
@@ -185,8 +191,8 @@ def fit_scenarios(
         grid = checked_times(fit.model, times)
         if moment is None and (moved := [x for x in list(variants)[1:] if _start_moves(fit, variants[x])]):
             notes.append(
-                f"The model starts at equilibrium, so {listing(moved)} starts from another state than the "
-                "baseline, as if the change had always held."
+                f"The model starts at equilibrium, so the change moves the start of {listing(moved)} too, as "
+                "if it had always held."
             )
         made, courses = _Runs(fit, grid, options), []
         for name, variant in variants.items():
@@ -194,6 +200,13 @@ def fit_scenarios(
             courses.append(made.course(tally, variant.value_sets(fit, float(grid[-1]), count, seed)))
         kept = sound_draws(count, made.failures, made.warnings)
         courses = [Course(*(x[kept] for x in course)) for course in courses]
+        # A difference within the solver's error is none.
+        courses = [
+            Course(
+                *(np.where(abs(x - y) < 1e-7 * abs(y), y, x) for x, y in zip(course, courses[0], strict=True))
+            )
+            for course in courses
+        ]
         for name, course in list(zip(variants, courses, strict=True))[1:]:
             pairs = zip(course, courses[0], strict=True)
             if all(np.allclose(x, y, 1e-6, 1e-9 * np.nan_to_num(y).max(), equal_nan=True) for x, y in pairs):

@@ -55,6 +55,11 @@ def usual_names(model: Model) -> list[str]:
         return [EFFECTIVE, *lets] if value_or_none(lambda: EffectiveReproduction(model)) else lets
 
 
+def usual_draws(model: Model) -> int:
+    """How many a report takes. The work for R_effective grows as the cube of a model's size."""
+    return 400 if len(model.compartments) <= 200 else 50
+
+
 def check_names(model: Model, names: Sequence[str]) -> None:
     """Refuse a formula that cannot be read, before any work is done."""
     for text in (x for x in names if x != EFFECTIVE and not _is_declared(model.structure, x)):

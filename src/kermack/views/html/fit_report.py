@@ -6,7 +6,7 @@ from kermack.errors import KermackError
 from kermack.experiments.scenarios.run import Scenarios
 from kermack.inference.result import Fit
 from kermack.inference.uses.targets import matched_targets
-from kermack.inference.uses.trajectories import EFFECTIVE
+from kermack.inference.uses.trajectories import EFFECTIVE, usual_draws
 from kermack.language.rewriting import text_with_values
 from kermack.views.html.page import LONGEST_TEXT, Page, Picture, collecting, page, picture, software
 from kermack.views.html.tables import ModelTables
@@ -18,8 +18,6 @@ from kermack.views.text.fit import estimate_table, fit_summary, mode_table, samp
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_DRAWS = 400
 
 
 def _uncertainty(fit: Fit) -> str:
@@ -36,38 +34,41 @@ def _uncertainty(fit: Fit) -> str:
 
 
 def _course(fit: Fit) -> tuple[list[Picture], list[str]]:
-    """The effective reproduction number, and the compartments if no series shows the course. With them, why
-    either is missing."""
-    structure, pictures, missing = fit.model.structure, [], []
-    own = ["Rt"] if "Rt" in structure.families and structure.families["Rt"].kind == "let" else []
+    """The effective reproduction number, and the states if no series shows the course. With them, why any
+    is missing."""
+    families, draws = fit.model.structure.families, usual_draws(fit.model)
     wanted = {
         "The effective reproduction number": (
-            [EFFECTIVE, *own],
+            [EFFECTIVE],
             "The effective reproduction number: the cases that one case would cause if all stayed as it then "
-            f"is.{' Rt is the formula of that name in the model.' if own else ''}",
+            "is.",
         )
     }
+    if "Rt" in families and families["Rt"].kind == "let":
+        wanted["Rt"] = ["Rt"], "Rt, as the model itself defines it."
     if not fit.observed.series:
-        kinds = {x: y for x, y in structure.families.items() if y.kind in ("compartment", "variable")}
-        names = [f"sum({name})" if x.indices else name for name, x in kinds.items()]
-        wanted["The course of the model"] = (
-            names,
-            "The course of the model, with the uncertainty of its unknowns.",
+        states = {x: y for x, y in families.items() if y.kind in ("compartment", "variable")}
+        wanted["The course"] = (
+            [f"sum({x})" if y.indices else x for x, y in states.items()],
+            "The course of the model.",
         )
-    end = fit.observed.last if fit.observed.series else None
+    end, pictures, missing = fit.observed.last if fit.observed.series else None, [], []
     for title, (names, caption) in wanted.items():
         try:
-            found = fit.trajectories(names, draws=_DRAWS, seed=0).assign_attrs(warnings="")
+            found = fit.trajectories(names, draws=draws, seed=0).assign_attrs(warnings="")
         except KermackError as error:
             missing.append(f"{title} is not drawn: {str(error).rstrip('.')}.")
         else:
-            pictures.append(picture(plot_trajectories(found, data_end=end), caption))
+            pictures.append(picture(plot_trajectories(found, data_end=end), f"{caption} From {draws} draws."))
     return pictures, missing
 
 
 def _against_data(fit: Fit, forecast: "xr.Dataset | None", scenario: "xr.Dataset | None") -> dict[str, Any]:
     if not fit.observed.series:
-        return {"fitted": [], "ahead": None}
+        if not (names := list(fit.model.structure.observations)):
+            return {"fitted": [], "ahead": None}
+        reports = (fit.forecast(seed=0) if forecast is None else forecast)[names].assign_attrs(warnings="")
+        return {"fitted": [], "ahead": picture(plot_trajectories(reports), "The reports that the model would give.")}
     prior = fit.method == "prior"
     fitted = [
         picture(
@@ -103,6 +104,8 @@ def fit_report(
         parts["course"], parts["missing"] = _course(fit)
         parts["uncertainty"] = picture(plot_estimates(fit), _uncertainty(fit))
         matched = matched_targets(fit, fit.level)
+        if fit.observed.targets and fit.method == "pmcmc":
+            parts["missing"].append("A fit by particle filter does not show its targets against the fit.")
         parts["targets"] = matched and (
             picture(draw_targets(fit, matched), "Each target, beside what the model gives for it."),
             target_table(fit, matched),

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import GridSpec
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, unknown
@@ -123,11 +124,9 @@ def plot_estimates(fit: Fit, name: str | None = None, *, ax: Axes | None = None)
         if ax
         else new_figure(8.5 if wide else min(8.5, 3.2 * columns), 2.3 * (rows + len(wide)))
     )
-    grid = figure.add_gridspec(rows + len(wide), columns)
+    grid = GridSpec(rows + len(wide), columns, None if ax else figure)
     say_left_out(figure, [] if ax else list(groups)[len(shown) :])
-    priors: Mapping[str, Array] = (
-        {} if fit.method in ("mle", "prior") else getattr(fit, "prior_draws", lambda *_: {})(_DRAWS, 0)
-    )
+    priors: Mapping[str, Array] = {} if fit.method in ("mle", "prior") else fit.prior_draws(_DRAWS, 0)
     profiles = fit.profiles() if singles else {}
     drawn = {}
     if fit.posterior is None and not profiles and singles:
@@ -180,7 +179,7 @@ def plot_chains(fit: Fit, name: str | None = None, *, ax: Axes | None = None) ->
     shown = [name] if name is not None else worst_mixed(fit)[: 1 if ax else 3]
     figure = root_figure(ax) if ax else new_figure(8.5, 0.4 + 1.7 * len(shown))
     axes = [[ax]] if ax else figure.subplots(len(shown), 2, squeeze=False, width_ratios=[2, 1], sharex="col")
-    sampled = getattr(fit, "sample_stats", None)
+    sampled = fit.sample_stats
     for own, (trace, *beside) in zip(shown, axes, strict=True):
         chains, estimate = _chains(fit, own), fit.estimates[own]
         steps = np.arange(chains.shape[1])[:: math.ceil(chains.size / 4000)]

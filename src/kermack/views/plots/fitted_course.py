@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from kermack.errors import KermackError
 from kermack.inference.forecast import QUANTILES
 from kermack.inference.result import Fit
+from kermack.inference.uses.alternatives import require_deterministic
 from kermack.inference.uses.targets import Matched, matched_targets
 from kermack.inference.uses.trajectories import EFFECTIVE
 from kermack.model.structure import element_name
@@ -106,7 +107,7 @@ def plot_trajectories(
             entries |= _bands(others[label], panel, COLOURS[1], "scenario")
         if label in (EFFECTIVE, "Rt"):
             panel.axhline(1, color="black", linewidth=0.8, linestyle="--")
-            panel.set_ylim(0, None)
+            panel.set_ylim(0, max(1.15, panel.get_ylim()[1]))
         if data_end is not None and times[0] < data_end < times[-1]:
             at = result["date"].values[abs(times - data_end).argmin()] if dated else data_end
             entries["end of the data"] = panel.axvline(at, color="black", linewidth=0.8, linestyle=":")
@@ -167,4 +168,5 @@ def plot_targets(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -
     require_fit(fit)
     if not fit.observed.targets:
         raise KermackError("this fit has no targets. For its data, use plot_fit.")
+    require_deterministic(fit, "figure of its targets")
     return draw_targets(fit, matched_targets(fit, fit.level), name, ax)

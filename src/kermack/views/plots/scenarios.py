@@ -78,7 +78,9 @@ def plot_scenarios(result: Scenarios, outcome: str | None = None, *, ax: Axes | 
         raise unknown("outcome", outcome, ["infectious", *OUTCOMES])
     if outcome is None and ax is None:
         shown = [
-            x for x in ("peak", "infections", "deaths", "cases_averted") if result.outcome("baseline", x)
+            x
+            for x in ("peak", "infections", "deaths", "cases_averted", "deaths_averted")
+            if result.outcome("baseline", x)
         ]
         height = 0.9 + 0.35 * len(result.analyses)
         figure = new_figure(9.0, 3.2 + height)

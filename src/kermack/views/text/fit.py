@@ -102,21 +102,21 @@ def sampler_health(fit: Fit) -> list[tuple[str, str]]:
         return []
     highest, fewest = worst_mixed(fit)[0], min(fit.estimates, key=lambda x: fit.estimates[x].ess or 0)
     rows = [
-        ("Chains", f"{posterior.sizes['chain']} of {posterior.sizes['draw']:,} draws"),
+        ("Chains and draws", f"{posterior.sizes['chain']} × {posterior.sizes['draw']:,}"),
         (f"Worst R-hat ({highest})", f"{fit.estimates[highest].r_hat:.3f}"),
         (f"Fewest effective draws ({fewest})", f"{fit.estimates[fewest].ess:,.0f}"),
     ]
-    sampled = getattr(fit, "sample_stats", None)
+    sampled = fit.sample_stats
     if sampled is not None and "tree_depth" in sampled:
         depths = sampled["tree_depth"].values
-        rows.append(("Divergences", f"{int(sampled['diverging'].values.sum()):,}"))
-        rows.append(("Tree depth", f"{depths.mean():.1f}, at most {depths.max():.0f}"))
+        rows.append(("Divergences", f"{fit.divergences:,}"))
+        rows.append(("Tree depth, mean and most", f"{depths.mean():.1f}, {depths.max():.0f}"))
     return rows
 
 
 def mode_table(fit: Fit) -> Table:
     """No rows unless there are several modes."""
-    modes = getattr(fit, "modes", [])
+    modes = fit.modes
     if len(modes) < 2:
         return [], []
 
@@ -143,7 +143,7 @@ def _what_was_done(fit: Fit) -> list[str]:
         if count
     ]
     how = _METHODS.get(fit.method, fit.method)
-    how = "the No-U-Turn sampler" if getattr(fit, "sampler", "") == "nuts" else how
+    how = "the No-U-Turn sampler" if fit.sampler == "nuts" else how
     centre = "mode" if fit.posterior is None else "medians"
     # AIC counts each unknown in full, though a prior may tie them together.
     score = (
