@@ -177,7 +177,9 @@ def test_a_counter_beside_a_flow_does_not_make_recovery_a_death():
     I -> R @ 0.2 * I
     C -> @ C
     """
-    assert kermack.scenarios(kermack.parse(text), {}, [50], method="ode").outcome("baseline", "deaths") is None
+    assert (
+        kermack.scenarios(kermack.parse(text), {}, [50], method="ode").outcome("baseline", "deaths") is None
+    )
 
 
 def test_a_model_counts_an_observed_series():

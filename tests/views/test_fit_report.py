@@ -36,7 +36,11 @@ target s ~ normal(1, 1)
 @pytest.mark.parametrize(
     ("method", "options", "words"),
     [
-        ("nuts", {"draws": 50, "warmup": 50}, ["No-U-Turn", "Worst R-hat (beta)", "Divergences", "Tree depth"]),
+        (
+            "nuts",
+            {"draws": 50, "warmup": 50},
+            ["No-U-Turn", "Worst R-hat (beta)", "Divergences", "Tree depth"],
+        ),
         ("prior", {"draws": 50}, ["from the prior", "Prior median"]),
     ],
 )
@@ -56,7 +60,9 @@ def test_a_family_is_one_panel_and_a_prior_is_on_the_posteriors_scale():
 
 
 def test_a_figure_names_what_it_leaves_out():
-    model = kermack.parse("index k = 1..20\ncompartments X[k] = 1\nparameters g = 1\nX[k] -> @ g * X[k] for k in 1..20\nestimate g in 0..1")
+    model = kermack.parse(
+        "index k = 1..20\ncompartments X[k] = 1\nparameters g = 1\nX[k] -> @ g * X[k] for k in 1..20\nestimate g in 0..1"
+    )
     course = kermack.fit(model, method="prior", draws=10, seed=1).trajectories("X", [0, 1], draws=5)
     assert "Not drawn: X[19] and X[20]" in kermack.plot_trajectories(course).get_supxlabel()
 
@@ -69,7 +75,9 @@ def test_the_command_writes_trajectories_and_scenarios(tmp_path, command):
     np.testing.assert_allclose(course[["R_effective[0.025]", "Rt[0.975]"]], 1, rtol=1e-6)
     np.testing.assert_allclose(course["I / 1000[0.5]"], 0.6, atol=0.005)
     # At equilibrium the share who are susceptible is gamma / beta, so it doubles.
-    runs = pd.read_csv(tmp_path / "out" / "scenarios.csv").pivot(index="run", columns="scenario", values="peak")
+    runs = pd.read_csv(tmp_path / "out" / "scenarios.csv").pivot(
+        index="run", columns="scenario", values="peak"
+    )
     np.testing.assert_allclose(1000 - runs["cure"], 2 * (1000 - runs["baseline"]), rtol=1e-6)
     notes = json.loads((tmp_path / "out" / "fit.json").read_text())["scenarios"]["notes"]
     assert any("moves the start of cure" in x for x in notes)

@@ -199,6 +199,4 @@ def expected_total(structure: Structure, name: str, arguments: Sequence[Array]) 
     """From the arguments of a series' law over (run, row). A running total's first row is the start."""
     with np.errstate(all="ignore"):
         means = OBSERVATION_LAWS[structure.observations[name].law.name].moments(*arguments)[0]
-    return np.asarray(
-        means.sum(axis=1) if counts_events(structure, name) else means[:, -1] - means[:, 0]
-    )
+    return np.asarray(means.sum(axis=1) if counts_events(structure, name) else means[:, -1] - means[:, 0])

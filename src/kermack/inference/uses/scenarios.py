@@ -71,7 +71,9 @@ class _Runs:
         times, step = self._times, 0.0
         if own := [x for x in fit.observed.series if x.name == name] or fit.observed.series:
             step, last = own[0].interval or spacing(fit), own[0].times[-1]
-            times = last + step * np.arange(math.floor((starts.min() - last) / step), math.ceil((end - last) / step))
+            times = last + step * np.arange(
+                math.floor((starts.min() - last) / step), math.ceil((end - last) / step)
+            )
         inner = times[(times > starts.max() + 1e-6 * step) & (times < end - 1e-6 * step)]
         return np.concatenate([[starts.min()], inner, [end]])
 
@@ -81,7 +83,9 @@ class _Runs:
         if not counts_events(structure, name):
             since = times = np.array([_starts(sets).max(), edges[-1]])
         days = weekdays(structure.observations[name], self._fit.observed.calendar, times, times)
-        series = Series(name, times, np.zeros(len(times)), since, (), float(np.median(times - since)), columns=days)
+        series = Series(
+            name, times, np.zeros(len(times)), since, (), float(np.median(times - since)), columns=days
+        )
         found = predicted(self._fit, sets, [series])
         self.failures |= found.failures
         return expected_total(structure, name, found.arguments[0])

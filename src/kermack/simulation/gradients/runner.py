@@ -76,7 +76,7 @@ class ProgramRunner(IncrementRunner):
         if not wanted or self._compiled is None:
             return super().run(sets)
         evaluator, names = self._compiled
-        table = evaluator(sets.matrix).outputs.reshape(len(sets), len(names), -1).swapaxes(0, 1)
+        table = evaluator(sets.matrix).outputs.reshape(len(sets), len(names), len(self._times)).swapaxes(0, 1)
         table[:, ~sets.valid] = np.nan
         counters = slice(len(names) - len(self._counted), None)
         steps = table[counters, :, 1:].copy()

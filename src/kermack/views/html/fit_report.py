@@ -68,7 +68,10 @@ def _against_data(fit: Fit, forecast: "xr.Dataset | None", scenario: "xr.Dataset
         if not (names := list(fit.model.structure.observations)):
             return {"fitted": [], "ahead": None}
         reports = (fit.forecast(seed=0) if forecast is None else forecast)[names].assign_attrs(warnings="")
-        return {"fitted": [], "ahead": picture(plot_trajectories(reports), "The reports that the model would give.")}
+        return {
+            "fitted": [],
+            "ahead": picture(plot_trajectories(reports), "The reports that the model would give."),
+        }
     prior = fit.method == "prior"
     fitted = [
         picture(
