@@ -59,6 +59,9 @@ nav:
       - Compare interventions: guides/interventions.md
       - Add age groups: guides/ages.md
       - Fit case data and forecast: guides/forecast.md
+      - Estimate Rt from cases and deaths: guides/rt.md
+      - Fit age groups and vaccinate: guides/age-fit.md
+      - Calibrate a tuberculosis model: guides/tuberculosis.md
       - Map the outcomes: guides/outcomes.md
   - Gallery: gallery.md
   - Reference:

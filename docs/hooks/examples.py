@@ -57,7 +57,7 @@ class Examples:
             ):
                 warnings.simplefilter("always", kermack.KermackWarning)
                 exec(compile(block, self._page, "exec"), self._names)
-            return "".join(f"warning: {x.message}\n" for x in caught) + output.getvalue()
+            return "".join(dict.fromkeys(f"warning: {x.message}\n" for x in caught)) + output.getvalue()
         if language == "epi":
             kermack.parse(block)
         elif language == "sh":
