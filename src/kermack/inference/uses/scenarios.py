@@ -50,11 +50,11 @@ class _Runs:
 
     def course(self, tally: Tally, sets: ValueSets) -> Course:
         counting = revised(sets, tally.counting(sets.varying.model))
+        series = list(dict.fromkeys(x for each in tally.series.values() for x in each))
         if self._options["method"] == "ode":
-            totals = {x: self._expected(sets, x) for each in tally.series.values() for x in each}
+            totals = self._expected(sets, series) if series else {}
             return tally.read(self._solved(counting, tally.outputs), self._times, totals)
         # A series is summed over intervals as long as those of its reports.
-        series = [x for each in tally.series.values() for x in each]
         reports = self._reports(sets, series[0]) if series else self._times
         grid = np.union1d(reports, self._times)
         found = self._simulated(counting, tally.outputs, grid)
@@ -77,18 +77,22 @@ class _Runs:
         inner = times[(times > starts.max() + 1e-6 * step) & (times < end - 1e-6 * step)]
         return np.concatenate([[starts.min()], inner, [end]])
 
-    def _expected(self, sets: ValueSets, name: str) -> Array:
+    def _asked(self, sets: ValueSets, name: str) -> Series:
         structure, edges = sets.varying.model.structure, self._reports(sets, name)
         since, times = edges[:-1], edges[1:]
         if not counts_events(structure, name):
             since = times = np.array([_starts(sets).max(), edges[-1]])
         days = weekdays(structure.observations[name], self._fit.observed.calendar, times, times)
-        series = Series(
+        return Series(
             name, times, np.zeros(len(times)), since, (), float(np.median(times - since)), columns=days
         )
-        found = predicted(self._fit, sets, [series])
+
+    def _expected(self, sets: ValueSets, names: Sequence[str]) -> dict[str, Array]:
+        found = predicted(self._fit, sets, [self._asked(sets, x) for x in names])
         self.failures |= found.failures
-        return expected_total(structure, name, found.arguments[0])
+        self.warnings |= found.warnings
+        pairs = zip(names, found.arguments, strict=True)
+        return {name: expected_total(sets.varying.model.structure, name, x) for name, x in pairs}
 
     def _solved(self, sets: ValueSets, names: Sequence[str]) -> dict[str, Array]:
         plan = Plan(sets.varying.model, self._times, outputs=names, **self._options)
