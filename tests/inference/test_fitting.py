@@ -265,5 +265,5 @@ def test_the_command_writes_a_report_a_forecast_and_a_model_that_others_take(com
     )
     assert list(pd.read_csv("out/forecast.csv")["time"]) == [15, 16, 17, 18, 19, 20]
     tab.goto(Path("out/report.html").absolute().as_uri())
-    assert tab.eval_on_selector_all("img", "all => all.map(x => x.naturalHeight > 50)") == [True] * 4
+    assert tab.eval_on_selector_all("img", "all => all.map(x => x.naturalHeight > 50)") == [True] * 5
     assert [url for url in tab.asked if not url.startswith("data:")] == [tab.url]

@@ -81,3 +81,11 @@ def test_the_command_writes_trajectories_and_scenarios(tmp_path, command):
     np.testing.assert_allclose(1000 - runs["cure"], 2 * (1000 - runs["baseline"]), rtol=1e-6)
     notes = json.loads((tmp_path / "out" / "fit.json").read_text())["scenarios"]["notes"]
     assert any("moves the start of cure" in x for x in notes)
+
+
+def test_the_command_draws_reports_from_the_prior_without_data(tmp_path, command):
+    text = "compartments X = 0\nparameters a = 1\nup: -> X @ a\nobserve y ~ poisson(new(up))\nrun 0 to 5"
+    (tmp_path / "m.epi").write_text(text + "\nestimate a ~ uniform(0, 100)")
+    assert not command("fit", tmp_path / "m.epi", "--method", "prior", "--seed", "1", "-o", tmp_path).status
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "forecast.csv")["expected_y[0.5]"], 50, atol=6)
+    assert "The reports that the model would give" in (tmp_path / "report.html").read_text()

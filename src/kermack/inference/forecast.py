@@ -76,7 +76,7 @@ def times_ahead(fit: Fitted, until: float | None = None) -> Array:
     """On from the data at their spacing: to `until`, or to the end of the model's run, or for a third as
     long again."""
     step, run = spacing(fit), fit.model.run
-    last = max(float(x.times[-1]) for x in fit.observed.series)
+    last = max((float(x.times[-1]) for x in fit.observed.series), default=fit.model.start_time)
     calendar, months = fit.observed.calendar, _months_apart(fit)
 
     def ahead(count: int) -> Array:
