@@ -5,6 +5,7 @@ import platform
 import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 
 import commands
 import delayed
@@ -13,6 +14,7 @@ import deterministic
 import explorer
 import filtering
 import large
+import posterior
 import scaling
 import stochastic
 import summaries
@@ -34,6 +36,8 @@ WORKLOADS = (
     derivation.analysis,
     filtering.school_fit,
     filtering.particle_filter,
+    posterior.gradient,
+    posterior.posterior,
     commands.start,
     commands.run,
     commands.reproduce,

@@ -140,8 +140,10 @@ def test_a_delay_is_estimated_and_forecast():
     assert ((ahead[0] < exact[27:]) & (exact[27:] < ahead[1])).all()
 
 
-def test_estimates_far_from_the_declared_delay_are_doubted():
-    model = source("new(onset, after = gamma(mean = m, sd = s))").with_values(m=1, s=0.2)
-    series = observed(model, pd.DataFrame({"time": DAILY, "y": 1.0})).series
-    with pytest.warns(kermack.KermackWarning, match="Write the estimates into the model"):
-        Predictor(model, ["m", "s"], series, {}).warn_if_coarse(model.with_values(m=12, s=5))
+def test_a_delay_far_from_the_declared_one_is_laid_out_again():
+    truth = source("new(onset, after = gamma(mean = m, sd = s))").with_values(m=12, s=5)
+    series = observed(truth, pd.DataFrame({"time": DAILY, "y": 1.0})).series
+    ((exact, *_),) = Predictor(truth, (), series, {})(np.zeros((1, 0))).arguments
+    model = kermack.parse(f"{truth.text}\nestimate m, s").with_values(m=1, s=0.2)
+    fit = kermack.fit(model, pd.DataFrame({"time": DAILY, "y": exact[0]}), starts=2)
+    assert [x.value for x in fit.estimates.values()] == close([12, 5], 1e-3)

@@ -67,7 +67,11 @@ def _bounds(varying: Varying, name: str) -> tuple[float, float]:
     unknown = model.structure.unknowns[name]
     if unknown.prior is not None:
         law, formulas = PRIORS[unknown.prior.name], model.structure.inline(unknown.prior.arguments)
-        arguments = [math.nan if varying.affects([x]) else evaluate([x], model.values)[0] for x in formulas]
+        others, pairs = (
+            set(varying.names) - {name},
+            zip(varying.expanded(formulas), evaluate(formulas, model.values), strict=True),
+        )
+        arguments = [value if others.isdisjoint(names_in(x)) else math.nan for x, value in pairs]
         if any(
             x < least or x > most for x, (least, most) in zip(arguments, law.arguments.values(), strict=True)
         ):

@@ -97,7 +97,7 @@ def _behind(formulas: Iterable[Expr], sources: Mapping[str, set[str]]) -> set[st
 
 
 def _check_unknowns(structure: Structure, sources: Mapping[str, set[str]]) -> None:
-    parents, states = {}, set(structure.states) - set(structure.unknowns)
+    parents = {}
     for name, unknown in structure.unknowns.items():
         if name in structure.sizing:
             raise unknown.span.error(f"{name} decides the size of the model, so it cannot be estimated")
@@ -105,10 +105,10 @@ def _check_unknowns(structure: Structure, sources: Mapping[str, set[str]]) -> No
         if moved := [x for x in names_in(*bounds) if x == "t" or x in structure.unknowns]:
             raise unknown.span.error(f"bounds are constants, so they cannot depend on {moved[0]}")
         prior = structure.inline(unknown.prior.arguments if unknown.prior else ())
-        # A state that no unknown moves can only mean its starting value.
-        if moved := [x for x in names_in(*prior) if x == "t" or (x in states and x in sources)]:
-            raise unknown.span.error(f"a prior cannot depend on {moved[0]}, which changes during a run")
-        parents[name] = sorted(_behind(prior, sources))
+        if marked(prior, TIMED):
+            raise unknown.span.error("a prior cannot depend on t")
+        # What follows from the unknown itself, as S = N - I does from I, counts at the model's own value.
+        parents[name] = sorted(_behind(prior, sources) - {name} | {name}.intersection(names_in(*prior)))
         if own := set(parents[name]).intersection(unknown.simplex):
             raise unknown.span.error(f"a concentration cannot depend on {min(own)}, one of its own shares")
     # Shares that add up to 1 are drawn together, so each waits for the parents of all.

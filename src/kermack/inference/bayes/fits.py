@@ -32,8 +32,9 @@ from kermack.inference.mle.multistart import (
 )
 from kermack.inference.priors.ancestral import prior_draws
 from kermack.inference.priors.coordinates import Coordinates
-from kermack.inference.priors.latent import has_draws, is_draw, stand_in_laws, with_plain_unknowns
+from kermack.inference.priors.latent import is_draw, stand_in_laws, with_plain_unknowns
 from kermack.inference.result import Fit, Mode
+from kermack.model.draws import has_draws
 from kermack.model.model import Model
 
 T = TypeVar("T", bound=Objective)
@@ -85,7 +86,7 @@ def _searched(
 
 
 def _notes(model: Model, plain: Model) -> list[str]:
-    if not has_draws(model):
+    if not has_draws(model.structure):
         return []
     count, rough = sum(map(is_draw, plain.structure.unknowns)), stand_in_laws(model)
     return [
@@ -144,7 +145,7 @@ def fit_deterministic(job: Job, method: str, sampling: Mapping[str, Any]) -> Fit
     sampled = method in ("mcmc", "nuts")
     width = lanes_for(max(sampling.get("chains", _NUTS_CHAINS), 4), job.threads) if sampled else None
     likelihood = LogLikelihood(plain, job.observed.terms, job.options, job.threads, width=width)
-    if method == "mle" and not has_draws(model):
+    if method == "mle" and not has_draws(model.structure):
         likelihood, observed, maxima = _searched(job, likelihood, lambda x: x)
         return MaximumLikelihood(model, likelihood, observed, maxima, job.level)
     _require_gradients(likelihood, method, sampling)

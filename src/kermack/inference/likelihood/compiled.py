@@ -25,7 +25,11 @@ def likelihood_obstacle(measurement: Measurement) -> str:
     """What the model has that rules out exact gradients, or nothing."""
     formulas = [x for reading in measurement.readings for x in reading.formulas]
     found = obstacle(measurement.varying, measurement.solved, formulas)
-    return found or ("a fixed reporting delay of unknown length" if measurement.moves else "")
+    return found or (
+        "a reporting delay whose counts must be laid out anew for each set of values"
+        if measurement.moves
+        else ""
+    )
 
 
 class CompiledMeasurement:

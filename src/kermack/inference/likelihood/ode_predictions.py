@@ -10,7 +10,8 @@ from kermack.arrays import Array
 from kermack.errors import KermackError, held_warnings, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.measurement import Measurement, first_time, observing
-from kermack.model.expressions.expression import RANDOM, marked, names_in
+from kermack.model.draws import has_draws
+from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
 from kermack.model.structure import R0_SYMBOL
 from kermack.model.value_sets import ValueSets, Varying
@@ -128,7 +129,7 @@ class Predictor:
                 "in a switching environment no run is the deterministic one. Use a random method, such "
                 "as 'binomial'."
             )
-        if marked(model.structure.dynamic, RANDOM):
+        if has_draws(model.structure):
             raise KermackError(
                 "with random draws in its events, no run is the deterministic one. Use a random method, such "
                 "as 'binomial'; or `fit`, which takes the draws as unknowns."

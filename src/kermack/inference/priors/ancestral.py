@@ -10,7 +10,7 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.inference.parameters import given_bounds
 from kermack.model.expressions.evaluation import evaluate_arrays
-from kermack.model.expressions.expression import names_in
+from kermack.model.expressions.expression import names_in, number, substitute, symbol
 from kermack.model.model import Model
 from kermack.model.observation_laws import OBSERVATION_LAWS
 from kermack.model.priors import PRIORS
@@ -19,12 +19,15 @@ from kermack.model.value_sets import Varying
 
 
 def priors_of(model: Model) -> dict[str, Law | None]:
-    """Each prior, with its arguments in the unknowns themselves."""
+    """Each prior, with its arguments in the other unknowns. What follows from its own unknown counts at the
+    model's own value."""
     varying = Varying(model, list(model.structure.unknowns))
-    return {
-        name: x.prior and Law(x.prior.name, tuple(varying.expanded(x.prior.arguments)))
-        for name, x in model.structure.unknowns.items()
-    }
+
+    def expanded(name: str, prior: Law) -> Law:
+        own = {symbol(name): number(model.values[name])}
+        return Law(prior.name, tuple(substitute(varying.expanded(prior.arguments), own)))
+
+    return {name: x.prior and expanded(name, x.prior) for name, x in model.structure.unknowns.items()}
 
 
 def parents_of(law: Law | None, unknowns: Mapping[str, Any]) -> list[str]:

@@ -14,17 +14,15 @@ import numpy as np
 
 from kermack.errors import KermackError
 from kermack.language.functions import steps
-from kermack.model.draws import Draw, draws_in
+from kermack.model.draws import Draw, draws_in, has_draws
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import (
     ONE,
-    RANDOM,
     TIME,
     ZERO,
     Expr,
     call,
     fold,
-    marked,
     names_in,
     number,
     rebuild,
@@ -47,10 +45,6 @@ _Times = tuple[tuple[float, ...], ...]
 
 def is_draw(name: str) -> bool:
     return name.startswith("draw") and "(" in name
-
-
-def has_draws(model: Model) -> bool:
-    return bool(marked(model.structure.dynamic, RANDOM))
 
 
 def _named(kind: str, element: str, *labels: str) -> str:
@@ -214,7 +208,11 @@ def with_plain_unknowns(model: Model, last: float | None = None, until: float | 
     """`last` is the end of the data. Draws are rewritten up to then, or to `until`; without it they stay."""
     structure = model.structure
     members = [name for name, x in structure.unknowns.items() if x.simplex]
-    times = None if last is None or not has_draws(model) else _draw_times(model, max(last, until or last))
+    times = (
+        None
+        if last is None or not has_draws(model.structure)
+        else _draw_times(model, max(last, until or last))
+    )
     if times is None and not members:
         return model
     end = 0.0 if last is None else last + 1e-12 * abs(last)

@@ -21,8 +21,13 @@ def stirling_error(x: Expr) -> Expr:
     small = less(x, _LARGE)
     inverse = 1 / where(small, x + _LARGE, x)
     series = functools.reduce(lambda rest, term: term + inverse * inverse * rest, _STIRLING[::-1], number(0))
-    product = functools.reduce(operator.mul, ((x + k) * inverse for k in range(_LARGE)))
-    return series * inverse + where(small, (x - 0.5) * log1p(_LARGE / x) - log(product) - _LARGE, 0)
+    # In pairs: (x + k)(x + 9 - k) = x (x + 9) + k (9 - k).
+    first, second, *rest = (x * (x + (_LARGE - 1)) + k * (_LARGE - 1 - k) for k in range(_LARGE // 2))
+    product = first * second * functools.reduce(operator.mul, rest)
+    fifth = call("pow", inverse, 4) * inverse
+    return series * inverse + where(
+        small, (x - 0.5) * log1p(_LARGE / x) - log(product * (fifth * fifth)) - _LARGE, 0
+    )
 
 
 def log_factorial(y: Expr) -> Expr:
