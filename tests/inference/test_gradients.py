@@ -49,7 +49,7 @@ PARTS = {
         ("observe y ~ student_t(df = k, mean = rho * total(onset) / (t + 1), sd = 3 * w)", "k, rho, w"),
         ("observe y ~ binomial(n = data(tested), p = rho * (R + 1) / N)", "rho"),
     ],
-    "target": [("", ""), ("target 100 * I / N at 8 ~ lognormal(0, 0.5)", ""), ("target new(infection) at 20 ~ gamma(9, 1)", ""), ("target R0 ~ normal(2, 0.3)", "")],
+    "target": [("target R0 ~ normal(2, 0.3)", ""), ("", ""), ("target 100 * I / N at 8 ~ lognormal(0, 0.5)", ""), ("target new(infection) at 20 ~ gamma(9, 1)", "")],
 }  # fmt: skip
 COMMON = """time day; index knot = 0..3; index part = 1..3
 parameters N = 2000, i0 = 4, Rz = 2.5, gamma = 0.25, beta = Rz * gamma, mu = 0.01, latent = 2.5, cover = 0.2, s = 0.3
@@ -71,6 +71,8 @@ def random_model(seed, folder):
     chosen = [
         forms[seed % len(forms) if seed < 8 else random.integers(len(forms))] for forms in PARTS.values()
     ]
+    if any(x in chosen[1][0] + chosen[3][0] for x in ("sin(", "mod(", "every 7")) and "R0" in chosen[-1][0]:
+        chosen.pop()  # the R0 of a periodic model has no gradient
     (folder / "climate.csv").write_text(
         "time,warmth\n" + "".join(f"{x},{1 + 0.3 * np.sin(x)}\n" for x in range(0, 40, 3))
     )

@@ -103,10 +103,10 @@ def test_map_is_the_mode_of_the_values_with_the_intervals_of_the_posterior():
 
 def test_laplaces_intervals_are_doubted_on_a_curved_ridge():
     built = model(
-        "compartments X = 1; parameters a = 3, b = 3; observe y ~ poisson(a + b^2); estimate a ~ normal(20, 10), b ~ normal(3, 1)"
+        "compartments X = 1; parameters a = 3, b = 3; observe y ~ poisson(a + b^2); estimate a ~ normal(200, 100), b ~ normal(10, 3)"
     )
     with pytest.warns(kermack.KermackWarning, match="far from normal"):
-        kermack.fit(built, COUNTS, method="map")
+        kermack.fit(built, COUNTS.assign(y=COUNTS["y"] + 290), method="map")
 
 
 def test_distinct_modes_are_reported_with_their_mass():

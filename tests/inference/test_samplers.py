@@ -107,7 +107,7 @@ def test_a_funnel_is_tuned_again_and_its_divergences_are_reported():
     assert f"{fixed.stats['diverging'].sum():,} of 8,000 draws ended in a divergence" in fixed.warnings[0]
     assert fixed.warmup == 300
     tuned = nuts(FUNNEL, 4, draws=1000)
-    assert "tuned for 0.95" in tuned.notes[0]
+    assert "tuned for 0.97" in tuned.notes[0]
     assert tuned.points.shape == (8, 1000, 4)
     assert tuned.stats["diverging"].sum() < fixed.stats["diverging"].sum()
 

@@ -150,7 +150,7 @@ def fit(
             the chains agree; 1,200 for "pmcmc"; and 4,000 for "prior".
         warmup: The steps before those. By default 300 for NUTS and 500 without gradients, and more if the
             chains need it; 250 for "pmcmc".
-        target_accept: The mean acceptance that NUTS aims at. By default 0.8, and more if draws diverge.
+        target_accept: The mean acceptance that NUTS aims at. By default 0.9, and more if draws diverge.
         simulator: The random method of "pmcmc". By default, one that suits the model.
         particles: The size of each filter. By default, enough for a variance of 1/2 in the log-likelihood.
         dt: The step of a random method that has one.

@@ -125,9 +125,9 @@ class EstimatedParameters:
         """Of the values."""
         return np.asarray(self._units * np.cosh(points))
 
-    def spread(self, count: int, random: np.random.Generator) -> Array:
+    def spread(self, count: int, random: np.random.Generator, group: int = 1) -> Array:
         """Starting points in a Latin hypercube: half around the model's
-        own values, and half over the bounds."""
+        own values, and half over the bounds. Each `group` has both."""
         shares = (
             random.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
             + random.random((count, len(self)))

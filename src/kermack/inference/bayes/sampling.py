@@ -80,6 +80,7 @@ def sample_posterior(
     """The chains, over the coordinates of the unknowns; and any doubts about the solver."""
     starts = _starts(peaks, masses, chains, np.random.default_rng([seed, 3]))
     density = _quickest(peaks[0].density, np.vstack([starts, 0.7 * starts, 0 * starts[:1]]))
+    options["judged"] = lambda z: np.concatenate([density.points(z), density.values(z)], axis=2)
     if nuts:
         found = sample_nuts(density.evaluator, starts, seed=seed, **options)
     else:

@@ -90,7 +90,8 @@ class Summary(Fit):
             self.notes.append(f"Without a prior, {spoken(flat)} uniform within bounds.")
         if undetermined := self.undetermined:
             self.warnings.append(
-                f"{spoken(undetermined)} not determined by the data: the posterior is much like the prior"
+                f"{spoken(undetermined)} not determined by the data: taken alone, the posterior is much like "
+                f"the prior"
             )
         if resting := [name for name, x in self.estimates.items() if x.at_bound]:
             self.warnings.append(

@@ -1,6 +1,7 @@
 """What every sampler does: warm up, draw in blocks, and go on until the chains agree."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ MOST_TIMES = 16
 #: Nor is work taken on unasked beyond this many instructions, which is very roughly five minutes.
 BUDGET = 1e12
 _BLOCK = 250
+#: From points, the quantities whose convergence counts.
+Judged = Callable[[Array], Array]
 
 
 class Chains(NamedTuple):
@@ -87,7 +90,7 @@ def _further(sampler: Sampler, points: Array, work_per_draw: float, warnings: li
     return min(_BLOCK * -(-count // (3 * _BLOCK)), allowed, affordable)
 
 
-def run_sampler(sampler: Sampler, draws: int | None, extend: bool) -> Chains:
+def run_sampler(sampler: Sampler, draws: int | None, extend: bool, judged: Judged = np.asarray) -> Chains:
     stages, first = sampler.stages, sampler.usual_draws if draws is None else draws
     check_memory(3.0 * first * sampler.points.size, "Take fewer draws or chains.")
     stages.planned = first
@@ -102,7 +105,9 @@ def run_sampler(sampler: Sampler, draws: int | None, extend: bool) -> Chains:
             blocks, wanted, warmup, before = [], first, stages.done, sampler.work
         elif extend and draws is None and stages.done - warmup == wanted:
             blocks = [joined(blocks, 1)]
-            wanted += _further(sampler, blocks[0]["points"], (sampler.work - before) / wanted, warnings)
+            wanted += _further(
+                sampler, judged(blocks[0]["points"]), (sampler.work - before) / wanted, warnings
+            )
     if wanted > first:
         sampler.notes.append(f"To converge better, each chain took {wanted:,} draws in place of {first:,}.")
     stats = joined(blocks, 1)

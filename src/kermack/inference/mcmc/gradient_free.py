@@ -14,7 +14,7 @@ import numpy as np
 from kermack.arrays import Array, Mask
 from kermack.errors import KermackError
 from kermack.experiments.execution.checkpoints import Checkpoint, Parts
-from kermack.inference.mcmc.chains import BUDGET, MOST_TIMES, Chains, Sampler, run_sampler
+from kermack.inference.mcmc.chains import BUDGET, MOST_TIMES, Chains, Judged, Sampler, run_sampler
 from kermack.inference.mcmc.diagnostics import convergence
 from kermack.inference.mcmc.mixture import FREEDOM, Mixture, applied
 from kermack.inference.mcmc.proposals import ACROSS, WHOLE, Proposals, first_proposals, fitted, moves
@@ -188,6 +188,7 @@ def sample_gradient_free(
     progress: bool | None = False,
     extend: bool = True,
     cost: float = 1e6,
+    judged: Judged = np.asarray,
 ) -> Chains:
     """`make` gives a new log density, which does best if it is roughly standard normal. `starts` is over
     (chain, unknown). With `extend`, a `warmup` or `draws` that is not given grows as needed. `cost` is the
@@ -198,7 +199,7 @@ def sample_gradient_free(
     with staged(
         functools.partial(_Mover, make), group, seed, threads, client, checkpoint, progress
     ) as stages:
-        return run_sampler(_Metropolis(stages, starts, warmup, extend, cost), draws, extend)
+        return run_sampler(_Metropolis(stages, starts, warmup, extend, cost), draws, extend, judged)
 
 
 def sample_around(

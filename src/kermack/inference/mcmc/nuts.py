@@ -13,15 +13,18 @@ from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.experiments.execution.checkpoints import Checkpoint, Parts
 from kermack.inference.mcmc import nuts_driver as loop
-from kermack.inference.mcmc.chains import BUDGET, Chains, Sampler, run_sampler
+from kermack.inference.mcmc.chains import BUDGET, Chains, Judged, Sampler, run_sampler
 from kermack.inference.mcmc.metric import Metric, adapted
 from kermack.inference.mcmc.stages import Stages, Task, joined, staged
 from kermack.native.adjoint.program import Evaluator
 from kermack.validation import checked_threads, finite_number
 
 WARMUP, DRAWS = 300, 500
-#: The mean acceptance that is aimed at: the next is tried if more than this share of the draws diverge.
-_TARGETS, _TOLERATED = (0.8, 0.95, 0.99), 0.003
+#: The mean acceptance that is aimed at: the next is tried if more than this share of the draws diverge; or,
+#: while the work is under this share of the budget, if any does.
+_TARGETS, _TOLERATED, _CHEAP = (0.9, 0.97, 0.995), 0.003, 0.003
+#: Lanes and the processor's own parallel work make this many lines of a kernel cost one instruction.
+_LINES = 20
 #: Where windows end, as shares of the warm-up, and their deepest trees. A poor metric makes long
 #: trajectories, but the gradients along short ones are enough to mend it.
 _WINDOWS = ((0.04, 5), (0.1, 6), (0.2, 8), (0.4, loop.DEEPEST), (0.8, loop.DEEPEST))
@@ -98,7 +101,7 @@ class _Mover:
             **stats,
             **{name: stats[name].astype(np.int64) for name in ("tree_depth", "n_steps")},
             "diverging": stats["diverging"] > 0,
-            "work": costs * stats["n_steps"].sum(axis=1),
+            "work": costs * stats["n_steps"].sum(axis=1) / _LINES,
             **({"gradients": s.gradients, "step": np.exp(s.reals[:, loop.AVERAGE])} if s.shrinkage else {}),
         }
 
@@ -151,11 +154,10 @@ class _Nuts(Sampler):
 
     def adapted_again(self, blocks: list[Parts], wanted: int) -> bool:
         diverging = np.concatenate([x["diverging"] for x in blocks], axis=1)
-        if not self._higher or diverging.sum() <= _TOLERATED * len(diverging) * max(
-            diverging.shape[1], wanted
-        ):
+        tolerated = _TOLERATED * len(diverging) * max(diverging.shape[1], wanted)
+        if not self._higher or diverging.sum() <= (tolerated if self.work > _CHEAP * BUDGET else 0):
             return False
-        found = f"At a target acceptance of {self._target:g}, {diverging.mean():.1%} of the draws diverged"
+        found = f"At a target acceptance of {self._target:g}, {diverging.sum():,} of {diverging.size:,} draws diverged"
         length = max(2 * self._warmup // 3, min(self._warmup, 100))
         # Steps of half the size are about twice as many.
         if self.work + 2 * (length + wanted) * self._block_work / blocks[-1]["lp"].shape[1] > BUDGET:
@@ -170,10 +172,7 @@ class _Nuts(Sampler):
 
     def doubts(self, stats: Parts) -> list[str]:
         messages, total, energy = [], stats["lp"].size, stats["energy"]
-        remedy = (
-            "narrow the priors, or write an unknown whose prior has an unknown scale as that scale times a "
-            "standard normal."
-        )
+        remedy = "narrow the priors, or estimate the combinations that the data fix in place of their parts."
         if count := stats["diverging"].sum():
             higher = f"raise target_accept above {self._target:g}, " if self._target < _TARGETS[-1] else ""
             messages.append(
@@ -216,6 +215,7 @@ def sample_nuts(
     progress: bool | None = False,
     extend: bool = True,
     target_accept: float | None = None,
+    judged: Judged = np.asarray,
 ) -> Chains:
     """`make` gives a new evaluator of the log density with so many lanes, and `starts` is over (chain,
     unknown). Without `draws`, and with `extend`, the chains go on until they agree. Without `target_accept`,
@@ -226,4 +226,6 @@ def sample_nuts(
     mover = functools.partial(_Mover, make, width)
     group = width if client is None else min(width, _NARROW)
     with staged(mover, group, seed, checked_threads(threads), client, checkpoint, progress) as stages:
-        return run_sampler(_Nuts(stages, starts, WARMUP if warmup is None else warmup, target), draws, extend)
+        return run_sampler(
+            _Nuts(stages, starts, WARMUP if warmup is None else warmup, target), draws, extend, judged
+        )

@@ -50,7 +50,7 @@ class Objective(Protocol):
 def starting_points(objective: Objective, starts: int, seed: int) -> Array:
     """The model's own values, and the most likely of many points within the bounds."""
     unknowns = objective.unknowns
-    points = unknowns.spread(_SCREENED * starts, np.random.default_rng(seed))
+    points = unknowns.spread(_SCREENED * starts, np.random.default_rng(seed), _SCREENED)
     # The best of each group, and not of all, so that the starts stay spread out.
     best = objective(points).reshape(starts, -1).argmax(axis=1) + _SCREENED * np.arange(starts)
     return np.vstack([unknowns.first, points[best[: starts - 1]]])

@@ -289,23 +289,19 @@ class Coordinates:
             found[:, moved] = ((2 * terms[1] - terms[0] - terms[2]) / step**2)[:, moved]
         return np.asarray(np.fmax(found, 0.1 / self.spreads(self.values(points)) ** 2))
 
-    def spread(self, count: int, random: np.random.Generator) -> Array:
-        """Starting points: half around the model's own values, and half over the priors. Priors that hang on
-        other unknowns are drawn in from their tails, and scales keep their values."""
-        values = self.values(self.first[None])
-        shares, spreads = 2 * random.random((count, len(self))) - 1, self.spreads(values)[0]
+    def spread(self, count: int, random: np.random.Generator, group: int = 1) -> Array:
+        """Starting points, in groups of which a search will take the best. In turn, a group lies around the
+        model's own values, all over the priors, and twice in one small part of them, so that the best are not
+        all near one mode. Priors that hang on other unknowns are drawn in, and scales keep their values."""
+        groups, spreads = -(-count // group), self.spreads(self.values(self.first[None]))[0]
+        shares, turns = random.uniform(-1, 1, (count, len(self))), (np.arange(count) // group)[:, None]
+        strata = random.permuted(np.tile(np.linspace(-0.8, 0.8, -(-groups // 2)), (len(self), 1)), axis=1).T
+        local = strata[(turns[:, 0] // 4 * 2 + turns[:, 0] % 2) % len(strata)] + 0.2 * shares
         dependent = np.array([bool(parents_of(self._laws[x], self._laws)) for x in self.names])
         flat = np.array([x.law is None for x in self._own])
+        reach = np.where(flat, 5.0, np.where(dependent, 0.5, 2.5) * spreads)
         near = self.first + shares * np.minimum(spreads, 2.5) * np.where(dependent, 0.3, 1)
-        far = np.where(
-            flat,
-            5 * shares,
-            np.where(
-                dependent,
-                0.5 * shares * spreads,
-                np.array([x.middle for x in self._own]) + 2 * shares * spreads,
-            ),
-        )
-        points = np.where(np.arange(count)[:, None] % 2, near, far)
+        far = np.array([x.middle for x in self._own]) + reach * np.where(turns % 4 == 1, shares, local)
+        points = np.where(turns % 4 == 0, near, far)
         points[:, self.scales] = self.first[self.scales]
         return points
