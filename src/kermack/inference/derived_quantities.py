@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import KermackError
+from kermack.errors import KermackError, warn
 from kermack.inference.parameters import EstimatedParameters
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import symbol
@@ -90,6 +90,13 @@ def derived_quantities(model: Model, unknowns: EstimatedParameters) -> dict[str,
     for name in THRESHOLDS:
         if name not in model.values and (quantity := threshold(name)):
             found[name] = quantity
+    if (
+        "R0" in found
+        and "R0" not in model.values
+        and (infection := value_or_none(lambda: centre.infection))
+        and infection.doubt
+    ):
+        warn(f"{infection.doubt}.")
     return found
 
 

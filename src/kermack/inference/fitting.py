@@ -8,7 +8,7 @@ from typing import Any, Literal
 from kermack.errors import KermackError, recorded_warnings, unknown, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
 from kermack.inference.bayes.fits import Job, fit_deterministic
-from kermack.inference.data.observed import Observed, observed, without_data
+from kermack.inference.data.observed import Observed, observed, own_data, without_data
 from kermack.inference.data.reporting_intervals import Interval
 from kermack.inference.fit_warnings import warn_of_running_totals
 from kermack.inference.likelihood.ode_likelihood import exact_terms
@@ -42,7 +42,7 @@ def _separated(
         if name not in (*reading, *(known or ())):
             raise unknown("option", name, [*(known or ()), *reading])
     others = {x: y for x, y in given.items() if x not in reading}
-    if optional and data is None:
+    if optional and data is None and not own_data(model).is_file():
         return without_data(model, "No data were read."), others
     return observed(model, data, interval, **{x: y for x, y in given.items() if x in reading}), others
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kermack.errors import KermackError, listing
+from kermack.errors import KermackError, listing, warn
 from kermack.inference.bayes.density import LogPosterior
 from kermack.inference.bayes.laplace import Laplace
 from kermack.inference.bayes.modes import Peak, peaks
@@ -39,6 +39,7 @@ from kermack.model.model import Model
 
 T = TypeVar("T", bound=Objective)
 _NUTS_CHAINS, _OTHER_CHAINS = 8, 16
+_MOST_LAYOUTS = 5
 
 
 @dataclass(frozen=True)
@@ -73,15 +74,20 @@ def _searched(
     )
     require_possible(objective, maxima)
     values = objective.unknowns.values(maxima.points[np.argsort(-maxima.values)])
-    first = likelihood
     if (possible := without_impossible(likelihood, observed, values)).count < observed.count:
         likelihood, observed = likelihood.changed(possible.terms), possible
-    # What suited the model's own values may not suit the best ones.
-    if not likelihood.holds_at(values[0]):
-        likelihood = likelihood.changed(near=values[0])
-    if likelihood is not first:
-        objective = made(likelihood)
-        maxima = maxima_from(objective, maxima.points)
+        maxima = maxima_from(objective := made(likelihood), maxima.points)
+    # A solver and a layout of delays that suited the model's own values may not suit the best ones.
+    for _ in range(_MOST_LAYOUTS):
+        if likelihood.holds_at(best := objective.unknowns.values(maxima.points[maxima.values.argmax()])):
+            break
+        likelihood = likelihood.changed(near=best)
+        maxima = maxima_from(objective := made(likelihood), maxima.points)
+    else:
+        warn(
+            "at the best values found, the search's log-likelihood differs from that of a fresh run, so the "
+            "estimates are in doubt. Write them into the model, give a smaller rtol, and fit again."
+        )
     return objective, observed, maxima
 
 

@@ -80,10 +80,14 @@ def has_unknown_start(model: Model) -> bool:
     return start.op != "number" and Varying(model, list(model.structure.unknowns)).affects([start])
 
 
+def own_data(model: Model) -> Path:
+    source = model.structure.source
+    return source.folder / f"{Path(source.name).stem}.csv"
+
+
 def _source(model: Model, data: Any) -> Any:
     """A model's own data lie beside its file, under its name."""
-    source = model.structure.source
-    beside = source.folder / f"{Path(source.name).stem}.csv"
+    beside = own_data(model)
     if data is None and not beside.is_file():
         raise KermackError(f"no data were given, and there is no {beside.name} beside the model")
     named = (

@@ -157,7 +157,8 @@ class _Nuts(Sampler):
         tolerated = _TOLERATED * len(diverging) * max(diverging.shape[1], wanted)
         if not self._higher or diverging.sum() <= (tolerated if self.work > _CHEAP * BUDGET else 0):
             return False
-        found = f"At a target acceptance of {self._target:g}, {diverging.sum():,} of {diverging.size:,} draws diverged"
+        share = f"{diverging.sum():,} of {diverging.size:,}"
+        found = f"At a target acceptance of {self._target:g}, {share} draws diverged"
         length = max(2 * self._warmup // 3, min(self._warmup, 100))
         # Steps of half the size are about twice as many.
         if self.work + 2 * (length + wanted) * self._block_work / blocks[-1]["lp"].shape[1] > BUDGET:
