@@ -22,6 +22,8 @@ from kermack.inference.data.observed import Series as Series
 from kermack.inference.fitting import fit as fit
 from kermack.inference.fitting import log_likelihood as log_likelihood
 from kermack.inference.forecast import forecast as forecast
+from kermack.inference.identifiability.analysis import Identifiability as Identifiability
+from kermack.inference.identifiability.analysis import identifiability as identifiability
 from kermack.inference.result import Estimate as Estimate
 from kermack.inference.result import Fit as Fit
 from kermack.inference.result import Mode as Mode

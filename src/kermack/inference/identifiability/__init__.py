@@ -1,0 +1,1 @@
+"""Which unknowns the observations can tell apart, before any data."""
