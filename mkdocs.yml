@@ -73,6 +73,7 @@ nav:
       - Sweeps and clusters: experiments.md
       - Data: data.md
       - Observations: observations.md
+      - Identifiability: identifiability.md
       - posteriors.md
       - Fitting: fitting.md
       - After a fit: after-a-fit.md

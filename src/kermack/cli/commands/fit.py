@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _FORMATS = (".html", ".epi", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
 
 
-def _interval(texts: list[str] | None, series: Iterable[str]) -> Any:
+def read_intervals(texts: list[str] | None, series: Iterable[str]) -> Any:
     """A value without a name holds for each series that has none of its own."""
     lengths: dict[str, float | str] = {}
     for text in texts or ():
@@ -186,7 +186,7 @@ def fit(
         particles=particles,
         dt=dt,
         seed=seed,
-        interval=_interval(interval, loaded.structure.observations),
+        interval=read_intervals(interval, loaded.structure.observations),
         threads=threads,
         **sharing,
         **reading,

@@ -7,9 +7,17 @@ import typer
 
 import kermack
 from kermack.cli.commands.data import with_reading_options
-from kermack.cli.commands.fit import _interval
+from kermack.cli.commands.fit import read_intervals
 from kermack.cli.commands.theory import JsonOutput
-from kermack.cli.options import AsJson, ModelName, Settings, checked_outputs, load_model, print_json, write_all
+from kermack.cli.options import (
+    AsJson,
+    ModelName,
+    Settings,
+    checked_outputs,
+    load_model,
+    print_json,
+    write_all,
+)
 from kermack.errors import KermackError
 
 
@@ -18,7 +26,9 @@ def identifiability(
     model: ModelName,
     file: Annotated[
         Path | None,
-        typer.Argument(metavar="[DATA]", help="A table, for its times. By default, many times throughout the run."),
+        typer.Argument(
+            metavar="[DATA]", help="A table, for its times. By default, many times throughout the run."
+        ),
     ] = None,
     times: Annotated[
         str | None, typer.Option(metavar="T,T,...", help="The times of observation, in place of data.")
@@ -40,7 +50,7 @@ def identifiability(
         moments = None if times is None else [float(x) for x in times.split(",")]
     except ValueError:
         raise KermackError(f"--times takes numbers, as in 30,60, not '{times}'") from None
-    lengths = _interval(interval, loaded.structure.observations)
+    lengths = read_intervals(interval, loaded.structure.observations)
     found = kermack.identifiability(loaded, file, times=moments, interval=lengths, **reading)
     (print_json if as_json else print_identifiability)(found)
     write_all(paths, found, None)

@@ -16,7 +16,7 @@ from kermack.inference.identifiability.design import generic_series, series_at, 
 from kermack.inference.identifiability.points import with_all_unknown, with_set_luck
 from kermack.inference.identifiability.verdict import Verdict
 from kermack.inference.parameters import check_definitions
-from kermack.inference.priors.latent import has_draws
+from kermack.model.draws import has_draws
 from kermack.model.model import Model, require_model
 
 
@@ -80,7 +80,7 @@ def _notes(model: Model, verdict: Verdict) -> list[str]:
         "This is local identifiability, from perfect data. Separate sets of values may still fit equally "
         "well, and real data may say little of what is identifiable."
     ]
-    if idle := [x for x in verdict.idle if x not in verdict.governors]:
+    if idle := [x for x in verdict.idle if x not in (*verdict.governors, *verdict.stepwise)]:
         notes.append(f"Nothing that is observed depends on {listing(idle)}.")
     if any(x.prior for x in structure.unknowns.values()):
         notes.append("Priors do not count as information.")
@@ -111,9 +111,9 @@ def identifiability(
 ) -> Identifiability:
     """Find which unknowns the observed series and targets cannot separate, and which combinations they fix.
 
-    The answer comes from the rank of the deterministic model's sensitivities at generic values. See Rothenberg
-    (1971), "Identification in parametric models", and Stigter and Molenaar (2015), "A fast algorithm to assess
-    local structural identifiability".
+    The answer comes from the rank of the deterministic model's sensitivities at generic values. See
+    Rothenberg (1971), "Identification in parametric models", and Stigter and Molenaar (2015), "A fast
+    algorithm to assess local structural identifiability".
 
     Args:
         model: A model with `observe` or `target` statements. Without `estimate`, all parameters are unknown.
@@ -145,8 +145,8 @@ def identifiability(
         raise unknown("option", name, known)
     if data is not None and times is not None:
         raise KermackError("give data or times, not both")
-    if data is None and reading:
-        raise KermackError(f"without data there is no use for {listing(list(reading))}")
+    if data is None and (unused := [x for x, value in reading.items() if value is not False]):
+        raise KermackError(f"without data there is no use for {listing(unused)}")
     if not model.structure.measured:
         raise KermackError(
             "the model observes nothing, so nothing can be identified. Add, for each series: observe cases ~ "
@@ -166,10 +166,10 @@ def identifiability(
         formulas, wanted = verdict.combinations()
         if len(formulas) < wanted:
             warn(
-                f"the observations fix {wanted} combination{'s' * (wanted > 1)} of the unidentifiable unknowns, "
-                f"but a formula was found for {f'only {len(formulas)}' if formulas else 'none'}."
+                f"the observations fix {wanted} combination{'s' * (wanted > 1)} of the unidentifiable "
+                f"unknowns, but a formula was found for {f'only {len(formulas)}' if formulas else 'none'}."
             )
-        if has_draws(model):
+        if has_draws(model.structure):
             warn(
                 "the luck of each random draw is taken as known. What is unidentifiable stays so without "
                 "that, but what is identifiable may not, above all if there are few draws."

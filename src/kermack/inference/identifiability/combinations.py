@@ -1,14 +1,13 @@
 """Formulas that the observations fix, though they do not fix the unknowns in them.
 
-A product of powers is fixed if the same sum of its factors' logarithmic gradients has no part along the unseen
-directions, at every point. That is linear in the exponents.
+A product of powers is fixed if the same sum of its factors' logarithmic gradients has no part along the
+unseen directions, at every point. That is linear in the exponents.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
 
 import numpy as np
 
@@ -21,6 +20,10 @@ from kermack.model.value_sets import Varying
 
 #: Beyond so many pairs of unknowns, their sums are not tried.
 _MOST_PAIRS = 2000
+#: The last searches, which are the dearest, take only so many atoms.
+_MOST_ATOMS = 30
+#: Exponents are whole multiples of one over this.
+_DENOMINATOR = 60
 _Powers = dict[Expr, int]
 
 
@@ -29,9 +32,12 @@ def _formula(powers: _Powers) -> Expr:
     sign = 1 if (sum(np.sign(list(powers.values()))) or next(iter(powers.values()))) > 0 else -1
     above, below = ({x: abs(n) for x, n in powers.items() if n * side > 0} for side in (sign, -sign))
     if all(x.op == "exp" for x in powers):
-        return total([*(n * x.args[0] for x, n in above.items()), *(-(n * x.args[0]) for x, n in below.items())])
+        return total(
+            [*(n * x.args[0] for x, n in above.items()), *(-(n * x.args[0]) for x, n in below.items())]
+        )
     top, bottom = (
-        functools.reduce(Expr.__mul__, (call("pow", x, n) for x, n in side.items()), ONE) for side in (above, below)
+        functools.reduce(Expr.__mul__, (call("pow", x, n) for x, n in side.items()), ONE)
+        for side in (above, below)
     )
     return top / bottom
 
@@ -60,26 +66,33 @@ class _Search:
         """Each atom is written, if it can be, in earlier `growing` ones. The last point takes no part in
         finding the exponents, so that it tests them."""
         basis: list[Expr] = []
-        columns: list[Array] = []
+        size = sum(x.unseen.shape[1] for x in self._points[:-1])
+        matrix, inverse = np.zeros((size, 0)), np.zeros((0, size))
         for atom in self._usable(list(dict.fromkeys([*growing, *single]))):
             if self._fixed({atom: 1}):
                 yield _formula({atom: 1})
                 continue
-            column = np.concatenate([y @ x.unseen for x, y in zip(self._points[:-1], self._slopes[atom], strict=False)])
-            matrix = np.reshape(columns, (len(columns), len(column))).T
-            sizes = np.linalg.norm(matrix, axis=0)
-            exponents = np.linalg.lstsq(matrix / sizes, column)[0] / sizes
+            column = np.concatenate(
+                [y @ x.unseen for x, y in zip(self._points[:-1], self._slopes[atom], strict=False)]
+            )
+            exponents = inverse @ column
             missed = np.linalg.norm(matrix @ exponents - column) / (np.linalg.norm(column) + 1e-300)
-            if missed < 1e-3:
-                ratios = [Fraction(x).limit_denominator(6) for x in exponents.tolist()]
-                whole = math.lcm(*(x.denominator for x in ratios))
-                powers = {x: -int(n * whole) for x, n in zip(basis, ratios, strict=True) if n} | {atom: whole}
-                if max(map(abs, powers.values())) <= 24 and self._fixed(powers):
+            ratios = np.round(exponents * _DENOMINATOR)
+            if (
+                missed < 1e-3
+                and (abs(exponents * _DENOMINATOR - ratios) < 0.2).all()
+                and (abs(exponents) < 25).all()
+            ):
+                whole = [*(-int(x) for x in ratios), _DENOMINATOR]
+                shared = math.gcd(*whole)
+                powers = {x: n // shared for x, n in zip([*basis, atom], whole, strict=True) if n}
+                if self._fixed(powers):
                     yield _formula(powers)
                     continue
             if missed > 1e-5 and atom in growing:
-                basis.append(atom)
-                columns.append(column)
+                basis, matrix = [*basis, atom], np.column_stack([matrix, column])
+                sizes = np.linalg.norm(matrix, axis=0)
+                inverse = np.linalg.pinv(matrix / sizes) / sizes[:, None]
 
 
 def independent(gradients: Array) -> list[int]:
@@ -108,11 +121,14 @@ def combinations(
         sums = [z for x, y in pairs for z in (x + y, y - x)]
         yield [*search.products([*names, *growths]), *search.products(names, sums)]
         yield [*search.products([*atoms, *names], sums)]
-        yield [x for atom in atoms for x in search.products([*names, atom], atoms)]
+        yield [*search.products([*names, *sums[: min(len(names) * (len(names) - 1), _MOST_ATOMS)]])]
+        yield [x for atom in atoms[:_MOST_ATOMS] for x in search.products([*names, atom], atoms)]
 
     chosen: list[Expr] = []
     for found in rounds():
-        ranked = sorted(dict.fromkeys([*chosen, *found]), key=lambda x: (len(names_in(x)), to_text(x).count(" ")))
+        ranked = sorted(
+            dict.fromkeys([*chosen, *found]), key=lambda x: (len(names_in(x)), to_text(x).count(" "))
+        )
         kept = independent(search.gradients([*known, *ranked])[1][:, 0] * points[0].found.scales)
         chosen = [ranked[k - len(known)] for k in kept[: points[0].rank] if k >= len(known)]
         if len(kept) >= points[0].rank:

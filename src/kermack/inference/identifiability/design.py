@@ -55,7 +55,7 @@ def usual_span(model: Model) -> float:
 
 def _series(model: Model, name: str, times: Array, since: Array, random: np.random.Generator) -> Series:
     observation = model.structure.observations[name]
-    columns = {x: random.uniform(0.3, 0.9, len(times)) for x in observation.columns}
+    columns: dict[str, Array] = {x: random.uniform(0.3, 0.9, len(times)) for x in observation.columns}
     if WEEKDAY in names_in(*observation.law.arguments):
         columns[WEEKDAY] = np.floor(times) % 7 if not (times % 1).any() else np.arange(len(times)) % 7.0
     since = since if counts_new(model, name) else times

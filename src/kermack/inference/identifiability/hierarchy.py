@@ -48,4 +48,6 @@ class Hierarchy:
         rows = values_and_gradients(self._varying, evidence, found.values[None])[1][:, 0] * found.scales
         rows = np.nan_to_num(rows) * np.isin(self._varying.names, self.governors)
         rows /= np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
-        return found._replace(matrix=np.vstack([found.matrix, rows]), error=np.vstack([found.error, 0 * rows]))
+        return found._replace(
+            matrix=np.vstack([found.matrix, rows]), error=np.vstack([found.error, 0 * rows])
+        )

@@ -37,7 +37,9 @@ def with_set_luck(model: Model, last: float, random: np.random.Generator) -> Mod
         if is_draw(name) and unknown.prior:
             centre, spread = PRIORS[unknown.prior.name].bulk(*unknown.prior.arguments)
             shift = random.uniform(-1, 1) * spread
-            draws[name] = centre * call("exp", shift / centre) if unknown.prior.name == "gamma" else centre + shift
+            draws[name] = (
+                centre * call("exp", shift / centre) if unknown.prior.name == "gamma" else centre + shift
+            )
     if not draws:
         return plain
     definitions = {x: y for x, y in structure.definitions.items() if x not in draws} | draws

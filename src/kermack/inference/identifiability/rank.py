@@ -6,7 +6,7 @@ error is not 0. The converse has no proof, and there a gap is asked for.
 
 import numpy as np
 
-from kermack.arrays import Array
+from kermack.arrays import Array, Mask
 from kermack.inference.identifiability.sensitivities import Sensitivities
 
 #: A number that is this many times its error is surely not 0; one below the second multiple may well be.
@@ -14,6 +14,8 @@ SURE, PLAUSIBLE = 30.0, 4.0
 #: Rounding may leave so much of a singular value, and the same in both calculations.
 _ROUNDING = 1e-12
 _GAP = 1e3
+#: The bound on an error is cut off at this share, so that it cannot hide a large part.
+_BLURRED = 1e-3
 
 
 class Directions:
@@ -56,7 +58,13 @@ class Directions:
     def freedom(self, gradients: Array) -> Array:
         """For each gradient, its part along the unseen directions, as a multiple of that part's error."""
         scaled = gradients * self._units
-        free, seen, whole = (np.linalg.norm(x, axis=1) for x in (scaled @ self._null, scaled @ self._inverse, scaled))
-        # Where the error could hide even a large part, that part still counts.
-        error = np.minimum(seen * self._error + 1e-12 * whole, 1e-3 * whole)
-        return np.asarray(free / (error + 1e-300))
+        free, seen, whole = (
+            np.linalg.norm(x, axis=1) for x in (scaled @ self._null, scaled @ self._inverse, scaled)
+        )
+        return np.asarray(free / (np.minimum(seen * self._error, _BLURRED * whole) + 1e-12 * whole + 1e-300))
+
+    def blurred(self, gradients: Array) -> Mask:
+        """For each gradient, whether the error is so large that a small `freedom` proves nothing."""
+        scaled = gradients * self._units
+        seen, whole = (np.linalg.norm(x, axis=1) for x in (scaled @ self._inverse, scaled))
+        return np.asarray((seen * self._error > _BLURRED * whole) & (self.rank < len(self._units)))

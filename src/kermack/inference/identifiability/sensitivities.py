@@ -102,14 +102,16 @@ class Differentiator:
         self._told = [told_by(model.structure.measured[x.name].law, varying) for x in series]
         lengths = [len(x.times) for x, told in zip(series, self._told, strict=True) for _ in told]
         self.rows, self._ends = sum(lengths), np.cumsum(lengths)[:-1].tolist()
-        self._predictors = [Predictor(model, varying.names, series, {"rtol": x}) for x in (1e-12, 1e-11)]
+        # Two quadratures, so that the error of a reporting delay's shows too.
+        self._predictors = [
+            Predictor(model, varying.names, series, {"rtol": rtol}, refinement=refinement)
+            for rtol, refinement in ((1e-12, 4), (1e-11, 3))
+        ]
         fine, rough = (x.measurement for x in self._predictors)
-        if fine.spread:
-            # The error of a reporting delay's quadrature must show too.
-            fine, rough = (Measurement(fine.varying, series, x) for x in (4, 3))
         #: Why there are no exact derivatives, if there are none; and why the last run failed.
         self.obstacle, self.failure = likelihood_obstacle(fine), ""
         self._exact: list[_Exact] = []
+        self._served = False
         if self.rows and not self.obstacle:
             try:
                 self._exact = [_Exact(fine, self._told, rough=False), _Exact(rough, self._told, rough=True)]
@@ -129,13 +131,25 @@ class Differentiator:
     def __call__(self, values: Array, scales: Array) -> Sensitivities | None:
         """None if the model cannot be run there."""
         if not self.rows:
-            return Sensitivities(values, scales, *np.zeros((2, 1, len(values))), 1e-11)
+            nothing = np.zeros((1, len(values)))
+            return Sensitivities(values, scales, nothing, nothing, 1e-11)
         with np.errstate(all="ignore"):
             (usual,) = self._predicted(self._predictors[0], values[None])
             if np.isnan(usual).any():
                 return None
             found = self._by_adjoint(values, scales, usual) if self._exact else None
+            if found is None and self._exact and not self._served:
+                self._exact, self.obstacle = [], "a run that the solver with gradients cannot follow"
+            self._served = True
             return found or self._by_differences(values, scales, usual)
+
+    def changed_by(self, values: Array, place: int, others: Array) -> bool:
+        """Whether any row differs when one unknown takes these other values."""
+        points = np.tile(values, (len(others) + 1, 1))
+        points[1:, place] = others
+        with np.errstate(all="ignore"):
+            rows = self._predicted(self._predictors[0], points)
+            return bool((abs(rows - rows[0]) * _weights(rows[0], rows[0], self._ends) > 1e-4).any())
 
     def _by_adjoint(self, values: Array, scales: Array, usual: Array) -> Sensitivities | None:
         """None for a run that is stiff, or that differs from the usual solver's."""

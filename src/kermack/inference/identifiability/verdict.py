@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, listing, warn
@@ -23,7 +24,9 @@ _NEAR, _FAR = (0.3, 0.05, 0.3), (1.0, 1.5)
 
 
 class Verdict:
-    def __init__(self, model: Model, series: Sequence[Series], span: float, random: np.random.Generator) -> None:
+    def __init__(
+        self, model: Model, series: Sequence[Series], span: float, random: np.random.Generator
+    ) -> None:
         self._model, self._names = model, list(model.structure.unknowns)
         last = max(float(x.times[-1]) for x in series)
         self._generic = GenericValues(with_set_luck(model, last, random), span, random)
@@ -43,7 +46,14 @@ class Verdict:
             self._points = [self._directions(x.found, fresh) for x in self._points]
         #: The number of independent unknowns.
         self.count = len(varying.names)
+        #: The unknowns with no slope that yet have an effect, as the time of a jump in reporting has.
+        self.stepwise = self._stepwise() if self._differentiate.rows else []
         self._warn_of_doubts(self._points[:near])
+
+    def _stepwise(self) -> list[str]:
+        values, names = np.array([x.found.values for x in self._points]), self._varying.names
+        places = [names.index(x) for x in self.idle if x in names]
+        return [names[k] for k in places if self._differentiate.changed_by(values[0], k, values[1:, k])]
 
     def _directions(self, found: Sensitivities, evidence: list[Expr]) -> Directions:
         rows = self._differentiate.rows + len(self._evidence)
@@ -67,13 +77,17 @@ class Verdict:
         rank = self.rank
         return [x for x in self._points if x.rank == rank]
 
+    @property
+    def _rank_is_sure(self) -> bool:
+        return any(x.clear for x in self._best) and not any(x.borderline for x in self._best)
+
     def _gradients(self, names: list[str], point: Directions) -> Array:
         return values_and_gradients(self._varying, [*map(symbol, names)], point.found.values[None])[1][:, 0]
 
     def _freedom(self, points: Sequence[Directions]) -> Array:
         return np.asarray(np.max([x.freedom(self._gradients(self._names, x)) for x in points], axis=0))
 
-    def _among(self, chosen: Array) -> list[str]:
+    def _among(self, chosen: ArrayLike) -> list[str]:
         return [self._names[k] for k in np.flatnonzero(chosen)]
 
     @property
@@ -93,16 +107,22 @@ class Verdict:
 
     def _warn_of_doubts(self, near: Sequence[Directions]) -> None:
         best, freedom = self._best, self._freedom(self._best)
-        if any(x.borderline for x in best) or not any(x.clear for x in best):
+        blurred = np.all([x.blurred(self._gradients(self._names, x)) for x in best], axis=0)
+        if not self._rank_is_sure:
             warn(
-                f"it is doubtful whether {listing(self.unidentifiable)} can be identified: some change of "
-                "them has an effect too small to be told from the error of the calculation. They are listed "
-                f"as unidentifiable, but the rank may be above {self.rank}."
+                f"it is doubtful whether {listing(self.unidentifiable)} can be identified: some change there "
+                "has an effect too small to be told from the error of the calculation. It is taken as none, "
+                f"but the rank may be above {self.rank}."
             )
-        elif doubtful := self._among((freedom >= PLAUSIBLE) & (freedom < SURE)):
+        if doubtful := self._among((freedom < SURE) & ((freedom >= PLAUSIBLE) | blurred)):
             warn(
-                f"it is doubtful whether {listing(doubtful)} can be identified: the part in what is left "
-                "open is barely above the error of the calculation. That is listed as unidentifiable."
+                f"the verdict on {listing(doubtful)} is doubtful, as it rests on numbers that are close to "
+                "the error of the calculation."
+            )
+        if self.stepwise:
+            warn(
+                f"what is observed changes with {listing(self.stepwise)} only in jumps, or beyond a "
+                f"threshold. That is listed as unidentifiable, but data can confine it to a range."
             )
         lower = [x for x in near if x.rank < self.rank and x.clear and not x.borderline]
         if lower and (lost := self._among((self._freedom(lower) >= SURE) & (freedom < PLAUSIBLE))):
@@ -119,6 +139,8 @@ class Verdict:
         wanted = rank - len(independent(self._gradients(fixed, self._points[0])))
         if wanted <= 0:
             return [], 0
+        if not any(x.clear for x in self._best):
+            return [], wanted
         # Each point gives one equation in the exponents for each unseen direction.
         more = 3 + min(12, 2 * len(free) // max(self.count - rank - len(idle), 1))
         points = [*self._best, *(x for x in self._sample([0.5] * more) if x.rank == rank)]

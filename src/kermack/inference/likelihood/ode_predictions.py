@@ -122,6 +122,7 @@ class Predictor:
         series: Sequence[Series],
         options: Mapping[str, Any],
         threads: int | None = 1,
+        refinement: int | None = None,
     ) -> None:
         """`names` are the values that will vary, and `options` those of `ode`."""
         if model.structure.switches:
@@ -136,7 +137,11 @@ class Predictor:
             )
         self.varying, self.series = Varying(observing(model), names), series
         self._model, self._options = model, options
-        self.measurement = refined_measurement(self.varying, series, options)
+        self.measurement = (
+            Measurement(self.varying, series, refinement)
+            if refinement
+            else refined_measurement(self.varying, series, options)
+        )
         #: R0 for each row of values, if a target needs it.
         self.r0 = r0_function(model, names) if R0_SYMBOL in self.measurement.needs else None
         own = self.measurement

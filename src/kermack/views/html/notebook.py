@@ -1,4 +1,4 @@
-"""How a model, an analysis and a fit show in a notebook."""
+"""How models and results show in a notebook."""
 
 from typing import TYPE_CHECKING
 
@@ -9,13 +9,18 @@ from kermack.views.html.tables import ModelTables, TheoryTables
 from kermack.views.text.analysis import summary
 
 if TYPE_CHECKING:
+    from kermack.inference.identifiability.analysis import Identifiability
     from kermack.inference.result import Fit
 
 
-def to_html(result: "Model | Analysis | Fit") -> str:
+def to_html(result: "Model | Analysis | Fit | Identifiability") -> str:
     if isinstance(result, Model):
         return _model_html(result)
-    return _analysis_html(result) if isinstance(result, Analysis) else _fit_html(result)
+    if isinstance(result, Analysis):
+        return _analysis_html(result)
+    from kermack.inference.result import Fit
+
+    return _fit_html(result) if isinstance(result, Fit) else _identifiability_html(result)
 
 
 def _model_html(model: Model) -> str:
@@ -41,4 +46,16 @@ def _fit_html(fit: "Fit") -> str:
         findings=fit_summary(fit),
         warnings=fit.warnings,
         estimates=estimate_table(fit),
+    )
+
+
+def _identifiability_html(found: "Identifiability") -> str:
+    from kermack.views.text.identifiability import identifiability_rows, identifiability_summary
+
+    return fragment(
+        "notebook.html",
+        title=found.model.title,
+        findings=[identifiability_summary(found), *found.notes],
+        warnings=found.warnings,
+        estimates=(["Verdict", "Unknowns"], identifiability_rows(found)),
     )
