@@ -31,6 +31,21 @@ def jacobian(formulas, names):
     return sympy.Matrix(rows).jacobian(list(symbols.values())).xreplace(point)
 
 
+def lie_gradients(output, equations, names):
+    """Of the output's derivatives in time, at the point of `jacobian`."""
+    field, *variables = sympy.field(names, sympy.QQ)
+    symbols, named = {x: sympy.Symbol(x) for x in names}, dict(zip(names, variables, strict=True))
+    point = [sympy.QQ(sympy.prime(k + 5), 97) for k in range(len(names))]
+    rates = {named[x]: field(sympy.sympify(y, symbols)) for x, y in equations.items()}
+    derivative, rows = field(sympy.sympify(output, symbols)), []
+    # Once a derivative adds no rank, no later one does.
+    while sympy.Matrix(rows).rank() == len(rows):
+        slopes = {x: derivative.diff(x) for x in variables}
+        rows.append([sympy.QQ.to_sympy(x.numer(*point) / x.denom(*point)) for x in slopes.values()])
+        derivative = sum(slopes[x] * rate for x, rate in rates.items())
+    return sympy.Matrix(rows)
+
+
 def assert_fixes(found, expected):
     """The identifiable unknowns and the combinations say just what the expected formulas say."""
     names, own = [*found.identifiable, *found.unidentifiable], [*found.identifiable, *found.combinations]
@@ -79,15 +94,9 @@ def test_it_agrees_with_lie_derivatives(name):
         *(f"{x}' = {y}" for x, y in equations.items()),
     ]
     found = kermack.identifiability(estimating(" ".join(names), *lines, f"observe y ~ normal({output}, 1)"))
-    symbols = {x: sympy.Symbol(x) for x in names}
-    lie = [sympy.sympify(output, symbols)]
-    # Once a derivative adds no rank, no later one does.
-    while jacobian(lie, names).rank() == len(lie):
-        lie.append(
-            sum(lie[-1].diff(symbols[x]) * sympy.sympify(y, symbols) for x, y in equations.items()).expand()
-        )
-    unseen = sympy.Matrix.hstack(*jacobian(lie, names).nullspace())
-    assert found.rank == len(lie) - 1
+    seen = lie_gradients(output, equations, names)
+    unseen = sympy.Matrix.hstack(*seen.nullspace())
+    assert found.rank == seen.rank()
     assert found.unidentifiable == [x for k, x in enumerate(names) if any(unseen.row(k))]
     assert (jacobian(found.combinations, names) * unseen).is_zero_matrix
     assert jacobian(found.identifiable + found.combinations, names).rank() == found.rank

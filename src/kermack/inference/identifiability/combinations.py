@@ -14,6 +14,7 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.inference.identifiability.points import values_and_gradients
 from kermack.inference.identifiability.rank import PLAUSIBLE, Directions
+from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ONE, Expr, call, names_in, symbol, total
 from kermack.model.expressions.printing import to_text
 from kermack.model.value_sets import Varying
@@ -118,7 +119,11 @@ def combinations(
     def rounds() -> Iterator[list[Expr]]:
         yield [*search.products(names, atoms), *search.products(growths), *search.products([*names, *atoms])]
         pairs = [*itertools.combinations(names, 2), *itertools.product(names, [*known, ONE])][:_MOST_PAIRS]
-        sums = [z for x, y in pairs for z in (x + y, y - x)]
+        sums = [
+            z
+            for x, y in pairs
+            for z in (x + y, x - y if evaluate([x - y], varying.model.values)[0] > 0 else y - x)
+        ]
         yield [*search.products([*names, *growths]), *search.products(names, sums)]
         yield [*search.products([*atoms, *names], sums)]
         yield [*search.products([*names, *sums[: min(len(names) * (len(names) - 1), _MOST_ATOMS)]])]

@@ -141,10 +141,11 @@ class Verdict:
             return [], 0
         if not any(x.clear for x in self._best):
             return [], wanted
-        # Each point gives one equation in the exponents for each unseen direction.
-        more = 3 + min(12, 2 * len(free) // max(self.count - rank - len(idle), 1))
-        points = [*self._best, *(x for x in self._sample([0.5] * more) if x.rank == rank)]
-        if len(points) < 2:
-            return [], wanted
-        atoms = atoms_of(Varying(self._model, self._names))
-        return combinations(self._varying, points, fixed, free, atoms), wanted
+        atoms, points, found = atoms_of(Varying(self._model, self._names)), self._best, list[str]()
+        # Each point gives one equation in the exponents for each unseen direction. Often few are needed.
+        for more in (0, 3 + min(12, 2 * len(free) // max(self.count - rank - len(idle), 1))):
+            points += [x for x in self._sample([0.5] * more) if x.rank == rank]
+            found = combinations(self._varying, points, fixed, free, atoms) if len(points) > 2 else []
+            if len(found) == wanted:
+                break
+        return found, wanted
