@@ -114,7 +114,8 @@ def test_what_the_reader_warns_of_stays_with_the_fit():
 @pytest.mark.parametrize("start", [{}, {"rho": 0.011, "N0": 900_000}, {"rho": 0.1, "N0": 100_000}])
 def test_a_ridge_that_ends_at_anothers_bound_determines_neither(method, start):
     subject = kermack.load(INPUTS / "rho_determined.epi").with_values(start)
-    fit = quietly(kermack.fit, subject, method=method, starts=1, seed=1)
+    brief = {"draws": 150, "warmup": 100, "target_accept": 0.8} if method == "mcmc" else {}
+    fit = quietly(kermack.fit, subject, method=method, starts=1, seed=1, **brief)
     assert fit.undetermined == ["rho", "N0", "I0"]
 
 

@@ -1,11 +1,13 @@
 """The log-likelihood of a deterministic model as part of a program, which gives its exact gradient."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from kermack.arrays import Array, Integers
-from kermack.inference.likelihood.measurement import Measurement, Reading
+from kermack.inference.data.observed import Series
+from kermack.inference.likelihood.measurement import Measurement, Reading, first_time
 from kermack.inference.likelihood.reporting_delays import LAG, Counting
 from kermack.inference.likelihood.reproduction_number import write_r0
 from kermack.model.expressions.evaluation import evaluate_arrays
@@ -13,7 +15,8 @@ from kermack.model.expressions.expression import ONE, Expr, call, names_in, symb
 from kermack.model.structure import R0_SYMBOL
 from kermack.native.adjoint.program import Program
 from kermack.simulation.gradients.obstacles import obstacle
-from kermack.simulation.gradients.run import DifferentiableRun, Split, Unknowns
+from kermack.simulation.gradients.run import DifferentiableRun
+from kermack.simulation.gradients.unknowns import Split, Unknowns
 from kermack.simulation.system import counter_name
 
 #: Added to the mean of a count, so that a hopeless point still shows which way is up.
@@ -40,14 +43,13 @@ class CompiledMeasurement:
         self.unknowns = unknowns = Unknowns(program, measurement.varying, values)
         if R0_SYMBOL in measurement.needs:
             unknowns.bind(R0_SYMBOL, write_r0(unknowns))
-        # The start comes first, as totals count from there.
-        grid = np.append(measurement.solved.start_time, measurement.grid)
+        grid = measurement.grid
         self.run = DifferentiableRun(
             unknowns, measurement.solved, grid, measurement.counted, measurement.needs
         )
-        self._states = {name: rows[1:] for name, rows in self.run.states.items()}
+        self._states = dict(self.run.states)
         for label in (x for x in measurement.counted if counter_name(x) in measurement.needs):
-            self._states[counter_name(label)] = self.run.totals(label)[1:]
+            self._states[counter_name(label)] = self.run.totals(label)
         self._events = {label: rows[1:] for label, rows in self.run.steps.items()}
         for label, rate in zip(measurement.counted, measurement.settled_rates, strict=False):
             columns = {"t": np.full(len(measurement.past), grid[0]), "#length": measurement.past}
@@ -88,19 +90,20 @@ class CompiledMeasurement:
         given |= {name: self._count(x, len(reading.at)) for name, x in reading.counts.items()}
         return self.unknowns.split(formulas, {**reading.columns, **columns}, given)
 
-    def add_likelihood(self, observed: list[Array]) -> None:
-        """`observed` are the values of each series."""
+    def add_likelihood(self, series: Sequence[Series]) -> None:
         splits = []
-        for reading, values in zip(self._measurement.readings, observed, strict=True):
+        for reading, data in zip(self._measurement.readings, series, strict=True):
             first, *rest = reading.formulas
             first = first + LEAST_MEAN if reading.law.mean_of_count else first
             density = reading.law.checked_log_density(symbol(_VALUE), first, *rest)
-            splits.append(self.split(reading, [density], {_VALUE: values}))
+            splits.append(self.split(reading, [density], {_VALUE: data.values}))
         varying = self._measurement.varying
         conditions = [
             *varying.conditions,
             *(call("ge", symbol(x), 0) for x in varying.compartments if x not in varying.names),
         ]
+        start = varying.model.structure.start_time
+        conditions += [call("le", start, first_time(varying.model, series))] * varying.affects([start])
         checks = [call("if", x, 0, -math.inf) for x in conditions]
         self.unknowns.rows([x for split in splits for x in split.wanted()])
         self.unknowns.bindings.add_terms(varying.expanded(checks))

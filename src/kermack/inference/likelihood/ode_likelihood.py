@@ -85,7 +85,7 @@ class LogLikelihood:
 
     def write(self, program: Program, values: Integers) -> DifferentiableRun:
         compiled = CompiledMeasurement(program, values, self.predictor.measurement)
-        compiled.add_likelihood([x.values for x in self.series])
+        compiled.add_likelihood(self.series)
         return compiled.run
 
     def _compile(self, own: Array) -> str:

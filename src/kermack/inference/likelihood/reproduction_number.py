@@ -12,7 +12,7 @@ from kermack.arrays import Array
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.expression import ZERO, Expr, number, substitute, symbol, total
 from kermack.native.llvm.emit import without_cancellation
-from kermack.simulation.gradients.run import Unknowns
+from kermack.simulation.gradients.unknowns import Unknowns
 from kermack.simulation.system import System
 from kermack.theory.derivation import Derivation
 from kermack.theory.invasion.vectorised_r0 import ThresholdBatch

@@ -46,6 +46,8 @@ class Flow(Operation):
     A state that starts at 0 has the tolerance `ATOL`. A lane that runs out of steps ends as NaN."""
 
     field: VectorField
+    #: Whether the two times have adjoints.
+    timed: bool = False
 
     def write(self, b: Writer, *, reverse: bool) -> str | None:
         at = FieldWriter(b, self.field)
@@ -143,6 +145,7 @@ class Flow(Operation):
         b.gather(n + m, n, adjoint, adjoint=True)
         for i in b.each(self.field.active):
             b.store(i + (adjoint + n), 0.0)
+        self._by_time(b, at, adjoint, last=True)
         end = b.scalar(f"sub i64 {b.word(CURSOR)}, 1")
         origin = b.word(Row(end))
         b.set_word(CURSOR, origin)
@@ -176,4 +179,20 @@ class Flow(Operation):
                         for stage in reversed(range(_STAGES)):
                             value += b.load(i + (pulled + stage * width + lowest))
                         b.store(i + (adjoint + lowest), value)
+        self._by_time(b, at, adjoint, last=False)
         b.scatter(0, width, adjoint, adjoint=True)
+
+    def _by_time(self, b: Writer, at: FieldWriter, adjoint: int, *, last: bool) -> None:
+        """A later end adds the slope there to the result, and a later start takes it away."""
+        if not self.timed:
+            return
+        n, m = len(self.field.states), len(self.field.inputs)
+        slopes, total, time = b.rows.take(n), b.rows.take(), 3 * n + m + last
+        b.gather((n + m) * last, n, at.state)
+        b.gather(time, 1, at.time)
+        at.slope(slopes)
+        b.store(total, 0.0)
+        for i in b.each(n):
+            slope = b.load(i + slopes)
+            b.store(total, b.multiply_add(slope if last else -slope, b.load(i + adjoint), b.load(total)))
+        b.scatter(time, 1, total, adjoint=True)

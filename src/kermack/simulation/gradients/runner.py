@@ -11,7 +11,8 @@ from kermack.model.value_sets import ValueSets, Varying
 from kermack.native.adjoint.program import Accuracy, Evaluator, Program
 from kermack.native.llvm.compiler import host
 from kermack.simulation.gradients.obstacles import obstacle
-from kermack.simulation.gradients.run import DifferentiableRun, Unknowns
+from kermack.simulation.gradients.run import DifferentiableRun
+from kermack.simulation.gradients.unknowns import Unknowns
 from kermack.simulation.ode.increments import IncrementRunner
 from kermack.simulation.ode.solve import RTOL
 from kermack.simulation.parameter_sets import SetRuns
@@ -57,13 +58,12 @@ class ProgramRunner(IncrementRunner):
             for x in dict.fromkeys([*self.recorded, *([] if self._accuracy else watched)])
             if x not in counters
         ]
-        # The start comes first, as totals count from there.
-        grid = np.append(solved.start_time, self._times)
+        grid = self._times
         run = DifferentiableRun(Unknowns(program, self._varying, inputs), solved, grid, self._counted, names)
-        outputs = np.array([*(run.states[x][1:] for x in names), *run.steps.values()], dtype=np.int64)
+        outputs = np.array([*(run.states[x] for x in names), *run.steps.values()], dtype=np.int64)
         options = {"rtol": RTOL, **self._options, "max_steps": _MOST_STEPS}
-        if run.uses_time and grid[-1] > grid[0]:
-            options.setdefault("max_step", (grid[-1] - grid[0]) / 1000)
+        if run.uses_time and grid[-1] > solved.start_time:
+            options.setdefault("max_step", (grid[-1] - solved.start_time) / 1000)
         accuracy = self._accuracy or run.accuracy(**options)
         self._watched = [names.index(x) for x in watched if not self._accuracy]
         evaluator = Evaluator(

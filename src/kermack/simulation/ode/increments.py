@@ -49,7 +49,7 @@ class _Resumed(Request):
         return replace(self, runs=part.runs, sets=part.sets, deferred=part.deferred, starts=self.starts[runs])
 
 
-def _starting_at(model: Model, time: float) -> Model:
+def starting_at(model: Model, time: float) -> Model:
     """The structure stays the same, and with it the machine code."""
     later = object.__new__(Model)
     vars(later).update(vars(model), run=(time, np.inf))
@@ -117,7 +117,7 @@ class IncrementRunner(SetRunner):
             stretch = times[first : first + 1 + (length if now >= times[first] else 0)]
             deferred: list[int] = []
             request = _Resumed(
-                _starting_at(whole.model, now),
+                starting_at(whole.model, now),
                 system,
                 stretch,
                 np.arange(len(system.states)),
