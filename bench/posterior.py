@@ -36,7 +36,7 @@ def _inputs(workload: str) -> tuple[Any, pd.DataFrame] | Absent:
 def _gradients(model: kermack.Model, data: pd.DataFrame, width: int) -> Callable[[], Any]:
     """Of the log posterior at the model's values, at the tolerance that the sampler takes for this model."""
     likelihood = LogLikelihood(model, observed(model, data).terms, {"rtol": 1e-4})
-    posterior = LogPosterior(likelihood, Coordinates(model))
+    posterior = LogPosterior(likelihood, Coordinates(model, data.size))
     evaluator, points = (
         Density(posterior, None).evaluator(width),
         np.tile(posterior.unknowns.first, (_CALLS * width, 1)),

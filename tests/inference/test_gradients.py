@@ -64,7 +64,7 @@ infection: S -> E @ beta * contact * S * I / N; I -> R @ gamma * I; R -> S @ 3 *
 
 def slopes(function, point):
     """Central differences of the fourth order."""
-    steps = np.diag(2e-3 * np.maximum(abs(point), 0.05) * np.where(abs(point) < 0.05, 0.1, 1))
+    steps = np.diag(2e-4 * np.maximum(abs(point), 0.02))
     far, near = ([function(point + k * x) - function(point - k * x) for x in steps] for k in (2, 1))
     return (8 * np.array(near) - far) / (12 * np.diag(steps))
 
@@ -75,8 +75,12 @@ def random_model(seed, folder):
     chosen = [
         forms[seed % len(forms) if seed < 8 else random.integers(len(forms))] for forms in PARTS.values()
     ]
-    if any(x in chosen[1][0] + chosen[3][0] for x in ("sin(", "mod(", "every 7")) and "R0" in chosen[-1][0]:
+    start, contact, _, event, observation, target = (x for x, _ in chosen)
+    if "R0" in target and any(x in contact + event for x in ("sin(", "mod(", "every 7")):
         chosen.pop()  # the R0 of a periodic model has no gradient
+    moving = "run" in start or "48 * b" in contact or "40 * cover" in event
+    if ("run" in start and "every" in contact) or (moving and "after =" in observation):
+        return random_model(seed + 1000, folder)  # the first is refused, and the second has only four digits
     (folder / "climate.csv").write_text(
         "time,warmth\n" + "".join(f"{x},{1 + 0.3 * np.sin(x)}\n" for x in range(0, 40, 3))
     )
@@ -132,9 +136,9 @@ def scipys_posterior(values):
 def test_the_whitened_posterior_is_scipys_with_the_jacobian_of_the_whole_map():
     built = model(*HIERARCHY.splitlines())
     data = pd.DataFrame({"time": [1], "y[1]": 4.0, "y[2]": 6.0, "y[3]": 5.0})
-    unknowns = Coordinates(built)
+    unknowns = Coordinates(built, 3)
     posterior = LogPosterior(LogLikelihood(built, observed(built, data).terms, {}, width=4), unknowns)
-    transport = Transport.at(unknowns, unknowns.first, posterior.information(unknowns.first[None])[1][0])
+    transport = Transport.at(unknowns, unknowns.first, posterior.information)
     density, size = Density(posterior, transport), len(unknowns)
     z = 0.2 * np.random.default_rng(0).standard_normal((4, size))
     assert len(transport.levels) == 1

@@ -224,3 +224,37 @@ def test_a_posterior_is_the_same_on_any_threads_and_resumes_from_its_checkpoint(
     assert one.equals(two)
     assert one.equals(resumed)
     assert len(list(tmp_path.glob("c/chains-*/batch-*"))) > 3
+
+
+@pytest.mark.parametrize("step", ["s", "0.25"])
+@pytest.mark.parametrize("first", [0.01, 30])
+def test_a_walk_with_a_step_for_every_row_leaves_the_noise_its_share(step, first):
+    built = model(
+        f"variables x = 0; parameters s = 0.5, o = {first}; every 1: x = x + normal(0, {step}); observe y ~ normal(x, o)",
+        "estimate s ~ halfnormal(1), o ~ halfnormal(1)",
+    )
+    random, times = np.random.default_rng(0), np.arange(1, 41)
+    y = np.cumsum(random.normal(0, 0.25, 40)) + random.normal(0, 0.2, 40)
+    values, axes = np.linalg.eigh(np.minimum.outer(times, times))
+    s, o = np.meshgrid(np.geomspace(0.02, 1, 400) if step == "s" else [0.25], np.linspace(0.002, 0.8, 400))
+
+    def log_density(s, o, prior=1):
+        sd = np.sqrt(np.multiply.outer(s**2, values) + np.square(o)[..., None])
+        return stats.norm.logpdf(y @ axes, 0, sd).sum(axis=-1) + np.log(s) - prior * (s**2 + o**2) / 2
+
+    density, data = log_density(s, o), pd.DataFrame({"time": times, "y": y})
+    with warnings.catch_warnings(action="ignore", category=kermack.KermackWarning):
+        for method, prior in (("map", 1), ("mle", 0)):
+            found = kermack.fit(built, data, method=method).model.values
+            height = log_density(found["s"] if step == "s" else 0.25, found["o"], prior)
+            assert height > log_density(s, o, prior).max() - 1e-3
+        if first == 30:
+            assert_moments(kermack.fit(built, data, method="nuts", seed=1), {"o": moments(o, density)})
+
+
+def test_a_column_of_numbers_that_is_named_like_an_index_holds_its_labels():
+    built = model(
+        "index v = 1..3; compartments X = 1; parameters p[v] = 0.5; observe y[k] ~ binomial(data(n[k]), p[k]) for k in v; estimate p in 0..1"
+    )
+    fit = kermack.fit(built, pd.DataFrame({"time": 1, "v": [3, 1, 2], "y": [4, 9, 5], "n": [20, 10, 50]}))
+    assert [x.value for x in fit.estimates.values()] == close([0.9, 0.1, 0.2], 1e-4)

@@ -31,7 +31,7 @@ from kermack.formats.data.table import Table, filtered, tabled
 from kermack.formats.data.time.clock import Clock, model_times
 from kermack.formats.data.time.columns import time_columns
 from kermack.formats.data.time.times import Times, read_times, unwrap
-from kermack.formats.data.words import PLACE, UNIT_DAYS, counted, label_text, option, spaced
+from kermack.formats.data.words import PLACE, UNIT_DAYS, counted, label_text, option, plain, spaced
 from kermack.model.model import Model
 
 
@@ -194,6 +194,17 @@ def read_data(
         raise KermackError(f"the data are a path or a pandas DataFrame, not {source!r:.60}")
     try:
         table = tabled(cells, _texts(missing), places)
+        # A column that is named like an index of the model holds its labels, even if they are numbers.
+        indices = (
+            {plain(x) for x in model.structure.indices} - {*map(plain, request.targets.values())}
+            if model
+            else ()
+        )
+        table.codes |= {
+            k
+            for k, x in enumerate(table.titles)
+            if plain(x) in indices and any("[" in y for y in request.names)
+        }
         if earlier is None or any(x in table.titles for x in where or {}):
             filtered(table, where or {})
         if earlier is not None:

@@ -17,8 +17,8 @@ _STEP = 0.01
 
 
 class LogPosterior:
-    """Up to a constant. In a search, the scales of a hierarchy stay as they are, as its density grows without
-    end when they shrink."""
+    """Up to a constant. In a search, what governs a hierarchy stays as it is, as the joint density grows
+    without end when that shrinks."""
 
     def __init__(self, likelihood: LogLikelihood, unknowns: Coordinates) -> None:
         self.likelihood, self.unknowns = likelihood, unknowns
@@ -30,7 +30,7 @@ class LogPosterior:
         self.prior_uses = len(self.program.uses)
         if self.exact:
             likelihood.write(self.program, self.prior.values)
-        held = np.isin(np.arange(len(unknowns)), unknowns.scales)
+        held = np.isin(np.arange(len(unknowns)), unknowns.hierarchy.governing)
         self.bounds = np.where(held, unknowns.first, -np.inf), np.where(held, unknowns.first, np.inf)
         self._density = Density(self, None)
 

@@ -155,7 +155,7 @@ def fit_deterministic(job: Job, method: str, sampling: Mapping[str, Any]) -> Fit
         likelihood, observed, maxima = _searched(job, likelihood, lambda x: x)
         return MaximumLikelihood(model, likelihood, observed, maxima, job.level)
     _require_gradients(likelihood, method, sampling)
-    unknowns = Coordinates(plain, flat=method == "mle")
+    unknowns = Coordinates(plain, job.observed.count, flat=method == "mle")
     part = "marginal modes" if unknowns.flat else "modes"
     posterior, observed, maxima = _searched(job, likelihood, lambda x: LogPosterior(x, unknowns), part)
     _require_gradients(posterior.likelihood, method, sampling)

@@ -36,12 +36,13 @@ class Laplace(Summary):
         )
         self.converged = peak.converged
         self.notes.append("The intervals are those of a normal approximation (Laplace's) to the posterior.")
-        if unknowns.hierarchy:
-            scales = [unknowns.names[k] for k in unknowns.scales]
+        if scales := [unknowns.names[k] for k in unknowns.hierarchy.scales]:
             self.notes.append(
                 f"The estimate of {listing(scales)} is the mode of its logarithm, with the unknowns whose "
                 f"spread it sets integrated out. A joint mode would have no spread at all."
             )
+        if noise := [unknowns.names[k] for k in unknowns.hierarchy.noise]:
+            self.notes.append(f"For the estimate of {listing(noise)}, the random effects are integrated out.")
         steps = 1e-3 * np.eye(len(unknowns))
         directions = (density.values(steps) - density.values(-steps)).T
         directions /= np.linalg.norm(directions, axis=1, keepdims=True).clip(1e-300)

@@ -15,11 +15,11 @@ from kermack.inference.mle.fisher_scoring import Maxima
 #: A maximum this far below the best is not looked at, nor is a mode with less than this mass reported.
 _FAR_BELOW, _LEAST_MASS = 30.0, 1e-3
 #: The map of a hierarchy is fitted again at most this often, as its scales move.
-_MOST_MAPS = 12
+_MOST_MAPS = 30
 #: Without gradients, a Hessian by differences is taken for at most this many unknowns.
 _MOST_DIFFERENCED = 12
 #: No direction is taken to be wider than this many times what the information suggests.
-_WIDEST = 5.0
+_WIDEST = 30.0
 
 
 class Peak(NamedTuple):
@@ -54,11 +54,11 @@ def climb(density: Density, reach: float) -> tuple[Array, bool]:
 def _peak(posterior: LogPosterior, point: Array, converged: bool) -> Peak:
     unknowns = posterior.unknowns
     for _ in range(_MOST_MAPS):
-        transport = Transport.at(unknowns, point, posterior.information(point[None])[1][0])
-        if converged and not unknowns.hierarchy:
+        transport = Transport.at(unknowns, point, posterior.information)
+        if converged and not unknowns.hierarchy.groups:
             break
         density = Density(posterior, transport)
-        z, at_rest = climb(density, 6.0)
+        z, at_rest = climb(density, 15.0)
         point, transport = density.points(z), transport.moved(z)
         if converged := at_rest and abs(z).max() < 0.5:
             break

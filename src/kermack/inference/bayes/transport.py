@@ -1,15 +1,17 @@
 """A change of coordinates after which a posterior is close to standard normal, hierarchies included.
 
 Near a mode the likelihood is about normal. Turned to its axes, unknowns that share an estimated scale r are
-then independent given r, each with the precision of its data plus 1 / r^2. Each is standardised by that
-conditional mean and spread. What the data fix is thereby centred, what they leave to the prior is not, and
-there is no funnel at either end. See Osmundsen, Kleppe and Liesenfeld (2021), "Importance sampling-based
-transport map Hamiltonian Monte Carlo for Bayesian hierarchical models".
+then independent given r, each with the precision of its data, which follows the scatter of the observations,
+plus 1 / r^2. Each is standardised by that conditional mean and spread. What the data fix is thereby centred,
+what they leave to the prior is not, and there is no funnel at either end. See Osmundsen, Kleppe and
+Liesenfeld (2021), "Importance sampling-based transport map Hamiltonian Monte Carlo for Bayesian hierarchical
+models".
 
 The map is exact and invertible, so its approximations affect only how fast chains mix. Its Jacobian is
 Laplace's factor, so the mode in these coordinates has the hierarchy's members integrated out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,9 +19,14 @@ import numpy as np
 
 from kermack.arrays import Array, Integers
 from kermack.inference.priors.coordinates import Coordinates
+from kermack.inference.priors.hierarchy import Hierarchy
 from kermack.model.expressions.special import exp, log, sqrt
 from kermack.native.adjoint.formulas import slot
 from kermack.native.adjoint.program import Program
+
+_NOISE_STEP = 0.01
+#: The data's precision along an axis is taken not to change while it is far below this share of the prior's.
+_SLIGHT = 1e-3
 
 
 class _Level(NamedTuple):
@@ -31,10 +38,12 @@ class _Level(NamedTuple):
     axes: Array
     #: Of the data, where that of the prior is 1 at the origin.
     precision: Array
-    #: The precision times the mean, at the origin; its slopes by those before; and those of log r.
+    #: The precision times the mean, at the origin; its slopes by those before; those of log r; and those of
+    #: the logarithm of the data's precision.
     pull: Array
     coupling: Array
     growth: Array
+    sharpening: Array
 
 
 def _solved(matrix: Array, right: Array) -> Array:
@@ -52,9 +61,10 @@ def _marginal(precision: Array, kept: Integers) -> Array:
 
 
 def inverse_root(precision: Array, least: float) -> Array:
-    """A matrix whose product with its transpose is the covariance. Eigenvalues count as `least` at least."""
+    """A matrix whose product with its transpose is the covariance. Eigenvalues count by their size, and as
+    `least` at least."""
     values, vectors = np.linalg.eigh((precision + precision.T) / 2)
-    return np.asarray(vectors / np.sqrt(np.maximum(values, least)) @ vectors.T)
+    return np.asarray(vectors / np.sqrt(np.maximum(abs(values), least)) @ vectors.T)
 
 
 @dataclass(frozen=True)
@@ -67,23 +77,25 @@ class Transport:
     root: Array
 
     @classmethod
-    def at(cls, coordinates: Coordinates, origin: Array, information: Array) -> "Transport":
-        """`information` is that of the data."""
-        size, step = len(origin), 1e-4
+    def at(
+        cls, coordinates: Coordinates, origin: Array, slopes_at: Callable[[Array], tuple[Array, Array]]
+    ) -> "Transport":
+        """The second result of `slopes_at` is the data's information at each of some points."""
+        size, step, (groups, noise) = len(origin), 1e-4, coordinates.hierarchy
+        information, *beside = slopes_at(
+            origin + _NOISE_STEP * np.vstack([np.zeros(size), np.eye(size)[noise]])
+        )[1]
         around = coordinates.spreads(
             coordinates.values(origin + step * np.vstack([np.zeros(size), np.eye(size)]))
         )
         spreads, slopes = around[0], np.nan_to_num(np.log(around[1:] / around[0]) / step).T
-        depths, prior = np.zeros(size, dtype=np.int64), coordinates.curvature(origin[None])[0]
-        for _ in coordinates.hierarchy:
-            for scales, group in coordinates.hierarchy.items():
-                depths[group] = depths[list(scales)].max() + 1
+        depths, prior = _depths(coordinates.hierarchy, size), coordinates.curvature(origin[None])[0]
         precision, levels = information + np.diag(np.where(depths > 0, spreads**-2.0, prior)), []
         top = np.flatnonzero(depths == 0)
         outer = _marginal(precision, top)
         for depth in range(1, depths.max() + 1):
-            before, groups = np.flatnonzero(depths < depth), []
-            for members in (np.array(x) for x in coordinates.hierarchy.values() if depths[x[0]] == depth):
+            before, parts = np.flatnonzero(depths < depth), []
+            for members in (np.array(x) for x in groups.values() if depths[x[0]] == depth):
                 own, count = spreads[members], len(members)
                 rows = _marginal(precision, np.append(members, before))[:count] * own[:, None]
                 totals, axes = np.linalg.eigh(rows[:, :count] * own)
@@ -92,12 +104,19 @@ class Transport:
                     np.tile(slopes[members].mean(axis=0)[before], (count, 1)),
                 )
                 pull = (data + 1) * (origin[members] / own @ axes)
-                groups.append(
-                    _Level(members, before, own[:, None] * axes, data, pull, axes.T @ rows[:, count:], growth)
+                turned, sharpening = own[:, None] * axes, np.zeros((count, size))
+                here, *there = (
+                    (turned * (x[np.ix_(members, members)] @ turned)).sum(axis=0) + _SLIGHT
+                    for x in (information, *beside)
+                )
+                sharpening[:, noise] = np.log(np.reshape(there, (-1, count)) / here).T / _NOISE_STEP
+                coupling = axes.T @ rows[:, count:]
+                parts.append(
+                    _Level(members, before, turned, data, pull, coupling, growth, sharpening[:, before])
                 )
                 direction = slopes[members].mean(axis=0)[top]
                 outer += 2 * ((data / (data + 1)) ** 2).sum() * np.outer(direction, direction)
-            levels.append(_joined(groups))
+            levels.append(_joined(parts))
         root, sizes = np.eye(size), np.sqrt(np.maximum(np.diag(outer), prior[top]))
         root[np.ix_(top, top)] = inverse_root(outer / np.outer(sizes, sizes), 1e-13) / sizes[:, None]
         return cls(origin, tuple(levels), np.zeros(size), root)
@@ -120,22 +139,14 @@ class Transport:
         z, one = program.new(len(points)), program.constants(1.0)
         q = program.product(np.column_stack([self.root, self.centre]), np.append(z, one))
         change = q.copy()
-        width = 1 / sqrt(slot(0) + exp(-2 * slot(1)))
+        width = 1 / sqrt(slot(0) * exp(slot(2)) + exp(-2 * slot(1)))
         for level in self.levels:
-            shift, growth = program.product(
-                np.vstack([level.coupling, level.growth]), change[level.before]
-            ).reshape(2, -1)
-            inputs = np.column_stack(
-                [
-                    program.constants(level.precision),
-                    growth,
-                    program.constants(level.pull),
-                    shift,
-                    q[level.members],
-                ]
-            )
-            program.apply([log(width)], inputs[:, :2], as_terms=True)
-            along = program.apply([width * (width * (slot(2) - slot(3)) + slot(4))], inputs)
+            slopes = np.vstack([level.growth, level.sharpening, level.coupling])
+            growth, sharpening, shift = program.product(slopes, change[level.before]).reshape(3, -1)
+            precision, pull = program.constants([level.precision, level.pull])
+            inputs = np.column_stack([precision, growth, sharpening, pull, shift, q[level.members]])
+            program.apply([log(width)], inputs[:, :3], as_terms=True)
+            along = program.apply([width * (width * exp(slot(2)) * (slot(3) - slot(4)) + slot(5))], inputs)
             change[level.members] = program.product(
                 np.column_stack([level.axes, -self.origin[level.members]]), np.append(along, one)
             )
@@ -146,12 +157,22 @@ class Transport:
         q = points - self.origin
         for level in self.levels:
             before = (points - self.origin)[:, level.before]
-            precision = level.precision + np.exp(-2 * before @ level.growth.T)
+            sharper = np.exp(before @ level.sharpening.T)
+            precision = level.precision * sharper + np.exp(-2 * before @ level.growth.T)
             along = np.linalg.solve(level.axes, points[:, level.members].T).T
-            q[:, level.members] = (along * precision - level.pull + before @ level.coupling.T) / np.sqrt(
-                precision
-            )
+            pull = sharper * (level.pull - before @ level.coupling.T)
+            q[:, level.members] = (along * precision - pull) / np.sqrt(precision)
         return np.asarray(np.linalg.solve(self.root, (q - self.centre).T).T)
+
+
+def _depths(hierarchy: Hierarchy, size: int) -> Integers:
+    """A group lies below its scales; and below the noise, unless it holds what governs others."""
+    depths, governing = np.zeros(size, dtype=np.int64), set(hierarchy.governing)
+    for _ in hierarchy.groups:
+        for scales, members in hierarchy.groups.items():
+            above = [*scales, *(hierarchy.noise if governing.isdisjoint(members) else ())]
+            depths[members] = depths[above].max(initial=0) + 1
+    return depths
 
 
 def _joined(groups: list[_Level]) -> _Level:

@@ -15,6 +15,7 @@ import numpy as np
 from kermack.arrays import Array, Integers
 from kermack.inference.parameters import REACH, EstimatedParameters
 from kermack.inference.priors.ancestral import in_order, parents_of, priors_of
+from kermack.inference.priors.hierarchy import Hierarchy, hierarchy_of
 from kermack.inference.priors.latent import is_draw
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
 from kermack.model.expressions.expression import (
@@ -114,12 +115,12 @@ class Written(NamedTuple):
 
 
 class Coordinates:
-    """With `flat`, only the model's own random draws keep their priors."""
+    """`rows` counts the data. With `flat`, only the model's own random draws keep their priors."""
 
-    def __init__(self, model: Model, flat: bool = False) -> None:
+    def __init__(self, model: Model, rows: int, flat: bool = False) -> None:
         self.model, self.box = model, EstimatedParameters(model)
         self.names, self._laws = self.box.names, priors_of(model)
-        self.flat = flat
+        self.flat, self._rows = flat, rows
         self._laws |= {x: None for x in self.names if flat and not is_draw(x)}
         self._order = in_order(self._laws)
         #: The values that the coordinates are laid out around: the model's own, if they are possible.
@@ -130,7 +131,7 @@ class Coordinates:
         self.first = self.points(np.array([[self._usual[x] for x in self.names]]))[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Coordinates, (self.model, self.flat)
+        return Coordinates, (self.model, self._rows, self.flat)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -200,28 +201,9 @@ class Coordinates:
         )
 
     @cached_property
-    def hierarchy(self) -> dict[tuple[int, ...], list[int]]:
-        """The unknowns whose priors have an estimated spread, by the unknowns that set it."""
-        groups: dict[tuple[int, ...], list[int]] = {}
-        places = {x: k for k, x in enumerate(self.names)}
-        for k, (name, own) in enumerate(zip(self.names, self._own, strict=True)):
-            parents = [
-                x
-                for x in names_in(own.spread)
-                if x in places and x.partition("[")[0] != name.partition("[")[0]
-            ]
-            moved = [self._usual | {x: self._usual[x] * 0.999 + 1e-9} for x in parents]
-            before, *after = (evaluate([own.spread], x)[0] for x in (self._usual, *moved))
-            if key := tuple(
-                sorted(places[x] for x, y in zip(parents, after, strict=True) if not math.isclose(y, before))
-            ):
-                groups.setdefault(key, []).append(k)
-        return groups
-
-    @property
-    def scales(self) -> list[int]:
-        """The unknowns that set the spread of others."""
-        return sorted({k for key in self.hierarchy for k in key})
+    def hierarchy(self) -> Hierarchy:
+        spreads = {name: x.spread for name, x in zip(self.names, self._own, strict=True) if x.law}
+        return hierarchy_of(self.model, spreads, self._usual, self._rows)
 
     def _arrays(self, formulas: Sequence[Expr], values: Array) -> Array:
         found = evaluate_arrays(
@@ -253,7 +235,9 @@ class Coordinates:
         rows = bindings([made[x] for x in known])
         bindings = Bindings(program, self.model.values, dict(zip(known, rows.tolist(), strict=True)))
         # The mode of a hierarchy is taken on the scales of the coordinates: see `transport.py`.
-        kept = {self.names[k] for key, members in self.hierarchy.items() for k in (*key, *members)}
+        kept = {
+            self.names[k] for key, members in self.hierarchy.groups.items() for k in (*key, *members) if key
+        }
         slopes = {name: x.scale.log_slope(symbol(f"#at {name}")) + x.stick for name, x in own.items()}
         densities = bindings.add_terms(
             [x.density + (slopes[name] if name in kept else 0) for name, x in own.items()]
@@ -281,9 +265,9 @@ class Coordinates:
         """The precision of each coordinate's own prior. Where that is not concave, a tenth of its usual
         one."""
         step, found = 1e-3, np.zeros(points.shape)
-        scales = np.isin(np.arange(len(self)), self.scales)
+        scales = np.isin(np.arange(len(self)), self.hierarchy.scales)
         # Apart from the scales, each term depends on its own coordinate alone, so all can be moved at once.
-        for moved in (~scales, *(np.arange(len(self)) == k for k in self.scales)):
+        for moved in (~scales, *(np.arange(len(self)) == k for k in self.hierarchy.scales)):
             around = np.concatenate([points + x * step * moved for x in (-1, 0, 1)])
             terms = self._evaluator(around).outputs[:, len(self) :].reshape(3, len(points), 2, -1).sum(axis=2)
             found[:, moved] = ((2 * terms[1] - terms[0] - terms[2]) / step**2)[:, moved]
@@ -292,7 +276,8 @@ class Coordinates:
     def spread(self, count: int, random: np.random.Generator, group: int = 1) -> Array:
         """Starting points, in groups of which a search will take the best. In turn, a group lies around the
         model's own values, all over the priors, and twice in one small part of them, so that the best are not
-        all near one mode. Priors that hang on other unknowns are drawn in, and scales keep their values."""
+        all near one mode. Priors that hang on other unknowns are drawn in, and what governs them keeps its
+        value."""
         groups, spreads = -(-count // group), self.spreads(self.values(self.first[None]))[0]
         shares, turns = random.uniform(-1, 1, (count, len(self))), (np.arange(count) // group)[:, None]
         strata = random.permuted(np.tile(np.linspace(-0.8, 0.8, -(-groups // 2)), (len(self), 1)), axis=1).T
@@ -303,5 +288,5 @@ class Coordinates:
         near = self.first + shares * np.minimum(spreads, 2.5) * np.where(dependent, 0.3, 1)
         far = np.array([x.middle for x in self._own]) + reach * np.where(turns % 4 == 1, shares, local)
         points = np.where(turns % 4 == 0, near, far)
-        points[:, self.scales] = self.first[self.scales]
-        return points
+        points[:, self.hierarchy.governing] = self.first[self.hierarchy.governing]
+        return np.asarray(points)

@@ -262,7 +262,7 @@ def fit_by_particles(
 ) -> ParticlePosterior:
     """`options` are `particles` and those of the simulator."""
     declared, model = model, with_plain_unknowns(model)
-    unknowns, options = Coordinates(model), dict(options)
+    unknowns, options = Coordinates(model, observed.count), dict(options)
     count = whole_number("particles", options.pop("particles"), most=10**9) if "particles" in options else 0
     particle_filter = ParticleFilter(model, observed.terms, simulator, options)
     if "dt" in particle_filter.options and "dt" not in options:
