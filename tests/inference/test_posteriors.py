@@ -258,3 +258,29 @@ def test_a_column_of_numbers_that_is_named_like_an_index_holds_its_labels():
     )
     fit = kermack.fit(built, pd.DataFrame({"time": 1, "v": [3, 1, 2], "y": [4, 9, 5], "n": [20, 10, 50]}))
     assert [x.value for x in fit.estimates.values()] == close([0.9, 0.1, 0.2], 1e-4)
+
+
+def test_each_of_many_towns_is_brought_out_of_its_own_false_maximum():
+    built = model(
+        "index town = 1..10; compartments S[town] = 4995, I[town] = 5; parameters b[town] = 1, mu = 1, s = 1",
+        "infection[k]: S[k] -> I[k] @ b[k] * S[k] * I[k] / 5000 for k in town; I[k] -> @ 0.2 * I[k] for k in town",
+        "observe y[k] ~ negative_binomial(0.3 * new(infection[k]), 10) for k in town",
+        "estimate mu ~ normal(0.3, 0.5), s ~ halfcauchy(1), b ~ normal(mu, s) in 0..inf",
+    )
+    truth, times = (
+        built.with_values(b=[0.05, 0.1, 0.45, 0.3, 0.02, 0.25, 0.6, 0.15, 0.35, 0.08]),
+        np.arange(0, 71, 7),
+    )
+    means = -0.3 * np.diff(kermack.simulate(truth, times).S.values, axis=0)
+    counts = np.random.default_rng(0).negative_binomial(10, 10 / (10 + means))
+    data = pd.DataFrame({"time": times[1:], **{f"y[{k + 1}]": x for k, x in enumerate(counts.T)}})
+    with warnings.catch_warnings(action="ignore", category=kermack.KermackWarning):
+        assert kermack.fit(built, data, method="map").log_likelihood > kermack.log_likelihood(truth, data)
+
+
+def test_a_value_far_below_a_skewed_laws_mean_is_named():
+    built = model("compartments X = 1; parameters m = 1000; observe y ~ negative_binomial(m, 10); estimate m")
+    with pytest.warns(
+        kermack.KermackWarning, match=r"row 3 of y is all but impossible under the fit \(0, where 1"
+    ):
+        kermack.fit(built, pd.DataFrame({"time": range(20), "y": [1500, 1400, 0, *[1450] * 17]}))

@@ -7,17 +7,21 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import listing, warn
-from kermack.inference.data.observed import Observed
+from kermack.inference.data.observed import Observed, Series
+from kermack.inference.likelihood.densities import log_density
 from kermack.inference.likelihood.measurement import argument_formulas, observing
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import names_in, symbol
 from kermack.model.model import Model
-from kermack.model.observation_laws import OBSERVATION_LAWS
+from kermack.model.observation_laws import OBSERVATION_LAWS, ObservationLaw
 from kermack.model.priors import PRIORS
 from kermack.model.structure import WEEKDAY
 from kermack.simulation.preparation import prepared
 from kermack.simulation.system import System
+
+#: The log density has fallen this far at seven standard deviations of a normal law.
+_UNLIKELY = 24.5
 
 
 def spoken(names: Sequence[str]) -> str:
@@ -44,7 +48,28 @@ def overdispersion_warnings(model: Model, observed: Observed, arguments: list[li
                 f"{series.name} has {excess:.3g} times the variance around the fit that {law.name} allows, "
                 f"so the intervals are too narrow. {advice}, or improve the model."
             )
+        else:
+            messages += _outliers(series, law, given)
     return messages + _missed_targets(model, observed, arguments[len(observed.series) :])
+
+
+def _outliers(series: Series, law: ObservationLaw, arguments: list[Array]) -> list[str]:
+    """Pearson's statistic misses values far below the mean of a skewed law, such as 0 where 1,500 were
+    due."""
+    mean = law.moments(*arguments)[0]
+    with np.errstate(all="ignore"):
+        falls = np.nan_to_num(
+            log_density(law, mean, *arguments) - log_density(law, series.values, *arguments), posinf=0
+        )
+    if not (count := int((falls > _UNLIKELY).sum())):
+        return []
+    k = int(falls.argmax())
+    more = f", as are {count - 1:,} more of its values" if count > 1 else ""
+    return [
+        f"{series.places[k]} of {series.name} is all but impossible under the fit ({series.values[k]:g}, "
+        f"where {mean[k]:.4g} was expected){more}. The data or the model may be wrong there, or the search "
+        f"may have missed the best values."
+    ]
 
 
 def _missed_targets(model: Model, observed: Observed, arguments: list[list[Array]]) -> list[str]:

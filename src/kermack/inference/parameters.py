@@ -125,6 +125,10 @@ class EstimatedParameters:
         """Of the values."""
         return np.asarray(self._units * np.cosh(points))
 
+    def far_apart(self, count: int, random: np.random.Generator) -> Array:
+        """Values from all over the range."""
+        return self.values(self.spread(count, random))
+
     def spread(self, count: int, random: np.random.Generator, group: int = 1) -> Array:
         """Starting points in a Latin hypercube: half around the model's
         own values, and half over the bounds. Each `group` has both."""

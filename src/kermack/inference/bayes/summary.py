@@ -10,7 +10,7 @@ from kermack.errors import listing
 from kermack.inference.data.observed import Observed
 from kermack.inference.derived_quantities import derived_quantities
 from kermack.inference.fit_warnings import spoken
-from kermack.inference.parameters import REACH, EstimatedParameters
+from kermack.inference.parameters import REACH, EstimatedParameters, given_bounds
 from kermack.inference.priors.ancestral import prior_draws
 from kermack.inference.result import Estimate, Fit
 from kermack.model.model import Model
@@ -61,7 +61,7 @@ class Summary(Fit):
         middle = np.array([x.value for x in found.values()])
         priors = prior_draws(plain, 4000, 0) if self._fitted else {}
         for k, name in enumerate(unknowns.names if self._fitted else ()):
-            found[name] = self._judged(found[name], priors[name], unknowns, k)
+            found[name] = self._judged(found[name], priors[name], plain, unknowns, k)
         free = [
             k
             for k, name in enumerate(unknowns.names)
@@ -105,14 +105,23 @@ class Summary(Fit):
         shares = [0.5, (1 - self.level) / 2, (1 + self.level) / 2]
         return Estimate(*np.quantile(draws, shares, method="closest_observation").tolist())
 
-    def _judged(self, x: Estimate, prior: Array, unknowns: EstimatedParameters, k: int) -> Estimate:
+    def _judged(
+        self, x: Estimate, prior: Array, plain: Model, unknowns: EstimatedParameters, k: int
+    ) -> Estimate:
         """An unknown is not determined if it fills most of its prior, or runs off where there is none."""
         if np.isnan(prior).any():
             own = abs(unknowns.values(unknowns.first)[k] or 0.01)
             determined = bool(max(abs(x.lower), abs(x.upper)) < 1e-4 * REACH * own)
         else:
             determined = bool(((prior >= x.lower) & (prior <= x.upper)).mean() < 0.7 * self.level)
-        gap = min(x.lower - unknowns.low[k], unknowns.high[k] - x.upper)
+        # The end of a prior such as a gamma is a natural limit.
+        law = plain.structure.unknowns[unknowns.names[k]].prior
+        low, high = (
+            (unknowns.low[k], unknowns.high[k])
+            if law and "uniform" in law.name
+            else given_bounds(plain, unknowns.names[k])
+        )
+        gap = min(x.lower - low, high - x.upper)
         return replace(
             x, determined=determined, at_bound=bool(determined and gap < 0.02 * (x.upper - x.lower))
         )

@@ -19,6 +19,7 @@ from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_ter
 from kermack.inference.mle.fisher_scoring import Maxima, maximize
 from kermack.inference.parameters import EstimatedParameters
 from kermack.inference.priors.coordinates import Coordinates
+from kermack.inference.priors.latent import is_draw
 from kermack.model.model import Model
 
 Folder = str | os.PathLike[str] | None
@@ -28,6 +29,8 @@ Folder = str | os.PathLike[str] | None
 _TOGETHER = 12
 #: Each start is the best of this many points.
 _SCREENED = 24
+#: A change that gains this much leads to another maximum. A value on its bound is this far out.
+_GAIN, _FAR = 0.5, 30.0
 
 
 class Objective(Protocol):
@@ -109,7 +112,55 @@ def search(
     make = functools.partial(_Batches, objective, starting_points(objective, starts, seed))
     places = {"threads": None, "client": client, "checkpoint": checkpoint, "progress": progress}
     batches = list(in_batches(make(), make, math.ceil(starts / _TOGETHER), **places))
+    maxima = _joined(batches)
+    random = np.random.default_rng([seed, 4])
+    # Each round gains at least `_GAIN`, so they end.
+    while np.isfinite(maxima.values).any() and (better := _recombined(objective, maxima, random)) is not None:
+        maxima = _joined([maxima._asdict(), maxima_from(objective, better[None])._asdict()])
+    return maxima
+
+
+def _joined(batches: Sequence[Parts]) -> Maxima:
     return Maxima(*(np.concatenate([parts[name] for parts in batches]) for name in Maxima._fields))
+
+
+def _recombined(objective: Objective, maxima: Maxima, random: np.random.Generator) -> Array | None:
+    """A point that is clearly higher than the best maximum, made by changing a part of that at a time.
+
+    If each of ten towns has two maxima, one start in a thousand gets all of them right. So each unknown is
+    tried alone at values from all over its range; and the unknowns of each label, together, at their values
+    in other maxima and at those of other labels.
+    """
+    unknowns, (low, high) = objective.unknowns, objective.bounds
+    ends, top = unknowns.values(maxima.points), float(maxima.values.max())
+    best, others = ends[maxima.values.argmax()], unknowns.far_apart(_SCREENED, random)
+    labels: dict[str, dict[str, int]] = {}
+    for k, (family, _, label) in enumerate(x.partition("[") for x in unknowns.names):
+        if label and not is_draw(family):
+            labels.setdefault(label, {})[family] = k
+    moves = [([k], others[:, [k]]) for k, name in enumerate(unknowns.names) if not is_draw(name)]
+    for own in labels.values():
+        alike = [[best[x[family]] for family in own] for x in labels.values() if own.keys() <= x.keys()]
+        places = list(own.values())
+        moves.append((places, np.vstack([ends[:_TOGETHER, places], random.permutation(alike)[:_TOGETHER]])))
+
+    def tried(base: Array, chosen: Sequence[tuple[list[int], Array]]) -> tuple[Array, Array]:
+        rows = np.tile(base, (sum(len(x) for _, x in chosen), 1))
+        for (places, x), last in zip(chosen, np.cumsum([len(x) for _, x in chosen]), strict=True):
+            rows[last - len(x) : last, places] = x
+        points = np.nan_to_num(unknowns.points(rows), posinf=_FAR, neginf=-_FAR).clip(low, high)
+        return points, objective(points)
+
+    heights = np.split(tried(best, moves)[1], np.cumsum([len(x) for _, x in moves])[:-1]) if moves else []
+    found = None
+    for k in sorted(
+        (k for k, x in enumerate(heights) if x.max() > top + _GAIN), key=lambda k: -heights[k].max()
+    ):
+        points, again = tried(best, moves[k : k + 1])
+        if again.max() > top + _GAIN:
+            top, found = float(again.max()), points[again.argmax()]
+            best = unknowns.values(found)
+    return found
 
 
 def require_possible(objective: Objective, maxima: Maxima) -> None:
@@ -128,7 +179,7 @@ def without_impossible(likelihood: LogLikelihood, observed: Observed, maxima: Ar
     if not any(x.any() for x in likelihood.impossible(maxima[:1])):
         return observed
     unknowns = likelihood.unknowns
-    tried = np.vstack([maxima, unknowns.values(unknowns.spread(12 * _SCREENED, np.random.default_rng(0)))])
+    tried = np.vstack([maxima, unknowns.far_apart(12 * _SCREENED, np.random.default_rng(0))])
     pairs = list(zip(observed.series, likelihood.impossible(tried), strict=False))  # no target is left out
     if whole := next((series.name for series, dropped in pairs if dropped.all()), None):
         raise KermackError(

@@ -14,7 +14,7 @@ import numpy as np
 
 from kermack.arrays import Array, Integers
 from kermack.inference.parameters import REACH, EstimatedParameters
-from kermack.inference.priors.ancestral import in_order, parents_of, priors_of
+from kermack.inference.priors.ancestral import in_order, parents_of, prior_draws, priors_of
 from kermack.inference.priors.hierarchy import Hierarchy, hierarchy_of
 from kermack.inference.priors.latent import is_draw
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
@@ -272,6 +272,12 @@ class Coordinates:
             terms = self._evaluator(around).outputs[:, len(self) :].reshape(3, len(points), 2, -1).sum(axis=2)
             found[:, moved] = ((2 * terms[1] - terms[0] - terms[2]) / step**2)[:, moved]
         return np.asarray(np.fmax(found, 0.1 / self.spreads(self.values(points)) ** 2))
+
+    def far_apart(self, count: int, random: np.random.Generator) -> Array:
+        """Values of each unknown from all over its prior, to be tried one unknown at a time."""
+        drawn = prior_draws(self.model, count, int(random.integers(2**63)))
+        rows = np.column_stack([drawn[x] for x in self.names])
+        return np.where(np.isnan(rows) | self.flat, self.box.far_apart(count, random), rows)
 
     def spread(self, count: int, random: np.random.Generator, group: int = 1) -> Array:
         """Starting points, in groups of which a search will take the best. In turn, a group lies around the
