@@ -284,3 +284,15 @@ def test_a_value_far_below_a_skewed_laws_mean_is_named():
         kermack.KermackWarning, match=r"row 3 of y is all but impossible under the fit \(0, where 1"
     ):
         kermack.fit(built, pd.DataFrame({"time": range(20), "y": [1500, 1400, 0, *[1450] * 17]}))
+
+
+@pytest.mark.filterwarnings("ignore:the posterior of (mu|s)( and s)? is far from normal")
+@pytest.mark.parametrize("method", ["map", "nuts"])
+def test_what_the_data_fix_stays_put_however_its_priors_centre_moves(method):
+    built = model(
+        "index j = 1..6; compartments X = 1; parameters mu = 1, s = 1, b[j] = 1, y[j] = [0.05, 0.45, 0.1, 0.6, 0.3, 0.2]",
+        "target b[k] ~ normal(y[k], 0.008) for k in j; estimate mu ~ normal(0.3, 0.5), s ~ halfcauchy(1), b ~ normal(mu, s) in 0..inf",
+    )
+    fit = kermack.fit(built, method=method, seed=1)
+    assert (fit.estimates["b[2]"].lower, fit.estimates["b[2]"].upper) == close((0.4343, 0.4657), abs=0.002)
+    assert fit.converged

@@ -1,7 +1,5 @@
 """The mode of a posterior, with intervals from the normal distribution that has its curvature."""
 
-import statistics
-
 import numpy as np
 
 from kermack.errors import listing
@@ -12,8 +10,10 @@ from kermack.inference.bayes.transport import inverse_root
 from kermack.inference.data.observed import Observed
 from kermack.model.model import Model
 
-_DRAWS = 20_000
-#: At the end of an interval, the density should have fallen as a normal one does, within this factor in the
+_DRAWS, _TRIED = 20_000, 2500
+#: The fall of a normal log density at its 3% and 97% quantiles.
+_TAIL_FALL = 1.77
+#: There, the density should have fallen as a normal one does, within this factor in the
 #: number of standard deviations.
 _OFF = 1.5
 
@@ -43,12 +43,15 @@ class Laplace(Summary):
             )
         if noise := [unknowns.names[k] for k in unknowns.hierarchy.noise]:
             self.notes.append(f"For the estimate of {listing(noise)}, the random effects are integrated out.")
-        steps = 1e-3 * np.eye(len(unknowns))
-        directions = (density.values(steps) - density.values(-steps)).T
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True).clip(1e-300)
-        reach = statistics.NormalDist().inv_cdf((1 + level) / 2)
-        falls = density(z[:1] * 0) - density(reach * np.vstack([directions, -directions]))
-        off = np.sqrt(2 * falls.clip(1e-12)).reshape(2, -1) / reach
+        # How much lower the density is than a normal one: at each unknown's tails, and at its middle.
+        tried = z[:: len(z) // _TRIED]
+        lower = -(density(tried) + (tried**2).sum(axis=1) / 2).clip(-1e30)
+        ranked, count = lower[density.values(tried).argsort(axis=0)], len(tried)
+        first, middle, last = (
+            np.median(ranked[int(a * count) : int(b * count)], axis=0)
+            for a, b in ((0.01, 0.05), (0.4, 0.6), (0.95, 0.99))
+        )
+        off = np.sqrt((1 + (np.array([first, last]) - middle) / _TAIL_FALL).clip(1e-12))
         names = np.array(unknowns.names)[((off > _OFF) | (off < 1 / _OFF)).any(axis=0)]
         if rough := [x for x in names.tolist() if x in self.estimates]:
             self.warnings.append(

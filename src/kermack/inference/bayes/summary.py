@@ -62,6 +62,7 @@ class Summary(Fit):
         priors = prior_draws(plain, 4000, 0) if self._fitted else {}
         for k, name in enumerate(unknowns.names if self._fitted else ()):
             found[name] = self._judged(found[name], priors[name], plain, unknowns, k)
+        like_priors = {name for name, x in found.items() if not x.determined}
         free = [
             k
             for k, name in enumerate(unknowns.names)
@@ -89,10 +90,13 @@ class Summary(Fit):
         if flat := [name for name in unknowns.names if name not in unknowns.with_priors]:
             self.notes.append(f"Without a prior, {spoken(flat)} uniform within bounds.")
         if undetermined := self.undetermined:
-            self.warnings.append(
-                f"{spoken(undetermined)} not determined by the data: taken alone, the posterior is much like "
-                f"the prior"
-            )
+            like = [x for x in undetermined if x in like_priors] or undetermined
+            cause = "the posterior is much like the prior"
+            if like != undetermined:
+                cause = (
+                    f"the posterior of {listing(like)} is much like its prior, and the rest move with that"
+                )
+            self.warnings.append(f"{spoken(undetermined)} not determined by the data: {cause}")
         if resting := [name for name, x in self.estimates.items() if x.at_bound]:
             self.warnings.append(
                 f"the posterior of {listing(resting)} sits on a bound. If that is no natural limit, widen it."

@@ -11,7 +11,7 @@ The map is exact and invertible, so its approximations affect only how fast chai
 Laplace's factor, so the mode in these coordinates has the hierarchy's members integrated out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,9 +20,12 @@ import numpy as np
 from kermack.arrays import Array, Integers
 from kermack.inference.priors.coordinates import Coordinates
 from kermack.inference.priors.hierarchy import Hierarchy
+from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
+from kermack.model.expressions.expression import ONE, ZERO, Expr, names_in, symbol, total
+from kermack.model.expressions.reverse_mode import adjoints
 from kermack.model.expressions.special import exp, log, sqrt
 from kermack.native.adjoint.formulas import slot
-from kermack.native.adjoint.program import Program
+from kermack.native.adjoint.program import Bindings, Program
 
 _NOISE_STEP = 0.01
 #: The data's precision along an axis is taken not to change while it is far below this share of the prior's.
@@ -44,6 +47,13 @@ class _Level(NamedTuple):
     coupling: Array
     growth: Array
     sharpening: Array
+    #: Over members: how far their priors' centres lie from the straight line that `coupling` allows for.
+    bends: Sequence[Expr] = ()
+
+    @property
+    def straightening(self) -> Array:
+        """From `bends` to a further coupling, which keeps what the data fix where it is."""
+        return np.asarray(self.precision[:, None] * np.linalg.inv(self.axes))
 
 
 def _solved(matrix: Array, right: Array) -> Array:
@@ -116,7 +126,9 @@ class Transport:
                 )
                 direction = slopes[members].mean(axis=0)[top]
                 outer += 2 * ((data / (data + 1)) ** 2).sum() * np.outer(direction, direction)
-            levels.append(_joined(parts))
+            level = _joined(parts)
+            centres = coordinates.centres(origin, {k: _change(k) for k in before.tolist()})
+            levels.append(level._replace(bends=[_bend(centres[k]) for k in level.members]))
         root, sizes = np.eye(size), np.sqrt(np.maximum(np.diag(outer), prior[top]))
         root[np.ix_(top, top)] = inverse_root(outer / np.outer(sizes, sizes), 1e-13) / sizes[:, None]
         return cls(origin, tuple(levels), np.zeros(size), root)
@@ -143,6 +155,11 @@ class Transport:
         for level in self.levels:
             slopes = np.vstack([level.growth, level.sharpening, level.coupling])
             growth, sharpening, shift = program.product(slopes, change[level.before]).reshape(3, -1)
+            if any(x is not ZERO for x in level.bends):
+                bends = Bindings(program, {}, {_change(k): int(change[k]) for k in level.before})(level.bends)
+                shift = program.product(
+                    np.hstack([level.straightening, np.eye(len(shift))]), np.append(bends, shift)
+                )
             precision, pull = program.constants([level.precision, level.pull])
             inputs = np.column_stack([precision, growth, sharpening, pull, shift, q[level.members]])
             program.apply([log(width)], inputs[:, :3], as_terms=True)
@@ -160,9 +177,27 @@ class Transport:
             sharper = np.exp(before @ level.sharpening.T)
             precision = level.precision * sharper + np.exp(-2 * before @ level.growth.T)
             along = np.linalg.solve(level.axes, points[:, level.members].T).T
-            pull = sharper * (level.pull - before @ level.coupling.T)
+            changes = {_change(k).name: x for k, x in zip(level.before, before.T, strict=True)}
+            bends = np.column_stack(
+                [np.broadcast_to(x, len(points)) for x in evaluate_arrays(level.bends, changes)]
+            )
+            pull = sharper * (level.pull - before @ level.coupling.T - bends @ level.straightening.T)
             q[:, level.members] = (along * precision - pull) / np.sqrt(precision)
         return np.asarray(np.linalg.solve(self.root, (q - self.centre).T).T)
+
+
+def _change(k: int) -> Expr:
+    return symbol(f"#change{k}")
+
+
+def _bend(formula: Expr) -> Expr:
+    """What is left of it without its value and its slopes at 0."""
+    names = names_in(formula)
+    terms = [formula, *adjoints([formula], [ONE], [*map(symbol, names)])]
+    value, *slopes = evaluate(terms, dict.fromkeys(names, 0.0))
+    rest = formula - value - total(x * symbol(name) for name, x in zip(names, slopes, strict=True))
+    straight = abs(evaluate([rest], {x: 0.5 + 0.1 * k for k, x in enumerate(names)})[0]) < 1e-9
+    return ZERO if straight or not np.isfinite([value, *slopes]).all() else rest
 
 
 def _depths(hierarchy: Hierarchy, size: int) -> Integers:
@@ -176,11 +211,12 @@ def _depths(hierarchy: Hierarchy, size: int) -> Integers:
 
 
 def _joined(groups: list[_Level]) -> _Level:
-    members, _, _, *rest = (
-        np.concatenate(x) if k != 2 else x[0] for k, x in enumerate(zip(*groups, strict=True))
+    members, *rest = (
+        np.concatenate([getattr(x, name) for x in groups])
+        for name in ("members", "precision", "pull", "coupling", "growth", "sharpening")
     )
     axes, first = np.zeros((len(members), len(members))), 0
     for group in groups:
         axes[first:, first:][: len(group.axes), : len(group.axes)] = group.axes
         first += len(group.axes)
-    return _Level(members, groups[0].before, axes, *rest)
+    return _Level(members, groups[0].before, axes, rest[0], rest[1], rest[2], rest[3], rest[4])

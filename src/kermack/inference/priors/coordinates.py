@@ -5,7 +5,7 @@ on other unknowns, the coordinate is the distance from that centre: for a random
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ from kermack.model.expressions.expression import (
     names_in,
     number,
     rebuild,
+    substitute,
     symbol,
 )
 from kermack.model.expressions.special import exp, log, log1p, sqrt
@@ -218,6 +219,17 @@ class Coordinates:
     def spreads(self, values: Array) -> Array:
         """Of each prior, in coordinates."""
         return self._arrays([x.spread for x in self._own], values)
+
+    def centres(self, origin: Array, moved: Mapping[int, Expr]) -> list[Expr]:
+        """The centre of each unknown's prior in its own units, as some coordinates move from the origin by
+        these amounts, and all the other unknowns keep their values."""
+        made = {symbol(x): number(y) for x, y in self.model.values.items()}
+        made |= zip(map(symbol, self.names), map(number, self.values(origin).tolist()), strict=True)
+        for k in (k for k in map(self.names.index, self._order) if k in moved):
+            own = self._own[k]
+            value = own.scale.value(own.centre + own.unit * (moved[k] + float(origin[k])))
+            made[symbol(self.names[k])] = substitute([value], made)[0]
+        return substitute([x.centre / x.unit for x in self._own], made)
 
     def write(self, program: Program) -> Written:
         points, own = program.new(len(self)), dict(zip(self.names, self._own, strict=True))
