@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.interpolate import CubicSpline
 from support import model
@@ -123,3 +124,12 @@ def test_a_covariate_serves_everywhere_and_travels(read, tmp_path):
     with pytest.warns(KermackWarning, match="covers the times 1950 to 1952") as caught:
         simulate(subject, [1960])
     assert len(caught) == 1
+
+
+def test_dated_data_keep_the_clock_of_a_dated_covariate(read):
+    use = 'interpolate(t, table("f.csv", "start=2020-02-15"))'
+    subject = read("date,v;2020-02-15,0;2020-03-16,30", f"time day; observe y ~ poisson({use})")
+    data = pd.DataFrame({"date": ["2020-03-01", "2020-03-02"], "y": 0})
+    assert kermack.log_likelihood(subject, data) == pytest.approx(-15 - 16)
+    with pytest.raises(KermackError, match="covariates have the run start on 2020-02-15"):
+        kermack.log_likelihood(subject, data, start="2020-03-01")

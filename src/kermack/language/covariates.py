@@ -22,6 +22,8 @@ class Covariates:
 
     def __init__(self, node: Node, unit: str, start_time: Callable[[], float]) -> None:
         self._node, self._unit, self._start_time = node, unit, start_time
+        #: The date on which the run starts, if the table names one.
+        self.start_date = ""
         self._file, cells, names = opened(node)
         pairs = [(key, value) for key, sign, value in (x.partition("=") for x in names) if sign]
         self._settings = {key: value for key, value in pairs if key in _SETTINGS}
@@ -173,4 +175,5 @@ class Covariates:
             ]
             plain = ' If they are plain numbers, add "time_format=number".' if times.decimal_years else ""
             raise KermackError(f"the times are dates, so give {'; and '.join(remedies)}.{plain}")
+        self.start_date = facts["start"] if start else ""
         return values

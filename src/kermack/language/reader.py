@@ -209,6 +209,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
             {name: formula for name, (formula, _) in (defined | scope.initials).items()}, spans
         ),
         requirements=tuple(scope.requirements.values()),
+        start_date=scope.start_date,
         sizing=frozenset(scope.sizing),
         resize=functools.partial(read_structure, source),
     )

@@ -43,7 +43,10 @@ _FORMS = {
     "every": "Write an event as: every 365 from 100: V = V + 0.2 * S, S = 0.8 * S",
     "when": "Write an event as: when I > 1000: beta = 0.1",
     "observe": "Write it as: observe cases ~ poisson(mean = rho * new(infection))",
-    "estimate": "Write it as: estimate beta in 0..10   or: estimate beta ~ lognormal(0, 1)",
+    "estimate": (
+        "Write it as: estimate beta in 0..10   or: estimate beta ~ normal(2, 1) in 0..inf. For what is known "
+        "of a formula, write: target 1 / gamma ~ normal(5, 1)"
+    ),
     "target": "Write it as: target I / N at 30 ~ normal(0.1, 0.02)   or: target R0 ~ normal(2, 0.1)",
     "run": "Write it as: run 0 to 100",
 }

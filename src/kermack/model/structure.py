@@ -251,6 +251,8 @@ class Structure:
     at_equilibrium: Span | None = None
     #: Known figures, by names such as "I / N at 30".
     targets: Mapping[str, Observation] = field(default_factory=dict)
+    #: The date on which the run starts, if a covariate's table names it.
+    start_date: str = ""
     #: Only once delays have been resolved: the state and the lag that each such symbol stands for.
     lagged: Mapping[str, tuple[str, Expr]] = field(default_factory=dict)
     _derived: dict[Hashable, object] = field(default_factory=dict, init=False, repr=False)

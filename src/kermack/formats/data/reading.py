@@ -122,7 +122,8 @@ def read_data(
         line_list: Whether each row is a patient. By default, the table shows it.
         per: The period in which patients are counted. By default, the finest that the file gives.
         by: The columns by which patients are counted.
-        start: The date of the model's start time. By default, that of the first row.
+        start: The date of the model's start time. By default, that which a covariate's table names, or else
+            that of the first row.
         unit: The unit of time, in place of the model's.
         cumulative: Turn running totals into new counts: in every series, or in those named.
         dayfirst: Whether 03/04/2020 is in April, where no date in the file tells.
@@ -163,7 +164,7 @@ def read_data(
         clock=Clock(
             str(unit or (model.time_unit if model else "")),
             model.start_time if model else 0.0,
-            start,
+            start if start is not None or not model else model.structure.start_date or None,
             dayfirst,
         ),
         time_given=time is not None,
@@ -175,6 +176,12 @@ def read_data(
         per=per,
         by=by,
     )
+    if (
+        model
+        and (own := model.structure.start_date)
+        and replace(request.clock, start=own).start_date() != request.clock.start_date()
+    ):
+        raise KermackError(f"start is {start}, but the model's covariates have the run start on {own}")
     if unit is not None:
         request.clock.needed_days()
     mark = stated_mark(decimal, thousands)

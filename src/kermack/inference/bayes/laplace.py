@@ -51,7 +51,12 @@ class Laplace(Summary):
             np.median(ranked[int(a * count) : int(b * count)], axis=0)
             for a, b in ((0.01, 0.05), (0.4, 0.6), (0.95, 0.99))
         )
-        off = np.sqrt((1 + (np.array([first, last]) - middle) / _TAIL_FALL).clip(1e-12))
+        # Less twice the error of those medians, which the other unknowns bring.
+        gaps, error = (
+            np.array([first, last]) - middle,
+            np.subtract(*np.quantile(lower, [0.75, 0.25])) / np.sqrt(0.04 * count),
+        )
+        off = np.sqrt((1 + (gaps - gaps.clip(-2 * error, 2 * error)) / _TAIL_FALL).clip(1e-12))
         names = np.array(unknowns.names)[((off > _OFF) | (off < 1 / _OFF)).any(axis=0)]
         if rough := [x for x in names.tolist() if x in self.estimates]:
             self.warnings.append(

@@ -194,7 +194,12 @@ def _matched(
     calendar = rows.calendar
     if shift is not None:
         shift = origin - shift
-        frame = _with_times(frame, frame["time"] + shift, start=None, start_assumed=False)
+        # The reader took the first row to be at the start.
+        began = np.datetime64(frame.attrs["start"], "s") - round(shift * frame.attrs["unit_days"] * 86400)
+        how = frame.attrs["how"].replace(
+            f"{frame.attrs['start']} (assumed)", f"{np.datetime_as_string(began, 'auto')} (assumed)"
+        )
+        frame = _with_times(frame, frame["time"] + shift, start=None, start_assumed=False, how=how)
         calendar = calendar and replace(calendar, time=calendar.time + shift)
     if period:
         frame.attrs["at_ends"] = {"period": period, "start": frame.attrs.get("start")}

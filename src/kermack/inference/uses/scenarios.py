@@ -197,6 +197,9 @@ def fit_scenarios(
                 fit.model.start_time, max(suitable_span(analyses["baseline"])[1], last), DEFAULT_POINTS
             )
         grid = checked_times(fit.model, times)
+        notes.append(
+            f"Totals are from t = {fit.model.start_time:g} to {grid[-1]:g}; `times` sets another end."
+        )
         if moment is None and (moved := [x for x in list(variants)[1:] if _start_moves(fit, variants[x])]):
             notes.append(
                 f"The model starts at equilibrium, so the change moves the start of {listing(moved)} too, as "

@@ -81,6 +81,7 @@ class Declarations(Scope):
         self._pending: list[str] = []
         self._tables: dict[tuple[str, Span], Callable[[str], float]] = {}
         self._covariates: dict[Span, Covariates] = {}
+        self.start_date = ""
         #: The model's unit of time and its `run` statements, by which a table's dates are read.
         self.time_unit, self.runs = "", list[Node]()
         self._environments = [node.children[0].text for node in environments]
@@ -290,7 +291,15 @@ class Declarations(Scope):
 
         if node.span not in self._covariates:
             self._covariates[node.span] = Covariates(node, self.time_unit, start_time)
-        return self._covariates[node.span].series(context.members)
+        own = self._covariates[node.span]
+        series = own.series(context.members)
+        if own.start_date and self.start_date not in ("", own.start_date):
+            raise node.span.error(
+                f"this table has the run start on {own.start_date}, but an earlier one on {self.start_date}",
+                '"start=" is the date on which the run starts, and not the first date of the table.',
+            )
+        self.start_date = own.start_date or self.start_date
+        return series
 
     def pinned(self, point: Expr, node: Node) -> float:
         """A change of a single parameter has the text read again. One of a whole array is refused."""

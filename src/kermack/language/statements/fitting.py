@@ -24,7 +24,7 @@ def _law(
     if head.text not in known:
         raise head.span.error(
             f"unknown distribution '{head.text}'",
-            suggestion(head.text, known) or f"Choose from {listing(list(known))}.",
+            f"{suggestion(head.text, known)} Choose from {listing(list(known), 20)}.".lstrip(),
         )
     wanted = list(known[head.text].arguments)
     names = [x.children[0].text or name for name, x in zip(wanted, arguments, strict=False)]

@@ -101,8 +101,9 @@ def finish_panel(ax: Axes, label: str, entries: dict[str, Any], across: str | No
 
 
 def draw_fan(ax: Axes, times: Any, quantiles: Array, centre: Array, colour: str) -> list[Any]:
-    wide = ax.fill_between(times, quantiles[0], quantiles[-1], color=colour, alpha=0.15, linewidth=0)
-    narrow = ax.fill_between(times, quantiles[1], quantiles[-2], color=colour, alpha=0.3, linewidth=0)
+    outline = 12 if len(np.unique(times)) == 1 else 0  # at a single time, a band has only its outline
+    wide = ax.fill_between(times, quantiles[0], quantiles[-1], color=colour, alpha=0.15, linewidth=outline)
+    narrow = ax.fill_between(times, quantiles[1], quantiles[-2], color=colour, alpha=0.3, linewidth=outline)
     return [
         ax.plot(times, centre, color=colour, linewidth=1.7, marker="." if len(centre) == 1 else "")[0],
         narrow,
@@ -152,7 +153,7 @@ def plot_fit(fit: Fit, name: str | None = None, *, ax: Axes | None = None) -> Fi
             series.name,
             dict(
                 zip(
-                    ("data", "fit", "50% of reports", "95% of reports"),
+                    ("data", "prior" if fit.method == "prior" else "fit", "50% of reports", "95% of reports"),
                     [_data(fit, series, panel), *fan],
                     strict=True,
                 )
