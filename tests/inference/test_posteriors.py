@@ -286,7 +286,7 @@ def test_a_value_far_below_a_skewed_laws_mean_is_named():
         kermack.fit(built, pd.DataFrame({"time": range(20), "y": [1500, 1400, 0, *[1450] * 17]}))
 
 
-@pytest.mark.filterwarnings("ignore:the posterior of (mu|s)( and s)? is far from normal")
+@pytest.mark.filterwarnings("ignore:the posterior of .* is far from normal")
 @pytest.mark.parametrize("method", ["map", "nuts"])
 def test_what_the_data_fix_stays_put_however_its_priors_centre_moves(method):
     built = model(

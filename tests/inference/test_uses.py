@@ -163,7 +163,9 @@ def test_deaths_follow_a_reporting_delay_and_an_unknown_start():
     model = kermack.parse(f"{text}parameters t0 = 0\nestimate t0 ~ uniform(-3, 3)")
     fit = kermack.fit(model, DATA.drop(columns="date"), method="prior", draws=20, seed=1)
     found = kermack.scenarios(fit, {}, [30], runs=4, seed=2).runs["deaths"][0]
-    values = fit.trajectories(["beta", "ifr", "t0"], [5], quantiles=None, draws=4, seed=2).to_array()[..., 0]
+    values = fit.trajectories(["beta", "ifr", "t0"], [5], quantiles=None, draws=4, seed=2).to_dataarray()[
+        ..., 0
+    ]
     expected = [ifr * solved(beta, [25 - t0])[2, 0] for beta, ifr, t0 in values.values.T]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 

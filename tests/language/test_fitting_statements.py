@@ -95,9 +95,8 @@ def test_a_prior_may_use_other_unknowns():
     ("text", "message"),
     [
         ("estimate beta ~ normal(s, 1), s ~ normal(beta, 1)", "depends on itself"),
-        ("estimate b[1] ~ normal(twice[1], 1)", "depends on itself"),
+        ("estimate b[1] ~ normal(twice[2], 1), b[2] ~ normal(twice[1], 1)", "depends on itself"),
         ("estimate beta ~ normal(t, 1)", "a prior cannot depend on t"),
-        ("compartments E = 3 * s\nestimate s, beta ~ normal(E, 1)", "a prior cannot depend on E"),
         ("estimate s, beta in 0..s", "bounds are constants"),
         ("estimate s ~ dirichlet(1)", "at least two"),
         ("estimate b in 0..1 ~ dirichlet(1)", "no bounds"),

@@ -52,7 +52,7 @@ def random_cases():
 @pytest.mark.parametrize(("method", "parts"), list(random_cases()))
 def test_a_run_depends_on_its_seed_and_number_alone(method, parts):
     def paths(**options):
-        return kermack.simulate(system, [1, 5], method=method, **{"seed": 1} | options).to_array().values
+        return kermack.simulate(system, [1, 5], method=method, **{"seed": 1} | options).to_dataarray().values
 
     system = sir_with(*parts.split())
     reference = paths(runs=37, threads=1, width=8)

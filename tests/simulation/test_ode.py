@@ -102,7 +102,7 @@ def test_a_flow_that_stops_with_its_source_is_not_remarked():
 @pytest.mark.parametrize("rate", ["beta * S * I / N", "beta / N * S * I", "beta * S * (I / N)"])
 def test_an_empty_population_stays_empty(method, rate):
     empty = kermack.parse(SIR.replace("beta * S * I / N", rate)).with_values(S=0, I=0)
-    assert not kermack.simulate(empty, [0, 10], method=method).to_array().values.any()
+    assert not kermack.simulate(empty, [0, 10], method=method).to_dataarray().values.any()
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def test_counts_stay_whole_and_never_go_negative(method, options):
     system = model(
         "compartments A = 500, B = 30, C = 0; A -> B @ 50 * A; A -> C @ A * B; B -> C @ 20 * B; C -> A @ 0.1 * C"
     )
-    run = simulate(system, np.linspace(0, 2, 9), method, runs=500, **options).to_array()
+    run = simulate(system, np.linspace(0, 2, 9), method, runs=500, **options).to_dataarray()
     assert run.min() == 0
     assert (run.sum("variable") == 530).all()
     assert (run == run.round()).all()

@@ -5,7 +5,8 @@ import gc
 import logging
 import sys
 import warnings
-from typing import Annotated
+from importlib.machinery import ModuleSpec, PathFinder
+from typing import Annotated, Any
 
 import typer
 
@@ -101,13 +102,20 @@ def main() -> None:
         sys.exit(130)
 
 
+class _WithoutDask(PathFinder):
+    """Finding Dask installed, some versions of xarray spend a second on importing it."""
+
+    @classmethod
+    def find_spec(cls, fullname: str, *args: Any, **named: Any) -> ModuleSpec | None:
+        return None if fullname == "dask" else super().find_spec(fullname, *args, **named)
+
+
 def launch() -> None:
     """`main` in a process of its own, which can be set up for a quick start and a quick end."""
     # Imports make most of a command's objects, and none of its garbage.
     gc.set_threshold(200_000)
     if not any(argument.startswith("--scheduler") for argument in sys.argv):
-        # Finding Dask installed, xarray would spend a second on importing it.
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+        sys.meta_path[:] = [_WithoutDask if x is PathFinder else x for x in sys.meta_path]
     try:
         main()
     finally:

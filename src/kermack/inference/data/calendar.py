@@ -11,6 +11,7 @@ Dates = NDArray[np.datetime64]
 #: The months and the days in each period that can name a row.
 PERIODS = {"week": (0, 7), "month": (1, 0), "quarter": (3, 0), "year": (12, 0)}
 _DAY = np.timedelta64(1, "D")
+_MONTH = np.timedelta64(1, "M")
 
 
 def months_of(dates: Dates) -> Integers:
@@ -36,8 +37,8 @@ def monthly(dates: Dates) -> bool:
 
 def months_later(dates: Dates, months: int | Integers, *, from_ends: bool = False) -> Dates:
     """A day that the month lacks becomes its last. With `from_ends`, so does the last day of any month."""
-    days, month = dates.astype("datetime64[D]"), dates.astype("datetime64[M]") + np.asarray(months)
-    last = (month + 1).astype("datetime64[D]") - _DAY
+    days, month = dates.astype("datetime64[D]"), dates.astype("datetime64[M]") + np.asarray(months) * _MONTH
+    last = (month + _MONTH).astype("datetime64[D]") - _DAY
     same = np.minimum(month.astype("datetime64[D]") + within_month(days), last)
     return np.asarray(np.where(ends_month(dates) & from_ends, last, same) + (dates - days))
 

@@ -195,7 +195,9 @@ def _matched(
     if shift is not None:
         shift = origin - shift
         # The reader took the first row to be at the start.
-        began = np.datetime64(frame.attrs["start"], "s") - round(shift * frame.attrs["unit_days"] * 86400)
+        began = np.datetime64(frame.attrs["start"], "s") - np.timedelta64(
+            round(shift * frame.attrs["unit_days"] * 86400), "s"
+        )
         how = frame.attrs["how"].replace(
             f"{frame.attrs['start']} (assumed)", f"{np.datetime_as_string(began, 'auto')} (assumed)"
         )

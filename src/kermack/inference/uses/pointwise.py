@@ -103,7 +103,8 @@ def to_arviz(fit: Drawable) -> Any:
     Returns:
         The groups `posterior`, `sample_stats`, `observed_data`, `posterior_predictive` and `log_likelihood`.
         Draws from the prior are in `prior` and `prior_predictive`. A fit by "pmcmc" has neither predictions
-        nor a pointwise log-likelihood. A target is observed as 0: its distance from the figure.
+        nor a pointwise log-likelihood. A target is observed as 0: its distance from the figure. A slash in a
+        name becomes "per".
     """
     _require_posterior(fit)
     try:
@@ -123,7 +124,11 @@ def to_arviz(fit: Drawable) -> Any:
         groups[f"{drawn}_predictive"] = _reports(fit, arguments)
         if drawn == "posterior":
             groups["log_likelihood"] = _log_likelihood(fit, arguments)
-    # From version 1, ArviZ works on xarray's own trees.
+    # From version 1, ArviZ works on xarray's own trees. In those, as in its files, a slash begins a group.
+    groups = {
+        name: x.rename({y: str(y).replace("/", "per") for y in x.variables if "/" in str(y)})
+        for name, x in groups.items()
+    }
     return (
         arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy.linalg import block_diag
 
 from kermack.arrays import Array, Mask
 from kermack.theory.markov.moments.equations import Expansion, MomentEquations, Moments
@@ -68,7 +68,7 @@ def affine_long_run(equations: MomentEquations, time: float, now: Moments) -> Lo
 def _first_order(drift: Array, switching: Array) -> Array:
     """The matrix of the equations of E[(1, x) 1_e]."""
     blocks = np.pad(drift, ((0, 0), (1, 0), (0, 0)))
-    return np.asarray(sparse.block_diag(list(blocks)).toarray() + np.kron(switching, np.eye(blocks.shape[1])))
+    return np.asarray(block_diag(*blocks) + np.kron(switching, np.eye(blocks.shape[1])))
 
 
 def _by_lyapunov(
@@ -149,4 +149,4 @@ def _second_order(changes: Array, rates: Array, noise: Array, switching: Array, 
             block += product(gain, gain)
         block[:, :size] += (changes[rows, :jumping] * changes[columns, :jumping]) @ own_rates[:jumping]
         blocks.append(block)
-    return np.asarray(sparse.block_diag(blocks).toarray() + np.kron(switching, np.eye(len(rows))))
+    return np.asarray(block_diag(*blocks) + np.kron(switching, np.eye(len(rows))))
