@@ -10,11 +10,11 @@ import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from kermack.arrays import Array
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError, unknown, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.measurement import counted_labels, observing
@@ -61,6 +61,17 @@ class Filtered:
     propagators: Sequence[Propagator] = ()
 
 
+class Watcher(Protocol):
+    """Follows one run of a filter. The arrays that it is shown are reused."""
+
+    def begin(self, system: System, times: Array, count: int) -> None: ...
+
+    def moved(self, leg: int, particles: Array) -> None:
+        """At each of the times, before any weighing. Counters hold the events since the time before."""
+
+    def resampled(self, leg: int, parents: Integers, term: float, effective: float) -> None: ...
+
+
 def _prepared(model: Model, method: str) -> Model:
     solved = prepared(observing(model), method)
     if stays_of(solved.structure, fixed=True):
@@ -86,13 +97,17 @@ class ParticleFilter:
         method: str,
         options: Mapping[str, Any],
         asked: Sequence[Series] = (),
+        *,
+        halts: Sequence[float] = (),
+        counted: Sequence[str] = (),
     ) -> None:
-        """`asked` are series to predict, each value from the data before its time."""
+        """`asked` are series to predict, each value from the data before its time. `halts` and `counted` are
+        further times and flow labels, for a `Watcher`."""
         self.series, self.asked, self.method, self.options = series, asked, method, dict(options)
         solved = _prepared(model, method)
-        self._counted = counted_labels(model, [*series, *asked])
+        self._counted = tuple(dict.fromkeys([*counted_labels(model, [*series, *asked]), *counted]))
         self._rounded = frozenset(Varying(model, list(model.structure.unknowns)).compartments)
-        self._schedule = ObservationTimes(model, [*series, *asked], None)
+        self._schedule, self._halts = ObservationTimes(model, [*series, *asked], None, halts), halts
         self._targets = model.structure.targets
         needs_r0 = any(R0_SYMBOL in names_in(*model.structure.measured[x.name].formulas) for x in series)
         self._r0 = r0_function(model, list(model.structure.unknowns)) if needs_r0 else None
@@ -116,6 +131,7 @@ class ParticleFilter:
         traced: bool = False,
         paths: int = 0,
         report: Callable[[float], None] | None = None,
+        watcher: Watcher | None = None,
     ) -> Filtered:
         """With `shared`, the particles are shared out among the pool. Otherwise the caller is one of it."""
         solved, schedule, everything = (
@@ -124,7 +140,7 @@ class ParticleFilter:
             [*self.series, *self.asked],
         )
         if solved.start_time != schedule.times[0] or any(schedule.delayed):
-            schedule = ObservationTimes(model, everything, self.options.get("dt", 0.0))
+            schedule = ObservationTimes(model, everything, self.options.get("dt", 0.0), self._halts)
         with self._theory:
             values = [model.values[x] for x in model.structure.unknowns]
             r0 = float(self._r0(np.array([values]))[0]) if self._r0 else math.nan
@@ -158,6 +174,8 @@ class ParticleFilter:
         ]
         origins = np.arange(count if traced else 0)
         counters = slice(len(solved.structure.states), len(request.system.states))
+        if watcher:
+            watcher.begin(request.system, schedule.times, count)
         for leg, (time, opening, closing) in enumerate(schedule.stops):
             # The first leg is made here, where Ctrl-C reaches the compiler.
             if threads == 1 or leg == 0:
@@ -173,6 +191,8 @@ class ParticleFilter:
                     edges[1:],
                     [pool.heartbeat] * threads,
                 )
+            if watcher:
+                watcher.moved(leg, particles)
             for measurement in measurements:
                 measurement.remember(particles, time, read=bool(closing))
             particles[counters] = 0.0
@@ -200,6 +220,8 @@ class ParticleFilter:
                 term, effective = resample(weights, offsets[leg], particles, parents, children)
                 particles, children = children, particles
                 result.log_likelihood += term
+                if watcher:
+                    watcher.resampled(leg, parents, term, effective)
                 origins = origins[parents] if traced else origins
                 if effective < result.fewest:
                     result.fewest, result.worst = effective, " with ".join(self._place(*x) for x in seen)

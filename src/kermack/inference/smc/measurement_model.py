@@ -31,7 +31,9 @@ _MEMO_ROWS = 4096
 class ObservationTimes:
     """The start, and every time at which a reporting interval opens or closes."""
 
-    def __init__(self, model: Model, series: Sequence[Series], step: float | None = 0.0) -> None:
+    def __init__(
+        self, model: Model, series: Sequence[Series], step: float | None = 0.0, halts: Sequence[float] = ()
+    ) -> None:
         """Reporting delays add times of their own, about `step` apart or more; with None, they add none."""
         start = model.start_time
         if first_time(model, series) < start:
@@ -47,7 +49,7 @@ class ObservationTimes:
             for x in series
         ]
         extra = [] if step is None else [x.stops(step) for each in self.delayed for x in each.values()]
-        times = np.concatenate([[start], *(y for x in series for y in (x.times, x.since)), *extra])
+        times = np.concatenate([[start], *(y for x in series for y in (x.times, x.since)), *extra, halts])
         self.times = distinct_times(times.clip(start))
         #: Each time, with the intervals that open and those that close there.
         self.stops: list[tuple[float, list[Entry], list[Entry]]] = [(x, [], []) for x in self.times.tolist()]
