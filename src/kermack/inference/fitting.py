@@ -202,7 +202,8 @@ def fit(
     known: Collection[str] = _ODE_OPTIONS
     if method == "pmcmc":
         from kermack.inference.smc.bootstrap_filter import filter_options
-        from kermack.inference.smc.pmmh import SAMPLING, fit_by_particles, usual_simulator
+        from kermack.inference.smc.particle_fit import usual_simulator
+        from kermack.inference.smc.pmmh import SAMPLING, fit_by_particles
 
         require_model(model)
         simulated_by = options.pop("simulator") or usual_simulator(model)

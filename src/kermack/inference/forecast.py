@@ -32,6 +32,10 @@ class Fitted(Protocol):
     """What a forecast needs of a `Fit`."""
 
     method: str
+
+    @property
+    def simulator(self) -> str | None: ...
+
     model: Model
     observed: Observed
     warnings: list[str]
@@ -213,7 +217,7 @@ def forecast(
         series = tuple(_asked(fit, model, name, grid, columns) for name in model.structure.observations)
         predicted = predictive(fit, model, series, draws, seed)
         # The deterministic model cannot show what a change does to the noise.
-        noisy = fit.method == "pmcmc" and model.structure.noises
+        noisy = fit.simulator and model.structure.noises
         if isinstance(scenario, Mapping) and scenario and grid[-1] > moment and not noisy:
             warn_if_same(fit.model, model, series)
     variables: dict[str, Array] = {}

@@ -71,7 +71,7 @@ class Fit(ShownInNotebook, ABC):
     """A model fitted to data, as `fit` returns it.
 
     Attributes:
-        method: "mle", "map", "mcmc", "nuts", "pmcmc" or "prior".
+        method: "mle", "map", "mcmc", "nuts", "pmcmc", "if2" or "prior".
         model: The model at its estimates.
         observed: The data as they were matched to the model, with any rows left out.
         estimates: The estimate of each unknown.
@@ -84,6 +84,8 @@ class Fit(ShownInNotebook, ABC):
         converged: False if the search stopped short of a maximum, or the chains have not mixed.
         modes: The distinct modes of a posterior of the deterministic model, the most probable first.
         sampler: "nuts" or "differential evolution", if the method runs chains.
+        simulator: The random method, if the fit is of the stochastic model.
+        log_likelihood_error: The Monte Carlo standard error of `log_likelihood`, if that is estimated.
         divergences: How many of the draws of NUTS diverged.
     """
 
@@ -101,6 +103,8 @@ class Fit(ShownInNotebook, ABC):
     modes: Sequence[Mode] = ()
     sampler: str | None = None
     divergences: int = 0
+    simulator: str | None = None
+    log_likelihood_error: float | None = None
     #: The model with plain unknowns, as `with_plain_unknowns` gives it, at its estimates.
     _plain: Model
 
@@ -224,6 +228,7 @@ class Fit(ShownInNotebook, ABC):
             "derived": table(self.derived),
             "level": self.level,
             "log_likelihood": self.log_likelihood,
+            "log_likelihood_error": self.log_likelihood_error,
             "aic": self.aic,
             "observations": self.observed.count,
             "left_out": [asdict(x) for x in self.observed.left_out],

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, warn
+from kermack.errors import KermackError
 from kermack.inference.data.observed import Observed
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood
 from kermack.inference.mcmc.chains import Chains
@@ -23,10 +23,11 @@ from kermack.inference.mcmc.posterior import Posterior
 from kermack.inference.mle.multistart import maxima_from, starting_points
 from kermack.inference.priors.coordinates import Coordinates
 from kermack.inference.priors.latent import with_plain_unknowns
-from kermack.inference.smc.bootstrap_filter import Filtered, ParticleFilter, degeneracy_warnings
+from kermack.inference.smc.bootstrap_filter import ParticleFilter, degeneracy_warnings
+from kermack.inference.smc.particle_fit import REPEATS, Estimator, ParticleFit, deviation
 from kermack.model.model import Model
 from kermack.simulation.runtime.progress import ProgressBar
-from kermack.simulation.runtime.thread_pool import ThreadPool, thread_pool
+from kermack.simulation.runtime.thread_pool import thread_pool
 from kermack.validation import checked_threads, whole_number
 
 SAMPLING = {"chains": 4, "draws": 1200, "warmup": 250}
@@ -34,56 +35,17 @@ SAMPLING = {"chains": 4, "draws": 1200, "warmup": 250}
 FEWEST, MOST, SEARCHING = 64, 5000, 256
 #: Chains stick when the standard deviation of the log-likelihood passes this.
 _NOISIEST = 2.0
-_REPEATS = 24
 _ROUNDS = 20
 #: A fit runs thousands of filters, so its default step is this many times that of `simulate`.
 _COARSER = 5
-#: Predictions share this many filters among their draws.
-_MOST_FILTERS = 250
 
 
-class _Estimator:
-    """Estimates of the log-likelihood at many values, over threads. Each has a seed of its own."""
-
-    def __init__(
-        self, model: Model, particle_filter: ParticleFilter, pool: ThreadPool, random: np.random.Generator
-    ) -> None:
-        self.model, self.particle_filter, self.pool, self.random = model, particle_filter, pool, random
-        self.names = tuple(model.structure.unknowns)
-        self.failures: list[KermackError] = []
-
-    def run(self, values: Array, count: int, seed: int, paths: int = 0) -> Filtered | KermackError:
-        try:
-            model = self.model.with_values(dict(zip(self.names, values.tolist(), strict=True)))
-            return self.particle_filter(model, count, seed, self.pool, paths=paths)
-        except KermackError as error:
-            return error
-
-    def results(self, rows: Array, count: int, paths: int = 0) -> list[Filtered]:
-        seeds = self.random.integers(2**63, size=len(rows)).tolist()
-        found = self.pool.map(lambda values, seed: self.run(values, count, seed, paths), list(rows), seeds)
-        self.failures += [x.with_traceback(None) for x in found if isinstance(x, KermackError)]
-        return [Filtered(-math.inf) if isinstance(x, KermackError) else x for x in found]
-
-    def __call__(self, rows: Array, count: int) -> Array:
-        return np.array([x.log_likelihood for x in self.results(rows, count)])
-
-    def repeated(self, values: Array, count: int) -> Array:
-        return self(np.tile(values, (_REPEATS, 1)), count)
-
-
-def _deviation(estimates: Array) -> float:
-    """Their standard deviation. An estimate of 0 counts as one far below the best."""
-    top = estimates.max()
-    return float(np.where(estimates > -np.inf, estimates, top - 5).std(ddof=1)) if top > -np.inf else math.inf
-
-
-def _density(estimator: _Estimator, unknowns: Coordinates, points: Array, count: int) -> Array:
+def _density(estimator: Estimator, unknowns: Coordinates, points: Array, count: int) -> Array:
     return estimator(unknowns.values(points), count) + unknowns.log_density(points)
 
 
 def _best_start(
-    estimator: _Estimator, unknowns: Coordinates, observed: Observed, starts: int, count: int
+    estimator: Estimator, unknowns: Coordinates, observed: Observed, starts: int, count: int
 ) -> Array:
     """Of the deterministic fit, the model's own values and some others, what the filter likes best."""
     points = [unknowns.first[None], unknowns.spread(2 * starts, estimator.random)[1::2]]
@@ -109,7 +71,7 @@ def _best_start(
 
 
 def _approach(
-    estimator: _Estimator, unknowns: Coordinates, centre: Array, count: int, progress: bool | None
+    estimator: Estimator, unknowns: Coordinates, centre: Array, count: int, progress: bool | None
 ) -> tuple[Array, Array]:
     """A rough mean and covariance of the posterior, by rounds of importance sampling with tempered weights.
 
@@ -140,24 +102,24 @@ def _approach(
     return centre, covariance
 
 
-def _enough_particles(estimator: _Estimator, values: Array) -> int:
+def _enough_particles(estimator: Estimator, values: Array) -> int:
     """As many as make the variance of the log-likelihood about 1/2, which leaves room for worse points."""
     count = SEARCHING
     for _ in range(3):
-        wanted = int(np.clip(2 * count * _deviation(estimator.repeated(values, count)) ** 2, FEWEST, MOST))
+        wanted = int(np.clip(2 * count * deviation(estimator.repeated(values, count)) ** 2, FEWEST, MOST))
         if wanted <= 1.5 * count:
             return wanted
         count = min(wanted, 4 * count)
     return count
 
 
-class ParticlePosterior(Posterior):
+class ParticlePosterior(ParticleFit, Posterior):
     method = "pmcmc"
 
     def __init__(
         self,
         declared: Model,
-        estimator: _Estimator,
+        estimator: Estimator,
         observed: Observed,
         unknowns: Coordinates,
         chains: Chains,
@@ -169,16 +131,16 @@ class ParticlePosterior(Posterior):
         self.simulator, self.options, self.particles = particle_filter.method, particle_filter.options, count
         self._threads = estimator.pool.threads
         own = np.array([self._plain.values[x] for x in estimator.names])
-        results = estimator.results(np.tile(own, (_REPEATS, 1)), count)
+        results = estimator.results(np.tile(own, (REPEATS, 1)), count)
         repeats = np.array([x.log_likelihood for x in results])
-        self.log_likelihood = float(special.logsumexp(repeats) - math.log(_REPEATS))
+        self.log_likelihood = float(special.logsumexp(repeats) - math.log(REPEATS))
         #: The standard deviation of one filter's log-likelihood, at the estimates.
-        self.noise = _deviation(repeats)
+        self.noise = deviation(repeats)
         step = f" in steps of {self.options['dt']:g}" if "dt" in self.options else ""
         self.notes += [
             f"The model was simulated by '{self.simulator}'{step}, with {count:,} particles. At the "
             f"estimates, one filter's log-likelihood has a standard deviation of {self.noise:.2g}; that "
-            f"given is from {_REPEATS} filters.",
+            f"given is from {REPEATS} filters.",
             "Each fitted value is predicted from the data before it, and forecasts go on from all the data.",
         ]
         if self.noise > _NOISIEST:
@@ -194,57 +156,6 @@ class ParticlePosterior(Posterior):
                 f"impossible. At the first: {str(failures[0]).splitlines()[0]}"
             )
         particle_filter.warn_of_model(self.model, results[0])
-
-    def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
-        """Each value is drawn given the data before its time, so those past the data go on from all of
-        them."""
-        if missing := [x.name for x in self.observed.terms if x.name not in model.structure.measured]:
-            raise KermackError(
-                f"a forecast goes on from the data, so the scenario must observe {missing[0]} too"
-            )
-        particle_filter = ParticleFilter(
-            model, self.observed.terms, self.simulator, self.options, observed.series
-        )
-        paths = -(-count // _MOST_FILTERS)
-        with thread_pool(self._threads) as pool:
-            self._check_past(model, pool)
-            estimator = _Estimator(model, particle_filter, pool, np.random.default_rng([seed, 2]))
-            estimator.names = tuple(self.estimates)
-            # Compiled here, as threads would each compile it, and free code that another is running.
-            estimator.run(np.array([x.value for x in self.estimates.values()]), 1, 0)
-            results = estimator.results(
-                self.draws(-(-count // paths), seed), max(self.particles, SEARCHING), paths
-            )
-        sound = [x for x in results if x.log_likelihood > -math.inf]
-        if len(sound) <= len(results) / 2:
-            cause = (
-                estimator.failures[0] if estimator.failures else "the data are impossible under this model"
-            )
-            raise KermackError(f"most runs of the forecast failed: {cause}")
-        lost = [np.full_like(x, np.nan) for x in sound[0].predictions]
-        found = [x.predictions if x.log_likelihood > -math.inf else lost for x in results]
-        return [list(np.concatenate(each, axis=1)[:, :count]) for each in zip(*found, strict=True)]
-
-    def _check_past(self, model: Model, pool: ThreadPool) -> None:
-        """Warn of a scenario that also changes what came before the end of the data."""
-        if model.structure is self.model.structure and model.values == self.model.values:
-            return
-        fitted, other = (
-            ParticleFilter(x, self.observed.terms, self.simulator, self.options)(
-                x, 16 * self.particles, 0, pool, shared=True
-            ).log_likelihood
-            for x in (self.model, model)
-        )
-        if abs(other - fitted) > 0.1 + 1.5 * self.noise:
-            warn(
-                "the scenario differs from the fitted model before the data end (its log-likelihood is "
-                f"{other:.1f}, against {fitted:.1f}). Its runs are still held to the data, so it does not "
-                "show what would have happened. For that, simulate it."
-            )
-
-
-def usual_simulator(model: Model) -> str:
-    return "sde" if model.structure.noises else "langevin" if model.structure.derivatives else "binomial"
 
 
 def fit_by_particles(
@@ -268,7 +179,7 @@ def fit_by_particles(
     if "dt" in particle_filter.options and "dt" not in options:
         particle_filter.options["dt"] *= _COARSER
     with thread_pool(checked_threads(threads)) as pool:
-        estimator = _Estimator(model, particle_filter, pool, np.random.default_rng(seed))
+        estimator = Estimator(model, particle_filter, pool, np.random.default_rng(seed))
         estimator.run(unknowns.values(unknowns.first), 1, 0)  # compiles here, where Ctrl-C reaches it
         start = _best_start(estimator, unknowns, observed, starts, count or SEARCHING)
         centre, covariance = _approach(estimator, unknowns, start, count or SEARCHING, progress)

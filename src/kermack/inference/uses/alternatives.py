@@ -38,10 +38,10 @@ class Drawable(Fitted, Protocol):
 
 
 def require_deterministic(fit: Drawable, what: str) -> None:
-    if fit.method == "pmcmc":
+    if fit.simulator:
         raise KermackError(
-            f"a fit by 'pmcmc' has no {what}, as its epidemic is not settled by the unknowns alone. Use "
-            "forecast, or fit with method='mcmc'."
+            f"a fit by '{fit.method}' has no {what}, as its epidemic is not settled by the unknowns alone. "
+            f"Use forecast, or fit with method='mcmc'."
         )
 
 

@@ -119,7 +119,7 @@ def to_arviz(fit: Drawable) -> Any:
         groups["sample_stats"] = statistics
     if fit.observed.count:
         groups["observed_data"] = _dataset(fit, [x.values for x in fit.observed.terms], drawn=False)
-    if fit.observed.count and fit.method != "pmcmc":
+    if fit.observed.count and not fit.simulator:
         arguments = _arguments(fit)
         groups[f"{drawn}_predictive"] = _reports(fit, arguments)
         if drawn == "posterior":

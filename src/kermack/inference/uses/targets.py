@@ -25,7 +25,7 @@ class Matched(NamedTuple):
 def matched_targets(fit: Drawable, level: float) -> list[Matched]:
     """A law that depends on the unknowns is taken at the medians of its arguments. Under "pmcmc" the
     unknowns do not settle a formula, and there are none."""
-    if not (targets := fit.observed.targets) or fit.method == "pmcmc":
+    if not (targets := fit.observed.targets) or fit.simulator:
         return []
     from scipy import stats
 

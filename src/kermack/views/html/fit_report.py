@@ -107,7 +107,7 @@ def fit_report(
         parts["course"], parts["missing"] = _course(fit)
         parts["uncertainty"] = picture(plot_estimates(fit), _uncertainty(fit))
         matched = matched_targets(fit, fit.level)
-        if fit.observed.targets and fit.method == "pmcmc":
+        if fit.observed.targets and fit.simulator:
             parts["missing"].append("A fit by particle filter does not show its targets against the fit.")
         parts["targets"] = matched and (
             picture(draw_targets(fit, matched), "Each target, beside what the model gives for it."),

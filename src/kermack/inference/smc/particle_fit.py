@@ -1,0 +1,117 @@
+"""What the fits of a stochastic model share: filters at many values, and predictions from them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from kermack.arrays import Array
+from kermack.errors import KermackError, warn
+from kermack.inference.data.observed import Observed
+from kermack.inference.result import Fit
+from kermack.inference.smc.bootstrap_filter import Filtered, ParticleFilter
+from kermack.model.model import Model
+from kermack.simulation.runtime.thread_pool import ThreadPool, thread_pool
+
+REPEATS = 24
+#: Predictions share this many filters among their draws, each with at least so many particles.
+_MOST_FILTERS, _FEWEST = 250, 256
+
+
+def usual_simulator(model: Model) -> str:
+    return "sde" if model.structure.noises else "langevin" if model.structure.derivatives else "binomial"
+
+
+class Estimator:
+    """Estimates of the log-likelihood at many values, over threads. Each has a seed of its own."""
+
+    def __init__(
+        self, model: Model, particle_filter: ParticleFilter, pool: ThreadPool, random: np.random.Generator
+    ) -> None:
+        self.model, self.particle_filter, self.pool, self.random = model, particle_filter, pool, random
+        self.names = tuple(model.structure.unknowns)
+        self.failures: list[KermackError] = []
+
+    def run(self, values: Array, count: int, seed: int, paths: int = 0) -> Filtered | KermackError:
+        try:
+            model = self.model.with_values(dict(zip(self.names, values.tolist(), strict=True)))
+            return self.particle_filter(model, count, seed, self.pool, paths=paths)
+        except KermackError as error:
+            return error
+
+    def results(self, rows: Array, count: int, paths: int = 0) -> list[Filtered]:
+        seeds = self.random.integers(2**63, size=len(rows)).tolist()
+        found = self.pool.map(lambda values, seed: self.run(values, count, seed, paths), list(rows), seeds)
+        self.failures += [x.with_traceback(None) for x in found if isinstance(x, KermackError)]
+        return [Filtered(-math.inf) if isinstance(x, KermackError) else x for x in found]
+
+    def __call__(self, rows: Array, count: int) -> Array:
+        return np.array([x.log_likelihood for x in self.results(rows, count)])
+
+    def repeated(self, values: Array, count: int) -> Array:
+        return self(np.tile(values, (REPEATS, 1)), count)
+
+
+def deviation(estimates: Array) -> float:
+    """Their standard deviation. An estimate of 0 counts as one far below the best."""
+    top = estimates.max()
+    return float(np.where(estimates > -np.inf, estimates, top - 5).std(ddof=1)) if top > -np.inf else math.inf
+
+
+class ParticleFit(Fit):
+    """A fit whose likelihood is a particle filter's."""
+
+    simulator: str
+    #: Those of the simulator.
+    options: dict[str, Any]
+    particles: int
+    #: The standard deviation of one filter's log-likelihood, at the estimates.
+    noise: float
+    _threads: int
+
+    def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
+        """Each value is drawn given the data before its time, so those past the data go on from all of
+        them."""
+        if missing := [x.name for x in self.observed.terms if x.name not in model.structure.measured]:
+            raise KermackError(
+                f"a forecast goes on from the data, so the scenario must observe {missing[0]} too"
+            )
+        particle_filter = ParticleFilter(
+            model, self.observed.terms, self.simulator, self.options, observed.series
+        )
+        paths = -(-count // _MOST_FILTERS)
+        with thread_pool(self._threads) as pool:
+            self._check_past(model, pool)
+            estimator = Estimator(model, particle_filter, pool, np.random.default_rng([seed, 2]))
+            estimator.names = tuple(self.estimates)
+            # Compiled here, as threads would each compile it, and free code that another is running.
+            estimator.run(np.array([x.value for x in self.estimates.values()]), 1, 0)
+            results = estimator.results(
+                self.draws(-(-count // paths), seed), max(self.particles, _FEWEST), paths
+            )
+        sound = [x for x in results if x.log_likelihood > -math.inf]
+        if len(sound) <= len(results) / 2:
+            cause = (
+                estimator.failures[0] if estimator.failures else "the data are impossible under this model"
+            )
+            raise KermackError(f"most runs of the forecast failed: {cause}")
+        lost = [np.full_like(x, np.nan) for x in sound[0].predictions]
+        found = [x.predictions if x.log_likelihood > -math.inf else lost for x in results]
+        return [list(np.concatenate(each, axis=1)[:, :count]) for each in zip(*found, strict=True)]
+
+    def _check_past(self, model: Model, pool: ThreadPool) -> None:
+        """Warn of a scenario that also changes what came before the end of the data."""
+        if model.structure is self.model.structure and model.values == self.model.values:
+            return
+        fitted, other = (
+            ParticleFilter(x, self.observed.terms, self.simulator, self.options)(
+                x, 16 * self.particles, 0, pool, shared=True
+            ).log_likelihood
+            for x in (self.model, model)
+        )
+        if abs(other - fitted) > 0.1 + 1.5 * self.noise:
+            warn(
+                "the scenario differs from the fitted model before the data end (its log-likelihood is "
+                f"{other:.1f}, against {fitted:.1f}). Its runs are still held to the data, so it does not "
+                "show what would have happened. For that, simulate it."
+            )
