@@ -38,7 +38,7 @@ _FORMS = {
     "index": "Write an index as: index age = child, adult   or: index stage = 1..n",
     "flow": "Write a flow as: S -> I @ rate   or: E -> I after fixed(3)",
     "equation": "Write an equation as: x' = x * (1 - x)",
-    "noise": "Write noise as: noise beta @ epsilon",
+    "noise": "Write noise as: noise beta @ epsilon   or: noise beta ~ gamma @ sigma",
     "at": "Write an event as: at 30: beta = beta / 2",
     "every": "Write an event as: every 365 from 100: V = V + 0.2 * S, S = 0.8 * S",
     "when": "Write an event as: when I > 1000: beta = 0.1",

@@ -119,10 +119,11 @@ class Flow:
 
 @dataclass(frozen=True)
 class Noise:
-    """One Wiener process, and how strongly it shakes each parameter that it acts on."""
+    """One Wiener or gamma process, and how strongly it shakes each parameter that it acts on."""
 
     intensities: Mapping[str, Expr]
     span: Span
+    gamma: bool = False
 
 
 @dataclass(frozen=True)
@@ -271,6 +272,14 @@ class Structure:
     def measured(self) -> dict[str, Observation]:
         """All that a likelihood weighs: the observed series, and then the targets."""
         return {**self.observations, **self.targets}
+
+    @cached_property
+    def gamma_noises(self) -> tuple[Noise, ...]:
+        return tuple(x for x in self.noises if x.gamma and x.intensities)
+
+    @cached_property
+    def wiener_noises(self) -> tuple[Noise, ...]:
+        return tuple(x for x in self.noises if not x.gamma)
 
     @cached_property
     def data_columns(self) -> tuple[str, ...]:

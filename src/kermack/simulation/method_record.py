@@ -21,6 +21,7 @@ class Feature(Enum):
     EQUATION = "a variable with an equation"
     FIXED_STAY = "a fixed stay"
     NOISE = "declared noise"
+    GAMMA_NOISE = "gamma noise"
     ENVIRONMENT = "a switching environment"
 
 

@@ -11,6 +11,7 @@ from kermack.model.transforms.delayed_switches import with_switch_clocks
 from kermack.model.transforms.delays import with_lagged_symbols
 from kermack.model.transforms.events import with_changing_parameters
 from kermack.model.transforms.instants import with_instants
+from kermack.model.transforms.noise import with_gamma_noise
 from kermack.model.transforms.repeating_events import with_repeating_events
 from kermack.model.transforms.stays import stays_of, with_stages, with_windows
 from kermack.simulation.equilibrium_start import settled
@@ -30,7 +31,8 @@ def _features(structure: Structure) -> list[Feature]:
         Feature.DELAY: structure.lagged,
         Feature.EQUATION: structure.derivatives,
         Feature.FIXED_STAY: stays_of(structure, fixed=True),
-        Feature.NOISE: structure.noises,
+        Feature.NOISE: structure.wiener_noises,
+        Feature.GAMMA_NOISE: structure.gamma_noises,
         Feature.ENVIRONMENT: structure.switches,
     }
     return [feature for feature, parts in present.items() if parts]
@@ -38,10 +40,9 @@ def _features(structure: Structure) -> list[Feature]:
 
 def capable_methods(features: list[Feature]) -> list[Method]:
     """Those that simulate all of these, and leave none out."""
+    noisy = Feature.NOISE in features or Feature.GAMMA_NOISE in features
     return [
-        x
-        for x in METHODS.values()
-        if x.features.issuperset(features) and not (x.deterministic and Feature.NOISE in features)
+        x for x in METHODS.values() if x.features.issuperset(features) and not (x.deterministic and noisy)
     ]
 
 
@@ -81,6 +82,8 @@ def prepared(model: Model, name: str) -> Model:
     """The model with its start, stays, events and delays in the form that a method works on."""
     method = METHODS[name]
     model = settled(model, whole=method.counts)
+    if Feature.GAMMA_NOISE in method.features and not method.deterministic:
+        model = with_gamma_noise(model)
     staged = with_changing_parameters(with_stages(with_repeating_events(model)))
     _require_features(staged, method)
     staged = with_instants(staged, stepwise=method.counts)

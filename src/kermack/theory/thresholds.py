@@ -185,7 +185,8 @@ class Thresholds:
                     "in a switching environment the lines of the infected are not independent"
                 )
             delay_noise = self.dynamics.delay_noise
-            if any(x[:, 1:].any() for x in delay_noise.noises(delay_noise.inputs(self.free.state))):
+            noises = delay_noise.noises(delay_noise.inputs(self.free.state))
+            if self.model.structure.gamma_noises or any(x[:, 1:].any() for x in noises):
                 raise UnavailableError("under declared noise the lines of the infected are not independent")
         return extinction
 
@@ -207,6 +208,8 @@ class Thresholds:
     def mean_square_growth_rate(self) -> float:
         if not self.model.structure.noises:
             raise UnavailableError("the model declares no noise")
+        if self.model.structure.gamma_noises:
+            raise UnavailableError("it is not derived for gamma noise. Simulate with method 'binomial'")
         self._require_constant()
         return mean_square_growth_rate(self.dynamics, self.invasion, self.free, self.growth_rate)
 

@@ -19,6 +19,8 @@ _MOST_FILTERS, _FEWEST = 250, 256
 
 
 def usual_simulator(model: Model) -> str:
+    if model.structure.gamma_noises:
+        return "binomial"
     return "sde" if model.structure.noises else "langevin" if model.structure.derivatives else "binomial"
 
 

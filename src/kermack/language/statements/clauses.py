@@ -46,16 +46,27 @@ def new_infections(scope: Declarations, nodes: Sequence[Node]) -> frozenset[str]
 
 
 def noises(scope: Declarations, nodes: Sequence[Node]) -> tuple[Noise, ...]:
-    """One Wiener process for each statement, and for each turn of its loops."""
-    found = []
-    for reference, intensity, loops in (node.children for node in nodes):
+    """One process for each statement, and for each turn of its loops."""
+    found: list[Noise] = []
+    jumping: set[str] = set()
+    for reference, law, intensity, loops in (node.children for node in nodes):
+        if law and law.text != "gamma":
+            raise law.span.error(
+                f"there is no noise called '{law.text}'",
+                "Write: noise beta ~ gamma @ sigma   or, for Gaussian noise: noise beta @ epsilon",
+            )
         for outer in scope.repeat(loops.children, Context()):
             targets = scope.spread(reference, outer, elements_of_kind(scope, reference, outer, "parameter"))
-            found.append(
-                Noise(
-                    {name: scope.expression(intensity, context) for name, context in targets}, reference.span
+            sizes = {name: scope.expression(intensity, context) for name, context in targets}
+            if law and len(set(sizes.values())) > 1:
+                raise intensity.span.error(
+                    "elements that share one gamma noise must share its intensity",
+                    "Give each its own noise: noise beta[a] ~ gamma @ sigma[a] for a in age",
                 )
-            )
+            if law and (twice := jumping.intersection(sizes)):
+                raise reference.span.error(f"{min(twice)} already has gamma noise")
+            jumping.update(sizes if law else ())
+            found.append(Noise(sizes, reference.span, gamma=bool(law)))
     return tuple(found)
 
 

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from kermack.arrays import Array, Integers, Words
-from kermack.native.jit.decorators import driver, hot
+from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.simulation.counting.driver import (
     Counting,
@@ -22,7 +22,7 @@ from kermack.simulation.counting.driver import (
 from kermack.simulation.events.passed_conditions import depart, next_change, pass_through
 from kermack.simulation.runtime.fixed_step_driver import Grid, count_steps, step_length, time_after
 from kermack.simulation.runtime.protocol import BAD_RATE, OVER, RUNNING, STEPS
-from kermack.simulation.runtime.random_variates import binomial, poisson
+from kermack.simulation.runtime.random_variates import binomial, gamma, poisson
 from kermack.simulation.runtime.shared_loops import single_lane_loop
 
 
@@ -61,6 +61,15 @@ def draw_events(exits: FlowsBySource, work: Array, lane: int, first: int, dt: fl
         exits.events[exits.flows[exits.starts[g + 1] - 1]] = leaving
 
 
+@helper
+def draw_noises(c: Counting, lane: int, dt: float) -> None:
+    """After a run of the kernel, whose last results are the intensities. The factors follow the states."""
+    for k in range(c.at.time - c.at.states):
+        shape = dt / c.work[c.at.results + c.flows + 1 + k, lane] ** 2
+        factor = gamma(c.stream, shape) / shape if 0 < shape < 1e30 else 1.0 if shape >= 0 else math.nan
+        c.work[c.at.states + k, lane] = factor
+
+
 class FixedSteps(NamedTuple):
     exits: FlowsBySource
     grid: Grid
@@ -81,6 +90,10 @@ def _advance(c: Counting, steps: FixedSteps) -> int:
     if len(c.timers.table):
         time = next_change(c.timers, c.at.states, c.work, 0, 0, now, end)
         dt = time - now
+    if c.at.time > c.at.states:
+        c.work[c.at.time, 0] = now + 0.5 * dt
+        run_kernel(c.kernel, c.work, 0)
+        draw_noises(c, 0, dt)
     total = total_rate(c, now + 0.5 * dt)
     if stopped(c):
         return OVER

@@ -24,7 +24,7 @@ class _EulerMultinomialLanes(BinomialLanes):
 
         def build() -> tuple[RateKernel, FlowsBySource, StepRows, Kernel, Kernel]:
             wide, exits, flows = (
-                rate_kernel(system.states, system.rates, width),
+                rate_kernel(job.inputs, job.formulas, width),
                 flows_by_source(system),
                 len(system.rates),
             )
@@ -37,7 +37,7 @@ class _EulerMultinomialLanes(BinomialLanes):
         wide, exits, at, draw, change = system.structure.derived(("binomial lanes", system.states), build)
         self.work = work_array(at.size, width)
         self.counting = self.counting._replace(
-            at=wide.rows,
+            at=wide.rows._replace(states=len(system.states)),
             kernel=wide.kernel.address,
             work=self.work,
             events=job.schedule.event_table(width, whole=True),

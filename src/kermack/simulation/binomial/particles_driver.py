@@ -7,7 +7,7 @@ from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.euler_multinomial import GREAT, IMPOSSIBLE, LANES, MOST_EXPOSURE, StepRows
-from kermack.simulation.binomial.driver import FlowsBySource
+from kermack.simulation.binomial.driver import FlowsBySource, draw_noises
 from kermack.simulation.counting.driver import Counting
 from kermack.simulation.events.driver import fire_in_place
 from kermack.simulation.events.passed_conditions import depart, next_change, pass_through
@@ -108,6 +108,10 @@ def _draw_singly(c: Counting, s: EulerMultinomialStep, group: int) -> None:
 def _step(c: Counting, s: EulerMultinomialStep, queue: Integers) -> int:
     """Each lane holds the length of its step, and the time in the middle of it."""
     work, exits = c.work, s.exits
+    if c.at.time > c.at.states:
+        run_kernel(c.kernel, work, 0)
+        for lane in range(LANES):
+            draw_noises(c, lane, work[s.at.step, lane])
     run_kernel(c.kernel, work, 0)
     if len(c.guarded):
         _hold_back(c)

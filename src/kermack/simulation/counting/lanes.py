@@ -11,6 +11,7 @@ from kermack.arrays import Array
 from kermack.errors import KermackError, listing, warn
 from kermack.language.formulas import read_formula
 from kermack.model.expressions.expression import ZERO, Expr, names_in, walk
+from kermack.model.transforms.noise import noise_factor
 from kermack.model.transforms.stays import visible
 from kermack.native.kernels.gillespie_direct import LARGEST_COUNT
 from kermack.native.kernels.rates import RateKernel, rate_kernel
@@ -138,12 +139,16 @@ class CountingJob:
     def __init__(self, request: Request, stop: str | None, limit: int, extra: Sequence[Expr] = ()) -> None:
         self.request, self.limit = request, limit
         system = request.system
-        formulas = (*system.rates, stop_condition(request, stop), *extra)
+        noises = system.structure.gamma_noises
+        sizes = system.structure.inline(next(iter(x.intensities.values())) for x in noises)
+        formulas = (*system.rates, stop_condition(request, stop), *extra, *sizes)
+        #: What the rates read: the states, then dG / dt of each gamma noise.
+        self.inputs, self.formulas = (*system.states, *map(noise_factor, noises)), formulas
         self.watched = WatchedSurfaces.of(system, formulas[len(system.rates)])
         #: Those of each set of lanes.
         self.surfaces: list[Surfaces] = []
         self.compiled: RateKernel = system.structure.derived(
-            ("rates", system.states, formulas), lambda: rate_kernel(system.states, formulas)
+            ("rates", system.states, formulas), lambda: rate_kernel(self.inputs, formulas)
         )
         self.schedule = EventSchedule(
             system, request.model, float(request.times[-1]), observation_times=request.observation_times
@@ -185,7 +190,7 @@ class CountingLanes(Lanes):
         self.job = job
         self.counting = Counting(
             batch=job.batch,
-            at=at,
+            at=at._replace(states=len(system.states)),
             kernel=job.compiled.kernel.address,
             work=self.work,
             counters=self.counters,

@@ -35,6 +35,8 @@ class Process:
         self.verb = verb
         self.model = with_lagged_symbols(with_stages(settled(model, whole=whole)))
         self.structure = structure = self.model.structure
+        if structure.gamma_noises:
+            raise cannot(verb, "gamma noise", "binomial")
         if structure.events:
             method = "langevin" if structure.noises or structure.derivatives else "ssa"
             raise cannot(verb, "events ('at', 'every' and 'when')", method)

@@ -25,7 +25,8 @@ def clause_lines(structure: Structure) -> Iterator[str]:
     for name, formula in structure.histories.items():
         yield f"history {name} = {to_text(formula)}"
     for noise in structure.noises:
-        yield "noise " + ", ".join(f"{name} @ {to_text(size)}" for name, size in noise.intensities.items())
+        law = " ~ gamma" if noise.gamma else ""
+        yield "noise " + ", ".join(f"{x}{law} @ {to_text(size)}" for x, size in noise.intensities.items())
     for switch in structure.switches:
         (rate,) = substitute([switch.rate], dict.fromkeys(map(symbol, switch.sources), ONE))
         yield f"switch {switch.arrow} @ {to_text(rate)}"
