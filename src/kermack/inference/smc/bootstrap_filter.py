@@ -72,6 +72,19 @@ class Watcher(Protocol):
     def resampled(self, leg: int, parents: Integers, term: float, effective: float) -> None: ...
 
 
+class Perturbation(Protocol):
+    """Gives each particle its own values, which the model holds as variables, for iterated filtering."""
+
+    def starts(self, system: System) -> Array:
+        """Over (state, particle)."""
+
+    def weighed(self, weights: Array) -> None:
+        """May change the log weights, before resampling."""
+
+    def perturb(self, particles: Array, parents: Integers) -> None:
+        """After resampling."""
+
+
 def _prepared(model: Model, method: str) -> Model:
     solved = prepared(observing(model), method)
     if stays_of(solved.structure, fixed=True):
@@ -132,6 +145,7 @@ class ParticleFilter:
         paths: int = 0,
         report: Callable[[float], None] | None = None,
         watcher: Watcher | None = None,
+        swarm: Perturbation | None = None,
     ) -> Filtered:
         """With `shared`, the particles are shared out among the pool. Otherwise the caller is one of it."""
         solved, schedule, everything = (
@@ -159,7 +173,8 @@ class ParticleFilter:
             rows = measurements[-1].end
         check_memory(count * (3.0 * rows + 6), "Take fewer particles.")
         particles, children = np.zeros((2, rows, count))
-        particles[: len(request.system.states)] = propagators[0].starts(count, random)
+        given = swarm.starts(request.system) if swarm else None
+        particles[: len(request.system.states)] = propagators[0].starts(count, random, given)
         for measurement in measurements:
             measurement.begin(particles)
         weights, parents = np.zeros(count), np.zeros(count, dtype=np.int64)
@@ -209,7 +224,7 @@ class ParticleFilter:
                 arguments = measurements[k].arguments(particles, row, time)
                 measurements[k].close(particles, row)
                 if undefined := measurements[k].weigh(self.series[k].values[row], arguments, weights):
-                    if undefined == count:
+                    if undefined == count and not swarm:
                         observation = solved.structure.measured[self.series[k].name]
                         law, given = observation.law.name, ", ".join(f"{x:.6g}" for x in arguments[:, 0])
                         raise observation.span.error(
@@ -217,9 +232,13 @@ class ParticleFilter:
                         )
                     result.undefined = result.undefined or self._place(k, row)
             if seen:
+                if swarm:
+                    swarm.weighed(weights)
                 term, effective = resample(weights, offsets[leg], particles, parents, children)
                 particles, children = children, particles
                 result.log_likelihood += term
+                if swarm:
+                    swarm.perturb(particles, parents)
                 if watcher:
                     watcher.resampled(leg, parents, term, effective)
                 origins = origins[parents] if traced else origins

@@ -35,13 +35,14 @@ class Propagator:
         ends = stops.clip(max=len(schedule.stops) - 1).tolist()
         self._intervals = list(map(ObservationInterval, range(len(ends)), [0, *ends], ends))
 
-    def starts(self, count: int, random: np.random.Generator) -> Array:
+    def starts(self, count: int, random: np.random.Generator, given: Array | None = None) -> Array:
         """Over (state, particle). Counts are rounded systematically: without bias, and keeping a whole
-        total."""
-        starts, size = np.repeat(self._start[:, None], count, axis=1), len(self._request.model.compartments)
+        total. `given` is each particle's own start."""
+        start = self._start[:, None] if given is None else given
+        starts, size = start + np.zeros(count), len(self._request.model.compartments)
         if self._counting:
-            whole = np.floor(self._start[:size, None] * (1 + 1e-12))
-            parts = np.cumsum(np.maximum(self._start[:size, None] - whole, 0), axis=0)
+            whole = np.floor(start[:size] * (1 + 1e-12))
+            parts = np.cumsum(np.maximum(start[:size] - whole, 0), axis=0)
             passed = np.floor(parts + random.uniform(1e-6, 1 - 1e-6, count))
             starts[:size] = whole + np.diff(passed, axis=0, prepend=0)
         return starts
