@@ -70,6 +70,8 @@ def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(cluster, tm
     )
     school = kermack.load("boarding-school")
     assert kermack.fit(school, starts=24, client=client).estimates == kermack.fit(school, starts=24).estimates
+    there, here = (kermack.fit(school, method="nuts", seed=1, client=x).posterior for x in (client, None))
+    assert there.equals(here)
 
 
 def test_a_killed_client_resumes_where_it_was(tmp_path):

@@ -177,3 +177,29 @@ def test_nuts_names_what_rules_out_gradients(lines, obstacle):
     )
     with pytest.raises(kermack.KermackError, match=f"the model has {obstacle}. Method 'mcmc'"):
         kermack.fit(built, pd.DataFrame({"time": [5, 10], "y": [9, 60]}), method="nuts")
+
+
+@pytest.mark.parametrize(
+    ("size", "more"), [(9, "start at equilibrium"), (30, "at 4.5: S[a] = 0.9 * S[a] for a in age")]
+)
+def test_models_whose_code_is_called_or_run_from_tables_have_their_gradients(size, more):
+    built = model(
+        f"index age = 1..{size}; compartments S[age] = 1000, I[age] = 1, R[age] = 0; parameters q = 0.1, gamma = 0.25, w = 0.05",
+        "parameters C[a, b] = 1 / (1 + (a - b)^2) + a / 50 for a in age for b in age",
+        "infection[a]: S[a] -> I[a] @ q * S[a] * sum(C[a, b] * I[b] / (S[b] + I[b] + R[b]) for b in age) for a in age",
+        "I[a] -> R[a] @ gamma * I[a] for a in age; R[a] -> S[a] @ w * R[a] for a in age",
+        "observe y ~ poisson(new(infection)); estimate q, gamma, w, S[2]",
+        more,
+    )
+    data = pd.DataFrame({"time": [3, 6, 9], "y": [50, 90, 200]})
+    likelihood = LogLikelihood(built, observed(built, data).terms, {}, width=2)
+    unknowns = likelihood.unknowns
+    found = likelihood.slopes(unknowns.first[None])[0][0] / unknowns.slopes(unknowns.first)
+
+    def usual(values):
+        return kermack.log_likelihood(
+            built.with_values(dict(zip(unknowns.names, values, strict=True))), data, rtol=1e-12
+        )
+
+    assert likelihood.obstacle == ""
+    assert found == close(slopes(usual, unknowns.values(unknowns.first)), 1e-6)

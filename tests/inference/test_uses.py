@@ -215,4 +215,6 @@ def test_arviz_cross_validates_a_fit():
     assert held.posterior_predictive["deaths"].shape == (4, 50, 5)
     # Plain importance sampling, which Pareto smoothing only steadies.
     plain = -np.log(np.exp(-held.log_likelihood["cases"]).mean(("chain", "draw"))).sum()
-    assert arviz.loo(held, var_name="cases").elpd_loo == pytest.approx(float(plain), abs=0.5)
+    assert getattr(
+        arviz.loo(held, var_name="cases"), "elpd_loo" if arviz.__version__ < "1" else "elpd"
+    ) == pytest.approx(float(plain), abs=0.5)

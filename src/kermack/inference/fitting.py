@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from kermack.errors import KermackError, recorded_warnings, unknown, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
-from kermack.inference.bayes.fits import Job, fit_deterministic
 from kermack.inference.data.observed import Observed, observed, own_data, without_data
 from kermack.inference.data.reporting_intervals import Interval
+from kermack.inference.deterministic_fits import Job, fit_deterministic
 from kermack.inference.fit_warnings import warn_of_running_totals
 from kermack.inference.likelihood.ode_likelihood import exact_terms
 from kermack.inference.parameters import check_definitions

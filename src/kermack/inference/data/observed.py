@@ -199,7 +199,7 @@ def _matched(
             round(shift * frame.attrs["unit_days"] * 86400), "s"
         )
         how = frame.attrs["how"].replace(
-            f"{frame.attrs['start']} (assumed)", f"{np.datetime_as_string(began, 'auto')} (assumed)"
+            f"{frame.attrs['start']} (assumed)", f"{str(began).removesuffix('T00:00:00')} (assumed)"
         )
         frame = _with_times(frame, frame["time"] + shift, start=None, start_assumed=False, how=how)
         calendar = calendar and replace(calendar, time=calendar.time + shift)

@@ -91,22 +91,21 @@ def _searched(
     return objective, observed, maxima
 
 
-def _notes(model: Model, plain: Model) -> list[str]:
-    if not has_draws(model.structure):
-        return []
-    count, rough = sum(map(is_draw, plain.structure.unknowns)), stand_in_laws(model)
-    return [
-        f"The random draws of events up to the end of the data are {count:,} further unknowns. Later ones "
-        f"are drawn afresh.",
-        *(
-            [
-                f"A {listing(rough)} draw is replaced by a smooth one with the same mean and variance, "
-                f"unless it is a gamma draw of fixed shape. For the law itself, fit with a random method."
-            ]
-            if rough
-            else []
-        ),
-    ]
+def _notes(model: Model, likelihood: LogLikelihood) -> list[str]:
+    notes = [f"There are no exact gradients, as the model has {likelihood.obstacle}."] * bool(
+        likelihood.obstacle
+    )
+    if has_draws(model.structure):
+        notes.append(
+            f"The random draws of events up to the end of the data are "
+            f"{sum(map(is_draw, likelihood.unknowns.names)):,} further unknowns. Later ones are drawn afresh."
+        )
+    if rough := stand_in_laws(model):
+        notes.append(
+            f"A {listing(rough)} draw is replaced by a smooth one with the same mean and variance, unless it "
+            "is a gamma draw of fixed shape. For the law itself, fit with a random method."
+        )
+    return notes
 
 
 def _with_modes(fit: Summary, found: list[Peak], masses: list[float]) -> None:
@@ -153,7 +152,9 @@ def fit_deterministic(job: Job, method: str, sampling: Mapping[str, Any]) -> Fit
     likelihood = LogLikelihood(plain, job.observed.terms, job.options, job.threads, width=width)
     if method == "mle" and not has_draws(model.structure):
         likelihood, observed, maxima = _searched(job, likelihood, lambda x: x)
-        return MaximumLikelihood(model, likelihood, observed, maxima, job.level)
+        best_fit = MaximumLikelihood(model, likelihood, observed, maxima, job.level)
+        best_fit.notes += _notes(model, likelihood)
+        return best_fit
     _require_gradients(likelihood, method, sampling)
     unknowns = Coordinates(plain, job.observed.count, flat=method == "mle")
     part = "marginal modes" if unknowns.flat else "modes"
@@ -186,13 +187,9 @@ def fit_deterministic(job: Job, method: str, sampling: Mapping[str, Any]) -> Fit
         result = Laplace(model, observed, found[0], job.level)
     result.method = method
     _with_modes(result, found, masses.tolist())
-    if not posterior.exact:
-        result.notes.append(
-            f"There are no exact gradients, as the model has {posterior.likelihood.obstacle}."
-        )
     if unknowns.flat:
         result.notes.append("Priors give only their bounds here; methods 'map' and 'mcmc' use them.")
-    result.notes += _notes(model, plain)
+    result.notes += _notes(model, posterior.likelihood)
     terms, _ = exact_terms(result._plain, observed.terms, job.options)
     result.log_likelihood = float(sum(x.sum() for x in terms))
     # Where the posterior is curved, its medians may fit badly together, so the scatter is judged at the mode.
