@@ -173,8 +173,8 @@ class ParticleFilter:
             rows = measurements[-1].end
         check_memory(count * (3.0 * rows + 6), "Take fewer particles.")
         particles, children = np.zeros((2, rows, count))
-        given = swarm.starts(request.system) if swarm else None
-        particles[: len(request.system.states)] = propagators[0].starts(count, random, given)
+        starts = swarm.starts(request.system) if swarm else None
+        particles[: len(request.system.states)] = propagators[0].starts(count, random, starts)
         for measurement in measurements:
             measurement.begin(particles)
         weights, parents = np.zeros(count), np.zeros(count, dtype=np.int64)
