@@ -19,6 +19,7 @@ from kermack.formats.netcdf import load_result as load_result
 from kermack.inference.data.observed import LeftOut as LeftOut
 from kermack.inference.data.observed import Observed as Observed
 from kermack.inference.data.observed import Series as Series
+from kermack.inference.filtering import particle_filter as particle_filter
 from kermack.inference.fitting import fit as fit
 from kermack.inference.fitting import log_likelihood as log_likelihood
 from kermack.inference.forecast import forecast as forecast
@@ -69,6 +70,7 @@ from kermack.views.plots.fit import plot_residuals as plot_residuals
 from kermack.views.plots.fitted_course import plot_targets as plot_targets
 from kermack.views.plots.fitted_course import plot_trajectories as plot_trajectories
 from kermack.views.plots.flow_diagram import plot_flows as plot_flows
+from kermack.views.plots.particle_filter import plot_filter as plot_filter
 from kermack.views.plots.scenarios import plot_scenarios as plot_scenarios
 from kermack.views.plots.sweeps import plot_sensitivity as plot_sensitivity
 from kermack.views.plots.sweeps import plot_sweep as plot_sweep

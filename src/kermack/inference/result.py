@@ -18,6 +18,7 @@ from kermack.inference.forecast import forecast
 from kermack.inference.likelihood.ode_predictions import Predictor
 from kermack.inference.priors.ancestral import prior_draws
 from kermack.inference.priors.latent import is_draw, with_plain_unknowns
+from kermack.inference.uses.filter_diagnostics import filter_diagnostics
 from kermack.inference.uses.pointwise import pointwise_log_likelihood, to_arviz
 from kermack.inference.uses.scenarios import fit_scenarios
 from kermack.inference.uses.trajectories import trajectories
@@ -208,6 +209,7 @@ class Fit(ShownInNotebook, ABC):
 
     forecast = forecast
     trajectories = trajectories
+    filter_diagnostics = filter_diagnostics
     pointwise_log_likelihood = pointwise_log_likelihood
     to_arviz = to_arviz
     _scenarios = fit_scenarios

@@ -118,7 +118,7 @@ def scenarios(
         alternatives: For each name, a model or the values to change in the baseline. For a fit, a value
             may be a formula in the fitted values, such as "0.7 * beta".
         times: By default the baseline's run. Totals are to the last time, and peaks are among these.
-        method: By default, the most exact method that a few seconds allow; for a fit, "ode".
+        method: By default, the most exact method that a few seconds allow; for a fit, "ode" or its simulator.
         runs: By default, as many as those seconds allow; for a fit 1000, or 200 by a random method.
         seed: Without one, a seed is drawn and recorded.
         infections: The labels of the flows to count, the compartments that they enter, or an observed series
@@ -150,7 +150,7 @@ def scenarios(
             "deaths": deaths,
             "change_at": change_at,
         }
-        return baseline._scenarios(alternatives, times, method or "ode", options, **chosen)
+        return baseline._scenarios(alternatives, times, method, options, **chosen)
     require_model(baseline)
     if change_at is not None:
         raise KermackError(

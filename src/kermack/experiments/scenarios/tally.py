@@ -60,8 +60,10 @@ class Tally:
         notes: list[str],
         *,
         from_runs: bool = True,
+        kept: Sequence[str] = (),
     ) -> None:
-        """Without `from_runs`, the caller finds the totals of observed series, and gives them to `read`."""
+        """Without `from_runs`, the caller finds the totals of observed series, and gives them to `read`.
+        The flows in `kept` keep their labels."""
         self._model, self._from_runs = analysis.model, from_runs
         structure = analysis.model.structure
         #: For each of the two counters, the observed series whose expected totals it holds.
@@ -98,7 +100,7 @@ class Tally:
             raise KermackError(f"scenarios need to know the infected: {analysis.reasons['infected']}")
         notes.append(f"The peak is that of {' + '.join(self._families)}.")
         read = [structure.observations[x] for each in self.series.values() for x in each if from_runs]
-        self._kept = {count.label for x in read for count in x.counts.values()}
+        self._kept = {count.label for x in read for count in x.counts.values()} | {*kept}
         self._counters = {
             label: list(
                 dict.fromkeys(

@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 
-from kermack.arrays import Array
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError, listing, warn
 from kermack.inference.forecast import Fitted
 from kermack.inference.scenarios import changed_at, reaches_after
@@ -17,6 +17,12 @@ from kermack.model.model import Model, require_model
 from kermack.model.settings import element_values, settable_name
 from kermack.model.value_sets import ValueSets, Varying
 from kermack.validation import finite_number
+
+if TYPE_CHECKING:
+    from kermack.inference.smc.smoothing import Smoother
+
+#: The bias of a filter's paths falls as one over their number, and a fit may do with very few.
+_FEWEST_PARTICLES = 512
 
 
 class Drawable(Fitted, Protocol):
@@ -35,6 +41,47 @@ class Drawable(Fitted, Protocol):
     ) -> ValueSets: ...
 
     def _all_value_sets(self) -> ValueSets: ...
+
+
+class ByParticles(Drawable, Protocol):
+    """What they need of a fit that has a `simulator`."""
+
+    options: dict[str, Any]
+    particles: int
+    estimates: dict[str, Any]
+    _threads: int
+
+    def draws(self, count: int, seed: int) -> Array: ...
+
+
+def smoother_of(fit: Drawable, *, held: bool = True) -> "Smoother":
+    """Unless they are `held` to the data, its paths are plain runs."""
+    from kermack.inference.smc.smoothing import Smoother
+
+    own = cast("ByParticles", fit)
+    terms, count = (fit.observed.terms if held else ()), max(own.particles, _FEWEST_PARTICLES)
+    return Smoother(terms, str(fit.simulator), own.options, count, own._threads)
+
+
+def keeps_past(fit: Drawable, moment: float | None) -> bool:
+    """Whether a change at this time leaves alone all that was observed."""
+    return moment is not None and moment > fit.observed.last
+
+
+def _value_sets(
+    fit: Drawable, model: Model, until: float, count: int, seed: int, fixed: Collection[str] = ()
+) -> ValueSets:
+    """In a particle fit, the random draws of events are no unknowns, and stay in the model."""
+    if not fit.simulator:
+        return fit._value_sets(model, until, count, seed, fixed)
+    own = cast("ByParticles", fit)
+    if shares := [x for x in fixed if fit.model.structure.unknowns[x].simplex]:
+        raise KermackError(
+            f"{shares[0]} is one of several shares that add up to 1, so it cannot be set alone"
+        )
+    drawn = dict(zip(own.estimates, own.draws(count, seed).T, strict=True))
+    drawn |= {x: np.full(count, model.values[x]) for x in fixed}
+    return ValueSets(Varying(model, list(drawn)), np.column_stack(list(drawn.values())))
 
 
 def require_deterministic(fit: Drawable, what: str) -> None:
@@ -67,6 +114,11 @@ def moment_of(fit: Drawable, change_at: float | str | None) -> float | None:
     return moment
 
 
+def values_of(sets: ValueSets, rows: Integers) -> dict[str, Array | float]:
+    """Those of some sets. The ones that vary are over (row, 1), to go with others over (row, time)."""
+    return {x: y[rows, None] if isinstance(y, np.ndarray) and y.ndim else y for x, y in sets.values.items()}
+
+
 def revised(sets: ValueSets, model: Model, columns: Mapping[str, Array | float] | None = None) -> ValueSets:
     """The same draws for a rewritten model, with other values for some names."""
     table = {**dict(zip(sets.varying.names, sets.matrix.T, strict=True)), **(columns or {})}
@@ -87,10 +139,10 @@ class Alternative:
 
     def value_sets(self, fit: Drawable, until: float, count: int, seed: int) -> ValueSets:
         """Equal seeds give paired draws."""
-        sets = fit._value_sets(self.model, until, count, seed, self.fixed)
+        sets = _value_sets(fit, self.model, until, count, seed, self.fixed)
         if not self.formulas:
             return sets
-        fitted = fit._value_sets(fit.model, until, count, seed).values
+        fitted = _value_sets(fit, fit.model, until, count, seed).values
         values = evaluate_arrays(list(self.formulas.values()), fitted)
         return revised(sets, sets.varying.model, dict(zip(self.formulas, values, strict=True)))
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,17 +16,23 @@ from kermack.experiments.scenarios.tally import Course, Names, Tally, counts_eve
 from kermack.inference.data.columns import weekdays
 from kermack.inference.data.observed import Series
 from kermack.inference.forecast import dates_of, spacing
+from kermack.inference.likelihood.measurement import counted_labels
 from kermack.inference.uses.alternatives import (
     Alternative,
+    ByParticles,
     Drawable,
     alternative,
+    keeps_past,
     moment_of,
-    require_deterministic,
     revised,
+    smoother_of,
     solver_options,
     sound_draws,
+    values_of,
 )
 from kermack.inference.uses.pointwise import predicted
+from kermack.inference.uses.quantities import Quantities, Readout
+from kermack.inference.uses.trajectories import whole_span
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets
 from kermack.simulation.gradients.runner import runner_for
@@ -43,8 +49,14 @@ def _starts(sets: ValueSets) -> Array:
 class _Runs:
     """The runs of every scenario, and the draws that went wrong in any."""
 
-    def __init__(self, fit: Drawable, times: Array, options: Mapping[str, Any]) -> None:
-        self._fit, self._times, self._options = fit, times, options
+    def __init__(
+        self, fit: Drawable, times: Array, options: Mapping[str, Any], count: int, *, held: bool
+    ) -> None:
+        """Runs that are `held` to the data are smoothed paths, which go on from them."""
+        self._fit, self._times, self._options, self._count = fit, times, options, count
+        self._smoother = smoother_of(fit) if held else None
+        #: How many sets of values each scenario needs.
+        self.size = self._smoother.filters(fit.model, times, count) if self._smoother else count
         self.failures: dict[int, str] = {}
         self.warnings: dict[int, str] = {}
 
@@ -57,7 +69,7 @@ class _Runs:
         # A series is summed over intervals as long as those of its reports.
         reports = self._reports(sets, series[0]) if series else self._times
         grid = np.union1d(reports, self._times)
-        found = self._simulated(counting, tally.outputs, grid)
+        found = (self._smoothed if self._smoother else self._simulated)(counting, tally.outputs, grid)
         at_reports, at_times = (
             {x: y[..., np.searchsorted(grid, times)] for x, y in found.items()}
             for times in (reports, self._times)
@@ -107,6 +119,17 @@ class _Runs:
         return dict(
             zip(names, outputs.compute(sets.values, self._times, runner.recorded, paths), strict=True)
         )
+
+    def _smoothed(self, sets: ValueSets, names: Sequence[str], times: Array) -> dict[str, Array]:
+        """Filter k has the same seed in every scenario, and so the same past."""
+        assert self._smoother
+        model = sets.varying.model
+        readout = Readout(Quantities(model, names), model, self._smoother.simulator)
+        paths = self._smoother.paths(sets, times, readout.needs, "whole", self._count, self._options["seed"])
+        self.failures |= paths.failures
+        with held_warnings():  # of the draws that failed, which are counted later
+            arrays = readout(values_of(sets, paths.sets) | paths.values, self._count, times)[1]
+        return dict(zip(names, arrays, strict=True))
 
     def _simulated(self, sets: ValueSets, names: Sequence[str], times: Array) -> dict[str, Array]:
         """Draw k has random stream k."""
@@ -163,7 +186,7 @@ def fit_scenarios(
     fit: Drawable,
     alternatives: Mapping[str, Model | Mapping[str, Any]],
     times: ArrayLike | None,
-    method: str,
+    method: str | None,
     options: Mapping[str, Any],
     *,
     runs: int | None,
@@ -173,18 +196,32 @@ def fit_scenarios(
     change_at: float | str | None,
 ) -> Scenarios:
     """`scenarios` for a fit."""
-    require_deterministic(fit, "scenarios")
+    method = method or fit.simulator or "ode"
+    if fit.simulator:
+        if method != fit.simulator or options.keys() - {"threads", "progress"}:
+            raise KermackError(
+                f"the values of this fit belong to '{fit.simulator}' with the fit's own options, so its "
+                "scenarios take no other method or options. For those, give fit.model in place of the fit."
+            )
+        options = {**cast("ByParticles", fit).options, **options}
     record, seed, moment = method_named(method), checked_seed(seed), moment_of(fit, change_at)
     count = whole_number("runs", (1000 if method == "ode" else 200) if runs is None else runs, 2)
     options = {**options, "method": method, "seed": seed} | (
         {"paired": True} if "paired" in record.options else {}
     )
     source = {"mle": "the likelihood", "map": "Laplace's approximation", "prior": "the prior"}
+    source["if2"], held = "the likelihood", bool(fit.simulator) and keeps_past(fit, moment)
     notes = [
         f"Each run has one draw of the unknowns from {source.get(fit.method, 'the posterior')}, the same in "
         f"every scenario{'' if record.deterministic else ', and chance is added'}.",
         *_timing(fit, alternatives, moment, change_at == "end of data"),
     ]
+    if fit.simulator:
+        notes.append(
+            "Each run is a path given the data, and goes on from where that ends."
+            if held
+            else "The runs are not held to the data, so the baseline too is only what might have been."
+        )
     with recorded_warnings() as messages:
         for message in fit.warnings:
             warn(message)
@@ -193,8 +230,11 @@ def fit_scenarios(
         analyses = analyses_of({name: x.model for name, x in variants.items()})
         if times is None:
             last = fit.observed.last if fit.observed.count else -np.inf
-            times = np.linspace(
-                fit.model.start_time, max(suitable_span(analyses["baseline"])[1], last), DEFAULT_POINTS
+            end = max(suitable_span(analyses["baseline"])[1], last)
+            times = (
+                whole_span(fit, end)
+                if fit.simulator
+                else np.linspace(fit.model.start_time, end, DEFAULT_POINTS)
             )
         grid = checked_times(fit.model, times)
         notes.append(
@@ -205,10 +245,11 @@ def fit_scenarios(
                 f"The model starts at equilibrium, so the change moves the start of {listing(moved)} too, as "
                 "if it had always held."
             )
-        made, courses = _Runs(fit, grid, options), []
+        made, courses = _Runs(fit, grid, options, count, held=held), []
+        read = counted_labels(fit.model, fit.observed.terms) if held else ()
         for name, variant in variants.items():
-            tally = Tally(analyses[name], infections, deaths, notes, from_runs=method != "ode")
-            courses.append(made.course(tally, variant.value_sets(fit, float(grid[-1]), count, seed)))
+            tally = Tally(analyses[name], infections, deaths, notes, from_runs=method != "ode", kept=read)
+            courses.append(made.course(tally, variant.value_sets(fit, float(grid[-1]), made.size, seed)))
         kept = sound_draws(count, made.failures, made.warnings)
         courses = [Course(*(x[kept] for x in course)) for course in courses]
         # A difference within the solver's error is none.
@@ -219,6 +260,12 @@ def fit_scenarios(
             for course in courses
         ]
         for name, course in list(zip(variants, courses, strict=True))[1:]:
+            past = [x.infectious[:, grid <= fit.observed.last] for x in (course, courses[0])] if held else []
+            if past and np.isclose(past[0], past[1]).all(axis=1).mean() < 0.9:
+                warn(
+                    f"the runs of {name} have other pasts than those of the baseline, so the intervals of "
+                    f"what it averts are too wide. Their means hold."
+                )
             pairs = zip(course, courses[0], strict=True)
             if all(np.allclose(x, y, 1e-6, 1e-9 * np.nan_to_num(y).max(), equal_nan=True) for x, y in pairs):
                 warn(f"the scenario {name} changes none of the outcomes up to t = {grid[-1]:g}")

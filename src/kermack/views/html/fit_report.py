@@ -1,18 +1,21 @@
 """One page that explains a fit."""
 
+import contextlib
 from typing import TYPE_CHECKING, Any
 
 from kermack.errors import KermackError
 from kermack.experiments.scenarios.run import Scenarios
 from kermack.inference.result import Fit
+from kermack.inference.uses.quantities import EFFECTIVE
 from kermack.inference.uses.targets import matched_targets
-from kermack.inference.uses.trajectories import EFFECTIVE, usual_draws
+from kermack.inference.uses.trajectories import usual_draws
 from kermack.language.rewriting import text_with_values
 from kermack.views.html.page import LONGEST_TEXT, Page, Picture, collecting, page, picture, software
 from kermack.views.html.tables import ModelTables
 from kermack.views.plots.estimates import plot_chains, plot_estimates
 from kermack.views.plots.fit import plot_fit, plot_forecast, plot_residuals
 from kermack.views.plots.fitted_course import draw_targets, plot_trajectories
+from kermack.views.plots.particle_filter import plot_filter
 from kermack.views.plots.scenarios import basis, outcome_rows, plot_scenarios
 from kermack.views.text.fit import estimate_table, fit_summary, mode_table, sampler_health, target_table
 
@@ -34,8 +37,8 @@ def _uncertainty(fit: Fit) -> str:
 
 
 def _course(fit: Fit) -> tuple[list[Picture], list[str]]:
-    """The effective reproduction number, and the states if no series shows the course. With them, why any
-    is missing."""
+    """The effective reproduction number, and the states if no series shows the course or chance sets it.
+    With them, why any is missing."""
     families, draws = fit.model.structure.families, usual_draws(fit.model)
     wanted = {
         "The effective reproduction number": (
@@ -46,20 +49,25 @@ def _course(fit: Fit) -> tuple[list[Picture], list[str]]:
     }
     if "Rt" in families and families["Rt"].kind == "let":
         wanted["Rt"] = ["Rt"], "Rt, as the model itself defines it."
-    if not fit.observed.series:
+    if fit.simulator or not fit.observed.series:
         states = {x: y for x, y in families.items() if y.kind in ("compartment", "variable")}
         wanted["The course"] = (
             [f"sum({x})" if y.indices else x for x, y in states.items()],
             "The course of the model.",
         )
     end, pictures, missing = fit.observed.last if fit.observed.series else None, [], []
+    together = None
+    with contextlib.suppress(KermackError):  # then each is tried alone, and says why it fails
+        together = fit.trajectories([x for y, _ in wanted.values() for x in y], draws=draws, seed=0)
     for title, (names, caption) in wanted.items():
         try:
-            found = fit.trajectories(names, draws=draws, seed=0).assign_attrs(warnings="")
+            shared = together and set(names) <= set(together.data_vars) and together[names]
+            found = shared or fit.trajectories(names, draws=draws, seed=0)
         except KermackError as error:
             missing.append(f"{title} is not drawn: {str(error).rstrip('.')}.")
         else:
-            pictures.append(picture(plot_trajectories(found, data_end=end), f"{caption} From {draws} draws."))
+            figure = plot_trajectories(found.assign_attrs(warnings=""), data_end=end)
+            pictures.append(picture(figure, f"{caption} {found.attrs.get('how', f'From {draws} draws.')}"))
     return pictures, missing
 
 
@@ -105,6 +113,11 @@ def fit_report(
     with collecting(warnings):
         parts = _against_data(fit, forecast, scenario)
         parts["course"], parts["missing"] = _course(fit)
+        parts["filter"] = fit.simulator and picture(
+            plot_filter(fit),
+            "One filter at the estimates. Each prediction is from the rows before it. Where the likelihood "
+            "and the effective particles dip together, the model did not expect the data.",
+        )
         parts["uncertainty"] = picture(plot_estimates(fit), _uncertainty(fit))
         matched = matched_targets(fit, fit.level)
         if fit.observed.targets and fit.simulator:

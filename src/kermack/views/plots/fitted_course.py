@@ -13,8 +13,8 @@ from kermack.errors import KermackError
 from kermack.inference.forecast import QUANTILES
 from kermack.inference.result import Fit
 from kermack.inference.uses.alternatives import require_deterministic
+from kermack.inference.uses.quantities import EFFECTIVE
 from kermack.inference.uses.targets import Matched, matched_targets
-from kermack.inference.uses.trajectories import EFFECTIVE
 from kermack.model.structure import element_name
 from kermack.views.plots.fit import finish_panel, panels_for, require_fit
 from kermack.views.plots.style import COLOURS, root_figure, time_label
@@ -40,7 +40,7 @@ def _elements(result: "xr.Dataset") -> dict[str, "xr.DataArray"]:
     return found
 
 
-def _bands(values: "xr.DataArray", ax: Axes, colour: str, label: str) -> dict[str, Any]:
+def draw_bands(values: "xr.DataArray", ax: Axes, colour: str, label: str) -> dict[str, Any]:
     """A line for the median, and a band for each pair of quantiles from the outside in."""
     if "draw" in values.dims:
         values = values.quantile(list(QUANTILES), "draw", skipna=False)
@@ -102,9 +102,9 @@ def plot_trajectories(
         "date" in result.coords,
     )
     for label, panel in panels:
-        entries = _bands(curves[label], panel, COLOURS[0], "")
+        entries = draw_bands(curves[label], panel, COLOURS[0], "")
         if label in others:
-            entries |= _bands(others[label], panel, COLOURS[1], "scenario")
+            entries |= draw_bands(others[label], panel, COLOURS[1], "scenario")
         if label in (EFFECTIVE, "Rt"):
             panel.axhline(1, color="black", linewidth=0.8, linestyle="--")
             panel.set_ylim(0, max(1.15, panel.get_ylim()[1]))
