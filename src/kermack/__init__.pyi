@@ -61,6 +61,7 @@ from kermack.views.html.page import Page as Page
 from kermack.views.html.report import report as report
 from kermack.views.plots.bifurcation import plot_bifurcation as plot_bifurcation
 from kermack.views.plots.bifurcation import plot_regimes as plot_regimes
+from kermack.views.plots.convergence import plot_convergence as plot_convergence
 from kermack.views.plots.elasticities import plot_elasticities as plot_elasticities
 from kermack.views.plots.estimates import plot_chains as plot_chains
 from kermack.views.plots.estimates import plot_estimates as plot_estimates

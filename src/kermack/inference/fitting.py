@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
 from kermack.errors import KermackError, recorded_warnings, unknown, warn
@@ -21,6 +21,7 @@ from kermack.validation import checked_seed, finite_number, whole_number
 _ODE_OPTIONS = ("rtol", "atol", "max_step", "max_steps")
 _CHAIN_OPTIONS = ("chains", "draws", "warmup", "target_accept")
 _SAMPLING = {"mcmc": _CHAIN_OPTIONS, "nuts": _CHAIN_OPTIONS, "prior": ("draws",)}
+_BY_PARTICLES = ("pmcmc", "if2")
 
 
 def _separated(
@@ -106,7 +107,7 @@ def fit(
     model: Model,
     data: Any = None,
     *,
-    method: Literal["mle", "map", "mcmc", "nuts", "pmcmc", "prior"] | MethodName = "mle",
+    method: Literal["mle", "map", "mcmc", "nuts", "pmcmc", "if2", "prior"] | MethodName = "mle",
     starts: int = 12,
     level: float = 0.95,
     seed: int | None = None,
@@ -116,6 +117,10 @@ def fit(
     warmup: int | None = None,
     target_accept: float | None = None,
     simulator: MethodName | None = None,
+    iterations: int | None = None,
+    cooling: float | None = None,
+    step: float | Mapping[str, float] | None = None,
+    profile: bool | Sequence[str] | None = None,
     particles: int | None = None,
     dt: float | None = None,
     rtol: float | None = None,
@@ -136,7 +141,8 @@ def fit(
             posterior's mode, with Laplace intervals); "nuts" (a posterior, by exact gradients); or "mcmc",
             which is "nuts" where the model allows it, and otherwise a sampler without gradients. "pmcmc" is a
             posterior of the stochastic model by particle filters; the name of a random method is short for
-            that with this `simulator`. "prior" only draws from the priors, and needs no data.
+            that with this `simulator`. "if2" is the stochastic model's maximum likelihood, by iterated
+            filtering. "prior" only draws from the priors, and needs no data.
         starts: How many points the search for the maximum starts from.
         level: The share that intervals hold.
         seed: Without one, "mle" and "map" always take the same starts, and other methods draw and record a
@@ -151,8 +157,15 @@ def fit(
         warmup: The steps before those. By default 300 for NUTS and 500 without gradients, and more if the
             chains need it; 250 for "pmcmc".
         target_accept: The mean acceptance that NUTS aims at. By default 0.9, and more if draws diverge.
-        simulator: The random method of "pmcmc". By default, one that suits the model.
-        particles: The size of each filter. By default, enough for a variance of 1/2 in the log-likelihood.
+        simulator: The random method of "pmcmc" or "if2". By default, one that suits the model.
+        iterations: How often "if2" filters the data from its best starts. By default 100, and more while the
+            likelihood rises.
+        cooling: The share to which the steps of "if2" fall in 50 iterations. By default, to a tenth in all.
+        step: The first standard deviation of those steps, on a log or logit scale, for all or by name.
+        profile: The unknowns for which "if2" finds intervals, or True for all. By default, all if that is
+            quick.
+        particles: The size of each filter. By default, enough for a variance of 1/2 in the log-likelihood;
+            for "if2", 1,000 to 2,500.
         dt: The step of a random method that has one.
         rtol: The relative tolerance of "ode" or "tau".
         atol: The absolute tolerance of "ode".
@@ -170,10 +183,11 @@ def fit(
         (1.67, True)
     """
     options |= {"chains": chains, "draws": draws, "warmup": warmup, "target_accept": target_accept}
-    options |= {"simulator": simulator}
+    options |= {"simulator": simulator, "iterations": iterations, "cooling": cooling}
+    options |= {"step": step, "profile": profile}
     options |= {"particles": particles, "dt": dt, "rtol": rtol, "atol": atol, "max_step": max_step}
     method = "mle" if method == "ode" else method
-    if method not in (methods := ["mle", "map", *_SAMPLING, "pmcmc", *METHODS]):
+    if method not in (methods := ["mle", "map", *_SAMPLING, *_BY_PARTICLES, *METHODS]):
         raise unknown("method", method, methods)
     if method in METHODS:
         if options.get("simulator") not in (None, method):
@@ -183,10 +197,6 @@ def fit(
         method, options["simulator"] = "pmcmc", method
     if not 0.5 <= finite_number("level", level) <= 0.9999:
         raise KermackError(f"level must be from 0.5 to 0.9999, not {level!r}")
-    if method == "pmcmc" and (client is not None or checkpoint is not None):
-        raise KermackError(
-            "a client and a checkpoint serve fits of the deterministic model, not particle filters"
-        )
     if seed is None and checkpoint is not None:
         seed = Checkpoint(checkpoint).earlier.get("seed")
     seed = 0 if seed is None and method in ("mle", "map") else checked_seed(seed)
@@ -200,14 +210,16 @@ def fit(
     }
     sampling: Mapping[str, Any] = dict.fromkeys(_SAMPLING.get(method, ()))
     known: Collection[str] = _ODE_OPTIONS
-    if method == "pmcmc":
+    if method in _BY_PARTICLES:
         from kermack.inference.smc.bootstrap_filter import filter_options
+        from kermack.inference.smc.iterated.fit import OPTIONS, fit_by_iterated_filtering
         from kermack.inference.smc.particle_fit import usual_simulator
         from kermack.inference.smc.pmmh import SAMPLING, fit_by_particles
 
         require_model(model)
         simulated_by = options.pop("simulator") or usual_simulator(model)
-        known, sampling = filter_options(simulated_by), SAMPLING
+        known = (*filter_options(simulated_by), *(OPTIONS if method == "if2" else ()))
+        sampling = SAMPLING if method == "pmcmc" else {}
     matched, options = _separated(
         model, data, interval, options, (*known, *sampling), optional=method == "prior"
     )
@@ -222,22 +234,15 @@ def fit(
         warn_of_running_totals(model, matched)
     with recorded_warnings() as messages:
         result: Fit
-        if method == "pmcmc":
-            result = found = fit_by_particles(
-                model,
-                matched,
-                simulated_by,
-                options,
-                sampling,
-                starts=starts,
-                level=level,
-                seed=seed,
-                threads=threads,
-                progress=progress,
+        job = Job(model, matched, options, starts, level, seed, threads, client, checkpoint, progress)
+        if method in _BY_PARTICLES:
+            result = found = (
+                fit_by_particles(job, simulated_by, sampling)
+                if method == "pmcmc"
+                else fit_by_iterated_filtering(job, simulated_by)
             )
             settings |= {"simulator": simulated_by, **found.options}
         else:
-            job = Job(model, matched, options, starts, level, seed, threads, client, checkpoint, progress)
             result = fit_deterministic(job, method, sampling)
         for message in result.warnings:
             warn(message)

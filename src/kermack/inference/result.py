@@ -36,7 +36,7 @@ class Estimate:
 
     Attributes:
         value: The maximum-likelihood estimate, or the posterior median.
-        lower: The lower end of the interval.
+        lower: The lower end of the interval. Both ends are NaN if "if2" made no profile for it.
         upper: The upper end of the interval.
         determined: False if it is bounds or priors, and not the data, that hold it in.
         at_bound: Whether it sits on a bound.
@@ -249,7 +249,7 @@ class Fit(ShownInNotebook, ABC):
 
     def __repr__(self) -> str:
         shown = ", ".join(
-            f"{name}={x.value:.5g} ({x.lower:.4g} to {x.upper:.4g})"
+            f"{name}={x.value:.5g}" + ("" if np.isnan(x.lower) else f" ({x.lower:.4g} to {x.upper:.4g})")
             for name, x in (self.estimates | self.derived).items()
         )
         title = f"Fit of {self.model.title!r} by {self.method}"

@@ -59,6 +59,22 @@ def _moment(text: str | None) -> float | str | None:
         raise KermackError(f"--change-at takes a time, 'start' or 'end of data', not '{text}'") from None
 
 
+def _steps(texts: list[str], model: "Model") -> dict[str, float] | None:
+    """A size without a name holds for each unknown that has none of its own."""
+    try:
+        sizes = {name.strip(): float(size) for name, _, size in (x.rpartition("=") for x in texts)}
+    except ValueError:
+        raise KermackError("--step takes a size, as in 0.02 or beta=0.02") from None
+    usual = dict.fromkeys(model.structure.unknowns, sizes.pop("")) if "" in sizes else {}
+    return usual | sizes or None
+
+
+def _profiled(names: list[str] | None, model: "Model") -> bool | list[str] | None:
+    if names in (["all"], ["none"]) and names[0] not in model.structure.unknowns:
+        return names == ["all"]
+    return names or None
+
+
 @with_sharing_options
 @with_reading_options
 def fit(
@@ -73,9 +89,7 @@ def fit(
     settings: Settings = None,
     method: Annotated[
         str,
-        typer.Option(
-            help="mle, map, mcmc, nuts, prior, or for the stochastic model a random method such as binomial."
-        ),
+        typer.Option(help="mle, map, mcmc, nuts or prior; or for the stochastic model, if2 or pmcmc."),
     ] = "mle",
     level: Annotated[float, typer.Option(help="The share that intervals hold.")] = 0.95,
     starts: Annotated[int, typer.Option(help="Starting points of the search.")] = 12,
@@ -87,6 +101,25 @@ def fit(
     ] = None,
     particles: Annotated[
         int | None, typer.Option(help="Of the particle filter. By default, as many as it needs.")
+    ] = None,
+    simulator: Annotated[
+        str | None, typer.Option(help="The random method of if2 or pmcmc, such as binomial.")
+    ] = None,
+    iterations: Annotated[int | None, typer.Option(help="Of if2, for its best starts.")] = None,
+    cooling: Annotated[
+        float | None, typer.Option(help="The share to which the steps of if2 fall in 50 iterations.")
+    ] = None,
+    step: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]SIZE", help="The first steps of if2, on a log or logit scale. Repeatable."
+        ),
+    ] = None,
+    profile: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="An unknown for which if2 finds an interval, or 'all' or 'none'. Repeatable."
+        ),
     ] = None,
     dt: Step = None,
     interval: Annotated[
@@ -152,9 +185,9 @@ def fit(
     if file and named_file:
         raise KermackError("the data are given twice")
     loaded, data = load_model(model, settings), file or named_file
-    by_particles = method == "pmcmc" or (method != "ode" and method in METHODS)
+    by_particles = method in ("pmcmc", "if2") or (method != "ode" and method in METHODS)
     written = {
-        "posterior.nc": method not in ("mle", "ode", "map"),
+        "posterior.nc": method not in ("mle", "ode", "map", "if2"),
         "forecast.csv": loaded.structure.observations,
         "trajectories.csv": not by_particles,
         "scenarios.csv": alternatives,
@@ -168,7 +201,7 @@ def fit(
         raise KermackError("--change-at, --infections and --deaths are for the scenarios of --with")
     if by_particles and (compared or trajectory):
         raise KermackError(
-            "a fit by 'pmcmc' has no trajectories or scenarios. For a forecast, use --scenario."
+            "a fit by particle filter has no trajectories or scenarios. For a forecast, use --scenario."
         )
     if changes is not None and not loaded.structure.observations:
         raise KermackError("this model has only targets, so there is no forecast for --scenario. Use --with.")
@@ -183,7 +216,12 @@ def fit(
         draws=draws,
         warmup=warmup,
         target_accept=target_accept,
+        simulator=cast("Any", simulator),
         particles=particles,
+        iterations=iterations,
+        cooling=cooling,
+        step=_steps(step or [], loaded),
+        profile=_profiled(profile, loaded),
         dt=dt,
         seed=seed,
         interval=read_intervals(interval, loaded.structure.observations),

@@ -189,17 +189,49 @@ def sample_gradient_free(
     extend: bool = True,
     cost: float = 1e6,
     judged: Judged = np.asarray,
+    group: int | None = None,
 ) -> Chains:
     """`make` gives a new log density, which does best if it is roughly standard normal. `starts` is over
     (chain, unknown). With `extend`, a `warmup` or `draws` that is not given grows as needed. `cost` is the
-    rough instructions for one point: it sets the limit of that growth, and whether threads are used."""
+    rough instructions for one point: it sets the limit of that growth, and whether threads are used. A
+    `group` of chains moves together."""
     threads, count = checked_threads(threads), len(starts)
     groups = min(threads, count // _GROUP, int(count * cost / _WORTH_A_THREAD))
-    group = -(-count // max(groups, 1)) if client is None else _GROUP
+    group = group or (-(-count // max(groups, 1)) if client is None else _GROUP)
     with staged(
         functools.partial(_Mover, make), group, seed, threads, client, checkpoint, progress
     ) as stages:
         return run_sampler(_Metropolis(stages, starts, warmup, extend, cost), draws, extend, judged)
+
+
+def _within(log_density: Density, bounds: tuple[Array, Array], points: Array) -> Array:
+    values, inside = np.full(len(points), -np.inf), ((points > bounds[0]) & (points < bounds[1])).all(axis=1)
+    if inside.any():
+        values[inside] = log_density(points[inside])
+    return values
+
+
+def starts_around(
+    log_density: Density,
+    anchors: Array,
+    information: Array,
+    bounds: tuple[Array, Array],
+    chains: int,
+    random: np.random.Generator,
+) -> tuple[Array, Array]:
+    """A root of the covariance, and starts that it has whitened around the first of the `anchors`. They lie
+    around all of those, twice as widely as the `information` at the first suggests."""
+    (low, high), size = bounds, anchors.shape[1]
+    root = np.linalg.cholesky(
+        np.linalg.inv(information + (1e-12 * np.diag(information) + 1.0) * np.eye(size))
+    )
+    points, lost = np.empty((chains, size)), np.arange(chains)
+    for shrink in 2 * 0.7 ** np.arange(60):
+        new = anchors[lost % len(anchors)] + shrink * random.standard_normal((len(lost), size)) @ root.T
+        points[lost] = np.where(new < low, 2 * low - new, np.where(new > high, 2 * high - new, new))
+        if not (lost := lost[~np.isfinite(_within(log_density, bounds, points[lost]))]).size:
+            return root, np.linalg.solve(root, (points - anchors[0]).T).T
+    raise KermackError("no chain could be started: the data are impossible all around the best values found")
 
 
 def sample_around(
@@ -211,41 +243,19 @@ def sample_around(
     warmup: int,
     draws: int,
     random: np.random.Generator,
-    progress: bool | None = False,
 ) -> Chains:
-    """Sample within bounds, on this thread. Chains start around the `anchors`, twice as widely as the
-    `information` at the first suggests."""
-    (low, high), size = bounds, anchors.shape[1]
-    root = np.linalg.cholesky(
-        np.linalg.inv(information + (1e-12 * np.diag(information) + 1.0) * np.eye(size))
-    )
+    """Sample within bounds, on this thread, from `starts_around` the anchors."""
+    root, starts = starts_around(log_density, anchors, information, bounds, chains, random)
 
     def placed(whitened: Array) -> Array:
         return np.asarray(anchors[0] + whitened @ root.T)
 
-    def density(points: Array) -> Array:
-        values, inside = np.full(len(points), -np.inf), ((points > low) & (points < high)).all(axis=1)
-        if inside.any():
-            values[inside] = log_density(points[inside])
-        return values
-
-    points, lost = np.empty((chains, size)), np.arange(chains)
-    for shrink in 2 * 0.7 ** np.arange(60):
-        new = anchors[lost % len(anchors)] + shrink * random.standard_normal((len(lost), size)) @ root.T
-        points[lost] = np.where(new < low, 2 * low - new, np.where(new > high, 2 * high - new, new))
-        if not (lost := lost[~np.isfinite(density(points[lost]))]).size:
-            break
-    else:
-        raise KermackError(
-            "no chain could be started: the data are impossible all around the best values found"
-        )
     found = sample_gradient_free(
-        lambda: lambda whitened: density(placed(whitened)),
-        np.linalg.solve(root, (points - anchors[0]).T).T,
+        lambda: lambda whitened: _within(log_density, bounds, placed(whitened)),
+        starts,
         warmup=warmup,
         draws=draws,
         seed=int(random.integers(2**63)),
         threads=1,
-        progress=progress,
     )
     return found._replace(points=placed(found.points))

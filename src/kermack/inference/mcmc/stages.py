@@ -145,7 +145,8 @@ def staged(
     client: Any,
     checkpoint: Checkpoint | None,
     progress: bool | None,
+    label: str = "Sampling",
 ) -> Iterator[Stages]:
     """`group` chains move together. `make` can be pickled, if there is a client."""
-    with connected(client) as remote, ProgressBar("Sampling", progress) as bar, thread_pool(threads) as pool:
+    with connected(client) as remote, ProgressBar(label, progress) as bar, thread_pool(threads) as pool:
         yield Stages(make, group, seed, pool, remote, checkpoint, bar)

@@ -1,19 +1,27 @@
 """What the fits of a stochastic model share: filters at many values, and predictions from them."""
 
 import math
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, warn
-from kermack.inference.data.observed import Observed
+from kermack.experiments.execution.checkpoints import Checkpoint
+from kermack.experiments.execution.executor import digest, identity
+from kermack.inference.data.observed import Observed, Series
+from kermack.inference.deterministic_fits import Job
 from kermack.inference.result import Fit
 from kermack.inference.smc.bootstrap_filter import Filtered, ParticleFilter
 from kermack.model.model import Model
 from kermack.simulation.runtime.thread_pool import ThreadPool, thread_pool
 
 REPEATS = 24
+#: A fit runs thousands of filters, so its default step is this many times that of `simulate`.
+_COARSER = 5
 #: Predictions share this many filters among their draws, each with at least so many particles.
 _MOST_FILTERS, _FEWEST = 250, 256
 
@@ -22,6 +30,28 @@ def usual_simulator(model: Model) -> str:
     if model.structure.gamma_noises:
         return "binomial"
     return "sde" if model.structure.noises else "langevin" if model.structure.derivatives else "binomial"
+
+
+def fitting_filter(
+    model: Model, series: Sequence[Series], simulator: str, options: Mapping[str, Any]
+) -> ParticleFilter:
+    particle_filter = ParticleFilter(model, series, simulator, options)
+    if "dt" in particle_filter.options and "dt" not in options:
+        particle_filter.options["dt"] *= _COARSER
+    return particle_filter
+
+
+def claimed_folder(job: Job, particle_filter: ParticleFilter, *part: str, **more: Any) -> Checkpoint | None:
+    """The checkpoint of a fit, or of a `part` of its work, which has a folder within that."""
+    if job.folder is None:
+        return None
+    checkpoint = Checkpoint(Path(job.folder, *part))
+    data = digest(
+        *(y for x in particle_filter.series for y in (x.times, x.values, x.since, *x.columns.values()))
+    )
+    fixed = {"data": data, "starts": job.starts, "seed": job.seed, "simulator": particle_filter.method}
+    checkpoint.claim({**identity(job.model), **fixed, **particle_filter.options, **more})
+    return checkpoint
 
 
 class Estimator:
@@ -60,6 +90,23 @@ def deviation(estimates: Array) -> float:
     return float(np.where(estimates > -np.inf, estimates, top - 5).std(ddof=1)) if top > -np.inf else math.inf
 
 
+def log_mean_exp(estimates: Array) -> tuple[float, float]:
+    """The logarithm of the mean likelihood, and its standard error by the jackknife."""
+    count, mean = len(estimates), float(special.logsumexp(estimates) - math.log(len(estimates)))
+    others = special.logsumexp(np.where(np.eye(count, dtype=bool), -np.inf, estimates), axis=1)
+    return mean, float(math.sqrt(count - 1) * others.std()) if np.isfinite(others).all() else math.inf
+
+
+class OneThread(ThreadPool):
+    """One thread, whose filter can be stopped in the middle of a long move."""
+
+    def __init__(self, report: Callable[[float], None]) -> None:
+        self.threads, self._report, self.share = 1, report, 0.0
+
+    def heartbeat(self) -> None:
+        self._report(self.share)
+
+
 class ParticleFit(Fit):
     """A fit whose likelihood is a particle filter's."""
 
@@ -71,6 +118,19 @@ class ParticleFit(Fit):
     noise: float
     _threads: int
 
+    def describe(
+        self, particle_filter: ParticleFilter, particles: int, threads: int, filters: int = _MOST_FILTERS
+    ) -> None:
+        """Record how the model was simulated. Predictions will share this many `filters` among their
+        draws."""
+        self.simulator, self.options = particle_filter.method, particle_filter.options
+        self.particles, self._threads, self._filters = particles, threads, filters
+        step = f" in steps of {self.options['dt']:g}" if "dt" in self.options else ""
+        self.notes += [
+            f"The model was simulated by '{self.simulator}'{step}, with {particles:,} particles.",
+            "Each fitted value is predicted from the data before it, and forecasts go on from all the data.",
+        ]
+
     def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]:
         """Each value is drawn given the data before its time, so those past the data go on from all of
         them."""
@@ -81,7 +141,7 @@ class ParticleFit(Fit):
         particle_filter = ParticleFilter(
             model, self.observed.terms, self.simulator, self.options, observed.series
         )
-        paths = -(-count // _MOST_FILTERS)
+        paths = -(-count // self._filters)
         with thread_pool(self._threads) as pool:
             self._check_past(model, pool)
             estimator = Estimator(model, particle_filter, pool, np.random.default_rng([seed, 2]))

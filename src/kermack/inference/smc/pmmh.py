@@ -6,25 +6,38 @@ Doucet and Holenstein (2010), "Particle Markov chain Monte Carlo methods".
 """
 
 import contextlib
+import copy
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from kermack.arrays import Array
-from kermack.errors import KermackError
-from kermack.inference.data.observed import Observed
+from kermack.errors import KermackError, held_warnings
+from kermack.experiments.execution.checkpoints import Parts
+from kermack.inference.data.observed import Observed, Series
+from kermack.inference.deterministic_fits import Job
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood
 from kermack.inference.mcmc.chains import Chains
-from kermack.inference.mcmc.gradient_free import sample_around
+from kermack.inference.mcmc.gradient_free import sample_gradient_free, starts_around
 from kermack.inference.mcmc.posterior import Posterior
 from kermack.inference.mle.multistart import maxima_from, starting_points
 from kermack.inference.priors.coordinates import Coordinates
 from kermack.inference.priors.latent import with_plain_unknowns
 from kermack.inference.smc.bootstrap_filter import ParticleFilter, degeneracy_warnings
-from kermack.inference.smc.particle_fit import REPEATS, Estimator, ParticleFit, deviation
+from kermack.inference.smc.particle_fit import (
+    REPEATS,
+    Estimator,
+    OneThread,
+    ParticleFit,
+    claimed_folder,
+    deviation,
+    fitting_filter,
+    log_mean_exp,
+)
 from kermack.model.model import Model
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.simulation.runtime.thread_pool import thread_pool
@@ -35,9 +48,7 @@ SAMPLING = {"chains": 4, "draws": 1200, "warmup": 250}
 FEWEST, MOST, SEARCHING = 64, 5000, 256
 #: Chains stick when the standard deviation of the log-likelihood passes this.
 _NOISIEST = 2.0
-_ROUNDS = 20
-#: A fit runs thousands of filters, so its default step is this many times that of `simulate`.
-_COARSER = 5
+_ROUNDS, _PROBES = 20, 100
 
 
 def _density(estimator: Estimator, unknowns: Coordinates, points: Array, count: int) -> Array:
@@ -127,22 +138,24 @@ class ParticlePosterior(ParticleFit, Posterior):
         count: int,
     ) -> None:
         super().__init__(declared, observed, unknowns, chains, level)
-        particle_filter, failures = estimator.particle_filter, list(estimator.failures)
-        self.simulator, self.options, self.particles = particle_filter.method, particle_filter.options, count
-        self._threads = estimator.pool.threads
+        particle_filter = estimator.particle_filter
+        self.describe(particle_filter, count, estimator.pool.threads)
         own = np.array([self._plain.values[x] for x in estimator.names])
         results = estimator.results(np.tile(own, (REPEATS, 1)), count)
         repeats = np.array([x.log_likelihood for x in results])
-        self.log_likelihood = float(special.logsumexp(repeats) - math.log(REPEATS))
+        self.log_likelihood, self.log_likelihood_error = log_mean_exp(repeats)
         #: The standard deviation of one filter's log-likelihood, at the estimates.
         self.noise = deviation(repeats)
-        step = f" in steps of {self.options['dt']:g}" if "dt" in self.options else ""
-        self.notes += [
-            f"The model was simulated by '{self.simulator}'{step}, with {count:,} particles. At the "
-            f"estimates, one filter's log-likelihood has a standard deviation of {self.noise:.2g}; that "
-            f"given is from {REPEATS} filters.",
-            "Each fitted value is predicted from the data before it, and forecasts go on from all the data.",
-        ]
+        self.notes.append(
+            f"At the estimates, one filter's log-likelihood has a standard deviation of {self.noise:.2g}; "
+            f"that given is from {REPEATS} filters."
+        )
+        # The chains may have run elsewhere, so values like those that they proposed are tried here.
+        points = chains.points.reshape(-1, len(own))
+        first, second, third = points[estimator.random.integers(len(points), size=(3, _PROBES))]
+        estimator.failures.clear()
+        estimator(unknowns.values(first + second - third), min(count, FEWEST))
+        failures = estimator.failures
         if self.noise > _NOISIEST:
             worst = min(results, key=lambda x: x.fewest).worst
             self.warnings.append(
@@ -152,48 +165,93 @@ class ParticlePosterior(ParticleFit, Posterior):
             )
         if failures:
             self.warnings.append(
-                f"the model could not be run at {len(failures):,} proposed values, which count as "
-                f"impossible. At the first: {str(failures[0]).splitlines()[0]}"
+                f"the model could not be run at {len(failures)} of {_PROBES} values like those proposed, "
+                f"which count as impossible. At the first: {str(failures[0]).splitlines()[0]}"
             )
         particle_filter.warn_of_model(self.model, results[0])
 
 
-def fit_by_particles(
-    model: Model,
-    observed: Observed,
-    simulator: str,
-    options: Mapping[str, Any],
-    sampling: Mapping[str, int],
-    *,
-    starts: int,
-    level: float,
-    seed: int,
-    threads: int | None,
-    progress: bool | None,
-) -> ParticlePosterior:
-    """`options` are `particles` and those of the simulator."""
-    declared, model = model, with_plain_unknowns(model)
-    unknowns, options = Coordinates(model, observed.count), dict(options)
+class _Density:
+    """Of whitened points. A filter's seed is made from the fit's and the point, and as no point is proposed
+    twice, the estimates are independent, yet the same wherever and in whatever order they are made."""
+
+    def __init__(
+        self,
+        unknowns: Coordinates,
+        series: Sequence[Series],
+        simulator: str,
+        options: Mapping[str, Any],
+        frame: tuple[Array, Array],
+        count: int,
+        seed: int,
+    ) -> None:
+        # Coordinates have working memory, so each thread needs its own.
+        self._unknowns, self._frame, self._count, self._seed = copy.copy(unknowns), frame, count, seed
+        with held_warnings():
+            particle_filter = ParticleFilter(unknowns.model, series, simulator, options)
+            self._estimator = Estimator(
+                unknowns.model, particle_filter, OneThread(lambda _: None), np.random.default_rng(seed)
+            )
+        self(np.zeros((1, len(unknowns))))  # compiles here, before there are threads
+
+    def __call__(self, whitened: Array) -> Array:
+        points = self._frame[0] + whitened @ self._frame[1].T
+        densities = self._unknowns.log_density(points).copy()
+        for k, values in enumerate(self._unknowns.values(points)):
+            words = [self._seed, *whitened[k].astype(np.float32).view(np.uint32).tolist()]
+            with held_warnings():
+                found = self._estimator.run(
+                    values, self._count, int(np.random.default_rng(words).integers(2**63))
+                )
+            densities[k] += -math.inf if isinstance(found, KermackError) else found.log_likelihood
+        return densities
+
+
+def _beginning(estimator: Estimator, unknowns: Coordinates, job: Job, count: int, chains: int) -> Parts:
+    """The number of particles, the frame that whitens the posterior, and where the chains start in it."""
+    start = _best_start(estimator, unknowns, job.observed, job.starts, count or SEARCHING)
+    centre, covariance = _approach(estimator, unknowns, start, count or SEARCHING, job.progress)
+    count = count or _enough_particles(estimator, unknowns.values(centre))
+    root, starts = starts_around(
+        lambda points: _density(estimator, unknowns, points, count),
+        centre[None],
+        np.linalg.inv(covariance),
+        (unknowns.lowest, unknowns.highest),
+        chains,
+        estimator.random,
+    )
+    return {"particles": np.array(count), "centre": centre, "root": root, "starts": starts}
+
+
+def fit_by_particles(job: Job, simulator: str, sampling: Mapping[str, int]) -> ParticlePosterior:
+    """The job's options are `particles` and those of the simulator."""
+    model, observed, options = with_plain_unknowns(job.model), job.observed, dict(job.options)
+    unknowns, threads = Coordinates(model, observed.count), checked_threads(job.threads)
     count = whole_number("particles", options.pop("particles"), most=10**9) if "particles" in options else 0
-    particle_filter = ParticleFilter(model, observed.terms, simulator, options)
-    if "dt" in particle_filter.options and "dt" not in options:
-        particle_filter.options["dt"] *= _COARSER
-    with thread_pool(checked_threads(threads)) as pool:
-        estimator = Estimator(model, particle_filter, pool, np.random.default_rng(seed))
+    particle_filter = fitting_filter(model, observed.terms, simulator, options)
+    checkpoint = claimed_folder(job, particle_filter, method="pmcmc", particles=count, **sampling)
+    with thread_pool(threads) as pool:
+        estimator = Estimator(model, particle_filter, pool, np.random.default_rng(job.seed))
         estimator.run(unknowns.values(unknowns.first), 1, 0)  # compiles here, where Ctrl-C reaches it
-        start = _best_start(estimator, unknowns, observed, starts, count or SEARCHING)
-        centre, covariance = _approach(estimator, unknowns, start, count or SEARCHING, progress)
-        count = count or _enough_particles(estimator, unknowns.values(centre))
-        estimator.failures.clear()
-        chains = sample_around(
-            lambda points: _density(estimator, unknowns, points, count),
-            centre[None],
-            np.linalg.inv(covariance),
-            (unknowns.lowest, unknowns.highest),
-            sampling["chains"],
-            sampling["warmup"],
-            sampling["draws"],
-            estimator.random,
-            progress,
+        if (begun := checkpoint.read(0) if checkpoint and checkpoint.has(0) else None) is None:
+            begun = _beginning(estimator, unknowns, job, count, sampling["chains"])
+            if checkpoint:
+                checkpoint.write(0, begun)
+        count, frame = int(begun["particles"]), (begun["centre"], begun["root"])
+        chains = sample_gradient_free(
+            functools.partial(
+                _Density, unknowns, observed.terms, simulator, particle_filter.options, frame, count, job.seed
+            ),
+            begun["starts"],
+            warmup=sampling["warmup"],
+            draws=sampling["draws"],
+            seed=job.seed,
+            threads=threads,
+            client=job.client,
+            checkpoint=checkpoint,
+            progress=job.progress,
+            group=1,
         )
-        return ParticlePosterior(declared, estimator, observed, unknowns, chains, level, count)
+        chains = chains._replace(points=frame[0] + chains.points @ frame[1].T)
+        estimator.random = np.random.default_rng([job.seed, 3])
+        return ParticlePosterior(job.model, estimator, observed, unknowns, chains, job.level, count)

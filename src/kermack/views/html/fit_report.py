@@ -12,6 +12,7 @@ from kermack.inference.uses.trajectories import usual_draws
 from kermack.language.rewriting import text_with_values
 from kermack.views.html.page import LONGEST_TEXT, Page, Picture, collecting, page, picture, software
 from kermack.views.html.tables import ModelTables
+from kermack.views.plots.convergence import plot_convergence
 from kermack.views.plots.estimates import plot_chains, plot_estimates
 from kermack.views.plots.fit import plot_fit, plot_forecast, plot_residuals
 from kermack.views.plots.fitted_course import draw_targets, plot_trajectories
@@ -27,6 +28,11 @@ def _uncertainty(fit: Fit) -> str:
     share = f"{100 * fit.level:g}%"
     if fit.method == "mle":
         return f"Profile likelihoods. Each {share} interval ends where its curve meets the dashed line."
+    if fit.method == "if2":
+        return (
+            f"Profile likelihoods: the points that were found, and a smooth curve through them. Each {share} "
+            f"interval ends where its curve meets the dashed line, which is lowered for Monte Carlo error."
+        )
     if fit.method == "prior":
         return f"The prior, with central {share} intervals."
     what = "Laplace's approximation to the posterior" if fit.posterior is None else "The posterior"
@@ -118,7 +124,16 @@ def fit_report(
             "One filter at the estimates. Each prediction is from the rows before it. Where the likelihood "
             "and the effective particles dip together, the model did not expect the data.",
         )
-        parts["uncertainty"] = picture(plot_estimates(fit), _uncertainty(fit))
+        iterated = fit.method == "if2"
+        parts["uncertainty"] = (not iterated or fit.profiles()) and picture(
+            plot_estimates(fit), _uncertainty(fit)
+        )
+        parts["search"] = iterated and picture(
+            plot_convergence(fit),
+            "Each start by iteration: the best in blue, and those that were dropped in grey. The lines "
+            "should level out and come together, and the log-likelihood should near the fit's, which is "
+            "dashed.",
+        )
         matched = matched_targets(fit, fit.level)
         if fit.observed.targets and fit.simulator:
             parts["missing"].append("A fit by particle filter does not show its targets against the fit.")

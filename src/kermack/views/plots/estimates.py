@@ -12,6 +12,8 @@ from matplotlib.gridspec import GridSpec
 from kermack.arrays import Array
 from kermack.errors import KermackError, unknown
 from kermack.inference.result import Fit
+from kermack.inference.smc.iterated.maximum import IteratedMaximum
+from kermack.views.plots.convergence import draw_profile
 from kermack.views.plots.fit import require_fit, say_left_out
 from kermack.views.plots.style import COLOURS, canvas, line_style, literal, new_figure, root_figure
 from kermack.views.text.fit import worst_mixed
@@ -126,17 +128,22 @@ def plot_estimates(fit: Fit, name: str | None = None, *, ax: Axes | None = None)
     )
     grid = GridSpec(rows + len(wide), columns, None if ax else figure)
     say_left_out(figure, [] if ax else list(groups)[len(shown) :])
-    priors: Mapping[str, Array] = {} if fit.method in ("mle", "prior") else fit.prior_draws(_DRAWS, 0)
+    priors: Mapping[str, Array] = {} if fit.method in ("mle", "if2", "prior") else fit.prior_draws(_DRAWS, 0)
     profiles = fit.profiles() if singles else {}
     drawn = {}
-    if fit.posterior is None and not profiles and singles:
+    if fit.posterior is None and not profiles and singles and not fit.simulator:
         drawn = dict(zip(fit.estimates, fit.draws(_DRAWS, 0).T, strict=False))
     for k, family in enumerate(wide):
         panel = canvas(ax or figure.add_subplot(grid[rows + k, :]))[1]
         _intervals(fit, family, groups[family], priors, panel)
     for k, (own,) in enumerate(groups[x] for x in singles):
         panel, estimate = canvas(ax or figure.add_subplot(grid[divmod(k, columns)]))[1], fit.estimates[own]
-        if profiles:
+        if isinstance(fit, IteratedMaximum):
+            first, last = draw_profile(fit, own, panel)
+            if own not in profiles:
+                panel.set(xlabel=literal(own[:30]))
+                continue
+        elif profiles:
             first, last = _profile(fit, *profiles[own], panel)
         else:
             first, last = _density(

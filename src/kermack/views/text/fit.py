@@ -16,6 +16,7 @@ _METHODS = {
     "map": "the mode of the posterior, with intervals from Laplace's approximation",
     "mcmc": "Markov chain Monte Carlo",
     "nuts": "Markov chain Monte Carlo",
+    "if2": "iterated filtering",
     "pmcmc": "particle Markov chain Monte Carlo",
 }
 #: Modes are shown by this many of the unknowns in which they differ most.
@@ -50,7 +51,7 @@ def estimate_table(fit: Fit) -> Table:
             [
                 name,
                 _figure(x.value),
-                f"{_figure(x.lower)} to {_figure(x.upper)}",
+                "not computed" if math.isnan(x.lower) else f"{_figure(x.lower)} to {_figure(x.upper)}",
                 *chains,
                 "; ".join(filter(None, said)),
             ]
@@ -145,10 +146,11 @@ def _what_was_done(fit: Fit) -> list[str]:
     how = _METHODS.get(fit.method, fit.method)
     how = "the No-U-Turn sampler" if fit.sampler == "nuts" else how
     centre = "mode" if fit.posterior is None else "medians"
+    error = f" (standard error {fit.log_likelihood_error:.2g})" if fit.log_likelihood_error else ""
     # AIC counts each unknown in full, though a prior may tie them together.
     score = (
-        f"The log-likelihood is {fit.log_likelihood:,.2f}, and AIC is {fit.aic:,.2f}."
-        if fit.method == "mle"
+        f"The log-likelihood is {fit.log_likelihood:,.2f}{error}, and AIC is {fit.aic:,.2f}."
+        if fit.method in ("mle", "if2")
         else f"The log-likelihood at the {centre} is {fit.log_likelihood:,.2f}."
     )
     return [f"Fitted {unknowns} to {' and '.join(given)} by {how}.", score]
@@ -162,6 +164,7 @@ def fit_summary(fit: Fit) -> list[str]:
     if not reproduction.determined and fit.method != "prior":
         return ["The data do not determine R0.", *sentences]
     span = f"{100 * fit.level:g}% interval {quantity(reproduction.lower)} to {quantity(reproduction.upper)}"
+    span = "no interval was computed" if math.isnan(reproduction.lower) else span
     if start := fit.derived.get("R_at_start"):
         sentences.insert(
             0,

@@ -1,0 +1,1 @@
+"""Maximum likelihood of the stochastic model, by iterated filtering."""

@@ -1,0 +1,246 @@
+"""The result of iterated filtering: estimates, their intervals, and the reasons to doubt them."""
+
+import math
+import statistics
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.arrays import Array
+from kermack.errors import listing
+from kermack.inference.data.observed import Observed
+from kermack.inference.derived_quantities import derived_quantities
+from kermack.inference.fit_warnings import spoken
+from kermack.inference.result import Estimate
+from kermack.inference.smc.iterated.profiles import Profile
+from kermack.inference.smc.iterated.search import Search
+from kermack.inference.smc.iterated.swarm import Scales
+from kermack.inference.smc.particle_fit import ParticleFit, deviation, log_mean_exp
+from kermack.model.model import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: A difference of log-likelihoods matters from this size on, besides its error.
+_MATTERS = 1.0
+_DRAWS, _SLOW_DRAWS = 4000, 400
+
+
+class IteratedMaximum(ParticleFit):
+    method = "if2"
+
+    def __init__(
+        self,
+        declared: Model,
+        plain: Model,
+        observed: Observed,
+        search: Search,
+        repeats: Array,
+        profiles: Mapping[int, Profile],
+        level: float,
+    ) -> None:
+        """`repeats` are the log-likelihoods of filters at the best start's centre."""
+        self.observed, self.level, self._search, self._profiles = observed, level, search, profiles
+        self._scales, self._optimum = Scales(plain), search.centres[search.best]
+        self._deviation = statistics.NormalDist().inv_cdf((1 + level) / 2)
+        self.log_likelihood, self._error = log_mean_exp(repeats)
+        self.log_likelihood_error, self.noise = self._error, deviation(repeats)
+        found = {name: self._estimate(k) for k, name in enumerate(self._scales.names)}
+        #: The unknowns that draws vary.
+        self._spread = [k for k, x in profiles.items() if len(x.grid)]
+        self._present(declared, plain, found | self._derived(plain, found))
+        self.notes, self.warnings = list(observed.notes), self._search_doubts()
+        self.converged = not self.warnings
+        self.warnings += self._other_doubts()
+        self._note(declared)
+
+    def _estimate(self, k: int) -> Estimate:
+        scales = self._scales
+        value = float(scales.values(self._optimum)[k])
+        if (profile := self._profiles.get(k)) is None or not len(profile.grid):
+            gap = min(value - scales.low[k], scales.high[k] - value)
+            own = scales.values(scales.first)[k]
+            resting = gap < 0.01 * min(own - scales.low[k], scales.high[k] - own)
+            return Estimate(value, math.nan, math.nan, at_bound=bool(resting))
+        lower, upper = scales.value(k, np.array(profile.ends)).tolist()
+        opened, width = np.isinf(profile.ends), upper - lower
+        # As for "mle": one end may rest on a bound, if the other keeps the interval narrow.
+        determined = not opened.any() or (not opened.all() and width < (scales.high[k] - scales.low[k]) / 2)
+        peak = float(scales.value(k, profile.grid[profile.smoothed.argmax()]))
+        resting = determined and any(
+            x and abs(peak - end) < 0.02 * width for x, end in zip(opened, (lower, upper), strict=True)
+        )
+        return Estimate(value, min(lower, value), max(upper, value), bool(determined), bool(resting))
+
+    def _derived(self, plain: Model, found: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        """They have intervals only if the data close those of all the unknowns."""
+        own, derived = self._scales.values(self._optimum), {}
+        closed = len(self._spread) == len(own) and all(x.determined for x in found.values())
+        quantities = derived_quantities(
+            plain.with_values(self._scales.named(self._optimum)), self._scales.box
+        )
+        for name, quantity in quantities.items():
+            if math.isfinite(value := float(quantity.exact(own[None])[0])):
+                derived[name] = Estimate(value, math.nan, math.nan)
+            if closed and name in derived:
+                drawn = quantity.exact(self._sample(_DRAWS if quantity.cheap else _SLOW_DRAWS, 0))
+                low, high = np.quantile(drawn, [(1 - self.level) / 2, (1 + self.level) / 2]).tolist()
+                derived[name] = Estimate(value, min(low, value), max(high, value))
+        return derived
+
+    def _search_doubts(self) -> list[str]:
+        search, doubts = self._search, []
+        if not search.gain <= _MATTERS + 2 * search.gain_error:
+            rise = (
+                f": its last round raised the log-likelihood by {search.gain:.3g}"
+                if search.gain < math.inf
+                else ""
+            )
+            doubts.append(
+                f"the search had not converged after {search.done} iterations{rise}. Take more iterations, "
+                f"or start from these estimates."
+            )
+        for k, x in self._profiles.items():
+            if (
+                excess := x.smoothed.max(initial=-math.inf) - self.log_likelihood
+            ) > _MATTERS + 2 * math.hypot(self._error, x.noise):
+                value = self._scales.value(k, x.grid[x.smoothed.argmax()])
+                doubts.append(
+                    f"the search had not converged: at {self._scales.names[k]} = {value:.4g} the profile is "
+                    f"{excess:.3g} above the estimates. Start from there, or take more iterations."
+                )
+                break
+        return doubts
+
+    def _agreeing(self) -> int:
+        search = self._search
+        errors = np.hypot(search.errors.clip(0, _MATTERS), min(search.errors[search.best], _MATTERS))
+        return int((search.heights >= search.heights[search.best] - 2 * (_MATTERS + errors)).sum())
+
+    def _other_doubts(self) -> list[str]:
+        search, names, doubts = self._search, self._scales.names, []
+        if len(search.heights) > 1 and self._agreeing() < 2:
+            second, first = np.sort(search.heights)[-2:]
+            doubts.append(
+                f"the starts disagree: the second best is {first - second:.3g} below the best in "
+                f"log-likelihood, so there may be a higher maximum still. Take more starts or iterations."
+            )
+        if self._error > _MATTERS:
+            doubts.append(
+                f"the log-likelihood is noisy (its standard error is {self._error:.2g}) and likely too low, "
+                f"so the estimates and AIC are rough. Take more particles, or let the observations scatter "
+                f"more."
+            )
+        if search.failures:
+            doubts.append(
+                f"the model could not be run in {search.failures} of the last passes, which may have held "
+                f"the search back. Narrow the bounds. In the first: {search.cause.splitlines()[0]}"
+            )
+        if resting := [name for name, x in self.estimates.items() if x.at_bound]:
+            doubts.append(f"{spoken(resting)} on a bound. If that is no natural limit, widen it.")
+        if free := self.undetermined:
+            doubts.append(
+                f"{spoken(free)} not determined by the data: only bounds, if anything, close the interval."
+            )
+        if rough := [names[k] for k, x in self._profiles.items() if not x.settled or x.noise > _MATTERS]:
+            doubts.append(
+                f"the profile of {listing(rough)} is too noisy for more than a rough interval. Take more "
+                f"particles."
+            )
+        if held := [x for k, x in enumerate(names) if k not in self._spread]:
+            shown = [
+                x
+                for x in self.estimates
+                if x in held or (x not in names and math.isnan(self.estimates[x].lower))
+            ]
+            if shown:
+                doubts.append(
+                    f"there is no interval for {listing(shown)}, and forecasts and trajectories take such "
+                    f"values as known. Profiles take long: ask for them with profile=True or "
+                    f"profile={shown[:1]!r} (--profile all, --profile {shown[0]})."
+                )
+        return doubts
+
+    def _note(self, declared: Model) -> None:
+        search = self._search
+        self.notes.append(
+            f"Of {len(search.heights)} starts, the best {len(search.leaders)} had all {search.done} "
+            f"iterations, and {self._agreeing()} came within 2 of the highest log-likelihood, give or take "
+            f"its error."
+        )
+        if self._spread:
+            self.notes.append(
+                "The intervals of the unknowns are from profiles, widened for Monte Carlo error."
+            )
+        if any(not math.isnan(x.lower) for x in self.derived.values()):
+            self.notes.append(
+                "Those of derived quantities are approximate: they are from draws that follow the profiles."
+            )
+        if priors := [name for name, x in declared.structure.unknowns.items() if x.prior]:
+            self.notes.append(
+                f"The priors of {listing(priors)} give only their bounds here; method 'pmcmc' uses them."
+            )
+
+    def profiles(self) -> dict[str, tuple[Array, Array]]:
+        return {name: (x[0], x[1]) for name, x in self.adjusted_profiles().items()}
+
+    def adjusted_profiles(self) -> dict[str, tuple[Array, Array, Array, Array, float]]:
+        """For each unknown that has one: the values and heights of the smoothed profile, those of the points
+        that it is from, and the height at which it is cut."""
+        scales, found = self._scales, {}
+        for k in (k for k in self._spread if scales.names[k] in self.estimates):
+            x = self._profiles[k]
+            values, cut = scales.value(k, x.points[:, k]), float(x.smoothed.max() - x.drop)
+            found[scales.names[k]] = scales.value(k, x.grid), x.smoothed, values, x.heights, cut
+        return found
+
+    @property
+    def iterations(self) -> "xr.Dataset":
+        """Over (start, iteration): the unknowns, and the log-likelihood of the perturbed model. They are NaN
+        once a start has been dropped. The best start comes first."""
+        import xarray as xr
+
+        search = self._search
+        order = sorted(range(len(search.paths)), key=lambda k: (-len(search.paths[k]), -search.heights[k]))
+        table = np.full((len(self.estimates) + 1, len(order), search.done + 1), np.nan)
+        for place, k in enumerate(order):
+            values = self._declared(self._scales.values(search.paths[k]))
+            table[:, place, : len(search.paths[k])] = [search.traces[k], *values.values()]
+        own = ("start", "iteration", "log_likelihood")
+        names = ["log_likelihood", *(f"{x}_" if x in own else x for x in self.estimates)]
+        return xr.Dataset(
+            {name: (own[:2], x) for name, x in zip(names, table, strict=True)},
+            {"start": np.arange(len(order)), "iteration": np.arange(search.done + 1)},
+        )
+
+    def _sample(self, count: int, seed: int) -> Array:
+        """Each profiled unknown's normal score is the signed root of its profile. Along a profile, the scores
+        of the others move by their correlations with it, which give a Gaussian copula."""
+        spread, points = self._spread, np.tile(self._optimum, (count, 1))
+        if not spread:
+            return self._scales.values(points)
+        scores = {k: self._scores(self._profiles[k]) for k in spread}
+        slopes, moves = np.eye(len(spread)), np.zeros((len(spread), len(self._optimum)))
+        for row, k in enumerate(spread):
+            along = self._profiles[k].points
+            own = np.interp(along[:, k], *scores[k])
+            if (square := (own := own - own.mean()) @ own) > 0:
+                slopes[row] = [own @ np.interp(along[:, j], *scores[j]) / square for j in spread]
+                moves[row] = own @ along / square
+        sizes, axes = np.linalg.eigh(((slopes + slopes.T) / 2).clip(-1, 1))
+        root = axes * np.sqrt(sizes.clip(0.01))
+        root /= np.linalg.norm(root, axis=1)[:, None]
+        normal = np.random.default_rng(seed).standard_normal((count, len(spread))) @ root.T
+        # An unknown with no profile moves as its best value does along those of the others.
+        points += normal @ np.linalg.pinv(root @ root.T, 0.02) @ moves
+        for k, drawn in zip(spread, normal.T, strict=True):
+            points[:, k] = np.interp(drawn, *scores[k][::-1])
+        return self._scales.values(points)
+
+    def _scores(self, profile: Profile) -> tuple[Array, Array]:
+        """The grid, and rising normal scores that reach the level's quantile at the ends of the interval."""
+        top = int(profile.smoothed.argmax())
+        roots = self._deviation * np.sqrt((profile.smoothed[top] - profile.smoothed) / profile.drop)
+        below, above = np.maximum.accumulate(roots[top::-1]), np.maximum.accumulate(roots[top:])
+        return profile.grid, np.concatenate([-below[:0:-1], above])

@@ -1,0 +1,136 @@
+"""Profile likelihoods by iterated filtering: first how far each reaches, and then points all along it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.arrays import Array
+from kermack.inference.mcmc.stages import Stages
+from kermack.inference.smc.iterated.adjusted_profile import adjusted_profile
+from kermack.inference.smc.iterated.passes import Climb, Effort, climbed, weight
+from kermack.inference.smc.particle_fit import log_mean_exp
+
+POINTS, ITERATIONS, REPEATS = 18, 24, 6
+#: The search for an end takes about this many points, and at most so many.
+SCOUTS, _MOST_SCOUTS = 3, 9
+#: The first distance that is tried, and that at which a profile that has not fallen is left open.
+_FIRST_REACH, _FARTHEST = 0.3, 8.0
+
+
+class Profile(NamedTuple):
+    """All but the heights are on the scales without bounds."""
+
+    #: Over (point, unknown), and the log-likelihood at each.
+    points: Array
+    heights: Array
+    grid: Array
+    smoothed: Array
+    drop: float
+    noise: float
+    #: The ends of the interval. One that the profile does not close is infinite.
+    ends: tuple[float, float]
+    #: Whether it was followed as far as is needed to tell.
+    settled: bool
+
+
+class Profiler:
+    def __init__(
+        self, stages: Stages, optimum: Array, maximum: float, steps: Array, particles: int, deviation: float
+    ) -> None:
+        """`steps` are over (iteration, unknown)."""
+        self._stages, self._optimum, self._maximum, self._deviation = stages, optimum, maximum, deviation
+        self._steps, self._effort = steps[: len(steps) * (len(optimum) > 1)], Effort(particles, REPEATS)
+
+    def _maximised(self, held: Sequence[int], starts: Sequence[Array]) -> tuple[Array, Array, Array]:
+        """The points that are reached, their log-likelihoods and the errors of those."""
+        free = np.arange(len(self._optimum))
+        climbs = [Climb(x[:, None], self._steps * (free != k)) for k, x in zip(held, starts, strict=True)]
+        found = climbed(self._stages, climbs, self._effort)
+        heights, errors = np.array([log_mean_exp(x) for x in found.repeats]).T
+        return found.centres, heights, errors
+
+    def _along(self, k: int, known: Sequence[Array], place: float) -> Array:
+        """A start between the points that are known, or beside the last of them."""
+        ordered = np.array(sorted(known, key=lambda x: x[k]))
+        start = np.array([np.interp(place, ordered[:, k], x) for x in ordered.T])
+        start[k] = place
+        return start
+
+    def _reaches(self, known: dict[int, list[Array]]) -> dict[tuple[int, int], float]:
+        """For each unknown and side, a distance at which the profile is well below the cut, if there is
+        one."""
+        aim, origin = self._deviation**2 / 2 + 2.0, self._optimum
+        tried = {(k, side): _FIRST_REACH for k in known for side in (-1, 1)}
+        brackets, found = {x: [0.0, math.inf] for x in tried}, dict[tuple[int, int], float]()
+        for _ in range(_MOST_SCOUTS):
+            starts = [self._along(k, known[k], origin[k] + side * x) for (k, side), x in tried.items()]
+            reached = zip(list(tried.items()), *self._maximised([k for k, _ in tried], starts), strict=True)
+            for (key, reach), point, height, error in reached:
+                fall, least = self._maximum - height, 0.8 * aim + 2 * min(error, 1.0)
+                if fall < 4 * least:
+                    known[key[0]].append(point)
+                brackets[key][int(fall > least)] = reach
+                near, far = brackets[key]
+                if least <= fall <= 1.8 * least or near >= _FARTHEST or far < 1.15 * near:
+                    found[key] = far
+                    del tried[key]
+                    continue
+                guess = reach * float(np.clip(math.sqrt(1.3 * least / max(fall, 0.01)), 0.1, 4))
+                within = 1.05 * near < guess < far / 1.05
+                tried[key] = min(
+                    guess if within or not 0 < near < far < math.inf else math.sqrt(near * far), _FARTHEST
+                )
+            if not tried:
+                break
+        return found | {key: min(brackets[key][1], 2 * x) for key, x in tried.items()}
+
+    def __call__(self, unknowns: Sequence[int]) -> dict[int, Profile]:
+        stages, known = self._stages, {k: [self._optimum] for k in unknowns}
+        stages.planned = stages.done + weight(
+            len(known) * (POINTS + 2 * SCOUTS), len(self._steps), self._effort
+        )
+        reaches = self._reaches(known)
+        return {k: self._profile(k, known[k], reaches[k, -1], reaches[k, 1]) for k in unknowns}
+
+    def _profile(self, k: int, known: Sequence[Array], below: float, above: float) -> Profile:
+        origin, opened = self._optimum[k], (below == math.inf, above == math.inf)
+        span = origin + np.array([-min(below, _FARTHEST), min(above, _FARTHEST)])
+        # A profile that levels out toward one end is smooth in the distance from that end, not its logarithm.
+        sign = opened[0] - opened[1]
+
+        def warped(points: Array) -> Array:
+            return np.asarray(sign * np.exp(sign * (points - origin)) if sign else points)
+
+        def unwarped(places: Array) -> Array:
+            return np.asarray(origin + sign * np.log(sign * places) if sign else places)
+
+        places = unwarped(np.linspace(warped(span)[0], warped(span)[1], POINTS))
+        points, heights, _ = self._maximised([k] * POINTS, [self._along(k, known, x) for x in places])
+        # Beyond a cliff, as where the data become impossible, points would only bend the smooth curve.
+        floor = heights.max() - 3 * (self._deviation**2 / 2 + 4)
+        if (kept := heights > floor).sum() < 6:
+            return Profile(
+                points, heights, places[:0], places[:0], math.nan, math.nan, (math.nan, math.nan), False
+            )
+        curve = adjusted_profile(warped(places[kept]), heights[kept], self._deviation)
+        grid, ends, settled = unwarped(curve.grid), [], True
+        for side, (place, last) in enumerate(zip(curve.inside, (0, len(grid) - 1), strict=True)):
+            if place != last:
+                ends.append(float(grid[place] + grid[place + 2 * side - 1]) / 2)
+            elif not kept[-side]:
+                ends.append(float(places[np.flatnonzero(kept)[-side] + 2 * side - 1]))
+            else:
+                ends.append(math.inf if side else -math.inf)
+                settled &= opened[side]
+        return Profile(
+            points[kept],
+            heights[kept],
+            grid,
+            curve.smoothed,
+            curve.drop,
+            curve.noise,
+            (ends[0], ends[1]),
+            settled,
+        )
