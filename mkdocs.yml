@@ -62,6 +62,7 @@ nav:
       - Estimate Rt from cases and deaths: guides/rt.md
       - Fit age groups and vaccinate: guides/age-fit.md
       - Calibrate a tuberculosis model: guides/tuberculosis.md
+      - Come from pomp or odin: guides/pomp.md
       - Map the outcomes: guides/outcomes.md
   - Gallery: gallery.md
   - Reference:
