@@ -40,7 +40,7 @@ def _gallery() -> Iterator[str]:
     yield "These models ship with Kermack. Use one by its name, as in `kermack run sir`, or copy its text."
     for name in dict.fromkeys([*_SIMPLEST, *kermack.models()]):
         model = kermack.load(name)
-        method = "sde" if model.structure.noises else "ode"
+        method = "binomial" if model.structure.gamma_noises else "sde" if model.structure.noises else "ode"
         kermack.save(kermack.plot_flows(model), f"{name}-flows.png")
         kermack.save(kermack.plot(kermack.simulate(model, method=method, seed=1)), f"{name}-run.png")
         yield f"## {name}"

@@ -131,7 +131,7 @@ class FitResults:
                 if kind == ".nc"
                 else runs.drop_dims("time")
             )
-        if path.stem == "trajectories" and not fit.simulator:
+        if path.stem == "trajectories":
             return kermack.plot_trajectories(self.trajectories) if drawn else self.trajectories
         if drawn:
             return (

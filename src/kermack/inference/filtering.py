@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from kermack.inference.data.reporting_intervals import Interval
-from kermack.inference.fitting import _separated
+from kermack.inference.fitting import separated
 from kermack.inference.forecast import QUANTILES
 from kermack.inference.smc.bootstrap_filter import filter_options
 from kermack.inference.smc.particle_fit import usual_simulator
@@ -64,6 +64,6 @@ def particle_filter(
     """
     require_model(model)
     simulator, count = method or usual_simulator(model), whole_number("particles", particles, most=10**9)
-    matched, options = _separated(model, data, interval, options | {"dt": dt}, filter_options(simulator))
+    matched, options = separated(model, data, interval, options | {"dt": dt}, filter_options(simulator))
     smoother = Smoother(matched.terms, simulator, options, count, checked_threads(threads))
     return filtered_rows(model, matched, smoother, names, quantiles, seed, progress, matched.warnings)

@@ -24,7 +24,7 @@ _SAMPLING = {"mcmc": _CHAIN_OPTIONS, "nuts": _CHAIN_OPTIONS, "prior": ("draws",)
 _BY_PARTICLES = ("pmcmc", "if2")
 
 
-def _separated(
+def separated(
     model: Model,
     data: Any,
     interval: Interval,
@@ -97,9 +97,9 @@ def log_likelihood(
         from kermack.inference.smc.bootstrap_filter import filter_options, filtered_log_likelihood
 
         known = (*filter_options(method), "seed", "threads", "progress")
-        matched, options = _separated(model, data, interval, options, known)
+        matched, options = separated(model, data, interval, options, known)
         return filtered_log_likelihood(model, matched.terms, method, **options)
-    matched, options = _separated(model, data, interval, options, _ODE_OPTIONS)
+    matched, options = separated(model, data, interval, options, _ODE_OPTIONS)
     return float(sum(x.sum() for x in exact_terms(model, matched.terms, options)[0]))
 
 
@@ -220,7 +220,7 @@ def fit(
         simulated_by = options.pop("simulator") or usual_simulator(model)
         known = (*filter_options(simulated_by), *(OPTIONS if method == "if2" else ()))
         sampling = SAMPLING if method == "pmcmc" else {}
-    matched, options = _separated(
+    matched, options = separated(
         model, data, interval, options, (*known, *sampling), optional=method == "prior"
     )
     sampling = {

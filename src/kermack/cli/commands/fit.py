@@ -14,7 +14,6 @@ from kermack.cli.fit_results import FitResults, alternatives_from
 from kermack.cli.option_groups import Seed, Step, Threads, with_sharing_options
 from kermack.cli.options import AsJson, ModelName, Settings, checked_results, load_model, print_json
 from kermack.errors import KermackError
-from kermack.simulation.methods import METHODS
 
 if TYPE_CHECKING:
     from kermack.model.model import Model
@@ -185,11 +184,9 @@ def fit(
     if file and named_file:
         raise KermackError("the data are given twice")
     loaded, data = load_model(model, settings), file or named_file
-    by_particles = method in ("pmcmc", "if2") or (method != "ode" and method in METHODS)
     written = {
         "posterior.nc": method not in ("mle", "ode", "map", "if2"),
         "forecast.csv": loaded.structure.observations,
-        "trajectories.csv": not by_particles,
         "scenarios.csv": alternatives,
     }
     without = [name for name, wanted in written.items() if not wanted]
@@ -199,10 +196,6 @@ def fit(
     counting = {"change_at": _moment(change_at), "infections": infections or None, "deaths": deaths or None}
     if not compared and any(x is not None for x in counting.values()):
         raise KermackError("--change-at, --infections and --deaths are for the scenarios of --with")
-    if by_particles and (compared or trajectory):
-        raise KermackError(
-            "a fit by particle filter has no trajectories or scenarios. For a forecast, use --scenario."
-        )
     if changes is not None and not loaded.structure.observations:
         raise KermackError("this model has only targets, so there is no forecast for --scenario. Use --with.")
     check_names(loaded, trajectory or [])

@@ -28,7 +28,7 @@ from kermack.simulation.system import System, counter_name
 from kermack.validation import check_memory
 
 #: The work of all filters together, in particles times steps times flows; and what one halt adds to it.
-_WORK, _HALT = 2e9, 20_000
+_WORK, _HALT = 5e8, 10_000
 _FEWEST_FILTERS, _MOST_FILTERS = 40, 500
 #: With fewer filters than this, whole paths are too few at early times.
 _ENOUGH_FILTERS = 100
@@ -222,7 +222,8 @@ class Smoother:
         if not sound:
             raise KermackError(f"no filter could be run: {found[0]}")
         owners, places = np.arange(draws) % count, np.arange(draws) // count
-        if lag is None and self.terms and (sets.matrix == sets.matrix[0]).all():
+        fixed = bool((sets.matrix == sets.matrix[0]).all())
+        if fixed and lag is None and self.terms:
             # At fixed values, weights by the likelihood's estimates remove the bias of a finite filter.
             shares = special.softmax([x.log_likelihood for _, x in sound.values()]).cumsum()
             picked = np.searchsorted(shares, (np.arange(draws) + random.uniform()) / draws * shares[-1])
@@ -242,13 +243,18 @@ class Smoother:
             dict(zip(names, values, strict=True)),
             owners,
             failures,
-            attributes | {"how": self._how(lag, count)},
+            attributes | {"how": self._how(lag, count, fixed=fixed)},
         )
 
-    def _how(self, lag: int | None, count: int) -> str:
+    def _how(self, lag: int | None, count: int, *, fixed: bool) -> str:
+        values = (
+            "all at the estimates, whose uncertainty is left out"
+            if fixed
+            else "each at a draw of the unknowns"
+        )
         if not self.terms:
-            return f"Runs of the model at {count:,} draws of the unknowns, not held to the data."
-        filters = f"{count:,} filters of {self.particles:,} particles, each at one draw of the unknowns."
+            return f"Runs that are not held to the data, in {count:,} sets, {values}."
+        filters = f"{count:,} filters of {self.particles:,} particles, {values}."
         if lag is None:
             return f"Whole paths given all the data, from {filters}"
         if lag == 0:
