@@ -85,6 +85,18 @@ def test_a_starting_value_is_estimated_and_a_missing_interval_is_said():
     assert math.isnan(fit.estimates["A"].lower)
 
 
+def test_a_ridge_is_named_and_draws_stay_on_it():
+    subject = model(
+        "compartments X = 1; parameters a = 9, b = 9; observe y ~ poisson(a + b)",
+        "estimate a in 0..90, b in 0..90",
+    )
+    data = pd.DataFrame({"time": [1, 2], "y": [38, 42]})
+    with pytest.warns(KermackWarning) as caught:
+        fit = kermack.fit(subject, data, **QUICK | {"profile": ["a"], "threads": 1})
+    assert any("a is not determined" in str(x.message) for x in caught)
+    assert fit.draws(200, 0).sum(axis=1).mean() == close(40, abs=3)
+
+
 @rough
 def test_a_start_goes_on_past_rows_that_no_particle_can_give():
     subject = model(

@@ -160,7 +160,7 @@ def fit(
         simulator: The random method of "pmcmc" or "if2". By default, one that suits the model.
         iterations: How often "if2" filters the data from its best starts. By default 100, and more while the
             likelihood rises.
-        cooling: The share to which the steps of "if2" fall in 50 iterations. By default, to a tenth in all.
+        cooling: The share to which the steps of "if2" fall in 50 iterations. By default, 1/16 in all.
         step: The first standard deviation of those steps, on a log or logit scale, for all or by name.
         profile: The unknowns for which "if2" finds intervals, or True for all. By default, all if that is
             quick.

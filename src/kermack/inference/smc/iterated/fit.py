@@ -16,7 +16,7 @@ from kermack.inference.priors.latent import with_plain_unknowns
 from kermack.inference.smc.bootstrap_filter import ParticleFilter, degeneracy_warnings
 from kermack.inference.smc.iterated import profiles
 from kermack.inference.smc.iterated.maximum import IteratedMaximum
-from kermack.inference.smc.iterated.passes import Climb, Climber, Effort, climbed, rows_of, weight
+from kermack.inference.smc.iterated.passes import Climber, Effort, judged, rows_of, weight
 from kermack.inference.smc.iterated.search import PARTICLES, Plan, Search, usual_steps
 from kermack.inference.smc.iterated.swarm import Carrying
 from kermack.inference.smc.particle_fit import claimed_folder, fitting_filter, log_mean_exp
@@ -107,11 +107,9 @@ def fit_by_iterated_filtering(job: Job, simulator: str) -> IteratedMaximum:
 
     with stages_of("Searching") as stages:
         search = Search(stages, scales.spread(job.starts, np.random.default_rng([job.seed, 3])), plan)
-        optimum, effort = search.centres[search.best], Effort(_LARGER * search.particles, 1)
-        stages.planned += weight(_FILTERS, 0, effort)
-        repeats = climbed(
-            stages, [Climb(optimum[:, None], plan.cooled(np.zeros(0)))] * _FILTERS, effort
-        ).repeats[:, 0]
+        optimum, effort = search.optimum, Effort(_LARGER * search.particles, 1)
+        stages.planned = stages.done + weight(_FILTERS, 0, effort)
+        repeats = judged(stages, [optimum] * _FILTERS, effort)[:, 0]
     best = plain.with_values(scales.named(optimum))
     with thread_pool(threads) as pool:
         last = particle_filter(best, search.particles, job.seed, pool, shared=True)
@@ -123,11 +121,11 @@ def fit_by_iterated_filtering(job: Job, simulator: str) -> IteratedMaximum:
     found = {}
     if asked:
         # The others start near their best values, so their steps go over the later part of the cooling.
-        steps = plan.cooled(np.linspace(0.25 * search.done, search.done, profiles.ITERATIONS))
+        steps = plan.cooled(np.linspace(0.15 * search.done, search.done, profiles.ITERATIONS))
         deviation = statistics.NormalDist().inv_cdf((1 + job.level) / 2)
         with stages_of("Profiling", f"profiles-{job.level:g}-{'-'.join(map(str, asked))}"[:200]) as stages:
             found = profiles.Profiler(
-                stages, optimum, log_mean_exp(repeats)[0], steps, search.particles, deviation
+                stages, scales, optimum, log_mean_exp(repeats)[0], steps, search.particles, deviation
             )(asked)
     fit = IteratedMaximum(job.model, plain, job.observed, search, repeats, found, job.level)
     fit.describe(particle_filter, search.particles, threads, filters=250 if found else 8)

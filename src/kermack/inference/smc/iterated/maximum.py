@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import special
 
 from kermack.arrays import Array
 from kermack.errors import listing
@@ -40,16 +41,17 @@ class IteratedMaximum(ParticleFit):
         profiles: Mapping[int, Profile],
         level: float,
     ) -> None:
-        """`repeats` are the log-likelihoods of filters at the best start's centre."""
+        """`repeats` are the log-likelihoods of filters at the search's optimum."""
         self.observed, self.level, self._search, self._profiles = observed, level, search, profiles
-        self._scales, self._optimum = Scales(plain), search.centres[search.best]
+        self._scales, self._optimum = Scales(plain), search.optimum
         self._deviation = statistics.NormalDist().inv_cdf((1 + level) / 2)
         self.log_likelihood, self._error = log_mean_exp(repeats)
         self.log_likelihood_error, self.noise = self._error, deviation(repeats)
         found = {name: self._estimate(k) for k, name in enumerate(self._scales.names)}
         #: The unknowns that draws vary.
         self._spread = [k for k, x in profiles.items() if len(x.grid)]
-        self._present(declared, plain, found | self._derived(plain, found))
+        self._ridge = not all(x.determined for x in found.values())
+        self._present(declared, plain, found | self._derived(plain))
         self.notes, self.warnings = list(observed.notes), self._search_doubts()
         self.converged = not self.warnings
         self.warnings += self._other_doubts()
@@ -67,16 +69,21 @@ class IteratedMaximum(ParticleFit):
         opened, width = np.isinf(profile.ends), upper - lower
         # As for "mle": one end may rest on a bound, if the other keeps the interval narrow.
         determined = not opened.any() or (not opened.all() and width < (scales.high[k] - scales.low[k]) / 2)
+        if determined and opened.any():  # nor may the profile be level for most of the way from that bound
+            near = abs(scales.value(k, profile.grid) - (lower if opened[0] else upper)) < 0.6 * width
+            determined = (
+                profile.smoothed.max() - profile.smoothed[near].min(initial=np.inf) > 0.12 * profile.drop
+            )
         peak = float(scales.value(k, profile.grid[profile.smoothed.argmax()]))
         resting = determined and any(
             x and abs(peak - end) < 0.02 * width for x, end in zip(opened, (lower, upper), strict=True)
         )
         return Estimate(value, min(lower, value), max(upper, value), bool(determined), bool(resting))
 
-    def _derived(self, plain: Model, found: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    def _derived(self, plain: Model) -> dict[str, Estimate]:
         """They have intervals only if the data close those of all the unknowns."""
         own, derived = self._scales.values(self._optimum), {}
-        closed = len(self._spread) == len(own) and all(x.determined for x in found.values())
+        closed = len(self._spread) == len(own) and not self._ridge
         quantities = derived_quantities(
             plain.with_values(self._scales.named(self._optimum)), self._scales.box
         )
@@ -115,8 +122,10 @@ class IteratedMaximum(ParticleFit):
 
     def _agreeing(self) -> int:
         search = self._search
-        errors = np.hypot(search.errors.clip(0, _MATTERS), min(search.errors[search.best], _MATTERS))
-        return int((search.heights >= search.heights[search.best] - 2 * (_MATTERS + errors)).sum())
+        best, errors = search.heights.argmax(), search.errors.clip(0, _MATTERS)
+        return int(
+            (search.heights >= search.heights[best] - 2 * (_MATTERS + np.hypot(errors, errors[best]))).sum()
+        )
 
     def _other_doubts(self) -> list[str]:
         search, names, doubts = self._search, self._scales.names, []
@@ -139,6 +148,13 @@ class IteratedMaximum(ParticleFit):
             )
         if resting := [name for name, x in self.estimates.items() if x.at_bound]:
             doubts.append(f"{spoken(resting)} on a bound. If that is no natural limit, widen it.")
+        doubts += [
+            f"the interval of {name} ends at its bound, {bound:g}. If that is no natural limit, widen it."
+            for name, *bounds in zip(names, self._scales.low, self._scales.high, strict=True)
+            if (x := self.estimates.get(name)) and x.determined and not x.at_bound
+            for bound in bounds
+            if bound in (x.lower, x.upper) and bound not in (0, 1)
+        ]
         if free := self.undetermined:
             doubts.append(
                 f"{spoken(free)} not determined by the data: only bounds, if anything, close the interval."
@@ -220,6 +236,10 @@ class IteratedMaximum(ParticleFit):
         spread, points = self._spread, np.tile(self._optimum, (count, 1))
         if not spread:
             return self._scales.values(points)
+        if self._ridge:  # no copula follows one, but the profiles' own points do
+            points = np.vstack([self._profiles[k].points for k in spread])
+            chances = special.softmax(np.concatenate([self._profiles[k].heights for k in spread]))
+            return self._scales.values(np.random.default_rng(seed).choice(points, count, p=chances))
         scores = {k: self._scores(self._profiles[k]) for k in spread}
         slopes, moves = np.eye(len(spread)), np.zeros((len(spread), len(self._optimum)))
         for row, k in enumerate(spread):

@@ -4,8 +4,9 @@ See Ionides, Nguyen, Atchadé, Stoev and King (2015), "Inference for dynamic and
 iterated, perturbed Bayes maps".
 """
 
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +22,13 @@ from kermack.inference.smc.iterated.swarm import Carrying, Swarm
 from kermack.inference.smc.particle_fit import OneThread
 from kermack.model.model import Model
 
+#: After the walk, this many passes fit what acts only on the start to the other values' means.
+_SETTLING = 4
+
 
 class Climb(NamedTuple):
-    #: Over (unknown, particle), with any number of particles.
-    points: Array
-    #: Over (iteration, unknown). With no iterations, the points are only judged.
+    point: Array
+    #: Over (iteration, unknown). With no iterations, the point is only judged.
     steps: Array
 
 
@@ -33,12 +36,14 @@ class Effort(NamedTuple):
     particles: int
     #: The number of plain filters at the end.
     repeats: int
+    #: The centre is the mean over this last share of the iterations. In long data all particles descend from
+    #: a few, so the swarm wanders, and its mean over time is far nearer the maximum than where it ends.
+    averaged: float = 0.5
 
 
 class Climbed(NamedTuple):
     """The first axis of each is the climb."""
 
-    points: Array
     centres: Array
     #: Over (climb, repeat): the log-likelihoods at the centre.
     repeats: Array
@@ -67,44 +72,67 @@ class Climber:
         # Both are compiled here, as threads would each compile them, and free code that another is running.
         first = self._carrying.scales.first
         self(
-            Task(1, Effort(1, 1), [Climb(first[:, None], 0 * first[None])], [np.random.SeedSequence(0)]),
+            Task(1, Effort(1, 1), [Climb(first, 0 * first[None])], [np.random.SeedSequence(0)]),
             lambda _: None,
         )
 
+    def _passes(
+        self,
+        centre: Array,
+        steps: Array,
+        count: int,
+        turns: Iterator[int],
+        pool: OneThread,
+        causes: list[str],
+    ) -> tuple[Array, Array, Array]:
+        """For each iteration: the centre, the log-likelihood and the lost rows. `turns` gives seeds."""
+        points, shrink = np.repeat(centre[:, None], count, axis=1), 1.0
+        path, (heights, lost) = np.empty(steps.shape), np.full((2, len(steps)), [[-np.inf], [self._rows]])
+        for k, seed in zip(range(len(steps)), turns, strict=False):
+            swarm = Swarm(
+                self._carrying, points, shrink * steps[k], self._rows, np.random.default_rng([seed, 2])
+            )
+            try:
+                heights[k] = self._perturbed(
+                    self._carrying.model, count, seed, pool, swarm=swarm
+                ).log_likelihood
+                points, centre, lost[k], shrink = (
+                    swarm.points,
+                    swarm.centre,
+                    swarm.lost,
+                    min(1.0, 1.3 * shrink),
+                )
+            except KermackError as error:
+                # One particle has strayed to where the model cannot be run, so the next steps are shorter.
+                shrink /= 2
+                causes.append(str(error))
+            path[k] = centre
+        return path, heights, lost
+
     def __call__(self, task: Task, report: Callable[[float], None]) -> Parts:
-        (points, steps), (count, repeats) = task.states[0], task.settings
-        random, pool, carrying = np.random.default_rng(task.seeds[0]), OneThread(report), self._carrying
-        centre, points = points.mean(axis=1), points[:, np.arange(count) * points.shape[1] // count]
-        path, (heights, lost) = np.empty(steps.shape), np.full((2, len(steps)), -np.inf)
-        found, causes, shrink = np.full(repeats, -np.inf), list[str](), 1.0
+        (centre, steps), (count, repeats, averaged) = task.states[0], task.settings
+        random, pool, walks = np.random.default_rng(task.seeds[0]), OneThread(report), self._carrying.walks
+        found, causes = np.full(repeats, -np.inf), list[str]()
+
+        def seeds() -> Iterator[int]:
+            for k in itertools.count():
+                pool.share = min(1.0, k / (len(steps) + repeats))
+                yield int(random.integers(2**63))
+
+        turns = seeds()
         with held_warnings(), np.errstate(all="ignore"):
-            for k in range(len(steps) + repeats):
-                pool.share, seed = k / (len(steps) + repeats), int(random.integers(2**63))
+            path, heights, lost = self._passes(centre, steps, count, turns, pool, causes)
+            centre = path[-math.ceil(averaged * len(path)) :].mean(axis=0) if len(path) else centre
+            if steps[:, walks].any() and steps[:, ~walks].any():
+                settling = np.tile(2 * steps[-1] * ~walks, (_SETTLING, 1))
+                centre = self._passes(centre, settling, count, turns, pool, causes)[0][1:].mean(axis=0)
+            for k in range(repeats):
                 try:
-                    if k < len(steps):
-                        path[k], lost[k] = centre, self._rows
-                        swarm = Swarm(carrying, points, shrink * steps[k], self._rows, random)
-                        heights[k] = self._perturbed(
-                            carrying.model, count, seed, pool, swarm=swarm
-                        ).log_likelihood
-                        points, centre, lost[k], shrink = (
-                            swarm.points,
-                            swarm.centre,
-                            swarm.lost,
-                            min(1.0, 1.3 * shrink),
-                        )
-                        path[k] = centre
-                        continue
-                    if k == len(steps) > 0:
-                        centre = path[-math.ceil(k / 4) :].mean(axis=0)
-                    model = self._plain.with_values(carrying.scales.named(centre))
-                    found[k - len(steps)] = self._filter(model, count, seed, pool).log_likelihood
+                    model = self._plain.with_values(self._carrying.scales.named(centre))
+                    found[k] = self._filter(model, count, next(turns), pool).log_likelihood
                 except KermackError as error:
-                    # One particle has strayed to where the model cannot be run, so the next steps are
-                    # shorter.
-                    shrink /= 2
                     causes.append(str(error))
-        result = (points, centre, found, path, heights, lost, len(causes), causes[0] if causes else "")
+        result = (centre, found, path, heights, lost, len(causes), causes[0] if causes else "")
         return {name: np.array([x]) for name, x in zip(Climbed._fields, result, strict=True)}
 
 
@@ -115,3 +143,8 @@ def weight(climbs: int, iterations: int, effort: Effort) -> int:
 
 def climbed(stages: Stages, climbs: Sequence[Climb], effort: Effort) -> Climbed:
     return Climbed(**stages.run(weight(len(climbs), len(climbs[0].steps), effort), effort, climbs))
+
+
+def judged(stages: Stages, points: Sequence[Array], effort: Effort) -> Array:
+    """Log-likelihoods over (point, repeat)."""
+    return climbed(stages, [Climb(x, np.zeros((0, len(x)))) for x in points], effort).repeats

@@ -10,6 +10,7 @@ from kermack.arrays import Array
 from kermack.inference.mcmc.stages import Stages
 from kermack.inference.smc.iterated.adjusted_profile import adjusted_profile
 from kermack.inference.smc.iterated.passes import Climb, Effort, climbed, weight
+from kermack.inference.smc.iterated.swarm import Scales
 from kermack.inference.smc.particle_fit import log_mean_exp
 
 POINTS, ITERATIONS, REPEATS = 18, 24, 6
@@ -37,16 +38,24 @@ class Profile(NamedTuple):
 
 class Profiler:
     def __init__(
-        self, stages: Stages, optimum: Array, maximum: float, steps: Array, particles: int, deviation: float
+        self,
+        stages: Stages,
+        scales: Scales,
+        optimum: Array,
+        maximum: float,
+        steps: Array,
+        particles: int,
+        deviation: float,
     ) -> None:
         """`steps` are over (iteration, unknown)."""
+        self._scales = scales
         self._stages, self._optimum, self._maximum, self._deviation = stages, optimum, maximum, deviation
         self._steps, self._effort = steps[: len(steps) * (len(optimum) > 1)], Effort(particles, REPEATS)
 
     def _maximised(self, held: Sequence[int], starts: Sequence[Array]) -> tuple[Array, Array, Array]:
         """The points that are reached, their log-likelihoods and the errors of those."""
         free = np.arange(len(self._optimum))
-        climbs = [Climb(x[:, None], self._steps * (free != k)) for k, x in zip(held, starts, strict=True)]
+        climbs = [Climb(x, self._steps * (free != k)) for k, x in zip(held, starts, strict=True)]
         found = climbed(self._stages, climbs, self._effort)
         heights, errors = np.array([log_mean_exp(x) for x in found.repeats]).T
         return found.centres, heights, errors
@@ -94,19 +103,22 @@ class Profiler:
         reaches = self._reaches(known)
         return {k: self._profile(k, known[k], reaches[k, -1], reaches[k, 1]) for k in unknowns}
 
+    def _axes(self, k: int, points: Array, opened: tuple[bool, bool]) -> list[Array]:
+        """Rising functions of the points, in one of which the profile should be smooth. Toward an end where
+        it levels out, that is a power of the distance from the end, and not its logarithm."""
+        values, sign = self._scales.value(k, points), opened[0] - opened[1]
+        if not sign:
+            return [points, values]
+        end = self._scales.low[k] if opened[0] else self._scales.high[k]
+        distances = abs(values - end) if math.isfinite(end) else np.exp(sign * points)
+        return [sign * distances**power for power in (0.6, 1.0, 0.3)]
+
     def _profile(self, k: int, known: Sequence[Array], below: float, above: float) -> Profile:
         origin, opened = self._optimum[k], (below == math.inf, above == math.inf)
         span = origin + np.array([-min(below, _FARTHEST), min(above, _FARTHEST)])
-        # A profile that levels out toward one end is smooth in the distance from that end, not its logarithm.
-        sign = opened[0] - opened[1]
-
-        def warped(points: Array) -> Array:
-            return np.asarray(sign * np.exp(sign * (points - origin)) if sign else points)
-
-        def unwarped(places: Array) -> Array:
-            return np.asarray(origin + sign * np.log(sign * places) if sign else places)
-
-        places = unwarped(np.linspace(warped(span)[0], warped(span)[1], POINTS))
+        fine = np.linspace(span[0], span[1], 2001)
+        axes = self._axes(k, fine, opened)
+        places = np.interp(np.linspace(axes[0][0], axes[0][-1], POINTS), axes[0], fine)
         points, heights, _ = self._maximised([k] * POINTS, [self._along(k, known, x) for x in places])
         # Beyond a cliff, as where the data become impossible, points would only bend the smooth curve.
         floor = heights.max() - 3 * (self._deviation**2 / 2 + 4)
@@ -114,8 +126,12 @@ class Profiler:
             return Profile(
                 points, heights, places[:0], places[:0], math.nan, math.nan, (math.nan, math.nan), False
             )
-        curve = adjusted_profile(warped(places[kept]), heights[kept], self._deviation)
-        grid, ends, settled = unwarped(curve.grid), [], True
+        curves = [
+            (adjusted_profile(np.interp(places[kept], fine, x), heights[kept], self._deviation), x)
+            for x in axes
+        ]
+        curve, axis = min(curves, key=lambda x: x[0].noise)
+        grid, ends, settled = np.interp(curve.grid, axis, fine), [], True
         for side, (place, last) in enumerate(zip(curve.inside, (0, len(grid) - 1), strict=True)):
             if place != last:
                 ends.append(float(grid[place] + grid[place + 2 * side - 1]) / 2)

@@ -227,7 +227,7 @@ class Swarm:
         self._powers, self._spare, self._row = after, before, self._row + 1
         found = evaluate_arrays([*carrying.formulas, *carrying.conditions], self._known)
         taken: Any = True
-        for holds in found[len(carrying.formulas) :]:  # a step that breaks a `require` is not taken
+        for holds in found[len(carrying.formulas) :]:  # a step that breaks a requirement is not taken
             taken = taken & (holds != 0)
         if carrying.conditions:
             np.copyto(after, before.take(parents, axis=1), where=~taken)
