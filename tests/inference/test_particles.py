@@ -11,8 +11,6 @@ from support import SHARED, assert_follows, close, model
 
 import kermack
 from kermack import KermackError, KermackWarning
-from kermack.native.kernels import euler_multinomial as departures
-from kermack.native.kernels.rates import RateRows
 
 DECAY = "compartments A = 40, B = 0; parameters k = 0.3; loss: A -> B @ k * A"
 
@@ -37,19 +35,6 @@ def filtered(subject, data, method, particles=40_000, **options):
 def test_the_filter_matches_the_forward_algorithm(method, dt):
     exact = math.log(forward(transitions(dt=dt)).sum())
     assert filtered(model(*SMALL), DATA, method, 100_000, dt=dt) == close(exact, abs=0.04)
-
-
-@pytest.mark.parametrize(("n", "exposure"), [(1, 0.7), (5, 20.0), (40, 3.0), (10**9, 55.0), (70, 59.0)])
-def test_departures_are_binomial(n, exposure):
-    at, found = departures.step_rows(RateRows(2, 1, 0, 0, 1), 1), []
-    kernel, work = departures.departure_kernel(at, 1, 1, {0: [0]}), np.zeros((at.size, departures.LANES))
-    words = work.view(np.uint64)[at.stream : at.stream + 4]
-    words[:] = np.random.default_rng(1).integers(2**64, size=words.shape, dtype=np.uint64)
-    work[0], work[1], work[at.step] = n, 2 * exposure, 0.5
-    for _ in range(3000):
-        kernel(work)
-        found += work[at.events].tolist()
-    assert_follows(np.array(found), stats.binom.pmf(range(min(n, 150) + 1), n, -math.expm1(-exposure / n)))
 
 
 def test_large_counts_competing_exits_and_arrivals_keep_their_laws():

@@ -216,21 +216,21 @@ class ParticleFilter:
             seen = []
             for k, row in closing:
                 if k >= len(self.series):
-                    arguments = measurements[k].arguments(particles.take(chosen, axis=1), row, time)
+                    arguments = measurements[k].arguments(particles.take(chosen, axis=1), row)
                     result.predictions[k - len(self.series)][:, :, row] = arguments
                     measurements[k].close(particles, row)
                     continue
                 seen.append((k, row))
-                arguments = measurements[k].arguments(particles, row, time)
-                measurements[k].close(particles, row)
-                if undefined := measurements[k].weigh(self.series[k].values[row], arguments, weights):
+                if undefined := measurements[k].weigh(particles, row, weights):
                     if undefined == count and not swarm:
+                        arguments = measurements[k].arguments(particles, row)
                         observation = solved.structure.measured[self.series[k].name]
                         law, given = observation.law.name, ", ".join(f"{x:.6g}" for x in arguments[:, 0])
                         raise observation.span.error(
                             f"for {self._place(k, row)}, this is {law}({given}), which is no distribution"
                         )
                     result.undefined = result.undefined or self._place(k, row)
+                measurements[k].close(particles, row)
             if seen:
                 if swarm:
                     swarm.weighed(weights)

@@ -1,5 +1,6 @@
 """The observation times of a particle filter, and the density of each observation given a particle."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,25 +8,25 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.inference.data.observed import Series
-from kermack.inference.likelihood.densities import density_kernel, density_work
 from kermack.inference.likelihood.measurement import argument_formulas, distinct_times, first_time, places_in
 from kermack.inference.smc.pending_reports import PendingReports, Windows
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
-from kermack.model.expressions.expression import names_in
+from kermack.model.expressions.expression import TIME, Expr, names_in, substitute, symbol
 from kermack.model.model import Model
 from kermack.model.structure import R0_SYMBOL
 from kermack.model.target_laws import observation_law
-from kermack.native.kernels.euler_multinomial import LANES
 from kermack.native.kernels.rates import RateKernel, rate_kernel
 from kermack.native.llvm.compiler import work_array
+from kermack.native.llvm.elementary import PowerInliningBuilder
+from kermack.native.llvm.emit import constants_of
 from kermack.native.loops.elementwise import evaluate_columns
-from kermack.simulation.particles.resampling import add_log_weights
+from kermack.simulation.particles.lane_formulas import particle_width
 from kermack.simulation.system import System, counter_name
 
 #: The number of a series, and a row of it.
 Entry = tuple[int, int]
-#: The table of densities stays in the processor's cache.
-_MEMO_ROWS = 4096
+#: To a kernel, the observed value and its time are constants, as a column of the data is.
+_OBSERVED, _TIME = "#observed", "#time"
 
 
 class ObservationTimes:
@@ -85,14 +86,15 @@ class MeasurementModel:
     ) -> None:
         observation = model.structure.measured[series.name]
 
-        def build() -> tuple[RateKernel, list[str], int]:
-            formulas = argument_formulas(model, series.name)
-            inputs = [x for x in names_in(*formulas) if x in system.positions or x in observation.counts]
-            return rate_kernel(inputs, formulas, LANES), inputs, len(formulas)
+        def build() -> tuple[list[Expr], list[str]]:
+            formulas = substitute(argument_formulas(model, series.name), {TIME: symbol(_TIME)})
+            return formulas, [
+                x for x in names_in(*formulas) if x in system.positions or x in observation.counts
+            ]
 
-        self._compiled, names, self.size = model.structure.derived(
-            ("measurement", system.states, series.name), build
-        )
+        self._formulas, names = model.structure.derived(("measurement", system.states, series.name), build)
+        self.size, self._names, self._series, self._r0 = len(self._formulas), names, series, r0
+        self._evaluators: dict[bool, tuple[RateKernel, Array, Array]] = {}
         counts, self._system, self._model = observation.counts, system, model
         rows = [system.positions[counter_name(counts[x].label) if x in counts else x] for x in names]
         news, totals = (
@@ -113,21 +115,6 @@ class MeasurementModel:
         for k in (k for k, x in enumerate(names) if x in delayed):
             self._pending[k] = PendingReports(delayed[names[k]], rows[k], self.end, count, model.start_time)
             self.end = self._pending[k].end
-        self._work = work_array(self._compiled.rows.size, LANES)
-        # To the kernel, a column of the data is a constant. Over (constant, row).
-        values = {
-            x: r0 if x == R0_SYMBOL else model.values.get(x, 0.0) for x in names_in(*self._compiled.constants)
-        }
-        self._constants = np.empty((len(self._compiled.constants), len(series.times)))
-        for row, value in zip(
-            self._constants,
-            evaluate_arrays(self._compiled.constants, {**values, **series.columns}),
-            strict=True,
-        ):
-            row[:] = value
-        self._density = density_kernel(observation_law(observation.law.name), 1)
-        self._density_work = density_work(self._density, 1)
-        self._memo = np.zeros((min(_MEMO_ROWS, 1 << count.bit_length()), self.size + 1))
 
     def begin(self, particles: Array) -> None:
         """Under `start at equilibrium`, reports of the past are still to come."""
@@ -154,34 +141,53 @@ class MeasurementModel:
         for pending in self._pending.values():
             pending.close(particles, row)
 
-    def arguments(self, particles: Array, row: int, time: float) -> Array:
+    def arguments(self, particles: Array, row: int) -> Array:
         """Over (argument, particle)."""
-        arguments, compiled = np.empty((self.size, particles.shape[1])), self._compiled
-        inputs, first = self._inputs[row % self._depth], compiled.rows.constants
+        return self._evaluate(particles, row, density=False)
+
+    def weigh(self, particles: Array, row: int, weights: Array) -> int:
+        """Add to the log weights. Return how many particles give no distribution; they get no weight."""
+        (densities,), undefined = self._evaluate(particles, row, density=True), 0
+        if not densities.max() < math.inf:
+            lacking = ~(densities < math.inf)
+            densities[lacking], undefined = -math.inf, int(lacking.sum())
+        weights += densities
+        return undefined
+
+    def _evaluator(self, density: bool) -> tuple[RateKernel, Array, Array]:
+        """The kernel, its work array, and its constants over (row, constant)."""
+        model, series, width = self._model, self._series, particle_width()
+
+        def build() -> RateKernel:
+            law = observation_law(model.structure.measured[series.name].law.name)
+            formulas = (
+                [law.checked_log_density(symbol(_OBSERVED), *self._formulas)] if density else self._formulas
+            )
+            constants = constants_of(formulas, self._names)
+            return rate_kernel(self._names, formulas, width, builder=PowerInliningBuilder, risky=constants)
+
+        compiled = model.structure.derived(
+            ("measured", self._system.states, series.name, density, width), build
+        )
+        values = {
+            x: self._r0 if x == R0_SYMBOL else model.values.get(x, 0.0) for x in names_in(*compiled.constants)
+        }
+        columns = {**series.columns, _OBSERVED: series.values, _TIME: series.times}
+        constants = np.empty((len(series.times), len(compiled.constants), 1))
+        for k, value in enumerate(evaluate_arrays(compiled.constants, {**values, **columns})):
+            constants[:, k, 0] = value
+        return compiled, work_array(compiled.rows.size, width), constants
+
+    def _evaluate(self, particles: Array, row: int, *, density: bool) -> Array:
+        if density not in self._evaluators:
+            self._evaluators[density] = self._evaluator(density)
+        compiled, work, constants = self._evaluators[density]
+        inputs, at = self._inputs[row % self._depth], compiled.rows
         for k, pending in self._pending.items():
             inputs[k, 0] = pending.slot(row)
-        self._work[first : first + len(self._constants)] = self._constants[:, row, None]
-        evaluate_columns(
-            particles,
-            inputs,
-            compiled.kernel.address,
-            self._work,
-            compiled.rows.results,
-            time,
-            arguments,
+        work[at.constants : at.results], values = (
+            constants[row],
+            np.empty((1 if density else self.size, particles.shape[1])),
         )
-        return arguments
-
-    def weigh(self, value: float, arguments: Array, weights: Array) -> int:
-        """Add to the log weights, and return how many particles give no distribution."""
-        kernel, work = self._density.kernel.address, self._density_work
-        work[0, 0] = value
-        return add_log_weights(
-            kernel,
-            work,
-            self._density.rows.results,
-            arguments,
-            arguments.view(np.uint64),
-            self._memo,
-            weights,
-        )
+        evaluate_columns(particles, inputs, compiled.kernel.address, work, at.results, 0.0, values)
+        return values

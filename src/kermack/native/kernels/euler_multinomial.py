@@ -1,27 +1,31 @@
-"""The kernels of a binomial step in vector lanes: how many leave each compartment, and where that puts
-them.
+"""The kernels of a binomial step: its gamma noise, and who leaves each compartment by which exit.
 
 This is the Euler-multinomial step of Bretó, He, Ionides and King (2009), "Time series analysis via
-mechanistic models". It draws by inversion in all lanes at once, and so shares no code with the step of a
-single run.
+mechanistic models". The kernels serve every model: their argument is the address of a table of its rows.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from kermack.native.kernels.rates import RateRows
-from kermack.native.llvm.builder import FLAG, REAL, WORD, Builder, Rows, Value
-from kermack.native.llvm.compiler import Kernel
-from kermack.native.llvm.xoshiro import STREAM_WORDS, Stream
+import numpy as np
+from numpy.typing import NDArray
 
-#: The same on every machine, as the lanes own the random streams.
-LANES = 16
-#: Inversion takes a turn for each who leaves, so from this exposure on it is left to the caller.
-MOST_EXPOSURE = 60.0
-_MOST_TURNS = 200
-#: Bits of what the kernel of departures returns.
-GREAT, IMPOSSIBLE = 1, 2
+from kermack.native.kernels.rates import RateRows
+from kermack.native.llvm.builder import Row, Rows
+from kermack.native.llvm.compiler import Kernel
+from kermack.native.llvm.elementary import InliningBuilder
+from kermack.native.llvm.variates import LARGEST_MEAN, POISSON_TRIALS, UNKNOWN, Variates, odds_of
+from kermack.native.llvm.xoshiro import STREAM_WORDS
+
+#: The length of a record. The first of a table has the rows of the stream and of the step, and then where the
+#: records of the draws, of the changes and of the noises begin, and where those end.
+_RECORD = 6
+_ARRIVAL, _DEPARTURE, _SHARE = range(3)
+#: With a greater shape, a gamma draw is its mean to within rounding.
+_SHARPEST = 1e30
 
 
 class StepRows(NamedTuple):
@@ -30,87 +34,114 @@ class StepRows(NamedTuple):
     size: int
     stream: int
     step: int
-    #: For each flow. The last exit of a compartment holds the events and the exposure of them all.
+    #: For each flow: its events, and its rate plus those of the later exits of its source. Then a row of 0.
     events: int
-    exposures: int
+    totals: int
 
 
 def step_rows(rates: RateRows, flows: int) -> StepRows:
     rows = Rows()
-    _, *places = (rows.take(size) for size in (rates.size, STREAM_WORDS, 1, flows, flows))
+    _, *places = (rows.take(size) for size in (rates.size, STREAM_WORDS, 1, flows, flows + 1))
     return StepRows(rows.count, *places)
 
 
-def _exponential(x: Value) -> tuple[Value, Value]:
-    """(2^k, exp(r) - 1) for x = k log 2 + r, with |x| below 700."""
-    b, shift = x.builder, 1.5 * 2.0**52 + 1023
-    shifted = b.multiply_add(x, 1 / math.log(2), shift)
-    r = b.multiply_add(shifted - shift, -math.log(2), x)
-    series = b.value(1 / math.factorial(12))
-    for power in range(11, 0, -1):
-        series = b.multiply_add(series, r, 1 / math.factorial(power))
-    return (shifted.cast(WORD) << 52).cast(REAL), series * r
-
-
-def _leaving(n: Value, x: Value, u: Value) -> Value:
-    """Binomial(n, 1 - exp(-x / n)) by inversion: P(0) = exp(-x), and the odds are exp(x / n) - 1."""
-    b = n.builder
-    scale, rest = _exponential(-x)
-    none = b.multiply_add(scale, rest, scale)
-    scale, rest = _exponential(x / n.at_least(1.0))
-    odds = b.multiply_add(scale, rest, scale - 1.0)
-    # Short of 1 by more than the rounding in the sum of the chances.
-    with b.loop(_MOST_TURNS, u * (1 - 1e-13), none, b.value(0.0)) as loop:
-        left, chance, count = loop.now
-        further, k = left.compare("gt", chance), b.real(loop.row)
-        ratio = (n - k) * odds * (b.value(1.0) / (k + 1.0))
-        loop.next = [left - chance, chance * ratio, count + further.choose(1.0, 0.0)]
-        loop.leave = b.scalar(f"xor i1 {b.any(further)}, true")
-    return loop.next[2].at_most(n)
-
-
-def departure_kernel(at: StepRows, rates: int, flows: int, exits: Mapping[int, Sequence[int]]) -> Kernel:
-    """Draw how many leave each state by all its `exits`, whose rates begin at the row `rates`.
-
-    The exposure is the step times their total rate. A lane in which it is too great gets 0.
-    """
-    b = Builder(LANES)
-    impossible = great = b.value(0, FLAG)
-    if flows:
-        with b.loop(flows, impossible) as loop:
-            rate = b.load(loop.row + rates)
-            loop.next = [loop.now[0] | ~(rate.compare("ge", 0.0) & rate.compare("lt", math.inf))]
-            b.store(loop.row + at.exposures, rate * b.load(at.step))
-        (impossible,) = loop.next
-    if pairs := [(j, group[-1]) for group in exits.values() for j in group[:-1]]:
-        table = b.table(pairs)
-        with b.loop(len(pairs)) as loop:
-            other, last = (row + at.exposures for row in b.record(table, loop.row, 2))
-            b.store(last, b.load(last) + b.load(other))
-    if exits:
-        table = b.table([(source, group[-1]) for source, group in exits.items()])
-        with b.loop(len(exits), great) as loop:
-            source, last = b.record(table, loop.row, 2)
-            stream = Stream([b.load(at.stream + i, WORD) for i in range(STREAM_WORDS)])
-            n, x, u = b.load(source), b.load(last + at.exposures), stream.positive_uniform()
-            for i, word in enumerate(stream.words):
-                b.store(at.stream + i, word)
-            beyond = x.compare("ge", MOST_EXPOSURE)
-            b.store(last + at.events, _leaving(n, beyond.choose(0.0, x), u))
-            loop.next = [loop.now[0] | beyond]
-        (great,) = loop.next
-    status = b.scalar(f"select i1 {b.any(great)}, i64 {GREAT}, i64 0")
-    return Kernel(
-        b.module(b.scalar(f"select i1 {b.any(impossible)}, i64 {IMPOSSIBLE}, i64 {status}")), b.tables
+def step_table(
+    at: StepRows,
+    rates: int,
+    exits: Mapping[int, Sequence[int]],
+    changes: Sequence[Mapping[int, int]],
+    noises: Sequence[tuple[int, int]],
+) -> NDArray[np.int32]:
+    """The rates begin at the row `rates`. `exits` are the flows that leave each state, and a negative state
+    is the outside. Each of the `noises` is the row of its intensity and that of its factor."""
+    sums: list[tuple[int, ...]] = []
+    draws: list[tuple[int, ...]] = []
+    zero = at.totals + len(changes)
+    for source, group in exits.items():
+        later, last = [*(at.totals + j for j in group[1:]), zero], at.events + group[-1]
+        sums += [(at.totals + j, rates + j, rest) for j, rest in zip(group, later, strict=True)][::-1]
+        # The last exit takes all who leave, and the others then take their shares from it.
+        draws.append((_DEPARTURE if source >= 0 else _ARRIVAL, last, max(source, 0), at.totals + group[0]))
+        draws += [
+            (_SHARE, at.events + j, last, rates + j, rest) for j, rest in zip(group[:-1], later, strict=False)
+        ]
+    moves = [(i, at.events + j, change) for j, each in enumerate(changes) for i, change in each.items()]
+    parts = [sums or [(zero, zero, zero)], draws, moves, noises]
+    head = (at.stream, at.step, *list(itertools.accumulate(map(len, parts), initial=1))[1:])
+    return np.array(
+        [(*x, *[0] * (_RECORD - len(x))) for x in itertools.chain([head], *parts)], dtype=np.int32
     )
 
 
-def change_kernel(at: StepRows, changes: Sequence[Mapping[int, int]]) -> Kernel:
-    """Add to the states what the events of each flow change."""
-    b = Builder(LANES)
-    if entries := [(j, i, change) for j, each in enumerate(changes) for i, change in each.items()]:
-        table = b.table(entries)
-        with b.loop(len(entries)) as loop:
-            flow, state, change = b.record(table, loop.row, 3)
-            b.store(state, b.load(state) + b.load(flow + at.events) * b.real(change))
+class _Writer(InliningBuilder):
+    def __init__(self, width: int) -> None:
+        super().__init__(width)
+        self._table = self.scalar("inttoptr i64 %argument to ptr")
+        stream, self.step, *ends = self.record(self._table, Row("0"), _RECORD)
+        self.draw, self._edges = Variates(self, stream), [Row("1"), *ends]
+
+    def count(self, part: int) -> str:
+        return self.scalar(f"sub i64 {self._edges[part + 1].counter}, {self._edges[part].counter}")
+
+    def has(self, part: int) -> str:
+        return self.scalar(f"icmp sgt i64 {self.count(part)}, 0")
+
+    def entry(self, part: int, number: Row) -> list[Row]:
+        return self.record(self._table, self.shifted(self._edges[part], number), _RECORD)
+
+    def test(self, kind: Row, how: str, other: int) -> str:
+        return self.scalar(f"icmp {how} i64 {kind.counter}, {other}")
+
+
+def _draw(b: _Writer, kind: Row, events: Row, source: Row, rate: Row, others: Row) -> None:
+    n, zero = b.load(source), b.value(0.0)
+    # Drawn in any case, so that a lane's stream does not depend on whether the others have anything to draw.
+    u = b.draw.uniform()
+    with b.only_if(b.any(b.load(rate).compare("gt", 0.0)), zero) as taken:
+        with b.only_if(b.test(kind, "eq", _ARRIVAL), n) as trials:
+            trials[0] = b.intrinsic("ceil", b.load(rate) * b.load(b.step) * POISSON_TRIALS)
+        with b.only_if(b.test(kind, "eq", _SHARE), zero) as share:
+            share[0] = (b.load(rate) / b.load(others)).at_least(0.0)
+        with b.only_if(b.test(kind, "ne", _SHARE), share[0], b.value(UNKNOWN)) as chance:
+            hazard = b.load(rate) * b.load(b.step) / trials[0].at_least(1.0)
+            chance[:] = odds_of(hazard), hazard
+        taken[0] = b.draw.binomial(trials[0], chance[0], chance[1], u)
+    b.store(events, taken[0])
+    with b.only_if(b.test(kind, "eq", _SHARE)):
+        b.store(source, n - taken[0])
+
+
+@functools.cache
+def step_kernel(width: int) -> Kernel:
+    """Moves the states. It returns 1, and moves none, if a rate is negative or beyond all bounds."""
+    b = _Writer(width)
+    with b.loop(b.count(0), b.value(0.0)) as loop:
+        total, row, later, *_ = b.entry(0, loop.row)
+        rate = b.load(row)
+        b.store(total, rate + b.load(later))
+        sound = rate.compare("ge", 0.0) & (rate * b.load(b.step)).compare("lt", LARGEST_MEAN)
+        loop.next = [sound.choose(loop.now[0], 1.0)]
+    failed = b.any(loop.next[0].compare("gt", 0.0))
+    with b.only_if(b.scalar(f"select i1 {failed}, i1 false, i1 {b.has(2)}")):
+        with b.loop(b.count(1)) as loop:
+            _draw(b, *b.entry(1, loop.row)[:5])
+        with b.loop(b.count(2)) as loop:
+            state, events, change, *_ = b.entry(2, loop.row)
+            b.store(state, b.multiply_add(b.load(events), b.real(change), b.load(state)))
+    return b.compile(b.scalar(f"zext i1 {failed} to i64"))
+
+
+@functools.cache
+def noise_kernel(width: int) -> Kernel:
+    """Draws dG / dt for each gamma noise. It is NaN if the intensity is not finite."""
+    b = _Writer(width)
+    with b.loop(b.count(3)) as loop:
+        row, factor, *_ = b.entry(3, loop.row)
+        size = b.load(row)
+        shape = b.load(b.step) / (size * size)
+        noisy = shape.compare("gt", 0.0) & shape.compare("lt", _SHARPEST)
+        shape = noisy.choose(shape, _SHARPEST)
+        drawn = b.draw.gamma(shape) / shape
+        usual = shape.compare("lt", _SHARPEST).choose(drawn, 1.0)
+        b.store(factor, abs(size).compare("lt", math.inf).choose(usual, math.nan))
     return b.compile()

@@ -1,7 +1,7 @@
 """A kernel that only evaluates formulas, for drivers that do the rest themselves."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,16 +31,24 @@ class RateKernel:
     cost: int
 
 
-def rate_kernel(states: Sequence[str], formulas: Sequence[Expr], width: int = 1) -> RateKernel:
+def rate_kernel(
+    states: Sequence[str],
+    formulas: Sequence[Expr],
+    width: int = 1,
+    *,
+    builder: type[Builder] = Builder,
+    risky: Collection[Expr] = (),
+) -> RateKernel:
+    """Of the states and the constants, only the `risky` may be infinite or NaN."""
     tabled = Tabled(formulas, [*map(symbol, states), TIME]) if is_large(formulas) else None
     constants, rows = tabled.constants if tabled else constants_of(formulas, {*states, "t"}), Rows()
     places = [rows.take(size) for size in (len(states), 1, len(constants), len(formulas))]
-    at, b = RateRows(rows.count, len(states), *places[1:]), Builder(width)
+    at, b = RateRows(rows.count, len(states), *places[1:]), builder(width)
     sources = enumerate([*map(symbol, states), TIME, *constants])
     if tabled:
-        tabled.write(b, {node: row for row, node in sources}, rows, at.results)
+        tabled.write(b, {node: row for row, node in sources}, rows, at.results, risky)
         return RateKernel(b.compile(), at._replace(size=rows.count), constants, tabled.size)
     inputs: dict[Expr, Callable[[], Value]] = {node: functools.partial(b.load, row) for row, node in sources}
-    for i, value in enumerate(emit(b, formulas, inputs)):
+    for i, value in enumerate(emit(b, formulas, inputs, risky)):
         b.store(at.results + i, value)
     return RateKernel(b.compile(), at, constants, size_of(formulas))

@@ -305,6 +305,22 @@ class Builder:
         """Write code that runs only if a scalar flag is set."""
         return self.cases(Row(self.scalar(f"select i1 {flag}, i64 0, i64 1")), 1)
 
+    @contextlib.contextmanager
+    def only_if(self, flag: str, *defaults: Value) -> Iterator[list[Value]]:
+        """Run the body if a scalar flag is set. It may replace the values in the list, which afterwards
+        holds those of the way that was taken."""
+        before, body, after, values = self._block, self.fresh(), self.fresh(), list(defaults)
+        self.lines.append(f"br i1 {flag}, label %{body}, label %{after}")
+        self._begin(body)
+        yield values
+        last = self._block
+        self.lines.append(f"br label %{after}")
+        self._begin(after)
+        values[:] = [
+            self.emit(x.kind, f"phi {self.type(x.kind)} [{x.name}, %{before}], [{y.name}, %{last}]")
+            for x, y in zip(defaults, values, strict=True)
+        ]
+
     def compile(self, result: str = "0") -> Kernel:
         return (
             Kernel(self.module(result), self.tables) if self.tables else compile_kernel(self.module(result))

@@ -1,4 +1,4 @@
-"""`exp` and `log` as plain instructions, which work on all lanes at once where the C library takes each."""
+"""`exp`, `log` and `pow` as plain instructions, which take all lanes at once; the C library takes each."""
 
 import math
 import sys
@@ -53,3 +53,17 @@ class InliningBuilder(Builder):
         )
         result = self.multiply_add(excess, one, one) * other
         return k.compare("eq", 0.0).choose(excess, result - 1.0) if less_one else result
+
+
+class PowerInliningBuilder(InliningBuilder):
+    """Also x^y, as exp(y log x). That loses a digit or two, unless the result is a whole number or x."""
+
+    def intrinsic(self, name: str, *args: Value) -> Value:
+        if name != "pow":
+            return super().intrinsic(name, *args)
+        x, y = args
+        size = self.library("exp", abs(x).compare("eq", 1.0).choose(0.0, y * self.library("log", abs(x))))
+        whole_x, whole_y, even = (self.intrinsic("floor", z).compare("eq", z) for z in (x, y, y * 0.5))
+        size = (whole_x & whole_y & y.compare("gt", 0.0)).choose(self.intrinsic("rint", size), size)
+        power = x.compare("lt", 0.0).choose(whole_y.choose(even.choose(size, -size), math.nan), size)
+        return y.compare("eq", 0.0).choose(1.0, y.compare("eq", 1.0).choose(x, power))

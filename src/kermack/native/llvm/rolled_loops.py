@@ -8,7 +8,7 @@ reads and writes. Every sum and product keeps its order, so values are those of 
 import functools
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from kermack.model.expressions.expression import Expr, apply, symbol, walk
 from kermack.native.llvm.builder import Builder, Row, Rows, Value
@@ -50,10 +50,18 @@ class Tabled:
         #: Roughly how many instructions one evaluation takes.
         self.size = self._uses.total()
 
-    def write(self, b: Builder, inputs: Mapping[Expr, int], rows: Rows, results: int | Row) -> None:
+    def write(
+        self,
+        b: Builder,
+        inputs: Mapping[Expr, int],
+        rows: Rows,
+        results: int | Row,
+        risky: Collection[Expr] = (),
+    ) -> None:
         """Store the values from the row `results` on. Intermediate values take further `rows`."""
         for most_leaves in (_MOST_LEAVES, 1):  # formulas with no pattern are cut into single operations
             plan = _Plan(inputs, rows.count, most_leaves)
+            plan.pieces |= {node: (_RISKY, (inputs[node],), 0) for node in risky if node in inputs}
             places = plan.cut(self._nodes, self._uses, self.formulas)
             if len({shape for _, shape in plan.groups}) <= _MOST_SHAPES:
                 break

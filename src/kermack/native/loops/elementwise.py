@@ -16,10 +16,13 @@ def evaluate_columns(
     for first in range(0, count, width):
         lanes = min(width, count - first)
         for i in range(len(inputs)):
-            row, less = inputs[i, 0], inputs[i, 1]
+            given, less, row = table[inputs[i, 0], first:], table[max(inputs[i, 1], 0), first:], work[i]
             for lane in range(lanes):
-                work[i, lane] = table[row, first + lane] - (table[less, first + lane] if less >= 0 else 0.0)
+                row[lane] = given[lane]
+            for lane in range(lanes if inputs[i, 1] >= 0 else 0):
+                row[lane] -= less[lane]
         run_kernel(kernel, work, 0)
         for k in range(len(values)):
+            found, row = values[k, first:], work[results + k]
             for lane in range(lanes):
-                values[k, first + lane] = work[results + k, lane]
+                found[lane] = row[lane]

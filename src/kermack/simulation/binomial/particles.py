@@ -4,55 +4,38 @@ import functools
 
 import numpy as np
 
-from kermack.native.kernels import euler_multinomial
-from kermack.native.kernels.euler_multinomial import LANES, StepRows
-from kermack.native.kernels.rates import RateKernel, rate_kernel
-from kermack.native.llvm.compiler import Kernel, work_array
-from kermack.simulation.binomial.driver import FlowsBySource
-from kermack.simulation.binomial.particles_driver import EulerMultinomialStep, move_by_steps
-from kermack.simulation.binomial.solve import BinomialLanes, flows_by_source
+from kermack.simulation.binomial.particles_driver import ParticleSteps, move_by_steps
+from kermack.simulation.binomial.solve import BinomialLanes
 from kermack.simulation.counting.lanes import MAX_EVENTS, CountingJob
+from kermack.simulation.particles.lane_events import lane_events
+from kermack.simulation.particles.lane_formulas import LaneFormulas, particle_width, with_constants
 from kermack.simulation.particles.mover import ParticleMover
+from kermack.simulation.particles.propagate_driver import LANES
 from kermack.simulation.request import Request
 
 
-class _EulerMultinomialLanes(BinomialLanes):
+class _ParticleLanes(BinomialLanes):
     def __init__(self, job: CountingJob, dt: float) -> None:
-        grid = job.schedule.grid(job.request.times, dt)
-        super().__init__(job, grid)
-        system, width = job.request.system, LANES
-
-        def build() -> tuple[RateKernel, FlowsBySource, StepRows, Kernel, Kernel]:
-            wide, exits, flows = (
-                rate_kernel(job.inputs, job.formulas, width),
-                flows_by_source(system),
-                len(system.rates),
-            )
-            groups = zip(exits.sources.tolist(), np.split(exits.flows, exits.starts[1:-1]), strict=False)
-            at = euler_multinomial.step_rows(wide.rows, flows)
-            leaving = {source: group.tolist() for source, group in groups if source >= 0}
-            draw = euler_multinomial.departure_kernel(at, wide.rows.results, flows, leaving)
-            return wide, exits, at, draw, euler_multinomial.change_kernel(at, system.changes)
-
-        wide, exits, at, draw, change = system.structure.derived(("binomial lanes", system.states), build)
-        self.work = work_array(at.size, width)
-        self.counting = self.counting._replace(
-            at=wide.rows._replace(states=len(system.states)),
-            kernel=wide.kernel.address,
-            work=self.work,
-            events=job.schedule.event_table(width, whole=True),
+        system, values = job.request.system, job.request.model.values
+        # A switch that a particle's own state sets cuts its step, and so gives it a time of its own.
+        # The other lanes wait meanwhile, so their number must be the same on every machine.
+        in_step = not job.watched.timers_of_steps.surfaces
+        width = particle_width() if in_step else LANES
+        self._formulas = formulas = system.structure.derived(
+            ("rates in lanes", system.states, width),
+            lambda: LaneFormulas(job.inputs, job.formulas, width, in_step=in_step),
         )
-        words = self.work.view(np.uint64)
-        self.step_parts = EulerMultinomialStep(
-            exits, grid, at, draw.address, change.address, words, self.work[at.events :]
-        )
-        self.load_constants(job.request.batch(wide.constants).constants)
+        super().__init__(job, job.schedule.grid(job.request.times, dt), formulas.wide, width)
+        with_constants(formulas.wide, self.work, values)
+        self.counting = self.counting._replace(events=job.schedule.event_table(width, whole=True))
+        events = lane_events(system, job.request.model, width)
+        self.parts = ParticleSteps(self.steps, formulas.time_parts(values), events, self.work.view(np.uint64))
 
 
 def particle_mover(request: Request, *, dt: float) -> ParticleMover:
     job = CountingJob(request, None, MAX_EVENTS)
-    lanes = _EulerMultinomialLanes(job, dt)
-    drive = functools.partial(move_by_steps, lanes.counting, lanes.step_parts, job.step_budget)
+    lanes = _ParticleLanes(job, dt)
+    drive = functools.partial(move_by_steps, lanes.counting, lanes.parts, job.step_budget)
     return ParticleMover(
         lanes,
         drive,

@@ -9,6 +9,7 @@ from kermack.arrays import Integers, Words
 from kermack.model.draws import DRAWS, Draw, draws_in
 from kermack.model.expressions.expression import RANDOM, ZERO, Expr, apply, fold, rebuild, symbol, total
 from kermack.native.jit.decorators import helper
+from kermack.native.kernels.draws import ROUNDING
 from kermack.simulation.runtime.random_variates import binomial, gamma, normal, poisson, uniform
 
 NORMAL, UNIFORM, GAMMA, POISSON = map(list(DRAWS).index, ("normal", "uniform", "gamma", "poisson"))
@@ -20,8 +21,6 @@ DOMAINS = {
     "poisson": "mean of at least 0",
     "binomial": "n of at least 0 and p from 0 to 1",
 }
-#: A solver's rounding may leave an empty compartment this far below zero.
-_ROUNDING = 1e-9
 
 
 class TapedDraws:
@@ -84,7 +83,7 @@ def variate(stream: Words, law: int, a: float, b: float) -> float:
         return a + (b - a) * uniform(stream) if a <= b else math.nan
     if law == GAMMA:
         return math.nan if a < 0 or b <= 0 else gamma(stream, a) / b if a > 0 else 0.0
-    if a < -_ROUNDING:
+    if a < -ROUNDING:
         return math.nan
     if law == POISSON:
         return poisson(stream, max(a, 0.0))

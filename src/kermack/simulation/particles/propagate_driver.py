@@ -29,8 +29,10 @@ from kermack.simulation.runtime.protocol import (
 from kermack.simulation.runtime.random_variates import seed_stream
 from kermack.simulation.runtime.shared_loops import Extra
 
-#: Each group of this many particles has its own random streams in each interval, whichever thread moves it.
+#: Threads share particles out in groups of this many. No random stream serves two groups, or two intervals.
 GROUP = 1024
+#: Where the lanes own the streams of a group, their number is the same on every machine.
+LANES = 16
 
 
 class ObservationInterval(NamedTuple):
@@ -42,13 +44,21 @@ class ObservationInterval(NamedTuple):
 
 
 @hot
+def copy_row(source: Array, target: Array, count: int) -> None:
+    for k in range(count):
+        target[k] = source[k]
+
+
+@hot
 def load(
     particles: Array, first: int, work: Array, row: int, events: EventTable, interval: ObservationInterval
 ) -> None:
     """Fill the lanes from this particle on. Spare lanes repeat the last one."""
+    lanes = min(work.shape[1], particles.shape[1] - first)
     for i in range(events.states):
-        for lane in range(work.shape[1]):
-            work[row + i, lane] = particles[i, min(first + lane, particles.shape[1] - 1)]
+        copy_row(particles[i, first:], work[row + i], lanes)
+        for lane in range(lanes, work.shape[1]):
+            work[row + i, lane] = work[row + i, lanes - 1]
     for lane in range(work.shape[1] if len(events.table) > 1 else 0):
         for e in range(len(events.table) - 1):
             held = particles[events.states + e, min(first + lane, particles.shape[1] - 1)]
@@ -61,8 +71,7 @@ def load(
 def save(particles: Array, first: int, work: Array, row: int, events: EventTable) -> None:
     lanes = min(work.shape[1], particles.shape[1] - first)
     for i in range(events.states):
-        for lane in range(lanes):
-            particles[i, first + lane] = work[row + i, lane]
+        copy_row(work[row + i], particles[i, first:], lanes)
     for e in range(len(events.table) - 1):
         for lane in range(lanes):
             particles[events.states + e, first + lane] = events.status[lane, e, HELD]
@@ -76,8 +85,8 @@ def stream_number(interval: ObservationInterval, particle: int) -> int:
 @helper
 def seed_lanes(words: Words, row: int, key: Words, number: int) -> None:
     """Lanes take the odd numbers after `number`, which is itself left for a driver's own stream."""
-    for lane in range(words.shape[1]):
-        for i in range(4):
+    for i in range(4):
+        for lane in range(words.shape[1]):
             words[row + i, lane] = stream_word(key, number + 2 * lane + 1, i)
 
 

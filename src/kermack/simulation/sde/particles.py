@@ -5,10 +5,10 @@ import functools
 from kermack.errors import warn
 from kermack.model.transforms.stays import visible
 from kermack.native.kernels.euler_maruyama_heun import BLOCK
-from kermack.native.kernels.euler_multinomial import LANES
 from kermack.simulation.events.schedule import EventSchedule
 from kermack.simulation.events.watched import WatchedSurfaces
 from kermack.simulation.particles.mover import ParticleMover
+from kermack.simulation.particles.propagate_driver import LANES
 from kermack.simulation.request import Request
 from kermack.simulation.sde.particles_driver import move_by_diffusion
 from kermack.simulation.sde.solve import DiffusionLanes, compiled_diffusion

@@ -1,0 +1,145 @@
+"""The samplers of the vector lanes, against SciPy."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_follows
+
+from kermack.model.expressions.expression import call, symbol
+from kermack.native.kernels.draws import DRAW_ROWS, FIRST, LAST, RESULT, draw_kernel
+from kermack.native.kernels.euler_multinomial import step_kernel, step_rows, step_table
+from kermack.native.kernels.rates import RateRows, rate_kernel
+from kermack.native.llvm.elementary import PowerInliningBuilder
+
+WIDTH, CALLS = 32, 3000
+WORDS = np.random.default_rng(1).integers(2**64, size=(4, WIDTH), dtype=np.uint64).view(float)
+
+
+def draws(law, first, last, width=WIDTH, calls=CALLS):
+    """Over (call, lane)."""
+    kernel, work, found = draw_kernel(law, width), np.zeros((DRAW_ROWS, width)), np.empty((calls, width))
+    work[:4], work[FIRST], work[LAST] = WORDS[:, :width], first, last
+    for row in found:
+        kernel(work)
+        row[:] = work[RESULT]
+    return found
+
+
+def assert_distributed(samples, law, edges=None):
+    """In up to 200 classes, of which the outer ones reach far into the tails."""
+    if edges is None:
+        edges = np.unique(law.ppf(stats.norm.cdf(np.linspace(-3.6, 3.6, 200))))
+    assert_follows(
+        np.searchsorted(edges, samples.ravel()), np.diff(law.cdf(edges), prepend=0, append=1).clip(0)
+    )
+
+
+def count_edges(law):
+    return np.unique(np.floor(law.mean() + max(law.std(), 1) * np.linspace(-4, 4, 200)))
+
+
+@pytest.mark.parametrize("mean", [1e-3, 0.7, 12, 99.9, 100, 130.5, 4000, 1e9, 1e14])
+def test_poisson(mean):
+    law = stats.poisson(mean)
+    edges = count_edges(law)
+    # SciPy's incomplete gamma function is rough for huge means, where the law is normal to within 1e-5.
+    assert_distributed(
+        draws("poisson", mean, mean), law if mean < 1e8 else stats.norm(mean - 0.5, law.std()), edges
+    )
+
+
+@pytest.mark.parametrize(
+    ("n", "p"),
+    [
+        (1, 0.3),
+        (5, 0.99),
+        (40, 0.5),
+        (144, 0.5),
+        (145, 0.5),
+        (1000, 0.11),
+        (3000, 0.9),
+        (1e12, 1e-12),
+        (1e9, 0.3),
+    ],
+)
+def test_binomial(n, p):
+    law = stats.binom(int(n), p)
+    assert_distributed(draws("binomial", n, p), law, count_edges(law))
+
+
+@pytest.mark.parametrize("shape", [0.02, 0.355, 0.999, 1, 2.5, 400, 1e5])
+def test_gamma(shape):
+    assert_distributed(draws("gamma", shape, 2), stats.gamma(shape, scale=0.5))
+
+
+def test_gamma_of_extreme_shapes():
+    assert_distributed(draws("gamma", 1e16, 1), stats.norm(1e16, 1e8))
+    assert_distributed(draws("gamma", 1e-3, 1), stats.gamma(1e-3), np.logspace(-300, 0, 31))
+
+
+def test_normal_and_uniform():
+    assert_distributed(draws("normal", 1, 3), stats.norm(1, 3))
+    assert_distributed(draws("uniform", 1, 3), stats.uniform(1, 2))
+
+
+@pytest.mark.parametrize(
+    ("law", "first", "last", "expected"),
+    [
+        ("binomial", 7.5, 1, 7.5),
+        ("binomial", 1e6, 0, 0),
+        ("binomial", 0, 0.5, 0),
+        ("poisson", 0, 0, 0),
+        ("gamma", 0, 1, 0),
+        ("binomial", 5, 1.1, math.nan),
+        ("poisson", -1, -1, math.nan),
+        ("poisson", math.inf, math.inf, math.nan),
+        ("gamma", math.nan, 1, math.nan),
+        ("normal", 0, -1, math.nan),
+    ],
+)
+def test_the_edges_of_the_domains(law, first, last, expected):
+    np.testing.assert_array_equal(draws(law, first, last, calls=3), expected)
+
+
+@pytest.mark.parametrize(("law", "last"), [("binomial", 0.4), ("gamma", 1)])
+def test_a_lane_depends_neither_on_the_others_nor_on_the_width(law, last):
+    first = np.resize([500, 0.5, 30, 1e7], WIDTH)
+    wide = draws(law, first, last, calls=200)
+    for width in (1, 4):
+        np.testing.assert_array_equal(draws(law, first[:width], last, width, 200), wide[:, :width])
+
+
+@pytest.mark.parametrize(
+    ("n", "exposure"),
+    [(1, 0.7), (5, 20.0), (40, 3.0), (10**9, 55.0), (70, 59.0), (900, 700.0), (10**5, 400.0)],
+)
+def test_competing_exits_are_multinomial(n, exposure):
+    at, shares = step_rows(RateRows(4, 1, 0, 0, 1), 3), np.array([0.7, 0.01, 0.29])
+    table, work = step_table(at, 1, {0: [0, 1, 2]}, [{0: -1}] * 3, []), np.zeros((at.size, WIDTH))
+    work[at.stream : at.stream + 4], work[1:4], work[at.step] = WORDS, 2 * exposure * shares[:, None], 0.5
+    found, address = np.empty((CALLS, 4, WIDTH)), table.ctypes.data
+    for row in found:
+        work[0] = n
+        step_kernel(WIDTH)(work, address)
+        row[:3], row[3] = work[at.events : at.events + 3], work[0]
+    assert (found.sum(axis=1) == n).all()
+    leaving = -math.expm1(-exposure / n)
+    for k, p in enumerate([*leaving * shares, 1 - leaving]):
+        assert_distributed(found[:, k], stats.binom(n, p), count_edges(stats.binom(n, p)))
+
+
+def test_powers_in_lanes():
+    values = [0, 1, -1, -2, 3, 10, 0.5, -0.976, 0.976, 1e-200, 123456.7, math.inf, math.nan]
+    pairs = np.array([(x, y) for x in values for y in values]).T
+    compiled = rate_kernel(
+        ["x", "y"], [call("pow", symbol("x"), symbol("y"))], 1, builder=PowerInliningBuilder
+    )
+    work, found = np.zeros(compiled.rows.size), []
+    for work[:2] in pairs.T:
+        compiled.kernel(work)
+        found.append(work[compiled.rows.results])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, np.power(*pairs), rtol=1e-12)
+    assert found[5 * len(values) + 4] == 1000
