@@ -13,7 +13,8 @@ test: .venv/tools
 # R0 on 5,000 random models and gradients on 200, of which `test` runs a share; and calibration of posteriors.
 test-long: .venv/tools
 	KERMACK_RANDOM_MODELS=5000 KERMACK_RANDOM_FITS=200 $(BIN)/python -m pytest -n auto \
-		tests/inference/calibration.py tests/inference/test_gradients.py tests/theory/test_however_typed.py
+		tests/inference/calibration.py tests/inference/london.py \
+		tests/inference/test_gradients.py tests/theory/test_however_typed.py
 
 # The variable hides the theme's notice about its successor.
 docs: .venv/tools

@@ -1,13 +1,13 @@
-"""Fitting, and the particle filter beside one written in NumPy."""
+"""Fitting, and the particle filter beside pypomp's."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
-from timing import Row, best_of, require_agreement
+from posterior import DATA, INPUTS
+from timing import Absent, Row, best_of, require_agreement
 
 import kermack
 
@@ -27,39 +27,38 @@ CASES = [
 PARTICLES = 10_000
 
 
-def _numpy_filter(seed: int) -> float:
-    random, total = np.random.default_rng(seed), 0.0
-    s, i = np.full(PARTICLES, 2280), np.ones(PARTICLES, dtype=np.int64)
-    for y in CASES:
-        recovered = np.zeros(PARTICLES, dtype=np.int64)
-        for _ in range(7):
-            infections = random.binomial(s, -np.expm1(-15 / 38000 / 7 * i))
-            recoveries = random.binomial(i, -np.expm1(-0.5 / 7))
-            s -= infections
-            i += infections - recoveries
-            recovered += recoveries
-        mean = 0.5 * np.arange(recovered.max() + 1)
-        ways = special.gammaln(y + 10) - special.gammaln(10) - special.gammaln(y + 1)
-        densities = np.exp(ways + special.xlogy(y, mean / (mean + 10)) - 10 * np.log1p(mean / 10))
-        sums = np.cumsum(densities[recovered])
-        total += np.log(sums[-1] / PARTICLES)
-        parents = np.searchsorted(sums, (np.arange(PARTICLES) + random.random()) * sums[-1] / PARTICLES)
-        s, i = s[parents], i[parents]
-    return float(total)
+def _beside_pypomp(
+    name: str, ours: Callable[..., float], theirs: Callable[..., float], steps: int, seeds: int
+) -> Row:
+    """The first call of each compiles it. Then they take turns."""
+    works = partial(ours, method="binomial", particles=PARTICLES, threads=1), partial(theirs, PARTICLES)
+    found = np.array([[best_of(1, partial(x, seed=k)) for x in works] for k in range(1 + seeds)])
+    # One estimate has a standard deviation of up to 2.
+    require_agreement(f"the mean log-likelihood of {name}", *found[:, :, 1].mean(axis=0), 3)
+    own, other = 1e9 * found[1:, :, 0].min(axis=0) / (PARTICLES * steps)
+    return Row(f"particle filter, {name}", "ns a particle-step", own, "pypomp", other)
 
 
-def particle_filter() -> Iterator[Row]:
-    warnings.filterwarnings("ignore", "the last particles descend")
+def particle_filter() -> Iterator[Row | Absent]:
+    warnings.filterwarnings("ignore", category=kermack.KermackWarning)
+    try:
+        import pypomp_peer
+    except ImportError as error:
+        yield Absent("particle filter", "pypomp", str(error))
+        return
     model, data = kermack.parse(CONSETT), pd.DataFrame({"time": range(1, 43), "cases": CASES})
-    options = {"method": "binomial", "dt": 1 / 7, "particles": PARTICLES, "threads": 1}
-    kermack.log_likelihood(model, data, seed=0, **options)
-    ours = np.array(
-        [best_of(1, partial(kermack.log_likelihood, model, data, seed=k, **options)) for k in range(10)]
+    ours = partial(kermack.log_likelihood, model, data, dt=1 / 7)
+    yield _beside_pypomp("Consett", ours, pypomp_peer.consett(CASES, model.parameters), 7 * len(data), 15)
+    try:
+        data, covariates = (pd.read_csv(DATA / f"london_{x}.csv") for x in ("reports", "covariates"))
+    except OSError as error:
+        yield Absent("particle filter, London", "pypomp with the London data", str(error))
+        return
+    model = kermack.parse((INPUTS / "london.epi").read_text(encoding="utf-8"), folder=DATA)
+    ours = partial(kermack.log_likelihood, model, data, dt=1 / 365.25)
+    yield _beside_pypomp(
+        "London", ours, pypomp_peer.london(data, covariates, model.parameters), 7 * len(data), 1
     )
-    theirs = np.array([best_of(1, partial(_numpy_filter, k)) for k in range(10)])
-    # One filter's estimate has a standard deviation of about 2 here.
-    require_agreement("the mean log-likelihood", ours[:, 1].mean(), theirs[:, 1].mean(), 3)
-    yield Row("particle filter", "ms", 1e3 * np.median(ours[:, 0]), "NumPy", 1e3 * np.median(theirs[:, 0]))
 
 
 def school_fit() -> Iterator[Row]:

@@ -1,5 +1,6 @@
 """Models and helpers that several test files use."""
 
+import functools
 import json
 import os
 import subprocess
@@ -54,6 +55,21 @@ def paper_cases(paper, has=None):
     every = json.loads((ROOT / "tests" / "papers" / "papers.json").read_text(encoding="utf-8"))
     cases = [x for x in every if x["paper"] == paper]
     return [pytest.param(x, id=x["where"]) for x in cases if has is None or has in x["computed"]]
+
+
+def london():
+    """The log-likelihood of measles in London, as a function of the filter's options."""
+    folder = SHARED / "inference"
+    if not (folder / "london_reports.csv").exists():
+        pytest.skip("the London data are absent")
+    text = (ROOT / "tests" / "inference" / "inputs" / "london.epi").read_text(encoding="utf-8")
+    return functools.partial(
+        kermack.log_likelihood,
+        kermack.parse(text, folder=folder),
+        folder / "london_reports.csv",
+        method="binomial",
+        dt=1 / 365.25,
+    )
 
 
 def close(expected, rel=1e-6, abs=1e-12):

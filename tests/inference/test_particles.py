@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import linalg, stats
 from small_epidemic import DATA, ILL, SMALL, STATES, SUSCEPTIBLE, transitions
-from support import SHARED, assert_follows, close, model
+from support import SHARED, close, model
 
 import kermack
 from kermack import KermackError, KermackWarning

@@ -11,7 +11,7 @@ from kermack.errors import KermackError
 from kermack.model.draws import always_random, has_draws
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.model import Model
-from kermack.simulation.method_record import Activity
+from kermack.simulation.method_record import Activity, Feature
 from kermack.simulation.methods import METHODS
 from kermack.simulation.preparation import capable_methods, features_of
 from kermack.simulation.run_local import simulate
@@ -51,7 +51,7 @@ def _plans(
     model: Model, course: "xr.Dataset", *, paired: bool = False
 ) -> list[tuple[str, float, dict[str, Any]]]:
     """Each method that could serve, best first, with the work of one run and its options."""
-    features, noisy = features_of(model), bool(model.structure.noises)
+    features, noisy = features_of(model), bool(model.structure.wiener_noises)
     counts = () if noisy or model.structure.at_equilibrium else model.compartments
     if any(abs(model.values[x] - round(model.values[x])) > 1e-9 for x in counts):
         raise KermackError("the starting values are not whole numbers of individuals")
@@ -60,11 +60,13 @@ def _plans(
     plain = not (features or paired)
     activity = Activity(len(model.flows) + len(model.variables) + 1, *_activity(model, course), plain)
     limit = {"max_events": int(min(_EVENT_FACTOR * activity.events + _SPARE_EVENTS, _MOST_EVENTS))}
-    # A model that declares its noise gets that noise alone.
+    # A model that declares its noise gets that noise alone. Binomial steps are only for gamma noise.
     return [
         (x.name, x.work(activity), {**x.quick_options, **(limit if x.exact else {})})
         for x in capable_methods(features)
-        if x.work and x.demographic != noisy
+        if x.work
+        and x.demographic != noisy
+        and (Feature.GAMMA_NOISE in x.features) == (Feature.GAMMA_NOISE in features)
     ]
 
 

@@ -1,10 +1,9 @@
 """The draws that events make, in vector lanes."""
 
-import functools
 import math
 
 from kermack.native.llvm.builder import Row, Value
-from kermack.native.llvm.compiler import Kernel
+from kermack.native.llvm.compiler import Kernel, kept_for_ever
 from kermack.native.llvm.elementary import InliningBuilder
 from kermack.native.llvm.variates import LARGEST_MEAN, POISSON_TRIALS, UNKNOWN, Variates
 from kermack.native.llvm.xoshiro import STREAM_WORDS
@@ -26,7 +25,7 @@ def _count(draw: Variates, law: str, size: Value, p: Value) -> Value:
     return count + draw.uniform().compare("lt", p).choose(size - whole, 0.0)
 
 
-@functools.cache
+@kept_for_ever
 def draw_kernel(law: str, width: int) -> Kernel:
     """The draw is NaN where the arguments are outside the law's domain."""
     b = InliningBuilder(width)

@@ -4,7 +4,6 @@ This is the Euler-multinomial step of Bretó, He, Ionides and King (2009), "Time
 mechanistic models". The kernels serve every model: their argument is the address of a table of its rows.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 
 from kermack.native.kernels.rates import RateRows
 from kermack.native.llvm.builder import Row, Rows
-from kermack.native.llvm.compiler import Kernel
+from kermack.native.llvm.compiler import Kernel, kept_for_ever
 from kermack.native.llvm.elementary import InliningBuilder
 from kermack.native.llvm.variates import LARGEST_MEAN, POISSON_TRIALS, UNKNOWN, Variates, odds_of
 from kermack.native.llvm.xoshiro import STREAM_WORDS
@@ -66,7 +65,7 @@ def step_table(
             (_SHARE, at.events + j, last, rates + j, rest) for j, rest in zip(group[:-1], later, strict=False)
         ]
     moves = [(i, at.events + j, change) for j, each in enumerate(changes) for i, change in each.items()]
-    parts = [sums or [(zero, zero, zero)], draws, moves, noises]
+    parts: list[Sequence[tuple[int, ...]]] = [sums or [(zero, zero, zero)], draws, moves, noises]
     head = (at.stream, at.step, *list(itertools.accumulate(map(len, parts), initial=1))[1:])
     return np.array(
         [(*x, *[0] * (_RECORD - len(x))) for x in itertools.chain([head], *parts)], dtype=np.int32
@@ -111,7 +110,7 @@ def _draw(b: _Writer, kind: Row, events: Row, source: Row, rate: Row, others: Ro
         b.store(source, n - taken[0])
 
 
-@functools.cache
+@kept_for_ever
 def step_kernel(width: int) -> Kernel:
     """Moves the states. It returns 1, and moves none, if a rate is negative or beyond all bounds."""
     b = _Writer(width)
@@ -131,7 +130,7 @@ def step_kernel(width: int) -> Kernel:
     return b.compile(b.scalar(f"zext i1 {failed} to i64"))
 
 
-@functools.cache
+@kept_for_ever
 def noise_kernel(width: int) -> Kernel:
     """Draws dG / dt for each gamma noise. It is NaN if the intensity is not finite."""
     b = _Writer(width)

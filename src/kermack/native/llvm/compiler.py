@@ -4,14 +4,18 @@ import ctypes
 import functools
 import os
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ParamSpec, TypeVar
 
 import llvmlite.binding as llvm
 import numpy as np
 
 from kermack.arrays import Array
 
+P = ParamSpec("P")
+T = TypeVar("T")
 # Instruction selection is superlinear in the size of a function; past this it is done the quick way.
 _LONGEST_OPTIMISED = 12_000
 
@@ -80,6 +84,18 @@ class Kernel:
 @functools.lru_cache(maxsize=128)
 def compile_kernel(text: str) -> Kernel:
     return Kernel(text)
+
+
+def kept_for_ever(make: Callable[P, T]) -> Callable[P, T]:
+    """Like `functools.cache`, but threads that ask at once get one result, so its address stays good."""
+    cached, lock = functools.cache(make), threading.Lock()
+
+    @functools.wraps(make)
+    def ask(*args: P.args, **named: P.kwargs) -> T:
+        with lock:
+            return cached(*args, **named)  # type: ignore[arg-type]
+
+    return ask
 
 
 def work_array(rows: int, width: int) -> Array:

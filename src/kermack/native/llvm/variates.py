@@ -47,16 +47,21 @@ def odds_of(hazard: Value) -> Value:
 
 
 def _log1p(x: Value) -> Value:
-    """For finite x above -1."""
-    whole = x + 1.0
-    return (x - (whole - 1.0)) / whole - negative_logarithm(whole)
+    """For finite x above -1. What the sum loses matters only near 1, where 2 - sum is its reciprocal."""
+    b, whole = x.builder, x + 1.0
+    return b.multiply_add(x - (whole - 1.0), (b.value(1.0) - x).at_least(0.0), -negative_logarithm(whole))
 
 
-def _stirling_error(x: Value) -> Value:
-    """log Gamma(x) less Stirling's approximation. Small x, where it is rough, are all but never drawn."""
-    b, inverse = x.builder, x.builder.value(1.0) / x
-    square = inverse * inverse
-    return b.multiply_add(b.multiply_add(square, 1 / 1260, -1 / 360), square, 1 / 12) * inverse
+def _stirling_errors(x: Value, y: Value) -> Value:
+    """The sum for x and y of log Gamma less Stirling's approximation. Small ones, for which it is rough, are
+    all but never drawn."""
+    b, total = x.builder, x.builder.value(0.0)
+    both = b.value(1.0) / (x * y)
+    for inverse in (both * y, both * x):
+        square = inverse * inverse
+        series = b.multiply_add(b.multiply_add(square, 1 / 1260, -1 / 360), square, 1 / 12)
+        total = b.multiply_add(series, inverse, total)
+    return total
 
 
 class Variates:
@@ -168,7 +173,7 @@ class Variates:
         below, above = mode + 1.0, n - mode + 1.0
         tilt = negative_logarithm(below / (odds * above))
         at_mode, per_below, per_above = (
-            _stirling_error(below) + _stirling_error(above),
+            _stirling_errors(below, above),
             one / below,
             -one / above,
         )
@@ -180,9 +185,7 @@ class Variates:
             k = b.intrinsic("floor", b.multiply_add(b.multiply_add(bend * 2.0, steepness, slope), u, centre))
             gap, rest = k - mode, n - k
             # log(P(k) / P(mode)), in a form in which nothing large cancels.
-            level = b.multiply_add(
-                gap, tilt, at_mode - _stirling_error(k + 1.0) - _stirling_error(rest + 1.0)
-            )
+            level = b.multiply_add(gap, tilt, at_mode - _stirling_errors(k + 1.0, rest + 1.0))
             level = level - (k + 0.5) * _log1p(gap * per_below) - (rest + 0.5) * _log1p(gap * per_above)
             level = level + negative_logarithm(
                 v * height / b.multiply_add(bend * steepness, steepness, slope)

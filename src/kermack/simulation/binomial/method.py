@@ -2,6 +2,9 @@
 
 from kermack.simulation.method_record import Feature, Method
 
+#: The work for each rate in a step.
+_STEP_COST = 20
+
 METHOD = Method(
     name="binomial",
     summary="fixed steps",
@@ -11,4 +14,5 @@ METHOD = Method(
     counts=True,
     moves_particles=True,
     takes_sets=lambda _: True,
+    work=lambda run: _STEP_COST * run.size * run.fixed_steps,
 )

@@ -28,7 +28,7 @@ class _ParticleLanes(BinomialLanes):
         super().__init__(job, job.schedule.grid(job.request.times, dt), formulas.wide, width)
         with_constants(formulas.wide, self.work, values)
         self.counting = self.counting._replace(events=job.schedule.event_table(width, whole=True))
-        events = lane_events(system, job.request.model, width)
+        events, self._event_formulas = lane_events(system, job.request.model, width)
         self.parts = ParticleSteps(self.steps, formulas.time_parts(values), events, self.work.view(np.uint64))
 
 

@@ -23,7 +23,6 @@ from kermack.simulation.particles.propagate_driver import (
 from kermack.simulation.runtime.fixed_step_driver import (
     SEGMENT,
     SEGMENT_STEPS,
-    Grid,
     count_steps,
     step_length,
     time_after,

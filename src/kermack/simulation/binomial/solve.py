@@ -56,10 +56,9 @@ class BinomialLanes(CountingLanes):
             ),
         )
         self.work = work_array(at.size, width)
-        # The table and the kernels live as long as these lanes, even if another thread has made its own.
-        self._kept = table, rates, step_kernel(width), noise_kernel(width) if noises else None
-        noise = self._kept[3].address if self._kept[3] else 0
-        self.steps = FixedSteps(grid, at, noise, self._kept[2].address, table.ctypes.data)
+        # Only addresses are passed on, and another thread may have put its own in the structure's place.
+        self._kept, noise = (table, rates), noise_kernel(width).address if noises else 0
+        self.steps = FixedSteps(grid, at, noise, step_kernel(width).address, table.ctypes.data)
         self.counting = self.counting._replace(
             at=rates.rows._replace(states=states), kernel=rates.kernel.address, work=self.work
         )

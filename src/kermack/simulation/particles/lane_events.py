@@ -46,8 +46,9 @@ class LaneEvents(NamedTuple):
     scratch: Array
 
 
-def lane_events(system: System, model: Model, width: int) -> LaneEvents:
-    """Each thread needs its own. A model with a `when` gets none, since its events set each other off."""
+def lane_events(system: System, model: Model, width: int) -> tuple[LaneEvents, LaneFormulas]:
+    """For one thread, with the owner of the kernels. Events may set off a `when`, so with one there are
+    none."""
     structure = system.structure
     events = () if any(x.condition for x in structure.events) else structure.events
 
@@ -66,7 +67,7 @@ def lane_events(system: System, model: Model, width: int) -> LaneEvents:
 
     formulas, draws = structure.derived(("events in lanes", system.states, width), build)
     wide = formulas.wide
-    return LaneEvents(
+    made = LaneEvents(
         wide.kernel.address,
         with_constants(wide, work_array(wide.rows.size, width), model.values),
         formulas.time_parts(model.values),
@@ -75,6 +76,7 @@ def lane_events(system: System, model: Model, width: int) -> LaneEvents:
         draw_kernel("uniform", width).address if events else 0,
         work_array(DRAW_ROWS + 1, width),
     )
+    return made, formulas
 
 
 @helper

@@ -26,7 +26,8 @@ def particle_width() -> int:
 
 
 class TimeParts(NamedTuple):
-    """A kernel of one lane whose only input is the time, and the row of the wide one that its results fill."""
+    """A kernel of one lane whose only input is the time, and the row of the wide one that its results
+    fill."""
 
     kernel: int
     work: Array

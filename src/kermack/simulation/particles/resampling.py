@@ -5,7 +5,21 @@ import math
 import numpy as np
 
 from kermack.arrays import Array, Integers
+from kermack.model.expressions.expression import TIME, call, symbol
 from kermack.native.jit.decorators import driver
+from kermack.native.kernels.rates import RateKernel, rate_kernel
+from kermack.native.llvm.compiler import kept_for_ever, work_array
+from kermack.native.llvm.elementary import InliningBuilder
+from kermack.native.loops.elementwise import evaluate_columns
+from kermack.simulation.particles.lane_formulas import particle_width
+
+_ONE_INPUT = np.array([[0, -1]], dtype=np.int64)
+
+
+@kept_for_ever
+def _exponential() -> RateKernel:
+    """The greatest log weight is passed in the place of the time."""
+    return rate_kernel(["x"], [call("exp", symbol("x") - TIME)], particle_width(), builder=InliningBuilder)
 
 
 def resample(
@@ -20,9 +34,9 @@ def resample(
     top = float(weights.max())
     if top == -math.inf:
         return top, 0.0
-    weights -= top
-    with np.errstate(under="ignore"):
-        np.exp(weights, out=weights)
+    compiled, row = _exponential(), weights.reshape(1, -1)
+    work = work_array(compiled.rows.size, particle_width())
+    evaluate_columns(row, _ONE_INPUT, compiled.kernel.address, work, compiled.rows.results, top, row)
     total, squares = _descend(weights, offset, particles, parents, children)
     return top + math.log(total / len(weights)), total * total / squares
 
