@@ -17,7 +17,7 @@ _FIRST_PASS, _FIRST_START = 0.5, 0.3
 #: For each round: the share of the iterations that is done by its end, the share of the starts that take
 #: part, the filters that judge each, and the share of it that is averaged. The last is repeated while the
 #: likelihood rises.
-_ROUNDS = ((0.15, 1.0, 2, 0.4), (0.4, 1 / 3, 4, 0.7), (0.7, 1 / 3, 4, 0.8), (1.0, 1 / 3, 6, 0.8))
+_ROUNDS = ((0.15, 1.0, 2, 0.4), (0.4, 1 / 3, 4, 0.7), (0.7, 1 / 3, 4, 0.8), (1.0, 1 / 6, 6, 0.8))
 _MOST_REPEATED = 4
 #: Where the likelihood is noisy, the later rounds take up to this many times the particles.
 _MOST_GROWTH = 2.5
