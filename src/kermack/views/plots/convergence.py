@@ -48,8 +48,9 @@ def plot_convergence(fit: Fit, name: str | None = None, *, ax: Axes | None = Non
 
     Examples:
         >>> model = kermack.load("boarding-school")
-        >>> fit = kermack.fit(model, method="if2", starts=2, iterations=8, particles=100, profile=False,
-        seed=1) >>> figure = kermack.plot_convergence(fit, "beta")
+        >>> quick = dict(starts=2, iterations=8, particles=100, profile=False)
+        >>> fit = kermack.fit(model, method="if2", seed=1, **quick)
+        >>> figure = kermack.plot_convergence(fit, "beta")
     """
     require_fit(fit)
     if not isinstance(fit, IteratedMaximum):

@@ -164,6 +164,12 @@ class IteratedMaximum(ParticleFit):
                 f"the profile of {listing(rough)} is too noisy for more than a rough interval. Take more "
                 f"particles."
             )
+        least = self.log_likelihood - _MATTERS - 2 * self._error
+        if low := [names[k] for k in self._spread if self._profiles[k].smoothed.max() < least]:
+            doubts.append(
+                f"the profile of {listing(low)} stays below the maximum, so the other unknowns were not well "
+                "fitted along it, and the interval is rough. Take more particles."
+            )
         if held := [x for k, x in enumerate(names) if k not in self._spread]:
             shown = [
                 x
