@@ -72,7 +72,8 @@ def warn(message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "kermack":
+    inside = ("kermack", "contextlib")  # the second stands between a `with` and its manager
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, KermackWarning, stacklevel=level)
 

@@ -227,3 +227,62 @@ def test_replicates_see_the_same_particles():
     subject = model(STREAM, CASES).with_values(a=4)
     found = kermack.log_likelihood(subject, data, method="binomial", dt=1, replicates=True, seed=1)
     assert found == close(exact, abs=0.05)
+
+
+MONTHLY = "time year\nvariables X = 0\nevery 1/12{}: X = X + 1\nobserve y ~ normal(X, 1)\nrun 1932 to 1960"
+STEPS = np.arange(1, 25)
+
+
+@pytest.mark.parametrize("digits", [2, 3, 6, 11])
+@pytest.mark.parametrize("cut", [np.round, np.floor])
+def test_rounded_times_fall_on_their_events(digits, cut):
+    data = pd.DataFrame({"time": cut((1932 + STEPS / 12) * 10**digits) / 10**digits, "y": STEPS})
+    for options in ({}, {"method": "binomial", "dt": 1 / 12, "particles": 10}):
+        found = kermack.log_likelihood(kermack.parse(MONTHLY.format("")), data, **options)
+        assert found == close(24 * stats.norm.logpdf(0))
+
+
+def test_forecasts_from_rounded_times_fall_on_their_events():
+    text = MONTHLY.format("").replace("X + 1", "X + a") + "\nparameters a = 2\nestimate a"
+    fit = kermack.fit(kermack.parse(text), pd.DataFrame({"time": (1932 + STEPS / 12).round(4), "y": STEPS}))
+    path = fit.trajectories("X", times=fit.forecast(seed=1)["time"].values)
+    assert np.diff(path["X"].sel(quantile=0.5)) == pytest.approx(1, abs=0.01)
+
+
+def test_rows_all_before_their_events_stay_there():
+    data = pd.DataFrame({"time": (1932 + STEPS / 12).round(3), "y": STEPS})
+    found = kermack.log_likelihood(kermack.parse(MONTHLY.format(" from 1932.0005")), data)
+    assert found == close(24 * stats.norm.logpdf(0))
+
+
+def test_rows_on_both_sides_of_their_events_are_warned_of():
+    data = pd.DataFrame({"time": 1932 + STEPS / 12 + 0.004 * (-1.0) ** STEPS, "y": STEPS})
+    with pytest.warns(kermack.KermackWarning, match="12 of the 24, such as t = 1932.079"):
+        found = kermack.log_likelihood(kermack.parse(MONTHLY.format("")), data)
+    assert found == close(12 * stats.norm.logpdf([0, 1]).sum())
+
+
+def test_the_first_of_uneven_rows_counts_from_a_blank_row():
+    arrivals = kermack.parse("compartments X\ncome: -> X @ 10\nobserve y ~ poisson(new(come))")
+    data = pd.DataFrame({"time": [0, 2, 2.5, 3.5, 6], "y": [None, 20, 5, 10, 25]})
+    assert kermack.log_likelihood(arrivals, data, interval="previous") == close(perfect(data["y"][1:]))
+    with pytest.warns(kermack.KermackWarning, match="taken to cover 0.5 time units, as the second"):
+        kermack.log_likelihood(arrivals, data[1:], interval="previous")
+
+
+def test_a_run_that_starts_in_a_year_counts_in_years():
+    arrivals = kermack.parse(
+        "compartments X\ncome: -> X @ 520\nobserve y ~ poisson(new(come))\nrun 1950 to 1951"
+    )
+    data = pd.DataFrame({"time": 1950 + STEPS / 52, "y": 10})
+    assert kermack.log_likelihood(arrivals, data) == close(perfect(data["y"]))
+
+
+def test_a_deterministic_likelihood_says_that_it_leaves_out_noise():
+    noisy = kermack.parse(
+        "compartments X\nparameters a = 3\n-> X @ a\nnoise a ~ gamma @ 1\nobserve y ~ poisson(X)\nestimate a"
+    )
+    data = pd.DataFrame({"time": [1, 2], "y": [3, 6]})
+    for work in (kermack.log_likelihood, kermack.fit):
+        with pytest.warns(kermack.KermackWarning, match="leaves out the noise on a"):
+            work(noisy, data)

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 from support import close
 
 import kermack
+from kermack.errors import held_warnings
 from kermack.inference.data.observed import observed
 from kermack.inference.likelihood.ode_predictions import Predictor
 
@@ -43,7 +44,8 @@ def source(count, rate=WAVE, more=""):
 
 
 def predicted(model, times, names=(), matrix=((),)):
-    series = observed(model, pd.DataFrame({"time": times, "y": 1.0}), "previous").series
+    with held_warnings():  # of the length of the first uneven interval, which is returned
+        series = observed(model, pd.DataFrame({"time": times, "y": 1.0}), "previous").series
     found = Predictor(model, names, series, {"rtol": 1e-10})(np.array(matrix, dtype=float))
     return found.arguments[0][0], series[0].since, series[0].times
 

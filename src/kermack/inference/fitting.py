@@ -5,7 +5,7 @@ import os
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
-from kermack.errors import KermackError, recorded_warnings, unknown, warn
+from kermack.errors import KermackError, listing, recorded_warnings, unknown, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
 from kermack.inference.data.observed import Observed, observed, own_data, without_data
 from kermack.inference.data.reporting_intervals import Interval
@@ -46,6 +46,11 @@ def separated(
     if optional and data is None and not own_data(model).is_file():
         return without_data(model, "No data were read."), others
     return observed(model, data, interval, **{x: y for x, y in given.items() if x in reading}), others
+
+
+def _warn_of_noise(model: Model, advice: str) -> None:
+    if noisy := list(dict.fromkeys(x for noise in model.structure.noises for x in noise.intensities)):
+        warn(f"the deterministic model leaves out the noise on {listing(noisy)}. To keep it, give {advice}.")
 
 
 def log_likelihood(
@@ -100,6 +105,7 @@ def log_likelihood(
         matched, options = separated(model, data, interval, options, known)
         return filtered_log_likelihood(model, matched.terms, method, **options)
     matched, options = separated(model, data, interval, options, _ODE_OPTIONS)
+    _warn_of_noise(model, f"method='{'binomial' if model.structure.gamma_noises else 'sde'}'")
     return float(sum(x.sum() for x in exact_terms(model, matched.terms, options)[0]))
 
 
@@ -232,6 +238,8 @@ def fit(
     with recorded_warnings() as cautions:
         check_definitions(model)
         warn_of_running_totals(model, matched)
+        if method not in _BY_PARTICLES:
+            _warn_of_noise(model, "method='if2' or 'pmcmc'")
     with recorded_warnings() as messages:
         result: Fit
         job = Job(model, matched, options, starts, level, seed, threads, client, checkpoint, progress)

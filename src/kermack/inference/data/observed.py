@@ -13,6 +13,7 @@ from kermack.errors import KermackError, listing, recorded_warnings, warn
 from kermack.inference.data.calendar import Calendar, monthly, periods_later, within_month
 from kermack.inference.data.columns import columns_of, require_possible, weekdays
 from kermack.inference.data.differences import bridged
+from kermack.inference.data.event_times import on_events
 from kermack.inference.data.reporting_intervals import Interval, Rows, Windows, given_intervals
 from kermack.inference.data.series import LeftOut as LeftOut
 from kermack.inference.data.series import Series as Series
@@ -210,7 +211,7 @@ def _matched(
         own = windows.get(name)
         own = own and own._replace(since=own.since[slots] + (shift or 0))
         series = _series(model, frame, name, own, columns_of(model, name, read, totals), notes)
-        observation = model.structure.observations[name]
+        series, observation = on_events(model, series, notes), model.structure.observations[name]
         for symbol, column in observation.columns.items():
             blank = np.isnan(series.columns[symbol])
             if blank.all():

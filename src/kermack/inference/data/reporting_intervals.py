@@ -76,6 +76,7 @@ class Rows:
 
     def windows(self, name: str, filled: NDArray[np.bool_], given: float | str | None) -> Windows:
         """`filled` marks the rows in which the series has a value."""
+        found: Windows | None
         if given is not None and not isinstance(given, str):
             return Windows(self.times - given, given, 0, f"{self._amount(given)}, as given")
         own, every = np.flatnonzero(filled), np.arange(len(self.times))
@@ -83,7 +84,11 @@ class Rows:
         # A series that is mostly blank keeps a schedule of its own. In any other, blanks are missing values.
         sparse = skips.sum() > 1 and (skips == 0).mean() < 0.5
         if given == "previous":
-            return self.since_previous(name, own if sparse else every)
+            chosen = own if sparse else every
+            found = self.since_previous(name, chosen)
+            if filled[chosen[0]] and not self.period and self._even(chosen) is None:
+                self._warn_of_first(name, chosen[0], found)
+            return found
         if self.period and not sparse:
             return self.periods()
         if len(own) > 1 and (sparse or not skips.any() or len(own) > 2) and (found := self._even(own)):
@@ -101,7 +106,7 @@ class Rows:
     def _amount(self, length: float) -> str:
         unit = self.unit if self.unit.isalpha() else "time unit"
         # An abbreviation, such as d or mo, takes no plural.
-        plural = length != 1 and len(unit) > 2 and not unit.endswith("s")
+        plural = f"{length:.6g}" != "1" and len(unit) > 2 and not unit.endswith("s")
         return f"{length:.6g} {unit}{'s' if plural else ''}"
 
     def _months(self, months: int, *, from_ends: bool = False) -> Windows:
@@ -146,6 +151,16 @@ class Rows:
         return Windows(
             since, length, months, f"the time since the {before} before", bool(even and even.from_ends)
         )
+
+    def _warn_of_first(self, name: str, row: int, found: Windows) -> None:
+        """Among uneven rows, nothing shows how long the first interval is."""
+        length = float(self.times[row] - found.since[row])
+        if self.times[row] > self.start and abs(found.since[row] - self.start) > 1e-9 * length:
+            warn(
+                f"no row comes before the first value of {name}, so it is taken to cover "
+                f"{self._amount(length)}, as the second does. To count it from the start of the run or "
+                "another time, add a row with that time and no value."
+            )
 
     def _warn_of_change(self, name: str, own: NDArray[np.intp], found: Windows) -> None:
         """Reports that went from daily to weekly, say, would pass for daily ones with days missing."""

@@ -21,6 +21,7 @@ from kermack.inference.likelihood.measurement import counted_labels, observing
 from kermack.inference.likelihood.ode_predictions import r0_function
 from kermack.inference.smc.measurement_model import MeasurementModel, ObservationTimes
 from kermack.model.contacts import warn_of_transposed
+from kermack.model.draws import has_draws
 from kermack.model.expressions.expression import names_in
 from kermack.model.model import Model
 from kermack.model.structure import R0_SYMBOL
@@ -261,7 +262,8 @@ class ParticleFilter:
     def warn_of_model(self, model: Model, result: Filtered) -> None:
         """The doubts that `simulate` would have, and those about the distributions of the observations."""
         warn_of_transposed(model)
-        if not METHODS[self.method].demographic and not model.structure.noises:
+        structure = model.structure
+        if not (METHODS[self.method].demographic or structure.noises or has_draws(structure)):
             warn(
                 f"the model declares no noise, so under '{self.method}' all particles are the same. For "
                 "demographic noise, use 'langevin'."

@@ -63,6 +63,15 @@ def expand_flows(
     return tuple(flows), families
 
 
+#: By the kind that was found and the kind that was wanted.
+_HINTS: dict[tuple[str, ...], str] = {
+    ("compartment", "variable"): (
+        "Compartments change by flows. To write equations, declare 'variables' in their place."
+    ),
+    ("let", "parameter"): "Multiply its formula by a new parameter that equals 1, and name that one here.",
+}
+
+
 def elements_of_kind(
     scope: Declarations, reference: Node, context: Context, *kinds: str, one: bool = False
 ) -> list[str]:
@@ -71,11 +80,8 @@ def elements_of_kind(
     for name in names:
         kind = scope.family(name.partition("[")[0]).kind
         if kind not in kinds:
-            hint = "Compartments change by flows. To write equations, declare 'variables' in their place."
             message = f"'{name}' is a {kind}, not a {' or a '.join(kinds)}"
-            raise reference.span.error(
-                message, hint if (kind, kinds) == ("compartment", ("variable",)) else ""
-            )
+            raise reference.span.error(message, _HINTS.get((kind, *kinds), ""))
     return names
 
 

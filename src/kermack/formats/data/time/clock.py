@@ -107,7 +107,9 @@ def model_times(table: Table, times: Times, clock: Clock, chosen: bool) -> tuple
             with contextlib.suppress(OverflowError):
                 facts["start"] = iso(times.dates[0] + timedelta((clock.start_time - values[0]) * days))
         return values, facts | {"unit_days": days or (None if clock.unit else 1.0), "unit_known": bool(days)}
-    days = facts["unit_days"] = clock.needed_days()
+    # With no unit, a run that starts in a year counts in years.
+    yearly = times.decimal_years and not clock.unit and start is None and is_year(clock.start_time)
+    days = facts["unit_days"] = YEAR_DAYS if yearly else clock.needed_days()
     if times.decimal_years and days == YEAR_DAYS and start is None:
         return values, facts | {
             "start": iso(from_year(clock.start_time)) if is_year(clock.start_time) else None
