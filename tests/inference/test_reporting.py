@@ -286,3 +286,11 @@ def test_a_deterministic_likelihood_says_that_it_leaves_out_noise():
     for work in (kermack.log_likelihood, kermack.fit):
         with pytest.warns(kermack.KermackWarning, match="leaves out the noise on a"):
             work(noisy, data)
+
+
+def test_rounded_times_that_would_take_an_extra_step_are_warned_of():
+    model = kermack.parse("compartments X = 50\nX -> @ X\nobserve y ~ normal(X, 100)")
+    given = {"data": pd.DataFrame({"time": (STEPS / 52).round(4), "y": 40}), "method": "binomial", "seed": 1}
+    with pytest.warns(kermack.KermackWarning, match=r"others 2\. To make all the first, give dt=0\.01932"):
+        kermack.log_likelihood(model, dt=1 / 52, particles=50, **given)
+    assert np.isfinite(kermack.log_likelihood(model, dt=0.01932, particles=50, **given))

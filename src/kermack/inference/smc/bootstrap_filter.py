@@ -101,6 +101,17 @@ def _prepared(model: Model, method: str) -> Model:
     return solved
 
 
+def _warn_of_odd_steps(gaps: Array, dt: float) -> None:
+    """Where an interval is only a few steps, one more makes another model."""
+    steps = np.ceil(gaps / dt * (1 - 1e-9))
+    if gaps.size and np.ptp(gaps) < 0.06 * gaps.max() and steps.min() < steps.max() <= 5:
+        warn(
+            f"the rows are almost evenly spaced, as rounded times are, so some are {steps.min():g} steps of "
+            f"dt apart and others {steps.max():g}. To make all the first, give "
+            f"dt={1.001 * gaps.max() / steps.min():.4g}."
+        )
+
+
 class ParticleFilter:
     """A filter for one model under any of its values, which several threads may run at once."""
 
@@ -273,6 +284,8 @@ class ParticleFilter:
             warn_of_long_step(
                 self.request(solved, ObservationTimes(model, self.series, None), 0), self.options["dt"]
             )
+        if "dt" in self.options:
+            _warn_of_odd_steps(np.diff(self._schedule.times)[1:], self.options["dt"])
         any(propagator.warn_of_shortage() for propagator in result.propagators)
         if result.undefined:
             warn(
