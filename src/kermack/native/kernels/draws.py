@@ -18,10 +18,10 @@ def _count(draw: Variates, law: str, size: Value, p: Value) -> Value:
     b = size.builder
     if law == "poisson":
         chance = b.value(1 / POISSON_TRIALS)
-        return draw.binomial(b.intrinsic("ceil", size * POISSON_TRIALS), chance, chance, draw.uniform())
+        return draw.binomial(b.intrinsic("ceil", size * POISSON_TRIALS), chance, chance, draw.word())
     # A fraction of an individual is one more trial, so that the mean is n p and the draw is at most n.
     whole = b.intrinsic("floor", size)
-    count = draw.binomial(whole, p / (b.value(1.0) - p), b.value(UNKNOWN), draw.uniform())
+    count = draw.binomial(whole, p / (b.value(1.0) - p), b.value(UNKNOWN), draw.word())
     return count + draw.uniform().compare("lt", p).choose(size - whole, 0.0)
 
 

@@ -95,7 +95,7 @@ class _Writer(InliningBuilder):
 def _draw(b: _Writer, kind: Row, events: Row, source: Row, rate: Row, others: Row) -> None:
     n, zero = b.load(source), b.value(0.0)
     # Drawn in any case, so that a lane's stream does not depend on whether the others have anything to draw.
-    u = b.draw.uniform()
+    word = b.draw.word()
     with b.only_if(b.any(b.load(rate).compare("gt", 0.0)), zero) as taken:
         with b.only_if(b.test(kind, "eq", _ARRIVAL), n) as trials:
             trials[0] = b.intrinsic("ceil", b.load(rate) * b.load(b.step) * POISSON_TRIALS)
@@ -104,7 +104,7 @@ def _draw(b: _Writer, kind: Row, events: Row, source: Row, rate: Row, others: Ro
         with b.only_if(b.test(kind, "ne", _SHARE), share[0], b.value(UNKNOWN)) as chance:
             hazard = b.load(rate) * b.load(b.step) / trials[0].at_least(1.0)
             chance[:] = odds_of(hazard), hazard
-        taken[0] = b.draw.binomial(trials[0], chance[0], chance[1], u)
+        taken[0] = b.draw.binomial(trials[0], chance[0], chance[1], word)
     b.store(events, taken[0])
     with b.only_if(b.test(kind, "eq", _SHARE)):
         b.store(source, n - taken[0])

@@ -1,7 +1,8 @@
 """Exact draws from the normal, gamma, binomial and Poisson laws, in all lanes at once.
 
-A rejection sampler repeats until every lane has accepted, and the stream of a lane moves only while that lane
-is drawing. So what a lane gets depends neither on the others nor on the width.
+A count takes one word of its lane's stream. The gamma sampler repeats until every lane has accepted, and a
+stream moves only while its lane is drawing. So what a lane gets depends neither on the others nor on the
+width.
 """
 
 import math
@@ -14,6 +15,7 @@ from kermack.native.llvm.xoshiro import (
     bits_of,
     negative_logarithm,
     normal_pair,
+    positive_uniform,
     radial_part,
 )
 
@@ -21,8 +23,10 @@ from kermack.native.llvm.xoshiro import (
 POISSON_TRIALS = 2.0**60
 #: Beyond this mean, the trials would overflow.
 LARGEST_MEAN = 1e280
-#: Inversion takes a turn for each success, so from about this mean on rejection is quicker.
-_MOST_INVERTED = 100.0
+#: From this many trials times the odds on, a count is sought by `normal_expansion`.
+LEAST_EXPANDED = 8.0
+#: Up to this exposure, chances are summed from that of 0.
+_MOST_FROM_ZERO = 100.0
 #: The chance of needing more turns, or more rounds of rejection, is below 1e-30.
 _MOST_TURNS, _TURNS_AT_ONCE, _MOST_ROUNDS = 256, 4, 1000
 #: Marks a value that is still to be found.
@@ -52,9 +56,12 @@ def _log1p(x: Value) -> Value:
     return b.multiply_add(x - (whole - 1.0), (b.value(1.0) - x).at_least(0.0), -negative_logarithm(whole))
 
 
+def _normal(word: Value) -> Value:
+    return normal_pair(word, radial_part(word))[0]
+
+
 def _stirling_errors(x: Value, y: Value) -> Value:
-    """The sum for x and y of log Gamma less Stirling's approximation. Small ones, for which it is rough, are
-    all but never drawn."""
+    """The sum for x and y of log Gamma less Stirling's approximation, to 1e-12 from 20 on."""
     b, total = x.builder, x.builder.value(0.0)
     both = b.value(1.0) / (x * y)
     for inverse in (both * y, both * x):
@@ -62,6 +69,26 @@ def _stirling_errors(x: Value, y: Value) -> Value:
         series = b.multiply_add(b.multiply_add(square, 1 / 1260, -1 / 360), square, 1 / 12)
         total = b.multiply_add(series, inverse, total)
     return total
+
+
+def normal_expansion(n: Value, odds: Value, w: Value) -> tuple[Value, Value]:
+    """The real number whose whole part is the binomial quantile at Phi(w), and a bound on its error.
+
+    The series is that of Giles and Beentjes (2024), "Approximation of an inverse of the incomplete beta
+    function". The bound is half as large again as the greatest error found for odds up to 1, from
+    `LEAST_EXPANDED` on.
+    """
+    b, add = n.builder, n.builder.multiply_add
+    q = b.value(1.0) / (odds + 1.0)
+    p = odds * q
+    mean, both, skew, square = n * p, p * q, q - p, w * w
+    sd = b.intrinsic("sqrt", mean * q)
+    small = b.value(1.0) / sd
+    third = skew * (both + 2.0) * add(add(square, 3 / 1620, 7 / 1620), square, -16 / 1620)
+    second = w * add(add(both, -2 / 72, -1 / 72), square, add(both, 14 / 72, -2 / 72))
+    first = add(skew * square, 1 / 6, add(p, 1 / 3, 1 / 3))
+    error = add(add(square * square, 0.0015, 0.03), square, 0.03) * (small * small * small)
+    return add(sd, w, add(add(third, small, second), small, first)) + mean, error
 
 
 class Variates:
@@ -78,17 +105,17 @@ class Variates:
             row = self._row + i
             self._b.store(row, word if where is None else where.choose(word, self._b.load(row, WORD)))
 
-    def uniform(self) -> Value:
-        stream = self._stream()
-        value = stream.positive_uniform()
-        self._keep(stream)
-        return value
-
-    def normal(self) -> Value:
+    def word(self) -> Value:
         stream = self._stream()
         word = stream.word()
         self._keep(stream)
-        return normal_pair(word, radial_part(word))[0]
+        return word
+
+    def uniform(self) -> Value:
+        return positive_uniform(self.word())
+
+    def normal(self) -> Value:
+        return _normal(self.word())
 
     def gamma(self, shape: Value) -> Value:
         """With rate 1, by Marsaglia and Tsang (2000), "A simple method for generating gamma variables"."""
@@ -100,7 +127,7 @@ class Variates:
             stream, waiting = self._stream(), loop.now[0].compare("lt", 0.0)
             word, u = stream.word(), stream.positive_uniform()
             self._keep(stream, waiting)
-            x = normal_pair(word, radial_part(word))[0]
+            x = _normal(word)
             step = x * c
             rise, root = step * b.multiply_add(step, step + 3.0, 3.0), step + 1.0
             level = b.multiply_add(d, _log1p(step) * 3.0 - rise, x * x * 0.5) + negative_logarithm(u)
@@ -109,22 +136,52 @@ class Variates:
             loop.leave = self._none(loop.next[0].compare("lt", 0.0))
         return loop.next[0] * small.choose(d * boost, d)
 
-    def binomial(self, n: Value, odds: Value, hazard: Value, u: Value) -> Value:
-        """The successes in n trials. The odds may be infinite, `hazard` is log(1 + odds) or UNKNOWN, and `u`
-        is a fresh `uniform`."""
+    def binomial(self, n: Value, odds: Value, hazard: Value, word: Value) -> Value:
+        """The successes in n trials, by inversion. The odds may be infinite, `hazard` is log(1 + odds) or
+        UNKNOWN, and `word` is a fresh one.
+
+        A large count is the whole part of a series in a normal number. Where the error of the series could
+        change that, and for small counts, the chances are summed.
+        """
         b, likely = self._b, odds.compare("gt", 1.0)
         # The rarer outcome is counted.
-        with b.only_if(b.any(likely | hazard.compare("lt", 0.0)), odds, hazard) as rarer:
-            rarer[0] = likely.choose(b.value(1.0) / odds, odds)
-            rarer[1] = (likely | hazard.compare("lt", 0.0)).choose(_log1p(rarer[0]), hazard)
-        exposure = n * rarer[1]
-        many = exposure.compare("ge", _MOST_INVERTED)
-        count = self._inverted(n, rarer[0], many.choose(0.0, exposure), u)
-        with b.only_if(b.any(exposure.compare("ge", _MOST_INVERTED)), count) as found:
-            found[0] = self._by_rejection(
-                n, rarer[0], exposure.compare("ge", _MOST_INVERTED).choose(UNKNOWN, count)
-            )
-        return odds.compare("gt", 1.0).choose(n - found[0], found[0])
+        with b.only_if(b.any(likely), odds, hazard) as turned:
+            turned[:] = likely.choose(b.value(1.0) / odds, odds), likely.choose(UNKNOWN, hazard)
+        rarer, hazard = turned
+        large = (n * rarer).compare("ge", LEAST_EXPANDED)
+        with b.only_if(b.any(large), b.value(UNKNOWN), positive_uniform(word)) as found:
+            w = _normal(word)
+            x, error = normal_expansion(n, rarer, w)
+            whole = b.intrinsic("floor", x)
+            # A doubt of under 1e-12 is not worth a sum, which would be long.
+            doubtful = large & abs(x - whole - 0.5).compare("gt", b.value(0.5 + 1e-12) - error)
+            found[0] = (large & ~doubtful).choose(whole, UNKNOWN)
+            with b.only_if(b.any(doubtful), found[1]) as level:
+                level[0] = doubtful.choose(self._normal_cdf(doubtful.choose(w, 0.0)), found[1])
+            found[1] = level[0]
+        known, u = found
+        with b.only_if(b.any(known.compare("lt", 0.0)), known) as count:
+            with b.only_if(b.any(hazard.compare("lt", 0.0)), hazard) as each:
+                each[0] = hazard.compare("lt", 0.0).choose(_log1p(rarer), hazard)
+            exposure = known.compare("lt", 0.0).choose(n * each[0], 0.0)
+            far = exposure.compare("ge", _MOST_FROM_ZERO)
+            summed = self._from_zero(n, rarer, far.choose(0.0, exposure), u)
+            with b.only_if(b.any(exposure.compare("ge", _MOST_FROM_ZERO)), summed) as total:
+                far = exposure.compare("ge", _MOST_FROM_ZERO)
+                total[0] = far.choose(self._from_tail(n, rarer, far.choose(u, UNKNOWN)), summed)
+            count[0] = known.compare("lt", 0.0).choose(total[0], known)
+        return odds.compare("gt", 1.0).choose(n - count[0], count[0])
+
+    def _normal_cdf(self, w: Value) -> Value:
+        """By the series of Marsaglia (2004), "Evaluating the normal distribution"."""
+        b, square = self._b, w * w
+        with b.loop(_MOST_TURNS // 2 - 1, w, w) as loop:
+            even = b.scalar(f"add i64 {b.scalar(f'mul i64 {loop.row.counter}, 2')}, 2")
+            term = loop.now[0] * (square * self._reciprocal(even))
+            loop.next = [term, loop.now[1] + term]
+            loop.leave = self._none(abs(term).compare("gt", abs(loop.now[1]) * 1e-17))
+        scale, rest = _exponential(square * -0.5)
+        return b.multiply_add(b.multiply_add(scale, rest, scale) * (2 * math.pi) ** -0.5, loop.next[1], 0.5)
 
     def _none(self, flag: Value) -> str:
         return self._b.scalar(f"xor i1 {self._b.any(flag)}, true")
@@ -137,12 +194,12 @@ class Variates:
         place = b.scalar(f"getelementptr double, ptr @reciprocals, i64 {k}")
         return b.broadcast(b.scalar(f"load double, ptr {place}, align 8"))
 
-    def _inverted(self, n: Value, odds: Value, exposure: Value, u: Value) -> Value:
+    def _from_zero(self, n: Value, odds: Value, exposure: Value, u: Value) -> Value:
         """Take P(0) = exp(-exposure), P(1), ... from a uniform number until it is used up."""
         b = self._b
         scale, rest = _exponential(-exposure)
         none = b.multiply_add(scale, rest, scale)
-        # P(k + 1) / P(k) = top / (k + 1) - odds. A lane that is left to rejection must not overflow.
+        # P(k + 1) / P(k) = top / (k + 1) - odds. A lane that is not wanted must not overflow.
         odds = exposure.compare("gt", 0.0).choose(odds, 0.0)
         top, less = b.multiply_add(n, odds, odds), -odds
         # Short of 1 by more than the rounding in the sum of the chances.
@@ -160,37 +217,25 @@ class Variates:
         turns = b.real(Row(b.scalar(f"mul i64 {loop.turns}, {_TURNS_AT_ONCE}")))
         return (turns - (loop.next[2].cast(REAL) - 2.0**52)).at_most(n)
 
-    def _by_rejection(self, n: Value, odds: Value, known: Value) -> Value:
-        """Fill in the lanes that are UNKNOWN, by the transformed rejection of Hörmann (1993), "The generation
-        of binomial random variates", whose constants these are."""
-        b, one = self._b, self._b.value(1.0)
-        q = one / (odds + 1.0)
-        p = odds * q
-        spread, mode = b.intrinsic("sqrt", n * p * q), b.intrinsic("floor", (n + 1.0) * p)
-        slope = b.multiply_add(spread, 2.53, 1.15)
-        bend = b.multiply_add(slope, 0.0248, b.multiply_add(p, 0.01, -0.0873))
-        height, centre = (b.value(5.1) / slope + 2.83) * spread, b.multiply_add(n, p, 0.5)
-        below, above = mode + 1.0, n - mode + 1.0
-        tilt = negative_logarithm(below / (odds * above))
-        at_mode, per_below, per_above = (
-            _stirling_errors(below, above),
-            one / below,
-            -one / above,
-        )
-        with b.loop(_MOST_ROUNDS, known) as loop:
-            stream, waiting = self._stream(), loop.now[0].compare("lt", 0.0)
-            u, v = stream.positive_uniform() - 0.5, stream.positive_uniform()
-            self._keep(stream, waiting)
-            steepness = one / (b.value(0.5) - abs(u))
-            k = b.intrinsic("floor", b.multiply_add(b.multiply_add(bend * 2.0, steepness, slope), u, centre))
-            gap, rest = k - mode, n - k
-            # log(P(k) / P(mode)), in a form in which nothing large cancels.
-            level = b.multiply_add(gap, tilt, at_mode - _stirling_errors(k + 1.0, rest + 1.0))
-            level = level - (k + 0.5) * _log1p(gap * per_below) - (rest + 0.5) * _log1p(gap * per_above)
-            level = level + negative_logarithm(
-                v * height / b.multiply_add(bend * steepness, steepness, slope)
-            )
-            accepted = waiting & k.compare("ge", 0.0) & rest.compare("ge", 0.0) & level.compare("ge", 0.0)
-            loop.next = [accepted.choose(k, loop.now[0])]
-            loop.leave = self._none(loop.next[0].compare("lt", 0.0))
+    def _from_tail(self, n: Value, odds: Value, u: Value) -> Value:
+        """The same from eight standard deviations below the mean, in the lanes where u is not UNKNOWN."""
+        b = self._b
+        q = b.value(1.0) / (odds + 1.0)
+        mean, rest = n * odds * q, n * q
+        sd = b.intrinsic("sqrt", mean * q)
+        first, last = b.intrinsic("floor", mean - sd * 8.0), (mean + sd * 10.0).at_most(n)
+        # Loader (2000), "Fast and accurate computation of binomial probabilities": nothing large cancels.
+        gap, others = first - mean, n - first
+        level = -first * _log1p(gap / mean) - others * _log1p(-gap / rest)
+        level = level + _stirling_errors(n, n) * 0.5 - _stirling_errors(first, others)
+        scale, part = _exponential(level)
+        chance = b.multiply_add(scale, part, scale) / b.intrinsic("sqrt", first * (others / n) * (2 * math.pi))
+        left = u.compare("lt", 0.0).choose(UNKNOWN, u - chance)
+        # The series leaves no doubt once the standard deviation is 100,000.
+        with b.loop(2_000_000, first, chance, left) as loop:
+            k, chance, left = loop.now
+            going = left.compare("ge", 0.0) & k.compare("lt", last)
+            chance = chance * (odds * (n - k) / (k + 1.0))
+            loop.next = [going.choose(k + 1.0, k), chance, going.choose(left - chance, UNKNOWN)]
+            loop.leave = self._none(going)
         return loop.next[0]

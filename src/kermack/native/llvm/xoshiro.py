@@ -33,16 +33,21 @@ class Stream:
         self.words = [a ^ d, b ^ c, c ^ (b << 17), (d << 45) | (d >> 19)]
         return result
 
-    def _between_one_and_two(self) -> Value:
-        return ((self.word() >> 12) | bits_of(1.0)).cast(REAL)
-
     def uniform(self) -> Value:
         """Uniform on [0, 1)."""
-        return self._between_one_and_two() - 1.0
+        return _between_one_and_two(self.word()) - 1.0
 
     def positive_uniform(self) -> Value:
-        """Uniform on (0, 1), so that its logarithm is neither 0 nor infinite."""
-        return self._between_one_and_two() - (1.0 - 2.0**-53)
+        return positive_uniform(self.word())
+
+
+def _between_one_and_two(word: Value) -> Value:
+    return ((word >> 12) | bits_of(1.0)).cast(REAL)
+
+
+def positive_uniform(word: Value) -> Value:
+    """Uniform on (0, 1), so that its logarithm is neither 0 nor infinite."""
+    return _between_one_and_two(word) - (1.0 - 2.0**-53)
 
 
 def negative_logarithm(value: Value) -> Value:
