@@ -264,7 +264,7 @@ def test_rows_on_both_sides_of_their_events_are_warned_of():
 
 def test_the_first_of_uneven_rows_counts_from_a_blank_row():
     arrivals = kermack.parse("compartments X\ncome: -> X @ 10\nobserve y ~ poisson(new(come))")
-    data = pd.DataFrame({"time": [0, 2, 2.5, 3.5, 6], "y": [None, 20, 5, 10, 25]})
+    data = pd.DataFrame({"time": [0, 2, 2.5, 3.5, 4], "y": [None, 20, 5, 10, 5]})
     assert kermack.log_likelihood(arrivals, data, interval="previous") == close(perfect(data["y"][1:]))
     with pytest.warns(kermack.KermackWarning, match="taken to cover 0.5 time units, as the second"):
         kermack.log_likelihood(arrivals, data[1:], interval="previous")

@@ -1,17 +1,19 @@
 """The samplers of the vector lanes, against SciPy."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import assert_follows
 
 from kermack.model.expressions.expression import call, symbol
 from kermack.native.kernels.draws import DRAW_ROWS, FIRST, LAST, RESULT, draw_kernel
 from kermack.native.kernels.euler_multinomial import step_kernel, step_rows, step_table
 from kermack.native.kernels.rates import RateRows, rate_kernel
-from kermack.native.llvm.elementary import PowerInliningBuilder
+from kermack.native.llvm.elementary import InliningBuilder, PowerInliningBuilder
+from kermack.native.llvm.variates import LEAST_EXPANDED, normal_expansion
 
 WIDTH, CALLS = 32, 3000
 WORDS = np.random.default_rng(1).integers(2**64, size=(4, WIDTH), dtype=np.uint64).view(float)
@@ -40,7 +42,7 @@ def count_edges(law):
     return np.unique(np.floor(law.mean() + max(law.std(), 1) * np.linspace(-4, 4, 200)))
 
 
-@pytest.mark.parametrize("mean", [1e-3, 0.7, 12, 99.9, 100, 130.5, 4000, 1e9, 1e14])
+@pytest.mark.parametrize("mean", [1e-3, 0.7, 7.99, 8, 12, 99.9, 100, 130.5, 4000, 1e9, 1e14])
 def test_poisson(mean):
     law = stats.poisson(mean)
     edges = count_edges(law)
@@ -67,6 +69,36 @@ def test_poisson(mean):
 def test_binomial(n, p):
     law = stats.binom(int(n), p)
     assert_distributed(draws("binomial", n, p), law, count_edges(law))
+
+
+@pytest.mark.parametrize(
+    ("n", "p"), [(8, 0.5), (17, 0.33), (90, 0.1), (145, 0.5), (1000, 0.101), (10**7, 1.1e-5), (10**6, 0.2)]
+)
+def test_a_large_count_is_the_quantile_of_its_normal_number(n, p):
+    """Of these draws, up to some hundreds are left in doubt by the series."""
+    # A binomial draw takes a second word, for any fraction of n.
+    found, levels = draws("binomial", n, p), stats.norm.cdf(draws("normal", 0, 1, calls=2 * CALLS)[::2])
+    counts = np.arange(found.min() - 1, found.max() + 2)
+    np.testing.assert_array_equal(found, counts[np.searchsorted(stats.binom.cdf(counts, n, p), levels)])
+
+
+def test_the_series_is_within_its_bound():
+    """The incomplete beta function continues the binomial distribution between whole numbers."""
+    b = InliningBuilder(1)
+    for row, value in enumerate(normal_expansion(*map(b.load, range(3))), 3):
+        b.store(row, value)
+    kernel, work, worst = b.compile(), np.zeros(5), 0.0
+    for p, size in itertools.product([1e-7, 0.01, 0.1, 0.2, 0.3, 0.4, 0.5], [1, 1.2, 2, 5, 30, 1000]):
+        n = math.ceil(LEAST_EXPANDED * size * (1 - p) / p)
+        sd = math.sqrt(n * p * (1 - p))
+        x = np.linspace(max(n * p - 8 * sd, 1e-9), min(n * p + 15 * sd, n + 1 - 1e-9), 400)
+        below, above = special.betaincc(x, n + 1 - x, p), special.betainc(x, n + 1 - x, p)
+        w = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+        for exact, normal in zip(x[abs(w) < 7.6], w[abs(w) < 7.6], strict=True):
+            work[:3] = n, p / (1 - p), normal
+            kernel(work)
+            worst = max(worst, abs(work[3] - exact) / work[4] if work[4] < 0.5 else 0)
+    assert 0.3 < worst < 0.75
 
 
 @pytest.mark.parametrize("shape", [0.02, 0.355, 0.999, 1, 2.5, 400, 1e5])

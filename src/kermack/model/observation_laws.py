@@ -24,7 +24,6 @@ from kermack.model.expressions.special import (
     log1p,
     log_factorial,
     log_gamma_ratio,
-    log_normal_cdf,
     log_normal_mass,
     stirling_error,
     where,
@@ -230,7 +229,7 @@ class RoundedNormal(ObservationLaw):
         mean, sd = arguments
         low, high, zero = y - 0.5 - mean, y + 0.5 - mean, less(y, 0.5)
         certain = call("and", less(0, high), call("or", zero, call("le", low, 0)))
-        spread = where(zero, log_normal_cdf(high / sd), log_normal_mass(low / sd, high / sd))
+        spread = log_normal_mass(low / sd, high / sd, zero)
         return where(less(sd, self._SHARP), where(certain, 0, -math.inf), spread)
 
     def moments(self, *arguments: Array) -> tuple[Array, Array]:

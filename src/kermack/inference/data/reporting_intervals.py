@@ -86,7 +86,8 @@ class Rows:
         if given == "previous":
             chosen = own if sparse else every
             found = self.since_previous(name, chosen)
-            if filled[chosen[0]] and not self.period and self._even(chosen) is None:
+            gaps = np.diff(self.times[chosen])
+            if filled[chosen[0]] and not self.period and gaps.size and np.ptp(gaps) > _SLACK * gaps.max():
                 self._warn_of_first(name, chosen[0], found)
             return found
         if self.period and not sparse:

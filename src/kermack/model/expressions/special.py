@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 
-from kermack.model.expressions.expression import Expr, call, number
+from kermack.model.expressions.expression import ZERO, Expr, call, number
 
 exp, log, log1p, sqrt, where, less = (
     functools.partial(call, op) for op in ("exp", "log", "log1p", "sqrt", "if", "lt")
@@ -76,7 +76,9 @@ def log_difference(larger: Expr, smaller: Expr) -> Expr:
     return larger + log(-call("expm1", smaller - larger))
 
 
-def log_normal_mass(low: Expr, high: Expr) -> Expr:
-    """log(Phi(high) - Phi(low)). An interval above 0 is mirrored, so that nothing cancels."""
-    above = less(0, low + high)
-    return log_difference(log_normal_cdf(where(above, -low, high)), log_normal_cdf(where(above, -high, low)))
+def log_normal_mass(low: Expr, high: Expr, bottomless: Expr = ZERO) -> Expr:
+    """log(Phi(high) - Phi(low)), or log Phi(high) where `bottomless` holds. An interval above 0 is mirrored,
+    so that nothing cancels."""
+    above = where(bottomless, 0, less(0, low + high))
+    larger = log_normal_cdf(where(above, -low, high))
+    return where(bottomless, larger, log_difference(larger, log_normal_cdf(where(above, -high, low))))

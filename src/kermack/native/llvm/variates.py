@@ -229,7 +229,9 @@ class Variates:
         level = -first * _log1p(gap / mean) - others * _log1p(-gap / rest)
         level = level + _stirling_errors(n, n) * 0.5 - _stirling_errors(first, others)
         scale, part = _exponential(level)
-        chance = b.multiply_add(scale, part, scale) / b.intrinsic("sqrt", first * (others / n) * (2 * math.pi))
+        chance = b.multiply_add(scale, part, scale) / b.intrinsic(
+            "sqrt", first * (others / n) * (2 * math.pi)
+        )
         left = u.compare("lt", 0.0).choose(UNKNOWN, u - chance)
         # The series leaves no doubt once the standard deviation is 100,000.
         with b.loop(2_000_000, first, chance, left) as loop:

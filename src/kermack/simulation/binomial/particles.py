@@ -1,9 +1,8 @@
 """The particles of a filter under `binomial`."""
 
-import functools
-
 import numpy as np
 
+from kermack.native.jit.bound_driver import BoundDriver
 from kermack.simulation.binomial.particles_driver import ParticleSteps, move_by_steps
 from kermack.simulation.binomial.solve import BinomialLanes
 from kermack.simulation.counting.lanes import MAX_EVENTS, CountingJob
@@ -12,6 +11,9 @@ from kermack.simulation.particles.lane_formulas import LaneFormulas, particle_wi
 from kermack.simulation.particles.mover import ParticleMover
 from kermack.simulation.particles.propagate_driver import LANES
 from kermack.simulation.request import Request
+
+#: So many times a run's steps between pauses, or the calls from Python take a tenth of the time.
+_LANE_BUDGET = 32
 
 
 class _ParticleLanes(BinomialLanes):
@@ -35,7 +37,7 @@ class _ParticleLanes(BinomialLanes):
 def particle_mover(request: Request, *, dt: float) -> ParticleMover:
     job = CountingJob(request, None, MAX_EVENTS)
     lanes = _ParticleLanes(job, dt)
-    drive = functools.partial(move_by_steps, lanes.counting, lanes.parts, job.step_budget)
+    drive = BoundDriver(move_by_steps, lanes.counting, lanes.parts, _LANE_BUDGET * job.step_budget)
     return ParticleMover(
         lanes,
         drive,
