@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -148,3 +149,30 @@ def test_monte_carlo_error_lowers_the_cut_by_the_variance_of_the_peak():
     bend, slope, _ = np.polyfit(places, noisy.T, 2, w=(1 - (abs(places) / 2.3) ** 3).clip(0) ** 1.5)
     added = np.mean([adjusted_profile(places, x, 2.0).drop / 2 - 1 for x in noisy[:12]])
     assert added == close(np.var(slope / (2 * bend)), rel=0.5)
+
+
+def test_a_fit_can_be_pickled(fitted):
+    again = pickle.loads(pickle.dumps(fitted))
+    assert again.estimates == fitted.estimates
+    assert again.iterations.equals(fitted.iterations)
+
+
+@rough
+def test_a_checkpoint_of_another_covariate_is_refused(tmp_path):
+    text = model(*DECAY, UNKNOWNS).text.replace("+ 0.5", '+ interpolate(t, table("noise.csv"))')
+
+    def fit(level):
+        (tmp_path / "noise.csv").write_text(f"time,level\n0,1\n6,{level}\n")
+        return kermack.fit(kermack.parse(text, folder=tmp_path), DATA, checkpoint=tmp_path / "kept", **QUICK)
+
+    assert fit(1).estimates["rho"].value == fit(1).estimates["rho"].value
+    with pytest.raises(KermackError, match="differs in its tables"):
+        fit(9)
+
+
+def test_a_step_that_is_a_fraction_cut_short_is_that_fraction():
+    found = [
+        kermack.log_likelihood(model(*DECAY), DATA, method="binomial", dt=dt, particles=500, seed=1)
+        for dt in (1 / 7, 0.1428, 1 / 8)
+    ]
+    assert found[0] == found[1] != found[2]

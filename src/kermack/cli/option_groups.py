@@ -17,8 +17,20 @@ def _help(option: str, text: str) -> str:
     return f"{', '.join(methods_with(option))}: {text}"
 
 
+def fraction(text: str) -> float:
+    """A number, or a quotient such as 1/7."""
+    above, slash, below = str(text).partition("/")
+    try:
+        return float(above) / (float(below) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        raise typer.BadParameter(f"{text!r} is not a number, or a fraction such as 1/7") from None
+
+
 Seed = Annotated[int | None, typer.Option(help="Makes random runs repeatable.")]
-Step = Annotated[float | None, typer.Option("--dt", help=_help("dt", "the step."))]
+Step = Annotated[
+    float | None,
+    typer.Option("--dt", parser=fraction, metavar="FLOAT", help=_help("dt", "the step, such as 0.1 or 1/7.")),
+]
 Threads = Annotated[int | None, typer.Option(help="By default, one for each core.")]
 
 

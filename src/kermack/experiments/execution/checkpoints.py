@@ -46,7 +46,10 @@ class Checkpoint:
             require_writable(self._folder / "job.json")
             write_text(self._folder / "job.json", json.dumps(described, indent=1))
         elif changed := [
-            key for key in {**described, **self.earlier} if described.get(key) != self.earlier.get(key)
+            key
+            for key in {**described, **self.earlier}
+            # A checkpoint that names no tables is of a model whose values hold all that was read from them.
+            if described.get(key) != self.earlier.get(key) and (key != "tables" or key in self.earlier)
         ]:
             raise KermackError(
                 f"the checkpoint {self._folder} is of another job: it differs in its {listing(changed)}. "

@@ -30,7 +30,9 @@ def digest(*arrays: Any) -> str:
 
 def identity(model: Model) -> dict[str, str]:
     """What a checkpoint remembers of a model."""
+    tables = repr(sorted((name, x.rows) for name, x in model.structure.source.tables.items()))
     return {
+        "tables": hashlib.sha256(tables.encode(errors="replace")).hexdigest(),
         "model": hashlib.sha256(model.text.encode(errors="replace")).hexdigest(),
         "values": digest([model.values[x] for x in sorted(model.values)]),
     }

@@ -28,6 +28,7 @@ from kermack.model.structure import R0_SYMBOL
 from kermack.model.transforms.stays import stays_of
 from kermack.model.value_sets import Varying
 from kermack.simulation.covariate_reach import warn_beyond_tables
+from kermack.simulation.events.schedule import step_counts
 from kermack.simulation.methods import METHODS
 from kermack.simulation.particles.propagate import Propagator
 from kermack.simulation.particles.propagate_driver import GROUP
@@ -103,7 +104,7 @@ def _prepared(model: Model, method: str) -> Model:
 
 def _warn_of_odd_steps(gaps: Array, dt: float) -> None:
     """Where an interval is only a few steps, one more makes another model."""
-    steps = np.ceil(gaps / dt * (1 - 1e-9))
+    steps = step_counts(gaps, dt)
     if gaps.size and np.ptp(gaps) < 0.06 * gaps.max() and steps.min() < steps.max() <= 5:
         warn(
             f"the rows are almost evenly spaced, as rounded times are, so some are {steps.min():g} steps of "

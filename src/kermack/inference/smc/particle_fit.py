@@ -148,9 +148,12 @@ class ParticleFit(Fit):
             estimator.names = tuple(self.estimates)
             # Compiled here, as threads would each compile it, and free code that another is running.
             estimator.run(np.array([x.value for x in self.estimates.values()]), 1, 0)
-            results = estimator.results(
-                self.draws(-(-count // paths), seed), max(self.particles, _FEWEST), paths
-            )
+            draws, particles = self.draws(-(-count // paths), seed), max(self.particles, _FEWEST)
+            results = estimator.results(draws, particles, paths)
+            # A row that few particles can give is missed by a small filter.
+            if missed := [k for k, x in enumerate(results) if x.log_likelihood == -math.inf]:
+                for k, x in zip(missed, estimator.results(draws[missed], 10 * particles, paths), strict=True):
+                    results[k] = x
         sound = [x for x in results if x.log_likelihood > -math.inf]
         if len(sound) <= len(results) / 2:
             cause = (

@@ -22,6 +22,7 @@ from kermack.inference.smc.bootstrap_filter import FEWEST_EFFECTIVE, Filtered, P
 from kermack.inference.smc.measurement_model import ObservationTimes
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets
+from kermack.simulation.events.schedule import step_counts
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.simulation.runtime.thread_pool import ThreadPool, thread_pool
 from kermack.simulation.system import System, counter_name
@@ -151,7 +152,7 @@ class Smoother:
         """A method without a fixed step is taken to make twenty between two times."""
         if "dt" not in self.options:
             return 20.0 * len(times)
-        return float(np.ceil(np.diff(times) / self.options["dt"] - 1e-6).sum())
+        return float(step_counts(np.diff(times), self.options["dt"]).sum())
 
     def _stops(self, model: Model) -> Array:
         return ObservationTimes(model, self.terms, None).times

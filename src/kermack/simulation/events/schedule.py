@@ -44,6 +44,13 @@ _MOST_BREAKPOINTS = 3000
 MOST_STEPS = 10**12
 
 
+def step_counts(lengths: Array, dt: float) -> Array:
+    """Steps of at most dt; or a thousandth more where dt is a fraction cut short, such as 0.1428 for 1/7."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        counts = lengths / dt
+        return np.asarray(np.ceil(np.fmin(counts * (1 - 1e-9), counts - np.minimum(1e-3 * counts, 0.02))))
+
+
 class _Layout:
     """What does not depend on the values."""
 
@@ -238,8 +245,7 @@ class EventSchedule:
             )
         ]
         ends = np.union1d(self.stops, times[abs(nearest - times) > 4 * TIME_RESOLUTION * abs(nearest)])
-        with np.errstate(over="ignore"):
-            steps = np.ceil(np.diff(ends) / dt * (1 - 1e-9))
+        steps = step_counts(np.diff(ends), dt)
         if steps.sum() > MOST_STEPS:
             raise KermackError(
                 f"dt = {dt:g} would take {steps.sum():.2g} steps, and the limit is {MOST_STEPS:.0e}"

@@ -161,8 +161,8 @@ class IteratedMaximum(ParticleFit):
             )
         if rough := [names[k] for k, x in self._profiles.items() if not x.settled or x.noise > _MATTERS]:
             doubts.append(
-                f"the profile of {listing(rough)} is too noisy for more than a rough interval. Take more "
-                f"particles."
+                f"the profile of {listing(rough)} is too noisy for more than a rough interval, which may be "
+                "too narrow. Take more particles."
             )
         least = self.log_likelihood - _MATTERS - 2 * self._error
         if low := [names[k] for k in self._spread if self._profiles[k].smoothed.max() < least]:

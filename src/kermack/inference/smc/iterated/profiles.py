@@ -18,6 +18,8 @@ POINTS, ITERATIONS, REPEATS = 18, 24, 6
 SCOUTS, _MOST_SCOUTS = 3, 9
 #: The first distance that is tried, and that at which a profile that has not fallen is left open.
 _FIRST_REACH, _FARTHEST = 0.3, 8.0
+#: From this standard error on, the logarithm of a mean of filters is biased downward.
+_ROUGH = 0.5
 
 
 class Profile(NamedTuple):
@@ -101,7 +103,21 @@ class Profiler:
             len(known) * (POINTS + 2 * SCOUTS), len(self._steps), self._effort
         )
         reaches = self._reaches(known)
-        return {k: self._profile(k, known[k], reaches[k, -1], reaches[k, 1]) for k in unknowns}
+        return {k: self._widened(k, known[k], [reaches[k, -1], reaches[k, 1]]) for k in unknowns}
+
+    def _widened(self, k: int, known: Sequence[Array], reaches: Sequence[float]) -> Profile:
+        """A scout that was badly fitted passes for an end. The profile then does not fall, and goes
+        further."""
+        while True:
+            profile = self._profile(k, known, *reaches)
+            further = [
+                x if not math.isinf(end) else math.inf if x >= _FARTHEST else 2.5 * x
+                for x, end in zip(reaches, profile.ends, strict=True)
+            ]
+            if further == list(reaches):
+                return profile
+            known, reaches = list(profile.points), further
+            self._stages.planned += weight(POINTS, len(self._steps), self._effort)
 
     def _axes(self, k: int, points: Array, opened: tuple[bool, bool]) -> list[Array]:
         """Rising functions of the points, in one of which the profile should be smooth. Toward an end where
@@ -119,7 +135,7 @@ class Profiler:
         fine = np.linspace(span[0], span[1], 2001)
         axes = self._axes(k, fine, opened)
         places = np.interp(np.linspace(axes[0][0], axes[0][-1], POINTS), axes[0], fine)
-        points, heights, _ = self._maximised([k] * POINTS, [self._along(k, known, x) for x in places])
+        points, heights, errors = self._maximised([k] * POINTS, [self._along(k, known, x) for x in places])
         # Beyond a cliff, as where the data become impossible, points would only bend the smooth curve.
         floor = heights.max() - 3 * (self._deviation**2 / 2 + 4)
         if (kept := heights > floor).sum() < 6:
@@ -140,6 +156,9 @@ class Profiler:
             else:
                 ends.append(math.inf if side else -math.inf)
                 settled &= opened[side]
+            if math.isfinite(ends[-1]):
+                # Filters that collapse are too low, and would close an interval that is open.
+                settled &= bool(np.median(errors[np.argsort(abs(places - ends[-1]))[:3]]) < _ROUGH)
         return Profile(
             points[kept],
             heights[kept],

@@ -53,7 +53,7 @@ class Search:
     """Runs the rounds. A start that is dropped keeps what it had reached."""
 
     def __init__(self, stages: Stages, starts: Array, plan: Plan) -> None:
-        self._stages, self._plan, self._centres = stages, plan, starts.copy()
+        self._plan, self._centres = plan, starts.copy()
         self.particles, self.leaders = plan.particles or PARTICLES, np.arange(len(starts))
         #: For each start, the log-likelihood at its last centre, and the error of that.
         self.heights, self.errors = np.full((2, len(starts)), -np.inf)
@@ -77,20 +77,20 @@ class Search:
             stages.planned = stages.done + sum(
                 weight(x, y, Effort(self.particles, z)) for x, y, z, _ in rounds[k:]
             )
-            noise = self._round(*each)
+            noise = self._round(stages, *each)
             if k == 1 and not plan.particles:
                 self.particles = round(PARTICLES * float(np.clip(noise**2, 1, _MOST_GROWTH)))
         for _ in range(0 if plan.iterations else _MOST_REPEATED):
             if not self.gain > _GAIN + 2 * self.gain_error:
                 break
             stages.planned = stages.done + weight(*rounds[-1][:2], Effort(self.particles, rounds[-1][2]))
-            self._round(*rounds[-1])
+            self._round(stages, *rounds[-1])
 
-    def _round(self, count: int, length: int, repeats: int, averaged: float) -> float:
+    def _round(self, stages: Stages, count: int, length: int, repeats: int, averaged: float) -> float:
         """Returns the standard deviation of one filter's log-likelihood at the better centres."""
         chosen, steps = self.leaders[:count], self._plan.cooled(self.done + np.arange(length, dtype=float))
         effort = Effort(self.particles, repeats, averaged)
-        found = climbed(self._stages, [Climb(self._centres[k], steps) for k in chosen], effort)
+        found = climbed(stages, [Climb(self._centres[k], steps) for k in chosen], effort)
         for place, k in enumerate(chosen):
             self._centres[k] = found.centres[place]
             self.heights[k], self.errors[k] = log_mean_exp(found.repeats[place])
@@ -100,15 +100,15 @@ class Search:
         order = np.lexsort((-found.heights[:, -1], found.lost[:, -1], -self.heights[chosen]))
         self.leaders, self.done = chosen[order], self.done + length
         self.failures, self.cause = int(found.failures[order[0]]), str(found.causes[order[0]])
-        self._choose(found.repeats[order[0]], effort)
+        self._choose(stages, found.repeats[order[0]], effort)
         return float(np.mean([deviation(found.repeats[k]) for k in order[:2]]))
 
-    def _choose(self, repeats: Array, effort: Effort) -> None:
+    def _choose(self, stages: Stages, repeats: Array, effort: Effort) -> None:
         """Starts that scatter around one maximum have a mean that is nearer to it than any of them."""
         ranked = self._centres[self.leaders]
         sizes = sorted({1, *np.linspace(1, len(ranked), 4).round().astype(int).tolist()})
         points = [ranked[:x].mean(axis=0) for x in sizes]
-        others = judged(self._stages, points[1:], effort) if len(points) > 1 else ()
+        others = judged(stages, points[1:], effort) if len(points) > 1 else ()
         heights = [log_mean_exp(x) for x in (repeats, *others)]
         best = max(range(len(points)), key=lambda k: heights[k][0])
         (height, error), (before, doubt) = heights[best], self._top
