@@ -83,4 +83,9 @@ def plot_convergence(fit: Fit, name: str | None = None, *, ax: Axes | None = Non
         )
         panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 6))
         panel.set(xlabel="Iteration" if k >= len(shown) - columns else "", xmargin=0)
+        if own == _LIKELIHOOD:
+            keys = {"best start": 0, "other finalists": 1, "dropped": 7}
+            handles = [panel.plot([], color=COLOURS[x], label=label)[0] for label, x in keys.items()]
+            handles += panel.plot([], "k--", linewidth=0.8, label="at the estimates")
+            panel.legend(handles=handles, loc="lower right", fontsize="x-small", frameon=True)
     return figure

@@ -177,9 +177,14 @@ class IteratedMaximum(ParticleFit):
                 if x in held or (x not in names and math.isnan(self.estimates[x].lower))
             ]
             if shown:
+                use = (
+                    "vary such values only along the profiles"
+                    if self._spread
+                    else "take such values as known"
+                )
                 doubts.append(
-                    f"there is no interval for {listing(shown)}, and forecasts and trajectories take such "
-                    f"values as known. Profiles take long: ask for them with profile=True or "
+                    f"there is no interval for {listing(shown)}, and forecasts and trajectories {use}. "
+                    f"Profiles take long: ask for them with profile=True or "
                     f"profile={shown[:1]!r} (--profile all, --profile {shown[0]})."
                 )
         return doubts
@@ -242,24 +247,22 @@ class IteratedMaximum(ParticleFit):
         spread, points = self._spread, np.tile(self._optimum, (count, 1))
         if not spread:
             return self._scales.values(points)
-        if self._ridge:  # no copula follows one, but the profiles' own points do
+        # No copula follows a ridge, or knows the unknowns that have no profile. The profiles' own points do.
+        if self._ridge or len(spread) < len(self._optimum):
             points = np.vstack([self._profiles[k].points for k in spread])
             chances = special.softmax(np.concatenate([self._profiles[k].heights for k in spread]))
             return self._scales.values(np.random.default_rng(seed).choice(points, count, p=chances))
         scores = {k: self._scores(self._profiles[k]) for k in spread}
-        slopes, moves = np.eye(len(spread)), np.zeros((len(spread), len(self._optimum)))
+        slopes = np.eye(len(spread))
         for row, k in enumerate(spread):
             along = self._profiles[k].points
             own = np.interp(along[:, k], *scores[k])
             if (square := (own := own - own.mean()) @ own) > 0:
                 slopes[row] = [own @ np.interp(along[:, j], *scores[j]) / square for j in spread]
-                moves[row] = own @ along / square
         sizes, axes = np.linalg.eigh(((slopes + slopes.T) / 2).clip(-1, 1))
         root = axes * np.sqrt(sizes.clip(0.01))
         root /= np.linalg.norm(root, axis=1)[:, None]
         normal = np.random.default_rng(seed).standard_normal((count, len(spread))) @ root.T
-        # An unknown with no profile moves as its best value does along those of the others.
-        points += normal @ np.linalg.pinv(root @ root.T, 0.02) @ moves
         for k, drawn in zip(spread, normal.T, strict=True):
             points[:, k] = np.interp(drawn, *scores[k][::-1])
         return self._scales.values(points)

@@ -156,6 +156,15 @@ class Profiler:
             else:
                 ends.append(math.inf if side else -math.inf)
                 settled &= opened[side]
+            # A point is a lower bound on the profile, so one above the cut is inside whatever the curve does.
+            outward, cut = 2 * side - 1, curve.smoothed.max() - curve.drop
+            beyond = np.flatnonzero((heights - 2 * errors > cut) & (outward * (places - ends[-1]) > 0))
+            if beyond.size and 0 <= (outer := beyond[-side] + outward) < POINTS:
+                inner = beyond[-side]
+                share = (heights[inner] - cut) / (heights[inner] - min(heights[outer], cut))
+                ends[-1] = float(places[inner] + share * (places[outer] - places[inner]))
+            elif beyond.size:
+                ends[-1], settled = outward * math.inf, settled and opened[side]
             if math.isfinite(ends[-1]):
                 # Filters that collapse are too low, and would close an interval that is open.
                 settled &= bool(np.median(errors[np.argsort(abs(places - ends[-1]))[:3]]) < _ROUGH)
