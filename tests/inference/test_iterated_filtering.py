@@ -13,6 +13,8 @@ from support import close, model
 import kermack
 from kermack import KermackError, KermackWarning
 from kermack.inference.smc.iterated.adjusted_profile import adjusted_profile
+from kermack.inference.smc.iterated.copula import Copula
+from kermack.inference.smc.iterated.profiles import Profile
 
 #: Each step of `binomial` is exact here, and the hidden number that is left is a small Markov chain.
 DECAY = (
@@ -176,3 +178,15 @@ def test_a_step_that_is_a_fraction_cut_short_is_that_fraction():
         for dt in (1 / 7, 0.1428, 1 / 8)
     ]
     assert found[0] == found[1] != found[2]
+
+
+def test_draws_have_the_correlation_of_the_likelihood_though_profiles_overstate_it():
+    grid, random, rho = np.linspace(-3.5, 3.5, 201), np.random.default_rng(1), -0.87
+    crest = np.column_stack([grid, -0.97 * grid])[::10]
+    profiles = [
+        Profile(x, -(grid[::10] ** 2) / 2, grid, -(grid**2) / 2, 1.96**2 / 2, 0.1, (-1.96, 1.96), True)
+        for x in (crest, crest[:, ::-1])
+    ]
+    exact = stats.multivariate_normal(cov=[[1, rho], [rho, 1]])
+    copula = Copula(profiles, 1.96, lambda x: exact.logpdf(x) + random.normal(0, 0.2, len(x)), random)
+    assert copula.sample(20_000, random).sum(axis=1).std() == pytest.approx(math.sqrt(2 + 2 * rho), rel=0.15)

@@ -15,6 +15,7 @@ from kermack.inference.mcmc.stages import staged
 from kermack.inference.priors.latent import with_plain_unknowns
 from kermack.inference.smc.bootstrap_filter import ParticleFilter, degeneracy_warnings
 from kermack.inference.smc.iterated import profiles
+from kermack.inference.smc.iterated.copula import Copula
 from kermack.inference.smc.iterated.maximum import IteratedMaximum
 from kermack.inference.smc.iterated.passes import Climber, Effort, judged, rows_of, weight
 from kermack.inference.smc.iterated.search import PARTICLES, Plan, Search, usual_steps
@@ -118,7 +119,7 @@ def fit_by_iterated_filtering(job: Job, simulator: str) -> IteratedMaximum:
             "the data are impossible wherever the search led. At the best values, "
             f"{' '.join(degeneracy_warnings(last, search.particles))}"
         )
-    found = {}
+    found, copula = {}, None
     if asked:
         # The others start near their best values, so their steps go over the later part of the cooling.
         steps = plan.cooled(np.linspace(0.15 * search.done, search.done, profiles.ITERATIONS))
@@ -127,7 +128,14 @@ def fit_by_iterated_filtering(job: Job, simulator: str) -> IteratedMaximum:
             found = profiles.Profiler(
                 stages, scales, optimum, log_mean_exp(repeats)[0], steps, search.particles, deviation
             )(asked)
-    fit = IteratedMaximum(job.model, plain, job.observed, search, repeats, found, job.level)
+            if len(found) == len(optimum) and all(len(x.grid) for x in found.values()):
+                copula = Copula(
+                    list(found.values()),
+                    deviation,
+                    lambda x: judged(stages, list(x), Effort(search.particles, 1))[:, 0],
+                    np.random.default_rng([job.seed, 4]),
+                )
+    fit = IteratedMaximum(job.model, plain, job.observed, search, repeats, found, copula, job.level)
     fit.describe(particle_filter, search.particles, threads, filters=250 if found else 8)
     fit.notes.append(f"The log-likelihood is from {_FILTERS} filters of {effort.particles:,} particles.")
     particle_filter.warn_of_model(best, last)

@@ -1,7 +1,6 @@
 """The result of iterated filtering: estimates, their intervals, and the reasons to doubt them."""
 
 import math
-import statistics
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -14,6 +13,7 @@ from kermack.inference.data.observed import Observed
 from kermack.inference.derived_quantities import derived_quantities
 from kermack.inference.fit_warnings import spoken
 from kermack.inference.result import Estimate
+from kermack.inference.smc.iterated.copula import Copula
 from kermack.inference.smc.iterated.profiles import Profile
 from kermack.inference.smc.iterated.search import Search
 from kermack.inference.smc.iterated.swarm import Scales
@@ -39,18 +39,19 @@ class IteratedMaximum(ParticleFit):
         search: Search,
         repeats: Array,
         profiles: Mapping[int, Profile],
+        copula: Copula | None,
         level: float,
     ) -> None:
         """`repeats` are the log-likelihoods of filters at the search's optimum."""
         self.observed, self.level, self._search, self._profiles = observed, level, search, profiles
         self._scales, self._optimum = Scales(plain), search.optimum
-        self._deviation = statistics.NormalDist().inv_cdf((1 + level) / 2)
         self.log_likelihood, self._error = log_mean_exp(repeats)
         self.log_likelihood_error, self.noise = self._error, deviation(repeats)
         found = {name: self._estimate(k) for k, name in enumerate(self._scales.names)}
         #: The unknowns that draws vary.
         self._spread = [k for k, x in profiles.items() if len(x.grid)]
-        self._ridge = not all(x.determined for x in found.values())
+        ridge = not all(x.determined for x in found.values())
+        self._copula = copula if copula and copula.fitted and not ridge else None
         self._present(declared, plain, found | self._derived(plain))
         self.notes, self.warnings = list(observed.notes), self._search_doubts()
         self.converged = not self.warnings
@@ -83,14 +84,13 @@ class IteratedMaximum(ParticleFit):
     def _derived(self, plain: Model) -> dict[str, Estimate]:
         """They have intervals only if the data close those of all the unknowns."""
         own, derived = self._scales.values(self._optimum), {}
-        closed = len(self._spread) == len(own) and not self._ridge
         quantities = derived_quantities(
             plain.with_values(self._scales.named(self._optimum)), self._scales.box
         )
         for name, quantity in quantities.items():
             if math.isfinite(value := float(quantity.exact(own[None])[0])):
                 derived[name] = Estimate(value, math.nan, math.nan)
-            if closed and name in derived:
+            if self._copula and name in derived:
                 drawn = quantity.exact(self._sample(_DRAWS if quantity.cheap else _SLOW_DRAWS, 0))
                 low, high = np.quantile(drawn, [(1 - self.level) / 2, (1 + self.level) / 2]).tolist()
                 derived[name] = Estimate(value, min(low, value), max(high, value))
@@ -170,6 +170,11 @@ class IteratedMaximum(ParticleFit):
                 f"the profile of {listing(low)} stays below the maximum, so the other unknowns were not well "
                 "fitted along it, and the interval is rough. Take more particles."
             )
+        if self._spread and not self._copula and len(names) > 1:
+            doubts.append(
+                "forecasts and trajectories vary the unknowns only along their profiles, so their bands are "
+                "too narrow. Method 'pmcmc' gives full ones."
+            )
         if held := [x for k, x in enumerate(names) if k not in self._spread]:
             shown = [
                 x
@@ -177,15 +182,10 @@ class IteratedMaximum(ParticleFit):
                 if x in held or (x not in names and math.isnan(self.estimates[x].lower))
             ]
             if shown:
-                use = (
-                    "vary such values only along the profiles"
-                    if self._spread
-                    else "take such values as known"
-                )
+                use = "" if self._spread else ", and forecasts and trajectories take such values as known"
                 doubts.append(
-                    f"there is no interval for {listing(shown)}, and forecasts and trajectories {use}. "
-                    f"Profiles take long: ask for them with profile=True or "
-                    f"profile={shown[:1]!r} (--profile all, --profile {shown[0]})."
+                    f"there is no interval for {listing(shown)}{use}. Profiles take long: ask for them with "
+                    f"profile=True or profile={shown[:1]!r} (--profile all, --profile {shown[0]})."
                 )
         return doubts
 
@@ -242,34 +242,11 @@ class IteratedMaximum(ParticleFit):
         )
 
     def _sample(self, count: int, seed: int) -> Array:
-        """Each profiled unknown's normal score is the signed root of its profile. Along a profile, the scores
-        of the others move by their correlations with it, which give a Gaussian copula."""
-        spread, points = self._spread, np.tile(self._optimum, (count, 1))
-        if not spread:
-            return self._scales.values(points)
+        random, own = np.random.default_rng(seed), [self._profiles[k] for k in self._spread]
+        if not own:
+            return self._scales.values(np.tile(self._optimum, (count, 1)))
+        if self._copula:
+            return self._scales.values(self._copula.sample(count, random))
         # No copula follows a ridge, or knows the unknowns that have no profile. The profiles' own points do.
-        if self._ridge or len(spread) < len(self._optimum):
-            points = np.vstack([self._profiles[k].points for k in spread])
-            chances = special.softmax(np.concatenate([self._profiles[k].heights for k in spread]))
-            return self._scales.values(np.random.default_rng(seed).choice(points, count, p=chances))
-        scores = {k: self._scores(self._profiles[k]) for k in spread}
-        slopes = np.eye(len(spread))
-        for row, k in enumerate(spread):
-            along = self._profiles[k].points
-            own = np.interp(along[:, k], *scores[k])
-            if (square := (own := own - own.mean()) @ own) > 0:
-                slopes[row] = [own @ np.interp(along[:, j], *scores[j]) / square for j in spread]
-        sizes, axes = np.linalg.eigh(((slopes + slopes.T) / 2).clip(-1, 1))
-        root = axes * np.sqrt(sizes.clip(0.01))
-        root /= np.linalg.norm(root, axis=1)[:, None]
-        normal = np.random.default_rng(seed).standard_normal((count, len(spread))) @ root.T
-        for k, drawn in zip(spread, normal.T, strict=True):
-            points[:, k] = np.interp(drawn, *scores[k][::-1])
-        return self._scales.values(points)
-
-    def _scores(self, profile: Profile) -> tuple[Array, Array]:
-        """The grid, and rising normal scores that reach the level's quantile at the ends of the interval."""
-        top = int(profile.smoothed.argmax())
-        roots = self._deviation * np.sqrt((profile.smoothed[top] - profile.smoothed) / profile.drop)
-        below, above = np.maximum.accumulate(roots[top::-1]), np.maximum.accumulate(roots[top:])
-        return profile.grid, np.concatenate([-below[:0:-1], above])
+        chances = special.softmax(np.concatenate([x.heights for x in own]))
+        return self._scales.values(random.choice(np.vstack([x.points for x in own]), count, p=chances))
