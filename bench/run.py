@@ -6,6 +6,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+os.environ["PJRT_NPROC"] = "1"  # XLA sizes its pool by this, whatever the flags say
 
 import commands
 import delayed
