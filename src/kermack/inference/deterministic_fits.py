@@ -14,6 +14,7 @@ from kermack.inference.bayes.laplace import Laplace
 from kermack.inference.bayes.modes import Peak, peaks
 from kermack.inference.bayes.sampling import WEIGHTY, sample_posterior
 from kermack.inference.bayes.summary import Summary
+from kermack.inference.checkpoint import Folder
 from kermack.inference.data.observed import Observed
 from kermack.inference.fit_warnings import overdispersion_warnings
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
@@ -22,7 +23,6 @@ from kermack.inference.mcmc.posterior import Posterior
 from kermack.inference.mle.fisher_scoring import Maxima
 from kermack.inference.mle.maximum_likelihood import MaximumLikelihood
 from kermack.inference.mle.multistart import (
-    Folder,
     Objective,
     claimed,
     maxima_from,

@@ -38,7 +38,7 @@ def on_events(model: Model, series: Series, notes: list[str]) -> Series:
             continue
         timing = structure.inline([event.first, event.period])
         first, period = evaluate(timing, model.values)
-        if not 0 < period < np.inf or Varying(model, list(structure.unknowns)).affects(timing):
+        if not 0 < period < np.inf:
             continue
 
         def nearest(x: Array, first: float = first, period: float = period) -> Array:
@@ -48,6 +48,8 @@ def on_events(model: Model, series: Series, notes: list[str]) -> Series:
         early = firings - times > _SAME * abs(times).max()
         each_its_own = np.diff(firings).all() and abs(firings - times).max() < _NEAR * period
         if not (each_its_own and early.any() and not early.all()):
+            continue
+        if Varying(model, list(structure.unknowns)).affects(timing):  # last, as it resolves the whole model
             continue
         digit = _last_digit(times)
         if abs(firings - times).max() < digit < _NEAR * period:

@@ -2,10 +2,8 @@
 
 import functools
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +11,8 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.experiments.execution.checkpoints import Checkpoint, Parts
-from kermack.experiments.execution.executor import digest, identity, in_batches
+from kermack.experiments.execution.executor import in_batches
+from kermack.inference.checkpoint import Folder, claimed_for
 from kermack.inference.data.observed import Observed, Series
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
 from kermack.inference.mle.fisher_scoring import Maxima, maximize
@@ -21,8 +20,6 @@ from kermack.inference.parameters import EstimatedParameters
 from kermack.inference.priors.coordinates import Coordinates
 from kermack.inference.priors.latent import is_draw
 from kermack.model.model import Model
-
-Folder = str | os.PathLike[str] | None
 
 #: Starts in a batch. Their searches run side by side in the lanes, and one that falls far behind the rest
 #: gives up.
@@ -80,24 +77,8 @@ class _Batches:
 def claimed(
     objective: Objective, folder: Folder, starts: int, seed: int, *part: str, **more: Any
 ) -> Checkpoint | None:
-    """The checkpoint of a fit's starts, or of a `part` of its work, which has a folder within that."""
-    if folder is None:
-        return None
-    checkpoint = Checkpoint(Path(folder, *part))
-    data = digest(
-        *(array for x in objective.series for array in (x.times, x.values, x.since, *x.columns.values()))
-    )
-    checkpoint.claim(
-        {
-            **identity(objective.model),
-            "data": data,
-            "starts": starts,
-            "seed": seed,
-            **objective.options,
-            **more,
-        }
-    )
-    return checkpoint
+    settings = {"starts": starts, "seed": seed, **objective.options, **more}
+    return claimed_for(objective.model, objective.series, folder, *part, **settings)
 
 
 def search(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import special
 from kermack.arrays import Array
 from kermack.errors import KermackError, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
-from kermack.experiments.execution.executor import digest, identity
+from kermack.inference.checkpoint import claimed_for
 from kermack.inference.data.observed import Observed, Series
 from kermack.inference.deterministic_fits import Job
 from kermack.inference.result import Fit
@@ -42,16 +41,9 @@ def fitting_filter(
 
 
 def claimed_folder(job: Job, particle_filter: ParticleFilter, *part: str, **more: Any) -> Checkpoint | None:
-    """The checkpoint of a fit, or of a `part` of its work, which has a folder within that."""
-    if job.folder is None:
-        return None
-    checkpoint = Checkpoint(Path(job.folder, *part))
-    data = digest(
-        *(y for x in particle_filter.series for y in (x.times, x.values, x.since, *x.columns.values()))
-    )
-    fixed = {"data": data, "starts": job.starts, "seed": job.seed, "simulator": particle_filter.method}
-    checkpoint.claim({**identity(job.model), **fixed, **particle_filter.options, **more})
-    return checkpoint
+    fixed = {"starts": job.starts, "seed": job.seed, "simulator": particle_filter.method}
+    settings = {**fixed, **particle_filter.options, **more}
+    return claimed_for(job.model, particle_filter.series, job.folder, *part, **settings)
 
 
 class Estimator:
