@@ -10,11 +10,13 @@ demo: .venv/product
 test: .venv/tools
 	$(BIN)/python -m pytest -n auto --dist worksteal $(ARGS)
 
-# R0 on 5,000 random models and gradients on 200, of which `test` runs a share; and calibration of posteriors.
+# R0 on 5,000 random models and gradients on 200, of which `test` runs a share; calibration of posteriors;
+# and the tests that are marked long.
 test-long: .venv/tools
 	KERMACK_RANDOM_MODELS=5000 KERMACK_RANDOM_FITS=200 $(BIN)/python -m pytest -n auto \
 		tests/inference/calibration.py tests/inference/london.py \
 		tests/inference/test_gradients.py tests/theory/test_however_typed.py
+	$(BIN)/python -m pytest -n auto -m long tests/inference
 
 # The variable hides the theme's notice about its successor.
 docs: .venv/tools

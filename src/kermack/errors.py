@@ -103,6 +103,14 @@ def listing(names: Sequence[str], most: int = 8) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
 
 
+def time_text(time: float) -> str:
+    """A time for a message, with the digits that tell it from its neighbours: all, if it is as short as one
+    that is typed; and otherwise six, or six decimals in what may be a year."""
+    if float(f"{time:.10g}") == float(f"{time:.13g}"):
+        return f"{time:.10g}" if abs(time) < 1e10 else f"{time:.15g}"
+    return f"{time:.{min(len(f'{abs(time):.0f}') + 6, 15) if abs(time) >= 1000 else 6}g}"
+
+
 def _spelled_out(name: str) -> str:
     """Fold case and spell Greek letters in Latin ones, so that 'β' is near 'beta'."""
     letters = []

@@ -127,6 +127,7 @@ def test_starting_values_times_and_delays_are_recovered(change, truth):
     assert fit.derived["R0"].lower < 3 < fit.derived["R0"].upper < 3.1
 
 
+@pytest.mark.long
 def test_intervals_cover_the_truth_at_their_stated_rate():
     text = model(
         SIR.replace("999", "4990").replace("I = 1", "I = 10"),

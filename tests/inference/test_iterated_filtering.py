@@ -14,6 +14,7 @@ import kermack
 from kermack import KermackError, KermackWarning
 from kermack.inference.smc.iterated.adjusted_profile import adjusted_profile
 from kermack.inference.smc.iterated.copula import Copula
+from kermack.inference.smc.iterated.maximum import IteratedMaximum
 from kermack.inference.smc.iterated.profiles import Profile
 
 #: Each step of `binomial` is exact here, and the hidden number that is left is a small Markov chain.
@@ -32,6 +33,7 @@ QUICK = {
     "particles": 100,
     "profile": False,
 }
+CHAINS = {"method": "pmcmc", "dt": 1, "seed": 1, "particles": 30, "draws": 8, "warmup": 8, "starts": 1}
 rough = pytest.mark.filterwarnings("ignore::kermack.KermackWarning")
 
 
@@ -86,6 +88,12 @@ def test_a_starting_value_is_estimated_and_a_missing_interval_is_said():
     exact = max(forward(4, first=x) for x in range(60, 85))
     assert forward(4, first=fit.estimates["A"].value) == close(exact, abs=0.1)
     assert math.isnan(fit.estimates["A"].lower)
+    figure = kermack.plot_estimates(fit)
+    figure.draw_without_rendering()
+    (label,), (line,) = figure.axes[0].texts, figure.axes[0].lines
+    assert label.get_window_extent().y0 > line.get_window_extent().y1
+    first = kermack.simulate(fit.model, [0], method="binomial", dt=1, runs=2000, seed=1).A
+    assert first.mean().item() == close(fit.estimates["A"].value, abs=0.05)
 
 
 def test_a_ridge_is_named_and_draws_stay_on_it():
@@ -112,10 +120,7 @@ def test_a_start_goes_on_past_rows_that_no_particle_can_give():
 
 
 @rough
-@pytest.mark.parametrize(
-    "options",
-    [QUICK, {"method": "pmcmc", "dt": 1, "seed": 1, "particles": 30, "draws": 8, "warmup": 8, "starts": 1}],
-)
+@pytest.mark.parametrize("options", [QUICK, CHAINS])
 def test_threads_and_a_checkpoint_change_nothing(options, tmp_path):
     def found(**more):
         fit = kermack.fit(model(*DECAY, "estimate life in 1..9"), DATA, **options | more)
@@ -190,3 +195,55 @@ def test_draws_have_the_correlation_of_the_likelihood_though_profiles_overstate_
     exact = stats.multivariate_normal(cov=[[1, rho], [rho, 1]])
     copula = Copula(profiles, 1.96, lambda x: exact.logpdf(x) + random.normal(0, 0.2, len(x)), random)
     assert copula.sample(20_000, random).sum(axis=1).std() == pytest.approx(math.sqrt(2 + 2 * rho), rel=0.15)
+
+
+@rough
+def test_a_cluster_changes_no_start_profile_or_chain():
+    distributed, subject = pytest.importorskip("distributed"), model(*DECAY, "estimate life in 1..9")
+    place = {"processes": False, "n_workers": 1, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(set_as_default=False, host="127.0.0.1", protocol="tcp", **place) as client:
+        for options in (QUICK | {"profile": True}, CHAINS):
+            with distributed.get_task_stream(client) as done:
+                there, here = (kermack.fit(subject, DATA, client=x, **options) for x in (client, None))
+            assert done.data
+            assert json.dumps(there.to_dict()) == json.dumps(here.to_dict())
+            assert np.array_equal(there.draws(50, 0), here.draws(50, 0))
+
+
+def test_an_open_interval_that_collapsing_filters_close_is_doubted():
+    subject = model(
+        "variables x = 0; parameters tau = 0.5; every 1: x = normal(0, 1)",
+        "observe y ~ normal(x, tau); estimate tau in 0..inf",
+    )
+    y = 1.15 * stats.norm.ppf((np.arange(20) + 0.5) / 20)
+    exact = stats.norm.logpdf(y[:, None], 0, np.hypot(1, np.linspace(0, 2, 200))).sum(axis=0)
+    assert exact[0] > exact.max() - 0.5  # so the interval reaches 0
+    with pytest.warns(KermackWarning) as caught:
+        fit = kermack.fit(subject, pd.DataFrame({"time": range(1, 21), "y": y}), **QUICK | {"profile": True})
+    assert fit.estimates["tau"].lower > 0
+    assert any("collapse beyond the lower end of tau, with" in str(x.message) for x in caught)
+
+
+@rough
+def test_a_report_leaves_out_what_the_filters_cannot_give():
+    subject = model(
+        "compartments A = 60; parameters k = 0.3; A -> @ k * A; observe y ~ binomial(A, 0.9); estimate k"
+    )
+    fit = kermack.fit(subject, pd.DataFrame({"time": [1, 2], "y": [40, 30]}), **QUICK)
+    fit.draws = lambda count, _: np.full((count, 1), 50.0)  # nobody is left to be seen
+    page = str(kermack.report(fit).html)
+    for part in ("fit", "forecast"):
+        assert f"The {part} is not drawn: most runs of the forecast failed: the data are impossible" in page
+    assert "One filter at the estimates" in page
+
+
+def test_the_command_writes_a_fit_whose_forecast_fails(command, monkeypatch, tmp_path):
+    monkeypatch.setattr(IteratedMaximum, "draws", lambda _, count, seed: np.full((count, 1), 50.0))
+    (tmp_path / "m.epi").write_text(
+        "compartments A = 60\nparameters k = 0.3\nA -> @ k * A\nobserve y ~ binomial(A, 0.9)\nestimate k"
+    )
+    (tmp_path / "d.csv").write_text("time,y\n1,40\n2,30\n")
+    quick = ["--method=if2", "--dt=1", "--seed=1", "--starts=2", "--iterations=5", "--particles=100"]
+    done = command("fit", "m.epi", "d.csv", *quick, "-o", "out")
+    assert (done.status, "there is no forecast: most runs" in done.err) == (0, True)
+    assert "The forecast is not drawn" in (tmp_path / "out" / "report.html").read_text("utf-8")

@@ -120,3 +120,15 @@ def test_several_series_by_group_with_stays_events_and_delays():
 def test_a_mistake_is_named(line, times, values, message):
     with pytest.raises(kermack.KermackError, match=message):
         kermack.log_likelihood(model(SIR, line), table(times, y=values))
+
+
+@pytest.mark.parametrize("time", ["1950.0192", "1950.019231", "0.25", "123.45678", "1700000001"])
+def test_a_message_gives_a_time_as_it_was_typed(time):
+    subject = model("compartments X = 0; observe y ~ poisson(X)", f"run {int(float(time))} to 2e9")
+    with pytest.warns(kermack.KermackWarning, match=f"at t = {time}, is 3"):
+        kermack.log_likelihood(subject, pd.DataFrame({"time": [float(time)], "y": [3]}))
+
+
+def test_a_message_tells_hours_apart_in_decimal_years():
+    with pytest.raises(kermack.KermackError, match="1950.000228 is followed by 1950.000114$"):
+        kermack.simulate(model("compartments X = 0"), 1950 + np.array([2, 1]) / 8766)

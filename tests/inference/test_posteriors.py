@@ -32,7 +32,7 @@ def moments(grid, log_density):
 
 
 @pytest.mark.filterwarnings("ignore:.*diverged:kermack.KermackWarning")
-@pytest.mark.parametrize("name", ["school", "lynx_hare", "austria"])
+@pytest.mark.parametrize("name", ["school", "lynx_hare", pytest.param("austria", marks=pytest.mark.long)])
 def test_the_reference_posteriors_are_reached_with_default_options(name):
     if not (SHARED / "inference").is_dir():
         pytest.skip("../shared is absent")
@@ -60,7 +60,7 @@ def test_unknowns_that_nothing_uses_come_back_as_their_priors(more, sampler):
 SCHOOLS = np.array([28, 8, -3, 7, -1, 1, 18, 12.0]), np.array([15, 10, 16, 11, 9, 11, 10, 18.0])
 
 
-@pytest.mark.parametrize("sharpness", [1, 5, 300])
+@pytest.mark.parametrize("sharpness", [1, pytest.param(5, marks=pytest.mark.long), 300])
 def test_a_hierarchy_written_the_natural_way_mixes_however_much_the_data_say(sharpness):
     y, errors = SCHOOLS[0], SCHOOLS[1] / sharpness
     built = model(
@@ -226,8 +226,14 @@ def test_a_posterior_is_the_same_on_any_threads_and_resumes_from_its_checkpoint(
     assert len(list(tmp_path.glob("c/chains-*/batch-*"))) > 3
 
 
-@pytest.mark.parametrize("step", ["s", "0.25"])
-@pytest.mark.parametrize("first", [0.01, 30])
+@pytest.mark.parametrize(
+    ("step", "first"),
+    [
+        ("s", 30),
+        ("0.25", 0.01),
+        *(pytest.param(*x, marks=pytest.mark.long) for x in [("s", 0.01), ("0.25", 30)]),
+    ],
+)
 def test_a_walk_with_a_step_for_every_row_leaves_the_noise_its_share(step, first):
     built = model(
         f"variables x = 0; parameters s = 0.5, o = {first}; every 1: x = x + normal(0, {step}); observe y ~ normal(x, o)",

@@ -17,7 +17,7 @@ from kermack.model.expressions.expression import call, symbol, total
 from kermack.native.adjoint.program import formula_evaluator
 
 X = [symbol(f"x{k}") for k in range(12)]
-USUAL = {"warmup": None, "draws": None, "seed": 1, "threads": 1}
+USUAL = runner.Sampling(seed=1, threads=1)
 
 
 def evaluators(formula, size):
@@ -32,12 +32,14 @@ def starts(chains, size):
     return np.random.default_rng(0).normal(size=(chains, size))
 
 
-def nuts(formula, size, chains=8, **options):
-    return sample_nuts(evaluators(formula, size), starts(chains, size), **USUAL | options)
+def nuts(formula, size, chains=8, target_accept=None, **options):
+    return sample_nuts(
+        evaluators(formula, size), starts(chains, size), USUAL._replace(**options), target_accept
+    )
 
 
 def free(density, size, **options):
-    return sample_gradient_free(lambda: density, starts(16, size), **USUAL | options)
+    return sample_gradient_free(lambda: density, starts(16, size), USUAL._replace(**options))
 
 
 def assert_follows(draws, law):
@@ -114,7 +116,7 @@ def test_a_funnel_is_tuned_again_and_its_divergences_are_reported():
 
 def test_separate_modes_end_the_draws_early():
     make, sides = evaluators(normal(3 * (X[0] * X[0] - 9)), 1), np.repeat([[3.0], [-3.0]], 4, axis=0)
-    found = sample_nuts(make, sides, **USUAL)
+    found = sample_nuts(make, sides, USUAL)
     assert "different modes" in found.warnings[0]
     assert found.points.shape[1] <= 1000
 
@@ -151,7 +153,7 @@ def banana(x):
 
 
 def test_a_banana_far_from_the_origin():
-    found = sample_gradient_free(lambda: lambda x: banana(x - 1e6), starts(16, 2) + 1e6, **USUAL)
+    found = sample_gradient_free(lambda: lambda x: banana(x - 1e6), starts(16, 2) + 1e6, USUAL)
     assert_converged(found)
     assert_follows(unbent(found.points - 1e6), stats.norm())
 
@@ -186,7 +188,7 @@ def short_nuts(**options):
 
 def short_free(**options):
     make = functools.partial(functools.partial, banana)
-    return sample_gradient_free(make, starts(16, 2), **USUAL | {"warmup": 100, "draws": 300} | options)
+    return sample_gradient_free(make, starts(16, 2), USUAL._replace(warmup=100, draws=300, **options))
 
 
 def test_a_chain_is_the_same_in_any_lane():

@@ -73,3 +73,19 @@ def test_ode_leaves_it_out_and_the_rest_refuse_it():
 def test_bad_noise_is_refused(text, message):
     with pytest.raises(kermack.KermackError, match=message):
         final(model(ARRIVALS, text), 1)
+
+
+def test_a_negative_intensity_is_refused_when_it_is_written_or_set():
+    with pytest.raises(kermack.KermackError, match="gamma noise must be 0 or more, but -1 is negative"):
+        model(ARRIVALS, "noise b ~ gamma @ -1")
+    with pytest.raises(kermack.KermackError, match="gamma noise must be 0 or more, but s is negative"):
+        model(NOISY).with_values(s=-0.1)
+
+
+@pytest.mark.parametrize("text", ["s; at 1: s = -0.5", "1 - t", "2 - A"])
+def test_an_intensity_that_turns_negative_stops_a_run_and_a_filter(text):
+    subject = model(ARRIVALS, f"noise b ~ gamma @ {text}; observe y ~ poisson(A + 1)")
+    with pytest.raises(kermack.KermackError, match=r"gamma noise must be 0 or more.* but is -\d.* at t = "):
+        final(subject, 50)
+    with pytest.raises(kermack.KermackError, match=r"gamma noise must be 0 or more.* but is -\d.* at t = "):
+        kermack.log_likelihood(subject, pd.DataFrame({"time": [2], "y": [5]}), method="binomial", dt=0.25)

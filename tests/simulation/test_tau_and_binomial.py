@@ -123,3 +123,27 @@ def test_tau_follows_a_large_epidemic():
 def test_arrivals_at_a_changing_rate_are_poisson(method, rate, mean):
     run = simulate(model(f"compartments X = 0; -> X @ {rate}"), [10], method, runs=2000)
     assert_follows(run.X.values[:, 0], stats.poisson.pmf(range(200), mean))
+
+
+ESTIMATED = "compartments I = 2.3, S = 10 - I, R = 4; parameters k = 1; I -> R @ k * I; estimate I in 0..5"
+
+
+@pytest.mark.parametrize(("method", "options"), [("ssa", {}), ("tau", {}), ("binomial", {"dt": 0.5})])
+def test_an_estimated_start_is_rounded_in_each_run_and_keeps_the_total(method, options):
+    options = {"times": [0, 1], "method": method, "seed": 1, **options}
+    runs = kermack.simulate(model(ESTIMATED), runs=5000, **options)
+    assert (runs.S + runs.I + runs.R == 14).all()
+    assert_follows(runs.I.values[:, 0], [0, 0, 0.7, 0.3])
+    if method != "tau":
+        assert_follows(runs.I.values[:, 1], stats.binom.pmf(np.c_[:4], [2, 3], np.exp(-1)) @ [0.7, 0.3])
+    swept = kermack.sweep(model(ESTIMATED), {"k": [1, 2]}, runs=40, outputs=["I"], **options)
+    assert np.array_equal(swept.I.sel(k=1).transpose("run", "time"), runs.I[:40])
+
+
+def test_other_fractions_and_shares_of_one_are_refused():
+    for values, shown in (
+        ({"R": 0.5}, "not R = 0.5"),
+        ({"I": 0.25, "S": 0.75, "R": 0}, "not I = 0.25 and S"),
+    ):
+        with pytest.raises(kermack.KermackError, match=shown):
+            kermack.simulate(model(ESTIMATED).with_values(values), [1], method="ssa")

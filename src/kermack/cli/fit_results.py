@@ -61,7 +61,14 @@ class FitResults:
 
         fit, scenario = self.fit, self.scenario
         times, seed = times_ahead(fit, self.until), fit.settings["seed"]
-        usual = fit.forecast(times, seed=seed)
+        try:
+            usual = fit.forecast(times, seed=seed)
+        except KermackError as error:
+            if scenario is not None or not fit.simulator:
+                raise
+            # Filters fail by chance, and a fit that took hours is still written.
+            warn(f"there is no forecast: {error}")
+            return None, None
         return usual, None if scenario is None else fit.forecast(times, scenario=scenario, seed=seed)
 
     @cached_property
@@ -144,4 +151,10 @@ class FitResults:
         if not reported:
             return self.trajectories
         ahead, changed = self.forecasts
+        if ahead is None:
+            import xarray as xr
+
+            if path.stem != "forecast":  # it is no part of a folder, so it was asked for by name
+                raise KermackError(f"there is no forecast to write to {path}")
+            return xr.Dataset(coords={"time": []})
         return ahead.assign({} if changed is None else {f"{name}_scenario": x for name, x in changed.items()})

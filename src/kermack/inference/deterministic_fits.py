@@ -18,6 +18,7 @@ from kermack.inference.checkpoint import Folder
 from kermack.inference.data.observed import Observed
 from kermack.inference.fit_warnings import overdispersion_warnings
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
+from kermack.inference.mcmc.chains import Sampling
 from kermack.inference.mcmc.nuts import lanes_for
 from kermack.inference.mcmc.posterior import Posterior
 from kermack.inference.mle.fisher_scoring import Maxima
@@ -167,18 +168,18 @@ def fit_deterministic(job: Job, method: str, sampling: Mapping[str, Any]) -> Fit
         chains, doubts = sample_posterior(
             found,
             masses,
+            Sampling(
+                seed=job.seed,
+                threads=job.threads,
+                warmup=sampling.get("warmup"),
+                draws=sampling.get("draws"),
+                client=job.client,
+                checkpoint=claimed(posterior, job.folder, job.starts, job.seed, f"chains-{named}"),
+                progress=job.progress,
+            ),
             nuts=posterior.exact,
-            seed=job.seed,
-            threads=job.threads,
-            client=job.client,
-            checkpoint=claimed(posterior, job.folder, job.starts, job.seed, f"chains-{named}"),
-            progress=job.progress,
-            **{
-                "chains": _NUTS_CHAINS if posterior.exact else _OTHER_CHAINS,
-                "draws": None,
-                "warmup": None,
-                **sampling,
-            },
+            chains=sampling.get("chains", _NUTS_CHAINS if posterior.exact else _OTHER_CHAINS),
+            target_accept=sampling.get("target_accept"),
         )
         result = Posterior(model, observed, unknowns, chains, job.level)
         result.warnings += doubts

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, recorded_warnings, warn
+from kermack.errors import KermackError, recorded_warnings, time_text, warn
 from kermack.inference.data.calendar import PERIODS, ends_month, monthly
 from kermack.inference.data.columns import columns_ahead, weekdays
 from kermack.inference.data.observed import Observed, Series, counts_new
@@ -101,7 +101,7 @@ def times_ahead(fit: Fitted, until: float | None = None) -> Array:
     if not 1 <= len(times) <= _MOST_INTERVALS:
         raise KermackError(
             f"a forecast must end 1 to {_MOST_INTERVALS:,} intervals of {step:g} after the data do, "
-            f"at {last:g}"
+            f"at {time_text(last)}"
         )
     return times
 

@@ -1,18 +1,21 @@
 """Last pass: what must hold still during a run does."""
 
 import graphlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 
-from kermack.model.expressions.expression import DELAYED, TIMED, Expr, marked, names_in, walk
+from kermack.model.expressions.expression import DELAYED, TIMED, Expr, call, marked, names_in, walk
+from kermack.model.expressions.printing import to_text
 from kermack.model.expressions.properties import depends_on
 from kermack.model.source import Span
-from kermack.model.structure import R0_SYMBOL, Structure
+from kermack.model.structure import R0_SYMBOL, Requirement, Structure
 from kermack.model.transforms.events import assigned_parameters, followers
 from kermack.model.transforms.stays import stays_of
 
 
-def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> None:
-    """`statements` gives the place of the first statement of each kind, for what has no place of its own."""
+def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Collection[str]:
+    """Return the names that change during a run. `statements` gives the place of the first statement of each
+    kind, for what has no place of its own."""
     moving = _check_values(structure)
     if _delays(structure.histories.values(), structure):
         raise statements["history"].error("a history cannot use a delay", "Write it as a formula in t.")
@@ -41,6 +44,22 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Non
     for what, cause, span in needs:
         if cause and span:
             raise span.error(f"{what} cannot depend on {cause}, which changes during a run")
+    return moving.keys()
+
+
+def with_noise_requirements(structure: Structure, moving: Collection[str]) -> Structure:
+    """The intensity of gamma noise is never negative. One that changes is checked as it is used instead."""
+    more = [
+        Requirement(
+            call("ge", x.intensity, 0),
+            x.span,
+            f"the intensity of gamma noise must be 0 or more, but {to_text(x.intensity)} is negative",
+        )
+        for x in structure.gamma_noises
+        if not any(name in moving for name in names_in(*structure.inline([x.intensity])))
+        and not _delays([x.intensity], structure)
+    ]
+    return replace(structure, requirements=(*structure.requirements, *more)) if more else structure
 
 
 def _cause(structure: Structure, moving: Mapping[str, str], formulas: Iterable[Expr]) -> str:

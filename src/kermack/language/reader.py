@@ -11,7 +11,7 @@ from typing import Any
 
 from kermack.errors import KermackError
 from kermack.garbage_collector import no_collection
-from kermack.language.constancy import check_constancy
+from kermack.language.constancy import check_constancy, with_noise_requirements
 from kermack.language.expansion.declarations import Declarations, Item
 from kermack.language.expansion.references import Context
 from kermack.language.expansion.sizes import refuse_if_too_large, refuse_runaway_lets
@@ -214,8 +214,8 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         resize=functools.partial(read_structure, source),
     )
     refuse_runaway_lets(structure)
-    check_constancy(structure, {kind: found[0].span for kind, found in nodes.items() if found})
-    return structure
+    moving = check_constancy(structure, {kind: found[0].span for kind, found in nodes.items() if found})
+    return with_noise_requirements(structure, moving)
 
 
 def _in_order(definitions: Mapping[str, Expr], spans: Mapping[str, Span]) -> dict[str, Expr]:

@@ -10,7 +10,7 @@ from types import MappingProxyType
 from typing import Any
 
 from kermack.display import ShownInNotebook
-from kermack.errors import KermackError
+from kermack.errors import KermackError, time_text
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import Expr, fold
 from kermack.model.expressions.latex import equations_to_latex
@@ -142,7 +142,9 @@ class Model(ShownInNotebook):
             return None
         first, last = evaluate(self.structure.inline(self.structure.run), self.values)
         if not (math.isfinite(first) and math.isfinite(last) and first < last):
-            raise KermackError(f"'run {first:g} to {last:g}' must end after it starts, at a finite time")
+            raise KermackError(
+                f"'run {time_text(first)} to {time_text(last)}' must end after it starts, at a finite time"
+            )
         return first, last
 
     @property

@@ -125,6 +125,11 @@ class Noise:
     span: Span
     gamma: bool = False
 
+    @property
+    def intensity(self) -> Expr:
+        """Of gamma noise, whose parameters all share one."""
+        return next(iter(self.intensities.values()))
+
 
 @dataclass(frozen=True)
 class Event:

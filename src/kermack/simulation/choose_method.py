@@ -13,7 +13,7 @@ from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.model import Model
 from kermack.simulation.method_record import Activity, Feature
 from kermack.simulation.methods import METHODS
-from kermack.simulation.preparation import capable_methods, features_of
+from kermack.simulation.preparation import capable_methods, estimated_starts, features_of
 from kermack.simulation.run_local import simulate
 
 if TYPE_CHECKING:
@@ -52,7 +52,9 @@ def _plans(
 ) -> list[tuple[str, float, dict[str, Any]]]:
     """Each method that could serve, best first, with the work of one run and its options."""
     features, noisy = features_of(model), bool(model.structure.wiener_noises)
-    counts = () if noisy or model.structure.at_equilibrium else model.compartments
+    counts = (
+        () if noisy or model.structure.at_equilibrium else {*model.compartments} - estimated_starts(model)
+    )
     if any(abs(model.values[x] - round(model.values[x])) > 1e-9 for x in counts):
         raise KermackError("the starting values are not whole numbers of individuals")
     if not (noisy or model.flows):

@@ -1,6 +1,6 @@
 """A warning for a run that goes well beyond the times of a covariate's table."""
 
-from kermack.errors import warn
+from kermack.errors import time_text, warn
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import RANDOM, names_in, walk
 from kermack.model.expressions.schedules import WRITTEN, Schedule
@@ -35,7 +35,8 @@ def warn_beyond_tables(model: Model, last: float) -> None:
         )
         if max(low - ends[0], ends[1] - high) > max(1.01 * gap, 0.01 * (ends[1] - ends[0])):
             warn(
-                f"{covariate.table} covers the times {low:.7g} to {high:.7g}, but the run reads it from "
-                f"{ends[0]:.7g} to {ends[1]:.7g}. Beyond its times, the nearest value holds."
+                f"{covariate.table} covers the times {time_text(low)} to {time_text(high)}, but the run "
+                f"reads it from {time_text(ends[0])} to {time_text(ends[1])}. Beyond its times, the nearest "
+                f"value holds."
             )
             return

@@ -18,7 +18,7 @@ from kermack.simulation.covariate_reach import warn_beyond_tables
 from kermack.simulation.events.discontinuities import time_switches
 from kermack.simulation.method_record import Method
 from kermack.simulation.methods import checked_options, method_named
-from kermack.simulation.preparation import prepared, random_advice
+from kermack.simulation.preparation import estimated_starts, prepared, random_advice
 from kermack.simulation.request import Request, checked_times
 from kermack.simulation.results.dataset import labelled, provenance, time_coordinate
 from kermack.simulation.results.outputs import Outputs, checked_names
@@ -96,6 +96,7 @@ class Plan:
             seed=checked_seed(seed),
             threads=None if threads is None else checked_threads(threads),
             width=None if width is None else int(width),
+            rounded=estimated_starts(model) if self.method.counts else frozenset(),
         )
         warn_beyond_tables(model, self.request.times[-1])
         #: How many numbers one run takes.

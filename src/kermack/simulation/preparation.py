@@ -14,6 +14,7 @@ from kermack.model.transforms.instants import with_instants
 from kermack.model.transforms.noise import with_gamma_noise
 from kermack.model.transforms.repeating_events import with_repeating_events
 from kermack.model.transforms.stays import stays_of, with_stages, with_windows
+from kermack.model.value_sets import Varying
 from kermack.simulation.equilibrium_start import settled
 from kermack.simulation.method_record import Feature, Method
 from kermack.simulation.methods import METHODS
@@ -76,6 +77,17 @@ def _require_features(model: Model, method: Method) -> None:
     raise KermackError(
         f"method '{method.name}' cannot simulate {listing([x.value for x in lacking])}. {advice}"
     )
+
+
+def estimated_starts(model: Model) -> frozenset[str]:
+    """The compartments that are estimated, or follow an estimate. A fit leaves them between whole numbers.
+
+    There are none if the compartments add up to 1, as they are then shares and not individuals.
+    """
+    counts = [model.values[x] for x in model.compartments]
+    if not (model.structure.unknowns and any(x % 1 for x in counts)) or abs(sum(counts) - 1) < 1e-9:
+        return frozenset()
+    return frozenset(Varying(model, list(model.structure.unknowns)).compartments)
 
 
 def prepared(model: Model, name: str) -> Model:

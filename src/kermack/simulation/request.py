@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kermack.arrays import Array, Integers, Words
-from kermack.errors import KermackError
+from kermack.errors import KermackError, time_text
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import Expr
 from kermack.model.model import Model
@@ -44,6 +44,8 @@ class Request:
     deferred: list[int] | None = None
     #: Times at which every run must pause, besides those of the model's own jumps.
     observation_times: Array | None = None
+    #: The compartments that may start between whole numbers, under a method that counts.
+    rounded: frozenset[str] = frozenset()
 
     @property
     def start(self) -> Array:
@@ -118,7 +120,11 @@ def checked_times(model: Model, times: Any) -> Array:
         raise KermackError("times must be finite")
     if (backwards := array[1:] <= array[:-1]).any():
         i = int(backwards.argmax())
-        raise KermackError(f"times must increase, but {array[i]:g} is followed by {array[i + 1]:g}")
+        raise KermackError(
+            f"times must increase, but {time_text(array[i])} is followed by {time_text(array[i + 1])}"
+        )
     if array[0] < model.start_time:
-        raise KermackError(f"times begin at {array[0]:g}, before the run starts at {model.start_time:g}")
+        raise KermackError(
+            f"times begin at {time_text(array[0])}, before the run starts at {time_text(model.start_time)}"
+        )
     return array

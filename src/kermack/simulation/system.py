@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError
+from kermack.errors import KermackError, time_text
 from kermack.garbage_collector import no_collection
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import TIMED, ZERO, Expr, marked, names_in, symbol, total
@@ -220,4 +220,4 @@ class System:
             f"{name} = {value:.6g}"
             for name, value in summed(shown[:12], (values[x] for x in shown[:12])).items()
         )
-        return f"at t = {values['t']:.6g}, with {listed}{', ...' if len(shown) > 12 else ''}"
+        return f"at t = {time_text(values['t'])}, with {listed}{', ...' if len(shown) > 12 else ''}"

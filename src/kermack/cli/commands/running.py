@@ -21,7 +21,7 @@ from kermack.cli.options import (
     write,
     write_all,
 )
-from kermack.errors import KermackError
+from kermack.errors import KermackError, time_text
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,7 +36,7 @@ def even_times(first: float, last: float, points: int) -> Any:
     import numpy as np
 
     if not first < last < np.inf:
-        raise KermackError(f"--until must be a finite time after the start, {first:g}")
+        raise KermackError(f"--until must be a finite time after the start, {time_text(first)}")
     return np.linspace(first, last, points)
 
 

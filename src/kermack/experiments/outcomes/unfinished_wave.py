@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kermack.arrays import Array
+from kermack.errors import time_text
 from kermack.model.structure import Structure
 
 #: The pace of infection is read over this last share of a run.
@@ -45,7 +46,7 @@ def unfinished(names: Sequence[str], times: Array, traces: Sequence[Array]) -> l
     rising = infectious[:, -1] > (1 + 1e-6) * infectious[:, : late + 1].max(axis=1)
     short = (going & ("final_size" in names)) | (rising & bool({"peak", "peak_time"} & set(names)))
     warning = (
-        f"the epidemic is still going at the last time, t = {times[-1]:g}, so a final size or a peak covers "
-        "only the part up to then. For the whole wave, run for longer"
+        f"the epidemic is still going at the last time, t = {time_text(times[-1])}, so a final size or a "
+        f"peak covers only the part up to then. For the whole wave, run for longer"
     )
     return [warning if x else "" for x in short.tolist()]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kermack.errors import KermackError, listing, unknown, warn
+from kermack.errors import KermackError, listing, time_text, unknown, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
 from kermack.experiments.execution.result_layout import RUN_STATISTICS
 from kermack.experiments.execution.run import run_experiment
@@ -162,7 +162,8 @@ def _with_thresholds(
     found, reasons = sweep_thresholds(model, sets, names, client, folder, progress)
     if value_or_none(lambda: Derivation(model).held_at_start):
         warn(
-            f"the model changes with time; its thresholds are for it as it stands at t = {model.start_time:g}"
+            f"the model changes with time; its thresholds are for it as it stands at t = "
+            f"{time_text(model.start_time)}"
         )
     if result is None:
         result = found.assign_attrs(provenance(model))

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
-from kermack.errors import KermackError, listing, warn
+from kermack.errors import KermackError, listing, time_text, warn
 from kermack.formats.sbml.document import NAMESPACE, SECONDS, libsbml, require_valid
 from kermack.formats.sbml.mathml import SBML_TIME, to_mathml
 from kermack.formats.sbml.triggers import MIRRORED
@@ -195,7 +195,7 @@ class _Export:
     def _declare_parameters(self) -> None:
         structure, first = self._structure, self._model.start_time
         if first:
-            warn(f"time starts at 0 in SBML, so the file's time 0 is this model's {first:g}")
+            warn(f"time starts at 0 in SBML, so the file's time 0 is this model's {time_text(first)}")
             self._parameters.append(_tag("parameter", id="t", name="time in the model", constant=False))
             clock = to_mathml(symbol("#time") + first, self._symbols)
             self._rules.append(_tag("assignmentRule", clock, variable="t"))

@@ -1,14 +1,12 @@
 """A posterior by Markov chains, which start around its modes."""
 
-from typing import Any
-
 import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.inference.bayes.density import Density
 from kermack.inference.bayes.modes import Peak
-from kermack.inference.mcmc.chains import Chains
+from kermack.inference.mcmc.chains import Chains, Sampling
 from kermack.inference.mcmc.gradient_free import sample_gradient_free
 from kermack.inference.mcmc.nuts import sample_nuts
 
@@ -75,18 +73,24 @@ def _solver_doubts(density: Density, z: Array, totals: Array) -> list[str]:
 
 
 def sample_posterior(
-    peaks: list[Peak], masses: Array, *, nuts: bool, chains: int, seed: int, **options: Any
+    peaks: list[Peak],
+    masses: Array,
+    sampling: Sampling,
+    *,
+    nuts: bool,
+    chains: int,
+    target_accept: float | None = None,
 ) -> tuple[Chains, list[str]]:
     """The chains, over the coordinates of the unknowns; and any doubts about the solver."""
-    starts = _starts(peaks, masses, chains, np.random.default_rng([seed, 3]))
+    starts = _starts(peaks, masses, chains, np.random.default_rng([sampling.seed, 3]))
     density = _quickest(peaks[0].density, np.vstack([starts, 0.7 * starts, 0 * starts[:1]]))
-    options["judged"] = lambda z: np.concatenate([density.points(z), density.values(z)], axis=2)
+    sampling = sampling._replace(
+        judged=lambda z: np.concatenate([density.points(z), density.values(z)], axis=2)
+    )
     if nuts:
-        found = sample_nuts(density.evaluator, starts, seed=seed, **options)
+        found = sample_nuts(density.evaluator, starts, sampling, target_accept)
     else:
-        found = sample_gradient_free(
-            density.afresh, starts, seed=seed, cost=density.posterior.likelihood.cost, **options
-        )
+        found = sample_gradient_free(density.afresh, starts, sampling, cost=density.posterior.likelihood.cost)
     z = found.points.reshape(-1, starts.shape[1])
     checked = z[np.linspace(0, len(z) - 1, _CHECKED_DRAWS).astype(int)]
     return found._replace(points=density.points(found.points)), _solver_doubts(

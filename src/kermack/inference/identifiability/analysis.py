@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.display import ShownInNotebook
-from kermack.errors import KermackError, listing, recorded_warnings, unknown, warn
+from kermack.errors import KermackError, listing, recorded_warnings, time_text, unknown, warn
 from kermack.inference.data.observed import Series, observed, target_series
 from kermack.inference.data.reporting_intervals import Interval
 from kermack.inference.identifiability.design import generic_series, series_at, usual_span
@@ -63,7 +63,8 @@ def _design(
         span = usual_span(with_set_luck(model, start, random))
         series = generic_series(model, span, len(model.structure.unknowns), random)
         notes = [
-            f"Each series is taken to be observed at many times from {start:g} to {start + span:g}."
+            f"Each series is taken to be observed at many times from {time_text(start)} to "
+            f"{time_text(start + span)}."
             + ("" if model.run else " To choose the span, add a 'run' statement.")
         ]
     else:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, unknown
+from kermack.errors import KermackError, time_text, unknown
 from kermack.inference.data.observed import Series, counts_new, has_unknown_start
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.evaluation import evaluate
@@ -105,7 +105,9 @@ def series_at(model: Model, times: Any, random: np.random.Generator) -> list[Ser
         if not len(own) or not np.isfinite(own).all():
             raise KermackError(f"times must be one or more finite numbers, not {given!r:.60}")
         if own[0] < start:
-            raise KermackError(f"times begin at {own[0]:g}, before the run starts at {start:g}")
+            raise KermackError(
+                f"times begin at {time_text(own[0])}, before the run starts at {time_text(start)}"
+            )
         first = max(start, 2 * own[0] - own[1]) if len(own) > 1 else start
         found += [_series(model, x, own, np.append(first, own[:-1]), random) for x in members]
     if not found:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError, held_warnings, warn
+from kermack.errors import KermackError, held_warnings, time_text, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.compiled import LEAST_MEAN, CompiledMeasurement, likelihood_obstacle
 from kermack.inference.likelihood.densities import log_density
@@ -208,7 +208,7 @@ def exact_terms(
                     "log-likelihood is -inf."
                 )
                 continue
-            where = f"{data.places[row]} of {data.name}, at t = {data.times[row]:g}"
+            where = f"{data.places[row]} of {data.name}, at t = {time_text(data.times[row])}"
             if np.isnan(terms[-1][row]):
                 raise observation.span.error(f"for {where}, this is {law}, which is no distribution")
             warn(

@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.experiments.execution.checkpoints import Parts
+from kermack.experiments.execution.checkpoints import Checkpoint, Parts
 from kermack.inference.mcmc.diagnostics import convergence, effective_size
-from kermack.inference.mcmc.stages import Stages, joined
-from kermack.validation import check_memory
+from kermack.inference.mcmc.stages import Mover, Stages, joined, staged
+from kermack.validation import check_memory, checked_threads
 
 #: Stricter than what a fit is judged by, as that also covers quantities derived from the unknowns.
 _R_HAT, _EFFECTIVE = 1.008, 500
@@ -21,6 +22,25 @@ BUDGET = 1e12
 _BLOCK = 250
 #: From points, the quantities whose convergence counts.
 Judged = Callable[[Array], Array]
+
+
+class Sampling(NamedTuple):
+    """The options of every sampler."""
+
+    seed: int
+    threads: int | None
+    #: With None, a sampler takes its usual number; and with `extend`, more as needed.
+    warmup: int | None = None
+    draws: int | None = None
+    extend: bool = True
+    judged: Judged = np.asarray
+    client: Any = None
+    checkpoint: Checkpoint | None = None
+    progress: bool | None = False
+
+    def stages(self, make: Callable[[], Mover], group: int) -> AbstractContextManager[Stages]:
+        threads = checked_threads(self.threads)
+        return staged(make, group, self.seed, threads, self.client, self.checkpoint, self.progress)
 
 
 class Chains(NamedTuple):
@@ -90,7 +110,8 @@ def _further(sampler: Sampler, points: Array, work_per_draw: float, warnings: li
     return min(_BLOCK * -(-count // (3 * _BLOCK)), allowed, affordable)
 
 
-def run_sampler(sampler: Sampler, draws: int | None, extend: bool, judged: Judged = np.asarray) -> Chains:
+def run_sampler(sampler: Sampler, sampling: Sampling) -> Chains:
+    draws, extend, judged = sampling.draws, sampling.extend, sampling.judged
     stages, first = sampler.stages, sampler.usual_draws if draws is None else draws
     check_memory(3.0 * first * sampler.points.size, "Take fewer draws or chains.")
     stages.planned = first

@@ -7,18 +7,17 @@ that it was accepted with.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from kermack.arrays import Array, Mask
 from kermack.errors import KermackError
-from kermack.experiments.execution.checkpoints import Checkpoint, Parts
-from kermack.inference.mcmc.chains import BUDGET, MOST_TIMES, Chains, Judged, Sampler, run_sampler
+from kermack.experiments.execution.checkpoints import Parts
+from kermack.inference.mcmc.chains import BUDGET, MOST_TIMES, Chains, Sampler, Sampling, run_sampler
 from kermack.inference.mcmc.diagnostics import convergence
 from kermack.inference.mcmc.mixture import FREEDOM, Mixture, applied
 from kermack.inference.mcmc.proposals import ACROSS, WHOLE, Proposals, first_proposals, fitted, moves
-from kermack.inference.mcmc.stages import Stages, Task, staged
+from kermack.inference.mcmc.stages import Stages, Task
 from kermack.validation import checked_threads
 
 #: From points over (point, unknown) to their log densities, which are NaN or -inf where they cannot be had.
@@ -178,30 +177,19 @@ class _Metropolis(Sampler):
 def sample_gradient_free(
     make: Callable[[], Density],
     starts: Array,
+    sampling: Sampling,
     *,
-    warmup: int | None,
-    draws: int | None,
-    seed: int,
-    threads: int | None,
-    client: Any = None,
-    checkpoint: Checkpoint | None = None,
-    progress: bool | None = False,
-    extend: bool = True,
     cost: float = 1e6,
-    judged: Judged = np.asarray,
     group: int | None = None,
 ) -> Chains:
     """`make` gives a new log density, which does best if it is roughly standard normal. `starts` is over
-    (chain, unknown). With `extend`, a `warmup` or `draws` that is not given grows as needed. `cost` is the
-    rough instructions for one point: it sets the limit of that growth, and whether threads are used. A
-    `group` of chains moves together."""
-    threads, count = checked_threads(threads), len(starts)
+    (chain, unknown). `cost` is the rough instructions for one point: it sets how far the warm-up and the
+    draws may grow, and whether threads are used. A `group` of chains moves together."""
+    threads, count = checked_threads(sampling.threads), len(starts)
     groups = min(threads, count // _GROUP, int(count * cost / _WORTH_A_THREAD))
-    group = group or (-(-count // max(groups, 1)) if client is None else _GROUP)
-    with staged(
-        functools.partial(_Mover, make), group, seed, threads, client, checkpoint, progress
-    ) as stages:
-        return run_sampler(_Metropolis(stages, starts, warmup, extend, cost), draws, extend, judged)
+    group = group or (-(-count // max(groups, 1)) if sampling.client is None else _GROUP)
+    with sampling.stages(functools.partial(_Mover, make), group) as stages:
+        return run_sampler(_Metropolis(stages, starts, sampling.warmup, sampling.extend, cost), sampling)
 
 
 def _within(log_density: Density, bounds: tuple[Array, Array], points: Array) -> Array:
@@ -253,9 +241,6 @@ def sample_around(
     found = sample_gradient_free(
         lambda: lambda whitened: _within(log_density, bounds, placed(whitened)),
         starts,
-        warmup=warmup,
-        draws=draws,
-        seed=int(random.integers(2**63)),
-        threads=1,
+        Sampling(int(random.integers(2**63)), threads=1, warmup=warmup, draws=draws),
     )
     return found._replace(points=placed(found.points))

@@ -5,17 +5,17 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import KermackError
-from kermack.experiments.execution.checkpoints import Checkpoint, Parts
+from kermack.experiments.execution.checkpoints import Parts
 from kermack.inference.mcmc import nuts_driver as loop
-from kermack.inference.mcmc.chains import BUDGET, Chains, Judged, Sampler, run_sampler
+from kermack.inference.mcmc.chains import BUDGET, Chains, Sampler, Sampling, run_sampler
 from kermack.inference.mcmc.metric import Metric, adapted
-from kermack.inference.mcmc.stages import Stages, Task, joined, staged
+from kermack.inference.mcmc.stages import Stages, Task, joined
 from kermack.native.adjoint.program import Evaluator
 from kermack.validation import checked_threads, finite_number
 
@@ -204,29 +204,14 @@ def lanes_for(chains: int, threads: int | None) -> int:
 
 
 def sample_nuts(
-    make: Callable[[int], Evaluator],
-    starts: Array,
-    *,
-    warmup: int | None,
-    draws: int | None,
-    seed: int,
-    threads: int | None,
-    client: Any = None,
-    checkpoint: Checkpoint | None = None,
-    progress: bool | None = False,
-    extend: bool = True,
-    target_accept: float | None = None,
-    judged: Judged = np.asarray,
+    make: Callable[[int], Evaluator], starts: Array, sampling: Sampling, target_accept: float | None = None
 ) -> Chains:
     """`make` gives a new evaluator of the log density with so many lanes, and `starts` is over (chain,
-    unknown). Without `draws`, and with `extend`, the chains go on until they agree. Without `target_accept`,
-    it is raised if many draws diverge."""
+    unknown). Without `target_accept`, it is raised if many draws diverge."""
     if target_accept is not None and not 0 < finite_number("target_accept", target_accept) < 1:
         raise KermackError(f"target_accept must lie between 0 and 1, not {target_accept!r}")
-    width, target = lanes_for(len(starts), threads), target_accept and float(target_accept)
-    mover = functools.partial(_Mover, make, width)
-    group = width if client is None else min(width, _NARROW)
-    with staged(mover, group, seed, checked_threads(threads), client, checkpoint, progress) as stages:
-        return run_sampler(
-            _Nuts(stages, starts, WARMUP if warmup is None else warmup, target), draws, extend, judged
-        )
+    width, target = lanes_for(len(starts), sampling.threads), target_accept and float(target_accept)
+    group = width if sampling.client is None else min(width, _NARROW)
+    warmup = WARMUP if sampling.warmup is None else sampling.warmup
+    with sampling.stages(functools.partial(_Mover, make, width), group) as stages:
+        return run_sampler(_Nuts(stages, starts, warmup, target), sampling)

@@ -21,7 +21,7 @@ from kermack.experiments.execution.checkpoints import Parts
 from kermack.inference.data.observed import Observed, Series
 from kermack.inference.deterministic_fits import Job
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood
-from kermack.inference.mcmc.chains import Chains
+from kermack.inference.mcmc.chains import Chains, Sampling
 from kermack.inference.mcmc.gradient_free import sample_gradient_free, starts_around
 from kermack.inference.mcmc.posterior import Posterior
 from kermack.inference.mle.multistart import maxima_from, starting_points
@@ -243,13 +243,15 @@ def fit_by_particles(job: Job, simulator: str, sampling: Mapping[str, int]) -> P
                 _Density, unknowns, observed.terms, simulator, particle_filter.options, frame, count, job.seed
             ),
             begun["starts"],
-            warmup=sampling["warmup"],
-            draws=sampling["draws"],
-            seed=job.seed,
-            threads=threads,
-            client=job.client,
-            checkpoint=checkpoint,
-            progress=job.progress,
+            Sampling(
+                warmup=sampling["warmup"],
+                draws=sampling["draws"],
+                seed=job.seed,
+                threads=threads,
+                client=job.client,
+                checkpoint=checkpoint,
+                progress=job.progress,
+            ),
             group=1,
         )
         chains = chains._replace(points=frame[0] + chains.points @ frame[1].T)

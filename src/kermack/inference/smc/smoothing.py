@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError, warn
+from kermack.errors import KermackError, time_text, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.measurement import distinct_times, places_in
 from kermack.inference.smc.bootstrap_filter import FEWEST_EFFECTIVE, Filtered, ParticleFilter
@@ -273,6 +273,6 @@ class Smoother:
         if (few := distinct < min(_FEWEST_PATHS, draws / 2)).any():
             warn(
                 f"{few.sum():,} of the times rest on few distinct paths, and t = "
-                f"{times[distinct.argmin()]:g} on about {distinct.min():.0f}, so their outer quantiles are "
-                f"rough. Repeat with another seed."
+                f"{time_text(times[distinct.argmin()])} on about {distinct.min():.0f}, so their outer "
+                f"quantiles are rough. Repeat with another seed."
             )

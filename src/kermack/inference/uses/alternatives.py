@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 import numpy as np
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError, listing, warn
+from kermack.errors import KermackError, listing, time_text, warn
 from kermack.inference.forecast import Fitted
 from kermack.inference.scenarios import changed_at, reaches_after
 from kermack.inference.uses.formulas import read_after
@@ -110,7 +110,9 @@ def moment_of(fit: Drawable, change_at: float | str | None) -> float | None:
     if isinstance(change_at, str):
         raise KermackError(f"change_at is a time, 'start' or 'end of data', not {change_at!r}")
     if (moment := finite_number("change_at", change_at)) < fit.model.start_time:
-        raise KermackError(f"change_at is {moment:g}, before the run starts at {fit.model.start_time:g}")
+        raise KermackError(
+            f"change_at is {time_text(moment)}, before the run starts at {time_text(fit.model.start_time)}"
+        )
     return moment
 
 
@@ -157,7 +159,7 @@ def alternative(fit: Drawable, given: Model | Mapping[str, Any], moment: float |
     model, structure = fit.model, fit.model.structure
     changes = {settable_name(structure, name): value for name, value in given.items()}
     for name in [x for x in changes if not reaches_after(model, x, moment)]:
-        when = "" if moment is None else f" after t = {moment:g}"
+        when = "" if moment is None else f" after t = {time_text(moment)}"
         warn(f"changing {name} does nothing, as the model does not read it{when}")
         del changes[name]
     if moment is not None:

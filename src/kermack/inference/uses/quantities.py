@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import warn
+from kermack.errors import time_text, warn
 from kermack.inference.likelihood.measurement import observing
 from kermack.inference.uses.formulas import read_formula, with_lets
 from kermack.model.expressions.evaluation import evaluate_arrays
@@ -96,6 +96,6 @@ class Readout:
             if (undefined := np.isnan(arrays[-1]).any(axis=1)[places].any(axis=0)).any():
                 warn(
                     f"{output.name} is not defined in some draws at {undefined.sum():,} of the times, first "
-                    f"at t = {times[undefined][0]:g}{why}"
+                    f"at t = {time_text(times[undefined][0])}{why}"
                 )
         return outputs, arrays

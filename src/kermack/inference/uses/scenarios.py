@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, held_warnings, listing, recorded_warnings, warn
+from kermack.errors import KermackError, held_warnings, listing, recorded_warnings, time_text, warn
 from kermack.experiments.outcomes.peaks import suitable_span
 from kermack.experiments.scenarios.run import Scenarios, analyses_of, side_by_side
 from kermack.experiments.scenarios.tally import Course, Names, Tally, counts_events, expected_total
@@ -160,7 +160,7 @@ def _timing(fit: Drawable, given: Mapping[str, Any], moment: float | None, at_en
             "start. Write the change into it as an event: at 30: beta = 0.2"
         )
     if moment is not None:
-        when = f"at t = {moment:.7g}{', the end of the data' if at_end else ''}"
+        when = f"at t = {time_text(moment)}{', the end of the data' if at_end else ''}"
         return [f"Changes take effect {when}. Until then every scenario is the baseline."]
     return [
         "Changes hold from the start: each scenario is what would have happened instead. For a change from "
@@ -238,7 +238,8 @@ def fit_scenarios(
             )
         grid = checked_times(fit.model, times)
         notes.append(
-            f"Totals are from t = {fit.model.start_time:g} to {grid[-1]:g}; `times` sets another end."
+            f"Totals are from t = {time_text(fit.model.start_time)} to {time_text(grid[-1])}; `times` sets "
+            f"another end."
         )
         if moment is None and (moved := [x for x in list(variants)[1:] if _start_moves(fit, variants[x])]):
             notes.append(
@@ -268,7 +269,7 @@ def fit_scenarios(
                 )
             pairs = zip(course, courses[0], strict=True)
             if all(np.allclose(x, y, 1e-6, 1e-9 * np.nan_to_num(y).max(), equal_nan=True) for x, y in pairs):
-                warn(f"the scenario {name} changes none of the outcomes up to t = {grid[-1]:g}")
+                warn(f"the scenario {name} changes none of the outcomes up to t = {time_text(grid[-1])}")
     attributes = {"method": method, "seed": seed, "fit": fit.method, "warnings": "\n".join(messages)}
     result = side_by_side(analyses, courses, grid, attributes, notes)
     coordinates: dict[str, Any] = {"run": kept}

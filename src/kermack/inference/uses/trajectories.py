@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError, held_warnings, recorded_warnings, unknown, warn
+from kermack.errors import KermackError, held_warnings, recorded_warnings, time_text, unknown, warn
 from kermack.experiments.outcomes.peaks import suitable_span
 from kermack.inference.forecast import QUANTILES, checked_quantiles, dates_of, spacing
 from kermack.inference.uses.alternatives import (
@@ -66,7 +66,7 @@ def whole_span(fit: Drawable, until: float | None = None) -> Array:
     start = model.start_time
     end = max(model.run[1] if model.run else start, observed.last if observed.count else start)
     if until is not None and (end := finite_number("until", until)) <= start:
-        raise KermackError(f"until is {until:g}, but the run starts at {start:g}")
+        raise KermackError(f"until is {time_text(until)}, but the run starts at {time_text(start)}")
     if end <= start:
         end = suitable_span(analyze(model))[1]
     if not observed.series:

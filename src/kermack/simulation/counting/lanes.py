@@ -2,20 +2,22 @@
 
 import collections
 import functools
-import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, listing, warn
+from kermack.errors import KermackError, listing, time_text, warn
 from kermack.language.formulas import read_formula
-from kermack.model.expressions.expression import ZERO, Expr, names_in, walk
+from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.expression import ZERO, Expr, call, names_in, walk
 from kermack.model.transforms.noise import noise_factor
 from kermack.model.transforms.stays import visible
 from kermack.native.kernels.gillespie_direct import LARGEST_COUNT
 from kermack.native.kernels.rates import RateKernel, rate_kernel
 from kermack.simulation.counting.driver import Counting
+from kermack.simulation.counting.starts import with_whole_starts
 from kermack.simulation.events.schedule import EventSchedule
 from kermack.simulation.events.surfaces import SurfaceTape
 from kermack.simulation.events.surfaces_driver import Surfaces
@@ -40,30 +42,6 @@ def stop_condition(request: Request, stop: str | None) -> Expr:
     return condition
 
 
-def whole_counts(request: Request) -> Array:
-    """The starting state in whole numbers. Only the rounding of a formula such as 0.07 * 100 is forgiven."""
-    start, size = request.start.copy(), len(request.model.compartments)
-    counts, whole = start[:size], np.round(start[:size])
-    pairs = list(zip(map(visible, request.model.compartments), counts.tolist(), strict=True))
-    if (fractional := abs(counts - whole) > 1e-12 * whole).any():
-        shown = listing([f"{name} = {value!r}" for name, value in itertools.compress(pairs, fractional)])
-        raise KermackError(
-            f"this method counts individuals, so starting values must be whole numbers, not {shown}. "
-            "Round them, as in round(0.01 * N), or use method 'ode'."
-        )
-    for name, value in pairs:
-        if value > LARGEST_COUNT / 2:
-            raise KermackError(f"{name} = {value:g} is past the limit of {LARGEST_COUNT / 2:.3g} for counts")
-    start[:size] = whole
-    return start
-
-
-def make_whole(request: Request, batch: Batch) -> None:
-    """Sets of values come with whole counts already."""
-    if request.sets is None:
-        batch.starts[0] = whole_counts(request)
-
-
 def peak_tracker(request: Request) -> PeakTracker:
     infectious, infected = (np.array(x, dtype=np.int64) for x in request.tracked or ((), ()))
     return PeakTracker(
@@ -86,7 +64,7 @@ def counted_solution(
             f" in run {run} ({affected.size} of {request.runs} runs are affected)" if request.runs > 1 else ""
         )
         warn(
-            f"{sources} ran out at t = {batch.depletion_times[run]:.6g}{where}, "
+            f"{sources} ran out at t = {time_text(batch.depletion_times[run])}{where}, "
             f"but the rate of {flow.name} does not "
             "vanish with it. The flow was held back while it had nobody to take."
         )
@@ -111,7 +89,7 @@ def _warn_of_drained_stays(request: Request, batch: Batch) -> None:
         empty = functools.reduce(np.logical_and, (batch.values[row] == 0 for row in parts)).any(axis=0)
         if empty.any() and (exits := system.shared_drains(request.model, name)):
             warn(
-                f"{name} ran out by t = {request.times[empty.argmax()]:.6g}, but the rate of "
+                f"{name} ran out by t = {time_text(request.times[empty.argmax()])}, but the rate of "
                 f"{listing(exits)} does not "
                 "vanish with it. The flow was held back while it had nobody to take."
             )
@@ -122,6 +100,13 @@ def count_failure(
 ) -> KermackError:
     system = request.system
     if cause == protocol.BAD_RATE:
+        for noise in system.structure.gamma_noises:
+            (formula,) = system.structure.inline([noise.intensity])
+            if not 0 <= (size := evaluate([formula], values)[0]) < math.inf:
+                return noise.span.error(
+                    f"the intensity of gamma noise must be 0 or more, and finite, but is {size:g} "
+                    f"{system.moment(values, names_in(formula))}"
+                )
         return system.bad_rate(values, negative=True) or KermackError(
             f"the rates grow without bound {system.moment(values)}"
         )
@@ -140,7 +125,9 @@ class CountingJob:
         self.request, self.limit = request, limit
         system = request.system
         noises = system.structure.gamma_noises
-        sizes = system.structure.inline(next(iter(x.intensities.values())) for x in noises)
+        sizes = system.structure.inline(x.intensity for x in noises)
+        # A negative intensity becomes one that is not finite, which stops the run.
+        sizes = [call("if", call("lt", x, 0), math.inf, x) for x in sizes]
         formulas = (*system.rates, stop_condition(request, stop), *extra, *sizes)
         #: What the rates read: the states, then dG / dt of each gamma noise.
         self.inputs, self.formulas = (*system.states, *map(noise_factor, noises)), formulas
@@ -159,8 +146,7 @@ class CountingJob:
             if extra
             else self.compiled.constants
         )
-        self.batch = request.batch(known)
-        make_whole(request, self.batch)
+        self.batch = with_whole_starts(request, request.batch(known))
         self.peaks = peak_tracker(request)
         self.budget = 1 + 4_000_000 // (self.compiled.cost + len(system.rates) + 30)
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError
+from kermack.errors import KermackError, time_text
 from kermack.model.draws import DRAWS
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, symbol
@@ -170,7 +170,8 @@ class EventSchedule:
             time, period = evaluate(structure.inline([event.first, event.period or ZERO]), self.model.values)
             if not np.isfinite(time) or (event.period and not 0 < period < np.inf):
                 raise event.span.error(
-                    f"an event needs a finite time and a positive period, not {time:g} and {period:g}"
+                    f"an event needs a finite time and a positive period, not {time_text(time)} and "
+                    f"{period:g}"
                 )
             times = np.array([time])
             if event.period and time <= last:

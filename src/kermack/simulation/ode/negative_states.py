@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kermack.errors import listing, warn
+from kermack.errors import listing, time_text, warn
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import Expr, names_in, walk
 from kermack.model.structure import Structure
@@ -51,7 +51,7 @@ def settle_negatives(request: Request, batch: Batch, rtol: float, atol: float | 
     firsts = {visible(request.system.states[state]): state for state in reversed(emptied)}
     for state, (when, time) in [item for item in emptied.items() if item[0] in firsts.values()][:3]:
         warn(
-            f"{visible(request.system.states[state])} ran out {when} t = {time:.6g} and went below "
+            f"{visible(request.system.states[state])} ran out {when} t = {time_text(time)} and went below "
             f"zero: {_why_negative(request, state, time)}"
         )
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kermack.arrays import Integers
-from kermack.errors import KermackError, listing, warn
+from kermack.errors import KermackError, listing, time_text, warn
 from kermack.model.draws import always_random
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, names_in
@@ -119,7 +119,7 @@ def solve_diffusion(request: Request, dt: float | None, *, demographic: bool) ->
     if (affected := np.flatnonzero(batch.depleted >= 0)).size:
         name, time = visible(system.states[batch.depleted[affected[0]]]), batch.depletion_times[affected[0]]
         warn(
-            f"{name} went below zero by t = {time:.6g} ({affected.size} of "
+            f"{name} went below zero by t = {time_text(time)} ({affected.size} of "
             f"{request.runs} runs are affected). Values are not "
             "clipped. Either a rate or its noise does not vanish when its source is empty, or dt is too long."
         )

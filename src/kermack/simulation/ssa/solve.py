@@ -17,10 +17,10 @@ from kermack.simulation.counting.lanes import (
     MAX_EVENTS,
     count_failure,
     counted_solution,
-    make_whole,
     peak_tracker,
     stop_condition,
 )
+from kermack.simulation.counting.starts import with_whole_starts
 from kermack.simulation.events.surfaces import event_conditions
 from kermack.simulation.events.watched import WatchedSurfaces, is_one_sided
 from kermack.simulation.request import Request, Solution
@@ -73,8 +73,7 @@ def solve_ssa(
         return kernel, size_of(system.rates)
 
     compiled, size = structure.derived(("gillespie", system.states, doubtful, condition, width), build)
-    batch = request.batch(compiled.constants)
-    make_whole(request, batch)
+    batch = with_whole_starts(request, request.batch(compiled.constants))
     peaks = peak_tracker(request)
     budget = 1 + 20_000_000 // (BLOCK * width * (size + len(system.states) + 20))
     events = run_all(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kermack.arrays import Array, Mask
-from kermack.errors import KermackError, listing, warn
+from kermack.errors import KermackError, listing, time_text, warn
 from kermack.model.model import Model
 from kermack.theory.continuation.branches import (
     FREE_SAMPLES,
@@ -196,7 +196,8 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         )
     if axis.typical.held_at_start:
         notes.append(
-            f"The model changes with time; this describes it as it stands at t = {model.start_time:g}."
+            f"The model changes with time; this describes it as it stands at t = "
+            f"{time_text(model.start_time)}."
         )
     if secondary:
         values = listing([f"{x:.6g}" for x in sorted(point.value for point in secondary)])

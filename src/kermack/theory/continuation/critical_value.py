@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kermack.errors import KermackError, listing, suggestion, warn
+from kermack.errors import KermackError, listing, suggestion, time_text, warn
 from kermack.model.model import Model, require_model
 from kermack.model.settings import match_name, settable_name
 from kermack.theory.derivation import Derivation
@@ -121,7 +121,7 @@ def critical(
     if value_or_none(lambda: Derivation(model).held_at_start):
         warn(
             "the model changes with time; this value is for the model as it stands at t = "
-            f"{model.start_time:g}"
+            f"{time_text(model.start_time)}"
         )
     best = min(roots, key=lambda root: abs(root - present))
     if len(roots) > 1:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import KermackError
+from kermack.errors import KermackError, time_text
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, Expr, names_in, number, substitute, symbol
 from kermack.model.model import Model, require_model
@@ -146,7 +146,7 @@ class Environments:
         matrix = np.zeros((len(self), len(self)))
         for (old, new, switch), rate in zip(self._moves, evaluate(self._rates, {"t": time}), strict=True):
             if not 0 <= rate < np.inf:
-                raise bad_rate(switch, rate, f"at t = {time:.6g}")
+                raise bad_rate(switch, rate, f"at t = {time_text(time)}")
             matrix[old, new] += rate
             matrix[old, old] -= rate
         return matrix

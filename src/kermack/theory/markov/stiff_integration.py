@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import DOP853, Radau
 
 from kermack.arrays import Array
-from kermack.errors import KermackError
+from kermack.errors import KermackError, time_text
 from kermack.simulation.events.driver import TIME_RESOLUTION
 
 #: The limit on steps times (unknowns + 4,000), which is about a minute's work.
@@ -76,8 +76,8 @@ def integrate(
                 solver.step()
                 if solver.status == "failed" or not abs(solver.y).max() < 1e290:
                     raise KermackError(
-                        f"the solution grows without bound or changes too abruptly at t = {solver.t:.6g}. "
-                        "End the times sooner."
+                        f"the solution grows without bound or changes too abruptly at t = "
+                        f"{time_text(solver.t)}. End the times sooner."
                     )
                 state, step, steps = solver.y, solver.step_size, steps + 1
                 solver.atol = equations.tolerances(inside(solver.t), state, step) * _IMPLICIT_SLACK**stiff
@@ -88,7 +88,9 @@ def integrate(
             yield from (between(x) if between and x < solver.t else state for x in due)
             reported += len(due)
             if steps > most:
-                raise KermackError(f"the limit of {most:,} steps was reached at t = {solver.t:.6g}. {remedy}")
+                raise KermackError(
+                    f"the limit of {most:,} steps was reached at t = {time_text(solver.t)}. {remedy}"
+                )
             if steps % 25 or stiff or solver.status != "running":
                 continue
             # An explicit step cannot be much longer than the fastest time scale.

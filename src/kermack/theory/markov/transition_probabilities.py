@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kermack.arrays import Array
-from kermack.errors import KermackError
+from kermack.errors import KermackError, time_text
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import ONE, ZERO, Expr, names_in, substitute, symbol
 from kermack.model.expressions.properties import degrees
@@ -60,7 +60,9 @@ def transition_probabilities(model: Model, times: ArrayLike | None = None) -> xr
         each = evaluate_arrays(formulas, {**indicators, "t": time})
         table = np.array([np.broadcast_to(x, count) for x in each]).reshape(-1, count)
         for j, e in np.argwhere(~np.isfinite(table) | (table < -1e-14)):
-            raise bad_rate(process.channels[flows[j]], table[j, e], f"for each individual at t = {time:.6g}")
+            raise bad_rate(
+                process.channels[flows[j]], table[j, e], f"for each individual at t = {time_text(time)}"
+            )
         return np.append(table.clip(min=0), np.tile(environments.generator(time)[old, new], size))
 
     def places(compartments: list[int], switched: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from kermack.errors import KermackError, held_warnings, warn
+from kermack.errors import KermackError, held_warnings, time_text, warn
 from kermack.experiments.outcomes.peaks import suitable_span
 from kermack.formats.results import write_table
 from kermack.language.rewriting import text_with_values
@@ -47,7 +47,7 @@ def _suitable_end(model: Model) -> float:
 def _course(draft: Draft, end: float) -> "xr.Dataset":
     model = draft.model()
     if not end > model.start_time:
-        raise KermackError(f"the run must end after it starts, at {model.start_time:g}")
+        raise KermackError(f"the run must end after it starts, at {time_text(model.start_time)}")
     return simulate(model, np.linspace(model.start_time, end, DEFAULT_POINTS), seed=_SEED, progress=False)
 
 

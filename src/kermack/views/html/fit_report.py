@@ -1,6 +1,7 @@
 """One page that explains a fit."""
 
 import contextlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from kermack.errors import KermackError
@@ -22,6 +23,7 @@ from kermack.views.text.fit import estimate_table, fit_summary, mode_table, samp
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
 
 def _uncertainty(fit: Fit) -> str:
@@ -77,32 +79,45 @@ def _course(fit: Fit) -> tuple[list[Picture], list[str]]:
     return pictures, missing
 
 
-def _against_data(fit: Fit, forecast: "xr.Dataset | None", scenario: "xr.Dataset | None") -> dict[str, Any]:
+def _drawn(missing: list[str], title: str, draw: Callable[[], "Figure"], caption: str) -> Picture | None:
+    """A report is not lost to one of its figures. Why this one cannot be had goes among the `missing`."""
+    try:
+        return picture(draw(), caption)
+    except KermackError as error:
+        missing.append(f"{title} is not drawn: {str(error).rstrip('.')}.")
+        return None
+
+
+def _against_data(fit: Fit, missing: list[str]) -> list[Picture]:
     if not fit.observed.series:
-        if not (names := list(fit.model.structure.observations)):
-            return {"fitted": [], "ahead": None}
-        reports = (fit.forecast(seed=0) if forecast is None else forecast)[names].assign_attrs(warnings="")
-        return {
-            "fitted": [],
-            "ahead": picture(plot_trajectories(reports), "The reports that the model would give."),
-        }
+        return []
     prior = fit.method == "prior"
-    fitted = [
-        picture(
-            plot_fit(fit),
-            f"The data, and the reports that the {'prior' if prior else 'fitted model'} would give.",
-        )
-    ]
-    if not prior:
+    caption = f"The data, and the reports that the {'prior' if prior else 'fitted model'} would give."
+    fitted = [_drawn(missing, "The fit", lambda: plot_fit(fit), caption)]
+    if fitted[0] and not prior:  # both are from the same predictions
         caption = (
             "Residuals, in standard deviations. If the model is right, 95% lie in the band, with no pattern."
         )
         fitted.append(picture(plot_residuals(fit), caption))
+    return [x for x in fitted if x]
+
+
+def _ahead(
+    fit: Fit, forecast: "xr.Dataset | None", scenario: "xr.Dataset | None", missing: list[str]
+) -> Picture | None:
+    def reports() -> "Figure":
+        found = fit.forecast(seed=0) if forecast is None else forecast
+        return plot_trajectories(found[names].assign_attrs(warnings=""))
+
+    if not (names := list(fit.model.structure.observations)):
+        return None
+    if not fit.observed.series:
+        return _drawn(missing, "The forecast", reports, "The reports that the model would give.")
     caption = (
         "The forecast carries the uncertainty of the estimates and the scatter of reports. It takes the "
         "model to be right."
     )
-    return {"fitted": fitted, "ahead": picture(plot_forecast(fit, forecast, scenario=scenario), caption)}
+    return _drawn(missing, "The forecast", lambda: plot_forecast(fit, forecast, scenario=scenario), caption)
 
 
 def fit_report(
@@ -117,10 +132,16 @@ def fit_report(
     fit."""
     warnings, health = list(fit.warnings), sampler_health(fit)
     with collecting(warnings):
-        parts = _against_data(fit, forecast, scenario)
-        parts["course"], parts["missing"] = _course(fit)
-        parts["filter"] = fit.simulator and picture(
-            plot_filter(fit),
+        missing: dict[str, list[str]] = {"fit": [], "forecast": [], "filter": []}
+        parts: dict[str, Any] = {
+            "fitted": _against_data(fit, missing["fit"]),
+            "ahead": _ahead(fit, forecast, scenario, missing["forecast"]),
+        }
+        parts["course"], missing["course"] = _course(fit)
+        parts["filter"] = fit.simulator and _drawn(
+            missing["filter"],
+            "The filter",
+            lambda: plot_filter(fit),
             "One filter at the estimates. Each prediction is from the rows before it. Where the likelihood "
             "and the effective particles dip together, the model did not expect the data.",
         )
@@ -136,7 +157,7 @@ def fit_report(
         )
         matched = matched_targets(fit, fit.level)
         if fit.observed.targets and fit.simulator:
-            parts["missing"].append("A fit by particle filter does not show its targets against the fit.")
+            missing["course"].append("A fit by particle filter does not show its targets against the fit.")
         parts["targets"] = matched and (
             picture(draw_targets(fit, matched), "Each target, beside what the model gives for it."),
             target_table(fit, matched),
@@ -158,6 +179,7 @@ def fit_report(
         estimates=estimate_table(fit),
         warnings=list(dict.fromkeys([*warnings, *(scenarios.warnings if scenarios else ())])),
         notes=fit.notes,
+        missing=missing,
         health=health,
         modes=mode_table(fit),
         how=fit.data.attrs.get("how", ""),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.errors import KermackError, warn
+from kermack.errors import KermackError, time_text, warn
 from kermack.experiments.outcomes.peaks import Peak, infectious_families, peaks, suitable_span
 from kermack.formats.data.words import counted
 from kermack.model.lint import check
@@ -69,7 +69,8 @@ class Study:
             first, last = suitable_span(self.analysis) if until is None else (model.start_time, until)
             if not first < last < np.inf:
                 raise KermackError(
-                    f"the run must end at a finite time after its start, {first:g}, not at {last:g}"
+                    f"the run must end at a finite time after its start, {time_text(first)}, not at "
+                    f"{time_text(last)}"
                 )
             self.result = simulate(model, np.linspace(first, last, points), **self._options)
             self.peaks: list[Peak] = peaks(self.analysis, last)

@@ -19,10 +19,13 @@ _LIKELIHOOD = "log_likelihood"
 def draw_profile(fit: IteratedMaximum, name: str, ax: Axes) -> tuple[float, float]:
     """Returns the range of values that is drawn."""
     value = fit.estimates[name].value
-    ax.axvline(value, color=COLOURS[1], linewidth=1.2)
-    if name not in (profiles := fit.adjusted_profiles()):
-        ax.set(xticks=[value], xticklabels=[f"{value:.4g}"], yticks=[])
-        ax.text(0.53, 0.5, "No profile", transform=ax.transAxes, fontsize="small")
+    profiles = fit.adjusted_profiles()
+    ax.axvline(value, ymax=1 if name in profiles else 0.4, color=COLOURS[1], linewidth=1.2)
+    if name not in profiles:
+        reach = abs(value) or 1.0
+        ax.set(xlim=(value - reach, value + reach), xticks=[value], xticklabels=[f"{value:.4g}"], yticks=[])
+        ax.grid(visible=False)
+        ax.text(0.5, 0.5, "No profile", transform=ax.transAxes, fontsize="small", ha="center")
         return value, value
     grid, smoothed, values, heights, cut = profiles[name]
     ax.plot(values, heights - fit.log_likelihood, "o", color=COLOURS[7], markersize=3)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from kermack.errors import KermackError, unknown
+from kermack.errors import KermackError, time_text, unknown
 from kermack.experiments.scenarios.run import LEVEL, OUTCOMES, Outcome, Scenarios
 from kermack.views.plots.style import (
     canvas,
@@ -48,7 +48,7 @@ def outcome_rows(result: Scenarios) -> Iterator[list[str]]:
 
 def basis(result: Scenarios) -> str:
     attributes, runs = result.runs.attrs, result.runs.sizes["run"]
-    until = f"Outcomes to t = {result.runs['time'].values[-1]:g}"
+    until = f"Outcomes to t = {time_text(result.runs['time'].values[-1])}"
     if "seed" not in attributes:
         return f"{until}, by method {attributes['method']}"
     how = f"method {attributes['method']}, seed {attributes['seed']}"

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from kermack.arrays import Array
+from kermack.errors import time_text
 from kermack.views.terminal.console import heading, say, table
 from kermack.views.text.numbers import quantity
 
@@ -37,7 +38,7 @@ def print_moments(result: xr.Dataset) -> None:
     say(result.attrs["method_note"])
     heading("Mean ± standard deviation")
     chosen = np.unique(np.linspace(0, len(times) - 1, _MOST_ROWS).round().astype(int))
-    rows = [(f"{times[k]:.6g}", result["mean"].values[k], result["variance"].values[k]) for k in chosen]
+    rows = [(time_text(times[k]), result["mean"].values[k], result["variance"].values[k]) for k in chosen]
     rows.append(("long run", result["long_run_mean"].values, result["long_run_variance"].values))
     if len(names) <= _MOST_COLUMNS:
         table(["time", *names], ([label, *map(_cell, mean, variance)] for label, mean, variance in rows))
@@ -48,17 +49,17 @@ def print_moments(result: xr.Dataset) -> None:
     say(result.attrs["long_run_note"])
     if len(rows) <= len(times):
         say(f"Part of {len(times):,} times. For all, add -o result.csv.")
-    _matrix(f"Covariance at t = {times[-1]:.6g}", names, result["covariance"].values[-1])
+    _matrix(f"Covariance at t = {time_text(times[-1])}", names, result["covariance"].values[-1])
 
 
 def print_transitions(result: xr.Dataset) -> None:
     _title(result, "transition probabilities of one individual")
-    title = f"From each row at the start to each column at t = {result['time'].values[-1]:.6g}"
+    title = f"From each row at the start to each column at t = {time_text(result['time'].values[-1])}"
     _matrix(title, result["origin"].values.tolist(), result["probability"].values[-1])
 
 
 def print_distribution(result: xr.Dataset) -> None:
-    _title(result, f"distribution at t = {result['time'].values[-1]:.6g}")
+    _title(result, f"distribution at t = {time_text(result['time'].values[-1])}")
     counts, rows = result["count"].values, []
     for name, chances in zip(
         result["compartment"].values.tolist(), result["marginal"].values[-1], strict=True

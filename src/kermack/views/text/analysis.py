@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from kermack.errors import listing
+from kermack.errors import listing, time_text
 from kermack.experiments.outcomes.peaks import Peak
 from kermack.model.expressions.expression import Expr
 from kermack.theory.analysis import Analysis
@@ -150,7 +150,7 @@ def opening(analysis: Analysis) -> list[str]:
     sentences = [lead + analysis.explanation] if analysis.explanation else _undecided(analysis, lead)
     if analysis.thresholds_at is not None:
         sentences.append(
-            f"That is the model as it stands at t = {analysis.thresholds_at:g}; it changes later."
+            f"That is the model as it stands at t = {time_text(analysis.thresholds_at)}; it changes later."
         )
     return [*sentences, *filter(None, [_unsettled(analysis)])]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
-from kermack.errors import KermackError, listing
+from kermack.errors import KermackError, listing, time_text
 from kermack.formats.data.numbers import readings
 from kermack.formats.data.sources.grid import cell_text
 from kermack.formats.data.table import Table
@@ -122,7 +122,7 @@ def model_times(table: Table, times: Times, clock: Clock, chosen: bool) -> tuple
     else:
         elapsed = [(x - first) / timedelta(1) for x in times.dates]
     table.note(
-        f"time in {clock.unit or 'days'}, {clock.start_time:g} on "
+        f"time in {clock.unit or 'days'}, {time_text(clock.start_time)} on "
         f"{iso(first)}{' (assumed)' if start is None else ''}"
     )
     return [clock.start_time + x / days for x in elapsed], facts | {

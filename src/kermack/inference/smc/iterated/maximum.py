@@ -13,6 +13,7 @@ from kermack.inference.data.observed import Observed
 from kermack.inference.derived_quantities import derived_quantities
 from kermack.inference.fit_warnings import spoken
 from kermack.inference.result import Estimate
+from kermack.inference.smc.bootstrap_filter import FEWEST_EFFECTIVE
 from kermack.inference.smc.iterated.copula import Copula
 from kermack.inference.smc.iterated.profiles import Profile
 from kermack.inference.smc.iterated.search import Search
@@ -163,6 +164,17 @@ class IteratedMaximum(ParticleFit):
             doubts.append(
                 f"the profile of {listing(rough)} is too noisy for more than a rough interval, which may be "
                 "too narrow. Take more particles."
+            )
+        if ends := [
+            f"the {side} end of {names[k]}"
+            for k, x in self._profiles.items()
+            for side, collapsed in zip(("lower", "upper"), x.collapsed, strict=True)
+            if collapsed
+        ]:
+            doubts.append(
+                f"the filters collapse beyond {listing(ends)}, with under {FEWEST_EFFECTIVE} effective "
+                "particles at some row. That lowers the profile, so the interval may truly reach further, or "
+                "be open there. Take more particles, and see if it grows."
             )
         least = self.log_likelihood - _MATTERS - 2 * self._error
         if low := [names[k] for k in self._spread if self._profiles[k].smoothed.max() < least]:

@@ -47,6 +47,8 @@ class Climbed(NamedTuple):
     centres: Array
     #: Over (climb, repeat): the log-likelihoods at the centre.
     repeats: Array
+    #: The least effective number of particles at any row, in the median of those filters.
+    fewest: Array
     #: Over (climb, iteration): the centre, the log-likelihood of the perturbed model, and its lost rows.
     path: Array
     heights: Array
@@ -112,7 +114,7 @@ class Climber:
     def __call__(self, task: Task, report: Callable[[float], None]) -> Parts:
         (centre, steps), (count, repeats, averaged) = task.states[0], task.settings
         random, pool, walks = np.random.default_rng(task.seeds[0]), OneThread(report), self._carrying.walks
-        found, causes = np.full(repeats, -np.inf), list[str]()
+        found, fewest, causes = np.full(repeats, -np.inf), np.zeros(repeats), list[str]()
 
         def seeds() -> Iterator[int]:
             for k in itertools.count():
@@ -129,10 +131,20 @@ class Climber:
             for k in range(repeats):
                 try:
                     model = self._plain.with_values(self._carrying.scales.named(centre))
-                    found[k] = self._filter(model, count, next(turns), pool).log_likelihood
+                    filtered = self._filter(model, count, next(turns), pool)
+                    found[k], fewest[k] = filtered.log_likelihood, filtered.fewest
                 except KermackError as error:
                     causes.append(str(error))
-        result = (centre, found, path, heights, lost, len(causes), causes[0] if causes else "")
+        result = (
+            centre,
+            found,
+            np.median(fewest),
+            path,
+            heights,
+            lost,
+            len(causes),
+            causes[0] if causes else "",
+        )
         return {name: np.array([x]) for name, x in zip(Climbed._fields, result, strict=True)}
 
 

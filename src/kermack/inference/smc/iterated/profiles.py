@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.arrays import Array
+from kermack.arrays import Array, Mask
 from kermack.inference.mcmc.stages import Stages
+from kermack.inference.smc.bootstrap_filter import FEWEST_EFFECTIVE
 from kermack.inference.smc.iterated.adjusted_profile import adjusted_profile
 from kermack.inference.smc.iterated.passes import Climb, Effort, climbed, weight
 from kermack.inference.smc.iterated.swarm import Scales
@@ -36,6 +37,54 @@ class Profile(NamedTuple):
     ends: tuple[float, float]
     #: Whether it was followed as far as is needed to tell.
     settled: bool
+    #: For each end, whether the filters that close it had collapsed. They are then too low.
+    collapsed: tuple[bool, bool] = (False, False)
+
+
+class _Judged(NamedTuple):
+    """Points, their log-likelihoods and the errors of those, and the fewest effective particles at each."""
+
+    points: Array
+    heights: Array
+    errors: Array
+    fewest: Array
+
+
+def _curve_end(grid: Array, inside: int, outward: int) -> float:
+    """Where the smooth curve crosses the cut, after the last place on the grid that is `inside`."""
+    beyond = inside + outward
+    return float(grid[inside] + grid[beyond]) / 2 if 0 <= beyond < len(grid) else outward * math.inf
+
+
+def _cliff_end(places: Array, kept: Mask, outward: int) -> float:
+    """The first of the places, past all that are kept, at which the profile has fallen out of sight."""
+    beyond = np.flatnonzero(kept)[-(outward > 0)] + outward
+    return float(places[beyond]) if 0 <= beyond < len(places) else outward * math.inf
+
+
+def _past_high_points(end: float, places: Array, found: _Judged, cut: float, outward: int) -> float:
+    """A point is a lower bound on the profile, so one above the cut is inside whatever the curve does."""
+    heights = found.heights
+    high = np.flatnonzero((heights - 2 * found.errors > cut) & (outward * (places - end) > 0))
+    if not high.size:
+        return end
+    inner = high[-(outward > 0)]
+    if not 0 <= (outer := inner + outward) < len(places):
+        return outward * math.inf
+    share = (heights[inner] - cut) / (heights[inner] - min(heights[outer], cut))
+    return float(places[inner] + share * (places[outer] - places[inner]))
+
+
+def _is_steady(end: float, places: Array, found: _Judged) -> bool:
+    """Whether the points around an end are precise enough to place it."""
+    return bool(np.median(found.errors[np.argsort(abs(places - end))[:3]]) < _ROUGH)
+
+
+def _has_collapsed(end: float, places: Array, found: _Judged, outward: int) -> bool:
+    """Whether the filters collapsed at most of the points past an end, which are those that bend the curve
+    down. Such a point is too low twice over: its likelihood is, and the others are poorly fitted at it."""
+    beyond = outward * (places - end) >= 0
+    return bool(beyond.any() and np.median(found.fewest[beyond]) < FEWEST_EFFECTIVE)
 
 
 class Profiler:
@@ -54,13 +103,12 @@ class Profiler:
         self._stages, self._optimum, self._maximum, self._deviation = stages, optimum, maximum, deviation
         self._steps, self._effort = steps[: len(steps) * (len(optimum) > 1)], Effort(particles, REPEATS)
 
-    def _maximised(self, held: Sequence[int], starts: Sequence[Array]) -> tuple[Array, Array, Array]:
-        """The points that are reached, their log-likelihoods and the errors of those."""
+    def _maximised(self, held: Sequence[int], starts: Sequence[Array]) -> _Judged:
         free = np.arange(len(self._optimum))
         climbs = [Climb(x, self._steps * (free != k)) for k, x in zip(held, starts, strict=True)]
         found = climbed(self._stages, climbs, self._effort)
         heights, errors = np.array([log_mean_exp(x) for x in found.repeats]).T
-        return found.centres, heights, errors
+        return _Judged(found.centres, heights, errors, found.fewest)
 
     def _along(self, k: int, known: Sequence[Array], place: float) -> Array:
         """A start between the points that are known, or beside the last of them."""
@@ -78,7 +126,7 @@ class Profiler:
         for _ in range(_MOST_SCOUTS):
             starts = [self._along(k, known[k], origin[k] + side * x) for (k, side), x in tried.items()]
             reached = zip(list(tried.items()), *self._maximised([k for k, _ in tried], starts), strict=True)
-            for (key, reach), point, height, error in reached:
+            for (key, reach), point, height, error, _ in reached:
                 fall, least = self._maximum - height, 0.8 * aim + 2 * min(error, 1.0)
                 if fall < 4 * least:
                     known[key[0]].append(point)
@@ -135,7 +183,8 @@ class Profiler:
         fine = np.linspace(span[0], span[1], 2001)
         axes = self._axes(k, fine, opened)
         places = np.interp(np.linspace(axes[0][0], axes[0][-1], POINTS), axes[0], fine)
-        points, heights, errors = self._maximised([k] * POINTS, [self._along(k, known, x) for x in places])
+        found = self._maximised([k] * POINTS, [self._along(k, known, x) for x in places])
+        points, heights = found.points, found.heights
         # Beyond a cliff, as where the data become impossible, points would only bend the smooth curve.
         floor = heights.max() - 3 * (self._deviation**2 / 2 + 4)
         if (kept := heights > floor).sum() < 6:
@@ -147,27 +196,14 @@ class Profiler:
             for x in axes
         ]
         curve, axis = min(curves, key=lambda x: x[0].noise)
-        grid, ends, settled = np.interp(curve.grid, axis, fine), [], True
-        for side, (place, last) in enumerate(zip(curve.inside, (0, len(grid) - 1), strict=True)):
-            if place != last:
-                ends.append(float(grid[place] + grid[place + 2 * side - 1]) / 2)
-            elif not kept[-side]:
-                ends.append(float(places[np.flatnonzero(kept)[-side] + 2 * side - 1]))
-            else:
-                ends.append(math.inf if side else -math.inf)
-                settled &= opened[side]
-            # A point is a lower bound on the profile, so one above the cut is inside whatever the curve does.
-            outward, cut = 2 * side - 1, curve.smoothed.max() - curve.drop
-            beyond = np.flatnonzero((heights - 2 * errors > cut) & (outward * (places - ends[-1]) > 0))
-            if beyond.size and 0 <= (outer := beyond[-side] + outward) < POINTS:
-                inner = beyond[-side]
-                share = (heights[inner] - cut) / (heights[inner] - min(heights[outer], cut))
-                ends[-1] = float(places[inner] + share * (places[outer] - places[inner]))
-            elif beyond.size:
-                ends[-1], settled = outward * math.inf, settled and opened[side]
-            if math.isfinite(ends[-1]):
-                # Filters that collapse are too low, and would close an interval that is open.
-                settled &= bool(np.median(errors[np.argsort(abs(places - ends[-1]))[:3]]) < _ROUGH)
+        grid, cut = np.interp(curve.grid, axis, fine), curve.smoothed.max() - curve.drop
+        ends, collapsed, settled = [], [], True
+        for outward, inside, left_open in zip((-1, 1), curve.inside, opened, strict=True):
+            end = _curve_end(grid, inside, outward)
+            end = end if math.isfinite(end) else _cliff_end(places, kept, outward)
+            ends.append(end := _past_high_points(end, places, found, cut, outward))
+            collapsed.append(_has_collapsed(end, places, found, outward))
+            settled &= _is_steady(end, places, found) if math.isfinite(end) else left_open
         return Profile(
             points[kept],
             heights[kept],
@@ -177,4 +213,5 @@ class Profiler:
             curve.noise,
             (ends[0], ends[1]),
             settled,
+            (collapsed[0], collapsed[1]),
         )

@@ -10,10 +10,10 @@ from kermack.model.transforms.stays import check_lengths, stays_of
 from kermack.simulation.counting.lanes import (
     count_failure,
     counted_solution,
-    make_whole,
     peak_tracker,
     stop_condition,
 )
+from kermack.simulation.counting.starts import with_whole_starts
 from kermack.simulation.events.schedule import EventSchedule, layout_of
 from kermack.simulation.request import Request, Solution
 from kermack.simulation.runtime import protocol
@@ -83,8 +83,7 @@ def solve_sparse(request: Request, stop: str | None, max_events: int, *, paired:
         ("sparse", system.states, kept, paired), lambda: _Program(system, kept, paired)
     )
     schedule = EventSchedule(system, model, float(request.times[-1]))
-    batch, peaks = request.batch(program.constants), peak_tracker(request)
-    make_whole(request, batch)
+    batch, peaks = with_whole_starts(request, request.batch(program.constants)), peak_tracker(request)
     lanes = functools.partial(_SparseLanes, request, batch, program, schedule, peaks, max_events)
     events = run_all(lanes, request.runs, request.spread(1, fixed=True)[1], request.progress)
     return counted_solution(request, batch, stop, peaks, events=events)

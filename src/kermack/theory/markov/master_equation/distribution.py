@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError, listing, unknown, warn
+from kermack.errors import KermackError, listing, time_text, unknown, warn
 from kermack.model.model import Model
 from kermack.simulation.request import checked_times
 from kermack.simulation.results.dataset import provenance, time_coordinate
@@ -97,8 +97,8 @@ def distribution(
             if lost > tolerance / len(names)
         ]
         warn(
-            f"a probability of {error[-1]:.3g} passed the bounds ({listing(passed)}) by t = {grid[-1]:g}, "
-            "and is "
+            f"a probability of {error[-1]:.3g} passed the bounds ({listing(passed)}) by t = "
+            f"{time_text(grid[-1])}, and is "
             "missing from the distribution. Widen the bounds, raise max_states, or end the times sooner."
         )
     for j in np.flatnonzero(solution.held > tolerance)[:1]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError, listing
+from kermack.errors import KermackError, listing, time_text
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import Expr, names_in, number, substitute, symbol
 from kermack.model.expressions.intervals import bounds as intervals
@@ -133,7 +133,7 @@ class StateSpace:
                     self.process.compartments, self.states[sources[k], : len(self.process.compartments)]
                 )
                 state = listing([f"{name} = {value}" for name, value in counts.items()])
-                raise bad_rate(self.flows[flows[k]], values[k], f"at t = {time:.6g}, with {state}")
+                raise bad_rate(self.flows[flows[k]], values[k], f"at t = {time_text(time)}, with {state}")
             return values.clip(min=0)
 
         return rates

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import listing
+from kermack.errors import listing, time_text
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, names_in, walk
 from kermack.model.expressions.operations import COMPARISONS
@@ -110,10 +110,10 @@ class Validity:
         negative = now.mean[: len(process.compartments)] < -1e-9 * (1 + abs(now.mean).max())
         for i in np.flatnonzero(negative):
             name = process.names[int(process.summing[:, i].argmax())]
-            part = f"a flow that goes on when its source is empty: {name} runs out by t = {time:.6g}"
+            part = f"a flow that goes on when its source is empty: {name} runs out by t = {time_text(time)}"
             raise cannot(process.verb, part, "ssa")
         for e, j in np.argwhere(expected < -slack):
-            raise bad_rate(process.channels[j], expected[e, j] / now.shares[e], f"at t = {time:.6g}")
+            raise bad_rate(process.channels[j], expected[e, j] / now.shares[e], f"at t = {time_text(time)}")
         if "boundary" in self.warnings or not (self._unbounded.any() or self._overdrawn.any()):
             return
         covariance = now.covariance
@@ -122,8 +122,8 @@ class Validity:
         near |= self._overdrawn[now.mean < _FAR * np.sqrt(abs(covariance.diagonal()))].any(axis=0)
         for j in np.flatnonzero(near)[:1]:
             self.warnings["boundary"] = (
-                f"by t = {time:.3g}, {process.channels[j].name} may have a negative rate or too few to take, "
-                "which the moment equations ignore"
+                f"by t = {time_text(time)}, {process.channels[j].name} may have a negative rate or too few "
+                f"to take, which the moment equations ignore"
             )
 
     def _check_spread(self, time: float, now: Moments, local: Expansion) -> None:
@@ -140,7 +140,7 @@ class Validity:
         for i in np.flatnonzero(wide)[:1]:
             self.warnings.setdefault(
                 "spread",
-                f"at t = {time:.3g}, {self.process.names[self._involved[i]]} is {mean[i]:.3g} with a "
+                f"at t = {time_text(time)}, {self.process.names[self._involved[i]]} is {mean[i]:.3g} with a "
                 "standard "
                 f"deviation of {np.sqrt(variance[i]):.3g}, so it may die out or stray far from its mean",
             )
@@ -153,7 +153,7 @@ class Validity:
         sides = evaluate(self._steps, dict(zip(names, values, strict=True)))
         if self._sides is not None and sides != self._sides:
             self.warnings.setdefault(
-                "threshold", f"by t = {time:.3g} the mean crosses a threshold at which a rate jumps"
+                "threshold", f"by t = {time_text(time)} the mean crosses a threshold at which a rate jumps"
             )
         self._sides = sides if self._watched else None
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from kermack.arrays import Array
+from kermack.errors import time_text
 from kermack.model.expressions.expression import total
 from kermack.native.interpreter.tape import Tape
 from kermack.theory.markov.process import Environments, Process, bad_rate, cannot
@@ -120,7 +121,7 @@ class MomentEquations:
     def check_rates(self, time: float, rates: Array) -> None:
         """Refuse a rate, over (environment, channel), that is not a finite number."""
         for e, j in np.argwhere(~np.isfinite(rates)):
-            raise bad_rate(self.process.channels[j], rates[e, j], f"at t = {time:.6g}")
+            raise bad_rate(self.process.channels[j], rates[e, j], f"at t = {time_text(time)}")
 
     def start(self) -> Array:
         state = np.zeros(self._ends[-1])
