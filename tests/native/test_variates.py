@@ -13,7 +13,7 @@ from kermack.native.kernels.draws import DRAW_ROWS, FIRST, LAST, RESULT, draw_ke
 from kermack.native.kernels.euler_multinomial import step_kernel, step_rows, step_table
 from kermack.native.kernels.rates import RateRows, rate_kernel
 from kermack.native.llvm.elementary import InliningBuilder, PowerInliningBuilder
-from kermack.native.llvm.variates import LEAST_EXPANDED, normal_expansion
+from kermack.native.llvm.variates import LEAST_EXPANDED, normal_expansion, normal_quantile
 
 WIDTH, CALLS = 32, 3000
 WORDS = np.random.default_rng(1).integers(2**64, size=(4, WIDTH), dtype=np.uint64).view(float)
@@ -85,9 +85,9 @@ def test_a_large_count_is_the_quantile_of_its_normal_number(n, p):
 def test_the_series_is_within_its_bound():
     """The incomplete beta function continues the binomial distribution between whole numbers."""
     b = InliningBuilder(1)
-    for row, value in enumerate(normal_expansion(*map(b.load, range(3))), 3):
+    for row, value in enumerate(normal_expansion(*map(b.load, range(4))), 4):
         b.store(row, value)
-    kernel, work, worst = b.compile(), np.zeros(5), 0.0
+    kernel, work, worst = b.compile(), np.zeros(6), 0.0
     for p, size in itertools.product([1e-7, 0.01, 0.1, 0.2, 0.3, 0.4, 0.5], [1, 1.2, 2, 5, 30, 1000]):
         n = math.ceil(LEAST_EXPANDED * size * (1 - p) / p)
         sd = math.sqrt(n * p * (1 - p))
@@ -95,9 +95,9 @@ def test_the_series_is_within_its_bound():
         below, above = special.betaincc(x, n + 1 - x, p), special.betainc(x, n + 1 - x, p)
         w = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
         for exact, normal in zip(x[abs(w) < 7.6], w[abs(w) < 7.6], strict=True):
-            work[:3] = n, p / (1 - p), normal
+            work[:4] = n * p, p, 1 - p, normal
             kernel(work)
-            worst = max(worst, abs(work[3] - exact) / work[4] if work[4] < 0.5 else 0)
+            worst = max(worst, abs(work[4] - exact) / work[5] if work[5] < 0.5 else 0)
     assert 0.3 < worst < 0.75
 
 
@@ -160,6 +160,42 @@ def test_competing_exits_are_multinomial(n, exposure):
     leaving = -math.expm1(-exposure / n)
     for k, p in enumerate([*leaving * shares, 1 - leaving]):
         assert_distributed(found[:, k], stats.binom(n, p), count_edges(stats.binom(n, p)))
+
+
+def test_the_normal_quantile():
+    b = InliningBuilder(WIDTH)
+    b.store(1, normal_quantile(b.load(0)))
+    kernel, work, tail = b.compile(), np.zeros((2, WIDTH)), np.geomspace(2.0**-53, 0.5, 20 * WIDTH)
+    for work[0] in np.concatenate([tail, 1 - tail]).reshape(-1, WIDTH):
+        kernel(work)
+        np.testing.assert_allclose(work[1], special.ndtri(work[0]), rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", ["arrival", "departure", "share"])
+def test_single_precision_changes_no_count(kind):
+    """Each uniform number is put just beside a step of the distribution function, on either side."""
+    random, shape = np.random.default_rng(2), (CALLS, WIDTH)
+    n, odds = np.ceil(10 ** random.uniform(0, 6.5, shape)), 10 ** random.uniform(-6, 6, shape)
+    if kind == "arrival":
+        n = 10 ** random.uniform(-4, 5.5, shape)
+    law = stats.poisson(n) if kind == "arrival" else stats.binom(n.astype(int), odds / (1 + odds))
+    gap = random.choice([-1, 1], shape) * 10 ** random.uniform(-9, -3.5, shape)
+    u = (law.cdf(law.rvs(random_state=random) - (gap > 0)) + gap).clip(1e-9, 1 - 1e-9)
+    at = step_rows(RateRows(3, 1, 0, 0, 1), 2)
+    table = step_table(at, 1, {-1 if kind == "arrival" else 0: [0, 1]}, [{0: -1}] * 2, [])
+    if kind == "share":  # its draw comes first, and takes from the state
+        table[3], table[4, 0] = table[4], 1
+        table[3, 2], table[4, 1] = 0, at.events + 1
+    rates = {"arrival": (0 * n, n), "departure": (0 * n, n * np.log1p(odds)), "share": (odds, 1 + 0 * n)}[kind]
+    work, found = np.zeros((at.size, WIDTH)), np.empty(shape)
+    for k in range(CALLS):
+        work[0], work[1], work[2], work[at.step] = n[k], rates[0][k], rates[1][k], 1
+        # The first word of a stream is the sum of the first and the last of its state.
+        work.view(np.uint64)[at.stream : at.stream + 4] = np.outer([1, 0, 0, 0], u[k] * 2.0**64)
+        step_kernel(WIDTH)(work, table.ctypes.data)
+        found[k] = work[at.events + (kind != "share")]
+    assert (law.cdf(found - 1) < u + 1e-10).all()
+    assert (law.cdf(found) > u - 1e-10).all()
 
 
 def test_powers_in_lanes():

@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.native.kernels.rates import RateRows
-from kermack.native.llvm.builder import Row, Rows
-from kermack.native.llvm.compiler import Kernel, kept_for_ever
+from kermack.native.llvm.builder import FLAG, REAL, SINGLE, WORD, Row, Rows, Value
+from kermack.native.llvm.compiler import Kernel, host, kept_for_ever
 from kermack.native.llvm.elementary import InliningBuilder
+from kermack.native.llvm.quick_counts import Trials, departures, quick_count, shares
 from kermack.native.llvm.variates import LARGEST_MEAN, POISSON_TRIALS, UNKNOWN, Variates, odds_of
 from kermack.native.llvm.xoshiro import STREAM_WORDS
 
@@ -31,6 +32,7 @@ class StepRows(NamedTuple):
     """These follow the rows of the rates' kernel."""
 
     size: int
+    #: Its words, and then the last that it gave.
     stream: int
     step: int
     #: For each flow: its events, and its rate plus those of the later exits of its source. Then a row of 0.
@@ -40,7 +42,7 @@ class StepRows(NamedTuple):
 
 def step_rows(rates: RateRows, flows: int) -> StepRows:
     rows = Rows()
-    _, *places = (rows.take(size) for size in (rates.size, STREAM_WORDS, 1, flows, flows + 1))
+    _, *places = (rows.take(size) for size in (rates.size, STREAM_WORDS + 1, 1, flows, flows + 1))
     return StepRows(rows.count, *places)
 
 
@@ -77,7 +79,7 @@ class _Writer(InliningBuilder):
         super().__init__(width)
         self._table = self.scalar("inttoptr i64 %argument to ptr")
         stream, self.step, *ends = self.record(self._table, Row("0"), _RECORD)
-        self.draw, self._edges = Variates(self, stream), [Row("1"), *ends]
+        self.draw, self.word, self._edges = Variates(self, stream), stream + STREAM_WORDS, [Row("1"), *ends]
 
     def count(self, part: int) -> str:
         return self.scalar(f"sub i64 {self._edges[part + 1].counter}, {self._edges[part].counter}")
@@ -92,22 +94,53 @@ class _Writer(InliningBuilder):
         return self.scalar(f"icmp {how} i64 {kind.counter}, {other}")
 
 
-def _draw(b: _Writer, kind: Row, events: Row, source: Row, rate: Row, others: Row) -> None:
-    n, zero = b.load(source), b.value(0.0)
-    # Drawn in any case, so that a lane's stream does not depend on whether the others have anything to draw.
-    word = b.draw.word()
-    with b.only_if(b.any(b.load(rate).compare("gt", 0.0)), zero) as taken:
+def _quick_draw(b: _Writer, kind: Row, source: Row, rate: Row, others: Row, word: Value) -> Value:
+    def single(value: Value) -> Value:
+        return value.cast(SINGLE, "fptrunc")
+
+    n, zero = single(b.load(source)), b.value(0.0, SINGLE)
+    with b.only_if(b.test(kind, "eq", _SHARE), n, zero, zero, b.value(0, FLAG), zero) as shared:
+        shared[:] = shares(n, single(b.load(rate)), single(b.load(others)))
+    with b.only_if(b.test(kind, "ne", _SHARE), *shared) as parts:
+        exposure = single(b.load(rate) * b.load(b.step))
         with b.only_if(b.test(kind, "eq", _ARRIVAL), n) as trials:
-            trials[0] = b.intrinsic("ceil", b.load(rate) * b.load(b.step) * POISSON_TRIALS)
-        with b.only_if(b.test(kind, "eq", _SHARE), zero) as share:
-            share[0] = (b.load(rate) / b.load(others)).at_least(0.0)
-        with b.only_if(b.test(kind, "ne", _SHARE), share[0], b.value(UNKNOWN)) as chance:
-            hazard = b.load(rate) * b.load(b.step) / trials[0].at_least(1.0)
-            chance[:] = odds_of(hazard), hazard
-        taken[0] = b.draw.binomial(trials[0], chance[0], chance[1], word)
-    b.store(events, taken[0])
+            trials[0] = b.intrinsic("ceil", exposure * POISSON_TRIALS)
+        parts[:] = departures(trials[0], exposure)
+    count, turned = quick_count(Trials(*parts), word), Trials(*parts).turned
+    return (turned & count.compare("ge", 0.0)).choose(
+        b.load(source) - count.cast(REAL, "fpext"), count.cast(REAL, "fpext")
+    )
+
+
+def _exact_draw(b: _Writer, kind: Row, source: Row, rate: Row, others: Row, word: Value) -> Value:
+    with b.only_if(b.test(kind, "eq", _ARRIVAL), b.load(source)) as trials:
+        trials[0] = b.intrinsic("ceil", b.load(rate) * b.load(b.step) * POISSON_TRIALS)
+    with b.only_if(b.test(kind, "eq", _SHARE), b.value(0.0)) as share:
+        share[0] = (b.load(rate) / b.load(others)).at_least(0.0)
+    with b.only_if(b.test(kind, "ne", _SHARE), share[0], b.value(UNKNOWN)) as chance:
+        hazard = b.load(rate) * b.load(b.step) / trials[0].at_least(1.0)
+        chance[:] = odds_of(hazard), hazard
+    return b.draw.binomial(trials[0], chance[0], chance[1], word)
+
+
+def _draw(b: _Writer, kind: Row, events: Row, source: Row, rate: Row, others: Row) -> None:
+    # Drawn in any case, so that a lane's stream does not depend on whether the others have anything to draw.
+    word, law = b.draw.word(), (kind, source, rate, others)
+    if b.width == 1:
+        with b.only_if(b.any(b.load(rate).compare("gt", 0.0)), b.value(0.0)) as taken:
+            taken[0] = _exact_draw(b, *law, word)
+        b.store(events, taken[0])
+    else:
+        b.store(b.word, word)
+        b.store(events, count := _quick_draw(b, *law, word))
+        with (
+            b.only_if(b.any(count.compare("lt", 0.0))),
+            b.in_parts(min(b.width, host().lanes)),
+            b.only_if(b.any(b.load(events).compare("lt", 0.0))),
+        ):
+            b.store(events, _exact_draw(b, *law, b.load(b.word, WORD)))
     with b.only_if(b.test(kind, "eq", _SHARE)):
-        b.store(source, n - taken[0])
+        b.store(source, b.load(source) - b.load(events))
 
 
 @kept_for_ever

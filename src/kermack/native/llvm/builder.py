@@ -18,12 +18,14 @@ from numpy.typing import ArrayLike, NDArray
 from kermack.native.llvm.compiler import Kernel, compile_kernel, host
 
 REAL, WORD, FLAG = "double", "i64", "i1"
+SINGLE, HALF_WORD = "float", "i32"
+_REALS = {REAL: "f64", SINGLE: "f32"}
 _CONDITIONS = {"lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge", "eq": "oeq", "ne": "une"}
 
 
 @dataclass(frozen=True, slots=True)
 class Value:
-    """One real, 64-bit word or flag in every lane. Operators emit instructions."""
+    """One real, word or flag in every lane. Operators emit instructions."""
 
     builder: Builder
     kind: str
@@ -33,7 +35,7 @@ class Value:
         left, right = self, self.builder.value(other, self.kind)
         if swap:
             left, right = right, left
-        return self.builder.emit(self.kind, f"{real if self.kind == REAL else whole} {left}, {right.name}")
+        return self.builder.emit(self.kind, f"{real if self.kind in _REALS else whole} {left}, {right.name}")
 
     def __str__(self) -> str:
         return f"{self.builder.type(self.kind)} {self.name}"
@@ -69,7 +71,7 @@ class Value:
         return self ^ -1
 
     def __neg__(self) -> Value:
-        return self.builder.emit(REAL, f"fneg {self}")
+        return self.builder.emit(self.kind, f"fneg {self}")
 
     def __abs__(self) -> Value:
         return self.builder.intrinsic("fabs", self)
@@ -77,7 +79,7 @@ class Value:
     def compare(self, test: str, other: Operand) -> Value:
         """Compare by lt, le, gt, ge, eq or ne. With a NaN only `ne` holds."""
         right = self.builder.value(other, self.kind).name
-        if self.kind == REAL:
+        if self.kind in _REALS:
             return self.builder.emit(FLAG, f"fcmp {_CONDITIONS[test]} {self}, {right}")
         return self.builder.emit(FLAG, f"icmp {test if test in ('eq', 'ne') else 's' + test} {self}, {right}")
 
@@ -134,6 +136,7 @@ class Builder:
         self.tables: list[NDArray[np.int32]] = []
         self._block = "entry"
         self._count = 0
+        self._work, self._stride = "%work", width
         # What each row is known to hold, which keeps straight-line code in registers.
         self._held: dict[int, Value] = {}
 
@@ -155,12 +158,13 @@ class Builder:
     def value(self, operand: Operand, kind: str = REAL) -> Value:
         if isinstance(operand, Value):
             return operand
-        text = f"0x{struct.pack('>d', operand).hex()}" if kind == REAL else str(int(operand))
+        operand = float(np.float32(operand)) if kind == SINGLE else operand
+        text = f"0x{struct.pack('>d', operand).hex()}" if kind in _REALS else str(int(operand))
         return Value(self, kind, text if self.width == 1 else f"splat ({kind} {text})")
 
     def address(self, row: int | Row) -> str:
         index = row if isinstance(row, int) else self.scalar(f"add i64 {row.counter}, {row.offset}")
-        return self.scalar(f"getelementptr [{self.width} x double], ptr %work, i64 {index}")
+        return self.scalar(f"getelementptr [{self._stride} x double], ptr {self._work}, i64 {index}")
 
     def shifted(self, row: int | Row, by: Row) -> Row:
         if isinstance(row, int):
@@ -212,15 +216,15 @@ class Builder:
         """An entry of a table, as a real in every lane."""
         return self.broadcast(self.scalar(f"sitofp i64 {entry.counter} to double"))
 
-    def broadcast(self, name: str) -> Value:
+    def broadcast(self, name: str, kind: str = REAL) -> Value:
         if self.width == 1:
-            return Value(self, REAL, name)
-        first = self.emit(REAL, f"insertelement {self.type(REAL)} poison, double {name}, i32 0")
-        return self.emit(REAL, f"shufflevector {first}, {first}, <{self.width} x i32> zeroinitializer")
+            return Value(self, kind, name)
+        first = self.emit(kind, f"insertelement {self.type(kind)} poison, {kind} {name}, i32 0")
+        return self.emit(kind, f"shufflevector {first}, {first}, <{self.width} x i32> zeroinitializer")
 
     def intrinsic(self, name: str, *args: Value) -> Value:
-        suffix = "f64" if self.width == 1 else f"v{self.width}f64"
-        return self._call(REAL, f"llvm.{name}.{suffix}", args)
+        kind, lanes = args[0].kind, "" if self.width == 1 else f"v{self.width}"
+        return self._call(kind, f"llvm.{name}.{lanes}{_REALS.get(kind, kind)}", args)
 
     def _call(self, kind: str, name: str, args: tuple[Value, ...]) -> Value:
         types = ", ".join(self.type(arg.kind) for arg in args)
@@ -242,7 +246,8 @@ class Builder:
 
     def multiply_add(self, left: Operand, right: Operand, addend: Operand) -> Value:
         """`left * right + addend`, in one rounding where the processor has the instruction."""
-        a, b, c = (self.value(operand) for operand in (left, right, addend))
+        kind = next((x.kind for x in (left, right, addend) if isinstance(x, Value)), REAL)
+        a, b, c = (self.value(operand, kind) for operand in (left, right, addend))
         return self.intrinsic("fma", a, b, c) if host().fused else a * b + c
 
     def any(self, flag: Value) -> str:
@@ -250,6 +255,9 @@ class Builder:
         if self.width == 1:
             return flag.name
         return self.scalar(f"icmp ne i{self.width} {self.scalar(f'bitcast {flag} to i{self.width}')}, 0")
+
+    def none(self, flag: Value) -> str:
+        return self.scalar(f"xor i1 {self.any(flag)}, true")
 
     def call(self, other: Builder, argument: int = 0) -> None:
         """Run another function on the same work array."""
@@ -289,6 +297,15 @@ class Builder:
         after = self.fresh()
         self.lines.append(f"br i1 {done}, label %{after}, label %{label}")
         self._begin(after)
+
+    @contextlib.contextmanager
+    def in_parts(self, width: int) -> Iterator[None]:
+        """Run the body on so many lanes at a time. No value may be carried into it or out of it."""
+        with self.loop(self._stride // width) as loop:
+            self.width = width
+            self._work = self.scalar(f"getelementptr [{width} x double], ptr %work, i64 {loop.row.counter}")
+            yield
+            self.width, self._work = self._stride, "%work"
 
     def cases(self, entry: Row, count: int) -> Iterator[int]:
         """Write the code for each value from 0 to `count - 1`. Only that for the value of `entry` runs."""

@@ -6,9 +6,11 @@ width.
 """
 
 import math
+from statistics import NormalDist
 
-from kermack.native.llvm.builder import REAL, WORD, Row, Value
+from kermack.native.llvm.builder import REAL, WORD, Builder, Row, Value
 from kermack.native.llvm.elementary import InliningBuilder
+from kermack.native.llvm.polynomials import interpolated, polynomial
 from kermack.native.llvm.xoshiro import (
     STREAM_WORDS,
     Stream,
@@ -29,6 +31,8 @@ LEAST_EXPANDED = 8.0
 _MOST_FROM_ZERO = 100.0
 #: The chance of needing more turns, or more rounds of rejection, is below 1e-30.
 _MOST_TURNS, _TURNS_AT_ONCE, _MOST_ROUNDS = 256, 4, 1000
+#: Where the series of the normal quantile for the centre ends, in terms of -log(4 u (1 - u)).
+CENTRE = 8.0
 #: Marks a value that is still to be found.
 UNKNOWN = -1.0
 
@@ -38,9 +42,7 @@ def _exponential(x: Value) -> tuple[Value, Value]:
     b, shift = x.builder, 1.5 * 2.0**52 + 1023
     shifted = b.multiply_add(x, 1 / math.log(2), shift)
     r = b.multiply_add(shifted - shift, -math.log(2), x)
-    series = b.value(1 / math.factorial(12))
-    for power in range(11, 0, -1):
-        series = b.multiply_add(series, r, 1 / math.factorial(power))
+    series = polynomial(r, [1 / math.factorial(power) for power in range(1, 13)])
     return (shifted.cast(WORD) << 52).cast(REAL), series * r
 
 
@@ -56,8 +58,25 @@ def _log1p(x: Value) -> Value:
     return b.multiply_add(x - (whole - 1.0), (b.value(1.0) - x).at_least(0.0), -negative_logarithm(whole))
 
 
-def _normal(word: Value) -> Value:
-    return normal_pair(word, radial_part(word))[0]
+def quantile_ratio(t: float) -> float:
+    """The normal quantile of u over 2 u - 1, as a function of t = -log(4 u (1 - u)), in which it is smooth. See
+    Giles (2012), "Approximating the erfinv function"."""
+    x = math.sqrt(-math.expm1(-t))
+    return -NormalDist().inv_cdf(math.exp(-t) / (2 + 2 * x)) / x
+
+
+def _ratio_in_tail(root: float) -> float:
+    return quantile_ratio(root * root)
+
+
+def normal_quantile(u: Value) -> Value:
+    """To about 1e-12."""
+    b = u.builder
+    t = negative_logarithm(u * (b.value(1.0) - u) * 4.0)
+    with b.only_if(b.any(t.compare("gt", CENTRE)), interpolated(quantile_ratio, t, 0, CENTRE, 22)) as ratio:
+        tail = interpolated(_ratio_in_tail, b.intrinsic("sqrt", t), math.sqrt(CENTRE), 6, 22)
+        ratio[0] = t.compare("gt", CENTRE).choose(tail, ratio[0])
+    return ratio[0] * b.multiply_add(u, 2.0, -1.0)
 
 
 def _stirling_errors(x: Value, y: Value) -> Value:
@@ -71,24 +90,30 @@ def _stirling_errors(x: Value, y: Value) -> Value:
     return total
 
 
-def normal_expansion(n: Value, odds: Value, w: Value) -> tuple[Value, Value]:
+def normal_expansion(mean: Value, p: Value, q: Value, w: Value) -> tuple[Value, Value]:
     """The real number whose whole part is the binomial quantile at Phi(w), and a bound on its error.
 
     The series is that of Giles and Beentjes (2024), "Approximation of an inverse of the incomplete beta
     function". The bound is half as large again as the greatest error found for odds up to 1, from
     `LEAST_EXPANDED` on.
     """
-    b, add = n.builder, n.builder.multiply_add
-    q = b.value(1.0) / (odds + 1.0)
-    p = odds * q
-    mean, both, skew, square = n * p, p * q, q - p, w * w
+    b, add = w.builder, w.builder.multiply_add
+    both, skew, square = p * q, q - p, w * w
     sd = b.intrinsic("sqrt", mean * q)
-    small = b.value(1.0) / sd
+    small = b.value(1.0, w.kind) / sd
     third = skew * (both + 2.0) * add(add(square, 3 / 1620, 7 / 1620), square, -16 / 1620)
     second = w * add(add(both, -2 / 72, -1 / 72), square, add(both, 14 / 72, -2 / 72))
     first = add(skew * square, 1 / 6, add(p, 1 / 3, 1 / 3))
     error = add(add(square * square, 0.0015, 0.03), square, 0.03) * (small * small * small)
     return add(sd, w, add(add(third, small, second), small, first)) + mean, error
+
+
+def reciprocal(b: Builder, k: str, kind: str = REAL) -> Value:
+    """1 / (k + 1), from a table."""
+    entries = ", ".join(str(Builder(1).value(1 / (k + 1), kind)) for k in range(_MOST_TURNS))
+    b.preamble[f"@reciprocals_{kind} = private constant [{_MOST_TURNS} x {kind}] [{entries}]"] = None
+    place = b.scalar(f"getelementptr {kind}, ptr @reciprocals_{kind}, i64 {k}")
+    return b.broadcast(b.scalar(f"load {kind}, ptr {place}"), kind)
 
 
 class Variates:
@@ -115,51 +140,54 @@ class Variates:
         return positive_uniform(self.word())
 
     def normal(self) -> Value:
-        return _normal(self.word())
+        return normal_quantile(self.uniform())
 
     def gamma(self, shape: Value) -> Value:
-        """With rate 1, by Marsaglia and Tsang (2000), "A simple method for generating gamma variables"."""
+        """With rate 1, by Marsaglia and Tsang (2000), "A simple method for generating gamma variables".
+
+        A round tries two candidates, so that nearly always one round serves all lanes. What the accepted one
+        leaves of its exponential number is exponential again, and serves to lower a shape to below 1.
+        """
         b, small = self._b, shape.compare("lt", 1.0)
-        boost = b.library("exp", -negative_logarithm(self.uniform()) / shape)
         d = small.choose(shape + 1.0, shape) - 1 / 3
         c = b.value(1 / 3) / b.intrinsic("sqrt", d)
-        with b.loop(_MOST_ROUNDS, b.value(UNKNOWN)) as loop:
-            stream, waiting = self._stream(), loop.now[0].compare("lt", 0.0)
-            word, u = stream.word(), stream.positive_uniform()
-            self._keep(stream, waiting)
-            x = _normal(word)
-            step = x * c
-            rise, root = step * b.multiply_add(step, step + 3.0, 3.0), step + 1.0
-            level = b.multiply_add(d, _log1p(step) * 3.0 - rise, x * x * 0.5) + negative_logarithm(u)
-            accepted = waiting & root.compare("gt", 0.0) & level.compare("gt", 0.0)
-            loop.next = [accepted.choose(root * root * root, loop.now[0])]
-            loop.leave = self._none(loop.next[0].compare("lt", 0.0))
-        return loop.next[0] * small.choose(d * boost, d)
+        with b.loop(_MOST_ROUNDS, b.value(UNKNOWN), b.value(0.0)) as loop:
+            stream, (found, spare) = self._stream(), loop.now
+            word, uniforms = stream.word(), (stream.positive_uniform(), stream.positive_uniform())
+            self._keep(stream, found.compare("lt", 0.0))
+            for x, u in zip(normal_pair(word, radial_part(word)), uniforms, strict=True):
+                step = x * c
+                rise, root = step * b.multiply_add(step, step + 3.0, 3.0), step + 1.0
+                level = b.multiply_add(d, _log1p(step) * 3.0 - rise, x * x * 0.5) + negative_logarithm(u)
+                accepted = found.compare("lt", 0.0) & root.compare("gt", 0.0) & level.compare("gt", 0.0)
+                found, spare = accepted.choose(root * root * root, found), accepted.choose(level, spare)
+            loop.next, loop.leave = [found, spare], b.none(found.compare("lt", 0.0))
+        with b.only_if(b.any(small), d) as scale:
+            scale[0] = small.choose(d * b.library("exp", -spare / shape), d)
+        return found * scale[0]
 
     def binomial(self, n: Value, odds: Value, hazard: Value, word: Value) -> Value:
         """The successes in n trials, by inversion. The odds may be infinite, `hazard` is log(1 + odds) or
         UNKNOWN, and `word` is a fresh one.
 
-        A large count is the whole part of a series in a normal number. Where the error of the series could
+        A large count is the whole part of a series in the normal quantile. Where the error of the series could
         change that, and for small counts, the chances are summed.
         """
-        b, likely = self._b, odds.compare("gt", 1.0)
+        b, likely, u = self._b, odds.compare("gt", 1.0), positive_uniform(word)
         # The rarer outcome is counted.
-        with b.only_if(b.any(likely), odds, hazard) as turned:
-            turned[:] = likely.choose(b.value(1.0) / odds, odds), likely.choose(UNKNOWN, hazard)
-        rarer, hazard = turned
+        with b.only_if(b.any(likely), odds, hazard, u) as turned:
+            others = b.value(1.0) / odds, UNKNOWN, b.value(1.0) - u
+            turned[:] = map(likely.choose, others, turned)
+        rarer, hazard, u = turned
         large = (n * rarer).compare("ge", LEAST_EXPANDED)
-        with b.only_if(b.any(large), b.value(UNKNOWN), positive_uniform(word)) as found:
-            w = _normal(word)
-            x, error = normal_expansion(n, rarer, w)
+        with b.only_if(b.any(large), b.value(UNKNOWN)) as found:
+            q = b.value(1.0) / (rarer + 1.0)
+            x, error = normal_expansion(n * rarer * q, rarer * q, q, normal_quantile(u))
             whole = b.intrinsic("floor", x)
             # A doubt of under 1e-12 is not worth a sum, which would be long.
             doubtful = large & abs(x - whole - 0.5).compare("gt", b.value(0.5 + 1e-12) - error)
             found[0] = (large & ~doubtful).choose(whole, UNKNOWN)
-            with b.only_if(b.any(doubtful), found[1]) as level:
-                level[0] = doubtful.choose(self._normal_cdf(doubtful.choose(w, 0.0)), found[1])
-            found[1] = level[0]
-        known, u = found
+        (known,) = found
         with b.only_if(b.any(known.compare("lt", 0.0)), known) as count:
             with b.only_if(b.any(hazard.compare("lt", 0.0)), hazard) as each:
                 each[0] = hazard.compare("lt", 0.0).choose(_log1p(rarer), hazard)
@@ -171,28 +199,6 @@ class Variates:
                 total[0] = far.choose(self._from_tail(n, rarer, far.choose(u, UNKNOWN)), summed)
             count[0] = known.compare("lt", 0.0).choose(total[0], known)
         return odds.compare("gt", 1.0).choose(n - count[0], count[0])
-
-    def _normal_cdf(self, w: Value) -> Value:
-        """By the series of Marsaglia (2004), "Evaluating the normal distribution"."""
-        b, square = self._b, w * w
-        with b.loop(_MOST_TURNS // 2 - 1, w, w) as loop:
-            even = b.scalar(f"add i64 {b.scalar(f'mul i64 {loop.row.counter}, 2')}, 2")
-            term = loop.now[0] * (square * self._reciprocal(even))
-            loop.next = [term, loop.now[1] + term]
-            loop.leave = self._none(abs(term).compare("gt", abs(loop.now[1]) * 1e-17))
-        scale, rest = _exponential(square * -0.5)
-        return b.multiply_add(b.multiply_add(scale, rest, scale) * (2 * math.pi) ** -0.5, loop.next[1], 0.5)
-
-    def _none(self, flag: Value) -> str:
-        return self._b.scalar(f"xor i1 {self._b.any(flag)}, true")
-
-    def _reciprocal(self, k: str) -> Value:
-        """1 / (k + 1)."""
-        b, kind = self._b, f"[{_MOST_TURNS} x double]"
-        entries = ", ".join(f"double 0x{bits_of(1 / (k + 1)):016x}" for k in range(_MOST_TURNS))
-        b.preamble[f"@reciprocals = private constant {kind} [{entries}]"] = None
-        place = b.scalar(f"getelementptr double, ptr @reciprocals, i64 {k}")
-        return b.broadcast(b.scalar(f"load double, ptr {place}, align 8"))
 
     def _from_zero(self, n: Value, odds: Value, exposure: Value, u: Value) -> Value:
         """Take P(0) = exp(-exposure), P(1), ... from a uniform number until it is used up."""
@@ -210,10 +216,10 @@ class Variates:
             for k in range(_TURNS_AT_ONCE):
                 spare = spare + (left.cast(WORD) >> 63)
                 chance = chance * b.multiply_add(
-                    top, self._reciprocal(b.scalar(f"add i64 {first}, {k}")), less
+                    top, reciprocal(b, b.scalar(f"add i64 {first}, {k}")), less
                 )
                 left = left - chance
-            loop.next, loop.leave = [left, chance, spare], self._none(left.compare("ge", 0.0))
+            loop.next, loop.leave = [left, chance, spare], b.none(left.compare("ge", 0.0))
         turns = b.real(Row(b.scalar(f"mul i64 {loop.turns}, {_TURNS_AT_ONCE}")))
         return (turns - (loop.next[2].cast(REAL) - 2.0**52)).at_most(n)
 
@@ -239,5 +245,5 @@ class Variates:
             going = left.compare("ge", 0.0) & k.compare("lt", last)
             chance = chance * (odds * (n - k) / (k + 1.0))
             loop.next = [going.choose(k + 1.0, k), chance, going.choose(left - chance, UNKNOWN)]
-            loop.leave = self._none(going)
+            loop.leave = b.none(going)
         return loop.next[0]

@@ -37,7 +37,7 @@ class FixedSteps(NamedTuple):
 def draw_noise(c: Counting, steps: FixedSteps) -> None:
     """The kernel of the rates also gives the intensities."""
     if steps.noise:
-        run_kernel(c.kernel, c.work, 0)
+        run_kernel(c.kernel, c.work, 1)
         run_kernel(steps.noise, c.work, steps.table)
 
 

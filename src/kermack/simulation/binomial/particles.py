@@ -23,9 +23,10 @@ class _ParticleLanes(BinomialLanes):
         # The other lanes wait meanwhile, so their number must be the same on every machine.
         in_step = not job.watched.timers_of_steps.surfaces
         width = particle_width() if in_step else LANES
+        noises = len(job.inputs) - len(system.states)
         self._formulas = formulas = system.structure.derived(
             ("rates in lanes", system.states, width),
-            lambda: LaneFormulas(job.inputs, job.formulas, width, in_step=in_step),
+            lambda: LaneFormulas(job.inputs, job.formulas, width, in_step=in_step, apart=noises),
         )
         super().__init__(job, job.schedule.grid(job.request.times, dt), formulas.wide, width)
         with_constants(formulas.wide, self.work, values)
