@@ -186,7 +186,9 @@ def test_single_precision_changes_no_count(kind):
     if kind == "share":  # its draw comes first, and takes from the state
         table[3], table[4, 0] = table[4], 1
         table[3, 2], table[4, 1] = 0, at.events + 1
-    rates = {"arrival": (0 * n, n), "departure": (0 * n, n * np.log1p(odds)), "share": (odds, 1 + 0 * n)}[kind]
+    rates = {"arrival": (0 * n, n), "departure": (0 * n, n * np.log1p(odds)), "share": (odds, 1 + 0 * n)}[
+        kind
+    ]
     work, found = np.zeros((at.size, WIDTH)), np.empty(shape)
     for k in range(CALLS):
         work[0], work[1], work[2], work[at.step] = n[k], rates[0][k], rates[1][k], 1

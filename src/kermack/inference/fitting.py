@@ -171,7 +171,7 @@ def fit(
         profile: The unknowns for which "if2" finds intervals, or True for all. By default, all if that is
             quick.
         particles: The size of each filter. By default, enough for a variance of 1/2 in the log-likelihood;
-            for "if2", 1,000 to 2,500.
+            for "if2", 1,000 to 5,000.
         dt: The step of a random method that has one.
         rtol: The relative tolerance of "ode" or "tau".
         atol: The absolute tolerance of "ode".

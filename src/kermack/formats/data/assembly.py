@@ -22,6 +22,16 @@ from kermack.formats.data.words import AGE, PATIENT, counted, label_text, plain,
 _GAP = 1.5
 
 
+class RowFacts(list[Any]):
+    """A text or a number for each row. pandas copies `attrs` deeply whenever a column is read."""
+
+    def __deepcopy__(self, _: object) -> "RowFacts":
+        return RowFacts(self)
+
+    def __reduce_ex__(self, _: object) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
 def picked_series(
     table: Table,
     times: Times,
@@ -124,7 +134,7 @@ def assembled(
     steps = np.diff(np.unique(grid))
     if len(steps) and (gaps := int((steps > _GAP * np.median(steps)).sum())):
         table.note(f"{counted(gaps, 'gap')} longer than the usual step")
-    frame.attrs["rows"] = [table.places[k] for k in rows[first]]
+    frame.attrs["rows"] = RowFacts(table.places[k] for k in rows[first])
     return frame
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from kermack.errors import KermackError, listing, unknown
 from kermack.formats.cells import read_cells
-from kermack.formats.data.assembly import assembled, picked_series, running_series
+from kermack.formats.data.assembly import RowFacts, assembled, picked_series, running_series
 from kermack.formats.data.frames import frame_cells, read_again
 from kermack.formats.data.groups.labels import describing_columns, grouped, label_columns
 from kermack.formats.data.line_lists.counting import PERIODS, count_patients, grouping_columns
@@ -333,7 +333,7 @@ def _framed(
     require_own_columns(picked, request.covariates, request.columns)
     running = running_series(request.cumulative, picked, table)
     frame = assembled(table, times, values, groups, picked, parts, running, request.replicates)
-    frame.attrs = facts | frame.attrs | {"times": frame["time"].tolist()}
+    frame.attrs = facts | frame.attrs | {"times": RowFacts(frame["time"].tolist())}
     titles = {name: f"{name} {'new' if new else table.titles[x.column]}" for name, x in picked.items()}
     settle_totals(frame, titles, running, table.notes)
     return frame, picked

@@ -4,6 +4,9 @@ import functools
 import math
 import operator
 
+import numpy as np
+from numpy.polynomial import chebyshev
+
 from kermack.model.expressions.expression import ZERO, Expr, call, number
 
 exp, log, log1p, sqrt, where, less = (
@@ -44,8 +47,9 @@ def log_gamma(x: Expr) -> Expr:
 
 
 @functools.cache
-def _chebyshev_terms() -> list[float]:
-    """Of log(erfc(z) exp(z^2) / u) over u = 2 / (2 + z), in which it is smooth from z = 0 to infinity."""
+def _tail_polynomial() -> list[float]:
+    """Of log(erfc(z) exp(z^2) / u) in powers of 2 u - 1, for u = 2 / (2 + z), in which it is smooth from
+    z = 0 to infinity."""
 
     def value(u: float) -> float:
         z = tail = 2 / u - 2
@@ -55,19 +59,18 @@ def _chebyshev_terms() -> list[float]:
             tail = z + k / 2 / tail
         return -math.log(tail * math.sqrt(math.pi) * u)
 
-    angles = [math.pi * (k + 0.5) / 28 for k in range(28)]
-    values = [value((1 + math.cos(x)) / 2) for x in angles]
-    return [sum(y * math.cos(j * x) for x, y in zip(angles, values, strict=True)) / 14 for j in range(26)]
+    series = chebyshev.chebinterpolate(np.vectorize(lambda x: value((1 + x) / 2)), 27)
+    return [float(x) for x in chebyshev.cheb2poly(series[:26])]
 
 
 def log_normal_cdf(x: Expr) -> Expr:
-    """log Phi(x), with full accuracy however far out in the lower tail. The series is summed as by Clenshaw
-    (1955), "A note on the summation of Chebyshev series"."""
-    z, (first, *rest) = call("abs", x) * math.sqrt(0.5), _chebyshev_terms()
-    u, now, before = 2 / (2 + z), number(0), number(0)
-    for term in rest[::-1]:
-        now, before = (4 * u - 2) * now - before + term, now
-    tail = (2 * u - 1) * now - before + first / 2 + log(0.5 * u) - z * z
+    """log Phi(x), with full accuracy however far out in the lower tail."""
+    z = call("abs", x) * math.sqrt(0.5)
+    u, terms = 2 / (2 + z), [number(x) for x in _tail_polynomial()]
+    y = 2 * u - 1
+    square = y * y
+    even, odd = (functools.reduce(lambda rest, term: term + square * rest, terms[k::2][::-1]) for k in (0, 1))
+    tail = even + y * odd + log(0.5 * u) - z * z
     return where(less(x, 0), tail, log1p(-exp(tail)))
 
 

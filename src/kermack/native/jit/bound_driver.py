@@ -12,6 +12,6 @@ class BoundDriver:
 
     def __call__(self, *rest: Any) -> int:
         status: int = self._entry(*self._first, *rest)
-        if self._entry is self._driver and len(self._driver.signatures) == 1:
-            self._entry = self._driver.get_overload(self._driver.signatures[0])
+        if self._entry is self._driver and len(self._driver.overloads) == 1:
+            self._entry = next(iter(self._driver.overloads.values())).entry_point
         return status

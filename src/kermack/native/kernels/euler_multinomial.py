@@ -124,18 +124,17 @@ def _exact_draw(b: _Writer, kind: Row, source: Row, rate: Row, others: Row, word
 
 
 def _draw(b: _Writer, kind: Row, events: Row, source: Row, rate: Row, others: Row) -> None:
+    law, part = (kind, source, rate, others), min(b.width, host().width)
     # Drawn in any case, so that a lane's stream does not depend on whether the others have anything to draw.
-    word, law = b.draw.word(), (kind, source, rate, others)
-    if b.width == 1:
-        with b.only_if(b.any(b.load(rate).compare("gt", 0.0)), b.value(0.0)) as taken:
-            taken[0] = _exact_draw(b, *law, word)
-        b.store(events, taken[0])
-    else:
-        b.store(b.word, word)
-        b.store(events, count := _quick_draw(b, *law, word))
+    with b.in_parts(part):
+        b.store(b.word, b.draw.word())
+    with b.only_if(b.any(b.load(rate).compare("gt", 0.0)), b.value(0.0)) as taken:
+        taken[0] = (_exact_draw if b.width == 1 else _quick_draw)(b, *law, b.load(b.word, WORD))
+    b.store(events, taken[0])
+    if b.width > 1:
         with (
-            b.only_if(b.any(count.compare("lt", 0.0))),
-            b.in_parts(min(b.width, host().lanes)),
+            b.only_if(b.any(taken[0].compare("lt", 0.0))),
+            b.in_parts(part),
             b.only_if(b.any(b.load(events).compare("lt", 0.0))),
         ):
             b.store(events, _exact_draw(b, *law, b.load(b.word, WORD)))

@@ -40,8 +40,8 @@ def rate_kernel(
     risky: Collection[Expr] = (),
     apart: int = 0,
 ) -> RateKernel:
-    """Of the states and the constants, only the `risky` may be infinite or NaN. A call with the argument 1 need
-    give only the last `apart` formulas."""
+    """Of the states and the constants, only the `risky` may be infinite or NaN. A call with the argument 1
+    need give only the last `apart` formulas."""
     tabled = Tabled(formulas, [*map(symbol, states), TIME]) if is_large(formulas) else None
     constants, rows = tabled.constants if tabled else constants_of(formulas, {*states, "t"}), Rows()
     places = [rows.take(size) for size in (len(states), 1, len(constants), len(formulas))]

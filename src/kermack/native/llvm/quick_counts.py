@@ -1,8 +1,8 @@
 """Binomial quantiles in single precision, which has twice the lanes and needs shorter series.
 
 Each comes with a bound on its error. A count is given only where that cannot change it; the rest, about one
-in a thousand, is left to `Variates.binomial`. So the counts are those of double precision. This is a filter in
-the sense of Fortune and Van Wyk (1996), "Static analysis yields efficient exact integer arithmetic for
+in a thousand, is left to `Variates.binomial`. So the counts are those of double precision. This is a filter
+in the sense of Fortune and Van Wyk (1996), "Static analysis yields efficient exact integer arithmetic for
 computational geometry".
 """
 
@@ -20,9 +20,9 @@ from kermack.native.llvm.variates import (
     reciprocal,
 )
 
-#: Bounds on the error of the normal quantile, on the relative error of a mean, and on that of a sum of chances
-#: for each unit of exposure and one more. Each is at least twice the greatest that was found.
-QUANTILE_ERROR, MEAN_ERROR, SUM_ERROR = 1e-5, 1e-6, 1.5e-6
+#: Bounds on the error of the normal quantile, on the relative error of a mean, and on that of a sum of
+#: chances for each unit of exposure and one more. Each is at least twice the greatest that was found.
+QUANTILE_ERROR, MEAN_ERROR, SUM_ERROR = 5e-6, 5e-7, 8e-7
 _MOST_TURNS, _TURNS_AT_ONCE = 48, 4
 #: Adding this rounds to a whole number, and leaves that in the low bits, biased as an exponent is.
 _ROUNDER = 1.5 * 2.0**23 + 127
@@ -94,7 +94,9 @@ def quick_normal(bits: Value) -> Value:
 def _by_series(mean: Value, p: Value, q: Value, bits: Value, roughness: Value) -> Value:
     b = mean.builder
     x, error = normal_expansion(mean, p, q, quick_normal(bits))
-    error = b.multiply_add(b.intrinsic("sqrt", mean * q), QUANTILE_ERROR, b.multiply_add(mean, roughness * MEAN_ERROR, error))
+    error = b.multiply_add(
+        b.intrinsic("sqrt", mean * q), QUANTILE_ERROR, b.multiply_add(mean, roughness * MEAN_ERROR, error)
+    )
     whole = b.intrinsic("floor", x)
     return (abs(x - whole - 0.5) + error).compare("lt", 0.5).choose(whole, UNKNOWN)
 
@@ -108,7 +110,10 @@ def _by_sum(exposure: Value, top: Value, odds: Value, bits: Value, roughness: Va
     with b.loop(
         _MOST_TURNS // _TURNS_AT_ONCE, left, none, b.value(0, HALF_WORD), b.value(-1, HALF_WORD)
     ) as loop:
-        (left, chance, count, least), first = loop.now, b.scalar(f"mul i64 {loop.row.counter}, {_TURNS_AT_ONCE}")
+        (left, chance, count, least), first = (
+            loop.now,
+            b.scalar(f"mul i64 {loop.row.counter}, {_TURNS_AT_ONCE}"),
+        )
         for k in range(_TURNS_AT_ONCE):
             count = left.compare("ge", 0.0).choose(count + 1, count)
             least = b.intrinsic("umin", least, left.cast(HALF_WORD))

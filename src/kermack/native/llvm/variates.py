@@ -59,8 +59,8 @@ def _log1p(x: Value) -> Value:
 
 
 def quantile_ratio(t: float) -> float:
-    """The normal quantile of u over 2 u - 1, as a function of t = -log(4 u (1 - u)), in which it is smooth. See
-    Giles (2012), "Approximating the erfinv function"."""
+    """The normal quantile of u over 2 u - 1, as a function of t = -log(4 u (1 - u)), in which it is smooth.
+    See Giles (2012), "Approximating the erfinv function"."""
     x = math.sqrt(-math.expm1(-t))
     return -NormalDist().inv_cdf(math.exp(-t) / (2 + 2 * x)) / x
 
@@ -170,13 +170,13 @@ class Variates:
         """The successes in n trials, by inversion. The odds may be infinite, `hazard` is log(1 + odds) or
         UNKNOWN, and `word` is a fresh one.
 
-        A large count is the whole part of a series in the normal quantile. Where the error of the series could
-        change that, and for small counts, the chances are summed.
+        A large count is the whole part of a series in the normal quantile. Where the error of the series
+        could change that, and for small counts, the chances are summed.
         """
         b, likely, u = self._b, odds.compare("gt", 1.0), positive_uniform(word)
         # The rarer outcome is counted.
         with b.only_if(b.any(likely), odds, hazard, u) as turned:
-            others = b.value(1.0) / odds, UNKNOWN, b.value(1.0) - u
+            others = b.value(1.0) / odds, b.value(UNKNOWN), b.value(1.0) - u
             turned[:] = map(likely.choose, others, turned)
         rarer, hazard, u = turned
         large = (n * rarer).compare("ge", LEAST_EXPANDED)
@@ -215,9 +215,7 @@ class Variates:
             (left, chance, spare), first = loop.now, b.scalar(f"mul i64 {loop.row.counter}, {_TURNS_AT_ONCE}")
             for k in range(_TURNS_AT_ONCE):
                 spare = spare + (left.cast(WORD) >> 63)
-                chance = chance * b.multiply_add(
-                    top, reciprocal(b, b.scalar(f"add i64 {first}, {k}")), less
-                )
+                chance = chance * b.multiply_add(top, reciprocal(b, b.scalar(f"add i64 {first}, {k}")), less)
                 left = left - chance
             loop.next, loop.leave = [left, chance, spare], b.none(left.compare("ge", 0.0))
         turns = b.real(Row(b.scalar(f"mul i64 {loop.turns}, {_TURNS_AT_ONCE}")))

@@ -22,7 +22,7 @@ _KEPT_TIMES = 512
 
 def particle_width() -> int:
     """Draws are long chains of instructions, so they gain from as many lanes as the registers hold."""
-    return int(__import__('os').environ.get('W',64))
+    return 64 if host().lanes == 8 else 2 * host().width
 
 
 class TimeParts(NamedTuple):
@@ -46,7 +46,9 @@ def with_constants(compiled: RateKernel, work: Array, values: Mapping[str, float
 class LaneFormulas:
     """With `in_step`, all lanes have the same time. The rows of its formulas follow those of the inputs."""
 
-    def __init__(self, inputs: Sequence[str], formulas: Sequence[Expr], width: int, *, in_step: bool, apart: int = 0) -> None:
+    def __init__(
+        self, inputs: Sequence[str], formulas: Sequence[Expr], width: int, *, in_step: bool, apart: int = 0
+    ) -> None:
         parts = constants_of(formulas, inputs) if in_step else []
         timed = depends_on(parts, {"t"})
         symbols = {x: symbol(f"#time{k}") for k, x in enumerate(x for x in parts if timed[x])}

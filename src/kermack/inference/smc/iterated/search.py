@@ -20,7 +20,7 @@ _FIRST_PASS, _FIRST_START = 0.5, 0.3
 _ROUNDS = ((0.15, 1.0, 2, 0.4), (0.4, 1 / 3, 4, 0.7), (0.7, 1 / 3, 4, 0.8), (1.0, 1 / 6, 6, 0.8))
 _MOST_REPEATED = 4
 #: Where the likelihood is noisy, the later rounds take up to this many times the particles.
-_MOST_GROWTH = 2.5
+_MOST_GROWTH = 5
 #: The likelihood has stopped rising if a round gains less than this, besides its error.
 _GAIN = 0.2
 
