@@ -232,6 +232,6 @@ def _squared(path: Path, table: list[Row], grid: Grid) -> list[Row]:
             f"{path} has fewer cells than titles on line {listing(list(map(str, short)), 5)}. The last "
             "ones count as missing."
         )
-    rows = [(k, (x + [""] * (width - len(x)))[:width]) for k, x in ((line, titles), *body)]
+    rows = [(k, x if len(x) == width else (x + [""] * width)[:width]) for k, x in ((line, titles), *body)]
     used = [j for j in range(width) if any(x[j] for _, x in rows)]
     return rows if len(used) == width else [(k, [x[j] for j in used]) for k, x in rows]

@@ -152,12 +152,12 @@ def read_data(
             raise KermackError(f'{keyword} takes a dictionary, such as {{"name": "value"}}; not {value!r}')
     if not isinstance(model, Model | None):
         raise KermackError(f"read_data takes a model from kermack.load, not {model!r:.60}")
-    if not all(x.isdecimal() for x in _texts(skip)):
+    if not all(x.isdecimal() for x in texts(skip)):
         raise KermackError(f"skip takes the numbers of lines, not {skip!r}")
     covariates = model.structure.data_columns if model else ()
     request = _Request(
-        names=_texts(series)
-        or [*_texts(model and model.structure.observations), *covariates]
+        names=texts(series)
+        or [*texts(model and model.structure.observations), *covariates]
         or list(columns or {}),
         covariates=covariates,
         columns=dict(columns or {}),
@@ -170,9 +170,9 @@ def read_data(
         time_given=time is not None,
         time_format=time_format,
         add=add,
-        totals=None if totals is None else _texts(totals),
+        totals=None if totals is None else texts(totals),
         replicates=replicates,
-        cumulative=cumulative if isinstance(cumulative, bool) else _texts(cumulative),
+        cumulative=cumulative if isinstance(cumulative, bool) else texts(cumulative),
         per=per,
         by=by,
     )
@@ -193,14 +193,14 @@ def read_data(
             earlier, given.attrs = given, dict(source.attrs)
             places = given.attrs["rows"] if given.attrs.get("times") == given["time"].tolist() else places
     elif isinstance(source, str | os.PathLike):
-        name, places, lines = str(source), None, set(map(int, _texts(skip)))
+        name, places, lines = str(source), None, set(map(int, texts(skip)))
         cells = read_cells(
             Path(source), separator=separator, encoding=encoding, sheet=sheet, decimal=mark, skip=lines
         )
     else:
         raise KermackError(f"the data are a path or a pandas DataFrame, not {source!r:.60}")
     try:
-        table = tabled(cells, _texts(missing), places)
+        table = tabled(cells, texts(missing), places)
         # A column that is named like an index of the model holds its labels, even if they are numbers.
         indices = (
             {plain(x) for x in model.structure.indices} - {*map(plain, request.targets.values())}
@@ -339,7 +339,7 @@ def _framed(
     return frame, picked
 
 
-def _texts(value: Any) -> list[str]:
+def texts(value: Any) -> list[str]:
     if value is None:
         return []
     return (
@@ -367,8 +367,8 @@ def _labelled(table: Table) -> pd.DataFrame:
         )
     rows = range(len(table.places))
     frame = pd.DataFrame({table.titles[k]: table.values(k, rows) for k in numeric})
-    if texts := [k for k in range(len(table.titles)) if k not in numeric]:
-        frame = frame.set_index([pd.Index(table.columns[k], name=table.titles[k]) for k in texts])
+    if words := [k for k in range(len(table.titles)) if k not in numeric]:
+        frame = frame.set_index([pd.Index(table.columns[k], name=table.titles[k]) for k in words])
     table.note(f"no column of times found (to name one: {option('time', 'COLUMN')})")
     frame.attrs["rows"] = table.places
     return frame

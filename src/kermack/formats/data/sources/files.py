@@ -120,7 +120,7 @@ def _delimited(path: Path, text: str, separator: str | None) -> Grid:
     if len(separator) != 1 or separator in '"\r\n':
         raise KermackError(f"the separator is one character, or tab or space; not {separator!r}")
     rows = limited(path, _split(lines, separator))
-    for number, cells in rows:
+    for number, cells in rows if '"' in text else ():
         # An open quotation mark swallows the rows after it, which would vanish into one cell.
         if any(
             "\n" in x and re.search(rf"\n\d[^{re.escape(separator)}\n]{{0,30}}{re.escape(separator)}", x)

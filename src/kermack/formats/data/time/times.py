@@ -1,5 +1,6 @@
 """The time of each row of a table, as numbers or dates."""
 
+import functools
 import itertools
 import re
 from collections.abc import Sequence
@@ -71,7 +72,7 @@ def date_part(table: Table, k: int) -> str | None:
 
 def _joined(table: Table, columns: list[int]) -> list[str]:
     if len(columns) == 1:
-        table.columns[columns[0]] = [bare_number(x) for x in table.columns[columns[0]]]
+        table.columns[columns[0]] = list(map(functools.cache(bare_number), table.columns[columns[0]]))
         return list(table.columns[columns[0]])
     if len(columns) == 2 and is_clock(table, columns[1]):
         return [" ".join(x).strip() for x in zip(*(table.columns[k] for k in columns), strict=True)]
@@ -103,7 +104,7 @@ def unpacked(texts: list[str], title: str, form: str | None, epoch: datetime) ->
     """Dates written as numbers or by a pattern, in a spelling that is known; and what they were."""
     if form and "%" in form:
         return [_by_pattern(x, form) for x in texts], f"dates written {form}"
-    figures = [x for x in texts if is_figure(x)]
+    figures = [x for x in dict.fromkeys(texts) if is_figure(x)]
     if form in ("number", "year") or not figures:
         return texts, ""
     if all(re.fullmatch(r"(1[6-9]|2[01])\d\d[01]\d[0-3]\d", x) for x in figures):

@@ -1,0 +1,1 @@
+"""Surveillance values by place and vintage."""

@@ -1,0 +1,100 @@
+"""`Reports`: surveillance values by place and date, and what was known of them on any day."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from kermack.errors import KermackError, listing, unknown
+from kermack.formats.data.words import counted
+
+DATES = "datetime64[us]"
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+
+
+def last_days(firsts: Any, period: str | None) -> NDArray[Any]:
+    """The last day of each week, month, quarter or year. Dates that begin no period stay as they are."""
+    dates = pd.DatetimeIndex(firsts).tz_localize(None)
+    if period:
+        dates += pd.DateOffset(days=7) if period == "week" else pd.DateOffset(months=_MONTHS[period])
+        dates -= pd.Timedelta(days=1)
+    return dates.to_numpy(DATES)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reports:
+    #: The columns `as_of` (if there are vintages), `place`, `date` or `time`, and one for each series; sorted
+    #: by place, time and vintage. A week or a month has the date of its last day.
+    table: pd.DataFrame
+    series: tuple[str, ...]
+    #: How the source was read.
+    notes: list[str] = field(default_factory=list)
+    #: The series that were declared running totals. They are kept as such.
+    cumulative: tuple[str, ...] = ()
+    #: The date of the model's start time, where the file, the model or an option settles it.
+    start: str | None = None
+
+    @property
+    def dated(self) -> bool:
+        return "date" in self.table
+
+    @property
+    def clock(self) -> str:
+        """The title of the column of times."""
+        return "date" if self.dated else "time"
+
+    @functools.cached_property
+    def places(self) -> tuple[str, ...]:
+        return tuple(self._rows)
+
+    @functools.cached_property
+    def vintages(self) -> tuple[Any, ...]:
+        return tuple(pd.Index(np.unique(self._columns.get("as_of", []))).tolist())
+
+    @functools.cached_property
+    def _columns(self) -> dict[str, NDArray[Any]]:
+        return {str(x): self.table[x].to_numpy() for x in self.table}
+
+    @functools.cached_property
+    def _rows(self) -> dict[str, slice]:
+        return {str(x): slice(k[0], k[-1] + 1) for x, k in self.table.groupby("place").indices.items()}
+
+    @functools.cached_property
+    def _revised(self) -> NDArray[np.bool_]:
+        """Whether the next row is a later vintage of this one."""
+        places, times = self._columns["place"], self._columns[self.clock]
+        return np.append((places[1:] == places[:-1]) & (times[1:] == times[:-1]), False)
+
+    def moment(self, value: Any) -> Any:
+        """A date or a time, in the type of the table's."""
+        try:
+            if not self.dated:
+                return float(value)
+            if not isinstance(value, int | float):
+                return np.datetime64(pd.Timestamp(value).tz_localize(None), "us")
+        except (ValueError, TypeError):
+            pass
+        kind = "dates, such as 2024-01-06" if self.dated else "times that are numbers"
+        raise KermackError(f"the data have {kind}; {value!r} is not one")
+
+    def known(self, as_of: Any = None, place: str | None = None) -> pd.DataFrame:
+        """Each value as it stood on `as_of`, and none of a later date. By default, the last word."""
+        if place is not None and place not in self._rows:
+            raise unknown("place", place, self.places)
+        rows = slice(None) if place is None else self._rows[place]
+        kept = ~self._revised[rows]
+        if as_of is not None:
+            moment = self.moment(as_of)
+            if "as_of" in self._columns:
+                issued = self._columns["as_of"][rows] <= moment
+                kept = issued & (kept | ~np.append(issued[1:], False))
+            kept = kept & (self._columns[self.clock][rows] <= moment)
+        titles = [*(["place"] if place is None else []), self.clock, *self.series]
+        return pd.DataFrame({x: self._columns[x][rows][kept] for x in titles})
+
+    def __repr__(self) -> str:
+        parts = [counted(len(self.table), "row"), counted(len(self.places), "place")]
+        return f"<Reports of {listing(self.series)}: {', '.join(parts)}, {counted(len(self.vintages), 'vintage')}>"
