@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, listing, recorded_warnings, warn
+from kermack.errors import KermackError, listing, recorded_warnings, time_text, warn
 from kermack.inference.data.calendar import Calendar, monthly, periods_later, within_month
 from kermack.inference.data.columns import columns_of, require_possible, weekdays
 from kermack.inference.data.differences import bridged
@@ -131,7 +131,8 @@ def target_series(model: Model) -> tuple[Series, ...]:
         earliest = time if structure.at_equilibrium else time - length
         if not np.isfinite(time) or (earliest < model.start_time and not has_unknown_start(model)):
             raise target.span.error(
-                f"this target needs the run at t = {earliest:g}, but it starts at {model.start_time:g}",
+                f"this target needs the run at t = {time_text(earliest)}, but it starts at "
+                f"{time_text(model.start_time)}",
                 "A count of new(...) covers the one unit of time up to the target's." if length else "",
             )
         found.append(
@@ -224,7 +225,7 @@ def _matched(
         partial = _before_start(model, series)
         left_out += series.leave_out(
             partial,
-            f"its interval begins before the run starts at {model.start_time:g}",
+            f"its interval begins before the run starts at {time_text(model.start_time)}",
             "Start the run earlier to use it.",
         )
         found += [] if partial.all() else [series.without(partial)]
@@ -355,8 +356,8 @@ def _series(
     observation = model.structure.observations[name]
     if not has_unknown_start(model) and times[0] < model.start_time:
         raise KermackError(
-            f"{places[0]} of {name} is at t = {times[0]:g}, before the run starts at {model.start_time:g}. "
-            "Start the run earlier, or leave those rows out."
+            f"{places[0]} of {name} is at t = {time_text(times[0])}, before the run starts at "
+            f"{time_text(model.start_time)}. Start the run earlier, or leave those rows out."
         )
     require_possible(observation, name, values, series.columns, places)
     if OBSERVATION_LAWS[observation.law.name].counts and (values % 1).any():

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, unknown, warn
+from kermack.errors import KermackError, time_text, unknown, warn
 from kermack.inference.data.calendar import PERIODS, Calendar, Dates, ends_month, monthly, months_of
 from kermack.model.model import Model
 from kermack.model.settings import match_name
@@ -170,8 +170,8 @@ class Rows:
         if repeated.any():
             first = int(repeated.argmax())
             warn(
-                f"from t = {self.times[own[first]]:g}, the values of {name} are {steps[first]:g} intervals "
-                f"apart, {_assuming(name, found)}"
+                f"from t = {time_text(self.times[own[first]])}, the values of {name} are {steps[first]:g} "
+                f"intervals apart, {_assuming(name, found)}"
             )
 
     def _unclear(self, name: str, own: NDArray[np.intp]) -> KermackError:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array
-from kermack.errors import listing, warn
+from kermack.errors import listing, time_text, warn
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ class Series:
             for k in np.flatnonzero(dropped)
         ]
         if found:
-            rows = listing([f"{x.row} of {x.series} ({x.value:g} at t = {x.time:g})" for x in found])
+            rows = listing(
+                [f"{x.row} of {x.series} ({x.value:g} at t = {time_text(x.time or 0.0)})" for x in found]
+            )
             warn(f"{rows} {'is' if len(found) == 1 else 'are'} left out: {reason}. {remedy}")
         return found
 

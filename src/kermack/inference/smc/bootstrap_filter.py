@@ -15,7 +15,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from kermack.arrays import Array, Integers
-from kermack.errors import KermackError, unknown, warn
+from kermack.errors import KermackError, time_text, unknown, warn
 from kermack.inference.data.observed import Series
 from kermack.inference.likelihood.measurement import counted_labels, observing
 from kermack.inference.likelihood.ode_predictions import r0_function
@@ -269,7 +269,8 @@ class ParticleFilter:
         series = self.series[k]
         if series.name in self._targets:
             return f"the target {series.name}"
-        return f"{series.places[row]} of {series.name} ({series.values[row]:g} at t = {series.times[row]:g})"
+        time = time_text(series.times[row])
+        return f"{series.places[row]} of {series.name} ({series.values[row]:g} at t = {time})"
 
     def warn_of_model(self, model: Model, result: Filtered) -> None:
         """The doubts that `simulate` would have, and those about the distributions of the observations."""
