@@ -1,5 +1,7 @@
 """Run the passes, and assemble what they find into a model."""
 
+import contextlib
+import datetime
 import functools
 import graphlib
 import os
@@ -10,6 +12,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from kermack.errors import KermackError
+from kermack.formats.months import month_named
 from kermack.garbage_collector import no_collection
 from kermack.language.constancy import check_constancy, with_noise_requirements
 from kermack.language.expansion.declarations import Declarations, Item
@@ -135,6 +138,16 @@ class _Text:
             raise statement.span.error(f"this {kind} is incomplete", f"Write it as: {kind} {example}")
         return text[1:-1] if code.startswith('"') else text
 
+    def clock(self) -> tuple[str, str]:
+        """The unit of `time`, and the date or the month after its `from`. Other words are part of the
+        unit."""
+        words = self.words("time")
+        unit, _, start = re.sub(r"\s+", " ", words).rpartition(" from ")
+        with contextlib.suppress(ValueError):
+            if unit and (month_named(start) or datetime.date.fromisoformat(start)):
+                return unit, start
+        return words, ""
+
 
 @no_collection()
 def read_structure(source: Source, settings: Mapping[str, Any]) -> Structure:
@@ -152,7 +165,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     text = _Text(source)
     nodes = text.nodes
     scope = Declarations(text.items, nodes["index"], nodes["environment"], settings)
-    scope.time_unit, scope.runs = text.words("time"), nodes["run"]
+    (scope.time_unit, scope.start_date), scope.runs = text.clock(), nodes["run"]
     indices = {name: scope.index(name) for name in scope.index_names()}
     refuse_if_too_large(scope, text.items, [node for found in nodes.values() for node in found])
     families = {name: scope.family(name) for name in scope.names()}
@@ -175,7 +188,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     structure = Structure(
         source=source,
         title=text.words("title") or PurePath(source.name).stem.strip("<>"),
-        time_unit=text.words("time"),
+        time_unit=scope.time_unit,
         indices=indices,
         families=families,
         flow_families=flow_families,

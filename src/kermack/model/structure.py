@@ -257,7 +257,7 @@ class Structure:
     at_equilibrium: Span | None = None
     #: Known figures, by names such as "I / N at 30".
     targets: Mapping[str, Observation] = field(default_factory=dict)
-    #: The date on which the run starts, if a covariate's table names it.
+    #: The date on which the run starts, or the name of its month, if `time` or a covariate's table gives it.
     start_date: str = ""
     #: Only once delays have been resolved: the state and the lag that each such symbol stands for.
     lagged: Mapping[str, tuple[str, Expr]] = field(default_factory=dict)

@@ -58,7 +58,7 @@ def read_again(
             and (clock.unit or clock.start_time)
         )
         restarted = clock.start is not None and (
-            pd.Timestamp(earlier.get("start") or 0) != clock.start_date()
+            pd.Timestamp(earlier.get("start") or 0) != clock.start_date(min(dated.dates))
         )
         if moved or restarted:
             dated.period = earlier.get("period") or ""

@@ -32,6 +32,7 @@ from kermack.formats.data.time.clock import Clock, model_times
 from kermack.formats.data.time.columns import time_columns
 from kermack.formats.data.time.times import Times, read_times, unwrap
 from kermack.formats.data.words import PLACE, UNIT_DAYS, counted, label_text, option, plain, spaced
+from kermack.formats.months import month_named
 from kermack.model.model import Model
 
 
@@ -176,12 +177,11 @@ def read_data(
         per=per,
         by=by,
     )
-    if (
-        model
-        and (own := model.structure.start_date)
-        and replace(request.clock, start=own).start_date() != request.clock.start_date()
-    ):
-        raise KermackError(f"start is {start}, but the model's covariates have the run start on {own}")
+    if model and (own := model.structure.start_date):
+        wanted = request.clock.start_date()
+        if replace(request.clock, start=own).start_date(wanted) != wanted:
+            cause = "the model runs from" if month_named(own) else "the model has the run start on"
+            raise KermackError(f"start is {start}, but {cause} {own}")
     if unit is not None:
         request.clock.needed_days()
     mark = stated_mark(decimal, thousands)

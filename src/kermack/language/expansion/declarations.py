@@ -295,7 +295,8 @@ class Declarations(Scope):
         series = own.series(context.members)
         if own.start_date and self.start_date not in ("", own.start_date):
             raise node.span.error(
-                f"this table has the run start on {own.start_date}, but an earlier one on {self.start_date}",
+                f"this table has the run start on {own.start_date}, but the model already has "
+                f"{self.start_date}",
                 '"start=" is the date on which the run starts, and not the first date of the table.',
             )
         self.start_date = own.start_date or self.start_date

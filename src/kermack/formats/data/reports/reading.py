@@ -165,7 +165,7 @@ def _from_frame(frame: pd.DataFrame, reading: Mapping[str, Any], *, by_element: 
     for name in (x for x in wanted if not any(plain(x) in y for y in known.values())):
         raise unknown("series", name, series)
     running = tuple(x for x in series if asked is True or known[x] & set(map(plain, wanted)))
-    return Reports(table, series, [facts["how"]], running, _start(facts))
+    return Reports(table, series, [facts["how"]], running, _start(facts), facts.get("period"))
 
 
 def _start(facts: Mapping[Any, Any]) -> str | None:
@@ -220,7 +220,9 @@ def _long(
     merged = _merged(table, rows, groups, picked)
     asked = reading.get("cumulative")
     running = running_series(asked if isinstance(asked, bool) else texts(asked), picked, table)
-    found = Reports(merged, tuple(picked), [], tuple(x for x in picked if x in running), start)
+    found = Reports(
+        merged, tuple(picked), [], tuple(x for x in picked if x in running), start, times.period or None
+    )
     found.notes.extend([counted(len(rows), "row"), times.how])
     for column, count, what in (
         (place, len(found.places), "place"),

@@ -36,6 +36,8 @@ class Reports:
     cumulative: tuple[str, ...] = ()
     #: The date of the model's start time, where the file, the model or an option settles it.
     start: str | None = None
+    #: "week", "month", "quarter" or "year", if the source named such periods and not days.
+    period: str | None = None
 
     @property
     def dated(self) -> bool:

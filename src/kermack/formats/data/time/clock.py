@@ -12,6 +12,7 @@ from kermack.formats.data.table import Table
 from kermack.formats.data.time.dates import from_year, is_year, iso, read_dates, spelled, to_year
 from kermack.formats.data.time.times import Times
 from kermack.formats.data.words import UNIT_DAYS, YEAR_DAYS, is_time_title, option, plain, title_unit
+from kermack.formats.months import month_named
 
 _SHORT = {"s": "second", "min": "minute", "h": "hour", "d": "day", "w": "week", "mo": "month", "y": "year"}
 
@@ -40,9 +41,12 @@ class Clock:
             )
         return self.days or 1.0
 
-    def start_date(self) -> datetime | None:
+    def start_date(self, first: datetime | None = None) -> datetime | None:
+        """A month by its name stands for its last beginning up to the `first` date of the data."""
         if self.start is None:
             return None
+        if month := month_named(self.start):
+            return first and datetime(first.year - (first.month < month), month, 1)
         text = cell_text(self.start)
         if spelled(text):
             return read_dates([text], "start", self.dayfirst, None, lambda _: "start")[0][text].replace(
@@ -83,7 +87,7 @@ def _counter(table: Table, times: Times, clock: Clock) -> tuple[int, list[float]
 
 def model_times(table: Table, times: Times, clock: Clock, chosen: bool) -> tuple[list[float], dict[str, Any]]:
     """Each row's time for the model, and the facts that tie it to the calendar."""
-    start = clock.start_date()
+    start = clock.start_date(min(times.dates, default=None))
     facts: dict[str, Any] = {
         "start": start and iso(start),
         "start_assumed": False,

@@ -1,0 +1,23 @@
+"""The names of the months, in a module that is quick to import."""
+
+from typing import Any
+
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
+
+
+def month_named(text: Any) -> int:
+    """The number of the month of this name, or 0."""
+    return _MONTHS.index(text.lower()) + 1 if isinstance(text, str) and text.lower() in _MONTHS else 0
