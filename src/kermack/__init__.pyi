@@ -15,6 +15,7 @@ from kermack.experiments.sweeps.sweep import sweep as sweep
 from kermack.files import load as load
 from kermack.files import save as save
 from kermack.formats.data.reading import read_data as read_data
+from kermack.formats.hubverse import to_hubverse as to_hubverse
 from kermack.formats.netcdf import load_result as load_result
 from kermack.inference.data.observed import LeftOut as LeftOut
 from kermack.inference.data.observed import Observed as Observed
@@ -23,6 +24,8 @@ from kermack.inference.filtering import particle_filter as particle_filter
 from kermack.inference.fitting import fit as fit
 from kermack.inference.fitting import log_likelihood as log_likelihood
 from kermack.inference.forecast import forecast as forecast
+from kermack.inference.forecasting.scores import Scores as Scores
+from kermack.inference.forecasting.scoring import score as score
 from kermack.inference.identifiability.analysis import Identifiability as Identifiability
 from kermack.inference.identifiability.analysis import identifiability as identifiability
 from kermack.inference.result import Estimate as Estimate

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
@@ -30,8 +31,12 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         write_bytes(target, buffer.getbuffer())
     elif hasattr(result, "html"):
         write_text(checked_path(path, [".html"]), result.html)
-    elif hasattr(result, "data_vars"):
-        target = checked_path(path, TABLE_FORMATS)
+    elif hasattr(result, "data_vars") or (
+        hasattr(result, "iloc") and not str(path).lower().endswith(".json")
+    ):
+        target = checked_path(
+            path, TABLE_FORMATS if hasattr(result, "data_vars") else (".csv", ".tsv", ".json")
+        )
         if target.suffix.lower() == ".nc":
             write_bytes(target, to_netcdf(result))
         elif target.suffix.lower() == ".json":
@@ -56,6 +61,8 @@ def to_json(result: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
+    if hasattr(value, "isoformat"):
+        return None if value != value else value.isoformat().removesuffix("T00:00:00")
     if hasattr(value, "to_dict"):
         value = value.to_dict()
     if isinstance(value, dict):
@@ -89,9 +96,18 @@ def to_table(result: "xr.Dataset") -> "pd.DataFrame":
     return pd.DataFrame(columns)
 
 
-def write_table(result: "xr.Dataset", file: TextIO, separator: str = ",") -> None:
-    table = to_table(result)
-    for name in table.columns[[dtype.kind not in "iufb" for dtype in table.dtypes]]:
-        # A spreadsheet would run text that starts like a formula.
-        table[name] = table[name].astype(str).str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
-    table.to_csv(file, sep=separator, index=False, lineterminator="\n")
+def write_table(result: "xr.Dataset | pd.DataFrame", file: TextIO, separator: str = ",") -> None:
+    """A data frame's index is written only if it has a name."""
+    import pandas as pd
+
+    if isinstance(result, pd.DataFrame | pd.Series):
+        table = pd.DataFrame(result).reset_index(drop=result.index.names == [None], allow_duplicates=True)
+    else:
+        table = to_table(result)
+    # A spreadsheet would run text that starts like a formula.
+    formula = re.compile(r"^(?=[=+\-@\t\r])")
+    for k in np.flatnonzero([dtype.kind not in "iufbM" for dtype in table.dtypes]).tolist():
+        cells = table.iloc[:, k].astype(object)
+        table.isetitem(k, cells.map(lambda x: formula.sub("'", x) if isinstance(x, str) else x).to_numpy())
+    titles = [formula.sub("'", str(x)) for x in table.columns]
+    table.to_csv(file, sep=separator, index=False, header=titles, lineterminator="\n")

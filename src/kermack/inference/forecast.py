@@ -241,8 +241,22 @@ def forecast(
     return xr.Dataset(
         {name: ((axis, "time"), x, described[name]) for name, x in variables.items()},
         coordinates,
-        {**provenance(model), "seed": seed, "draws": draws, "warnings": "\n".join(messages)},
+        {
+            **provenance(model),
+            **_origin(fit, last),
+            "seed": seed,
+            "draws": draws,
+            "warnings": "\n".join(messages),
+        },
     )
+
+
+def _origin(fit: Fitted, last: float) -> dict[str, Any]:
+    """The first report after the data, from which horizons count."""
+    step, calendar = spacing(fit), fit.observed.calendar
+    first = times_ahead(fit, last + 1.5 * step)[:1]
+    dated = {"first_date": str(calendar.labels(first)[0]), "period": calendar.period} if calendar else {}
+    return {"spacing": step, "first_ahead": float(first[0]), **dated}
 
 
 def checked_quantiles(quantiles: Sequence[float]) -> Array:

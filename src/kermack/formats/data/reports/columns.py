@@ -21,6 +21,7 @@ from kermack.formats.data.reports.vintages import last_days
 from kermack.formats.data.table import Table, tabled
 from kermack.formats.data.time.times import read_times
 from kermack.formats.data.words import option, plain, spaced
+from kermack.garbage_collector import no_collection
 
 _VINTAGE = re.compile(
     r"(data )?as ?of( date)?|issued?( date)?|version( date)?|vintage( date)?|datenstand|"
@@ -41,6 +42,7 @@ _NO_PLACE = re.compile(
 )
 
 
+@no_collection()
 def source_table(source: Any, options: Mapping[str, Any]) -> tuple[str, Table]:
     """The name of a file or a data frame, and its table."""
     mark = stated_mark(options.get("decimal"), options.get("thousands"))

@@ -31,6 +31,7 @@ from kermack.formats.data.time.columns import time_columns
 from kermack.formats.data.time.dates import spelled
 from kermack.formats.data.time.times import read_times, unwrap
 from kermack.formats.data.words import counted, option, pair_option, plain, title_unit
+from kermack.garbage_collector import no_collection
 from kermack.model.model import Model
 
 _OPTIONS = [
@@ -41,6 +42,7 @@ _VALUE = re.compile("value|observation|observed|oracle value")
 _ASIDE = re.compile("horizon|output type( id)?|lag|x( 1)?")
 
 
+@no_collection()
 def read_reports(
     source: Any,
     *,
@@ -80,7 +82,9 @@ def read_reports(
             return found
     except KermackError as error:
         raise KermackError(f"{name}: {error}") from None
-    own_options = reading | ({"cumulative": None, "line_list": False} if reading.get("cumulative") else {})
+    own_options: Any = reading | (
+        {"cumulative": None, "line_list": False} if reading.get("cumulative") else {}
+    )
     if place is not None:
         # Patients are counted over the same periods everywhere, so that no place ends with its last one.
         own_options |= {"by": [table.titles[place]], "line_list": True}
@@ -190,7 +194,7 @@ def _long(
     times = read_times(table, time, dayfirst, form)
     keys: dict[str, Any] = {"place": _places(table, place)}
     if form is None and not times.dates and vintage is None:
-        unwrap(times, [x.tolist() for x in pd.DataFrame(keys).groupby("place").indices.values()], table)
+        unwrap(times, [list(x) for x in pd.DataFrame(keys).groupby("place").indices.values()], table)
     start = reading.get("start") or (model and model.structure.start_date) or None
     unit = str(reading.get("unit") or (model.time_unit if model else ""))
     clock = Clock(unit, model.start_time if model else 0.0, start, dayfirst)
@@ -317,7 +321,7 @@ def _merged(
         source[own[::-1]] = rows[::-1]
         a, b = values[source[own]], values[rows]
         for k in np.flatnonzero((a != b) & ~(np.isnan(a) & np.isnan(b)))[:1]:
-            same = [x for x in keys if x != "place" or keys["place"].iloc[0]]
+            same = [str(x) for x in keys if x != "place" or keys["place"].iloc[0]]
             raise KermackError(
                 f"{table.places[source[own[k]]]} and {table.places[rows[k]]} have the same {listing(same)} "
                 f"but different values of {name}, {a[k]:g} and {b[k]:g}. Correct one, or name the column "

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kermack.errors import KermackError, listing, unknown
 from kermack.formats.data.words import counted
 
-DATES = "datetime64[us]"
+DATES: Final = "datetime64[us]"
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 
 
@@ -84,6 +84,10 @@ class Reports:
 
     def known(self, as_of: Any = None, place: str | None = None) -> pd.DataFrame:
         """Each value as it stood on `as_of`, and none of a later date. By default, the last word."""
+        return pd.DataFrame(self.arrays(as_of, place))
+
+    def arrays(self, as_of: Any = None, place: str | None = None) -> dict[str, NDArray[Any]]:
+        """The columns of `known`."""
         if place is not None and place not in self._rows:
             raise unknown("place", place, self.places)
         rows = slice(None) if place is None else self._rows[place]
@@ -95,8 +99,10 @@ class Reports:
                 kept = issued & (kept | ~np.append(issued[1:], False))
             kept = kept & (self._columns[self.clock][rows] <= moment)
         titles = [*(["place"] if place is None else []), self.clock, *self.series]
-        return pd.DataFrame({x: self._columns[x][rows][kept] for x in titles})
+        return {x: self._columns[x][rows][kept] for x in titles}
 
     def __repr__(self) -> str:
-        parts = [counted(len(self.table), "row"), counted(len(self.places), "place")]
-        return f"<Reports of {listing(self.series)}: {', '.join(parts)}, {counted(len(self.vintages), 'vintage')}>"
+        sizes: dict[str, Any] = {"row": self.table, "place": self.places, "vintage": self.vintages}
+        return (
+            f"<Reports of {listing(self.series)}: {', '.join(counted(len(y), x) for x, y in sizes.items())}>"
+        )

@@ -1,0 +1,1 @@
+"""Forecasts with a track record: backtests, the baseline and scores."""

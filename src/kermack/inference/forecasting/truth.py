@@ -1,0 +1,154 @@
+"""Matching forecasts with what was then reported."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kermack.errors import KermackError, listing, time_text, warn
+from kermack.formats.data.reports.reading import read_reports
+from kermack.formats.data.reports.vintages import DATES, Reports
+from kermack.formats.data.words import counted, pair_option, plain
+from kermack.formats.hubverse import HUB_COLUMNS, task_columns
+from kermack.inference.forecasting.baseline import elapsed, increments, usual_step
+
+
+def moment_text(moment: Any) -> str:
+    return f"{moment:%Y-%m-%d}" if isinstance(moment, pd.Timestamp) else time_text(moment)
+
+
+def read_series(rows: pd.DataFrame, data: Any, reading: Mapping[str, Any]) -> tuple[Reports, pd.Series]:
+    """The data, and the name of each row's series in them. A further task column, such as an age group,
+    picks the series too if the data have its labels."""
+    targets = rows["target"].replace("", "value")
+    extra = [x for x in task_columns(rows) if x not in HUB_COLUMNS and rows[x].nunique() > 1]
+    for title in extra:
+        names = targets + "[" + rows[title] + "]"
+        try:
+            return named_series(data, names.unique().tolist(), reading), names
+        except KermackError:
+            continue
+    try:
+        reports = named_series(data, targets.unique().tolist(), reading)
+    except KermackError as error:
+        if targets.nunique() == 1:
+            raise
+        raise KermackError(f'{error}. Or score some of the targets: target="NAME" (--target NAME).') from None
+    if extra:
+        warn(f"forecasts that differ in {listing(extra)} are scored against the same values of the data")
+    return reports, targets
+
+
+def named_series(data: Any, names: list[str], reading: Mapping[str, Any]) -> Reports:
+    """The data, with these names for their series."""
+    if not isinstance(data, Reports):
+        reports = read_reports(data, series=names, **reading)
+        taken = re.search(rf"{re.escape(names[0])} is '(.*?)'", " ".join(reports.notes))
+        if taken and names != ["value"] and not re.search("value|observ|count", plain(taken[1])):
+            warn(
+                f"forecasts of '{names[0]}' are scored against '{taken[1]}', the only series of the data. If "
+                f"that is right, say so: {pair_option('columns', names[0], taken[1])}"
+            )
+        return reports
+    columns, own = reading.get("columns") or {}, {}
+    for name in names:
+        fits = [x for x in data.series if x == name] or [
+            x for x in data.series if plain(x) == plain(columns.get(name, name))
+        ]
+        if len(fits) != 1 and not len(names) == len(data.series) == 1:
+            raise KermackError(f"the data have no series '{name}', only {listing(data.series)}")
+        own[name] = (fits or data.series)[0]
+    table = data.table.drop(columns=list(data.series)).assign(**{x: data.table[y] for x, y in own.items()})
+    return Reports(table, tuple(own), data.notes, tuple(x for x in own if own[x] in data.cumulative))
+
+
+def matched_places(locations: pd.Series, places: Sequence[str], notes: list[str]) -> pd.Series:
+    """Each location as the data spell it, where only one of their places can be meant."""
+
+    def bare(code: str) -> str:
+        return code.lstrip("0") or "0" if code.isdecimal() else plain(code)
+
+    codes, own = pd.factorize(locations)
+    found = []
+    for location in own:
+        fits = [x for x in places if bare(x) == bare(location)]
+        if len(own) == len(places) == 1 and "" in (location, places[0]):
+            fits = list(places)
+        found.append(fits[0] if len(fits) == 1 and location not in places else location)
+    if changed := [f"'{x}' as '{y}'" for x, y in zip(own, found, strict=True) if x != y and x and y]:
+        notes.append(f"Locations are read as the data spell them: {listing(changed, 3)}.")
+    return pd.Series(np.array(found, dtype=object)[codes], locations.index, dtype=str)
+
+
+def last_word(reports: Reports) -> pd.DataFrame:
+    """The columns `location`, `series`, `target_end_date` and `observed`."""
+    known, parts = reports.known(), []
+    for name in reports.series:
+        own = known[known[name].notna()]
+        values = own[name].to_numpy()
+        if name in reports.cumulative:
+            times, first = elapsed(own[reports.clock]), own["place"] != own["place"].shift()
+            values = np.where(first, np.nan, increments(times, values, usual_step(times)))
+        columns = {"location": own["place"], "series": name, "target_end_date": own[reports.clock]}
+        parts.append(pd.DataFrame(columns | {"observed": values}).dropna())
+    return pd.concat(parts, ignore_index=True)
+
+
+def on_the_clock(rows: pd.DataFrame, truth: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """With a horizon and an end in every row. An end that is one of the data's times but for rounding
+    becomes that time."""
+    dated = truth["target_end_date"].dtype.kind == "M"
+    if dated != (rows["reference_date"].dtype.kind == "M"):
+        have, lack = ("data", "forecasts") if dated else ("forecasts", "data")
+        raise KermackError(f"the {have} have dates, but the times of the {lack} are numbers")
+    times = np.unique(truth["target_end_date"])
+    if not len(times):
+        raise KermackError("the data hold no values to score against")
+    grid, ends, starts = elapsed(times), elapsed(rows["target_end_date"]), elapsed(rows["reference_date"])
+    step, horizons = usual_step(grid), rows["horizon"].to_numpy(float)
+    if np.isnan(ends).any():
+        ends = np.where(np.isnan(ends), starts + step * horizons, ends)
+        notes.append(f"target_end_date is worked out from the horizon and the data's step of {step:g}.")
+    horizons = np.where(np.isnan(horizons), np.floor((ends - starts) / step + 0.1), horizons)
+    if np.isnan(ends + horizons).any():
+        raise KermackError(
+            "the forecasts need both a horizon and a target_end_date to be matched with these data"
+        )
+    nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, ends)
+    # Months differ in length, so an end that was worked out may miss by some days.
+    slack = np.where(rows["target_end_date"].isna() & dated & (step >= 28), 0.25, 0.01) * np.nan_to_num(step)
+    own = np.rint(ends * 86400e6).astype(np.int64).astype(DATES) if dated else ends
+    return rows.assign(
+        horizon=horizons.astype(int),
+        target_end_date=np.where(abs(grid[nearest] - ends) <= slack, times[nearest], own),
+    )
+
+
+def explain_unscored(tasks: pd.DataFrame, truth: pd.DataFrame, notes: list[str]) -> None:
+    """Say how many forecasts have no `observed` value, and why."""
+    lacking, last = tasks[tasks["observed"].isna()], truth["target_end_date"].max()
+    elsewhere = ~lacking["location"].isin(truth["location"])
+    later = ~elsewhere & (lacking["target_end_date"] > last)
+    gaps, reasons = lacking[~elsewhere & ~later], []
+    if elsewhere.any():
+        own, known = ([f"'{y}'" for y in x["location"].unique()] for x in (lacking[elsewhere], truth))
+        reasons.append(
+            f"{counted(int(elsewhere.sum()), 'forecast')} not scored: the data have no place "
+            f"{listing(own, 4)}. They have {listing(known, 4)}."
+        )
+    if len(gaps):
+        end, place = gaps["target_end_date"].iloc[0], gaps["location"].iloc[0]
+        own_times = truth["target_end_date"][truth["location"] == place]
+        reasons.append(
+            f"{counted(len(gaps), 'forecast')} not scored: the data have no value for the time, such as "
+            f"{moment_text(end)}{place and f' in {place}'}, where their nearest is "
+            f"{moment_text(own_times[(own_times - end).abs().idxmin()])}."
+        )
+    waiting = [f"{counted(int(later.sum()), 'forecast')} not scored: the data end on {moment_text(last)}."]
+    if len(lacking) == len(tasks):
+        raise KermackError(" ".join(["no forecast can be scored.", *reasons, *waiting * bool(later.any())]))
+    notes += waiting * bool(later.any())
+    for reason in reasons:
+        warn(reason)
