@@ -31,6 +31,7 @@ from kermack.inference.identifiability.analysis import identifiability as identi
 from kermack.inference.result import Estimate as Estimate
 from kermack.inference.result import Fit as Fit
 from kermack.inference.result import Mode as Mode
+from kermack.inference.saved.loading import load_fit as load_fit
 from kermack.language.reader import parse as parse
 from kermack.model.lint import check as check
 from kermack.model.model import Model as Model

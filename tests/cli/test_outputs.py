@@ -17,7 +17,7 @@ compartments S[town] = table("sizes.csv"), I[town] = 1
 S[x] -> I[x] @ 0.001 * S[x] * I[x] for x in town
 run 0 to 5
 """
-FIT = ["fit.json", "fitted.epi", "forecast.csv", "report.html", "trajectories.csv"]
+FIT = ["fit.json", "fitted.epi", "forecast.csv", "report.html", "saved.fit", "trajectories.csv"]
 MCMC = ["--method", "mcmc", "--chains", 8, "--draws", 20, "--warmup", 20, "--seed", 1]
 
 

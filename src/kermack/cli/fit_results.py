@@ -43,6 +43,11 @@ def alternatives_from(texts: Sequence[str], model: "Model") -> dict[str, Any]:
     return found
 
 
+def side_by_side(ahead: "xr.Dataset", changed: "xr.Dataset | None") -> "xr.Dataset":
+    """A forecast, with that under a scenario as further variables."""
+    return ahead.assign({} if changed is None else {f"{name}_scenario": x for name, x in changed.items()})
+
+
 @dataclass
 class FitResults:
     fit: "Fit"
@@ -121,6 +126,8 @@ class FitResults:
 
         fit, kind = self.fit, path.suffix.lower()
         reported = bool(fit.model.structure.observations)
+        if kind == ".fit":
+            return fit
         if kind in (".epi", ".json"):
             return fit.model if kind == ".epi" else self.findings()
         if kind == ".html":
@@ -157,4 +164,4 @@ class FitResults:
             if path.stem != "forecast":  # it is no part of a folder, so it was asked for by name
                 raise KermackError(f"there is no forecast to write to {path}")
             return xr.Dataset(coords={"time": []})
-        return ahead.assign({} if changed is None else {f"{name}_scenario": x for name, x in changed.items()})
+        return side_by_side(ahead, changed)

@@ -32,6 +32,7 @@ FOLDERS = {
     "run": ("figure.png", "run.csv", "analysis.json", "report.html"),
     "fit": (
         "fitted.epi",
+        "saved.fit",
         "posterior.nc",
         "forecast.csv",
         "trajectories.csv",

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 import numpy as np
 
 from kermack.errors import KermackError
+from kermack.formats.archive import write_archive
 from kermack.formats.files import checked_path, replacing, write_bytes, write_text
 from kermack.formats.netcdf import to_netcdf
 from kermack.model.structure import element_name
@@ -44,6 +45,11 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         else:
             with replacing(target) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
                 write_table(result, file, "\t" if target.suffix.lower() == ".tsv" else ",")
+    elif (
+        hasattr(result, "_facts")
+        and (target := checked_path(path, [".fit", ".json"])).suffix.lower() == ".fit"
+    ):
+        write_archive(target, result._facts(str(target.parent)))
     elif hasattr(result, "to_dict") or isinstance(result, dict):
         write_text(checked_path(path, [".json"]), to_json(result))
     else:

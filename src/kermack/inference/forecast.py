@@ -76,9 +76,9 @@ def dates_of(fit: Fitted, times: Array) -> Any:
     return calendar and calendar.labels(times)
 
 
-def times_ahead(fit: Fitted, until: float | None = None) -> Array:
-    """On from the data at their spacing: to `until`, or to the end of the model's run, or for a third as
-    long again."""
+def times_ahead(fit: Fitted, until: float | None = None, horizons: int | None = None) -> Array:
+    """On from the data at their spacing: for so many `horizons`, or to `until`, or to the end of the model's
+    run, or for a third as long again."""
     step, run = spacing(fit), fit.model.run
     last = max((float(x.times[-1]) for x in fit.observed.series), default=fit.model.start_time)
     calendar, months = fit.observed.calendar, _months_apart(fit)
@@ -90,6 +90,8 @@ def times_ahead(fit: Fitted, until: float | None = None) -> Array:
         from_ends = bool(ends_month(fit.observed.frame["date"].to_numpy()).all())
         return calendar.later(np.full(count, last), months * numbers, from_ends=from_ends)
 
+    if horizons is not None:
+        return ahead(whole_number("horizons", horizons, most=_MOST_INTERVALS))
     first = float(ahead(1)[0])
     if until is None:
         until = run[1] if run and run[1] >= first else max(first, last + (last - fit.model.start_time) / 3)
@@ -160,6 +162,7 @@ def forecast(
     fit: Fitted,
     times: ArrayLike | None = None,
     *,
+    horizons: int | None = None,
     scenario: Model | Mapping[str, Any] | None = None,
     data: Mapping[str, ArrayLike] | None = None,
     draws: int = 1000,
@@ -172,6 +175,7 @@ def forecast(
         fit: The result of `fit`. This function is also its method `forecast`.
         times: By default, on from the data at their spacing. A count of `new(...)` covers one reporting
             interval of its series, up to that time.
+        horizons: In place of `times`, the number of reporting periods to forecast after the data end.
         scenario: Values that change when the data end, each a number or a formula such as "beta / 2". Or
             another model with the same unknowns, which is run from its start with the fitted values.
         data: For each column that the model reads with `data(...)`, one number or one for each time. Without
@@ -195,6 +199,8 @@ def forecast(
 
     if not isinstance(fit, Fitted):
         raise KermackError("forecast takes the result of fit")
+    if times is not None and horizons is not None:
+        raise KermackError("give a forecast either times or horizons, not both")
     with recorded_warnings() as messages:
         for message in fit.warnings:
             warn(message)
@@ -208,7 +214,7 @@ def forecast(
         model = fit.model if model is None else model
         require_model(model)
         model = model.with_values({name: fit.model.values[name] for name in fit.model.structure.unknowns})
-        grid = times_ahead(fit) if times is None else checked_times(model, times)
+        grid = times_ahead(fit, horizons=horizons) if times is None else checked_times(model, times)
         seed, draws = checked_seed(seed), whole_number("draws", draws, 2)
         check_memory(
             8.0 * draws * len(grid) * len(model.structure.observations), "Ask for fewer draws or times."

@@ -6,7 +6,7 @@ import datetime
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from kermack.inference.forecast import forecast
 from kermack.inference.likelihood.ode_predictions import Predictor
 from kermack.inference.priors.ancestral import prior_draws
 from kermack.inference.priors.latent import is_draw, with_plain_unknowns
+from kermack.inference.saved import parts
+from kermack.inference.uncertainty import Sample, Uncertainty
 from kermack.inference.uses.filter_diagnostics import filter_diagnostics
 from kermack.inference.uses.pointwise import pointwise_log_likelihood, to_arviz
 from kermack.inference.uses.scenarios import fit_scenarios
@@ -69,7 +71,7 @@ class Mode:
 
 
 class Fit(ShownInNotebook, ABC):
-    """A model fitted to data, as `fit` returns it.
+    """A model fitted to data, as `fit` and `load_fit` return it.
 
     Attributes:
         method: "mle", "map", "mcmc", "nuts", "pmcmc", "if2" or "prior".
@@ -88,6 +90,7 @@ class Fit(ShownInNotebook, ABC):
         simulator: The random method, if the fit is of the stochastic model.
         log_likelihood_error: The Monte Carlo standard error of `log_likelihood`, if that is estimated.
         divergences: How many of the draws of NUTS diverged.
+        fitted_count: After `updated`, the number of observations that the estimates are from.
     """
 
     method: str
@@ -106,6 +109,7 @@ class Fit(ShownInNotebook, ABC):
     divergences: int = 0
     simulator: str | None = None
     log_likelihood_error: float | None = None
+    fitted_count: int | None = None
     #: The model with plain unknowns, as `with_plain_unknowns` gives it, at its estimates.
     _plain: Model
 
@@ -135,9 +139,23 @@ class Fit(ShownInNotebook, ABC):
         """The data as `read_data` gives them, with times on the model's clock."""
         return self.observed.frame
 
+    @property
     @abstractmethod
+    def _uncertainty(self) -> Uncertainty:
+        """That of the plain model's unknowns."""
+
     def _sample(self, count: int, seed: int) -> Array:
         """Draws of the plain model's unknowns."""
+        return self._uncertainty.draw(count, seed)
+
+    def _dataset(self, variables: Mapping[str, Array]) -> xr.Dataset:
+        """Of arrays over (chain, draw)."""
+        import xarray as xr
+
+        axes, shape = ("chain", "draw"), next(iter(variables.values())).shape
+        named = {f"{name}_" if name in axes else name: (axes, x) for name, x in variables.items()}
+        coordinates = dict(zip(axes, map(np.arange, shape), strict=True))
+        return xr.Dataset(named, coordinates, {"warnings": "\n".join(self.warnings)})
 
     def _declared(self, drawn: Array) -> dict[str, Array]:
         """From values of the plain model's unknowns, those of the declared ones."""
@@ -150,7 +168,9 @@ class Fit(ShownInNotebook, ABC):
 
     def _all_value_sets(self) -> ValueSets:
         """Every draw of the posterior, chain after chain."""
-        raise KermackError("this fit has no posterior. Fit with method='mcmc'.")
+        if self.posterior is None or not isinstance(sample := self._uncertainty, Sample):
+            raise KermackError("this fit has no posterior. Fit with method='mcmc'.")
+        return ValueSets(Varying(self._plain, list(self._plain.structure.unknowns)), sample.rows)
 
     def prior_draws(self, count: int, seed: int) -> dict[str, Array]:
         """Draws of each unknown from its prior. One whose prior is flat without end is left out."""
@@ -214,6 +234,42 @@ class Fit(ShownInNotebook, ABC):
     to_arviz = to_arviz
     _scenarios = fit_scenarios
 
+    def updated(self, data: Any, **options: Any) -> Self:
+        """A fit of the stochastic model with newer data, and the same estimates and uncertainty.
+
+        Its forecasts and trajectories filter the newer data, and so go on from their end.
+
+        Args:
+            data: A path or a DataFrame with the whole of each series as it is now known, revisions included.
+            **options: `interval` and those of `read_data`, where they are not as they were for the fit.
+
+        Returns:
+            A changed copy, with a note that says what the estimates are from.
+        """
+        raise KermackError(
+            f"a fit by '{self.method}' cannot take newer data, as in the deterministic model the estimates "
+            "alone settle the epidemic. Fit again, with all the data."
+        )
+
+    def _facts(self, folder: str) -> dict[str, Any]:
+        """The content of a .fit file in that folder. `kermack.inference.saved.loading` reads it."""
+        datasets = {"posterior": self.posterior, "sample_stats": self.sample_stats}
+        return {
+            **{x: getattr(self, x) for x in parts.FINDINGS},
+            "estimates": {name: asdict(x) for name, x in self.estimates.items()},
+            "derived": {name: asdict(x) for name, x in self.derived.items()},
+            "modes": [asdict(x) for x in self.modes],
+            "model": parts.model_facts(self.model, folder),
+            "data": parts.data_facts(self.observed),
+            "unknowns": {x: self._plain.values[x] for x in self._plain.structure.unknowns},
+            "draws_until": None
+            if self.simulator
+            else parts.draws_until(self.model, self._plain, self.observed),
+            "uncertainty": parts.uncertainty_facts(self._uncertainty),
+            "profiles": {name: {"values": x, "heights": y} for name, (x, y) in self.profiles().items()},
+            **{key: x and {name: y.values for name, y in x.items()} for key, x in datasets.items()},
+        }
+
     def to_dict(self) -> dict[str, Any]:
         """The content of `fit.json`."""
 
@@ -233,6 +289,7 @@ class Fit(ShownInNotebook, ABC):
             "log_likelihood_error": self.log_likelihood_error,
             "aic": self.aic,
             "observations": self.observed.count,
+            **({} if self.fitted_count is None else {"observations_fitted": self.fitted_count}),
             "left_out": [asdict(x) for x in self.observed.left_out],
             "undetermined": self.undetermined,
             "converged": self.converged,

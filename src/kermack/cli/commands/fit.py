@@ -18,7 +18,7 @@ from kermack.errors import KermackError
 if TYPE_CHECKING:
     from kermack.model.model import Model
 
-_FORMATS = (".html", ".epi", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
+_FORMATS = (".html", ".epi", ".fit", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
 
 
 def read_intervals(texts: list[str] | None, series: Iterable[str]) -> Any:
@@ -40,7 +40,7 @@ def read_intervals(texts: list[str] | None, series: Iterable[str]) -> Any:
     return lengths if usual is None else dict.fromkeys(series, usual) | lengths
 
 
-def _scenario(texts: list[str]) -> "Model | dict[str, str] | None":
+def scenario_from(texts: list[str]) -> "Model | dict[str, str] | None":
     """Another model, or a formula for each name that changes."""
     if all("=" in x for x in texts):
         return dict(x.split("=", 1) for x in texts) or None
@@ -177,7 +177,7 @@ def fit(
     as_json: AsJson = False,
     reading: dict[str, Any],
 ) -> None:
-    """Fit a model to data; print the estimates, and write a report, a forecast and the fitted model."""
+    """Fit a model to data; print the estimates, and write a report, a forecast and the fit itself."""
     from kermack.inference.uses.trajectories import check_names
     from kermack.views.terminal.results import print_fit, print_scenarios
 
@@ -192,7 +192,7 @@ def fit(
     without = [name for name, wanted in written.items() if not wanted]
     files = checked_results("fit", output, f"{Path(model).stem}-fit", *_FORMATS, without=without)
     # Mistakes in what follows the fit are found before it.
-    changes, compared = _scenario(scenario or []), alternatives_from(alternatives or [], loaded)
+    changes, compared = scenario_from(scenario or []), alternatives_from(alternatives or [], loaded)
     counting = {"change_at": _moment(change_at), "infections": infections or None, "deaths": deaths or None}
     if not compared and any(x is not None for x in counting.values()):
         raise KermackError("--change-at, --infections and --deaths are for the scenarios of --with")

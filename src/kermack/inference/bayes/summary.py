@@ -13,8 +13,8 @@ from kermack.inference.fit_warnings import spoken
 from kermack.inference.parameters import REACH, EstimatedParameters, given_bounds
 from kermack.inference.priors.ancestral import prior_draws
 from kermack.inference.result import Estimate, Fit
+from kermack.inference.uncertainty import Sample
 from kermack.model.model import Model
-from kermack.model.value_sets import ValueSets, Varying
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -130,31 +130,15 @@ class Summary(Fit):
             x, determined=determined, at_bound=bool(determined and gap < 0.02 * (x.upper - x.lower))
         )
 
-    def _dataset(self, variables: dict[str, Array]) -> "xr.Dataset":
-        import xarray as xr
-
-        chains, draws = self._values.shape[:2]
-        named = {
-            f"{name}_" if name in ("chain", "draw") else name: (("chain", "draw"), x)
-            for name, x in variables.items()
-        }
-        coordinates = {"chain": np.arange(chains), "draw": np.arange(draws)}
-        return xr.Dataset(named, coordinates, {"warnings": "\n".join(self.warnings)})
-
     @property
     def posterior(self) -> "xr.Dataset | None":
         return self._dataset(
             {x: self._draws[x] for x in (*self.estimates, *self._draws) if not x.startswith("stick(")}
         )
 
-    def _sample(self, count: int, seed: int) -> Array:
-        rows = self._values.reshape(-1, self._values.shape[2])
-        return np.random.default_rng(seed).choice(rows, count, replace=count > len(rows))
-
-    def _all_value_sets(self) -> ValueSets:
-        """Every draw, chain after chain."""
-        varying = Varying(self._plain, list(self._plain.structure.unknowns))
-        return ValueSets(varying, self._values.reshape(-1, self._values.shape[2]))
+    @property
+    def _uncertainty(self) -> Sample:
+        return Sample(self._values, distinct=True)
 
 
 def _centred(estimate: Estimate, value: float) -> Estimate:

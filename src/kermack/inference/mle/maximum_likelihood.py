@@ -18,6 +18,7 @@ from kermack.inference.mle.fisher_scoring import Maxima
 from kermack.inference.mle.multistart import maxima_from
 from kermack.inference.mle.profile_likelihood import Coordinate, End, Profiler, levels_out
 from kermack.inference.result import Estimate, Fit
+from kermack.inference.uncertainty import Sample
 from kermack.model.model import Model
 
 #: A profile that passes the maximum by this much has found a higher one.
@@ -245,6 +246,10 @@ class MaximumLikelihood(Fit):
         return []
 
     def profiles(self) -> dict[str, tuple[Array, Array]]:
+        return {name: (x.copy(), y.copy()) for name, (x, y) in self._curves.items()}
+
+    @cached_property
+    def _curves(self) -> dict[str, tuple[Array, Array]]:
         found, unknowns = {}, self._likelihood.unknowns
         for name in self.estimates:
 
@@ -261,7 +266,7 @@ class MaximumLikelihood(Fit):
         return found
 
     @cached_property
-    def _likely(self) -> Array:
+    def _uncertainty(self) -> Sample:
         """Points in proportion to their likelihood: the posterior, if all points are equally likely
         beforehand."""
         likelihood, random = self._likelihood, np.random.default_rng(0)
@@ -276,7 +281,4 @@ class MaximumLikelihood(Fit):
             150,
             random,
         )
-        return chains.points.reshape(-1, len(self._optimum))
-
-    def _sample(self, count: int, seed: int) -> Array:
-        return self._likelihood.unknowns.values(np.random.default_rng(seed).choice(self._likely, count))
+        return Sample(likelihood.unknowns.values(chains.points.reshape(1, -1, len(self._optimum))))

@@ -1,20 +1,23 @@
 """What the fits of a stochastic model share: filters at many values, and predictions from them."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, warn
+from kermack.errors import KermackError, recorded_warnings, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
 from kermack.inference.checkpoint import claimed_for
 from kermack.inference.data.observed import Observed, Series
+from kermack.inference.data.updates import newer_data, update_note
 from kermack.inference.deterministic_fits import Job
 from kermack.inference.result import Fit
-from kermack.inference.smc.bootstrap_filter import Filtered, ParticleFilter
+from kermack.inference.smc.bootstrap_filter import FEWEST_EFFECTIVE, Filtered, ParticleFilter
 from kermack.model.model import Model
 from kermack.simulation.runtime.thread_pool import ThreadPool, thread_pool
 
@@ -23,6 +26,8 @@ REPEATS = 24
 _COARSER = 5
 #: Predictions share this many filters among their draws, each with at least so many particles.
 _MOST_FILTERS, _FEWEST = 250, 256
+#: Newer data are checked by a filter with at least so many particles.
+_CHECKING = 2000
 
 
 def usual_simulator(model: Model) -> str:
@@ -155,6 +160,37 @@ class ParticleFit(Fit):
         lost = [np.full_like(x, np.nan) for x in sound[0].predictions]
         found = [x.predictions if x.log_likelihood > -math.inf else lost for x in results]
         return [list(np.concatenate(each, axis=1)[:, :count]) for each in zip(*found, strict=True)]
+
+    def updated(self, data: Any, **options: Any) -> Self:
+        with recorded_warnings() as messages:
+            newer = newer_data(self.model, self.observed, data, self.settings, options)
+            count = max(4 * self.particles, _CHECKING)
+            particle_filter = ParticleFilter(self.model, newer.terms, self.simulator, self.options)
+            with thread_pool(self._threads) as pool:
+                result = particle_filter(self.model, count, 0, pool, shared=True)
+            if result.log_likelihood == -math.inf or result.fewest < FEWEST_EFFECTIVE:
+                warn(
+                    f"at the estimates, next to none of {count:,} particles can give {result.worst} in the "
+                    "newer data, so forecasts from them are unreliable. Check that value, or fit again."
+                )
+        fit, earlier = copy.copy(self), self.observed
+        fit.observed = replace(
+            newer,
+            notes=(*newer.notes, update_note(self.fitted_count or earlier.count, earlier, newer)),
+            warnings=tuple(x for x in messages if x not in self.warnings or self._passing(x)),
+        )
+        fit.fitted_count = self.fitted_count or earlier.count
+        fit.notes = [*fit.observed.notes, *(x for x in self.notes if x not in earlier.notes)]
+        fit.warnings = [*(x for x in self.warnings if not self._passing(x)), *fit.observed.warnings]
+        return fit
+
+    def _passing(self, warning: str) -> bool:
+        """Whether it is of an update's data. Those of the fitted data bear on the estimates, and stay."""
+        return self.fitted_count is not None and warning in self.observed.warnings
+
+    def _facts(self, folder: str) -> dict[str, Any]:
+        own = {"options": self.options, "particles": self.particles, "filters": self._filters}
+        return super()._facts(folder) | {"filter": own | {"noise": self.noise}}
 
     def _check_past(self, model: Model, pool: ThreadPool) -> None:
         """Warn of a scenario that also changes what came before the end of the data."""

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from kermack.errors import KermackError, unknown
 from kermack.inference.result import Fit
-from kermack.inference.smc.iterated.maximum import IteratedMaximum
+from kermack.inference.smc.iterated.result import IteratedFit
 from kermack.views.plots.fit import require_fit, say_left_out
 from kermack.views.plots.style import COLOURS, canvas, literal, new_figure, root_figure
 
@@ -16,7 +16,7 @@ _MOST_PANELS = 24
 _LIKELIHOOD = "log_likelihood"
 
 
-def draw_profile(fit: IteratedMaximum, name: str, ax: Axes) -> tuple[float, float]:
+def draw_profile(fit: IteratedFit, name: str, ax: Axes) -> tuple[float, float]:
     """Returns the range of values that is drawn."""
     value = fit.estimates[name].value
     profiles = fit.adjusted_profiles()
@@ -56,7 +56,7 @@ def plot_convergence(fit: Fit, name: str | None = None, *, ax: Axes | None = Non
         >>> figure = kermack.plot_convergence(fit, "beta")
     """
     require_fit(fit)
-    if not isinstance(fit, IteratedMaximum):
+    if not isinstance(fit, IteratedFit):
         raise KermackError("this fit has no iterations. Fit with method='if2', or see plot_chains.")
     course = fit.iterations
     known = [str(x) for x in course.data_vars]

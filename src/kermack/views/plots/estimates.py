@@ -12,7 +12,7 @@ from matplotlib.gridspec import GridSpec
 from kermack.arrays import Array
 from kermack.errors import KermackError, unknown
 from kermack.inference.result import Fit
-from kermack.inference.smc.iterated.maximum import IteratedMaximum
+from kermack.inference.smc.iterated.result import IteratedFit
 from kermack.views.plots.convergence import draw_profile
 from kermack.views.plots.fit import require_fit, say_left_out
 from kermack.views.plots.style import COLOURS, canvas, line_style, literal, new_figure, root_figure
@@ -138,7 +138,7 @@ def plot_estimates(fit: Fit, name: str | None = None, *, ax: Axes | None = None)
         _intervals(fit, family, groups[family], priors, panel)
     for k, (own,) in enumerate(groups[x] for x in singles):
         panel, estimate = canvas(ax or figure.add_subplot(grid[divmod(k, columns)]))[1], fit.estimates[own]
-        if isinstance(fit, IteratedMaximum):
+        if isinstance(fit, IteratedFit):
             first, last = draw_profile(fit, own, panel)
             if own not in profiles:
                 panel.set(xlabel=literal(own[:30]))

@@ -137,7 +137,7 @@ def _what_was_done(fit: Fit) -> list[str]:
     unknowns, targets = counted(len(fit.estimates), "unknown"), len(fit.observed.targets)
     if fit.method == "prior":
         return [f"Drew {unknowns} from the prior. This is what the model allows before it meets any data."]
-    rows = fit.observed.count - targets
+    rows = (fit.fitted_count or fit.observed.count) - targets
     given = [
         f"{count:,} {word}{'s' * (count > 1)}"
         for count, word in ((rows, "observation"), (targets, "target"))

@@ -6,6 +6,8 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.inference.smc.iterated.profiles import Profile
+from kermack.inference.smc.iterated.swarm import Scales
+from kermack.inference.uncertainty import GaussianCopula, Margin
 
 #: Filters for each coefficient of the quadratic, and at least so many in all.
 _FILTERS_EACH, _FEWEST_FILTERS = 12, 300
@@ -66,6 +68,10 @@ class Copula:
 
     def _scored(self, points: Array) -> Array:
         return np.transpose(list(map(np.interp, points.T, self._grids, self._scores)))
+
+    def of_values(self, scales: Scales) -> GaussianCopula:
+        margins = map(Margin, self._scores, self._grids, scales.low, scales.high, scales.units)
+        return GaussianCopula(self._root, tuple(margins))
 
     def sample(self, count: int, random: np.random.Generator) -> Array:
         """Over (draw, unknown), on the scales without bounds."""

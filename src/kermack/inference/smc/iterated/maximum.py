@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -16,22 +15,19 @@ from kermack.inference.result import Estimate
 from kermack.inference.smc.bootstrap_filter import FEWEST_EFFECTIVE
 from kermack.inference.smc.iterated.copula import Copula
 from kermack.inference.smc.iterated.profiles import Profile
+from kermack.inference.smc.iterated.result import AdjustedProfile, IteratedFit
 from kermack.inference.smc.iterated.search import Search
 from kermack.inference.smc.iterated.swarm import Scales
-from kermack.inference.smc.particle_fit import ParticleFit, deviation, log_mean_exp
+from kermack.inference.smc.particle_fit import deviation, log_mean_exp
+from kermack.inference.uncertainty import Sample, Uncertainty
 from kermack.model.model import Model
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 #: A difference of log-likelihoods matters from this size on, besides its error.
 _MATTERS = 1.0
 _DRAWS, _SLOW_DRAWS = 4000, 400
 
 
-class IteratedMaximum(ParticleFit):
-    method = "if2"
-
+class IteratedMaximum(IteratedFit):
     def __init__(
         self,
         declared: Model,
@@ -221,25 +217,17 @@ class IteratedMaximum(ParticleFit):
                 f"The priors of {listing(priors)} give only their bounds here; method 'pmcmc' uses them."
             )
 
-    def profiles(self) -> dict[str, tuple[Array, Array]]:
-        return {name: (x[0], x[1]) for name, x in self.adjusted_profiles().items()}
-
-    def adjusted_profiles(self) -> dict[str, tuple[Array, Array, Array, Array, float]]:
-        """For each unknown that has one: the values and heights of the smoothed profile, those of the points
-        that it is from, and the height at which it is cut."""
+    def adjusted_profiles(self) -> dict[str, AdjustedProfile]:
         scales, found = self._scales, {}
         for k in (k for k in self._spread if scales.names[k] in self.estimates):
             x = self._profiles[k]
             values, cut = scales.value(k, x.points[:, k]), float(x.smoothed.max() - x.drop)
-            found[scales.names[k]] = scales.value(k, x.grid), x.smoothed, values, x.heights, cut
+            found[scales.names[k]] = AdjustedProfile(
+                scales.value(k, x.grid), x.smoothed, values, x.heights, cut
+            )
         return found
 
-    @property
-    def iterations(self) -> "xr.Dataset":
-        """Over (start, iteration): the unknowns, and the log-likelihood of the perturbed model. They are NaN
-        once a start has been dropped. The best start comes first."""
-        import xarray as xr
-
+    def _course(self) -> dict[str, Array]:
         search = self._search
         order = sorted(range(len(search.paths)), key=lambda k: (-len(search.paths[k]), -search.heights[k]))
         table = np.full((len(self.estimates) + 1, len(order), search.done + 1), np.nan)
@@ -248,17 +236,14 @@ class IteratedMaximum(ParticleFit):
             table[:, place, : len(search.paths[k])] = [search.traces[k], *values.values()]
         own = ("start", "iteration", "log_likelihood")
         names = ["log_likelihood", *(f"{x}_" if x in own else x for x in self.estimates)]
-        return xr.Dataset(
-            {name: (own[:2], x) for name, x in zip(names, table, strict=True)},
-            {"start": np.arange(len(order)), "iteration": np.arange(search.done + 1)},
-        )
+        return dict(zip(names, table, strict=True))
 
-    def _sample(self, count: int, seed: int) -> Array:
-        random, own = np.random.default_rng(seed), [self._profiles[k] for k in self._spread]
-        if not own:
-            return self._scales.values(np.tile(self._optimum, (count, 1)))
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        if not (own := [self._profiles[k] for k in self._spread]):
+            return Sample(self._scales.values(self._optimum[None, None]))
         if self._copula:
-            return self._scales.values(self._copula.sample(count, random))
+            return self._copula.of_values(self._scales)
         # No copula follows a ridge, or knows the unknowns that have no profile. The profiles' own points do.
         chances = special.softmax(np.concatenate([x.heights for x in own]))
-        return self._scales.values(random.choice(np.vstack([x.points for x in own]), count, p=chances))
+        return Sample(self._scales.values(np.vstack([x.points for x in own])[None]), chances=chances)

@@ -10,6 +10,7 @@ from kermack.errors import KermackError, listing
 from kermack.inference.likelihood.measurement import observing
 from kermack.inference.parameters import EstimatedParameters
 from kermack.inference.smc.iterated.walk_driver import walk
+from kermack.inference.uncertainty import bounded
 from kermack.model.expressions.evaluation import evaluate_arrays
 from kermack.model.expressions.expression import names_in, symbol
 from kermack.model.model import Model
@@ -33,8 +34,8 @@ class Scales:
         self.box = box = EstimatedParameters(model)
         self.names, self.low, self.high = box.names, box.low, box.high
         own, widths = box.values(box.first), self.high - self.low
-        self._units = np.where(own != 0, abs(own), 1.0)
-        margins = 0.01 * np.minimum(widths, self._units)
+        self.units = np.where(own != 0, abs(own), 1.0)
+        margins = 0.01 * np.minimum(widths, self.units)
         inside = np.where(
             own <= self.low, self.low + margins, np.where(own >= self.high, self.high - margins, own)
         )
@@ -45,19 +46,14 @@ class Scales:
         """The last axis is the unknown."""
         below, above = np.isfinite(self.low), np.isfinite(self.high)
         logs = np.where(below, np.log(values - self.low), 0) - np.where(above, np.log(self.high - values), 0)
-        return np.where(below | above, logs, np.arcsinh(values / self._units))
+        return np.where(below | above, logs, np.arcsinh(values / self.units))
 
     def value(self, k: int, points: Array) -> Array:
-        low, high = self.low[k], self.high[k]
-        if low > -np.inf:
-            return np.asarray(
-                low + ((high - low) / (1 + np.exp(-points)) if high < np.inf else np.exp(points))
-            )
-        return np.asarray(high - np.exp(-points) if high < np.inf else self._units[k] * np.sinh(points))
+        return bounded(points, self.low[k], self.high[k], self.units[k])
 
     def rational(self, k: int) -> tuple[float, float, float, float]:
         """The same value is a + b e + c / (d + e), where e = exp(point)."""
-        low, high, half = self.low[k], self.high[k], self._units[k] / 2
+        low, high, half = self.low[k], self.high[k], self.units[k] / 2
         if low > -np.inf:
             return (high, 0, low - high, 1) if high < np.inf else (low, 1, 0, 1)
         return (high, 0, -1, 0) if high < np.inf else (0, half, -half, 0)
