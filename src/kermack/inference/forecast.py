@@ -1,5 +1,6 @@
 """Forecasts that carry the uncertainty of the parameters and of the observations."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
@@ -106,6 +107,19 @@ def times_ahead(fit: Fitted, until: float | None = None, horizons: int | None = 
             f"at {time_text(last)}"
         )
     return times
+
+
+def times_through(fit: Fitted, day: datetime.date) -> Array:
+    """On from the data at their spacing, to the last row that would be dated on this day or before."""
+    if (calendar := fit.observed.calendar) is None:
+        raise KermackError("the data of this fit have no dates, so the forecast must end at a time")
+    end = np.datetime64(day) + np.timedelta64(1, "D")
+    first = calendar.labels(times_ahead(fit, horizons=1))[0]
+    if first >= end:
+        raise KermackError(f"the first report to forecast is of {first.astype('datetime64[D]')}, after {day}")
+    count = float((end - first) / np.timedelta64(1, "D")) / calendar.unit_days / spacing(fit)
+    times = times_ahead(fit, horizons=int(1.2 * count) + 2)
+    return np.asarray(times[calendar.labels(times) < end])
 
 
 def _asked(fit: Fitted, model: Model, name: str, times: Array, columns: Mapping[str, Array]) -> Series:

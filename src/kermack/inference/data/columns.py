@@ -121,6 +121,6 @@ def columns_ahead(
         last = listing([f"{x} ({found[x][-1]:g})" for x in held])
         warn(
             f"where the data do not give it, the forecast holds the last value of {last}. To set it, give "
-            f"data={{{held[0]!r}: ...}}."
+            f"data={{{held[0]!r}: ...}} (kermack forecast --data {held[0]}=...)."
         )
     return {wanted[column]: values for column, values in found.items()}
