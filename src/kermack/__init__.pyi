@@ -24,6 +24,9 @@ from kermack.inference.filtering import particle_filter as particle_filter
 from kermack.inference.fitting import fit as fit
 from kermack.inference.fitting import log_likelihood as log_likelihood
 from kermack.inference.forecast import forecast as forecast
+from kermack.inference.forecasting.backtest_result import Backtest as Backtest
+from kermack.inference.forecasting.backtest_result import Failure as Failure
+from kermack.inference.forecasting.backtesting import backtest as backtest
 from kermack.inference.forecasting.scores import Scores as Scores
 from kermack.inference.forecasting.scoring import score as score
 from kermack.inference.identifiability.analysis import Identifiability as Identifiability

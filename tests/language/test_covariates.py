@@ -131,5 +131,5 @@ def test_dated_data_keep_the_clock_of_a_dated_covariate(read):
     subject = read("date,v;2020-02-15,0;2020-03-16,30", f"time day; observe y ~ poisson({use})")
     data = pd.DataFrame({"date": ["2020-03-01", "2020-03-02"], "y": 0})
     assert kermack.log_likelihood(subject, data) == pytest.approx(-15 - 16)
-    with pytest.raises(KermackError, match="covariates have the run start on 2020-02-15"):
+    with pytest.raises(KermackError, match="has the run start on 2020-02-15"):
         kermack.log_likelihood(subject, data, start="2020-03-01")

@@ -161,6 +161,14 @@ def read_structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         ) from None
 
 
+def _step(scope: Declarations, runs: Sequence[Node]) -> Expr | None:
+    for option, value in (x.children[2:] for x in runs if x.children[2]):
+        if option.text != "dt":
+            raise option.span.error(f"a run has no option '{option.text}'", "Write: run 0 to 100 with dt = 1")
+        return scope.expression(value, Context())
+    return None
+
+
 def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     text = _Text(source)
     nodes = text.nodes
@@ -178,7 +186,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     }
     flows, flow_families = expand_flows(scope, [(x, text.description(x)) for x in nodes["flow"]])
     kinds = {kind: tuple(name for name in elements if elements[name] == kind) for kind in _DECLARES.values()}
-    ends = [scope.expression(end, Context()) for x in nodes["run"] for end in x.children]
+    ends = [scope.expression(end, Context()) for x in nodes["run"] for end in x.children[:2]]
     run = (ends[0], ends[1]) if ends else None
     scope.flows, scope.observing = (
         flow_families,
@@ -211,6 +219,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         infected=infected(scope, nodes["infected"]),
         new_infections=new_infections(scope, nodes["new infections"]),
         run=run,
+        step=_step(scope, nodes["run"]),
         at_equilibrium=text.single["start"].span if "start" in text.single else None,
         observations=(observed := observations(scope, nodes["observe"], text.description)),
         targets=targets(scope, nodes["target"], text.description, observed),

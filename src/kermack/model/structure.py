@@ -259,6 +259,8 @@ class Structure:
     targets: Mapping[str, Observation] = field(default_factory=dict)
     #: The date on which the run starts, or the name of its month, if `time` or a covariate's table gives it.
     start_date: str = ""
+    #: The default of the methods that take fixed steps.
+    step: Expr | None = None
     #: Only once delays have been resolved: the state and the lag that each such symbol stands for.
     lagged: Mapping[str, tuple[str, Expr]] = field(default_factory=dict)
     _derived: dict[Hashable, object] = field(default_factory=dict, init=False, repr=False)

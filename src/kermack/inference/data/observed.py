@@ -117,6 +117,8 @@ def observed(model: Model, data: Any, interval: Interval = None, **reading: Any)
     )
     with recorded_warnings() as warnings:
         frame = read_data(_source(model, data), anchored, **reading)
+        if reading.get("cumulative") is False:
+            frame.attrs["cumulative"] = []
         totals = {name: np.array(x, dtype=float) for name, x in frame.attrs["totals"].items()}
         matched = _matched(model, frame, totals, given)
     return replace(matched, warnings=tuple(warnings), targets=target_series(model))

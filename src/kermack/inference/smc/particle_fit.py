@@ -40,7 +40,7 @@ def fitting_filter(
     model: Model, series: Sequence[Series], simulator: str, options: Mapping[str, Any]
 ) -> ParticleFilter:
     particle_filter = ParticleFilter(model, series, simulator, options)
-    if "dt" in particle_filter.options and "dt" not in options:
+    if "dt" in particle_filter.options and "dt" not in options and model.structure.step is None:
         particle_filter.options["dt"] *= _COARSER
     return particle_filter
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from kermack.model.expressions.evaluation import evaluate
 from kermack.simulation.request import Request
 from kermack.simulation.runtime.jacobian_diagonal import jacobian_diagonal
 from kermack.validation import positive_number
@@ -26,10 +27,12 @@ def fastest_rate(request: Request) -> float:
 
 
 def checked_step(request: Request, dt: float | None) -> float:
-    """The given step; or by default one of 1, 2 or 5 times a power of ten that suits the rates and the
+    """The given step, or the model's own; or else one of 1, 2 or 5 times a power of ten that suits the rates and the
     span."""
     if dt is not None:
         return positive_number("dt", dt)
+    if (own := request.model.structure.step) is not None:
+        return positive_number("dt", evaluate(request.model.structure.inline([own]), request.model.values)[0])
     span = float(request.times[-1]) - request.model.start_time or 1.0
     wanted = min(span / 1000, _SHARE / (fastest_rate(request) or 1 / span))
     power = 10.0 ** math.floor(math.log10(wanted))

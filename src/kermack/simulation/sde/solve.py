@@ -102,7 +102,7 @@ def warn_of_long_step(request: Request, step: float) -> None:
 def solve_diffusion(request: Request, dt: float | None, *, demographic: bool) -> Solution:
     model, system, structure = request.model, request.system, request.model.structure
     step, (width, threads) = checked_step(request, dt), request.spread(2 * host().lanes)
-    if dt is not None:
+    if dt is not None or structure.step is not None:
         warn_of_long_step(request, step)
     compiled, size, idle = compiled_diffusion(request, width, demographic)
     if idle and len(idle) == len(structure.noises):
