@@ -80,6 +80,9 @@ from kermack.views.plots.fitted_course import plot_trajectories as plot_trajecto
 from kermack.views.plots.flow_diagram import plot_flows as plot_flows
 from kermack.views.plots.particle_filter import plot_filter as plot_filter
 from kermack.views.plots.scenarios import plot_scenarios as plot_scenarios
+from kermack.views.plots.scores import plot_calibration as plot_calibration
+from kermack.views.plots.scores import plot_past_forecasts as plot_past_forecasts
+from kermack.views.plots.scores import plot_scores as plot_scores
 from kermack.views.plots.sweeps import plot_sensitivity as plot_sensitivity
 from kermack.views.plots.sweeps import plot_sweep as plot_sweep
 from kermack.views.plots.trajectories import plot as plot

@@ -22,6 +22,7 @@ from kermack.cli.commands import (
     moments,
     reproduce,
     running,
+    score,
     sweep,
     theory,
 )
@@ -52,6 +53,7 @@ for _command in (
     identifiability.identifiability,
     fit.fit,
     forecast.forecast,
+    score.score,
     explore.explore,
     reproduce.reproduce,
     data.data,

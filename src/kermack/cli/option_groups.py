@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,11 +35,11 @@ Threads = Annotated[int | None, typer.Option(help="By default, one for each core
 
 
 def group(
-    name: str, options: Command, convert: Callable[..., dict[str, Any]] = dict
+    name: str, options: Command, convert: Callable[..., dict[str, Any]] = dict, without: Collection[str] = ()
 ) -> Callable[[Command], Command]:
     """A decorator that puts the parameters of `options` in the place of a command's parameter `name`.
     The command receives their values there, as `convert` makes them into keywords."""
-    shared = inspect.signature(options).parameters
+    shared = {x: y for x, y in inspect.signature(options).parameters.items() if x not in without}
 
     def decorate(command: Command) -> Command:
         own = inspect.signature(command).parameters.values()

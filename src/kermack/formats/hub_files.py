@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -67,17 +66,16 @@ def _renamed(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
 
 def _plain_csv(path: Path) -> pd.DataFrame | None:
     """A file as programs write it, which is read ten times faster than one that must be puzzled out."""
-    with contextlib.suppress(OSError, ValueError, Warning), warnings.catch_warnings(action="error"):
+    with contextlib.suppress(OSError, ValueError):
         with path.open(encoding="utf-8-sig") as file:
             titles = file.readline(10_000).strip().replace('"', "").split(",")
             if "value" not in titles or len(titles) < 4 or len(set(titles)) < len(titles):
                 return None
             file.seek(0)
             kinds: Any = dict.fromkeys(titles, object) | {"value": float}
-            frame = pd.read_csv(
-                file, dtype=kinds, na_filter=False, index_col=False, skip_blank_lines=False,
-                float_precision="round_trip",
-            )  # fmt: skip
+            frame = pd.read_csv(file, dtype=kinds, na_filter=False, skip_blank_lines=False)
+        if not isinstance(frame.index, pd.RangeIndex):  # the rows are longer than the titles
+            return None
         note_input(path)
         return frame.set_axis([f"line {k + 2}" for k in range(len(frame))])
     return None

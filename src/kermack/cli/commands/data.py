@@ -122,6 +122,8 @@ def _reading_options(
 
 #: The command receives the keywords of `read_data`.
 with_reading_options = group("reading", _reading_options, data_keywords)
+#: For data by place and vintage, where `--by` has another use.
+with_report_options = group("reading", _reading_options, data_keywords, without=("by", "replicates"))
 
 
 @with_reading_options

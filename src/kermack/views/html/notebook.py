@@ -1,6 +1,6 @@
 """How models and results show in a notebook."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from kermack.model.model import Model
 from kermack.theory.analysis import Analysis
@@ -18,6 +18,8 @@ def to_html(result: "Model | Analysis | Fit | Identifiability") -> str:
         return _model_html(result)
     if isinstance(result, Analysis):
         return _analysis_html(result)
+    if hasattr(result, "scores") or hasattr(result, "calibration"):
+        return _scores_html(result)
     from kermack.inference.result import Fit
 
     return _fit_html(result) if isinstance(result, Fit) else _identifiability_html(result)
@@ -46,6 +48,19 @@ def _fit_html(fit: "Fit") -> str:
         findings=fit_summary(fit),
         warnings=fit.warnings,
         estimates=estimate_table(fit),
+    )
+
+
+def _scores_html(result: Any) -> str:
+    from kermack.views.text.scores import score_summary, score_table, scores_of
+
+    scores = scores_of(result)
+    return fragment(
+        "notebook.html",
+        title="Scores of forecasts",
+        findings=score_summary(scores),
+        warnings=result.warnings,
+        estimates=score_table(scores, "horizon" if len(scores.models) == 1 else ()),
     )
 
 

@@ -1,4 +1,4 @@
-"""`report`: the page for a model or for a fit."""
+"""`report`: the page for a model, a fit or scores."""
 
 from typing import TYPE_CHECKING, Any, cast
 
@@ -13,11 +13,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from kermack.experiments.scenarios.run import Scenarios
+    from kermack.inference.forecasting.scores import Scores
     from kermack.inference.result import Fit
 
 
 def report(
-    subject: "Model | Fit",
+    subject: "Model | Fit | Scores | Any",
     *,
     until: float | None = None,
     points: int | None = None,
@@ -30,10 +31,10 @@ def report(
     command: str = "",
     **options: Any,
 ) -> Page:
-    """Explain a model, or a fit, in one page.
+    """Explain a model, a fit, or the scores of past forecasts, in one page.
 
     Args:
-        subject: A model, or the result of `fit`.
+        subject: A model, or the result of `fit`, `score` or `backtest`.
         until: For a model, the last time. By default, the end of its `run`, or a time that suits the
             epidemic.
         points: For a model, the number of evenly spaced times to report. By default, 521.
@@ -57,6 +58,12 @@ def report(
     """
     of_model = {"until": until, "points": points, "method": method, "runs": runs, "seed": seed, **options}
     of_fit = {"forecast": forecast, "scenario": scenario, "scenarios": scenarios, "command": command or None}
+    if not isinstance(subject, Model) and (hasattr(subject, "scores") or hasattr(subject, "calibration")):
+        from kermack.views.html.scores_report import scores_report
+
+        if stray := [name for name, value in (of_model | of_fit).items() if value is not None]:
+            raise KermackError(f"the report of scores does not take {listing(stray)}")
+        return scores_report(subject)
     fitted = not isinstance(subject, Model) and hasattr(subject, "estimates")
     if stray := [name for name, value in (of_model if fitted else of_fit).items() if value is not None]:
         raise KermackError(f"the report of a {'fit' if fitted else 'model'} does not take {listing(stray)}")
