@@ -52,9 +52,11 @@ def test_known_agrees_with_a_search_of_shuffled_rows():
 
 
 def test_a_continental_file_with_a_column_for_each_date(read):
-    reports = read("Datenstand;Kreis;06.01.2024;13.01.2024\n14.01.2024;01;1,5;2\n21.01.2024;01;1,5;3,25\n")
-    assert reports.known("2024-01-14", "01")["value"].tolist() == [1.5, 2]
-    assert reports.known()["value"].tolist() == [1.5, 3.25]
+    reports = read(
+        "Datenstand;Kreis;30.12.2023;06.01.2024;13.01.2024\n14.01.2024;01;0;1,5;2\n21.01.2024;01;0;1,5;3,25\n"
+    )
+    assert reports.known("2024-01-14", "01")["value"].tolist() == [0, 1.5, 2]
+    assert reports.known()["value"].tolist() == [0, 1.5, 3.25]
 
 
 def test_a_vintage_of_one_target_leaves_the_other_as_it_was(read):
@@ -90,7 +92,7 @@ def test_labels_that_name_series_are_not_places(read):
     text = "date,kind,n\n2024-01-01,cases,5\n2024-01-01,deaths,1\n2024-01-02,cases,6\n2024-01-02,deaths,2\n"
     assert read(text, series=["cases", "deaths"]).places == ("",)
     model = kermack.parse(
-        "index region = a, b\ncompartments I[region] = 1\nfor r in region: I[r] -> @ I[r]\n"
+        "index region = a, b\ncompartments I[region] = 1\nI[r] -> @ I[r] for r in region\n"
         "observe cases[r] ~ poisson(I[r]) for r in region"
     )
     reports = read(text.replace("kind", "region").replace("cases", "a").replace("deaths", "b"), model=model)

@@ -10,11 +10,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 from support import SHARED, close, python
-from typer.testing import CliRunner
 
 import kermack
 from kermack import KermackError, KermackWarning
-from kermack.cli import app
 from kermack.formats.hubverse import HUB_COLUMNS, HUB_QUANTILES, hub_table, read_forecasts
 from kermack.inference.forecasting.baseline import baseline_quantiles
 
@@ -190,13 +188,12 @@ def test_a_forecast_counts_its_horizons_from_the_end_of_the_data():
     assert kermack.score(ahead, data).table["observed"].tolist() == [7, 13]
 
 
-def test_the_command_and_the_report(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_command_and_the_report(command):
     kermack.save(SAID, "said.csv")
     kermack.save(DATA, "data.csv")
     scores = kermack.score(SAID, DATA)
     words = ["score", "said.csv", "data.csv", "--json", "--by", "location,horizon", "-o", "each.csv"]
-    printed = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
+    printed = json.loads(command(*words).out)
     assert printed["wis"] == close(scores.wis) == pd.read_csv("each.csv")["wis"].mean()
     assert len(printed["by_location_horizon"]) == 4
     failures = [{"place": "03", "date": WEEKS[4], "reason": "<b>no</b> data"}]
@@ -204,6 +201,7 @@ def test_the_command_and_the_report(tmp_path, monkeypatch):
     for text in (f"{scores.relative_wis:.3f} times", "&lt;b&gt;no", "A doubt."):
         assert text in html
     assert f"{scores.relative_wis:.3f} times" in scores._repr_html_()
+    assert "&lt;b&gt;no" in kermack.report(SimpleNamespace(scores=None, failures=failures)).html
 
 
 def test_agreement_with_flusight(tmp_path):

@@ -275,7 +275,8 @@ def _origin(fit: Fitted, last: float) -> dict[str, Any]:
     """The first report after the data, from which horizons count."""
     step, calendar = spacing(fit), fit.observed.calendar
     first = times_ahead(fit, last + 1.5 * step)[:1]
-    dated = {"first_date": str(calendar.labels(first)[0]), "period": calendar.period} if calendar else {}
+    period = fit.observed.frame.attrs.get("period") or ""
+    dated = {"first_date": str(calendar.labels(first)[0]), "period": period} if calendar else {}
     return {"spacing": step, "first_ahead": float(first[0]), **dated}
 
 

@@ -4,7 +4,7 @@ import graphlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from kermack.model.expressions.expression import ZERO, DELAYED, TIMED, Expr, call, marked, names_in, walk
+from kermack.model.expressions.expression import DELAYED, TIMED, ZERO, Expr, call, marked, names_in, walk
 from kermack.model.expressions.printing import to_text
 from kermack.model.expressions.properties import depends_on
 from kermack.model.source import Span
@@ -33,7 +33,11 @@ def check_constancy(structure: Structure, statements: Mapping[str, Span]) -> Col
     _check_measured(structure, moving, sources)
     states = {name: cause for name, cause in moving.items() if cause != "t"}
     needs = [
-        ("the times of a run", _cause(structure, moving, [*(structure.run or ()), structure.step or ZERO]), statements.get("run")),
+        (
+            "the times of a run",
+            _cause(structure, moving, [*(structure.run or ()), structure.step or ZERO]),
+            statements.get("run"),
+        ),
         ("a history", _cause(structure, states, structure.histories.values()), statements.get("history")),
         *stages,
         *(

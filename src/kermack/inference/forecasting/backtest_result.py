@@ -47,7 +47,8 @@ class Backtest(ShownInNotebook):
             the date of the forecast, and `reference_date` is its last day.
         scores: Their scores against the last word of the data; None if that tells no outcome yet.
         failures: The forecasts that could not be made.
-        estimates: For each `as_of` and `location`, the `value`, `lower` and `upper` of each unknown by `name`.
+        estimates: For each `as_of` and `location`, the `value`, `lower` and `upper` of each unknown by
+            `name`.
         doubts: Each `warning` of each forecast, with its `as_of` and `location`.
         settings: The options that repeat the backtest.
         warnings: Every kind of reason for doubt, with the number of forecasts that it bears on.
@@ -84,5 +85,7 @@ class Backtest(ShownInNotebook):
     def __repr__(self) -> str:
         parts = [counted(self.count, "forecast")]
         parts += [f"relative WIS {self.scores.relative_wis:.3f}"] if self.scores else []
-        parts += [counted(len(x), y) for x, y in ((self.failures, "failure"), (self.warnings, "warning")) if x]
+        parts += [
+            counted(len(x), y) for x, y in ((self.failures, "failure"), (self.warnings, "warning")) if x
+        ]
         return f"<Backtest of {self.model.title!r}: {', '.join(parts)}>"

@@ -103,7 +103,9 @@ def backtest(
     options = {x: y for x, y in options.items() if y is not None}
     reading = {x: options.pop(x) for x in list(inspect.signature(read_data).parameters)[2:] if x in options}
     method = method or ("mle" if model.structure.unknowns else "filter")
-    matching = {x: y for x, y in (("interval", options.pop("interval", None)), ("unit", reading.get("unit"))) if y}
+    matching = {
+        x: y for x, y in (("interval", options.pop("interval", None)), ("unit", reading.get("unit"))) if y
+    }
     if method == "filter":
         options = _filtering(model, options)
     folder = None if checkpoint is None else Checkpoint(checkpoint)
@@ -113,13 +115,21 @@ def backtest(
         notes = list(reports.notes)
         table, note = (None, "") if values is None else place_values(values, model, reports.places)
         notes += [note] if note else []
-        if reports.start and not model.structure.start_date and ("start" in reading or not (window and reports.period)):
+        if (
+            reports.start
+            and not model.structure.start_date
+            and ("start" in reading or not (window and reports.period))
+        ):
             matching["start"] = reports.start
         if not _may_be_totals(reports):  # early on, new cases often never fall either
             matching["cumulative"] = False
         if nowcast and not reports.vintages:
-            raise KermackError("nowcast learns from the revisions of earlier vintages, so the data need as_of")
-        rounds = _rounds(reports, targets, _chosen_dates(reports, dates), _chosen_places(reports, places), notes)
+            raise KermackError(
+                "nowcast learns from the revisions of earlier vintages, so the data need as_of"
+            )
+        rounds = _rounds(
+            reports, targets, _chosen_dates(reports, dates), _chosen_places(reports, places), notes
+        )
         size = min(max(len(rounds) // _BATCHES, 1), _LARGEST_BATCH)
         settings = {
             "horizons": whole_number("horizons", horizons, most=1000),
@@ -135,7 +145,12 @@ def backtest(
         settings |= {**matching, **options, "quantiles": levels.tolist()}
         if folder:
             cells = pd.util.hash_pandas_object(reports.table, index=False).to_numpy() >> np.uint64(11)
-            given = {"data": digest(cells), "places' values": table, "rounds": rounds, "totals": reports.cumulative}
+            given = {
+                "data": digest(cells),
+                "places' values": table,
+                "rounds": rounds,
+                "totals": reports.cumulative,
+            }
             folder.claim({**identity(model), **given, **settings})
         make = functools.partial(Forecaster, plan)
         done = in_batches(
@@ -161,7 +176,11 @@ def _read(
 ) -> tuple[Reports, tuple[str, ...]]:
     """The data, and the series to forecast. Totals over the places are made later, from each vintage."""
     observed, given = model.structure.observations, reading.get("columns") or {}
-    own = [x for x in observed if x in given or not (x.startswith(OVERALL) and x.removeprefix(OVERALL) in observed)]
+    own = [
+        x
+        for x in observed
+        if x in given or not (x.startswith(OVERALL) and x.removeprefix(OVERALL) in observed)
+    ]
     if not own:
         raise KermackError("the model observes nothing. Add, for each series: observe cases ~ poisson(...)")
     targets = tuple(texts(reading.pop("series", None)) or own)
@@ -173,22 +192,39 @@ def _read(
 
 def _may_be_totals(reports: Reports) -> bool:
     final = reports.known().groupby("place")
-    return any(final[x].apply(lambda y, x=x: looks_cumulative(x, y.to_numpy())).mean() > 0.5 for x in reports.series)
+    return any(
+        final[x].apply(lambda y, x=x: looks_cumulative(x, y.to_numpy())).mean() > 0.5 for x in reports.series
+    )
 
 
 def _chosen_dates(reports: Reports, dates: Any) -> list[Any]:
-    every = np.array([*map(reports.moment, reports.vintages)]) if reports.vintages else np.unique(reports.table[reports.clock])
+    every = (
+        np.array([*map(reports.moment, reports.vintages)])
+        if reports.vintages
+        else np.unique(reports.table[reports.clock])
+    )
     if dates is None:
-        return list(every if reports.vintages else every[(len(every) - 1) // 2 : -1] if len(every) > 1 else every)
+        return list(
+            every if reports.vintages else every[(len(every) - 1) // 2 : -1] if len(every) > 1 else every
+        )
     if isinstance(dates, str) and dates == "latest":
         return [every[-1]]
     if isinstance(dates, slice):
-        first, last = (y if x is None else reports.moment(x) for x, y in ((dates.start, every[0]), (dates.stop, every[-1])))
-        chosen = every[(every >= first) & (every <= last)][:: whole_number("the step of dates", dates.step or 1)]
+        first, last = (
+            y if x is None else reports.moment(x)
+            for x, y in ((dates.start, every[0]), (dates.stop, every[-1]))
+        )
+        chosen = every[(every >= first) & (every <= last)][
+            :: whole_number("the step of dates", dates.step or 1)
+        ]
     else:
-        chosen = np.unique([reports.moment(x) for x in (dates if pd.api.types.is_list_like(dates) else [dates])])
+        chosen = np.unique(
+            [reports.moment(x) for x in (dates if pd.api.types.is_list_like(dates) else [dates])]
+        )
     if not len(chosen):
-        raise KermackError(f"no date is chosen. The data go from {moment_text(every[0])} to {moment_text(every[-1])}.")
+        raise KermackError(
+            f"no date is chosen. The data go from {moment_text(every[0])} to {moment_text(every[-1])}."
+        )
     return list(chosen)
 
 
@@ -208,13 +244,17 @@ def _rounds(
     if not rounds:
         raise KermackError(f"nothing was known by {moment_text(dates[-1])}")
     if early := len(dates) * len(places) - len(rounds):
-        notes.append(f"{counted(early, 'forecast')} would come before the place's first report, and are not made.")
+        notes.append(
+            f"{counted(early, 'forecast')} would come before the place's first report, and are not made."
+        )
     return rounds
 
 
 def _target_names(series: Sequence[str], target: str | Mapping[str, str] | None) -> dict[str, str]:
     if isinstance(target, str) and len(series) > 1:
-        raise KermackError(f"{listing(series)} are forecast, so give each its name: target={{{series[0]!r}: ...}}")
+        raise KermackError(
+            f"{listing(series)} are forecast, so give each its name: target={{{series[0]!r}: ...}}"
+        )
     names = {series[0]: target} if isinstance(target, str) else dict(target or {})
     for name in names.keys() - {*series}:
         raise unknown("observed series", name, series)
@@ -223,12 +263,21 @@ def _target_names(series: Sequence[str], target: str | Mapping[str, str] | None)
     return {x: names.get(x, x) for x in series}
 
 
-def _gathered(plan: Plan, rounds: list[Round], parts: Mapping[str, Any], names: Mapping[str, str]) -> Backtest:
-    failures = [Failure(x.place, moment_text(x.as_of), str(y)) for x, y in zip(rounds, parts["failure"], strict=True) if y]
+def _gathered(
+    plan: Plan, rounds: list[Round], parts: Mapping[str, Any], names: Mapping[str, str]
+) -> Backtest:
+    failures = [
+        Failure(x.place, moment_text(x.as_of), str(y))
+        for x, y in zip(rounds, parts["failure"], strict=True)
+        if y
+    ]
     if len(failures) == len(rounds):
         raise KermackError(f"no forecast could be made. {failures[0]}")
     if failures:
-        warn(f"{len(failures):,} of {len(rounds):,} forecasts failed, and are not scored. The first: {failures[0]}")
+        warn(
+            f"{len(failures):,} of {len(rounds):,} forecasts failed, and are not scored. The first: "
+            f"{failures[0]}"
+        )
     made = [(k, x) for k, x in enumerate(rounds) if not parts["failure"][k]]
     tables = [
         hub_table(values, plan.quantiles, parts["ends"][k], x.place, name)
@@ -236,11 +285,16 @@ def _gathered(plan: Plan, rounds: list[Round], parts: Mapping[str, Any], names: 
         for name, values in zip(names.values(), parts["values"][k], strict=True)
     ]
     estimates = pd.DataFrame(
-        [(*x, name, *row) for k, x in made for name, row in zip(plan.model.structure.unknowns, parts["estimates"][k], strict=True)],
+        [
+            (*x, name, *row)
+            for k, x in made
+            for name, row in zip(plan.model.structure.unknowns, parts["estimates"][k], strict=True)
+        ],
         columns=["as_of", "location", "name", "value", "lower", "upper"],
     )
     doubts = pd.DataFrame(
-        [(*x, y) for k, x in made for y in str(parts["doubts"][k]).splitlines()], columns=["as_of", "location", "warning"]
+        [(*x, y) for k, x in made for y in str(parts["doubts"][k]).splitlines()],
+        columns=["as_of", "location", "warning"],
     )
     # Warnings that differ only in their numbers are of one kind.
     for _, kind in doubts.groupby([re.sub(r"-?\d[\d.,e+-]*", "", x) for x in doubts["warning"]], sort=False):
@@ -252,12 +306,17 @@ def _gathered(plan: Plan, rounds: list[Round], parts: Mapping[str, Any], names: 
 
 def _scored(forecasts: pd.DataFrame, reports: Reports, names: Mapping[str, str], notes: list[str]) -> Any:
     if not (forecasts["target_end_date"] <= reports.table[reports.clock].max()).any():
-        notes.append("The data do not yet tell how any of these forecasts turned out, so there are no scores.")
+        notes.append(
+            "The data do not yet tell how any of these forecasts turned out, so there are no scores."
+        )
         return None
     table = reports.table.drop(columns=[x for x in reports.series if x not in names]).rename(columns=names)
     running = tuple(names[x] for x in reports.cumulative if x in names)
     try:
-        return score(forecasts, replace(reports, table=table, series=tuple(names.values()), cumulative=running, notes=[]))
+        return score(
+            forecasts,
+            replace(reports, table=table, series=tuple(names.values()), cumulative=running, notes=[]),
+        )
     except KermackError as error:
         warn(f"the forecasts could not be scored: {error}")
         return None

@@ -1,10 +1,11 @@
-"""One forecast of a backtest: the data of a place as they stood on a date, a fit to them, and its quantiles."""
+"""One forecast of a backtest: the data of a place as they stood on a date, a fit to them, and its
+quantiles."""
 
 import copy
 import functools
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +65,9 @@ class Vintage:
         self._plan, self.series = plan, {x: by_place(reports, known, x) for x in reports.series}
         if plan.nowcast:
             self.series |= {
-                x: completed(reports, as_of, x, y) for x, y in self.series.items() if x in structure.observations
+                x: completed(reports, as_of, x, y)
+                for x, y in self.series.items()
+                if x in structure.observations
             }
         first = self.series[plan.targets[0]].dropna(axis=1, how="all")
         total = total_among(first)
@@ -179,7 +182,9 @@ class Forecaster:
             found["estimates"] = np.array([(x.value, x.lower, x.upper) for x in result.estimates.values()])
         times, found["ends"] = self._ahead(fitted, each.as_of)
         drawn = forecast(fitted, times, draws=plan.paths, quantiles=None, seed=seed)
-        values = np.array([np.quantile(drawn[x], plan.quantiles, axis=0, method="inverted_cdf") for x in plan.targets])
+        values = np.array(
+            [np.quantile(drawn[x], plan.quantiles, axis=0, method="inverted_cdf") for x in plan.targets]
+        )
         if not np.isfinite(values).all():
             raise KermackError(f"the forecast of {listing(plan.targets)} is not finite")
         return found | {"values": values}
@@ -191,7 +196,9 @@ class Forecaster:
         while True:
             times = times_ahead(fitted, last + reach * spacing(fitted))
             ends = last_days(dates_of(fitted, times), reports.period) if reports.dated else times
-            later = np.flatnonzero(ends > now if reports.dated else ends > now + 1e-6 * spacing(fitted))[:count]
+            later = np.flatnonzero(ends > now if reports.dated else ends > now + 1e-6 * spacing(fitted))[
+                :count
+            ]
             if len(later) == count:
                 return times[later], ends[later]
             reach *= 2

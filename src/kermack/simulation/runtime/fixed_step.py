@@ -27,8 +27,8 @@ def fastest_rate(request: Request) -> float:
 
 
 def checked_step(request: Request, dt: float | None) -> float:
-    """The given step, or the model's own; or else one of 1, 2 or 5 times a power of ten that suits the rates and the
-    span."""
+    """The given step, or the model's own; or else one of 1, 2 or 5 times a power of ten that suits the rates
+    and the span."""
     if dt is not None:
         return positive_number("dt", dt)
     if (own := request.model.structure.step) is not None:

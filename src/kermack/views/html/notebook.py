@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+from markupsafe import Markup
+
 from kermack.model.model import Model
 from kermack.theory.analysis import Analysis
 from kermack.views.html.page import fragment
@@ -54,6 +56,8 @@ def _fit_html(fit: "Fit") -> str:
 def _scores_html(result: Any) -> str:
     from kermack.views.text.scores import score_summary, score_table, scores_of
 
+    if getattr(result, "scores", result) is None:
+        return str(Markup("<pre>{}</pre>").format(repr(result)))
     scores = scores_of(result)
     return fragment(
         "notebook.html",

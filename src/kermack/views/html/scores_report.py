@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from kermack.inference.forecasting.scores import Scores
 from kermack.views.html.page import Page, collecting, page, picture
 from kermack.views.plots.scores import (
     PANELS,
@@ -28,49 +29,55 @@ def _failure(record: Any) -> list[str]:
 
 def scores_report(subject: Any) -> Page:
     """`subject` is the scores, or a backtest with its model, failures, warnings and notes."""
-    scores = scores_of(subject)
+    scores = None if getattr(subject, "scores", subject) is None else scores_of(subject)
     warnings, notes = (
-        list(dict.fromkeys([*getattr(subject, x, ()), *getattr(scores, x)])) for x in ("warnings", "notes")
+        list(dict.fromkeys([*getattr(subject, x, ()), *getattr(scores, x, ())]))
+        for x in ("warnings", "notes")
     )
-    best = ranked_models(scores)[0]
-    count = len(panels(scores, best))
-    pages = min(math.ceil(count / PANELS), _MOST_PAGES)
-    fans = "Past forecasts over the values as last revised. A fan that goes far above them is cut off."
     with collecting(warnings):
-        past = [picture(plot_past_forecasts(scores, page=k + 1), fans, outlined=False) for k in range(pages)]
-        calibration = picture(
-            plot_calibration(scores),
-            "Calibrated forecasts lie on the dashed lines. Left: a curve above the line means that forecasts "
-            "ran high, and one flatter than it that they were too sure; shading shows values that equalled "
-            "the quantile. Right: the share of values that each interval held.",
-        )
-        skill = picture(
-            plot_scores(scores),
-            "The score adds the width of the intervals (dispersion) to penalties for being too high and too "
-            "low." + (f" A ratio below 1 is better than {baseline_name(scores)}." if scores.baseline else ""),
-        )
+        sections = _sections(scores) if scores else {"findings": ["No forecast could be scored."]}
     title = getattr(getattr(subject, "model", None), "title", "")
     failures = list(getattr(subject, "failures", ()))
-    several = len(scores.models) > 1
     return page(
         "scores.html",
         f"Past forecasts: {title}" if title else "Scores of forecasts",
-        findings=score_summary(scores),
         warnings=warnings,
         notes=notes,
-        summary=score_table(scores, () if several else "horizon"),
-        tables={
+        failures=list(map(_failure, failures[:_MOST_FAILURES])),
+        failed=len(failures),
+        persistence=scores and scores.baseline == "persistence",
+        **sections,
+    )
+
+
+def _sections(scores: Scores) -> dict[str, Any]:
+    best, several = ranked_models(scores)[0], len(scores.models) > 1
+    count = len(panels(scores, best))
+    pages = min(math.ceil(count / PANELS), _MOST_PAGES)
+    fans = "Past forecasts over the values as last revised. A fan that goes far above them is cut off."
+    return {
+        "findings": score_summary(scores),
+        "summary": score_table(scores, () if several else "horizon"),
+        "tables": {
             x.replace("_", " "): score_table(scores, x)
             for x in scores.tasks
             if x != "target_end_date" and scores.table[x].nunique() > 1 and (several or x != "horizon")
         },
-        past=past,
-        panels=count,
-        drawn=min(count, pages * PANELS),
-        best=best if several else None,
-        calibration=calibration,
-        skill=skill,
-        failures=list(map(_failure, failures[:_MOST_FAILURES])),
-        failed=len(failures),
-        persistence=scores.baseline == "persistence",
-    )
+        "past": [
+            picture(plot_past_forecasts(scores, page=k + 1), fans, outlined=False) for k in range(pages)
+        ],
+        "panels": count,
+        "drawn": min(count, pages * PANELS),
+        "best": best if several else None,
+        "calibration": picture(
+            plot_calibration(scores),
+            "Calibrated forecasts lie on the dashed lines. Left: a curve above the line means that forecasts "
+            "ran high, and one flatter than it that they were too sure; shading shows values that equalled "
+            "the quantile. Right: the share of values that each interval held.",
+        ),
+        "skill": picture(
+            plot_scores(scores),
+            "The score adds the width of the intervals (dispersion) to penalties for being too high and too "
+            "low." + (f" A ratio below 1 is better than {baseline_name(scores)}." if scores.baseline else ""),
+        ),
+    }
