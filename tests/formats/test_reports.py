@@ -105,6 +105,13 @@ def test_patients_are_counted_whole_or_by_place(read):
     assert read(text, by="town").known(None, "a")["cases"].tolist() == [2, 0, 0]
 
 
+def test_snapshots_of_a_line_list_are_not_counted_twice(read):
+    with pytest.raises(KermackError, match="line list cannot be read in vintages"):
+        read(
+            "as_of,case_id,onset\n2024-01-13,1,2024-01-01\n2024-01-20,1,2024-01-01\n2024-01-20,2,2024-01-02\n"
+        )
+
+
 def test_running_totals_are_marked_but_not_differenced(read):
     for text in (CHANGES, "date,total\n2024-01-06,10\n2024-01-13,14\n"):
         reports = read(text, series=["cases"], cumulative=True)

@@ -108,6 +108,12 @@ def test_forecasts_without_truth_are_counted():
         kermack.score(SAID, DATA.assign(date=DATA["date"] + pd.Timedelta(days=1)))
 
 
+def test_weekly_forecasts_against_daily_data_are_doubted():
+    daily = pd.DataFrame({"date": pd.date_range(WEEKS[0], WEEKS[-1]), "location": "01", "value": 3})
+    with pytest.warns(KermackWarning, match="do not go by the data's step"):
+        kermack.score(SAID[SAID["location"] == "01"].assign(target="flu"), daily)
+
+
 def test_each_age_group_is_scored_against_its_own_values():
     said, data = (x.rename(columns={"location": "age_group"}) for x in (SAID, DATA))
     assert kermack.score(said, data).wis == close(kermack.score(SAID, DATA).wis)
@@ -128,6 +134,7 @@ def old_covid(rows):
     "dialect",
     [
         old_covid,
+        lambda x: x.assign(remarks=np.where(x.index == 3, "checked", "")),
         lambda x: x.drop(columns="target_end_date"),
         lambda x: x.drop(columns="target_end_date").assign(target="flu"),
         lambda x: x.drop(columns="horizon"),

@@ -147,6 +147,14 @@ def read_forecasts(source: Any, *, models: Sequence[str] | None = None, **readin
     rows = rows[rows["model_id"].isin(models)] if models else rows
     extra = [x for x in task_columns(rows) if x not in HUB_COLUMNS]
     rows[extra] = rows[extra].fillna("")
+    for title in extra.copy():
+        if _is_remark(rows, title):
+            notes.append(f"The column '{title}' tells no forecasts apart, and is ignored.")
+            rows = rows.drop(columns=title)
+            extra.remove(title)
+    titles = ["model_id", *HUB_COLUMNS, *extra, *(["as_of"] if "as_of" in rows else [])]
+    rows = rows[[*titles, "source", "line"]]
+    rows = rows.astype({"horizon": int}) if rows["horizon"].notna().all() else rows
     loose = rows["model_id"].isin(unnamed)
     if (
         len(unnamed) > 1
@@ -155,7 +163,7 @@ def read_forecasts(source: Any, *, models: Sequence[str] | None = None, **readin
     ):
         rows.loc[loose, "model_id"] = "forecasts"
         notes.append(f"{listing(sorted(unnamed), 3)} share no forecast, and are read as one model's.")
-    rows = _checked(rows)[["model_id", *HUB_COLUMNS, *extra, *(["as_of"] if "as_of" in rows else [])]]
+    rows = _checked(rows)[titles]
     rows.attrs = {"notes": list(dict.fromkeys(notes)), "warnings": list(dict.fromkeys(doubts))}
     return rows
 
@@ -168,6 +176,14 @@ def _sources(source: Any) -> list[tuple[str | None, Any]]:
     if isinstance(source, str | os.PathLike):
         return [(None, x) for x in hub_files(Path(source))]
     return [(None, source)]
+
+
+def _is_remark(rows: pd.DataFrame, title: str) -> bool:
+    """Whether a further column is not needed to tell the quantiles apart, and is no label of forecasts."""
+    others = ["model_id", *(x for x in task_columns(rows) if x != title)]
+    if rows.duplicated([*others, "output_type_id"]).any():
+        return False
+    return bool((rows[title] == "").any() or rows.groupby(others, dropna=False)[title].nunique().max() > 1)
 
 
 def _checked(rows: pd.DataFrame) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing, time_text, warn
 from kermack.formats.data.reports.reading import read_reports
 from kermack.formats.data.reports.vintages import DATES, Reports
@@ -116,6 +117,7 @@ def on_the_clock(rows: pd.DataFrame, truth: pd.DataFrame, notes: list[str]) -> p
         raise KermackError(
             "the forecasts need both a horizon and a target_end_date to be matched with these data"
         )
+    _check_periods(rows, np.floor((ends - starts) / step + 0.25) - horizons, step, dated=dated)
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, ends)
     # Months differ in length, so an end that was worked out may miss by some days.
     slack = np.where(rows["target_end_date"].isna() & dated & (step >= 28), 0.25, 0.01) * np.nan_to_num(step)
@@ -124,6 +126,18 @@ def on_the_clock(rows: pd.DataFrame, truth: pd.DataFrame, notes: list[str]) -> p
         horizon=horizons.astype(int),
         target_end_date=np.where(abs(grid[nearest] - ends) <= slack, times[nearest], own),
     )
+
+
+def _check_periods(rows: pd.DataFrame, offsets: Array, step: float, *, dated: bool) -> None:
+    """Forecasts of weeks would find a value in daily data, and be scored against one day. `offsets` are the
+    steps of the data from each reference date to the end, less the horizon."""
+    kinds: Any = pd.Series(offsets, rows.index).groupby([rows["model_id"], rows["target"]]).nunique()
+    for (_, target), count in kinds.to_dict().items():
+        if count > 1 or (dated and step < 7 and re.search(r"(?i)\b(wk|week|weekly)\b", target)):
+            warn(
+                f"the horizons of '{target}' do not go by the data's step of {step:g}{' days' * dated}. Each "
+                "is scored against the one value at its target_end_date, so check that both cover one period."
+            )
 
 
 def explain_unscored(tasks: pd.DataFrame, truth: pd.DataFrame, notes: list[str]) -> None:

@@ -103,8 +103,12 @@ def without(table: Table, columns: Collection[int | None]) -> Table:
     )
 
 
+def titled_as_vintages(table: Table) -> list[int]:
+    return [k for k, x in enumerate(table.titles) if _VINTAGE.fullmatch(spaced(x))]
+
+
 def vintage_column(table: Table, time: Collection[int]) -> int | None:
-    found = [k for k, x in enumerate(table.titles) if _VINTAGE.fullmatch(spaced(x)) and k not in time]
+    found = [k for k in titled_as_vintages(table) if k not in time]
     found = [k for k in found if not all(map(table.is_blank, set(table.columns[k])))]
     found = [k for k in found if plain(table.titles[k]) in ("as of", "asof")] or found
     if len(found) > 1:

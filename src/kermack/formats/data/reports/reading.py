@@ -20,6 +20,7 @@ from kermack.formats.data.reports.columns import (
     numbers_in,
     place_column,
     source_table,
+    titled_as_vintages,
     vintage_column,
     without,
 )
@@ -107,7 +108,10 @@ def _roles(
     given = reading.get("time")
     vintage = table.find(as_of) if as_of else vintage_column(table, table.find_all(given) if given else ())
     place = table.find(by) if by else None
-    time = time_columns(without(table, {vintage, place}), given)
+    time = time_columns(
+        without(table, {vintage, place, *([] if given else titled_as_vintages(table))}), given
+    )
+    time = time or time_columns(without(table, {vintage, place}), given)
     if not time and not as_of:  # the date of the report is the only one
         vintage, time = None, time_columns(without(table, {place}), given)
     if not time:
@@ -120,8 +124,18 @@ def _roles(
     if patients is None and not (as_of or reading.get("cumulative") or reading.get("replicates")):
         valued = any(_VALUE.fullmatch(plain(x)) for x in table.titles)
         patients = not valued and is_line_list(table, time, sought, add=bool(reading.get("add")))
-    if patients and as_of:
-        raise KermackError("a line list cannot be read as vintages. Count its patients for each as_of first.")
+    # A patient has a date of report, but in several snapshots would be counted several times.
+    if (
+        patients
+        and vintage is not None
+        and len(set(table.columns[vintage])) > 1
+        and (as_of or "report" not in plain(table.titles[vintage]))
+    ):
+        raise KermackError(
+            f"there is no column of values, and a line list cannot be read in vintages of "
+            f"'{table.titles[vintage]}'. Count the patients of each, or choose one with "
+            f"{pair_option('where', table.titles[vintage], table.columns[vintage][-1])}."
+        )
     if place is None and not patients and not reading.get("add"):
         # A column whose labels name the series, or their elements, is not one of places.
         words = {plain(y) for x in sought for y in re.split(r"[][,]", x)} - {""}
