@@ -106,10 +106,11 @@ def test_patients_are_counted_whole_or_by_place(read):
 
 
 def test_snapshots_of_a_line_list_are_not_counted_twice(read):
+    text = "as_of,case_id,onset\n2024-01-13,1,2024-01-01\n2024-01-20,1,2024-01-01\n2024-01-20,2,2024-01-02\n"
+    with pytest.raises(KermackError, match="no column holds values"):
+        read(text)
     with pytest.raises(KermackError, match="line list cannot be read in vintages"):
-        read(
-            "as_of,case_id,onset\n2024-01-13,1,2024-01-01\n2024-01-20,1,2024-01-01\n2024-01-20,2,2024-01-02\n"
-        )
+        read(text, line_list=True)
 
 
 def test_running_totals_are_marked_but_not_differenced(read):
