@@ -65,7 +65,7 @@ QUICK = ("dates", "draws", "prior", "if2")
 
 def fitted(kind):
     text, data, options = KINDS[kind]
-    return kermack.fit(kermack.parse(text).with_values(A=210), data, starts=2, seed=1, **options)
+    return kermack.fit(kermack.parse(text + "\ninfected A").with_values(A=210), data, starts=2, seed=1, **options)
 
 
 def reloaded(fit, path):
@@ -229,6 +229,7 @@ def test_an_update_keeps_the_clock_and_needs_a_stochastic_fit():
     assert fit.updated(longer[1:]).forecast(horizons=1, draws=8, seed=1)["date"].values == [
         np.datetime64("2024-01-08")
     ]
+    assert "differ from the earlier" in fit.updated(longer[1:].assign(y=longer.y // 2)).warnings[0]
     for rows in (longer, longer[2:]):
         with pytest.raises(KermackError, match="another clock"):
             fit.updated(rows)

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from kermack.errors import KermackError, time_text, unknown
+from kermack.errors import KermackError, time_text, unknown, warn
 from kermack.inference.data.observed import Observed, observed
 from kermack.model.model import Model
 
+#: A revision by more than this share of a series' sum is no longer what the estimates describe.
+_MOST_REVISED = 0.25
 _WHOLE = "Give the whole of each series as it is now known, from the same first row; or fit again."
 
 
@@ -60,7 +62,22 @@ def newer_data(
             f"these data end at {_moment(newer, ends)}, before the fit's do at {_moment(earlier, last)}, so "
             "the estimates know what comes after them. To forecast from then, fit again."
         )
+    _warn_if_unlike(earlier, newer)
     return newer
+
+
+def _warn_if_unlike(earlier: Observed, newer: Observed) -> None:
+    """Revisions are expected. Another place's data, or totals for counts, differ nearly everywhere."""
+    known = {x.name: x for x in newer.series}
+    for old, new in ((x, known[x.name]) for x in earlier.series if x.name in known):
+        before, after = old.values, np.interp(old.times, new.times, new.values)
+        if len(np.unique(old.times)) < len(old.times):  # replicates cannot be paired
+            before, after = before.mean(keepdims=True), new.values[: len(before)].mean(keepdims=True)
+        if abs(after - before).sum() > _MOST_REVISED * abs(before).sum():
+            warn(
+                f"where they overlap, the newer values of {old.name} differ from the earlier ones by over "
+                f"{_MOST_REVISED:.0%} in all. If they are of the same thing and were read rightly, fit again."
+            )
 
 
 def update_note(fitted: int, earlier: Observed, newer: Observed) -> str:
