@@ -2,6 +2,7 @@
 
 import os
 import re
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,8 @@ def load(source: str | os.PathLike[str]) -> Model:
         ]
         hint = suggestion(name, [*nearby, *models()]) or "'kermack models' lists the catalogue."
         raise KermackError(f"there is no file or catalogue model '{name}'. {hint}")
+    if path.suffix.lower() == ".fit" and zipfile.is_zipfile(path):
+        raise KermackError(f"{name} is a saved fit, not a model. Use load_fit, or 'kermack forecast'.")
     text = read_text(path, largest=4 * LONGEST_TEXT)
     if re.match(r"[\s\ufeff]*<", text):  # no statement starts so
         from kermack.formats.sbml.importing import sbml_to_text

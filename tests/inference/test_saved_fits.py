@@ -41,7 +41,7 @@ KINDS = {
     "dates": (
         "time day\n" + DECAY + "observe y ~ binomial(data(n), A / 400)",
         DAYS,
-        {"start": datetime.date(2024, 1, 1), "missing": ("<5",)},
+        {"start": datetime.date(2024, 1, 1), "missing": {"<5"}},
     ),
     "draws": (DRAWS, DATA, {"method": "map"}),
     "prior": (SHARES, None, {"method": "prior", "draws": 50}),
@@ -65,7 +65,9 @@ QUICK = ("dates", "draws", "prior", "if2")
 
 def fitted(kind):
     text, data, options = KINDS[kind]
-    return kermack.fit(kermack.parse(text + "\ninfected A").with_values(A=210), data, starts=2, seed=1, **options)
+    return kermack.fit(
+        kermack.parse(text + "\ninfected A").with_values(A=210), data, starts=2, seed=1, **options
+    )
 
 
 def reloaded(fit, path):
@@ -198,6 +200,8 @@ def test_other_files_are_refused(tmp_path, monkeypatch):
     ]:
         with pytest.raises(KermackError, match=message):
             kermack.load_fit(wrong)
+    with pytest.raises(KermackError, match="Use load_fit"):
+        kermack.load(RELEASED / "particle-1.fit")
     monkeypatch.setattr(archive, "LARGEST", 1000)
     with pytest.raises(KermackError, match="would unpack"):
         kermack.load_fit(RELEASED / "deterministic-1.fit")

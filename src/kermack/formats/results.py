@@ -73,7 +73,9 @@ def _plain(value: Any) -> Any:
         value = value.to_dict()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, np.ndarray | set | frozenset):
+        return _plain(value.tolist() if isinstance(value, np.ndarray) else sorted(value, key=str))
+    if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
