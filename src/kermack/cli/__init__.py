@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from kermack.cli.commands import (
+    backtest,
     compare,
     convert,
     data,
@@ -52,6 +53,7 @@ for _command in (
     compare.compare,
     identifiability.identifiability,
     fit.fit,
+    backtest.backtest,
     forecast.forecast,
     score.score,
     explore.explore,

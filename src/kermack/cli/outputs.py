@@ -40,6 +40,7 @@ FOLDERS = {
         "fit.json",
         "report.html",
     ),
+    "backtest": ("forecasts.csv", "scores.csv", "estimates.csv", "backtest.json", "report.html"),
     "reproduce": ("gallery.html", "results.json"),
 }
 CURRENT: contextvars.ContextVar["Outputs"] = contextvars.ContextVar("outputs")

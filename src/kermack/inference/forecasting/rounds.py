@@ -89,8 +89,8 @@ class Vintage:
         own_rows = np.flatnonzero(frame[list(self.series)].notna().any(axis=1))
         frame = frame.iloc[own_rows[0] :].dropna(how="all")
         if cut := self._first_row(frame.index):
-            before, frame = frame.iloc[:cut], frame.iloc[cut:].copy()
-            frame[running] -= before[running].ffill().iloc[-1].fillna(0.0)
+            # A running total also needs the row before.
+            frame = pd.concat([frame.iloc[cut - 1 : cut][running].dropna(how="all"), frame.iloc[cut:]])
         if reports.period:
             weekly = f"W-{frame.index[0].day_name()[:3].upper()}"
             frame.index = pd.DatetimeIndex(frame.index).to_period(_PERIODS.get(reports.period, weekly))
