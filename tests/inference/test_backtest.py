@@ -45,11 +45,15 @@ def vintages():
 
 
 def run(text=DRIFT, data=None, **options):
-    usual = {"values": SIZES, "horizons": 2, "seed": 1, "paths": 200} | ({"particles": 500} if text is DRIFT else {})
+    usual = {"values": SIZES, "horizons": 2, "seed": 1, "paths": 200} | (
+        {"particles": 500} if text is DRIFT else {}
+    )
     return kermack.backtest(kermack.parse(text), vintages() if data is None else data, **usual | options)
 
 
-@pytest.mark.parametrize(("text", "options"), [(DRIFT, {"nowcast": True, "window": 4}), (LEVEL, {"starts": 1, "nowcast": True})])
+@pytest.mark.parametrize(
+    ("text", "options"), [(DRIFT, {"nowcast": True, "window": 4}), (LEVEL, {"starts": 1, "nowcast": True})]
+)
 def test_no_later_value_and_no_later_revision_reaches_a_forecast(text, options):
     data, day = vintages(), WEEKS[6]
     changed = data.assign(cases=np.where(data["as_of"] > day, 3 * data["cases"] + 7, data["cases"]))
@@ -57,7 +61,9 @@ def test_no_later_value_and_no_later_revision_reaches_a_forecast(text, options):
     extra = [(day, WEEKS[7], "01", 9000), (WEEKS[8], WEEKS[0], "77", 5000), (WEEKS[8], WEEKS[8], "77", 5000)]
     changed = pd.concat([changed, pd.DataFrame(extra, columns=data.columns)])
     options = {"values": SIZES | {"77": {"N": 250}}, **options}
-    cut, whole, other = (run(text, x, dates=[day], **options).forecasts for x in (data[data["as_of"] <= day], data, changed))
+    cut, whole, other = (
+        run(text, x, dates=[day], **options).forecasts for x in (data[data["as_of"] <= day], data, changed)
+    )
     pd.testing.assert_frame_equal(whole, cut)
     pd.testing.assert_frame_equal(other, cut)
     # What was known does reach it.
@@ -76,7 +82,9 @@ def test_the_quantiles_are_those_of_the_predictive_law():
     """A gamma level under Poisson counts has a negative binomial forecast."""
     text = "compartments A = 1\nvariables x = 0\nat 0: x = gamma(4, 0.2)\nobserve cases ~ poisson(x)\nrun 0 to 9 with dt = 1"
     data = pd.DataFrame({"time": [1, 2, 3], "cases": [31, 25, 28]})
-    record = kermack.backtest(kermack.parse(text), data, dates="latest", horizons=1, paths=40_000, particles=40_000, seed=1)
+    record = kermack.backtest(
+        kermack.parse(text), data, dates="latest", horizons=1, paths=40_000, particles=40_000, seed=1
+    )
     law = stats.nbinom(4 + 84, 3.2 / 4.2)
     assert abs(record.forecasts["value"] - law.ppf(record.forecasts["output_type_id"])).max() <= 1
     assert record.scores is None
@@ -85,8 +93,21 @@ def test_the_quantiles_are_those_of_the_predictive_law():
 def test_the_table_is_the_hubs():
     record = run(dates=[WEEKS[5] + pd.Timedelta(days=4)], target="wk inc case")
     rows = record.forecasts
-    assert list(rows) == "reference_date location horizon target target_end_date output_type output_type_id value".split()
-    assert (len(rows), set(rows["reference_date"]), set(rows["target"])) == (3 * 2 * 23, {WEEKS[6]}, {"wk inc case"})
+    assert list(rows) == [
+        "reference_date",
+        "location",
+        "horizon",
+        "target",
+        "target_end_date",
+        "output_type",
+        "output_type_id",
+        "value",
+    ]
+    assert (len(rows), set(rows["reference_date"]), set(rows["target"])) == (
+        3 * 2 * 23,
+        {WEEKS[6]},
+        {"wk inc case"},
+    )
     assert (rows["target_end_date"] == WEEKS[6] + pd.to_timedelta(7 * rows["horizon"], "D")).all()
     medians = rows[rows["output_type_id"] == 0.5].groupby("location")["value"].mean()
     assert medians["02"] / medians["01"] == pytest.approx(3, rel=0.25)
@@ -102,10 +123,15 @@ def test_a_place_that_is_behind_is_forecast_for_the_same_weeks():
 
 @pytest.mark.parametrize(
     ("labels", "ends"),
-    [(["2030-W01", "2030-W02", "2030-W03"], ["2030-01-27", "2030-02-03"]), (["Oct 2029", "Nov 2029", "Dec 2029"], ["2030-01-31", "2030-02-28"])],
+    [
+        (["2030-W01", "2030-W02", "2030-W03"], ["2030-01-27", "2030-02-03"]),
+        (["Oct 2029", "Nov 2029", "Dec 2029"], ["2030-01-31", "2030-02-28"]),
+    ],
 )
 def test_periods_end_on_their_last_days(labels, ends):
-    model = kermack.parse("time day\ncompartments A\nparameters r = 5\ncase: -> A @ r\nobserve cases ~ poisson(new(case))\nestimate r")
+    model = kermack.parse(
+        "time day\ncompartments A\nparameters r = 5\ncase: -> A @ r\nobserve cases ~ poisson(new(case))\nestimate r"
+    )
     days = [7, 7, 7] if "W" in labels[0] else [31, 30, 31]
     data = pd.DataFrame({"date": labels, "cases": 10 * np.array(days)})
     record = kermack.backtest(model, data, dates="latest", horizons=2, seed=1, starts=1)
@@ -114,10 +140,15 @@ def test_periods_end_on_their_last_days(labels, ends):
 
 
 def test_running_totals_in_a_window():
-    model = kermack.parse("compartments A\nparameters r = 5\ncase: -> A @ r\nobserve cases ~ poisson(new(case))\nestimate r")
+    model = kermack.parse(
+        "compartments A\nparameters r = 5\ncase: -> A @ r\nobserve cases ~ poisson(new(case))\nestimate r"
+    )
     data = pd.DataFrame({"time": range(1, 8), "cases": np.cumsum([100, 100, 100, 9, 11, 10, 12])})
     record = kermack.backtest(model, data, dates=[6], window=3, cumulative=True, horizons=1, seed=1, starts=1)
-    assert (record.estimates["value"].item(), record.scores.table["observed"].item()) == (pytest.approx(10), 12)
+    assert (record.estimates["value"].item(), record.scores.table["observed"].item()) == (
+        pytest.approx(10),
+        12,
+    )
 
 
 def test_a_place_that_fails_does_not_stop_the_rest():
@@ -137,7 +168,9 @@ def test_a_forecast_depends_on_neither_threads_nor_the_others(tmp_path, monkeypa
     monkeypatch.setattr("kermack.inference.forecasting.backtesting._BATCHES", 4)
     whole = run(threads=2, checkpoint=tmp_path).forecasts
     alone = run(threads=1, dates=[WEEKS[5]], places="02").forecasts
-    pd.testing.assert_frame_equal(alone, whole.query("location == '02' and reference_date == @WEEKS[6]").reset_index(drop=True))
+    pd.testing.assert_frame_equal(
+        alone, whole.query("location == '02' and reference_date == @WEEKS[6]").reset_index(drop=True)
+    )
     (tmp_path / "batch-000002.npz").unlink()
     pd.testing.assert_frame_equal(run(seed=None, checkpoint=tmp_path).forecasts, whole)
     with pytest.raises(KermackError, match="differs in its data"):
@@ -166,7 +199,9 @@ def test_the_overall_series():
 
 def test_values_from_a_table_whose_codes_lost_their_zeros(tmp_path):
     (tmp_path / "sizes.csv").write_text("name;code;n\nA;1;1\nB;2;3\nC;10;2\n")
-    pd.testing.assert_frame_equal(*(run(dates=[WEEKS[4]], values=x).forecasts for x in (tmp_path / "sizes.csv", SIZES)))
+    pd.testing.assert_frame_equal(
+        *(run(dates=[WEEKS[4]], values=x).forecasts for x in (tmp_path / "sizes.csv", SIZES))
+    )
 
 
 @pytest.mark.parametrize(("first", "time"), [("2030-08-20", 19), ("2031-07-31", 364)])
@@ -190,8 +225,22 @@ def test_the_command(tmp_path, command):
     (tmp_path / "m.epi").write_text(DRIFT)
     vintages().to_csv(tmp_path / "v.csv", index=False)
     out = tmp_path / "out"
-    done = command("backtest", tmp_path / "m.epi", tmp_path / "v.csv", "--from=2030-02-09", "--every=2", "--place=01", "--particles=500", "-o", out)
+    done = command(
+        "backtest",
+        tmp_path / "m.epi",
+        tmp_path / "v.csv",
+        "--from=2030-02-09",
+        "--every=2",
+        "--place=01",
+        "--particles=500",
+        "-o",
+        out,
+    )
     assert done.status == 0, done.err
-    assert pd.read_csv(out / "forecasts.csv")["reference_date"].unique().tolist() == ["2030-02-16", "2030-03-02", "2030-03-16"]
+    assert pd.read_csv(out / "forecasts.csv")["reference_date"].unique().tolist() == [
+        "2030-02-16",
+        "2030-03-02",
+        "2030-03-16",
+    ]
     assert json.loads((out / "backtest.json").read_text())["forecasts"] == 12
     assert (out / "report.html").exists()

@@ -40,11 +40,15 @@ def backtest(
         str | None,
         typer.Option(help="As for fit; or filter, which is the default for a model that estimates nothing."),
     ] = None,
-    window: Annotated[int | None, typer.Option(help="How many of the latest rows each forecast uses.")] = None,
+    window: Annotated[
+        int | None, typer.Option(help="How many of the latest rows each forecast uses.")
+    ] = None,
     nowcast: Annotated[
         bool, typer.Option("--nowcast", help="Allow for the revisions that earlier vintages show.")
     ] = False,
-    series: Annotated[list[str] | None, _texts("--series", "NAME", "Forecast this series. Repeatable.")] = None,
+    series: Annotated[
+        list[str] | None, _texts("--series", "NAME", "Forecast this series. Repeatable.")
+    ] = None,
     target: Annotated[
         list[str] | None, _texts("--target", "[SERIES=]NAME", "The hub's name for a series. Repeatable.")
     ] = None,
@@ -67,7 +71,7 @@ def backtest(
             "--output",
             "-o",
             metavar="PATH",
-            help="A folder; or a file: .csv (the forecasts), .json or .html. Repeatable.  [default: NAME-backtest]",
+            help="A folder, or a .csv, .json or .html file. Repeatable.  [default: NAME-backtest]",
         ),
     ] = None,
     as_json: AsJson = False,
@@ -77,14 +81,26 @@ def backtest(
     from kermack.views.terminal.scores import print_scores
 
     loaded, ranged = load_model(model, settings), (first, last, every) != (None, None, None)
-    files = checked_results("backtest", output, f"{Path(model).stem}-backtest", ".csv", ".tsv", ".json", ".html")
+    files = checked_results(
+        "backtest", output, f"{Path(model).stem}-backtest", ".csv", ".tsv", ".json", ".html"
+    )
     if dates and ranged:
         raise KermackError("give either --date, or --from, --to and --every")
     chosen = slice(first, last, every) if ranged else dates[0] if dates and len(dates) == 1 else dates
-    named = dict(x.split("=", 1) for x in target or () if x.partition("=")[0] in loaded.structure.observations and "=" in x)
+    named = dict(
+        x.split("=", 1)
+        for x in target or ()
+        if x.partition("=")[0] in loaded.structure.observations and "=" in x
+    )
     if len(target or ()) > max(len(named), 1):
         raise KermackError("with several targets, give each its series, as in --target 'cases=wk inc case'")
-    options = {"starts": starts, "draws": draws, "particles": particles, "simulator": simulator, "dt": dt}
+    options: dict[str, Any] = {
+        "starts": starts,
+        "draws": draws,
+        "particles": particles,
+        "simulator": simulator,
+        "dt": dt,
+    }
     options |= {"by": places or reading.pop("by", None), "series": series, **sharing, **reading}
     result = kermack.backtest(
         loaded,
@@ -102,15 +118,20 @@ def backtest(
         interval=read_intervals(interval, loaded.structure.observations),
         seed=seed,
         threads=threads,
-        **options,  # type: ignore[arg-type]
+        **options,
     )
     if as_json:
         print_json(result)
     else:
-        print(f"{result.count:,} forecasts, with seed {result.settings['seed']}.", *result.notes[1:], sep="\n")
+        print(
+            f"{result.count:,} forecasts, with seed {result.settings['seed']}.", *result.notes[1:], sep="\n"
+        )
         if result.scores:
             print_scores(result.scores, [["horizon"]])
-    tables = {"scores": result.scores.table if result.scores else result.forecasts[:0], "estimates": result.estimates}
+    tables = {
+        "scores": result.scores.table if result.scores else result.forecasts[:0],
+        "estimates": result.estimates,
+    }
     for path in files:
         kind = path.suffix.lower()
         table = tables.get(path.stem, result.forecasts)

@@ -16,7 +16,7 @@ from kermack.model.model import Model
 def moment_text(moment: Any) -> str:
     if isinstance(moment, float | np.floating):
         return time_text(float(moment))
-    return pd.Timestamp(moment).isoformat().removesuffix("T00:00:00")
+    return str(pd.Timestamp(moment).isoformat()).removesuffix("T00:00:00")
 
 
 @dataclass(frozen=True)

@@ -131,7 +131,7 @@ def backtest(
             reports, targets, _chosen_dates(reports, dates), _chosen_places(reports, places), notes
         )
         size = min(max(len(rounds) // _BATCHES, 1), _LARGEST_BATCH)
-        settings = {
+        settings: dict[str, Any] = {
             "horizons": whole_number("horizons", horizons, most=1000),
             "window": None if window is None else whole_number("window", window),
             "nowcast": bool(nowcast),
@@ -191,10 +191,8 @@ def _read(
 
 
 def _may_be_totals(reports: Reports) -> bool:
-    final = reports.known().groupby("place")
-    return any(
-        final[x].apply(lambda y, x=x: looks_cumulative(x, y.to_numpy())).mean() > 0.5 for x in reports.series
-    )
+    final = [reports.known(place=x) for x in reports.places]
+    return any(np.mean([looks_cumulative(x, y[x].to_numpy()) for y in final]) > 0.5 for x in reports.series)
 
 
 def _chosen_dates(reports: Reports, dates: Any) -> list[Any]:

@@ -72,7 +72,7 @@ class Vintage:
         first = self.series[plan.targets[0]].dropna(axis=1, how="all")
         total = total_among(first)
         #: The places that make up the whole.
-        self.parts = [x for x in first if x != total and (plan.values is None or x in plan.values)]
+        self.parts = [str(x) for x in first if x != total and (plan.values is None or x in plan.values)]
 
     def data(self, place: str) -> tuple[pd.DataFrame, list[str]]:
         """The rows for a fit, and the series that are running totals."""
@@ -101,8 +101,7 @@ class Vintage:
         plan = self._plan
         first = max(len(times) - plan.window, 0) if plan.window else 0
         if month_named(month := plan.model.structure.start_date) and plan.reports.dated and len(times) > 1:
-            step = times[1:] - times[:-1]
-            opens = times - step.median()
+            opens = times - np.median(np.diff(times))
             start = Clock("", 0.0, month, None).start_date(opens[first] if first else times[0])
             return int(opens.searchsorted(start))
         return first
@@ -168,7 +167,9 @@ class Forecaster:
         key = repr((plan.seed, each.place, str(plan.reports.moment(each.as_of))))
         seed = int.from_bytes(hashlib.sha256(key.encode(errors="replace")).digest()[:7])
         model = model.with_values(vintage.values(each.place))
-        reading = {**plan.reading, "line_list": False} | ({"cumulative": running} if running else {})
+        reading: dict[str, Any] = {**plan.reading, "line_list": False} | (
+            {"cumulative": running} if running else {}
+        )
         reading |= {"time": plan.reports.clock, "time_format": None if plan.reports.dated else "number"}
         found: Parts = {}
         fitted: Fitted
@@ -177,7 +178,12 @@ class Forecaster:
             simulator, particles = options.pop("simulator"), options.pop("particles")
             fitted = FilteredModel(model, matched, simulator, particles, threads, options)
         else:
-            settings = {"method": plan.method, "seed": seed, "threads": threads, "progress": False}
+            settings: dict[str, Any] = {
+                "method": plan.method,
+                "seed": seed,
+                "threads": threads,
+                "progress": False,
+            }
             fitted = result = fit(model, data, **settings, **reading, **plan.options)
             found["estimates"] = np.array([(x.value, x.lower, x.upper) for x in result.estimates.values()])
         times, found["ends"] = self._ahead(fitted, each.as_of)
