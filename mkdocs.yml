@@ -78,6 +78,7 @@ nav:
       - posteriors.md
       - Fitting: fitting.md
       - After a fit: after-a-fit.md
+      - Backtests: backtests.md
       - Scores: scores.md
       - Particle filters: particles.md
       - Reports and figures: reports.md

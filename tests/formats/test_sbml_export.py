@@ -44,8 +44,11 @@ def assert_survives(original, folder, last, count=42, compiled=True):
 def test_a_catalogue_model_survives_or_is_refused_by_name(name, tmp_path):
     original = kermack.load(name)
     structure = original.structure
-    if structure.noises or structure.switches or any(x.stay and not x.stay.shape for x in structure.flows):
-        with pytest.raises(KermackError, match="SBML cannot express (noise|a switching|a fixed stay)"):
+    fixed = any(x.stay and not x.stay.shape for x in structure.flows)
+    if structure.noises or structure.switches or fixed or name == "flu-admissions":
+        with pytest.raises(
+            KermackError, match="SBML cannot express (noise|a switching|a fixed stay|a random draw)"
+        ):
             kermack.save(original, tmp_path / "model.xml")
     else:
         assert_survives(original, tmp_path, original.run[1])

@@ -117,7 +117,8 @@ def test_the_table_is_the_hubs():
 def test_a_place_that_is_behind_is_forecast_for_the_same_weeks():
     data = vintages()
     data = data[(data["location"] != "02") | (data["date"] <= WEEKS[3])]
-    rows = run(LEVEL, data, dates=[WEEKS[6]], starts=1).forecasts
+    with pytest.warns(KermackWarning, match="2 forecasts not scored"):
+        rows = run(LEVEL, data, dates=[WEEKS[6]], starts=1).forecasts
     assert rows.groupby("location")["target_end_date"].min().tolist() == [WEEKS[7]] * 3
 
 

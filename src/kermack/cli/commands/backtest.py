@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import kermack
-from kermack.cli.commands.data import DataFile, with_reading_options
+from kermack.cli.commands.data import DataFile, with_report_options
 from kermack.cli.commands.fit import read_intervals
 from kermack.cli.option_groups import Seed, Step, Threads, with_sharing_options
 from kermack.cli.options import AsJson, ModelName, Settings, checked_results, load_model, print_json, write
@@ -18,7 +18,7 @@ def _texts(flag: str, metavar: str, text: str) -> Any:
 
 
 @with_sharing_options
-@with_reading_options
+@with_report_options
 def backtest(
     model: ModelName,
     file: DataFile,
@@ -101,7 +101,7 @@ def backtest(
         "simulator": simulator,
         "dt": dt,
     }
-    options |= {"by": places or reading.pop("by", None), "series": series, **sharing, **reading}
+    options |= {"by": places, "series": series, **sharing, **reading}
     result = kermack.backtest(
         loaded,
         file,

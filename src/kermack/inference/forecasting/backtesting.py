@@ -160,7 +160,10 @@ def backtest(
         if tables := list(model.structure.source.tables):
             notes.append(f"Every forecast reads all of {listing(tables)}, whatever was known of it then.")
         scores = _scored(result.forecasts, reports, names, notes)
-    return replace(result, scores=scores, settings=settings, warnings=messages, notes=notes)
+    forecasts = result.forecasts.drop(columns="as_of")
+    return replace(
+        result, forecasts=forecasts, scores=scores, settings=settings, warnings=messages, notes=notes
+    )
 
 
 def _filtering(model: Model, options: dict[str, Any]) -> dict[str, Any]:
@@ -278,7 +281,7 @@ def _gathered(
         )
     made = [(k, x) for k, x in enumerate(rounds) if not parts["failure"][k]]
     tables = [
-        hub_table(values, plan.quantiles, parts["ends"][k], x.place, name)
+        hub_table(values, plan.quantiles, parts["ends"][k], x.place, name).assign(as_of=x.as_of)
         for k, x in made
         for name, values in zip(names.values(), parts["values"][k], strict=True)
     ]

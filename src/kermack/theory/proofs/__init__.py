@@ -1,0 +1,1 @@
+"""What is proved of a model in exact arithmetic, and the words of each proof."""
