@@ -119,6 +119,17 @@ class DelayedSystem:
             matrix[pipe[1:]] = rows[1:]
         return Linear(matrix, inputs, members)
 
+    def forcing(self, linear: Linear) -> Array:
+        """Over (y, flow): how each rate drives y. All else in the equations is linear."""
+        if self._hazard_slopes.any():
+            raise UnavailableError("the rate of leaving a fixed stay early depends on the state")
+        size = len(self._changes)
+        forcing = np.zeros((len(linear.matrix), self._changes.shape[1]))
+        for members, entries in zip(linear.members[len(self._columns) :], self._entries, strict=True):
+            forcing[members] = np.outer(_pipe(int(members.sum()))[1], entries)
+        forcing[:size] = self._changes
+        return forcing
+
     def fastest(self, real: float) -> float:
         """A bound on the frequency of each root with at least this real part: beyond it, no loop has gain
         1."""

@@ -22,7 +22,7 @@ class DelayNoiseTerms:
     """The rates of an autonomous model as functions of its inputs: the states, then the lagged symbols."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._structure = model, model.structure
+        self.model, self._structure = model, model.structure
         structure, self._names = model.structure, (*model.compartments, *model.variables)
         used = structure.derived("used", lambda: frozenset(names_in(*structure.rates)))
         self._lagged = {name: pair for name, pair in structure.lagged.items() if name in used}
@@ -90,17 +90,25 @@ class DelayNoiseTerms:
 
     def noises(self, inputs: Array) -> list[Array]:
         """The same for the coefficient of each Wiener process in each flow."""
-        return [self._expansion(x, inputs) for x in noise_coefficients(self._model, self._structure.rates)]
+        return [self._expansion(x, inputs) for x in noise_coefficients(self.model, self._structure.rates)]
+
+    def plain(self, formulas: Sequence[Expr]) -> list[Expr]:
+        """The formulas without the ends of stays, which no state's present value decides."""
+        return without_cancellation(substitute(formulas, {flow.rate: ZERO for flow in self._stays.values()}))
+
+    @property
+    def input_names(self) -> list[str]:
+        return [*self._names, *self._lagged]
 
     def _expansion(
         self, formulas: Sequence[Expr], inputs: Array, situation: frozenset[str] | None = None
     ) -> Array:
-        structure, values = self._structure, self._model.values
+        structure, values = self._structure, self.model.values
 
         def make() -> Tape:
-            unscheduled = substitute(formulas, {flow.rate: ZERO for flow in self._stays.values()})
-            names = [*self._names, *self._lagged, *structure.indicators, *structure.parameters]
-            return Tape(names, without_cancellation(unscheduled))
+            return Tape(
+                [*self.input_names, *structure.indicators, *structure.parameters], self.plain(formulas)
+            )
 
         held = [name in (situation or self.situations[0]) for name in structure.indicators]
         point = np.concatenate([inputs, held, [values[name] for name in structure.parameters]])
