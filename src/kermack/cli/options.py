@@ -26,6 +26,7 @@ Settings = Annotated[
         help="Change a parameter or a starting value: kappa=80, k=[8,5,1]. Repeatable.",
     ),
 ]
+Prove = Annotated[bool, typer.Option("--prove", help="Lift the limits on the work spent on proofs.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 
 

@@ -1,5 +1,6 @@
 """`analyze`: everything that the flows imply, with a reason for each thing that they do not."""
 
+from functools import cached_property
 from typing import Any
 
 from kermack.display import ShownInNotebook
@@ -7,7 +8,9 @@ from kermack.errors import warn
 from kermack.model.contacts import warn_of_transposed
 from kermack.model.model import Model, require_model
 from kermack.simulation.runtime.progress import ProgressBar
+from kermack.theory.derivation import Derivation
 from kermack.theory.findings import KEYS, Findings
+from kermack.theory.proofs.statement import Statement
 from kermack.theory.remarks import remarks_on
 from kermack.theory.unavailable import value_or_none
 
@@ -24,14 +27,25 @@ class Analysis(Findings, ShownInNotebook):
         reason_codes: The same for programs: "imports", "start_too_large", "several_populations" or "other".
     """
 
+    def __init__(self, model: Model, derivation: Derivation | None = None, prove: bool = False) -> None:
+        super().__init__(model, derivation)
+        self.derivation.prove |= prove
+
     def __reduce__(self) -> tuple[Any, ...]:
         """The findings travel. The derivation holds machine code, and is made again if it is needed."""
         found = {name: x for name, x in vars(self).items() if name in (*KEYS, "symbolic")}
         return (
             Analysis,
-            (self.model,),
+            (self.model, None, self.derivation.prove),
             found | {"reasons": dict(self.reasons), "reason_codes": dict(self.reason_codes)},
         )
+
+    @cached_property
+    def statements(self) -> list[Statement]:
+        """The claims of a paper's analysis section, each with its argument and whether that is a proof."""
+        from kermack.theory.proofs.statements import statements_of
+
+        return statements_of(self)
 
     @property
     def remarks(self) -> list[str]:
@@ -70,11 +84,12 @@ class Analysis(Findings, ShownInNotebook):
         return f"<Analysis of {self.model.title!r}: {', '.join([*numbers, f'regime={self.regime!r}'])}>"
 
 
-def analyze(model: Model) -> Analysis:
+def analyze(model: Model, *, prove: bool = False) -> Analysis:
     """Derive thresholds, outbreak odds, equilibria and the regime from a model's flows.
 
     Args:
         model: Any model. It may be written as flows or as equations.
+        prove: Lift the limits on the work that is spent on proofs, which may then take minutes.
 
     Returns:
         The findings, each worked out when it is first asked for.
@@ -86,7 +101,7 @@ def analyze(model: Model) -> Analysis:
     """
     require_model(model)
     warn_of_transposed(model)
-    analysis = Analysis(model)
+    analysis = Analysis(model, prove=prove)
     infection = value_or_none(lambda: analysis.derivation.infection)
     if infection is not None and infection.doubt:
         warn(f"{infection.doubt}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from kermack.model.model import Model
 from kermack.theory.equilibria.equations import MOST_COMPARTMENTS, BoundaryFace, EquilibriumEquations
 from kermack.theory.equilibria.growing_population import at_own_growth
 from kermack.theory.equilibria.search import Found, find_equilibria, same_state
-from kermack.theory.equilibria.stability import Equilibrium, describe
+from kermack.theory.equilibria.stability import Equilibria, Equilibrium, describe
 from kermack.theory.equilibria.steady_state import SteadyState, long_run
 from kermack.theory.invasion import branching_process, final_size
 from kermack.theory.invasion.disease_free import is_homogeneous
@@ -21,16 +21,13 @@ from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.thresholds import Thresholds
 from kermack.theory.unavailable import Reason, UnavailableError, cached_result, value_or_none
 
+if TYPE_CHECKING:
+    from kermack.theory.algebra.rational_system import RationalSystem
+
 #: R0 and R2 count as 1 within this, the precision to which parameters are usually given.
 BORDER = 1e-6
 _TOO_MANY = "the start is too large for the branching approximation"
 _IN_TRANSIT = "a delay holds back part of a conserved total, so the equilibria depend on the history"
-
-
-@dataclass(frozen=True)
-class Equilibria:
-    found: tuple[Equilibrium, ...]
-    caveat: str
 
 
 class Derivation(Thresholds):
@@ -175,6 +172,13 @@ class Derivation(Thresholds):
             value_or_none(lambda: self.infection.infected),
         )
 
+    @cached_result
+    def rational(self) -> RationalSystem:
+        from kermack.theory.algebra.rational_system import RationalSystem
+
+        infected = value_or_none(lambda: self.infection.infected)
+        return RationalSystem(self.dynamics, self.fractions_of, infected, self.prove)
+
     def _described(self, equations: EquilibriumEquations, state: Array) -> Equilibrium:
         return describe(*at_own_growth(equations, state), equations.infected)
 
@@ -297,9 +301,7 @@ class Derivation(Thresholds):
         candidates = [x for x in endemic if x.stable] or endemic
         if not candidates:
             raise UnavailableError("no endemic equilibrium was found")
-        if len(candidates) == 1:
-            return candidates[0]
-        if not candidates[0].stable:
+        if len(candidates) == 1 or not candidates[0].stable:
             return max(candidates, key=lambda x: np.count_nonzero(x.vector))
         end = self.equations.normalized(self.steady_state.state)
         for candidate in candidates:

@@ -44,6 +44,9 @@ class Thresholds:
     season is at its mean and no event recurs.
     """
 
+    #: Whether the budgets of exact algebra and of proofs are lifted.
+    prove = False
+
     def __init__(self, model: Model, near: Thresholds | None = None, *, averaged: bool = False) -> None:
         self.model, self._averaged = model, averaged
         near = near if near is not None and near.model.structure is model.structure else None

@@ -12,6 +12,7 @@ from kermack.cli.option_groups import with_sharing_options, with_solving_options
 from kermack.cli.options import (
     AsJson,
     ModelName,
+    Prove,
     Settings,
     checked_outputs,
     checked_results,
@@ -67,6 +68,7 @@ def run(
             "one. Repeatable.  [default: NAME-results]",
         ),
     ] = None,
+    prove: Prove = False,
     as_json: AsJson = False,
 ) -> None:
     """Analyse and simulate a model, print the findings, and write a report and the results."""
@@ -79,7 +81,7 @@ def run(
 
     loaded = load_model(model, settings)
     files = checked_results("run", output, f"{Path(model).stem}-results", ".html", *FORMATS)
-    study = Study(loaded, until=until, points=points, **solving)
+    study = Study(loaded, until=until, points=points, prove=prove, **solving)
     announce_seed(study.result, solving["seed"])
     findings = {**study.analysis.to_dict(), "peaks": [asdict(peak) for peak in study.peaks]}
     if as_json:

@@ -9,6 +9,7 @@ import kermack
 from kermack.cli.options import (
     AsJson,
     ModelName,
+    Prove,
     Settings,
     checked_outputs,
     load_model,
@@ -28,6 +29,7 @@ def analyze(
     symbolic: Annotated[
         bool, typer.Option("--symbolic", help="Add the Jacobian and Routh-Hurwitz conditions in symbols.")
     ] = False,
+    prove: Prove = False,
     output: JsonOutput = None,
     as_json: AsJson = False,
 ) -> None:
@@ -35,7 +37,7 @@ def analyze(
     from kermack.views.terminal.results import print_analysis, print_symbolic
 
     paths = checked_outputs(output, ".json")
-    analysis = kermack.analyze(load_model(model, settings))
+    analysis = kermack.analyze(load_model(model, settings), prove=prove)
     results = analysis.to_dict()
     if symbolic:
         results["symbolic"] = analysis.symbolic

@@ -49,6 +49,12 @@ class Equilibrium:
         }
 
 
+@dataclass(frozen=True)
+class Equilibria:
+    found: tuple[Equilibrium, ...]
+    caveat: str
+
+
 def describe(
     equations: EquilibriumEquations, state: Array, infected: Mask | None, *, settled: bool = False
 ) -> Equilibrium:

@@ -52,7 +52,13 @@ class Study:
     """A model analysed and simulated, as `kermack run` does it."""
 
     def __init__(
-        self, model: Model, *, until: float | None = None, points: int = DEFAULT_POINTS, **options: Any
+        self,
+        model: Model,
+        *,
+        until: float | None = None,
+        points: int = DEFAULT_POINTS,
+        prove: bool = False,
+        **options: Any,
     ) -> None:
         """The options are those of `simulate`."""
         require_model(model)
@@ -65,7 +71,7 @@ class Study:
         with collecting(self.warnings):
             for warning in check(model):
                 warn(warning)
-            self.analysis: Analysis = analyze(model)
+            self.analysis: Analysis = analyze(model, prove=prove)
             first, last = suitable_span(self.analysis) if until is None else (model.start_time, until)
             if not first < last < np.inf:
                 raise KermackError(

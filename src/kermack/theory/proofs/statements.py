@@ -1,0 +1,25 @@
+"""Everything that an analysis states with an argument, in the order of a paper."""
+
+from collections.abc import Callable
+
+from kermack.theory.findings import Findings
+from kermack.theory.proofs.statement import Statement
+from kermack.theory.unavailable import UnavailableError, within_range
+
+PROVIDERS: tuple[Callable[[Findings], list[Statement]], ...] = (
+    # The invariant region
+    # The equilibria
+    # The bifurcation at the threshold
+    # Global stability
+)
+
+
+def statements_of(analysis: Findings) -> list[Statement]:
+    """A provider with nothing to state may raise `UnavailableError`; its finding keeps the reason."""
+    found = []
+    for provider in PROVIDERS:
+        try:
+            found += within_range(provider, analysis)
+        except UnavailableError:
+            continue
+    return found
