@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from kermack.display import ShownInNotebook
+from kermack.display import ShownInNotebook, WrittenAsTex
 from kermack.imports import imported
 
 # Each name is imported on first use, so that nobody waits for a library that they do not need. The stub lists
@@ -14,6 +14,7 @@ _HOMES = {name: module for module, name in re.findall(r"from (\S+) import \(?\s*
 __all__ = sorted(_HOMES)
 
 ShownInNotebook._render = lambda result: imported("kermack.views.html.notebook").to_html(result)
+WrittenAsTex._typeset = lambda result: imported("kermack.views.tex.analysis").analysis_document(result)
 
 
 def __getattr__(name: str) -> Any:

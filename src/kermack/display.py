@@ -1,4 +1,4 @@
-"""How results show in a notebook, without their knowing how pages are made."""
+"""How results show in a notebook and in LaTeX, without their knowing how pages are made."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -10,3 +10,13 @@ class ShownInNotebook:
 
     def _repr_html_(self) -> str:
         return ShownInNotebook._render(self)
+
+
+class WrittenAsTex:
+    """A result that `save` writes as a LaTeX document."""
+
+    #: Given by the package's root.
+    _typeset: ClassVar[Callable[[Any], str]]
+
+    def _tex(self) -> str:
+        return WrittenAsTex._typeset(self)

@@ -68,8 +68,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     Args:
         result: A model (.epi, or SBML as .xml or .sbml), which is written with its present values; a
             Dataset (.csv, .tsv, .nc, .json); a DataFrame (.csv, .tsv); a figure (.png, .svg, .pdf); a report
-            (.html); a fit (.fit, which `load_fit` reads); or an analysis, a fit or another result with
-            `to_dict` (.json).
+            (.html); a fit (.fit, which `load_fit` reads); an analysis (.tex, a document with its proofs);
+            or an analysis, a fit or another result with `to_dict` (.json).
         path: The file to write. Its extension picks the format, and missing folders are made.
 
     Examples:

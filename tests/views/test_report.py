@@ -55,6 +55,7 @@ def test_the_report_leads_with_the_finding_and_needs_nothing_from_outside(tab, t
         "thresholds",
         "sensitivity",
         "equilibria",
+        "proofs",
         "chance",
         "notes",
         "repeat",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
+from kermack.display import WrittenAsTex
 from kermack.errors import KermackError
 from kermack.formats.archive import write_archive
 from kermack.formats.files import checked_path, replacing, write_bytes, write_text
@@ -24,7 +25,7 @@ FIGURE_FORMATS = (".png", ".svg", ".pdf")
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a Dataset (.csv, .tsv, .nc, .json), a figure (.png, .svg, .pdf), a report (.html) or an
-    analysis (.json)."""
+    analysis (.json, .tex)."""
     if hasattr(result, "savefig"):
         # In memory first: the PDF writer turns a failed write into errors of its own.
         target, buffer = checked_path(path, FIGURE_FORMATS), io.BytesIO()
@@ -50,6 +51,9 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         and (target := checked_path(path, [".fit", ".json"])).suffix.lower() == ".fit"
     ):
         write_archive(target, result._facts(str(target.parent)))
+    elif isinstance(result, WrittenAsTex):
+        target = checked_path(path, [".json", ".tex"])
+        write_text(target, result._tex() if target.suffix.lower() == ".tex" else to_json(result))
     elif hasattr(result, "to_dict") or isinstance(result, dict):
         write_text(checked_path(path, [".json"]), to_json(result))
     else:

@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Any
 
-from kermack.display import ShownInNotebook
+from kermack.display import ShownInNotebook, WrittenAsTex
 from kermack.errors import warn
 from kermack.model.contacts import warn_of_transposed
 from kermack.model.model import Model, require_model
@@ -15,7 +15,7 @@ from kermack.theory.remarks import remarks_on
 from kermack.theory.unavailable import value_or_none
 
 
-class Analysis(Findings, ShownInNotebook):
+class Analysis(Findings, ShownInNotebook, WrittenAsTex):
     """The theory of a model, as `analyze` returns it.
 
     Each finding is worked out on first use, so a number never waits for a formula. One that does not apply,
@@ -100,9 +100,13 @@ def analyze(model: Model, *, prove: bool = False) -> Analysis:
         (2.0, 'outbreak')
     """
     require_model(model)
-    warn_of_transposed(model)
     analysis = Analysis(model, prove=prove)
+    warn_of_doubts(analysis)
+    return analysis
+
+
+def warn_of_doubts(analysis: Analysis) -> None:
+    warn_of_transposed(analysis.model)
     infection = value_or_none(lambda: analysis.derivation.infection)
     if infection is not None and infection.doubt:
         warn(f"{infection.doubt}.")
-    return analysis

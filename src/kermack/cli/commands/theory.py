@@ -15,12 +15,12 @@ from kermack.cli.options import (
     load_model,
     output_option,
     print_json,
+    write,
     write_all,
 )
 from kermack.errors import KermackError
 
 Parameter = Annotated[str, typer.Argument(help="The parameter to vary.")]
-JsonOutput = Annotated[list[Path] | None, output_option(".json")]
 
 
 def analyze(
@@ -30,13 +30,13 @@ def analyze(
         bool, typer.Option("--symbolic", help="Add the Jacobian and Routh-Hurwitz conditions in symbols.")
     ] = False,
     prove: Prove = False,
-    output: JsonOutput = None,
+    output: Annotated[list[Path] | None, output_option(".json, .tex")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Derive R0, outbreak odds, equilibria and the regime."""
     from kermack.views.terminal.results import print_analysis, print_symbolic
 
-    paths = checked_outputs(output, ".json")
+    paths = checked_outputs(output, ".json", ".tex")
     analysis = kermack.analyze(load_model(model, settings), prove=prove)
     results = analysis.to_dict()
     if symbolic:
@@ -50,7 +50,8 @@ def analyze(
         print_analysis(analysis)
         if symbolic:
             print_symbolic(analysis)
-    write_all(paths, results, None)
+    for path in paths:
+        write(analysis if path.suffix.lower() == ".tex" else results, path)
 
 
 def critical(

@@ -3,9 +3,11 @@
 from markupsafe import Markup, escape
 
 from kermack.model.expressions.expression import Expr, fold
-from kermack.model.expressions.latex import GREEK, name_parts
+from kermack.model.expressions.latex import GREEK, name_marks, name_parts
 from kermack.model.expressions.printing import called, format_number
 from kermack.model.expressions.terms import product_of
+from kermack.theory.proofs.statement import Math, Paragraph
+from kermack.views.text.statements import punctuated
 
 _SIGNS = {"lt": "&lt;", "le": "≤", "gt": "&gt;", "ge": "≥", "eq": "=", "ne": "≠", "and": "∧", "or": "∨"}
 _LOGIC, _COMPARE, _SUM, _PRODUCT, _FRACTION, _ATOM = range(6)
@@ -22,6 +24,10 @@ def _word(word: str) -> str:
 
 
 def _name(name: str) -> str:
+    name, marks = name_marks(name)
+    if marks:  # a prime is raised already, in fonts that are not mathematical
+        starred = f"<msup>{_name(name)}<mo>∗</mo></msup>" if "*" in marks else _name(name)
+        return f"<mrow>{starred}{'<mtext>′</mtext>' * marks.count(chr(39))}</mrow>"
     if name.startswith("exit("):
         return f"<mrow><mi>exit</mi>{_bracketed(_name(name[5:-1]))}</mrow>"
     if name.startswith("initial("):
@@ -44,7 +50,7 @@ def _within(item: _Set, level: int) -> str:
 def _set(node: Expr, args: list[_Set]) -> _Set:
     match node.op:
         case "symbol":
-            return _name(node.name), _ATOM
+            return _name(node.name), _FRACTION if name_marks(node.name)[1] else _ATOM
         case "number":
             digits, _, exponent = format_number(node.value).replace("pi", "π").partition("e")
             text = f"<mn>{digits.replace('-', '−')}</mn>"
@@ -117,3 +123,28 @@ def formula_math(expression: Expr) -> Markup:
     rest = type(term)(False, tuple(x for x in term.above if x.op != "add"), term.below).size
     opened = (_math("<mo>×</mo><mo>[</mo>") + formula_math(x) + _math("<mo>]</mo>") for x in sums)
     return Markup("<wbr>").join([_math(fold([rest], _set)[0][0]), *opened])
+
+
+def _relation(math: Math) -> Markup:
+    signs = {"<=": "≤", ">=": "≥"}
+    parts = (
+        formula_math(x)
+        if isinstance(x, Expr)
+        else Markup(", ")
+        if x == ","
+        else _math(f'<mo form="infix">{escape(signs.get(x, x))}</mo>') + Markup("<wbr>")
+        for x in math.parts
+    )
+    return Markup("").join(parts)
+
+
+def paragraph_html(paragraph: Paragraph) -> Markup:
+    """Text stays text. A formula that cannot break, and is wider than the page, scrolls."""
+    return Markup("").join(
+        part
+        if isinstance(part, str)
+        else Markup('<span class="displayed">{}{}</span>').format(_relation(part), stop)
+        if part.displayed
+        else _relation(part) + stop
+        for part, stop in punctuated(paragraph)
+    )

@@ -20,10 +20,10 @@ from kermack.theory.analysis import Analysis, analyze
 from kermack.theory.invasion.effective_reproduction import effective_reproduction
 from kermack.theory.unavailable import value_or_none
 from kermack.views.html.page import LONGEST_TEXT, Page, Picture, collecting, page, picture, software
-from kermack.views.html.tables import ModelTables, TheoryTables
+from kermack.views.html.tables import ModelTables, Proofs, TheoryTables
 from kermack.views.plots.elasticities import plot_elasticities, ranked_elasticities
-from kermack.views.plots.flow_diagram import MOST_BOXES, plot_flows
-from kermack.views.plots.flow_layout import layout
+from kermack.views.plots.flow_diagram import plot_flows
+from kermack.views.plots.flow_layout import MOST_BOXES, layout
 from kermack.views.plots.trajectories import overview, plot_effective, plot_paths
 from kermack.views.text.analysis import summary
 
@@ -111,6 +111,7 @@ class Study:
             warnings=self.warnings,
             model=ModelTables(model),
             theory=TheoryTables(analysis),
+            proofs=Proofs(analysis),
             course=picture(overview(course, analysis.infected or (), titled=False), caption),
             diagram=drawable and picture(plot_flows(analysis), f"Compartments and flows.{colours}"),
             sensitivity=ranked

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from markupsafe import Markup
 
 from kermack.errors import listing
-from kermack.model.expressions.expression import Expr, fold, rebuild, symbol, walk
+from kermack.model.expressions.expression import Expr, walk
 from kermack.model.expressions.printing import to_text
 from kermack.model.model import Model
 from kermack.model.source import Span
-from kermack.model.structure import Flow, Structure
+from kermack.model.structure import Flow
 from kermack.theory.analysis import Analysis
-from kermack.views.html.mathml import derivative_math, formula_math, matrix_math, name_math
+from kermack.views.html.mathml import derivative_math, formula_math, matrix_math, name_math, paragraph_html
 from kermack.views.text.analysis import (
     matrices_caption,
+    proof_rows,
     roots_text,
     routes_text,
     shown_matrices,
@@ -21,9 +22,11 @@ from kermack.views.text.analysis import (
     state_text,
     strain_rows,
     threshold_rows,
+    unestablished,
 )
-from kermack.views.text.model_clauses import clause_lines, stay_text
-from kermack.views.text.numbers import quantity
+from kermack.views.text.model_clauses import as_written, clause_lines, stay_text
+from kermack.views.text.numbers import values_text
+from kermack.views.text.statements import headings, source
 
 #: Up to this many elements of an array, or turns of a loop, are shown one by one.
 _MOST_ELEMENTS = 4
@@ -37,21 +40,6 @@ def _code(text: str) -> Markup:
 
 def _typeset(formula: Expr) -> Markup | None:
     return formula_math(formula) if len(walk([formula])) <= _MOST_NODES else None
-
-
-def _as_written(structure: Structure, formula: Expr) -> Expr:
-    """The current entry of an array over an environment is held as a sum, and shown as `alpha[season]`."""
-
-    def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node.op == "add" and all(
-            x.op == "mul" and x.args[0].name in structure.indicators and x.args[1].name for x in args
-        ):
-            pairs = [[factor.name.rstrip("]").partition("[") for factor in term.args] for term in args]
-            names = {f"{entry[0]}[{entry[2].replace(state[2], state[0])}]" for state, entry in pairs}
-            return symbol(names.pop()) if len(names) == 1 else node
-        return rebuild(node, args)
-
-    return fold([formula], visit)[0] if structure.environments else formula
 
 
 class ModelTables:
@@ -89,7 +77,7 @@ class ModelTables:
             if name in equations
             else (name_math(name), self._structure.definitions[name])
         )
-        return left, _typeset(_as_written(self._structure, formula)) or "too long to show; see the flows"
+        return left, _typeset(as_written(self._structure, formula)) or "too long to show; see the flows"
 
     def _values(self, *kinds: str) -> list[tuple[Markup, Markup, str, str]]:
         rows = []
@@ -101,12 +89,8 @@ class ModelTables:
             )
             if not values:
                 continue
-            text = ", ".join(quantity(value, 7) for value in values[:8])
-            if len(values) > 8:
-                ends = " to ".join(dict.fromkeys(quantity(end(values), 7) for end in (min, max)))
-                text = f"{len(values):,} values: {ends}"
             indices = f"[{', '.join(index.name for index in family.indices)}]" if family.indices else ""
-            rows.append((name_math(name), _code(name + indices), text, family.description))
+            rows.append((name_math(name), _code(name + indices), values_text(values), family.description))
         return rows[: 4 * _MOST_ROWS]
 
     def _flow(self, flows: Sequence[Flow]) -> list[Markup | str]:
@@ -121,7 +105,7 @@ class ModelTables:
             if first.stay
             else written
             if len(flows) > 1
-            else _typeset(_as_written(self._structure, first.rate)) or written
+            else _typeset(as_written(self._structure, first.rate)) or written
         )
         return [first.label.partition("[")[0], moves, rate, *([first.description] if self.described else [])]
 
@@ -153,4 +137,20 @@ class TheoryTables:
                 roots_text(x.eigenvalues).replace(" ± ", "\xa0±\xa0"),
             )
             for x in found
+        ]
+
+
+class Proofs:
+    def __init__(self, analysis: Analysis) -> None:
+        self.outline, self.missing = proof_rows(analysis), unestablished(analysis)
+        self.statements = [
+            {
+                "heading": heading,
+                "title": x.title,
+                "claim": paragraph_html(x.claim),
+                "evidence": "Proof" if x.proved else "Numerical evidence",
+                "argument": [paragraph_html(each) for each in x.argument],
+                "sources": [source(each) for each in x.sources],
+            }
+            for heading, x in zip(headings(analysis.statements), analysis.statements, strict=True)
         ]

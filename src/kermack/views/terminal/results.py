@@ -60,6 +60,7 @@ def print_model(model: Model) -> None:
 def print_analysis(analysis: "Analysis", peaks: Sequence["Peak"] = (), *, full: bool = True) -> None:
     from kermack.views.text.analysis import (
         matrices_caption,
+        proof_rows,
         roots_text,
         routes_text,
         shown_matrices,
@@ -121,6 +122,9 @@ def print_analysis(analysis: "Analysis", peaks: Sequence["Peak"] = (), *, full: 
                 for x in analysis.equilibria
             ),
         )
+    if proofs := proof_rows(analysis):
+        heading("Proofs")
+        table(["", ""], proofs)
     missing_r0 = [f"R0: {analysis.reasons['R0']}."] if analysis.R0 is None else []
     bullets("Notes", analysis.notes if full else [*missing_r0, *analysis.remarks])
 

@@ -9,11 +9,22 @@ from kermack.model.expressions.expression import Expr
 from kermack.theory.analysis import Analysis
 from kermack.theory.equilibria.stability import Equilibrium
 from kermack.theory.finding import Unit
-from kermack.theory.findings import HEADLINES
+from kermack.theory.findings import HEADLINES, KEYS
 from kermack.theory.regimes import keeps_changing
 from kermack.theory.symbolic.next_generation import NextGeneration
 from kermack.theory.unavailable import Reason
 from kermack.views.text.numbers import duration, moment, percent, quantity, rate
+
+_TITLES = {
+    "R0": "R0",
+    "R0_formula": "a formula for R0",
+    "next_generation": "formulas for F and V",
+    "equilibria": "the equilibria",
+    "equilibria_complete": "that no equilibrium is missed",
+    "endemic_formulas": "the endemic states in closed form",
+    "threshold_bifurcation": "the direction of the bifurcation at R0 = 1",
+    "global_stability": "global stability",
+}
 
 
 class Row(NamedTuple):
@@ -210,19 +221,59 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
     return sentences
 
 
+def proof_rows(analysis: Analysis) -> list[tuple[str, str]]:
+    """A short line each on the list of equilibria, the bifurcation at the threshold and global stability."""
+    rows = []
+    if analysis.equilibria:
+        complete = getattr(analysis, "equilibria_complete", None)
+        rows.append(("List of equilibria", "proved complete" if complete else "not proved complete"))
+    if bifurcation := getattr(analysis, "threshold_bifurcation", None):
+        rows.append(("Bifurcation at R0 = 1", f"{bifurcation['direction']}, in {bifurcation['parameter']}"))
+    if certificate := getattr(analysis, "global_stability", None):
+        rows.append(
+            ("Global stability", f"proved for the {certificate['equilibrium']} state, {certificate['scope']}")
+        )
+    elif analysis.equilibria:
+        rows.append(("Global stability", "not proved"))
+    return rows
+
+
+def unestablished(analysis: Analysis) -> list[tuple[str, str]]:
+    """The parts of a paper's analysis that are missing, with the reason that they share."""
+    missing: dict[str, list[str]] = {}
+    for key, title in _TITLES.items():
+        if getattr(analysis, key, 1) is None:
+            missing.setdefault(analysis.reasons[key].rstrip("."), []).append(title)
+    return [(_capital(listing(titles, len(titles))), reason) for reason, titles in missing.items()]
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def remark_text(remark: str) -> str:
+    """A remark for a reader who does not know the keys of the findings."""
+    key, colon, rest = remark.partition(": ")
+    return f"{_capital(key.replace('_', ' '))}: {rest}" if colon and key in KEYS else remark
+
+
 def stability(equilibrium: Equilibrium) -> str:
     return {True: "stable", False: "unstable", None: "undecided"}[equilibrium.stable]
 
 
-def state_text(state: dict[str, float], most: int = 8) -> str:
+def condensed(state: dict[str, float], most: int) -> dict[str, float]:
     """Indexed compartments are added up, if there are too many to list."""
-    if len(state) > most:
-        totals: dict[str, float] = {}
-        for name, value in state.items():
-            family = f"sum({name.partition('[')[0]})" if "[" in name else name
-            totals[family] = totals.get(family, 0.0) + value
-        state = totals
-    shown = [f"{name} = {quantity(value)}" for name, value in state.items()]
+    if len(state) <= most:
+        return state
+    totals: dict[str, float] = {}
+    for name, value in state.items():
+        family = f"sum({name.partition('[')[0]})" if "[" in name else name
+        totals[family] = totals.get(family, 0.0) + value
+    return totals
+
+
+def state_text(state: dict[str, float], most: int = 8) -> str:
+    shown = [f"{name} = {quantity(value)}" for name, value in condensed(state, most).items()]
     return ", ".join(shown[: 2 * most]) + (", ..." if len(shown) > 2 * most else "")
 
 

@@ -3,10 +3,25 @@
 import itertools
 from collections.abc import Iterator, Mapping
 
-from kermack.model.expressions.expression import ONE, names_in, substitute, symbol
+from kermack.model.expressions.expression import ONE, Expr, fold, names_in, rebuild, substitute, symbol
 from kermack.model.expressions.printing import to_text
 from kermack.model.source import Span
 from kermack.model.structure import R0_SYMBOL, WEEKDAY, Event, Law, Stay, Structure, Unknown
+
+
+def as_written(structure: Structure, formula: Expr) -> Expr:
+    """The current entry of an array over an environment is held as a sum, and shown as `alpha[season]`."""
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "add" and all(
+            x.op == "mul" and x.args[0].name in structure.indicators and x.args[1].name for x in args
+        ):
+            pairs = [[factor.name.rstrip("]").partition("[") for factor in term.args] for term in args]
+            names = {f"{entry[0]}[{entry[2].replace(state[2], state[0])}]" for state, entry in pairs}
+            return symbol(names.pop()) if len(names) == 1 else node
+        return rebuild(node, args)
+
+    return fold([formula], visit)[0] if structure.environments else formula
 
 
 def stay_text(stay: Stay) -> str:
@@ -15,8 +30,6 @@ def stay_text(stay: Stay) -> str:
 
 
 def clause_lines(structure: Structure) -> Iterator[str]:
-    if structure.at_equilibrium:
-        yield "start at equilibrium"
     if structure.at_equilibrium:
         yield "start at equilibrium"
     for flow in structure.flows:

@@ -1,6 +1,7 @@
 """Numbers and times as people read them."""
 
 import math
+from collections.abc import Sequence
 
 _DAYS = {"day": 1.0, "week": 7.0, "month": 365 / 12, "year": 365.0}
 
@@ -12,6 +13,14 @@ def quantity(value: float, digits: int = 4) -> str:
         if (10_000 if digits > 4 else 1000) <= abs(value) < 1e13 or (value % 1 == 0 and abs(value) < 1e13)
         else f"{value:.{digits}g}"
     )
+
+
+def values_text(values: Sequence[float]) -> str:
+    """The values of an array; of a long one, their range."""
+    if len(values) <= 8:
+        return ", ".join(quantity(value, 7) for value in values)
+    ends = " to ".join(dict.fromkeys(quantity(end(values), 7) for end in (min, max)))
+    return f"{len(values):,} values: {ends}"
 
 
 def percent(share: float) -> str:

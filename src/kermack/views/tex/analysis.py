@@ -1,0 +1,182 @@
+"""The analysis section of a paper."""
+
+from collections.abc import Iterator, Sequence
+
+from kermack.errors import held_warnings, listing
+from kermack.model.lint import check
+from kermack.theory.analysis import Analysis, warn_of_doubts
+from kermack.views.tex.diagram import flow_diagram
+from kermack.views.tex.document import document, items, lines, references, section, table, theorem
+from kermack.views.tex.escaping import clipped, escape, number, prose
+from kermack.views.tex.formulas import equations, formula, matrix, name
+from kermack.views.tex.model_section import model_equations, model_values
+from kermack.views.text.analysis import (
+    condensed,
+    opening,
+    proof_rows,
+    remark_text,
+    roots_text,
+    stability,
+    strain_rows,
+    threshold_rows,
+    unestablished,
+)
+from kermack.views.text.numbers import percent, quantity
+
+_NEXT_GENERATION = (
+    'van den Driessche and Watmough (2002), "Reproduction numbers and sub-threshold endemic equilibria for '
+    'compartmental models of disease transmission"'
+)
+_PERIODIC = (
+    'Wang and Zhao (2008), "Threshold dynamics for compartmental epidemic models in periodic environments"'
+)
+_MOST_STATES, _MOST_EQUILIBRIA = 24, 32
+
+
+def _names(names: Sequence[str]) -> str:
+    return listing([f"${name(x)}$" for x in names], _MOST_STATES)
+
+
+def _state(state: dict[str, float]) -> str:
+    def left(key: str) -> str:
+        return rf"\sum {name(key[4:-1], 10)}" if key.startswith("sum(") else name(key, 10)
+
+    shown = [f"${left(key)} = {number(quantity(x))}$" for key, x in condensed(state, _MOST_STATES).items()]
+    more = [f"and {len(shown) - _MOST_STATES:,} more"] if len(shown) > _MOST_STATES else []
+    return ", ".join([*shown[:_MOST_STATES], *more])
+
+
+def _summary(analysis: Analysis) -> Iterator[str]:
+    yield prose(" ".join(opening(analysis)))
+    yield items(prose(f"{label}: {text}.") for label, text in proof_rows(analysis))
+    yield (
+        r"Only what is called a \emph{theorem} is proved, and each says for which values it holds. "
+        "Other results that are given as numbers are numerical, for the values in the tables."
+    )
+    with held_warnings() as warnings:
+        warn_of_doubts(analysis)
+    for warning in dict.fromkeys([*map(str, check(analysis.model)), *warnings]):
+        yield rf"\textbf{{Warning.}} {escape(clipped(warning, 2000))}"
+
+
+def _next_generation(analysis: Analysis) -> Iterator[str]:
+    structure, found = analysis.model.structure, analysis.next_generation
+    if found is None:
+        return
+    order = ", ".join(f"${name(x)}$" for x in found.infected[:_MOST_STATES])
+    order += r", \dots" if len(found.infected) > _MOST_STATES else ""
+    at = (
+        f" Here the states have their disease-free values, numerically {_state(found.at)}."
+        if found.at
+        else ""
+    )
+    delayed = analysis.derivation.dynamics.delay_noise.delayed
+    yield lines(
+        f"Let $x$ = ({order}) hold the infected who can lead to a new infection. Near the disease-free state"
+        + (", and with the delays left out," if delayed else "")
+        + r" $x' = (\mathbf{F} - \mathbf{V})\, x$, where $\mathbf{F}$ holds the new infections and "
+        + rf"$\mathbf{{V}}$ all other changes.{at}",
+        *matrix("F", found.F),
+        *matrix("V", found.V),
+    )
+    if analysis.period is None and not structure.environments:
+        yield (
+            r"Then $R_0$ is the spectral radius of $\mathbf{F} \mathbf{V}^{-1}$, as in "
+            "van den Driessche and Watmough (2002)."
+        )
+
+
+def _reproduction(analysis: Analysis) -> Iterator[str]:
+    yield section("The basic reproduction number")
+    if analysis.infected:
+        new = prose(clipped(listing(analysis.new_infections or [], 8), 1000))
+        yield f"The infected are {_names(analysis.infected)}." + (
+            f" New infections are the flows {new}." if new else ""
+        )
+    if analysis.R0 is None:
+        yield prose(f"There is no R0: {analysis.reasons['R0'].rstrip('.')}.")
+    elif (free := analysis.disease_free) and free["state"]:
+        which = {
+            "ray": ", as fractions of a population that changes in size,",
+            "periodic": ", at the start of a period,",
+        }
+        yield f"Numerically, the disease-free state{which.get(free['form'], '')} is {_state(free['state'])}."
+    yield from _next_generation(analysis)
+    if analysis.R0 is not None and analysis.period is not None:
+        yield (
+            f"The model has the period ${number(quantity(analysis.period, 6))}$, so $R_0$ is the spectral "
+            f"radius of the next-infection operator of Wang and Zhao (2008). It is found numerically."
+        )
+    if analysis.short_formulas:
+        rows = [(name(key), formula(x)) for key, x in analysis.short_expressions.items()]
+        count = sum(key in ("R0", "R1") for key in analysis.short_expressions)
+        parts = equations(rows[count:])
+        yield lines("In closed form,", equations(rows[:count]), parts and "where", parts)
+    if len(routes := (analysis.next_generation and analysis.next_generation.routes) or []) > 1:
+        rows = [
+            (
+                rf"R_0^{{({name(x.source)})}}",
+                rf"{formula(x.formula)} \approx {number(quantity(x.value))} "
+                rf"\quad \text{{({escape(percent(x.share))})}}",
+            )
+            for x in routes
+        ]
+        yield lines("$R_0$ is the sum of the cases that each infectious class causes:", equations(rows))
+    if numbers := [[prose(x) for x in row[1:]] for row in threshold_rows(analysis)]:
+        yield table({"Quantity": 2.4, "Numerical value": 2.8, "Meaning": 4.8}, numbers)
+    if strains := [[prose(clipped(x, 400)) for x in row] for row in strain_rows(analysis)]:
+        yield table({"Strain": 3, "$R_0$": 2, "Invasion numbers (numerical)": 5}, strains)
+
+
+def _equilibria(analysis: Analysis) -> Iterator[str]:
+    yield section("Equilibria and their local stability")
+    if not (found := analysis.equilibria):
+        reason = analysis.reasons["equilibria"].rstrip(".") if found is None else "none was found"
+        yield prose(f"There is no list of equilibria: {reason}.")
+        return
+    _, complete = proof_rows(analysis)[0]
+    yield (
+        f"The list is {complete}. The states, in {found[0].scale}, and the eigenvalues that decide their "
+        "stability are numerical."
+    )
+    rows = [
+        [
+            x.kind + (", one of a continuum" if x.family else ""),
+            stability(x),
+            _state(x.state),
+            prose(roots_text(x.eigenvalues)),
+        ]
+        for x in found[:_MOST_EQUILIBRIA]
+    ]
+    columns = {"Kind": 1.5, "Stability": 1.4, "State": 4.1, "Rightmost eigenvalues": 3}
+    yield table(columns, ([*row[:-1], row[-1] + r"\smallskip"] for row in rows))
+    if len(found) > len(rows):
+        yield f"The table leaves out {len(found) - len(rows):,} more."
+
+
+def _blocks(analysis: Analysis) -> Iterator[str]:
+    model, statements = analysis.model, analysis.statements
+    yield from _summary(analysis)
+    yield section("The model")
+    yield from model_equations(model)
+    yield flow_diagram(model, analysis.infected or (), analysis.new_infections or ())
+    yield from model_values(model)
+    yield from _reproduction(analysis)
+    yield from _equilibria(analysis)
+    if statements:
+        yield section("Results and proofs")
+        yield from map(theorem, statements)
+    for title, notes in (
+        ("What is not established", [f"{what}: {reason}." for what, reason in unestablished(analysis)]),
+        ("Remarks", [remark_text(x) for x in analysis.remarks]),
+    ):
+        if notes:
+            yield lines(section(title), items(prose(clipped(x, 2000)) for x in notes))
+    sources = [x for statement in statements for x in statement.sources]
+    if analysis.R0 is not None:
+        sources.append(_NEXT_GENERATION if analysis.period is None else _PERIODIC)
+    yield from references(sources)
+
+
+def analysis_document(analysis: Analysis) -> str:
+    return document(analysis.model.title, "Mathematical analysis", _blocks(analysis))
