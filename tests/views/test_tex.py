@@ -29,7 +29,7 @@ parameters β[place] = 0.3, γ_ж = 0.1, _ = 0.01, ϑ = 1e-9   # *\write18{{x}} 
 at 5: γ_ж = 2 * γ_ж   # \stop
 """
 TOWNS = """
-index town = 1..120
+index town = 1..30
 compartments S[town] = 999, E[town] = 0, I[town] = 1, R[town] = 0
 parameters beta = 0.3, gamma = 0.1, away = 0.01
 S[a] -> E[a] @ beta * S[a] * (I[a] + away * sum(I)) / 1000 for a in town
@@ -72,7 +72,7 @@ def typeset(tmp_path):
         ("bardina-noise", r"E\left(t - r\right)"),
         ("immigration-seasons", "There is no $R_0$"),
         pytest.param("measles-seasonal", "Wang and Zhao (2008)", marks=pytest.mark.long),
-        (TOWNS, "476 more equations are left out"),
+        (TOWNS, "116 more equations are left out"),
     ],
     ids=lambda x: x.split()[0],
 )
@@ -134,8 +134,8 @@ def test_formulas_of_any_width_and_any_character_stay_on_the_page(typeset, tmp_p
 
 def test_a_broken_fraction_keeps_its_meaning():
     a, b, c = map(symbol, "abc")
-    broken = formula((a + b) / (b * c) * a, room=2.5).replace(r"\allowbreak ", "")
-    assert broken == r"\bigl(\bigl[a + b\bigr]\big/\bigl[b\, c\bigr]\bigr)\,a"
+    assert formula((a + b) / c, room=2) == r"\frac{1}{c}\,\*\bigl(a + b\bigr)"
+    assert formula(a / (b + c) * a, room=2) == r"a\,\*\bigl[b + c\bigr]^{-1}\,\*a"
 
 
 def test_derivatives_and_values_at_an_equilibrium_are_marked():

@@ -21,6 +21,7 @@ from kermack.cli.options import (
 from kermack.errors import KermackError
 
 Parameter = Annotated[str, typer.Argument(help="The parameter to vary.")]
+JsonOutput = Annotated[list[Path] | None, output_option(".json")]
 
 
 def analyze(

@@ -102,7 +102,7 @@ def set_node(node: Expr, args: list[_Set], spell: Callable[[str], str] = _uprigh
         case "number":
             digits, _, exponent = format_number(node.value).replace("pi", r"{\pi}").partition("e")
             if exponent:
-                return rf"{digits} \cdot 10^{{{int(exponent)}}}", _PRODUCT
+                return rf"{digits} \cdot 10^{{{int(exponent)}}}", _SUM if node.value < 0 else _PRODUCT
             return digits, _SUM if node.value < 0 else _ATOM
         case "add":
             terms = [_within(arg, _SUM) for arg in args]
@@ -113,8 +113,10 @@ def set_node(node: Expr, args: list[_Set], spell: Callable[[str], str] = _uprigh
             return f"-{_within(args[0], _PRODUCT)}", _SUM
         case "mul":
             left, right = (_within(arg, _PRODUCT) for arg in args)
+            signed = args[0][1] == _SUM and node.args[0].op in ("neg", "number", "mul")
+            left = args[0][0] if signed else left
             numbers = re.match(r"\{*\d", right) or (left[-1].isdigit() and re.match(r"\\frac\{\d", right))
-            return left + (r" \cdot " if numbers else r"\, ") + right, _PRODUCT
+            return left + (r" \cdot " if numbers else r"\, ") + right, _SUM if signed else _PRODUCT
         case "div":
             return rf"\frac{{{args[0][0]}}}{{{args[1][0]}}}", _FRACTION
         case "pow":

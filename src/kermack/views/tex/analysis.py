@@ -1,8 +1,10 @@
 """The analysis section of a paper."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 from kermack.errors import held_warnings, listing
+from kermack.model.expressions.expression import Expr, substitute, symbol
 from kermack.model.lint import check
 from kermack.theory.analysis import Analysis, warn_of_doubts
 from kermack.views.tex.diagram import flow_diagram
@@ -34,6 +36,9 @@ _MOST_STATES, _MOST_EQUILIBRIA = 24, 32
 
 
 def _names(names: Sequence[str]) -> str:
+    if len(names) > _MOST_STATES and any("[" in x for x in names):
+        arrays = list(dict.fromkeys(x.partition("[")[0] for x in names))
+        return f"{len(names):,} compartments, in {_names(arrays)}"
     return listing([f"${name(x)}$" for x in names], _MOST_STATES)
 
 
@@ -46,6 +51,14 @@ def _state(state: dict[str, float]) -> str:
     return ", ".join([*shown[:_MOST_STATES], *more])
 
 
+def _roots(roots: Sequence[complex]) -> str:
+    def root(text: str) -> str:
+        parts = text.removesuffix("i").split(" ± ")
+        return r" \pm ".join(map(number, parts)) + (r"\,\mathrm{i}" if parts[1:] else "")
+
+    return ", ".join(r"\dots" if x == "..." else f"${root(x)}$" for x in roots_text(roots).split(", ") if x)
+
+
 def _summary(analysis: Analysis) -> Iterator[str]:
     yield prose(" ".join(opening(analysis)))
     yield items(prose(f"{label}: {text}.") for label, text in proof_rows(analysis))
@@ -56,7 +69,8 @@ def _summary(analysis: Analysis) -> Iterator[str]:
     with held_warnings() as warnings:
         warn_of_doubts(analysis)
     for warning in dict.fromkeys([*map(str, check(analysis.model)), *warnings]):
-        yield rf"\textbf{{Warning.}} {escape(clipped(warning, 2000))}"
+        text = re.sub(r"(?m)^ *\^+$", "", warning)  # marks under a quoted line would point at nothing
+        yield rf"\textbf{{Warning.}} {escape(clipped(text, 2000))}"
 
 
 def _next_generation(analysis: Analysis) -> Iterator[str]:
@@ -72,9 +86,11 @@ def _next_generation(analysis: Analysis) -> Iterator[str]:
     )
     delayed = analysis.derivation.dynamics.delay_noise.delayed
     yield lines(
-        f"Let $x$ = ({order}) hold the infected who can lead to a new infection. Near the disease-free state"
+        rf"Let $\mathbf{{x}}$ = ({order}) hold the infected who can lead to a new infection. "
+        + "Near the disease-free state"
         + (", and with the delays left out," if delayed else "")
-        + r" $x' = (\mathbf{F} - \mathbf{V})\, x$, where $\mathbf{F}$ holds the new infections and "
+        + r" $\mathbf{x}' = (\mathbf{F} - \mathbf{V})\, \mathbf{x}$, "
+        + r"where $\mathbf{F}$ holds the new infections and "
         + rf"$\mathbf{{V}}$ all other changes.{at}",
         *matrix("F", found.F),
         *matrix("V", found.V),
@@ -107,23 +123,26 @@ def _reproduction(analysis: Analysis) -> Iterator[str]:
             f"The model has the period ${number(quantity(analysis.period, 6))}$, so $R_0$ is the spectral "
             f"radius of the next-infection operator of Wang and Zhao (2008). It is found numerically."
         )
+    named: dict[Expr, Expr] = {}
     if analysis.short_formulas:
         rows = [(name(key), formula(x)) for key, x in analysis.short_expressions.items()]
         count = sum(key in ("R0", "R1") for key in analysis.short_expressions)
         parts = equations(rows[count:])
+        for key, part in list(analysis.short_expressions.items())[count:]:
+            named[substitute([part], {y: x for x, y in named.items()})[0]] = symbol(key)
         yield lines("In closed form,", equations(rows[:count]), parts and "where", parts)
     if len(routes := (analysis.next_generation and analysis.next_generation.routes) or []) > 1:
         rows = [
             (
                 rf"R_0^{{({name(x.source)})}}",
-                rf"{formula(x.formula)} \approx {number(quantity(x.value))} "
+                rf"{formula(substitute([x.formula], named)[0])} \approx {number(quantity(x.value))} "
                 rf"\quad \text{{({escape(percent(x.share))})}}",
             )
             for x in routes
         ]
         yield lines("$R_0$ is the sum of the cases that each infectious class causes:", equations(rows))
     if numbers := [[prose(x) for x in row[1:]] for row in threshold_rows(analysis)]:
-        yield table({"Quantity": 2.4, "Numerical value": 2.8, "Meaning": 4.8}, numbers)
+        yield table({"Quantity": 2.2, "Numerical value": 2.4, "Meaning": 5.4}, numbers)
     if strains := [[prose(clipped(x, 400)) for x in row] for row in strain_rows(analysis)]:
         yield table({"Strain": 3, "$R_0$": 2, "Invasion numbers (numerical)": 5}, strains)
 
@@ -144,7 +163,7 @@ def _equilibria(analysis: Analysis) -> Iterator[str]:
             x.kind + (", one of a continuum" if x.family else ""),
             stability(x),
             _state(x.state),
-            prose(roots_text(x.eigenvalues)),
+            _roots(x.eigenvalues),
         ]
         for x in found[:_MOST_EQUILIBRIA]
     ]
@@ -161,7 +180,10 @@ def _blocks(analysis: Analysis) -> Iterator[str]:
     yield from model_equations(model)
     yield flow_diagram(model, analysis.infected or (), analysis.new_infections or ())
     yield from model_values(model)
-    yield from _reproduction(analysis)
+    threshold = list(_reproduction(analysis))
+    yield from threshold
+    if any("(0)" in x for x in threshold):
+        yield "A name followed by $(0)$ stands for its starting value."
     yield from _equilibria(analysis)
     if statements:
         yield section("Results and proofs")

@@ -12,7 +12,7 @@ from kermack.views.text.model_clauses import as_written
 
 _MOST_ARROWS = 100
 #: The room on a page, in points; and the widest rate that labels an arrow, in ems.
-_WIDTH, _HEIGHT, _WIDEST_RATE = 450.0, 560.0, 13.0
+_WIDTH, _HEIGHT, _WIDEST_RATE = 450.0, 440.0, 13.0
 
 
 def _label(model: Model, arrow: Arrow, boxes: Collection[str]) -> list[str]:

@@ -21,6 +21,7 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 \theoremstyle{definition}
 \newtheorem{numerical}[theorem]{Numerical result}
 \allowdisplaybreaks
+\setlength{\jot}{5pt}
 \setcounter{MaxMatrixCols}{16}
 \setlength{\emergencystretch}{30em}
 \setlength{\parindent}{0pt}
@@ -32,8 +33,9 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 \DeclareRobustCommand{\fit}[2]{\mbox{\sbox{\fitbox}{#2}%
   \ifdim\wd\fitbox>#1\relax\resizebox{#1}{!}{\usebox{\fitbox}}\else\usebox{\fitbox}\fi}}
 % A displayed formula that breaks across lines and pages.
-\newcommand{\longformula}[1]{\par\nopagebreak[1]{\raggedright\leftskip=4em\lineskiplimit=4pt\lineskip=5pt
-  \relpenalty=100 \binoppenalty=50 \noindent\hspace*{-2.5em}$\displaystyle #1$\par}\smallskip}"""
+\newcommand{\longformula}[1]{\par\nopagebreak[1]{\leftskip=4em\rightskip=0pt plus 15em
+  \lineskiplimit=4pt\lineskip=5pt\relpenalty=50 \binoppenalty=30 \hyphenpenalty=100 \finalhyphendemerits=0
+  \noindent\hspace*{-2.5em}$\displaystyle #1$\par}\smallskip}"""
 _SIGNS = {"<=": r"\leq", ">=": r"\geq", "=": "=", "<": "<", ">": ">"}
 
 

@@ -43,11 +43,14 @@ def _character(character: str) -> str:
         return _CHARACTERS[character]
     if " " <= character <= "~":
         return character
-    base, *marks = plain = unicodedata.normalize("NFKD", character)
+    plain = unicodedata.normalize("NFKD", character)
+    base, marks = plain[0], plain[1:]
     if marks and base.isalpha() and all(x in _ACCENTS for x in marks):
         text = _character(base)
         if r"\unicodeletter" not in text:
-            for mark in marks:
+            if text.startswith(r"\ensuremath") and marks == "\u0301":
+                return rf"\ensuremath{{\acute{{{text}}}}}"
+            for mark in sorted(marks, key=unicodedata.combining, reverse=True):  # those above come first
                 text = f"{_ACCENTS[mark]}{{{text}}}"
             return text
     elif plain != character and all(x in _CHARACTERS or x.isascii() for x in plain):

@@ -13,14 +13,16 @@ from kermack.views.tex.escaping import clipped, escape
 
 #: The width of a line, less a margin for error; and the widest piece of a formula that is left unbroken.
 LINE, _PIECE = 43.0, 32.0
-#: In characters of LaTeX: about two pages, and about eight lines.
-_LONGEST, BRIEF = 30_000, 2_000
+#: In characters of LaTeX: about two pages, and about four lines.
+_LONGEST, BRIEF = 30_000, 700
 _DOTS, _TOO_LONG = symbol("…"), "\0"
 #: Stand-ins that keep the brackets and spaces of a part that fits from being opened with those around it.
 _SEALED = {r"\left": "\1", r"\right": "\2", r"\, ": "\3", ", ": "\4"}
-_OPENED = {r"\left": r"\bigl", r"\right": r"\bigr", r"\, ": r"\,\allowbreak ", ", ": r",\allowbreak "}
+_OPENED = {r"\left": r"\bigl", r"\right": r"\bigr", r"\, ": r"\,\*", ", ": r",\allowbreak "}
 _WIDTHS = {
-    **dict.fromkeys((" ", r"\mathrm", r"\mathbf", r"\text", r"\ensuremath", r"\allowbreak"), 0.0),
+    **dict.fromkeys(
+        (" ", r"\mathrm", r"\mathbf", r"\text", r"\ensuremath", r"\allowbreak", r"\upshape", r"\*"), 0.0
+    ),
     **dict.fromkeys((r"\,", r"\left", r"\right"), 0.25),
     **dict.fromkeys("(),.[]|ijlt", 0.45),
     **dict.fromkeys("mw", 0.88),
@@ -40,6 +42,9 @@ def width(tex: str) -> float:
             return sum(map(item, iter(lambda: next(tokens, "}"), "}")))
         if token == r"\frac":
             return max(item(next(tokens)), item(next(tokens))) + 0.3
+        if token == r"\fit":
+            room = float("".join(iter(tokens.__next__, "}")).strip("{em"))
+            return min(room, item(next(tokens)))
         if token in "_^":
             return 0.85 * item(next(tokens, " "))
         if token == r"\unicodeletter":
@@ -84,13 +89,13 @@ def _set(expression: Expr, room: float, longest: int) -> str:
         inner = [x for x, _ in sealed]
         if node.op == "symbol" and not node.name.startswith("initial("):
             return fitted(text, room), level
-        if node.op == "div":
-            sides = (
-                x if not y.args and y.value >= 0 else rf"\bigl[{x}\bigr]"
-                for x, y in zip(inner, node.args, strict=True)
-            )
-            # As a product, it would read as if later factors were in the denominator.
-            text, level = r"\big/\allowbreak ".join(sides), set_node(-_DOTS, [("x", 0)])[1]
+        if node.op == "div":  # as a product, whose factors can stand on different lines
+            if width(args[1][0]) <= room:
+                factors = [(rf"\frac{{1}}{{{inner[1]}}}", level), sealed[0]]
+            else:
+                factors = [sealed[0], (rf"\bigl[{inner[1]}\bigr]^{{-1}}", level)]
+            text, level = set_node(_DOTS * _DOTS, factors)
+            text = _replaced(text, _OPENED)
         elif node.op in ("pow", "sqrt"):
             power = fitted(args[1][0], room / 2) if node.op == "pow" else "1/2"
             text = rf"\bigl({inner[0]}\bigr)^{{{power}}}"
@@ -103,7 +108,7 @@ def _set(expression: Expr, room: float, longest: int) -> str:
 
 def _elided(node: Expr, args: list[Expr]) -> Expr:
     return (
-        total([*args[:3], _DOTS, *args[-2:]]) if node.op == "add" and len(args) > 8 else rebuild(node, args)
+        total([*args[:3], _DOTS, *args[-2:]]) if node.op == "add" and len(args) > 16 else rebuild(node, args)
     )
 
 

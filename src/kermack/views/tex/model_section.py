@@ -1,10 +1,12 @@
 """A model in a document: its equations, what they do not show, and its values."""
 
+import itertools
+import re
 from collections.abc import Iterator
 
 from kermack.errors import listing
 from kermack.model.model import Model
-from kermack.model.structure import Structure
+from kermack.model.structure import Index, Structure
 from kermack.views.tex.document import items, lines, table
 from kermack.views.tex.escaping import clipped, code, escape, prose
 from kermack.views.tex.formulas import BRIEF, derivative, equations, formula, name
@@ -19,6 +21,13 @@ def _shown(structure: Structure, *kinds: str) -> list[str]:
     arrays = [structure.elements(x) for x, family in structure.families.items() if family.kind in kinds]
     whole = len(structure.equations) + len(structure.lets) <= _MOST_EQUATIONS
     return [x for elements in arrays for x in (elements if whole else elements[:1])][:_MOST_EQUATIONS]
+
+
+def _clauses(structure: Structure) -> Iterator[str]:
+    """Of many that differ only in their subscripts, the first."""
+    for _, group in itertools.groupby(clause_lines(structure), lambda x: re.sub(r"\[.*?]", "", x)):
+        alike = [code(clipped(x, 400)) for x in group]
+        yield from alike if len(alike) <= 4 else [f"{alike[0]}, and {len(alike) - 1:,} more like it"]
 
 
 def model_equations(model: Model) -> Iterator[str]:
@@ -51,11 +60,11 @@ def model_equations(model: Model) -> Iterator[str]:
     if any(r"\mathrm{delay}" in x for x in sides):
         remarks.append(r"Here $\mathrm{delay}(x, r)$ is the value of $x$ at the time $t - r$.")
     yield " ".join(remarks)
-    if clauses := list(clause_lines(structure)):
+    if clauses := list(_clauses(structure)):
         more = [f"and {len(clauses) - _MOST_CLAUSES:,} more."] if len(clauses) > _MOST_CLAUSES else []
         yield lines(
             "The model also has these parts, which the equations do not show:",
-            items([*(r"\raggedright " + code(clipped(x, 400)) for x in clauses[:_MOST_CLAUSES]), *more]),
+            items([*(r"\raggedright " + x for x in clauses[:_MOST_CLAUSES]), *more]),
         )
 
 
@@ -71,8 +80,12 @@ def _values(model: Model, heading: str, value: str, *kinds: str) -> Iterator[str
                     f"${formula(structure.definitions[key], room=10, longest=BRIEF // 4)} = {{}}$ {values}"
                 )
             rows.append([f"${name(key + indices, 7)}$", values, escape(clipped(family.description, 400))])
-    if rows:
+    if any(row[-1] for row in rows):
         yield table({heading: 2, value: 3.4, "Description": 4.6}, rows[:_MOST_VALUES])
+    elif rows:  # without descriptions there is room for two on a line
+        cells = [x for row in rows[:_MOST_VALUES] for x in row[:2]]
+        columns = {heading: 2.0, value: 3.0, f"{heading} ": 2.0, f"{value} ": 3.0}
+        yield table(columns, (cells[k : k + 4] for k in range(0, len(cells), 4)))
     if len(rows) > _MOST_VALUES:
         yield f"The table leaves out {len(rows) - _MOST_VALUES:,} more rows."
 
@@ -80,8 +93,13 @@ def _values(model: Model, heading: str, value: str, *kinds: str) -> Iterator[str
 def model_values(model: Model) -> Iterator[str]:
     yield from _values(model, "Parameter", "Value", "parameter")
     yield from _values(model, "State", "Starting value", "compartment", "variable")
-    indices = [
-        f"${name(x.name)}$ runs over {escape(listing([clipped(str(y), 60) for y in x.labels], 12))}."
-        for x in model.structure.indices.values()
-    ]
-    yield " ".join(f"The index {x}" for x in indices)
+    yield " ".join(
+        f"The index ${name(x.name)}$ runs {_range(x)}." for x in model.structure.indices.values() if x.labels
+    )
+
+
+def _range(index: Index) -> str:
+    first, last = index.labels[0], index.labels[-1]
+    if index.numbered and len(index.labels) > 2 and index.labels == tuple(range(int(first), int(last) + 1)):
+        return f"from ${first}$ to ${last}$"
+    return f"over {escape(listing([clipped(str(x), 60) for x in index.labels], 12))}"
