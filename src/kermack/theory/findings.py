@@ -24,6 +24,7 @@ from kermack.theory.symbolic.next_generation import NextGeneration, abbreviated
 from kermack.theory.unavailable import Reason, UnavailableError, cached_result, value_or_none
 
 if TYPE_CHECKING:
+    from kermack.theory.proofs.global_stability import GlobalStability
     from kermack.theory.symbolic.r0_formula import ClosedForms, Formula
     from kermack.theory.symbolic.routh_hurwitz import SymbolicSystem
 
@@ -232,6 +233,17 @@ class Findings:
     def equilibria(self) -> list[Equilibrium]:
         """The equilibria that were found, with their stability."""
         return list(self.derivation.equilibria.found)
+
+    @Finding
+    def global_stability(self) -> dict[str, str]:
+        """The `equilibrium` that is proved to attract a `region`, its Lyapunov `function`, and the `scope`."""
+        return self.stability_proof.to_dict()
+
+    @cached_result
+    def stability_proof(self) -> "GlobalStability":
+        from kermack.theory.proofs.global_stability import prove_global_stability
+
+        return prove_global_stability(self.derivation)
 
     @Finding
     def symbolic(self) -> "SymbolicSystem":

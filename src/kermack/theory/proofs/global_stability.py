@@ -1,0 +1,78 @@
+"""The finding `global_stability`: which equilibrium is proved to attract everything, and by what function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from kermack.theory.algebra.rational_system import Polynomials, RationalSystem, over_budget
+from kermack.theory.derivation import BORDER, Derivation
+from kermack.theory.proofs.disease_free import find_free
+from kermack.theory.proofs.statement import Statement
+from kermack.theory.proofs.wording import Wording, free_statement
+from kermack.theory.unavailable import UnavailableError
+
+#: Without `prove`, and with it.
+MOST_STATES, MOST_SYMBOLS = (16, 200), (36, 400)
+
+
+@dataclass(frozen=True)
+class GlobalStability:
+    equilibrium: str
+    #: In the model's names, and in counts.
+    function: str
+    region: str
+    scope: str
+    #: Makes the theorem with its proof.
+    statements: Callable[[], list[Statement]]
+    certificate: object = None
+
+    def to_dict(self) -> dict[str, str]:
+        return {key: getattr(self, key) for key in ("equilibrium", "function", "region", "scope")}
+
+
+def prove_global_stability(derivation: Derivation) -> GlobalStability:
+    try:
+        rational = derivation.rational
+        if len(rational.names) > MOST_STATES[rational.prove]:
+            raise over_budget(f"{len(rational.names)} compartments are too many", rational.prove)
+        threshold = derivation.R1 if rational.population else derivation.R0
+        if threshold <= 1 + BORDER:
+            try:
+                return _disease_free(rational)
+            except UnavailableError:
+                if threshold < 1 - BORDER:
+                    raise
+        return _endemic(derivation)
+    except UnavailableError as error:
+        raise UnavailableError(f"not proved: {error}") from None
+
+
+def _endemic(derivation: Derivation) -> GlobalStability:
+    raise UnavailableError("no Lyapunov function was found above the threshold")
+
+
+def in_symbols(rational: RationalSystem) -> Polynomials:
+    """The equations in their parameters, if a proof for all values is to be tried."""
+    system = rational.symbolic
+    if not system.values or min(system.values) < 0:
+        raise UnavailableError("the parameters are not all positive")
+    if len(system.symbols) > MOST_SYMBOLS[rational.prove]:
+        raise over_budget("there are too many parameters", rational.prove)
+    return system
+
+
+def _disease_free(rational: RationalSystem) -> GlobalStability:
+    try:
+        system = in_symbols(rational)
+        certificate, limit = find_free(rational, system), ""
+    except UnavailableError as error:
+        system, limit = rational.numeric, f" (for all values, {error})" if "--prove" in str(error) else ""
+        certificate = find_free(rational, system)
+    words = Wording(rational, system, certificate.shares)
+    return GlobalStability(
+        "disease-free",
+        words.in_counts(words.linear(certificate.descent.function)),
+        words.region_text(certificate.region),
+        words.scope + limit,
+        lambda: [free_statement(words, certificate)],
+        certificate,
+    )

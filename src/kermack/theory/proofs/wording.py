@@ -1,0 +1,263 @@
+"""The region and the disease-free certificate in words and formulas, for a reader to follow."""
+
+from collections.abc import Iterator, Sequence
+
+from kermack.model.expressions.expression import ZERO, Expr, symbol, total
+from kermack.model.expressions.printing import to_text
+from kermack.theory.algebra.ratio import Ratio
+from kermack.theory.algebra.rational_system import Polynomials, RationalSystem
+from kermack.theory.proofs.certificate import Decay, Descent, FreeCertificate, Region, Sign, Split, Step
+from kermack.theory.proofs.checker import attracts_domain, bounded_states, check_free, domain_of
+from kermack.theory.proofs.facts import Facts
+from kermack.theory.proofs.statement import Math, Paragraph, Statement
+
+_NAGUMO = 'Nagumo (1942), "Über die Lage der Integralkurven gewöhnlicher Differentialgleichungen"'
+_FREE_SOURCES = (
+    'Shuai and van den Driessche (2013), "Global stability of infectious disease models using Lyapunov functions"',
+    'Berman and Plemmons (1994), "Nonnegative Matrices in the Mathematical Sciences"',
+    'LaSalle (1976), "The Stability of Dynamical Systems"',
+)
+
+
+def _listed(items: Sequence[Math]) -> list[str | Math]:
+    found: list[str | Math] = []
+    for k, item in enumerate(items):
+        found += [item] if not k else [" and " if k == len(items) - 1 else ", ", item]
+    return found
+
+
+def _text(relation: Math) -> str:
+    return " ".join(x if isinstance(x, str) else to_text(x) for x in relation.parts).replace(" ,", ",")
+
+
+class Wording:
+    def __init__(self, rational: RationalSystem, system: Polynomials, shares: Sequence[int] = ()) -> None:
+        self.rational, self.system, self.facts = rational, system, Facts(system, tuple(shares))
+        self.threshold = "R1" if rational.population else "R0"
+        self.whole = total([system.symbols[k] for k in rational.population])
+
+    def fresh(self, name: str) -> str:
+        """A name that the model does not use."""
+        structure = self.rational.dynamics.model.structure
+        return self.fresh(name + name[0]) if name in structure.families else name
+
+    # Formulas
+
+    def linear(self, function: Ratio) -> Expr:
+        constant, slopes = self.facts.parts(function)
+        terms = [self.system.formula(x * self.facts.states[k]) for k, x in sorted(slopes.items())]
+        terms += [self.system.formula(constant)] if constant else []
+        return total(sorted(terms, key=lambda x: x.op == "neg"))
+
+    def relation(self, function: Ratio, sign: str = ">=") -> Math:
+        """That an affine function is at least 0, or is 0, with the states on the left."""
+        constant, slopes = self.facts.parts(function)
+        if all(self.facts.positive(-x) for x in slopes.values()):
+            return Math((self.linear(-function + constant), sign.replace(">", "<"), self.system.formula(constant)))
+        return Math((self.linear(function - constant), sign, self.system.formula(-constant) if constant else ZERO))
+
+    def sum_of(self, sign: Sign, names: dict[Ratio, Expr] | None = None) -> Expr:
+        terms = []
+        for term in sign:
+            value = (names or {}).get(term.coefficient) or self.system.formula(term.coefficient)
+            for factor in term.factors:
+                value = value * self.linear(factor)
+            for divisor in term.divisors:
+                value = value / self.system.formula(divisor)
+            terms.append(value)
+        return total(terms)
+
+    def in_counts(self, function: Expr) -> str:
+        """As text, from a linear function of the fractions. A hidden stage E#2 is written E_stage2."""
+        return to_text(function / self.whole if self.rational.population else function).replace("#", "_stage")
+
+    # The region and the scope
+
+    def conditions(self, region: Region, bounds: bool = True) -> list[Math]:
+        size, every = len(self.facts.states), (*region.walls, *region.bounds[: None if bounds else 0])
+        signs = [part for x in self.system.symbols[:size] for part in (",", x)][1:]
+        found = [Math((*signs, ">=", ZERO)), *(self.relation(x, "=") for x in region.laws)]
+        for k, x in enumerate(every[size:], size):
+            if -x not in every[:k]:
+                found.append(self.relation(x, "=" if -x in every else ">="))
+        return found
+
+    def region_text(self, region: Region) -> str:
+        if self.rational.population:
+            others = [_text(x) for x in self.conditions(region)[2:]]
+            parts = [_text(self.conditions(region)[0]), f"{to_text(self.whole)} > 0"]
+            parts += [f"in fractions of that total, {x}" for x in others]
+        else:
+            parts = [_text(x) for x in self.conditions(region)]
+        return "; ".join(parts).replace("#", "_stage")
+
+    @property
+    def restrictions(self) -> list[Math]:
+        shares = [Math((self.system.symbols[k], "<", ZERO + 1)) for k in self.facts.shares]
+        return shares + [Math((symbol(x), "=", ZERO + y)) for x, y in self.rational.fixed.items()]
+
+    @property
+    def scope(self) -> str:
+        if not self.system.values:
+            return "these values"
+        return ", ".join([f"all positive values with {self.threshold} <= 1", *map(_text, self.restrictions)])
+
+    def premise(self, below: bool) -> list[str | Math]:
+        if not self.system.values:
+            return ["At the present values, "]
+        limits = [*([Math((symbol(self.threshold), "<=", ZERO + 1))] if below else []), *self.restrictions]
+        return ["For all positive values of the parameters", *([" with ", *_listed(limits)] if limits else []), ", "]
+
+    @property
+    def scale(self) -> list[str | Math]:
+        if not self.rational.population:
+            return []
+        return [" Here each compartment stands for its fraction of the total ", Math((self.whole,)), "."]
+
+
+def region_statement(words: Wording, region: Region) -> Statement:
+    facts, size = words.facts, len(words.facts.states)
+    domain = words.conditions(region, bounds=False)
+    floors = domain_of(facts, region).totals[len(region.laws) :] if region.bounds else ()
+    domain += [words.relation(x, ">") for x in floors]
+    claim = [*words.premise(below=False), "no solution leaves the region where ", *_listed(words.conditions(region)), "."]
+    if region.bounds:
+        claim += [" Every solution that starts with ", *_listed(domain), " approaches it."]
+    if len(bounded_states(facts, region)) == size:
+        claim += [" The region is compact, so these solutions are bounded and exist for all later times."]
+    argument: list[Paragraph] = []
+    if region.laws:
+        laws = _listed([words.relation(x, "=") for x in region.laws])
+        argument.append(["Adding up the equations shows that solutions keep ", *laws, "."])
+    faces: list[str | Math] = ["The flow points inward on each face."]
+    for k, (wall, sign) in enumerate(zip(region.walls, region.inward, strict=True)):
+        value = [words.sum_of(sign), *([">=", ZERO] if sign else [])]
+        rate = Math((symbol(words.rational.names[k] + "'"), "=", *value) if k < size else value)
+        lead = [", "] if k < size else [", the derivative of ", Math((words.linear(wall),)), " is "]
+        faces += [" Where ", words.relation(wall, "="), *lead, rate, "."]
+    argument.append([*faces, " The rates are smooth there, so by Nagumo's theorem no solution crosses a face."])
+    if region.bounds:
+        letter = words.fresh("g")
+        names = [f"{letter}[{k + 1}]" if len(region.bounds) > 1 else letter for k in range(len(region.bounds))]
+        for name, bound, row, sign in zip(names, region.bounds, region.matrix, region.pulls, strict=True):
+            pull = total([words.system.formula(x) * symbol(y) for x, y in zip(row, names, strict=True) if x])
+            chain = ("=", pull + words.sum_of(sign), ">=", pull) if sign else ("=", pull)
+            own = Math((symbol(name), "=", words.linear(bound)))
+            argument.append(["For ", own, " the equations give", Math((symbol(name + "'"), *chain), displayed=True)])
+        argument.append(
+            [
+                "The linear system on the right is cooperative and stable. By comparison with it, these "
+                "functions stay at or above 0 if they start there, and otherwise any negative part decays "
+                "exponentially."
+            ]
+        )
+    return Statement("Invariant region", claim + words.scale, argument, True, (_NAGUMO,))
+
+
+def _steps(words: Wording, step: Step) -> Iterator[str | Math]:
+    if step is None:
+        yield "That leaves only the equilibrium. "
+    elif isinstance(step, Split):
+        relations = [words.relation(x, "=") for x, _ in step.cases]
+        if not relations:
+            yield "That is impossible. "
+        elif len(relations) == 1:
+            yield from ("So ", relations[0], ". ", *_steps(words, step.cases[0][1]))
+        else:
+            yield "Solutions are analytic, so one factor of a term stays 0: "
+            yield from [*(x for relation in relations for x in (" or ", relation)), ". "][1:]
+            for relation, (_, then) in zip(relations, step.cases, strict=True):
+                yield from ("Suppose that ", relation, ". ", *_steps(words, then))
+    elif isinstance(step, Decay):
+        equations = []
+        for function, row in zip(step.functions, step.matrix, strict=True):
+            terms = [words.system.formula(x) * words.linear(y) for x, y in zip(row, step.functions, strict=True) if x]
+            name = words.rational.names[words.facts.states_in(function)[0]]
+            equations.append(Math((symbol(name + "'"), "=", total(terms))))
+        values = _listed([words.relation(x, "=") for x in step.functions])
+        yield from ("Then ", *_listed(equations), ", which is stable, so a bounded past requires ", *values, ". ")
+        yield from _steps(words, step.then)
+    else:
+        function, value = Math((words.linear(step.function),)), Math((words.sum_of(step.sign),))
+        if isinstance(step, Descent):
+            yield from ("Then ", function, " falls at the rate ", value, ", whose terms must vanish in the same way. ")
+        else:
+            yield from ("As ", function, " stays 0, so does each term of its derivative ", value, ". ")
+        yield from _steps(words, step.then)
+
+
+def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
+    system, region, descent = words.system, certificate.region, certificate.descent
+    facts = check_free(system, words.rational.infected, certificate)
+    everywhere = attracts_domain(facts, region)
+    point = [
+        Math((x, "=", system.formula(y)))
+        for x, y in zip(system.symbols, certificate.equilibrium, strict=False)
+        if y
+    ]
+    where = words.conditions(region, bounds=not everywhere)
+    if everywhere and region.bounds:
+        where += [words.relation(x, ">") for x in domain_of(facts, region).totals[len(region.laws) :]]
+    claim = [
+        *words.premise(below=True),
+        "the disease-free equilibrium",
+        *([", at which ", *_listed(point), " and all else is 0,"] if point else [", at which every state is 0,"]),
+        " is globally asymptotically stable in the region where ",
+        *_listed(where),
+        ".",
+        *words.scale,
+    ]
+    name, letter = words.fresh("L"), words.fresh("c")
+    slacks = [x.slack for x in certificate.blocks]
+    named = {x: symbol(f"{letter}[{k + 1}]" if len(slacks) > 1 else letter) for k, x in enumerate(slacks) if x}
+    argument: list[Paragraph] = [
+        [
+            "Work in the invariant region where ",
+            *_listed(words.conditions(region)),
+            ". Take the function",
+            Math((symbol(name), "=", words.linear(descent.function)), displayed=True),
+            "The weights are such that, in the linearised equations, it changes at the rate ",
+            Math((total([-named[x.slack] * system.symbols[x.states[-1]] for x in certificate.blocks if x.slack]),)),
+            *([", where"] if named else ["."]),
+            *(Math((y, "=", system.formula(x)), displayed=True) for x, y in named.items()),
+        ]
+    ]
+    if system.values:
+        argument.append(
+            [
+                "Since ",
+                Math((symbol(words.threshold), "<=", ZERO + 1)),
+                ", minus the Jacobian of the infected equations is an M-matrix. In each irreducible part of it, "
+                "the proper principal minors and the weights are therefore positive, and ",
+                *_listed([Math((x, ">=", ZERO)) for x in named.values()]),
+                ".",
+            ]
+        )
+    argument += [
+        [
+            "In the full equations,",
+            Math((symbol(name + "'"), "=", -words.sum_of(descent.sign, named)), displayed=True),
+            "No factor of any term of the sum is negative in the region, so ",
+            Math((symbol(name + "'"), "<=", ZERO)),
+            ". With the inequalities of the region, this keeps every solution in it bounded.",
+        ],
+        [
+            "Now take a solution that is bounded for all times, past and future, and along which ",
+            Math((symbol(name + "'"), "=", ZERO)),
+            ". Every term of the sum is 0 on it. ",
+            *_steps(words, descent.then),
+        ],
+        [
+            "By LaSalle's invariance principle, every solution in the region tends to the equilibrium. One that "
+            "is bounded for all times does so in the past too, so the function is constant on it, and it is the "
+            "equilibrium itself. That gives stability, because solutions that start ever closer and yet get away "
+            "would have another such solution as their limit."
+            + (
+                " A solution from outside the region is bounded, and its limit set consists of such solutions "
+                "in the region, so the same holds for it."
+                if everywhere and region.bounds
+                else ""
+            )
+        ],
+    ]
+    return Statement("Global stability of the disease-free equilibrium", claim, argument, True, _FREE_SOURCES)
