@@ -127,7 +127,9 @@ def below_threshold(facts: Facts, matrix: Sequence[Sequence[Ratio]], block: Bloc
     edges = np.array([[facts.positive(x) for x in row] for row in matrix]) | np.eye(size, dtype=bool)
     require(transitive_closure(edges).all(), "the infected do not all lead to one another")
     columns = [combination(block.weights, column) for column in zip(*matrix, strict=True)]
-    require(not any(columns[:-1]) and columns[-1] == -block.slack, "the weights are not those of the threshold")
+    require(
+        not any(columns[:-1]) and columns[-1] == -block.slack, "the weights are not those of the threshold"
+    )
     require(not block.weights[-1] - 1, "the last weight is not 1")
     positive: Iterable[Ratio]
     for positive in (

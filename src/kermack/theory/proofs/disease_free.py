@@ -106,7 +106,9 @@ def _find(rational: RationalSystem, plain: Facts) -> FreeCertificate:
             region = search.region()
         known = inside(facts, region)
         steps = _Steps(point, region.laws, search.occupied, rational.prove)
-        function = sum((combination(x.weights, [facts.states[k] for k in x.states]) for x in blocks), system.zero)
+        function = sum(
+            (combination(x.weights, [facts.states[k] for k in x.states]) for x in blocks), system.zero
+        )
         sign = steps.by_state(known, blocks, gaps)
         if sign is None and (sign := steps.sign(known, -known.rate(function))) is None:
             continue
@@ -164,7 +166,10 @@ class _Steps:
         zeros = [x for x in facts.inequalities if not facts.reduced(x)]
         falling = (x for x in facts.inequalities if facts.states_in(facts.reduced(x)))
         kind: type[Held | Descent]
-        for kind, functions, direction in ((Held, (*zeros, *(-x for x in zeros)), 1), (Descent, tuple(falling), -1)):
+        for kind, functions, direction in (
+            (Held, (*zeros, *(-x for x in zeros)), 1),
+            (Descent, tuple(falling), -1),
+        ):
             for function in functions:
                 sign = self.sign(facts, facts.rate(function) * direction)
                 if sign and self._open(known := facts.where_zero(sign)):

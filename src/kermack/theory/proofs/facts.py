@@ -60,7 +60,9 @@ class Facts:
     def affine(self, value: Ratio) -> tuple[Ratio, dict[int, Ratio]] | None:
         """The constant and the coefficient of each state, or None if the function is not affine."""
         size = len(self.system.states)
-        if self.states_in(Ratio(value.denominator)) or any(sum(x[:size]) > 1 for x in value.numerator.monoms()):
+        if self.states_in(Ratio(value.denominator)) or any(
+            sum(x[:size]) > 1 for x in value.numerator.monoms()
+        ):
             return None
         parts = self.monomials(value)
         return parts.pop((0,) * size, self.system.zero), {x.index(1): y for x, y in parts.items()}
@@ -152,7 +154,9 @@ class Facts:
         while rows:
             (pivot, *top), *rest = rows
             yield pivot
-            rows = [[x - a * y / pivot for x, y in zip(row, top, strict=True)] if a else row for a, *row in rest]
+            rows = [
+                [x - a * y / pivot for x, y in zip(row, top, strict=True)] if a else row for a, *row in rest
+            ]
 
     def metzler(self, matrix: Sequence[Sequence[Ratio]]) -> bool:
         """Whether it is square, constant and not negative off the diagonal."""

@@ -7,7 +7,7 @@ from kermack.theory.algebra.rational_system import Polynomials, RationalSystem, 
 from kermack.theory.derivation import BORDER, Derivation
 from kermack.theory.proofs.disease_free import find_free
 from kermack.theory.proofs.statement import Statement
-from kermack.theory.proofs.wording import Wording, free_statement
+from kermack.theory.proofs.wording import Wording, free_statement, region_statement
 from kermack.theory.unavailable import UnavailableError
 
 #: Without `prove`, and with it.
@@ -24,6 +24,8 @@ class GlobalStability:
     #: Makes the theorem with its proof.
     statements: Callable[[], list[Statement]]
     certificate: object = None
+    #: Makes the statement on the invariant region, if the proof has found one.
+    own_region: Callable[[], Statement] | None = None
 
     def to_dict(self) -> dict[str, str]:
         return {key: getattr(self, key) for key in ("equilibrium", "function", "region", "scope")}
@@ -32,8 +34,7 @@ class GlobalStability:
 def prove_global_stability(derivation: Derivation) -> GlobalStability:
     try:
         rational = derivation.rational
-        if len(rational.names) > MOST_STATES[rational.prove]:
-            raise over_budget(f"{len(rational.names)} compartments are too many", rational.prove)
+        require_small(rational)
         threshold = derivation.R1 if rational.population else derivation.R0
         if threshold <= 1 + BORDER:
             try:
@@ -48,6 +49,11 @@ def prove_global_stability(derivation: Derivation) -> GlobalStability:
 
 def _endemic(derivation: Derivation) -> GlobalStability:
     raise UnavailableError("no Lyapunov function was found above the threshold")
+
+
+def require_small(rational: RationalSystem) -> None:
+    if len(rational.names) > MOST_STATES[rational.prove]:
+        raise over_budget(f"{len(rational.names)} compartments are too many", rational.prove)
 
 
 def in_symbols(rational: RationalSystem) -> Polynomials:
@@ -75,4 +81,5 @@ def _disease_free(rational: RationalSystem) -> GlobalStability:
         words.scope + limit,
         lambda: [free_statement(words, certificate)],
         certificate,
+        lambda: region_statement(words, certificate.region, certificate),
     )

@@ -100,7 +100,9 @@ class RegionSearch:
             inward = [self._inward(domain, x) for x in walls]
             if None in inward[: len(start)]:
                 name = self.rational.names[inward.index(None)]
-                raise RejectedError(f"no region was found in which the rates are defined and {name} stays >= 0")
+                raise RejectedError(
+                    f"no region was found in which the rates are defined and {name} stays >= 0"
+                )
             if None not in inward:
                 break
             walls = [x for x, sign in zip(walls, inward, strict=True) if sign is not None]
@@ -151,7 +153,12 @@ class RegionSearch:
         """Factors such as 1 - I or N - I - R, which stand for a compartment that has no equation."""
         facts, system, found = self.facts, self.facts.system, []
         rates = [x.rate for x in system.flows]
-        rates += [system.counts[i].derivative(j) for i in self.rational.infected for j in self.rational.infected if i != j]
+        rates += [
+            system.counts[i].derivative(j)
+            for i in self.rational.infected
+            for j in self.rational.infected
+            if i != j
+        ]
         for rate in rates:
             for factor, _ in rate.numerator.factor()[1]:
                 if (parts := facts.affine(Ratio(factor))) and parts[1]:
@@ -173,7 +180,9 @@ class RegionSearch:
             terms = {x: y for x, y in facts.monomials(rate).items() if sum(x) < 2}
         except RejectedError:
             return None
-        return terms.pop((0,) * len(facts.states), facts.system.zero), {x.index(1): y for x, y in terms.items()}
+        return terms.pop((0,) * len(facts.states), facts.system.zero), {
+            x.index(1): y for x, y in terms.items()
+        }
 
     def _greatest(self, values: Sequence[Ratio]) -> Ratio:
         """The largest of positive constants, or the sum of those that cannot be compared."""
@@ -218,7 +227,8 @@ class RegionSearch:
         feeds = {cap: self._greatest(x) for cap, x in sources.items()}
         # What the members hold of a cap is not there to feed them.
         losses = [
-            sum((x for cap, x in feeds.items() if k in self._members(cap)), -slopes.get(k, zero)) for k in members
+            sum((x for cap, x in feeds.items() if k in self._members(cap)), -slopes.get(k, zero))
+            for k in members
         ]
         if not all(map(facts.positive, losses)):
             return None

@@ -45,7 +45,9 @@ def find_sign(
     return None
 
 
-def _forms(facts: Facts, polynomial: Ratio, laws: Sequence[Ratio], occupied: Sequence[int]) -> Iterator[_Form]:
+def _forms(
+    facts: Facts, polynomial: Ratio, laws: Sequence[Ratio], occupied: Sequence[int]
+) -> Iterator[_Form]:
     yield _form(facts, polynomial, {})
     polynomial = facts.reduced(polynomial)
     plain, present = _form(facts, polynomial, {}), set(facts.states_in(polynomial))

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 
 from kermack.theory.findings import Findings
+from kermack.theory.proofs.stability_statements import global_stability, invariant_region
 from kermack.theory.proofs.statement import Statement
 from kermack.theory.unavailable import UnavailableError, within_range
 
 PROVIDERS: tuple[Callable[[Findings], list[Statement]], ...] = (
-    # The invariant region
+    invariant_region,
     # The equilibria
     # The bifurcation at the threshold
-    # Global stability
+    global_stability,
 )
 
 

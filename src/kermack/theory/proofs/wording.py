@@ -7,9 +7,10 @@ from kermack.model.expressions.printing import to_text
 from kermack.theory.algebra.ratio import Ratio
 from kermack.theory.algebra.rational_system import Polynomials, RationalSystem
 from kermack.theory.proofs.certificate import Decay, Descent, FreeCertificate, Region, Sign, Split, Step
-from kermack.theory.proofs.checker import attracts_domain, bounded_states, check_free, domain_of
+from kermack.theory.proofs.checker import attracts_domain, bounded_states, check_free, check_region, domain_of
 from kermack.theory.proofs.facts import Facts
 from kermack.theory.proofs.statement import Math, Paragraph, Statement
+from kermack.theory.unavailable import value_or_none
 
 _NAGUMO = 'Nagumo (1942), "Über die Lage der Integralkurven gewöhnlicher Differentialgleichungen"'
 _FREE_SOURCES = (
@@ -53,8 +54,12 @@ class Wording:
         """That an affine function is at least 0, or is 0, with the states on the left."""
         constant, slopes = self.facts.parts(function)
         if all(self.facts.positive(-x) for x in slopes.values()):
-            return Math((self.linear(-function + constant), sign.replace(">", "<"), self.system.formula(constant)))
-        return Math((self.linear(function - constant), sign, self.system.formula(-constant) if constant else ZERO))
+            return Math(
+                (self.linear(-function + constant), sign.replace(">", "<"), self.system.formula(constant))
+            )
+        return Math(
+            (self.linear(function - constant), sign, self.system.formula(-constant) if constant else ZERO)
+        )
 
     def sum_of(self, sign: Sign, names: dict[Ratio, Expr] | None = None) -> Expr:
         terms = []
@@ -106,7 +111,11 @@ class Wording:
         if not self.system.values:
             return ["At the present values, "]
         limits = [*([Math((symbol(self.threshold), "<=", ZERO + 1))] if below else []), *self.restrictions]
-        return ["For all positive values of the parameters", *([" with ", *_listed(limits)] if limits else []), ", "]
+        return [
+            "For all positive values of the parameters",
+            *([" with ", *_listed(limits)] if limits else []),
+            ", ",
+        ]
 
     @property
     def scale(self) -> list[str | Math]:
@@ -115,12 +124,20 @@ class Wording:
         return [" Here each compartment stands for its fraction of the total ", Math((self.whole,)), "."]
 
 
-def region_statement(words: Wording, region: Region) -> Statement:
-    facts, size = words.facts, len(words.facts.states)
+def region_statement(words: Wording, region: Region, certificate: FreeCertificate | None = None) -> Statement:
+    """The region of a certificate may rest on what is known below the threshold."""
+    facts, size, below = words.facts, len(words.facts.states), False
+    if certificate and value_or_none(lambda: check_region(words.facts, region)) is None:
+        facts, below = check_free(words.system, words.rational.infected, certificate), True
     domain = words.conditions(region, bounds=False)
     floors = domain_of(facts, region).totals[len(region.laws) :] if region.bounds else ()
     domain += [words.relation(x, ">") for x in floors]
-    claim = [*words.premise(below=False), "no solution leaves the region where ", *_listed(words.conditions(region)), "."]
+    claim = [
+        *words.premise(below),
+        "no solution leaves the region where ",
+        *_listed(words.conditions(region)),
+        ".",
+    ]
     if region.bounds:
         claim += [" Every solution that starts with ", *_listed(domain), " approaches it."]
     if len(bounded_states(facts, region)) == size:
@@ -135,15 +152,21 @@ def region_statement(words: Wording, region: Region) -> Statement:
         rate = Math((symbol(words.rational.names[k] + "'"), "=", *value) if k < size else value)
         lead = [", "] if k < size else [", the derivative of ", Math((words.linear(wall),)), " is "]
         faces += [" Where ", words.relation(wall, "="), *lead, rate, "."]
-    argument.append([*faces, " The rates are smooth there, so by Nagumo's theorem no solution crosses a face."])
+    argument.append(
+        [*faces, " The rates are smooth there, so by Nagumo's theorem no solution crosses a face."]
+    )
     if region.bounds:
         letter = words.fresh("g")
-        names = [f"{letter}[{k + 1}]" if len(region.bounds) > 1 else letter for k in range(len(region.bounds))]
+        names = [
+            f"{letter}[{k + 1}]" if len(region.bounds) > 1 else letter for k in range(len(region.bounds))
+        ]
         for name, bound, row, sign in zip(names, region.bounds, region.matrix, region.pulls, strict=True):
             pull = total([words.system.formula(x) * symbol(y) for x, y in zip(row, names, strict=True) if x])
             chain = ("=", pull + words.sum_of(sign), ">=", pull) if sign else ("=", pull)
             own = Math((symbol(name), "=", words.linear(bound)))
-            argument.append(["For ", own, " the equations give", Math((symbol(name + "'"), *chain), displayed=True)])
+            argument.append(
+                ["For ", own, " the equations give", Math((symbol(name + "'"), *chain), displayed=True)]
+            )
         argument.append(
             [
                 "The linear system on the right is cooperative and stable. By comparison with it, these "
@@ -171,16 +194,32 @@ def _steps(words: Wording, step: Step) -> Iterator[str | Math]:
     elif isinstance(step, Decay):
         equations = []
         for function, row in zip(step.functions, step.matrix, strict=True):
-            terms = [words.system.formula(x) * words.linear(y) for x, y in zip(row, step.functions, strict=True) if x]
+            terms = [
+                words.system.formula(x) * words.linear(y)
+                for x, y in zip(row, step.functions, strict=True)
+                if x
+            ]
             name = words.rational.names[words.facts.states_in(function)[0]]
             equations.append(Math((symbol(name + "'"), "=", total(terms))))
         values = _listed([words.relation(x, "=") for x in step.functions])
-        yield from ("Then ", *_listed(equations), ", which is stable, so a bounded past requires ", *values, ". ")
+        yield from (
+            "Then ",
+            *_listed(equations),
+            ", which is stable, so a bounded past requires ",
+            *values,
+            ". ",
+        )
         yield from _steps(words, step.then)
     else:
         function, value = Math((words.linear(step.function),)), Math((words.sum_of(step.sign),))
         if isinstance(step, Descent):
-            yield from ("Then ", function, " falls at the rate ", value, ", whose terms must vanish in the same way. ")
+            yield from (
+                "Then ",
+                function,
+                " falls at the rate ",
+                value,
+                ", whose terms must vanish in the same way. ",
+            )
         else:
             yield from ("As ", function, " stays 0, so does each term of its derivative ", value, ". ")
         yield from _steps(words, step.then)
@@ -201,7 +240,11 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
     claim = [
         *words.premise(below=True),
         "the disease-free equilibrium",
-        *([", at which ", *_listed(point), " and all else is 0,"] if point else [", at which every state is 0,"]),
+        *(
+            [", at which ", *_listed(point), " and all else is 0,"]
+            if point
+            else [", at which every state is 0,"]
+        ),
         " is globally asymptotically stable in the region where ",
         *_listed(where),
         ".",
@@ -209,7 +252,9 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
     ]
     name, letter = words.fresh("L"), words.fresh("c")
     slacks = [x.slack for x in certificate.blocks]
-    named = {x: symbol(f"{letter}[{k + 1}]" if len(slacks) > 1 else letter) for k, x in enumerate(slacks) if x}
+    named = {
+        x: symbol(f"{letter}[{k + 1}]" if len(slacks) > 1 else letter) for k, x in enumerate(slacks) if x
+    }
     argument: list[Paragraph] = [
         [
             "Work in the invariant region where ",
@@ -217,7 +262,17 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
             ". Take the function",
             Math((symbol(name), "=", words.linear(descent.function)), displayed=True),
             "The weights are such that, in the linearised equations, it changes at the rate ",
-            Math((total([-named[x.slack] * system.symbols[x.states[-1]] for x in certificate.blocks if x.slack]),)),
+            Math(
+                (
+                    total(
+                        [
+                            -named[x.slack] * system.symbols[x.states[-1]]
+                            for x in certificate.blocks
+                            if x.slack
+                        ]
+                    ),
+                )
+            ),
             *([", where"] if named else ["."]),
             *(Math((y, "=", system.formula(x)), displayed=True) for x, y in named.items()),
         ]

@@ -1,0 +1,29 @@
+"""The statements on the invariant region and on global stability."""
+
+from kermack.theory.findings import Findings
+from kermack.theory.proofs.disease_free import likely_shares
+from kermack.theory.proofs.facts import Facts
+from kermack.theory.proofs.global_stability import in_symbols, require_small
+from kermack.theory.proofs.region import find_region
+from kermack.theory.proofs.statement import Statement
+from kermack.theory.proofs.wording import Wording, region_statement
+from kermack.theory.unavailable import value_or_none
+
+
+def invariant_region(analysis: Findings) -> list[Statement]:
+    """The region of the proof of global stability, if it has one of its own."""
+    rational = analysis.derivation.rational
+    require_small(rational)
+    if (proof := value_or_none(lambda: analysis.stability_proof)) and proof.own_region:
+        return [proof.own_region()]
+    region = find_region(rational)
+    if system := value_or_none(lambda: in_symbols(rational)):
+        for shares in dict.fromkeys([(), likely_shares(system)]):
+            general = value_or_none(lambda: find_region(rational, Facts(system, shares)))  # noqa: B023
+            if general and len(general.bounds + general.walls) >= len(region.bounds + region.walls):
+                return [region_statement(Wording(rational, system, shares), general)]
+    return [region_statement(Wording(rational, rational.numeric), region)]
+
+
+def global_stability(analysis: Findings) -> list[Statement]:
+    return analysis.stability_proof.statements()
