@@ -94,7 +94,7 @@ class Polynomials:
         if size > MOST_TERMS[self._system.prove]:
             raise over_budget("the rates have too many terms for exact algebra", self._system.prove)
         try:
-            return _calculated(node, args)  # type: ignore[no-any-return]
+            return calculated(node, args)  # type: ignore[no-any-return]
         except ZeroDivisionError:
             raise UnavailableError(f"{to_text(node)[:60]} divides by 0") from None
 
@@ -113,7 +113,7 @@ class Polynomials:
         """One-way flows that add up to `counts` exactly. Failing that, the flows as they were written."""
         system = self._system
         for written in (False, True):
-            flows = [RationalFlow(*x, self.ratio(rate)) for *x, rate in system.listed_flows(written)]  # type: ignore[call-arg]
+            flows = [RationalFlow(name, x, self.ratio(rate)) for name, x, rate in system.listed_flows(written)]
             sums = [self.zero] * len(self.counts)
             for flow in flows:
                 for k, change in flow.changes.items():
@@ -139,7 +139,7 @@ def _is_arithmetic(node: Expr) -> bool:
     return node.op in ("neg", *_ARITHMETIC)
 
 
-def _calculated(node: Expr, args: list):  # type: ignore[no-untyped-def,type-arg]
+def calculated(node: Expr, args: list):  # type: ignore[no-untyped-def,type-arg]
     if node.op == "pow":
         return args[0] ** int(node.args[1].value)
     return -args[0] if node.op == "neg" else functools.reduce(_ARITHMETIC[node.op], args)
@@ -252,7 +252,7 @@ class RationalSystem:
         if node.name == "t":
             raise UnavailableError("the model changes with time")
         if _is_arithmetic(node) and (node.op not in ("div", "pow") or args[node.op == "div"]):
-            return _calculated(node, args)  # type: ignore[no-any-return]
+            return calculated(node, args)  # type: ignore[no-any-return]
         value = evaluate([node], model.values)[0]
         if not math.isfinite(value):
             raise UnavailableError(f"{to_text(node)[:60]} is not finite at these values")

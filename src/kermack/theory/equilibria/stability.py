@@ -53,6 +53,10 @@ class Equilibrium:
 class Equilibria:
     found: tuple[Equilibrium, ...]
     caveat: str
+    #: True if the list is proved complete, and False if a continuum is proved.
+    complete: bool | None = None
+    #: Why it is neither.
+    reason: str = "only a numerical search was made"
 
 
 def describe(

@@ -1,0 +1,110 @@
+"""Every equilibrium of a model with rational rates, and the numerical search corrected by that list."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from kermack.arrays import Array
+from kermack.errors import listing
+from kermack.theory.algebra.elimination import Budget, Elimination
+from kermack.theory.algebra.faces import Face, FaceEquations
+from kermack.theory.algebra.rational_system import RationalSystem
+from kermack.theory.algebra.real_solutions import Point, Solutions, real_solutions
+from kermack.theory.equilibria.equations import EquilibriumEquations
+from kermack.theory.equilibria.stability import Equilibria, Equilibrium
+from kermack.theory.unavailable import UnavailableError
+
+#: Without `prove`, and with it.
+MOST_WORK = (40_000, 100_000_000)
+
+
+class AllEquilibria:
+    """Those with the start's totals at which nothing is negative but the variables that may be."""
+
+    def __init__(self, system: RationalSystem) -> None:
+        self.system, self.equations = system, FaceEquations(system, system.numeric)
+        elimination = Elimination(Budget(MOST_WORK[system.prove], system.prove))
+        #: No other face holds an equilibrium.
+        self.faces: dict[Face, Solutions] = {
+            face: real_solutions(elimination, self.equations.case(elimination, face), self.equations.ring)
+            for face in list(self.equations.faces(elimination.budget))
+        }
+        self.continua = [face for face, x in self.faces.items() if x.continua]
+        self.undecided = [face for face, x in self.faces.items() if x.undecided and not x.continua]
+        if self.undecided and not self.continua:
+            raise UnavailableError(
+                "the equations leave an unknown free, and it was not decided whether that gives a continuum"
+            )
+
+    def is_endemic(self, face: Face) -> bool:
+        return not face.isdisjoint(self.system.infected) if self.system.infected else bool(face)
+
+    @property
+    def endemic_known(self) -> bool:
+        """Whether the endemic equilibria are finitely many, and all found."""
+        return not any(map(self.is_endemic, self.continua + self.undecided))
+
+    @property
+    def endemic_count(self) -> int:
+        return sum(len(x.points) for face, x in self.faces.items() if self.is_endemic(face))
+
+    def absent(self, face: Face) -> list[str]:
+        """The compartments that are empty on a face, as users know them."""
+        dynamics = self.system.dynamics
+        occupied = dynamics.named(self.vector(dict.fromkeys(face, 1.0)) != 0)
+        return [name for name in dynamics.named(dynamics.core) if name not in occupied]
+
+    def vector(self, point: Point) -> Array:
+        core = self.system.dynamics.core
+        state = np.zeros(len(core))
+        state[core] = [point.get(k, 0.0) for k in range(len(self.system.names))]
+        return state
+
+    def _continuum_note(self) -> str:
+        absent = self.absent(max(self.continua, key=len))
+        where = f" without {listing(absent, 6)}" if absent else ""
+        rest = (
+            "others may have been missed"
+            if not self.endemic_known
+            else "every endemic one is listed"
+            if self.endemic_count
+            else "none is endemic"
+        )
+        return f"it is proved that there is a continuum of them{where}, which no list can hold; {rest}"
+
+    def corrected(
+        self, search: Equilibria, equations: EquilibriumEquations, describe: Callable[[Array], Equilibrium]
+    ) -> Equilibria:
+        """With what the search missed. It must have found nothing that the exact list lacks."""
+        if len(equations.laws) != len(self.system.numeric.laws):
+            raise UnavailableError("a total is conserved to within rounding, but not exactly")
+        if not self.endemic_known:
+            return replace(search, caveat=self._continuum_note(), complete=False)
+        # Of a disease-free continuum, the search shows the member that the start leads to.
+        found = [x for x in search.found if self.continua and x.kind != "endemic"]
+        missing = [
+            self.vector(point)
+            for face, x in self.faces.items()
+            for point in x.points
+            if self.is_endemic(face) or not self.continua
+        ]
+        for x in search.found:
+            if self.continua and x.kind != "endemic":
+                continue
+            gaps = [_gap(x.vector, state, equations) for state in missing]
+            if min(gaps, default=1.0) > 1e-4:
+                raise UnavailableError(
+                    f"the numerical search found a state ({x.kind}) that is not an equilibrium in exact "
+                    "arithmetic, as happens within rounding of a bifurcation"
+                )
+            state = missing.pop(int(np.argmin(gaps)))
+            found.append(x if min(gaps) < 1e-9 or x.kind != "endemic" else describe(state))
+        found += map(describe, missing)
+        return Equilibria(tuple(found), self._continuum_note() if self.continua else "", not self.continua)
+
+
+def _gap(one: Array, other: Array, equations: EquilibriumEquations) -> float:
+    """The largest relative difference. Only a variable that may be negative can be 0 in one alone."""
+    sizes = np.maximum(abs(one), abs(other)) + 1e-6 * equations.scales * equations.signed
+    return float((abs(one - other) / np.where(sizes > 0, sizes, 1.0))[equations.core].max())
