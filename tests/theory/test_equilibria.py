@@ -42,7 +42,8 @@ def test_both_equilibria_of_a_backward_bifurcation_are_found(beta):
     )
     assert [x.stable for x in found.equilibria] == [True, False, True]
     assert (found.regime, "stable endemic equilibrium exists" in found.explanation) == ("bistable", True)
-    assert any("may have missed" in note for note in found.notes)
+    assert found.equilibria_complete
+    assert not any("may have missed" in note for note in found.notes)
 
 
 def test_equilibria_that_no_branch_leads_to_are_found():

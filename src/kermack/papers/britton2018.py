@@ -12,6 +12,7 @@ from kermack.papers.checks import INTERNAL, WEAK, claim, formula, number, number
 from kermack.papers.panels import Curve, Panel
 from kermack.papers.paper import Bench, Entry, Paper, Parts, Values, values_of
 from kermack.papers.paths import fate, from_many_starts, grid, limits, path_panel, thresholds
+from kermack.papers.uniqueness import uniqueness
 
 _SEIRS, _TIME = "seirs-growing", "Time (lifetimes)"
 _SUBMODELS = ("seirs", "seir", "seis", "sei", "sirs", "sir", "sis", "si")
@@ -50,6 +51,7 @@ def _figure_2(bench: Bench) -> Parts:
         model = bench.model(_SEIRS, _case(rates))
         yield values_of(model, letter)
         yield from thresholds(model, {"R0": r0, "growth_rate": growth, "minor": "=1"}, f"{letter} ")
+        yield uniqueness(model, f"{letter} ")
         yield share(f"{letter} Minor outbreaks", "1.0", 10, _minor_outbreaks(bench, model, 2000), 2000)
         yield Panel(f"{letter} Infected", [_ten_outbreaks(bench, model, 6)], _TIME)
 
@@ -59,6 +61,7 @@ def _figure_3(bench: Bench) -> Parts:
     yield values_of(model)
     yield from thresholds(model, {"R0": "=2", "R1": "1.52", "growth_rate": "5.72", "minor": "0.52"})
     yield share("Minor outbreaks", "0.6", 10, _minor_outbreaks(bench, model, 2000), 2000)
+    yield uniqueness(model)
     whole = _ten_outbreaks(bench, model, 1.5)
     yield Panel("(a) Infected", [whole], _TIME)
     early = Curve(whole.label, whole.x[:241], np.where(whole.y <= 20, whole.y, np.nan)[:, :241])
@@ -78,6 +81,7 @@ def _figure_4(bench: Bench) -> Parts:
 def _both_ways(bench: Bench, model: Model, until: float, *, log: bool = False, **second: Any) -> Parts:
     run = kermack.simulate(model, grid(until))
     random = kermack.simulate(model, grid(until), method="ssa", seed=bench.seed, stop=_TOO_MANY)
+    yield uniqueness(model)
     yield f"{values_of(model)} {_THIN}"
     yield path_panel("(a) Numbers", model, run, random, log=log)
     title = "(b) Numbers without S" if second else "(b) Fractions"
@@ -121,6 +125,7 @@ def _figure_8(bench: Bench) -> Parts:
     yield from thresholds(model, {"population_growth_rate": "-0.39", "R2": "0.84"})
     yield from thresholds(model, {"fractions": "0.48>0.47 0.12 0.17 0.24"})
     yield fate(model, "collapse", "Long run, deterministic")
+    yield uniqueness(model)
 
     runs, start, times = 500, sum(model.start.values()), grid(30, 301)
     top = 3 * start
@@ -163,6 +168,7 @@ def _figure_9(bench: Bench) -> Parts:
 def _influenza(bench: Bench, *, kappa: float, printed: Values, peaks: Values, end: str = "") -> Parts:
     model = bench.model("burkina-flu", kappa=kappa)
     yield from thresholds(model, printed)
+    yield uniqueness(model)
     # The paper's peaks are maxima over steps of 0.01 year. Judging seven digits needs a tight tolerance.
     run = kermack.simulate(model, grid(10, 1001), rtol=1e-11)
     for name, (height, week) in peaks.items():

@@ -10,6 +10,7 @@ from kermack.model.model import Model
 from kermack.papers.checks import EXACT, INTERNAL, WEAK, PaperCheck, claim, number, uncounted
 from kermack.papers.paper import Bench, Entry, Paper, Parts, Values, equilibrium, needed, values_of
 from kermack.papers.paths import fate, from_many_starts, grid, limits, path_panel, states, thresholds
+from kermack.papers.uniqueness import uniqueness
 
 _START = {"S": 1000, "E": [200, 100, 200], "I": 100}
 _TREATMENT = {"r_latent": [10, 7, 4], "r": 10, "theta": 10}
@@ -63,6 +64,7 @@ class _Run:
         if self.limit:
             yield from limits(model, self.limit)
         yield fate(model, self.scenario)
+        yield uniqueness(model)
         run = kermack.simulate(model, grid(self.until))
         yield path_panel("(a) Numbers", model, run, log=self.scenario == "outgrown")
         if self.scenario in ("dies-out", "critical"):
@@ -137,6 +139,7 @@ def _constant(bench: Bench, *, values: Values, k3: str, sizes: tuple[int, int]) 
     model = _model(bench, values)
     yield values_of(model)
     yield from thresholds(model, {"R2": "=1"})
+    yield uniqueness(model)
     state = equilibrium(model).state
     for letter, size in zip("ab", sizes, strict=True):
         begun = model.with_values({name: size * x / state["E[3]"] for name, x in state.items()})
@@ -181,6 +184,7 @@ def _figure_18(bench: Bench) -> Parts:
         model = _model(bench, _treated(150, 10, theta=theta))
         yield values_of(model, letter)
         yield from thresholds(model, {"R1T": "1.80", "fractions": fractions, "R2": r2}, f"{letter} ")
+        yield uniqueness(model, f"{letter} ")
         yield number(f"{letter} Endemic fraction of I, in the text", in_text, equilibrium(model).state["I"])
         yield path_panel(f"{letter} Fractions", model, kermack.simulate(model, grid(1)), fractions=True)
     yield _deduced(model, "b", "=6>3.0", "R1", 1.8)

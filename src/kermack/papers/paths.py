@@ -11,6 +11,7 @@ from kermack.model.model import Model
 from kermack.papers.checks import PaperCheck, claim, number, numbers
 from kermack.papers.panels import Curve, Panel
 from kermack.papers.paper import Bench, Parts, Values, values_of
+from kermack.papers.uniqueness import uniqueness
 from kermack.views.plots.style import time_label
 
 if TYPE_CHECKING:
@@ -112,6 +113,7 @@ def from_many_starts(bench: Bench, name: str, cases: Sequence[tuple[Values, floa
         model = bench.model(name, values)
         yield values_of(model, f"({letter})")
         yield from thresholds(model, printed, f"({letter}) ")
+        yield uniqueness(model, f"({letter}) ")
         starts = np.random.default_rng(bench.seed).dirichlet(np.ones(len(model.compartments)), _STARTS)
         times = np.append(until * grid(1, 81) ** 2, 4 * until)
         # Fractions do not depend on the size, and a large one keeps a collapsing population measurable.

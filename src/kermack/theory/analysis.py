@@ -30,6 +30,7 @@ class Analysis(Findings, ShownInNotebook, WrittenAsTex):
     def __init__(self, model: Model, derivation: Derivation | None = None, prove: bool = False) -> None:
         super().__init__(model, derivation)
         self.derivation.prove |= prove
+        self.derivation.exact = True
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The findings travel. The derivation holds machine code, and is made again if it is needed."""

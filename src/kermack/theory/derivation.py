@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +23,7 @@ from kermack.theory.thresholds import Thresholds
 from kermack.theory.unavailable import Reason, UnavailableError, cached_result, value_or_none
 
 if TYPE_CHECKING:
+    from kermack.theory.algebra.all_equilibria import AllEquilibria
     from kermack.theory.algebra.rational_system import RationalSystem
 
 #: R0 and R2 count as 1 within this, the precision to which parameters are usually given.
@@ -179,6 +181,12 @@ class Derivation(Thresholds):
         infected = value_or_none(lambda: self.infection.infected)
         return RationalSystem(self.dynamics, self.fractions_of, infected, self.prove)
 
+    @cached_result
+    def all_equilibria(self) -> AllEquilibria:
+        from kermack.theory.algebra.all_equilibria import AllEquilibria
+
+        return AllEquilibria(self.rational)
+
     def _described(self, equations: EquilibriumEquations, state: Array) -> Equilibrium:
         return describe(*at_own_growth(equations, state), equations.infected)
 
@@ -198,14 +206,6 @@ class Derivation(Thresholds):
                 "equilibria with delays cannot be followed in a growing population. For the value at "
                 "which one loses stability, use critical with the quantity 'rightmost_eigenvalue'."
             )
-
-    @cached_result
-    def seeded(self) -> Array:
-        """The starting state, with a trace of infection if it has none."""
-        dynamics, infection = self.dynamics, value_or_none(lambda: self.infection)
-        if infection is None or dynamics.start[infection.infected].any():
-            return dynamics.start
-        return np.where(infection.infected, 1e-12 * dynamics.scales, dynamics.start)
 
     @cached_result
     def steady_state(self) -> SteadyState:
@@ -279,14 +279,13 @@ class Derivation(Thresholds):
             last = None if known else describe(equations, end, infected, settled=True)
             if last and last.kind == "endemic" and not self.wiped_out:
                 found.append(last)
-        rest = found[origin is not None :]
-        rest.sort(
-            key=lambda x: (
-                x.kind == "endemic",
-                (x.vector / equations.scales)[equations.core if infected is None else infected].sum(),
-            )
-        )
-        return Equilibria((*found[: origin is not None], *rest), search.caveat)
+        result = Equilibria(tuple(found), search.caveat)
+        if self.exact:
+            try:
+                result = self.all_equilibria.corrected(result, equations)
+            except UnavailableError as error:
+                result = replace(result, reason=str(error))
+        return result.ordered(equations, free)
 
     @cached_result
     def endemic(self) -> Equilibrium:

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.model.expressions.expression import Expr
+from kermack.arrays import Mask
+from kermack.model.expressions.expression import Expr, names_in, number, substitute, symbol
 from kermack.model.expressions.latex import to_latex
 from kermack.model.expressions.printing import to_text
 from kermack.model.model import Model
@@ -19,11 +20,13 @@ from kermack.theory.invasion.strains import (
     strain_reproduction,
     survivors,
 )
+from kermack.theory.numerics.graphs import dense, some
 from kermack.theory.regimes import Regime, regime
 from kermack.theory.symbolic.next_generation import NextGeneration, abbreviated
 from kermack.theory.unavailable import Reason, UnavailableError, cached_result, value_or_none
 
 if TYPE_CHECKING:
+    from kermack.theory.algebra.endemic_forms import EndemicForms
     from kermack.theory.proofs.global_stability import GlobalStability
     from kermack.theory.symbolic.r0_formula import ClosedForms, Formula
     from kermack.theory.symbolic.routh_hurwitz import SymbolicSystem
@@ -235,8 +238,43 @@ class Findings:
         return list(self.derivation.equilibria.found)
 
     @Finding
+    def equilibria_complete(self) -> bool:
+        """True if it is proved that there are no others, and False if it is that there is a continuum."""
+        equilibria = self.derivation.equilibria
+        if equilibria.complete is None:
+            raise UnavailableError(equilibria.reason)
+        return equilibria.complete
+
+    @Finding
+    def endemic_polynomial(self) -> list[dict[str, Any]]:
+        """For each branch of endemic states, a `polynomial` in one `variable`, and the `roots` that count."""
+        return self.endemic_forms.polynomials()
+
+    @Finding
+    def endemic_formulas(self) -> list[dict[str, str]]:
+        """For each endemic state that has one, the closed form of each compartment."""
+        return self.endemic_forms.formulas()
+
+    @cached_result
+    def endemic_forms(self) -> "EndemicForms":
+        """The polynomials and closed forms, before they are printed."""
+        if self.equilibria_complete is None:
+            raise UnavailableError(self.reasons["equilibria_complete"])
+        from kermack.theory.algebra.endemic_forms import EndemicForms
+
+        name = "R0" if self.derivation.fractions_of is None else "R1"
+
+        def threshold() -> Expr:
+            form = self._R0_form if name == "R0" else self._R1_form
+            others = set(names_in(form.expression)).difference(self.model.parameters)
+            return substitute([form.expression], {symbol(x): number(form.values[x]) for x in others})[0]
+
+        return EndemicForms(self.derivation.all_equilibria, value_or_none(self._infectious), name, threshold)
+
+    @Finding
     def global_stability(self) -> dict[str, str]:
-        """The `equilibrium` that is proved to attract a `region`, its Lyapunov `function`, and the `scope`."""
+        """The `equilibrium` that is proved to attract a `region`, its Lyapunov `function`, and the
+        `scope`."""
         return self.stability_proof.to_dict()
 
     @cached_result
@@ -290,6 +328,14 @@ class Findings:
             x: getattr(self, f"{x}_expression") for x in ("R0", "R1") if getattr(self, f"{x}_formula")
         }
         return abbreviated(formulas or {"R0": self.R0_expression}, self.model.structure.families)
+
+    def _infectious(self) -> Mask:
+        """The compartments whose members cause new infections, or feed a reservoir that does."""
+        derivation = self.derivation
+        dynamics, infection = derivation.dynamics, derivation.infection
+        causes = derivation.new | infection.shedding
+        slopes = dense(dynamics.slopes(dynamics.samples[0], np.ones_like(dynamics.core)))
+        return some(slopes[causes] > 0, 0) & infection.infected & ~infection.reservoir
 
     @cached_result
     def _strains(self) -> list[Strain]:

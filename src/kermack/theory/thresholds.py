@@ -46,6 +46,8 @@ class Thresholds:
 
     #: Whether the budgets of exact algebra and of proofs are lifted.
     prove = False
+    #: Whether exact algebra checks the search for equilibria. Sweeps and maps do without.
+    exact = False
 
     def __init__(self, model: Model, near: Thresholds | None = None, *, averaged: bool = False) -> None:
         self.model, self._averaged = model, averaged
@@ -75,6 +77,14 @@ class Thresholds:
         if near and self._near_infection and near.network is own.network and (near.start == own.start).all():
             return self._near_infection
         return find_infection(self.dynamics)
+
+    @cached_result
+    def seeded(self) -> Array:
+        """The starting state, with a trace of infection if it has none."""
+        dynamics, infection = self.dynamics, value_or_none(lambda: self.infection)
+        if infection is None or dynamics.start[infection.infected].any():
+            return dynamics.start
+        return np.where(infection.infected, 1e-12 * dynamics.scales, dynamics.start)
 
     @cached_result
     def free(self) -> DiseaseFree:

@@ -1,6 +1,5 @@
 """Every equilibrium of a model with rational rates, and the numerical search corrected by that list."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from kermack.theory.algebra.faces import Face, FaceEquations
 from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.algebra.real_solutions import Point, Solutions, real_solutions
 from kermack.theory.equilibria.equations import EquilibriumEquations
-from kermack.theory.equilibria.stability import Equilibria, Equilibrium
+from kermack.theory.equilibria.stability import Equilibria, describe
 from kermack.theory.unavailable import UnavailableError
 
 #: Without `prove`, and with it.
@@ -73,9 +72,7 @@ class AllEquilibria:
         )
         return f"it is proved that there is a continuum of them{where}, which no list can hold; {rest}"
 
-    def corrected(
-        self, search: Equilibria, equations: EquilibriumEquations, describe: Callable[[Array], Equilibrium]
-    ) -> Equilibria:
+    def corrected(self, search: Equilibria, equations: EquilibriumEquations) -> Equilibria:
         """With what the search missed. It must have found nothing that the exact list lacks."""
         if len(equations.laws) != len(self.system.numeric.laws):
             raise UnavailableError("a total is conserved to within rounding, but not exactly")
@@ -99,8 +96,12 @@ class AllEquilibria:
                     "arithmetic, as happens within rounding of a bifurcation"
                 )
             state = missing.pop(int(np.argmin(gaps)))
-            found.append(x if min(gaps) < 1e-9 or x.kind != "endemic" else describe(state))
-        found += map(describe, missing)
+            found.append(
+                x
+                if min(gaps) < 1e-9 or x.kind != "endemic"
+                else describe(equations, state, equations.infected)
+            )
+        found += [describe(equations, state, equations.infected) for state in missing]
         return Equilibria(tuple(found), self._continuum_note() if self.continua else "", not self.continua)
 
 

@@ -92,9 +92,7 @@ class Elimination:
         found = [polynomial] if degree == 1 else [x for x, _ in polynomial.factor()[1]]
         return tuple(x / x.leading_coefficient() for x in found)
 
-    def given(
-        self, case: Case, zero: Iterable[fmpq_mpoly] = (), nonzero: Iterable[fmpq_mpoly] = ()
-    ) -> Case:
+    def given(self, case: Case, zero: Iterable[fmpq_mpoly] = (), nonzero: Iterable[fmpq_mpoly] = ()) -> Case:
         """The case with more conditions. An equation without factors marks one that has no solution."""
         equations, known = [*case.equations], [*case.nonzero]
         for x in nonzero:
@@ -111,7 +109,7 @@ class Elimination:
             return replace(case, equations=((),))
 
         def uses(polynomial: fmpq_mpoly) -> bool:
-            return bool(polynomial.degrees()[position])
+            return bool(polynomial.degrees()[position] > 0)
 
         def new(polynomial: fmpq_mpoly) -> fmpq_mpoly:
             if not uses(polynomial):
@@ -212,7 +210,9 @@ class Elimination:
             x, k = option
             self.budget.spend(2 + len(x) // 8)
             leading = coefficients(x, k)[-1]
-            growth = len(x) * len(leading) * sum(len(y) * int(d[k]) ** 2 for y, d, _ in equations if y is not x)
+            growth = (
+                len(x) * len(leading) * sum(len(y) * int(d[k]) ** 2 for y, d, _ in equations if y is not x)
+            )
             if not case.among(leading) and len(case.among(x)) <= 2:
                 return 0, growth
             return 1, growth * int(x.total_degree()) ** 2 * (1 if case.excludes(leading) else 3)

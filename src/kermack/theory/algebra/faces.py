@@ -30,7 +30,9 @@ class FaceEquations:
         #: The sets of variables that start as fractions of a whole, and stay so.
         self.wholes = self._wholes()
         #: What is 0 on the states that the start's totals allow.
-        self.totals = [self._weighted(law) - sum(map(operator.mul, law, system.start)) for law in polynomials.laws]
+        self.totals = [
+            self._weighted(law) - sum(map(operator.mul, law, system.start)) for law in polynomials.laws
+        ]
         self.totals += [sum(self._states[k] for k in whole) - 1 for whole in self.wholes]
         # Sums of equations in which the nonlinear flows cancel are far easier to solve.
         nonlinear = [polynomials.zero] * self.size

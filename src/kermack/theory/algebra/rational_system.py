@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -76,9 +77,7 @@ class Polynomials:
             elif node.op == "number" or (not self.values and system.is_constant(node)):
                 known[node] = self.zero + system.value(node)
             elif not _is_arithmetic(node):
-                raise UnavailableError(
-                    f"{to_text(node)[:60]} is not a quotient of polynomials in the compartments"
-                )
+                raise UnavailableError(f"{_shown(node)} is not a quotient of polynomials")
             elif missing := [x for x in node.args if x not in known]:
                 waiting += missing
             else:
@@ -96,7 +95,7 @@ class Polynomials:
         try:
             return calculated(node, args)  # type: ignore[no-any-return]
         except ZeroDivisionError:
-            raise UnavailableError(f"{to_text(node)[:60]} divides by 0") from None
+            raise UnavailableError(f"{_shown(node)} divides by 0") from None
 
     @cached_result
     def growth(self) -> Ratio:
@@ -113,7 +112,9 @@ class Polynomials:
         """One-way flows that add up to `counts` exactly. Failing that, the flows as they were written."""
         system = self._system
         for written in (False, True):
-            flows = [RationalFlow(name, x, self.ratio(rate)) for name, x, rate in system.listed_flows(written)]
+            flows = [
+                RationalFlow(name, x, self.ratio(rate)) for name, x, rate in system.listed_flows(written)
+            ]
             sums = [self.zero] * len(self.counts)
             for flow in flows:
                 for k, change in flow.changes.items():
@@ -130,6 +131,10 @@ class Polynomials:
         whole = sum(self.states[k] for k in self._system.population)
         pairs = zip(self.counts, self.states, strict=True)
         return linear_relations([f * whole - self.growth * x for f, x in pairs])
+
+
+def _shown(node: Expr) -> str:
+    return textwrap.shorten(to_text(node), 60, placeholder=" ...")
 
 
 def _is_arithmetic(node: Expr) -> bool:
@@ -255,7 +260,7 @@ class RationalSystem:
             return calculated(node, args)  # type: ignore[no-any-return]
         value = evaluate([node], model.values)[0]
         if not math.isfinite(value):
-            raise UnavailableError(f"{to_text(node)[:60]} is not finite at these values")
+            raise UnavailableError(f"{_shown(node)} is not finite at these values")
         if node.name in structure.definitions and node.name not in model.overrides:
             definition = structure.inline([structure.definitions[node.name]])[0]
             if all(x is not node and x.name != "t" and x.op != "draw" for x in walk([definition])):

@@ -97,7 +97,9 @@ def _members(elimination: Elimination, case: Case, ring: fmpq_mpoly_ctx) -> Iter
     if not all(owned):
         return
     spare = sorted(case.unknowns.difference(x[0] for x in owned))
-    case = elimination.given(case, nonzero=[x.derivative(k[0]) for x, k in zip(equations, owned, strict=True)])
+    case = elimination.given(
+        case, nonzero=[x.derivative(k[0]) for x, k in zip(equations, owned, strict=True)]
+    )
     exhaustive = len(case.unknowns) == 1
     for value in _between_roots(case, spare[0]) if exhaustive else _TRIALS if spare else ():
         pinned = case

@@ -1,6 +1,6 @@
 """Equilibria as users see them: with the eigenvalues that decide their stability."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,15 @@ class Equilibria:
     complete: bool | None = None
     #: Why it is neither.
     reason: str = "only a numerical search was made"
+
+    def ordered(self, equations: EquilibriumEquations, first: Equilibrium | None) -> "Equilibria":
+        """After the `first`, those without the disease, and then the others by their numbers infected."""
+        counted = equations.core if equations.infected is None else equations.infected
+
+        def place(x: Equilibrium) -> tuple[bool, bool, float]:
+            return x is not first, x.kind == "endemic", (x.vector / equations.scales)[counted].sum()
+
+        return replace(self, found=tuple(sorted(self.found, key=place)))
 
 
 def describe(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from kermack.theory.algebra.equilibrium_statements import equilibrium_statements
 from kermack.theory.findings import Findings
 from kermack.theory.proofs.stability_statements import global_stability, invariant_region
 from kermack.theory.proofs.statement import Statement
@@ -9,7 +10,7 @@ from kermack.theory.unavailable import UnavailableError, within_range
 
 PROVIDERS: tuple[Callable[[Findings], list[Statement]], ...] = (
     invariant_region,
-    # The equilibria
+    equilibrium_statements,
     # The bifurcation at the threshold
     global_stability,
 )
