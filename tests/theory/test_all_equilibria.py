@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.optimize import root
-from support import SIR, analysis, close, model, value_of
+from support import SIR, analysis, close, model
 
 import kermack
+from kermack.papers.checks import value_of
 from kermack.theory.algebra import all_equilibria
 from kermack.theory.derivation import Derivation
 from kermack.theory.unavailable import UnavailableError
@@ -42,11 +43,13 @@ def test_published_models_are_complete_or_have_a_continuum(name):
             assert any(value == close(x[branch["variable"]]) for x in states)
             assert min(abs(np.roots(branch["coefficients"]) / value - 1)) < 1e-9
             for text in filter(None, (branch["polynomial"], branch["symbolic"])):
-                moved = (found.model.with_values({branch["variable"]: value * x}) for x in (1 - 1e-7, 1 + 1e-7))
-                below, above = (value_of(text.replace("R0", repr(found.R0)), x) for x in moved)
+                moved = (
+                    found.model.with_values({branch["variable"]: value * x}) for x in (1 - 1e-7, 1 + 1e-7)
+                )
+                below, above = (value_of(x, text.replace("R0", repr(found.R0))) for x in moved)
                 assert below * above < 0
     for formulas in found.endemic_formulas or ():
-        values = {x: value_of(y.replace("R0", repr(found.R0)), found.model) for x, y in formulas.items()}
+        values = {x: value_of(found.model, y.replace("R0", repr(found.R0))) for x, y in formulas.items()}
         assert any(values == close(x) for x in states)
     (statement,) = (x for x in found.statements if "quilibria" in x.title)
     assert statement.proved
@@ -75,13 +78,18 @@ def test_the_count_is_exact_at_a_fold_and_at_the_threshold(c, offset):
 
 def two_groups(random):
     """With reinfection, standard incidence, deaths from the disease and treatment that saturates."""
-    contacts, (push, kill, treat) = random.uniform(0, 1, (2, 2)).round(2), random.uniform(0, 9, (3, 2)).round(1)
+    contacts, (push, kill, treat) = (
+        random.uniform(0, 1, (2, 2)).round(2),
+        random.uniform(0, 9, (3, 2)).round(1),
+    )
     contacts = (contacts * [[2, random.choice([0, 0.02])], [random.choice([0, 0.02]), 2]]).round(4)
 
     def field(x):
         s, i = x[:2], x[2:]
         cases = s * (contacts @ (i / (s + i))) * (1 + push * i)
-        return np.append(1 - s - cases + treat * i / (1 + 9 * i), cases - (1 + kill / 20) * i - treat * i / (1 + 9 * i))
+        return np.append(
+            1 - s - cases + treat * i / (1 + 9 * i), cases - (1 + kill / 20) * i - treat * i / (1 + 9 * i)
+        )
 
     lines = ["compartments S0 = 1, S1 = 1, I0 = 0.1, I1 = 0.1"]
     for k in range(2):
