@@ -282,8 +282,8 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
             [
                 "Since ",
                 Math((symbol(words.threshold), "<=", ZERO + 1)),
-                ", minus the Jacobian of the infected equations is an M-matrix. In each irreducible part of it, "
-                "the proper principal minors and the weights are therefore positive, and ",
+                ", minus the Jacobian of the infected equations is an M-matrix. In each irreducible part of "
+                "it, the proper principal minors and the weights are therefore positive, and ",
                 *_listed([Math((x, ">=", ZERO)) for x in named.values()]),
                 ".",
             ]
@@ -303,13 +303,13 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
             *_steps(words, descent.then),
         ],
         [
-            "By LaSalle's invariance principle, every solution in the region tends to the equilibrium. One that "
-            "is bounded for all times does so in the past too, so the function is constant on it, and it is the "
-            "equilibrium itself. That gives stability, because solutions that start ever closer and yet get away "
-            "would have another such solution as their limit."
+            "By LaSalle's invariance principle, every solution in the region tends to the equilibrium. One "
+            "that is bounded for all times does so in the past too, so the function is constant on it, and "
+            "it is the equilibrium itself. That gives stability, because solutions that start ever closer "
+            "and yet get away would have another such solution as their limit."
             + (
-                " A solution from outside the region is bounded, and its limit set consists of such solutions "
-                "in the region, so the same holds for it."
+                " A solution from outside the region is bounded, and its limit set consists of such "
+                "solutions in the region, so the same holds for it."
                 if everywhere and region.bounds
                 else ""
             )
