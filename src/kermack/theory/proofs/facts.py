@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
-from flint import fmpq_mpoly
+from flint import fmpq, fmpq_mpoly
 
 from kermack.theory.algebra.ratio import Ratio, replaced
 from kermack.theory.algebra.rational_system import Polynomials
@@ -40,7 +41,7 @@ class Facts:
     #: Products that are 0.
     products: tuple[tuple[Ratio, ...], ...] = ()
 
-    @property
+    @cached_property
     def states(self) -> list[Ratio]:
         return [Ratio(x) for x in self.system.states]
 
@@ -52,7 +53,7 @@ class Facts:
         """The coefficients of a polynomial in the states, by their powers."""
         size, below = len(self.system.states), value.denominator
         require(max(below.degrees()[:size]) <= 0, "a polynomial was expected")
-        parts: dict[tuple[int, ...], dict[tuple[int, ...], object]] = {}
+        parts: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = {}
         for powers, coefficient in value.numerator.terms():
             parts.setdefault(tuple(map(int, powers[:size])), {})[(0,) * size + powers[size:]] = coefficient
         return {key: Ratio(self.system.ring.from_dict(x), below) for key, x in parts.items()}
@@ -71,6 +72,10 @@ class Facts:
         if (found := self.affine(value)) is None:
             raise RejectedError("an affine function was expected")
         return found
+
+    def present(self, function: Ratio, state: Sequence[fmpq] = ()) -> fmpq:
+        """At the present values of the parameters. A constant needs no state."""
+        return function(*(state or [fmpq(0)] * len(self.system.states)), *self.system.values)
 
     def rate(self, function: Ratio) -> Ratio:
         """The derivative along solutions."""
@@ -141,7 +146,7 @@ class Facts:
     def assuming(self, constant: Ratio, strictly: bool) -> Facts:
         """With the sign of the one factor that was unknown. It has to be so at the present values."""
         require(not self.states_in(constant), "an assumption is about the states")
-        present = constant(*[0] * len(self.system.states), *self.system.values)
+        present = self.present(constant)
         require(present > 0 or (present == 0 and not strictly), "the values are above the threshold")
         sign, weak, unknown = self._sign(constant) if constant else (0, False, [])
         if len(unknown) != 1 or weak:
