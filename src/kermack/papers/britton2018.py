@@ -13,6 +13,7 @@ from kermack.papers.panels import Curve, Panel
 from kermack.papers.paper import Bench, Entry, Paper, Parts, Values, values_of
 from kermack.papers.paths import fate, from_many_starts, grid, limits, path_panel, thresholds
 from kermack.papers.uniqueness import uniqueness
+from kermack.papers.stability_theorems import seirs
 
 _SEIRS, _TIME = "seirs-growing", "Time (lifetimes)"
 _SUBMODELS = ("seirs", "seir", "seis", "sei", "sirs", "sir", "sis", "si")
@@ -269,5 +270,6 @@ PAPER = Paper(
         Entry("Figure 11", "Influenza in Burkina Faso, R0 = 1.5", _figure_11),
         Entry("Table 2", "Thresholds of the eight sub-models", _table_2),
         Entry("Table 3", "Minor outbreaks in theory and in simulation", _table_3),
+        Entry("Theorem 4.5", "With R1 at most 1, the infected fraction always dies out", seirs),
     ],
 )

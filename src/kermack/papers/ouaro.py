@@ -11,6 +11,7 @@ from kermack.papers.checks import EXACT, INTERNAL, WEAK, PaperCheck, claim, numb
 from kermack.papers.paper import Bench, Entry, Paper, Parts, Values, equilibrium, needed, values_of
 from kermack.papers.paths import fate, from_many_starts, grid, limits, path_panel, states, thresholds
 from kermack.papers.uniqueness import uniqueness
+from kermack.papers.stability_theorems import latent_stages
 
 _START = {"S": 1000, "E": [200, 100, 200], "I": 100}
 _TREATMENT = {"r_latent": [10, 7, 4], "r": 10, "theta": 10}
@@ -226,6 +227,7 @@ _figure_3 = partial(
     _constant, values=_case(60, [30, 20], [5, 3, 5.367041], 2, 10), k3="5.367041", sizes=(200, 1000)
 )
 _figure_11 = partial(_constant, values=_RUNS[16].values, k3="31.55076", sizes=(200, 100))
+_theorem_2_11, _theorem_3_8 = (partial(latent_stages, name=x) for x in ("senis", "senits"))
 
 PAPER = Paper(
     "ouaro",
@@ -249,6 +251,8 @@ PAPER = Paper(
         Entry("Figure 17", "Collapse despite treatment", _RUNS[17]),
         Entry("Figure 18", "A quicker cure raises the infectious fraction", _figure_18),
         Entry("Table 2", "The six scenarios", _table_2),
+        Entry("Theorem 2.11", "With R1 at most 1, the infected fraction always dies out", _theorem_2_11),
+        Entry("Theorem 3.8", "The same under treatment", _theorem_3_8),
         Entry("Theorem 3.11", "When a treated population vanishes", _theorem_3_11),
     ],
 )

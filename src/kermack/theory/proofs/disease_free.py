@@ -8,6 +8,7 @@ infectious state, which keeps them rational in the parameters.
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from kermack.theory.proofs.checker import below_threshold, check_free, combinati
 from kermack.theory.proofs.facts import Facts, RejectedError, require
 from kermack.theory.proofs.region import RegionSearch, free_state
 from kermack.theory.proofs.sign_search import find_sign
+from kermack.theory.unavailable import value_or_none
 
 #: Without `prove`, and with it: the terms of one weight, and the steps towards LaSalle's condition.
 _MOST_TERMS, _MOST_STEPS = (150, 20_000), (60, 5000)
@@ -60,7 +62,7 @@ def _sources(matrix: Sequence[Sequence[Ratio]], states: Sequence[int]) -> list[l
     """The groups of states that lead to one another, and to which no other leads."""
     edges = np.array([[bool(x) for x in row] for row in matrix]) | np.eye(len(states), dtype=bool)
     fed = transitive_closure(edges)
-    groups = {tuple(np.flatnonzero(row)) for k, row in enumerate(fed) if fed[row, k].all()}
+    groups = {tuple(np.flatnonzero(row).tolist()) for k, row in enumerate(fed) if fed[row, k].all()}
     return [[states[k] for k in group] for group in sorted(groups)]
 
 
@@ -80,6 +82,17 @@ def _block(matrix: Sequence[Sequence[Ratio]], states: Sequence[int], prove: bool
     return Block(tuple(states), tuple(weights), -rows[-1][-1])
 
 
+def _priority(facts: Facts, infected: Sequence[int], state: int) -> tuple[int, bool]:
+    """The slack is best put on a state that causes all infections, or else on one that receives them."""
+    counts, without = facts.system.counts, facts.with_zero(facts.states[state])
+    left = sum(not value_or_none(partial(_is_linear, without, counts[k])) for k in infected)
+    return left, _is_linear(facts, counts[state])
+
+
+def _is_linear(facts: Facts, rate: Ratio) -> bool:
+    return facts.affine(facts.reduced(rate)) is not None
+
+
 def _find(rational: RationalSystem, plain: Facts) -> FreeCertificate:
     system, infected, point = plain.system, rational.infected, free_state(rational, plain)
     linear = jacobian(plain, point, infected)
@@ -87,11 +100,7 @@ def _find(rational: RationalSystem, plain: Facts) -> FreeCertificate:
     variables = [plain.states[k] for k in infected]
     #: What each infected state gains less than it would in the linearised equations.
     gaps = {k: combination(row, variables) - system.field[k] for k, row in zip(infected, linear, strict=True)}
-    gains = [x for k, x in enumerate(system.counts) if k in infected and not plain.affine(x)]
-    tops = [plain.monomials(Ratio(x.numerator)) for x in gains]
-    healthy = [k for k in range(len(point)) if k not in infected]
-    force = {k: sum(bool(x[k]) and any(x[j] for j in healthy) for top in tops for x in top) for k in infected}
-    groups = [sorted(x, key=lambda k: -force[k]) for x in _sources(linear, infected)]
+    groups = [sorted(x, key=lambda k: _priority(plain, infected, k)) for x in _sources(linear, infected)]
     search, region, failure = RegionSearch(rational, plain, point), None, RejectedError(_NO_FUNCTION)
     for turn in range(min(max(map(len, groups)), len(infected) if rational.prove else 3)):
         facts, blocks = plain, []

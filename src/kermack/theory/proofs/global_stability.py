@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from kermack.theory.algebra.rational_system import Polynomials, RationalSystem, over_budget
+from kermack.theory.algebra.rational_system import LIFT, Polynomials, RationalSystem, over_budget
 from kermack.theory.derivation import BORDER, Derivation
 from kermack.theory.proofs.disease_free import find_free
 from kermack.theory.proofs.statement import Statement
@@ -67,12 +67,14 @@ def in_symbols(rational: RationalSystem) -> Polynomials:
 
 
 def _disease_free(rational: RationalSystem) -> GlobalStability:
+    system, limit = rational.numeric, ""
+    certificate = find_free(rational, system)
     try:
-        system = in_symbols(rational)
-        certificate, limit = find_free(rational, system), ""
+        general = in_symbols(rational)
+        system, certificate = general, find_free(rational, general)
     except UnavailableError as error:
-        system, limit = rational.numeric, f" (for all values, {error})" if "--prove" in str(error) else ""
-        certificate = find_free(rational, system)
+        if LIFT in str(error):
+            limit = " (the proof in symbols is too large without --prove)"
     words = Wording(rational, system, certificate.shares)
     return GlobalStability(
         "disease-free",

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kermack.model.expressions.expression import walk
 from kermack.theory.algebra.ratio import Ratio, linear_relations
 from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.proofs.certificate import Region, Sign
@@ -68,8 +69,7 @@ class RegionSearch:
     def __init__(self, rational: RationalSystem, facts: Facts, free: Sequence[Ratio] | None) -> None:
         self.rational, self.facts, self.free = rational, facts, free
         size, dynamics = len(facts.states), rational.dynamics
-        present = (*[0] * size, *facts.system.values)
-        sizes = rational.start if free is None else [x(*present) for x in free]
+        sizes = rational.start if free is None else [facts.present(x) for x in free]
         self.order = tuple(sorted(range(size), key=lambda k: -sizes[k]))
         self.occupied = [k for k in self.order if sizes[k] and k not in rational.infected]
         self.laws = conserved(rational, facts)
@@ -92,9 +92,8 @@ class RegionSearch:
         return Region(self.laws, tuple(walls), (), functions, matrix, (), self.order)
 
     def _within(self, proposed: Sequence[Ratio], floors: list[_Bound]) -> Region:
-        facts, start = self.facts, [self.facts.system.zero + x for x in self.rational.start]
-        present = (*[x(*[0] * len(facts.system.symbols)) for x in start], *facts.system.values)
-        walls = list(dict.fromkeys([*facts.states, *(x for x in proposed if x(*present) >= 0)]))
+        facts, start = self.facts, self.rational.start
+        walls = list(dict.fromkeys([*facts.states, *(x for x in proposed if facts.present(x, start) >= 0)]))
         while True:
             domain = domain_of(facts, self._assembled(walls, floors))
             inward = [self._inward(domain, x) for x in walls]
@@ -159,7 +158,8 @@ class RegionSearch:
             for j in self.rational.infected
             if i != j
         ]
-        for rate in rates:
+        rates += [system.ratio(x) for x in walk(self.rational.right_sides) if x.op == "add"]
+        for rate in dict.fromkeys(rates):
             for factor, _ in rate.numerator.factor()[1]:
                 if (parts := facts.affine(Ratio(factor))) and parts[1]:
                     wall = Ratio(factor) / -next(iter(parts[1].values()))

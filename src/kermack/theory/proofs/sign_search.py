@@ -24,8 +24,11 @@ def find_sign(
     facts: Facts, function: Ratio, laws: Sequence[Ratio] = (), occupied: Sequence[int] = ()
 ) -> Sign | None:
     """`laws` are the conserved totals. Corners are tried at which the `occupied` states are largest."""
-    if not facts.reduced(function):
-        return ()
+    reduced = facts.reduced(function)
+    # The shortest form, where the equalities cancel every divisor.
+    cancelled = not facts.states_in(Ratio(reduced.denominator))
+    if cancelled and (sign := _as_sign(facts, _form(facts, reduced, {}), ())) is not None:
+        return sign
     divisors = []
     for polynomial, power in function.denominator.factor()[1]:
         if facts.states_in(factor := Ratio(polynomial)):
@@ -36,13 +39,16 @@ def find_sign(
                 divisors += safe[:1] * power
             else:
                 return None
-    for form in _forms(facts, function, laws, occupied):
-        zero = {k for k in set().union(*form) if not facts.reduced(facts.inequalities[k])}
-        kept = {key: x for key, x in form.items() if x and zero.isdisjoint(key)}
-        if all(map(facts.at_least_zero, kept.values())):
-            factors = facts.inequalities
-            return tuple(Term(x, tuple(factors[k] for k in key), tuple(divisors)) for key, x in kept.items())
-    return None
+    signs = (_as_sign(facts, form, tuple(divisors)) for form in _forms(facts, function, laws, occupied))
+    return next((x for x in signs if x is not None), None)
+
+
+def _as_sign(facts: Facts, form: _Form, divisors: tuple[Ratio, ...]) -> Sign | None:
+    zero = {k for k in set().union(*form) if not facts.reduced(facts.inequalities[k])}
+    kept = {key: x for key, x in form.items() if x and zero.isdisjoint(key)}
+    if not all(map(facts.at_least_zero, kept.values())):
+        return None
+    return tuple(Term(x, tuple(facts.inequalities[k] for k in key), divisors) for key, x in kept.items())
 
 
 def _forms(

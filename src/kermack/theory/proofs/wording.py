@@ -1,10 +1,11 @@
 """The region and the disease-free certificate in words and formulas, for a reader to follow."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from kermack.model.expressions.expression import ZERO, Expr, symbol, total
+from kermack.model.expressions.expression import ONE, ZERO, Expr, call, symbol, total
 from kermack.model.expressions.printing import to_text
-from kermack.theory.algebra.ratio import Ratio
+from kermack.theory.algebra.ratio import Ratio, number_formula, polynomial_formula
 from kermack.theory.algebra.rational_system import Polynomials, RationalSystem
 from kermack.theory.proofs.certificate import Decay, Descent, FreeCertificate, Region, Sign, Split, Step
 from kermack.theory.proofs.checker import attracts_domain, bounded_states, check_free, check_region, domain_of
@@ -14,7 +15,8 @@ from kermack.theory.unavailable import value_or_none
 
 _NAGUMO = 'Nagumo (1942), "Über die Lage der Integralkurven gewöhnlicher Differentialgleichungen"'
 _FREE_SOURCES = (
-    'Shuai and van den Driessche (2013), "Global stability of infectious disease models using Lyapunov functions"',
+    'Shuai and van den Driessche (2013), "Global stability of infectious disease models using '
+    'Lyapunov functions"',
     'Berman and Plemmons (1994), "Nonnegative Matrices in the Mathematical Sciences"',
     'LaSalle (1976), "The Stability of Dynamical Systems"',
 )
@@ -44,31 +46,50 @@ class Wording:
 
     # Formulas
 
+    def formula(self, value: Ratio) -> Expr:
+        """Factored, with each factor the way round in which it is positive at the present values."""
+        (size, top), (divisor, bottom) = value.numerator.factor(), value.denominator.factor()
+        size /= divisor
+        scale, sides = number_formula(abs(size)), []
+        for side, factors in zip(scale.args or (scale, ONE), (top, bottom), strict=True):
+            for factor, power in sorted(
+                factors, key=lambda x: (bool(self.facts.states_in(Ratio(x[0]))), len(x[0]))
+            ):
+                sign = -1 if self.facts.present(Ratio(factor)) < 0 else 1
+                size *= sign**power
+                side *= call("pow", polynomial_formula(factor * sign, self.system.symbols), int(power))
+            sides.append(side)
+        return sides[0] / sides[1] if size >= 0 else -(sides[0] / sides[1])
+
     def linear(self, function: Ratio) -> Expr:
+        """An affine function, with its gains first."""
         constant, slopes = self.facts.parts(function)
-        terms = [self.system.formula(x * self.facts.states[k]) for k, x in sorted(slopes.items())]
-        terms += [self.system.formula(constant)] if constant else []
-        return total(sorted(terms, key=lambda x: x.op == "neg"))
+        terms = [*((x, self.system.symbols[k]) for k, x in sorted(slopes.items())), (constant, ONE)]
+        gains = [self.formula(x) * y for x, y in terms if x and self.facts.present(x) >= 0]
+        return total(gains + [-(self.formula(-x) * y) for x, y in terms if self.facts.present(x) < 0])
 
     def relation(self, function: Ratio, sign: str = ">=") -> Math:
         """That an affine function is at least 0, or is 0, with the states on the left."""
         constant, slopes = self.facts.parts(function)
         if all(self.facts.positive(-x) for x in slopes.values()):
-            return Math(
-                (self.linear(-function + constant), sign.replace(">", "<"), self.system.formula(constant))
-            )
-        return Math(
-            (self.linear(function - constant), sign, self.system.formula(-constant) if constant else ZERO)
-        )
+            return Math((self.linear(-function + constant), sign.replace(">", "<"), self.formula(constant)))
+        return Math((self.linear(function - constant), sign, self.formula(-constant) if constant else ZERO))
+
+    def _shortest(self, constant: Ratio, names: dict[Ratio, Expr]) -> Expr:
+        """With a named constant as a factor, if that is shorter."""
+        part = min(names, key=lambda x: (constant / x).terms, default=None)
+        if part is None or (part != constant and (constant / part).terms >= constant.terms):
+            return self.formula(constant)
+        return names[part] * self.formula(constant / part)
 
     def sum_of(self, sign: Sign, names: dict[Ratio, Expr] | None = None) -> Expr:
         terms = []
         for term in sign:
-            value = (names or {}).get(term.coefficient) or self.system.formula(term.coefficient)
-            for factor in term.factors:
-                value = value * self.linear(factor)
+            value = self._shortest(term.coefficient, names or {})
+            for factor, power in Counter(term.factors).items():
+                value = value * call("pow", self.linear(factor), power)
             for divisor in term.divisors:
-                value = value / self.system.formula(divisor)
+                value = value / self.formula(divisor)
             terms.append(value)
         return total(terms)
 
@@ -97,9 +118,22 @@ class Wording:
         return "; ".join(parts).replace("#", "_stage")
 
     @property
+    def _net_losses(self) -> list[Expr]:
+        """Of infected states that multiply by themselves. Unless these are positive, there is no R0."""
+        linear = ((k, self.facts.affine(self.system.counts[k])) for k in self.rational.infected)
+        losses = [-x[1][k] for k, x in linear if x and k in x[1]]
+        return [self.formula(x) for x in losses if self.facts.present(x) > 0 and not self.facts.positive(x)]
+
+    @property
     def restrictions(self) -> list[Math]:
         shares = [Math((self.system.symbols[k], "<", ZERO + 1)) for k in self.facts.shares]
-        return shares + [Math((symbol(x), "=", ZERO + y)) for x, y in self.rational.fixed.items()]
+        # A constant such as log(k) need not be positive because its parameters are.
+        others = [x for x in self.system.symbols if x.op not in ("symbol", "exp")]
+        return (
+            shares
+            + [Math((x, ">", ZERO)) for x in (*others, *self._net_losses)]
+            + [Math((symbol(x), "=", ZERO + y)) for x, y in self.rational.fixed.items()]
+        )
 
     @property
     def scope(self) -> str:
@@ -148,7 +182,7 @@ def region_statement(words: Wording, region: Region, certificate: FreeCertificat
         argument.append(["Adding up the equations shows that solutions keep ", *laws, "."])
     faces: list[str | Math] = ["The flow points inward on each face."]
     for k, (wall, sign) in enumerate(zip(region.walls, region.inward, strict=True)):
-        value = [words.sum_of(sign), *([">=", ZERO] if sign else [])]
+        value: list[Expr | str] = [words.sum_of(sign), ">=", ZERO] if sign else [ZERO]
         rate = Math((symbol(words.rational.names[k] + "'"), "=", *value) if k < size else value)
         lead = [", "] if k < size else [", the derivative of ", Math((words.linear(wall),)), " is "]
         faces += [" Where ", words.relation(wall, "="), *lead, rate, "."]
@@ -161,7 +195,7 @@ def region_statement(words: Wording, region: Region, certificate: FreeCertificat
             f"{letter}[{k + 1}]" if len(region.bounds) > 1 else letter for k in range(len(region.bounds))
         ]
         for name, bound, row, sign in zip(names, region.bounds, region.matrix, region.pulls, strict=True):
-            pull = total([words.system.formula(x) * symbol(y) for x, y in zip(row, names, strict=True) if x])
+            pull = total([words.formula(x) * symbol(y) for x, y in zip(row, names, strict=True) if x])
             chain = ("=", pull + words.sum_of(sign), ">=", pull) if sign else ("=", pull)
             own = Math((symbol(name), "=", words.linear(bound)))
             argument.append(
@@ -195,9 +229,7 @@ def _steps(words: Wording, step: Step) -> Iterator[str | Math]:
         equations = []
         for function, row in zip(step.functions, step.matrix, strict=True):
             terms = [
-                words.system.formula(x) * words.linear(y)
-                for x, y in zip(row, step.functions, strict=True)
-                if x
+                words.formula(x) * words.linear(y) for x, y in zip(row, step.functions, strict=True) if x
             ]
             name = words.rational.names[words.facts.states_in(function)[0]]
             equations.append(Math((symbol(name + "'"), "=", total(terms))))
@@ -211,18 +243,23 @@ def _steps(words: Wording, step: Step) -> Iterator[str | Math]:
         )
         yield from _steps(words, step.then)
     else:
-        function, value = Math((words.linear(step.function),)), Math((words.sum_of(step.sign),))
+        subject, value = Math((words.linear(step.function),)), Math((words.sum_of(step.sign),))
         if isinstance(step, Descent):
             yield from (
                 "Then ",
-                function,
+                subject,
                 " falls at the rate ",
                 value,
                 ", whose terms must vanish in the same way. ",
             )
         else:
-            yield from ("As ", function, " stays 0, so does each term of its derivative ", value, ". ")
+            yield from ("As ", subject, " stays 0, so does each term of its derivative ", value, ". ")
         yield from _steps(words, step.then)
+
+
+def _named(letter: str, constants: Sequence[Ratio]) -> dict[Ratio, Expr]:
+    distinct = dict.fromkeys(constants)
+    return {x: symbol(f"{letter}[{k}]" if len(distinct) > 1 else letter) for k, x in enumerate(distinct, 1)}
 
 
 def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
@@ -230,7 +267,7 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
     facts = check_free(system, words.rational.infected, certificate)
     everywhere = attracts_domain(facts, region)
     point = [
-        Math((x, "=", system.formula(y)))
+        Math((x, "=", words.formula(y)))
         for x, y in zip(system.symbols, certificate.equilibrium, strict=False)
         if y
     ]
@@ -250,31 +287,25 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
         ".",
         *words.scale,
     ]
-    name, letter = words.fresh("L"), words.fresh("c")
-    slacks = [x.slack for x in certificate.blocks]
-    named = {
-        x: symbol(f"{letter}[{k + 1}]" if len(slacks) > 1 else letter) for k, x in enumerate(slacks) if x
-    }
+    name, blocks = words.fresh("L"), certificate.blocks
+    slacks = _named(words.fresh("c"), [x.slack for x in blocks if x.slack])
+    weights = _named(words.fresh("w"), [w for x in blocks for w in x.weights if w - 1])
+    pairs = sorted(
+        (pair for x in blocks for pair in zip(x.states, x.weights, strict=True)), key=lambda x: x[0]
+    )
+    function = total([weights.get(w, ONE) * system.symbols[k] for k, w in pairs])
+    rate = total([-(slacks[x.slack] * system.symbols[x.states[-1]]) for x in blocks if x.slack])
+    named = weights | slacks
     argument: list[Paragraph] = [
         [
             "Work in the invariant region where ",
             *_listed(words.conditions(region)),
-            ". Take the function",
-            Math((symbol(name), "=", words.linear(descent.function)), displayed=True),
-            "The weights are such that, in the linearised equations, it changes at the rate ",
-            Math(
-                (
-                    total(
-                        [
-                            -named[x.slack] * system.symbols[x.states[-1]]
-                            for x in certificate.blocks
-                            if x.slack
-                        ]
-                    ),
-                )
-            ),
-            *([", where"] if named else ["."]),
-            *(Math((y, "=", system.formula(x)), displayed=True) for x, y in named.items()),
+            ". Take the function ",
+            Math((symbol(name), "=", function)),
+            ", which in the linearised equations changes at the rate ",
+            Math((rate,)),
+            ", where" if named else ".",
+            *(Math((y, "=", words.formula(x)), displayed=True) for x, y in named.items()),
         ]
     ]
     if system.values:
@@ -284,7 +315,7 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
                 Math((symbol(words.threshold), "<=", ZERO + 1)),
                 ", minus the Jacobian of the infected equations is an M-matrix. In each irreducible part of "
                 "it, the proper principal minors and the weights are therefore positive, and ",
-                *_listed([Math((x, ">=", ZERO)) for x in named.values()]),
+                *_listed([Math((x, ">=", ZERO)) for x in slacks.values()] or [Math((rate, "=", ZERO))]),
                 ".",
             ]
         )
