@@ -5,14 +5,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from support import model
 
 import kermack
+from kermack.language.formulas import read_formula
+from kermack.model.expressions.evaluation import evaluate
 from kermack.theory.proofs.certificate import Decay, Descent, Split, Term
 from kermack.theory.proofs.checker import check_free, check_steps, inside
 from kermack.theory.proofs.facts import Facts, RejectedError
-from tests.support import model, value_of
 
 ALL = "all positive values with R0 <= 1"
+
+
+def at_start(subject, formula):
+    """Kermack's own reader has to understand the formula."""
+    return evaluate([read_formula(subject, formula, "the function")], subject.values)[0]
 
 
 def seirs(incidence, beta):
@@ -117,7 +124,7 @@ def test_at_the_threshold_the_function_falls_and_the_run_ends_without_infection(
     )
     assert (np.diff(evaluated(proof["function"], run.y)) < 0).all()
     assert run.y[:, -1] == pytest.approx(free, abs=2e-3)
-    assert value_of(subject, proof["function"]) > 0
+    assert at_start(subject, proof["function"]) > 0
     assert [x.proved for x in analysis.statements if x.title.startswith(("Invariant", "Global"))] == [
         True
     ] * 2
@@ -133,7 +140,7 @@ def test_at_the_threshold_the_function_falls_and_the_run_ends_without_infection(
 )
 def test_the_textbook_function_and_region_are_found(incidence, beta, floor):
     proof = kermack.analyze(subject := seirs(incidence, beta)).global_stability
-    assert value_of(subject, proof["function"]) == pytest.approx(15 * 0.3 / 0.32 + 15)
+    assert at_start(subject, proof["function"]) == pytest.approx(15 * 0.3 / 0.32 + 15)
     assert "S + E + I + R <= b / mu" in proof["region"]
     assert ("S + E + I + R >= b / (mu + d)" in proof["region"]) == floor
     assert proof["scope"] == ALL

@@ -12,8 +12,8 @@ from kermack.papers.checks import INTERNAL, WEAK, claim, formula, number, number
 from kermack.papers.panels import Curve, Panel
 from kermack.papers.paper import Bench, Entry, Paper, Parts, Values, values_of
 from kermack.papers.paths import fate, from_many_starts, grid, limits, path_panel, thresholds
-from kermack.papers.uniqueness import uniqueness
 from kermack.papers.stability_theorems import seirs
+from kermack.papers.uniqueness import uniqueness
 
 _SEIRS, _TIME = "seirs-growing", "Time (lifetimes)"
 _SUBMODELS = ("seirs", "seir", "seis", "sei", "sirs", "sir", "sis", "si")

@@ -10,8 +10,8 @@ from kermack.model.model import Model
 from kermack.papers.checks import EXACT, INTERNAL, WEAK, PaperCheck, claim, number, uncounted
 from kermack.papers.paper import Bench, Entry, Paper, Parts, Values, equilibrium, needed, values_of
 from kermack.papers.paths import fate, from_many_starts, grid, limits, path_panel, states, thresholds
-from kermack.papers.uniqueness import uniqueness
 from kermack.papers.stability_theorems import latent_stages
+from kermack.papers.uniqueness import uniqueness
 
 _START = {"S": 1000, "E": [200, 100, 200], "I": 100}
 _TREATMENT = {"r_latent": [10, 7, 4], "r": 10, "theta": 10}
