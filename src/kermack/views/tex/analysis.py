@@ -1,6 +1,5 @@
 """The analysis section of a paper."""
 
-import re
 from collections.abc import Iterator, Sequence
 
 from kermack.errors import held_warnings, listing
@@ -69,13 +68,13 @@ def _summary(analysis: Analysis) -> Iterator[str]:
     with held_warnings() as warnings:
         warn_of_doubts(analysis)
     for warning in dict.fromkeys([*map(str, check(analysis.model)), *warnings]):
-        text = re.sub(r"(?m)^ *\^+$", "", warning)  # marks under a quoted line would point at nothing
-        yield rf"\textbf{{Warning.}} {escape(clipped(text, 2000))}"
+        # The marks under a quoted line would point at nothing.
+        said = [escape(x) for x in clipped(warning, 2000).splitlines() if x.strip(" ^")]
+        yield r"\textbf{Warning.} " + r"\newline ".join(said)
 
 
 def _next_generation(analysis: Analysis) -> Iterator[str]:
-    structure, found = analysis.model.structure, analysis.next_generation
-    if found is None:
+    if (found := analysis.next_generation) is None:
         return
     order = ", ".join(f"${name(x)}$" for x in found.infected[:_MOST_STATES])
     order += r", \dots" if len(found.infected) > _MOST_STATES else ""
@@ -88,18 +87,13 @@ def _next_generation(analysis: Analysis) -> Iterator[str]:
     yield lines(
         rf"Let $\mathbf{{x}}$ = ({order}) hold the infected who can lead to a new infection. "
         + "Near the disease-free state"
-        + (", and with the delays left out," if delayed else "")
+        + (", in a system without delays that has the same $R_0$," if delayed else "")
         + r" $\mathbf{x}' = (\mathbf{F} - \mathbf{V})\, \mathbf{x}$, "
         + r"where $\mathbf{F}$ holds the new infections and "
         + rf"$\mathbf{{V}}$ all other changes.{at}",
         *matrix("F", found.F),
         *matrix("V", found.V),
     )
-    if analysis.period is None and not structure.environments:
-        yield (
-            r"Then $R_0$ is the spectral radius of $\mathbf{F} \mathbf{V}^{-1}$, as in "
-            "van den Driessche and Watmough (2002)."
-        )
 
 
 def _reproduction(analysis: Analysis) -> Iterator[str]:
@@ -123,6 +117,15 @@ def _reproduction(analysis: Analysis) -> Iterator[str]:
             f"The model has the period ${number(quantity(analysis.period, 6))}$, so $R_0$ is the spectral "
             f"radius of the next-infection operator of Wang and Zhao (2008). It is found numerically."
         )
+    elif analysis.R0 is not None:
+        which = r" $\mathbf{F} \mathbf{V}^{-1}$" if analysis.next_generation else ""
+        mean = ", with rates averaged over the environments" if analysis.model.structure.environments else ""
+        yield (
+            f"$R_0$ is the spectral radius of the next-generation matrix{which} of van den Driessche and "
+            f"Watmough (2002){mean}."
+        )
+    if analysis.R0 is not None and "R0" in analysis.model.structure.families:
+        yield "The model also uses the name $R_0$ itself, for a quantity that need not be the same."
     named: dict[Expr, Expr] = {}
     if analysis.short_formulas:
         rows = [(name(key), formula(x)) for key, x in analysis.short_expressions.items()]

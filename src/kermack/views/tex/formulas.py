@@ -101,6 +101,8 @@ def _set(expression: Expr, room: float, longest: int) -> str:
             text = rf"\bigl({inner[0]}\bigr)^{{{power}}}"
         else:
             text = _replaced(set_node(node, sealed, _spell)[0], _OPENED)
+        if "\\frac" in text:
+            text = re.sub(r"\\big([lr])\b", r"\\Big\1", text)
         return _replaced(text, {mark: x for x, mark in _SEALED.items()}), level
 
     return fold([expression], visit)[0][0]
@@ -166,7 +168,12 @@ def matrix(letter: str, rows: Sequence[Sequence[Expr]], most: int = 60) -> Itera
         first = f"the first {most} of the {len(cells):,}" if len(cells) > most else "the"
         yield rf"In $\mathbf{{{letter}}}$, {first} entries that are not 0 are"
         cells = dict(list(cells.items())[:most])
-    if len(cells) > 4:
-        yield display(r",\quad\penalty-200 ".join(f"{names[x]} = {text}" for x, text in cells.items()))
-    else:
-        yield equations([(names[place], text) for place, text in cells.items()])
+    places_of: dict[str, list[str]] = {}
+    for place, text in cells.items():
+        places_of.setdefault(text, []).append(names[place])
+    listed = [(" = ".join(equal), text) for text, equal in places_of.items()]
+    yield (
+        display(r",\quad\penalty-200 ".join(map(" = ".join, listed)))
+        if len(listed) > 4
+        else equations(listed)
+    )

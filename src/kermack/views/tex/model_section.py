@@ -74,7 +74,15 @@ def _values(model: Model, heading: str, value: str, *kinds: str) -> Iterator[str
     for key, family in structure.families.items():
         if family.kind in kinds and (elements := structure.elements(key)):
             indices = f"[{', '.join(x.name for x in family.indices)}]" if family.indices else ""
-            values = prose(values_text([model.values[x] for x in elements]).replace(", ", "; "))
+            numbers = [model.values[x] for x in elements]
+            by_rows = (
+                len(family.shape) == 2 and max(family.shape) <= 6 and len(elements) == len(family.elements)
+            )
+            step = family.shape[1] if by_rows else len(numbers)
+            parts = (
+                values_text(numbers[k : k + step]).replace(", ", "; ") for k in range(0, len(numbers), step)
+            )
+            values = r"\newline ".join(map(prose, parts))
             if key in follows:
                 values = (
                     f"${formula(structure.definitions[key], room=10, longest=BRIEF // 4)} = {{}}$ {values}"
