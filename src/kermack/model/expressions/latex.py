@@ -36,7 +36,7 @@ def name_parts(name: str) -> tuple[str, list[str]]:
         head, subscripts = name_parts(stage[1])
         return head, [*subscripts, f"({stage[2]})"]
     base, _, labels = name.partition("[")
-    match = re.fullmatch(r"([^\W\d_]+)_?(\w*)", base)
+    match = re.fullmatch(rf"({'|'.join(GREEK)})([A-Z]\w*)", base) or re.fullmatch(r"([^\W\d_]+)_?(\w*)", base)
     head, tail = match.groups() if match else (base, "")
     return head, [part for part in (tail, *labels.removesuffix("]").replace('"', "").split(", ")) if part]
 

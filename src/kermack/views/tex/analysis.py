@@ -1,5 +1,6 @@
 """The analysis section of a paper."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 from kermack.errors import held_warnings, listing
@@ -12,7 +13,9 @@ from kermack.views.tex.escaping import clipped, escape, number, prose
 from kermack.views.tex.formulas import equations, formula, matrix, name
 from kermack.views.tex.model_section import model_equations, model_values
 from kermack.views.text.analysis import (
+    completeness,
     condensed,
+    is_region,
     opening,
     proof_rows,
     remark_text,
@@ -156,10 +159,9 @@ def _equilibria(analysis: Analysis) -> Iterator[str]:
         reason = analysis.reasons["equilibria"].rstrip(".") if found is None else "none was found"
         yield prose(f"There is no list of equilibria: {reason}.")
         return
-    _, complete = proof_rows(analysis)[0]
     yield (
-        f"The list is {complete}. The states, in {found[0].scale}, and the eigenvalues that decide their "
-        "stability are numerical."
+        f"The list is {completeness(analysis)}. The states, in {found[0].scale}, and the eigenvalues that "
+        f"decide their stability are numerical."
     )
     rows = [
         [
@@ -178,19 +180,23 @@ def _equilibria(analysis: Analysis) -> Iterator[str]:
 
 def _blocks(analysis: Analysis) -> Iterator[str]:
     model, statements = analysis.model, analysis.statements
+    regions = list(itertools.takewhile(is_region, statements))
     yield from _summary(analysis)
     yield section("The model")
     yield from model_equations(model)
     yield flow_diagram(model, analysis.infected or (), analysis.new_infections or ())
     yield from model_values(model)
+    if regions:
+        yield section("The invariant region")
+        yield from map(theorem, regions)
     threshold = list(_reproduction(analysis))
     yield from threshold
     if any("(0)" in x for x in threshold):
         yield "A name followed by $(0)$ stands for its starting value."
     yield from _equilibria(analysis)
-    if statements:
+    if others := statements[len(regions) :]:
         yield section("Results and proofs")
-        yield from map(theorem, statements)
+        yield from map(theorem, others)
     for title, notes in (
         ("What is not established", [f"{what}: {reason}." for what, reason in unestablished(analysis)]),
         ("Remarks", [remark_text(x) for x in analysis.remarks]),

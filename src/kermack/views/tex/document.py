@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from kermack.errors import listing
 from kermack.model.expressions.expression import Expr
 from kermack.theory.proofs.statement import Math, Paragraph, Statement
 from kermack.version import __version__
 from kermack.views.tex.escaping import clipped, escape, prose
-from kermack.views.tex.formulas import display, formula
+from kermack.views.tex.formulas import display, equations, formula
 from kermack.views.text.statements import punctuated, source
 
 #: Nothing in a document needs a second run of pdflatex.
@@ -17,10 +18,12 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 \usepackage[margin=25mm]{geometry}
 \usepackage{amsmath,amssymb,amsthm,array,booktabs,longtable,graphicx,tikz}
 \usetikzlibrary{arrows.meta}
+\newtheoremstyle{claim}{1.6em}{0pt}{\itshape}{}{\bfseries}{.}{0.5em}{}
+\theoremstyle{claim}
 \newtheorem{theorem}{Theorem}
-\theoremstyle{definition}
 \newtheorem{numerical}[theorem]{Numerical result}
 \allowdisplaybreaks
+\thinmuskip=4mu
 \setlength{\jot}{5pt}
 \setcounter{MaxMatrixCols}{16}
 \setlength{\emergencystretch}{30em}
@@ -84,29 +87,59 @@ def table(columns: dict[str, float], rows: Iterable[Sequence[str]]) -> str:
     )
 
 
-def _math(math: Math, stop: str) -> str:
-    comma = r",\quad\penalty-200" if math.displayed else r",\ \allowbreak"
-    text = " ".join(
-        (formula(x) if math.displayed else formula(x, room=20))
-        if isinstance(x, Expr)
-        else (_SIGNS | {",": comma})[x]
-        for x in math.parts
+def _relation(parts: Sequence[Expr | str], *, displayed: bool) -> str:
+    signs = _SIGNS | {",": r",\quad\penalty-200" if displayed else r",\ \allowbreak"}
+    return " ".join(
+        signs[x] if isinstance(x, str) else formula(x) if displayed else formula(x, room=20) for x in parts
     )
-    return f"\n{display(text + stop)}\n" if math.displayed else rf"\({text}\){stop}"
+
+
+def _displays(formulas: Sequence[tuple[Math, str]]) -> str:
+    """Equations that follow each other are aligned."""
+    if len(formulas) > 1 and all(x.parts[1:2] in (["="], ("=",)) for x, _ in formulas):
+        return equations(
+            [
+                (_relation(x.parts[:1], displayed=True), _relation(x.parts[2:], displayed=True) + stop)
+                for x, stop in formulas
+            ]
+        )
+    return lines(*(display(_relation(x.parts, displayed=True) + stop) for x, stop in formulas))
 
 
 def paragraph(parts: Paragraph) -> str:
-    text = "".join(prose(x) if isinstance(x, str) else _math(x, stop) for x, stop in punctuated(parts))
-    return re.sub(r"\s*\n\s*", "\n", text).strip()
+    text, waiting = "", list[tuple[Math, str]]()
+    for part, stop in punctuated(parts):
+        if isinstance(part, Math) and part.displayed:
+            waiting.append((part, stop))
+        elif isinstance(part, Math) or part.strip() or not waiting:
+            text += f"\n{_displays(waiting)}\n" if waiting else ""
+            text += (
+                prose(part)
+                if isinstance(part, str)
+                else rf"\({_relation(part.parts, displayed=False)}\){stop}"
+            )
+            waiting = []
+    return re.sub(r"\s*\n\s*", "\n", f"{text}\n{_displays(waiting)}").strip()
+
+
+def _paragraphs(argument: Sequence[Paragraph]) -> Iterator[str]:
+    """A displayed formula goes with the text before it."""
+    joined: list[list[str | Math]] = []
+    for parts in filter(None, argument):
+        if joined and isinstance(parts[0], Math) and parts[0].displayed:
+            joined[-1] += parts
+        else:
+            joined.append(list(parts))
+    return map(paragraph, joined)
 
 
 def theorem(statement: Statement) -> str:
     """Only what is proved is called a theorem."""
     kind, evidence = ("theorem", "") if statement.proved else ("numerical", "[Numerical evidence]")
-    argument = [paragraph(x) for x in statement.argument]
+    argument = list(_paragraphs(statement.argument))
     cited = (source(x).citation for x in statement.sources)
     if unnamed := [x for x in map(escape, cited) if not any(x in text for text in argument)]:
-        argument.append(f"For the method, see {'; '.join(unnamed)}.")
+        argument.append(f"For the method, see {listing(unnamed)}.")
     return lines(
         rf"\begin{{{kind}}}[{{{prose(statement.title)}}}]",
         paragraph(statement.claim),

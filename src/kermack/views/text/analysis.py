@@ -10,9 +10,10 @@ from kermack.theory.analysis import Analysis
 from kermack.theory.equilibria.stability import Equilibrium
 from kermack.theory.finding import Unit
 from kermack.theory.findings import HEADLINES, KEYS
+from kermack.theory.proofs.statement import Statement
 from kermack.theory.regimes import keeps_changing
 from kermack.theory.symbolic.next_generation import NextGeneration
-from kermack.theory.unavailable import Reason
+from kermack.theory.unavailable import Reason, UnavailableError, within_range
 from kermack.views.text.numbers import duration, moment, percent, quantity, rate
 
 _TITLES = {
@@ -20,7 +21,7 @@ _TITLES = {
     "R0_formula": "a formula for R0",
     "next_generation": "formulas for F and V",
     "equilibria": "the equilibria",
-    "equilibria_complete": "that no equilibrium is missed",
+    "equilibria_complete": "the completeness of the list of equilibria",
     "endemic_formulas": "the endemic states in closed form",
     "threshold_bifurcation": "the direction of the bifurcation at R0 = 1",
     "global_stability": "global stability",
@@ -221,18 +222,18 @@ def summary(analysis: Analysis, peaks: Sequence[Peak] = ()) -> list[str]:
     return sentences
 
 
+def completeness(analysis: Analysis) -> str:
+    words = {True: "proved complete", False: "proved to hold a continuum", None: "not proved complete"}
+    return words[analysis.equilibria_complete]
+
+
 def proof_rows(analysis: Analysis) -> list[tuple[str, str]]:
     """A short line each on the list of equilibria, the bifurcation at the threshold and global stability."""
-    rows = []
-    if analysis.equilibria:
-        complete = getattr(analysis, "equilibria_complete", None)
-        rows.append(("List of equilibria", "proved complete" if complete else "not proved complete"))
+    rows = [("List of equilibria", completeness(analysis))] if analysis.equilibria else []
     if bifurcation := getattr(analysis, "threshold_bifurcation", None):
         rows.append(("Bifurcation at R0 = 1", f"{bifurcation['direction']}, in {bifurcation['parameter']}"))
-    if certificate := getattr(analysis, "global_stability", None):
-        rows.append(
-            ("Global stability", f"proved for the {certificate['equilibrium']} state, {certificate['scope']}")
-        )
+    if proof := analysis.global_stability:
+        rows.append(("Global stability", f"proved of the {proof['equilibrium']} state, for {proof['scope']}"))
     elif analysis.equilibria:
         rows.append(("Global stability", "not proved"))
     return rows
@@ -240,11 +241,26 @@ def proof_rows(analysis: Analysis) -> list[tuple[str, str]]:
 
 def unestablished(analysis: Analysis) -> list[tuple[str, str]]:
     """The parts of a paper's analysis that are missing, with the reason that they share."""
-    missing: dict[str, list[str]] = {}
+    from kermack.theory.proofs.stability_statements import invariant_region
+
+    reasons = {}
+    try:
+        if not any(map(is_region, analysis.statements)):
+            within_range(invariant_region, analysis)
+    except UnavailableError as error:
+        reasons["an invariant region"] = str(error)
+    endemic = any(x.kind == "endemic" for x in analysis.equilibria or ())
     for key, title in _TITLES.items():
-        if getattr(analysis, key, 1) is None:
-            missing.setdefault(analysis.reasons[key].rstrip("."), []).append(title)
+        if getattr(analysis, key, 1) is None and (endemic or key != "endemic_formulas"):
+            reasons[title] = analysis.reasons[key]
+    missing: dict[str, list[str]] = {}
+    for title, reason in reasons.items():
+        missing.setdefault(reason.removeprefix("not proved: ").rstrip("."), []).append(title)
     return [(_capital(listing(titles, len(titles))), reason) for reason, titles in missing.items()]
+
+
+def is_region(statement: Statement) -> bool:
+    return statement.title.startswith("Invariant region")
 
 
 def _capital(text: str) -> str:
