@@ -45,6 +45,10 @@ from kermack.papers.reproduction import Reproduction as Reproduction
 from kermack.papers.reproduction import reproduce as reproduce
 from kermack.theory.analysis import Analysis as Analysis
 from kermack.theory.analysis import analyze as analyze
+from kermack.theory.codimension_two.curves import BifurcationCurve as BifurcationCurve
+from kermack.theory.codimension_two.curves import BifurcationCurves as BifurcationCurves
+from kermack.theory.codimension_two.curves import CodimensionTwoPoint as CodimensionTwoPoint
+from kermack.theory.codimension_two.curves import bifurcation_curves as bifurcation_curves
 from kermack.theory.continuation.bifurcation import Bifurcation as Bifurcation
 from kermack.theory.continuation.bifurcation import BifurcationPoint as BifurcationPoint
 from kermack.theory.continuation.bifurcation import Branch as Branch
