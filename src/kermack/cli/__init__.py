@@ -47,6 +47,7 @@ for _command in (
     moments.moments,
     theory.critical,
     theory.bifurcate,
+    theory.curves,
     theory.regimes,
     sweep.sweep,
     sweep.sensitivity,

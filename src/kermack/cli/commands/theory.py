@@ -1,7 +1,7 @@
-"""Commands that derive: `analyze`, `critical`, `bifurcate` and `regimes`."""
+"""Commands that derive: `analyze`, `critical`, `bifurcate`, `curves` and `regimes`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -20,6 +20,11 @@ from kermack.cli.options import (
 )
 from kermack.errors import KermackError
 
+if TYPE_CHECKING:
+    from kermack.model.model import Model
+
+Across = Annotated[str, typer.Argument(metavar="NAME=LOW..HIGH", help="The first parameter and its range.")]
+Up = Annotated[str, typer.Argument(metavar="NAME=LOW..HIGH", help="The second.")]
 Parameter = Annotated[str, typer.Argument(help="The parameter to vary.")]
 JsonOutput = Annotated[list[Path] | None, output_option(".json")]
 
@@ -100,12 +105,41 @@ def bifurcate(
     write_all(paths, result, lambda drawn: kermack.plot_bifurcation(drawn))
 
 
+def _ranges(model: "Model", *texts: str) -> dict[str, tuple[float, float]]:
+    from kermack.language.formulas import read_value
+    from kermack.theory.continuation.critical_value import interval
+
+    ranges = {}
+    for text in texts:
+        name, _, ends = text.partition("=")
+        if ends.count("..") != 1:
+            raise KermackError(f"a range is written name=low..high, not '{text}'")
+        ranges[name.strip()] = interval([read_value(model, end, name) for end in ends.split("..")], name)
+    return ranges
+
+
+def curves(
+    model: ModelName,
+    across: Across,
+    up: Up,
+    settings: Settings = None,
+    output: Annotated[list[Path] | None, output_option(".png, .svg, .pdf, .json")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Follow thresholds, folds and Hopf points over two parameters."""
+    from kermack.views.terminal.bifurcation_curves import print_curves
+
+    paths = checked_outputs(output, ".png", ".svg", ".pdf", ".json")
+    loaded = load_model(model, settings)
+    result = kermack.bifurcation_curves(loaded, _ranges(loaded, across, up))
+    (print_json if as_json else print_curves)(result)
+    write_all(paths, result, lambda drawn: kermack.plot_bifurcation(drawn))
+
+
 def regimes(
     model: ModelName,
-    across: Annotated[
-        str, typer.Argument(metavar="NAME=LOW..HIGH", help="The first parameter and its range.")
-    ],
-    up: Annotated[str, typer.Argument(metavar="NAME=LOW..HIGH", help="The second.")],
+    across: Across,
+    up: Up,
     points: Annotated[int, typer.Option(min=2, max=500, help="Values of each parameter.")] = 25,
     settings: Settings = None,
     output: Annotated[list[Path] | None, output_option(".png, .svg, .pdf, .csv, .nc, .json")] = None,
@@ -115,18 +149,10 @@ def regimes(
     import numpy as np
 
     from kermack.cli.commands.running import print_result
-    from kermack.language.formulas import read_value
-    from kermack.theory.continuation.critical_value import interval
 
     paths = checked_outputs(output, ".png", ".svg", ".pdf", ".csv", ".tsv", ".nc", ".json")
-    loaded, grids = load_model(model, settings), {}
-    for text in (across, up):
-        name, _, ends = text.partition("=")
-        if ends.count("..") != 1:
-            raise KermackError(f"a range is written name=low..high, not '{text}'")
-        grids[name.strip()] = np.linspace(
-            *interval([read_value(loaded, end, name) for end in ends.split("..")], name), points
-        )
+    loaded = load_model(model, settings)
+    grids = {name: np.linspace(*ends, points) for name, ends in _ranges(loaded, across, up).items()}
     result = kermack.regime_map(loaded, grids)
     write_all(paths, result, lambda drawn: kermack.plot_regimes(drawn))
     if as_json:

@@ -209,11 +209,11 @@ class Threshold(Condition):
         self.group = group
 
     def growth(self, point: Array) -> float:
-        """That eigenvalue, relative to the rates that make it."""
-        slopes = self.face.linear(point)[1][self.group]
-        if not np.isfinite(block := slopes[:, self.group]).all():
+        """That eigenvalue, relative to the model's rates."""
+        block = self.face.linear(point)[1][np.ix_(self.group, self.group)]
+        if not np.isfinite(block).all():
             return np.nan
-        return float(np.linalg.eigvals(block).real.max() / (abs(block).max() + abs(slopes[:, -2:]).max() or 1))
+        return float(np.linalg.eigvals(block).real.max() / self.face.plane.dynamics.speed)
 
     def _dominant(self, slopes: Array) -> tuple[float, Array, Array]:
         roots, left, right = linalg.eig(slopes[np.ix_(self.group, self.group)], left=True)

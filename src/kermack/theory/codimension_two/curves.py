@@ -54,7 +54,6 @@ class BifurcationCurve:
         invaders: On a transcritical curve, the empty compartments that begin to grow.
         closed: Whether the curve is a loop.
         complete: False if it was cut short, which a warning explains.
-        model: The model.
     """
 
     kind: str
@@ -66,13 +65,13 @@ class BifurcationCurve:
     invaders: list[str]
     closed: bool
     complete: bool
-    model: Model
+    _model: Model | None
 
     @functools.cached_property
     def R0(self) -> Array:
         """The basic reproduction number, or NaN where there is none. Worked out on first use."""
         rows = np.transpose(list(self.values.values())).tolist()
-        return _reproduction_numbers(self.model, [dict(zip(self.values, row, strict=True)) for row in rows])
+        return _reproduction_numbers(self._model, [dict(zip(self.values, row, strict=True)) for row in rows])
 
     def __repr__(self) -> str:
         first, last = (", ".join(f"{name} = {x[k]:.6g}" for name, x in self.values.items()) for k in (0, -1))
@@ -191,8 +190,10 @@ def _box(model: Model, between: Any) -> dict[str, tuple[float, float]]:
     return box
 
 
-def _reproduction_numbers(model: Model, settings: list[dict[str, float]]) -> Array:
+def _reproduction_numbers(model: Model | None, settings: list[dict[str, float]]) -> Array:
     found, near = np.full(len(settings), np.nan), None
+    if model is None:
+        return found
     for k, values in enumerate(settings):
         try:
             near = Derivation(model.with_values(values), near)
@@ -204,7 +205,7 @@ def _reproduction_numbers(model: Model, settings: list[dict[str, float]]) -> Arr
 
 def _point(plane: Plane, special: Special) -> CodimensionTwoPoint:
     values = plane.values(special.point[-2:])
-    reproduction = float(_reproduction_numbers(plane.model, [values])[0])
+    reproduction = float(_reproduction_numbers(plane.model if plane.has_R0 else None, [values])[0])
     state = plane.dynamics.by_name(plane.core, special.condition.face.state(special.point))
     return CodimensionTwoPoint(special.kind, values, state, None if np.isnan(reproduction) else reproduction)
 
@@ -224,7 +225,7 @@ def _curve(plane: Plane, traced: Traced) -> BifurcationCurve:
         invaders=plane.dynamics.named(np.isin(np.arange(len(plane.core)), entering)),
         closed=traced.closed,
         complete=traced.complete,
-        model=plane.model,
+        _model=plane.model if plane.has_R0 else None,
     )
 
 

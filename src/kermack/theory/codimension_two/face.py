@@ -6,11 +6,11 @@ from kermack.arrays import Array, Integers, Mask
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.expression import ZERO, Expr, apply, number, substitute, symbol
 from kermack.native.interpreter.tape import Tape
-from kermack.theory.codimension_two.plane import POSITIONS, Plane, weighted
+from kermack.theory.codimension_two.plane import POSITIONS, Plane, Seed, weighted
 from kermack.theory.equilibria.equations import echelon
 from kermack.theory.numerics.graphs import components
 
-#: What an empty compartment holds, so that derivatives are taken from inside the feasible region.
+#: Derivatives at an empty compartment are taken this far inside the feasible region.
 _TRACE = 1e-80
 
 
@@ -24,12 +24,13 @@ class Face:
     A *point* holds the first `size` coordinates, which are the occupied ones, and ends with the position.
     """
 
-    def __init__(self, plane: Plane, state: Array, *, free: bool) -> None:
+    def __init__(self, plane: Plane, seed: Seed) -> None:
+        state = seed.state
         self.plane, self.occupied = plane, occupied_at(plane, state)
         laws, start, self._scales = plane.equations.laws, plane.start, plane.equations.scales
         #: Whether the disease-free state is one of a continuum, from which the start picks one.
         self.family = False
-        if free:
+        if seed.free:
             own, counted = plane.free_totals()
             self.family = len(own) > np.linalg.matrix_rank(laws * self.occupied) if laws.size else len(own) > 0
             laws, start = (own, counted) if self.family else (laws, start)
@@ -43,10 +44,25 @@ class Face:
         self.signed: Mask = plane.signed[self.order[: self.size]]
         self._bounded = [i for i in pivots if self.occupied[i] and not plane.signed[i]]
         self._write(laws, pivots, start)
-        self._traces = np.full(len(self.order) - self.size, _TRACE)
         self._columns = np.arange(len(self.order) + 2)
         #: The columns of a Jacobian that belong to the entries of a point.
         self.moving = np.r_[: self.size, -2, -1]
+        self._traces, self._block = self._from_inside(self.point(state, seed.position))
+
+    def _from_inside(self, point: Array) -> tuple[Array, Array | None]:
+        """What the empty compartments hold, and their own Jacobian if it is the same from all directions.
+
+        They hold a trace only if a rate needs it, since any trace gives a power just above 1 a false slope.
+        """
+        size, empty = self.size, len(self.order) - self.size
+        traces = np.zeros(empty), np.full(empty, _TRACE), _TRACE * np.sqrt(2 + np.arange(empty))
+        none, even, askew = (
+            self._field.expansion(np.r_[point[:size], x, point[-2:]], self._columns)[size:, 1 + size : -2]
+            for x in traces
+        )
+        if not empty or not np.allclose(even, askew, rtol=1e-6, atol=1e-12):
+            return traces[0], None
+        return traces[not np.allclose(none, even, rtol=1e-9, atol=1e-12)], even
 
     def _write(self, laws: Array, pivots: list[int], start: list[Expr]) -> None:
         plane, names = self.plane, [f"#z{k}" for k in range(len(self.order))]
@@ -113,19 +129,16 @@ class Face:
         roots = np.linalg.eigvals(self.linear(point)[1][: self.size, : self.size])
         return roots[np.argsort(-roots.real, kind="stable")]
 
-    def invaders(self, point: Array) -> list[Integers]:
+    def invaders(self) -> list[Integers]:
         """The groups of empty coordinates that grow or fade together.
 
         There are none where that depends on the proportions of the first few, as it does in an empty
         population under standard incidence.
         """
-        size, traces = self.size, self._traces
-        block = self.linear(point)[1][size:, size:-2]
-        askew = np.concatenate([point[:size], traces * np.sqrt(2 + np.arange(len(traces))), point[-2:]])
-        other = self._field.expansion(askew, self._columns)[size:, 1 + size : -2]
-        if not block.size or not np.allclose(block, other, rtol=1e-6, atol=1e-12):
+        if self._block is None:
             return []
-        return [size + np.arange(len(block))[x] for x in components(abs(block) > 1e-35)]
+        return [self.size + np.flatnonzero(x) for x in components(abs(self._block) > 1e-35)]
+
 
 
 def occupied_at(plane: Plane, state: Array) -> Mask:

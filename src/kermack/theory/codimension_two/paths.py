@@ -8,9 +8,23 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.theory.codimension_two.conditions import NOISE, Condition, Test
 from kermack.theory.codimension_two.plane import SIDE
-from kermack.theory.numerics.newton import Arc, arcs
+from kermack.theory.numerics.newton import Arc, arcs, on_plane
 
 MOST_STEPS = 2500
+
+
+class CubicArc(Arc):
+    """An arc whose inner points are sought from a cubic, as the chord strays too far to tell eigenvalues
+    apart."""
+
+    def at(self, fraction: float) -> Array:
+        chord = self.last - self.first
+        length = np.linalg.norm(chord)
+        normal = chord / length
+        first, last = (x - (x @ normal) * normal for x in (self.first_tangent, self.last_tangent))
+        bulge = length * fraction * (1 - fraction) * ((1 - fraction) * first - fraction * last)
+        found = on_plane(self.equations, self.first + fraction * chord + bulge, normal, 20)
+        return super().at(fraction) if found is None else found
 
 
 @dataclass
@@ -54,18 +68,19 @@ def follow(condition: Condition, origin: Array, step: float) -> Path:
     heading = np.linalg.svd(condition(origin)[1])[2][-1]
     for sign in (1.0, -1.0):
         path.arcs = [
-            Arc(condition, x.last, x.first, -x.last_tangent, -x.first_tangent) for x in reversed(path.arcs)
+            CubicArc(condition, x.last, x.first, -x.last_tangent, -x.first_tangent) for x in reversed(path.arcs)
         ]
         last, still = origin, 0
-        for count, arc in enumerate(arcs(condition, origin, sign * heading, longest, 100 * MOST_STEPS)):
+        for count, x in enumerate(arcs(condition, origin, sign * heading, longest, 100 * MOST_STEPS)):
+            arc = CubicArc(condition, x.first, x.last, x.first_tangent, x.last_tangent)
             if count > 3 and _passes(arc, origin, 0.02):
-                path.arcs.append(Arc(condition, arc.first, origin, arc.first_tangent, sign * heading))
+                path.arcs.append(CubicArc(condition, arc.first, origin, arc.first_tangent, sign * heading))
                 path.closed = True
                 return path
             if room(condition, arc.last) < 0:
                 edge = arc.at(arc.zero(lambda point: room(condition, point)))
                 if room(condition, arc.first) > 1e-10:
-                    path.arcs.append(Arc(condition, arc.first, edge, arc.first_tangent, arc.last_tangent))
+                    path.arcs.append(CubicArc(condition, arc.first, edge, arc.first_tangent, arc.last_tangent))
                 break
             path.arcs.append(arc)
             last, still = arc.last, still + 1 if _runs_off(arc, face.size) else 0

@@ -87,6 +87,8 @@ class Plane:
         self.dynamics, self.core = equations.dynamics, equations.core
         #: A variable that may be negative anywhere in the box may be so everywhere.
         self.signed: Mask = np.any([_signed(x) for x in nodes], axis=0) & self.core
+        #: Equations such as a normal form have one at special values only, where it means nothing.
+        self.has_R0 = any(value_or_none(lambda x=x: x.R0) is not None for x in nodes)  # type: ignore[misc]
         self.symbols = [symbol(name) for name in self.dynamics.names]
         self.field, self.start = self._formulas()
         for position, derivation in self.nodes.items():

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.theory.codimension_two.conditions import Condition, Fold, Hopf, Line, Threshold
+from kermack.theory.codimension_two.conditions import NOISE, Condition, Fold, Hopf, Line, Threshold
 from kermack.theory.codimension_two.face import Face, occupied_at
-from kermack.theory.codimension_two.paths import Path, crossings, follow, room, zero_of
+from kermack.theory.codimension_two.paths import CubicArc, Path, crossings, follow, room, zero_of
 from kermack.theory.codimension_two.plane import LEVELS, SIDE, Plane, Seed
 from kermack.theory.numerics.newton import Arc, on_plane
 
 MOST_BRANCHES = 400
 MOST_CURVES = 60
+_LEAP = "Stability changes near {}, but no smooth curve could be followed from there."
 _NAMES = {"fold": "A curve of folds", "hopf": "A curve of Hopf points", "transcritical": "A threshold"}
 
 
@@ -37,9 +38,9 @@ class Traced:
 class _Sheet:
     """A face, with the conditions on it and the paths that have been followed."""
 
-    def __init__(self, face: Face, point: Array) -> None:
+    def __init__(self, face: Face) -> None:
         self.face, self.fold = face, Fold(face)
-        self.thresholds = [Threshold(face, group) for group in face.invaders(point)]
+        self.thresholds = [Threshold(face, group) for group in face.invaders()]
         self.branches: dict[tuple[int, float], list[Path]] = {}
         self._hopf: Hopf | None = None
 
@@ -85,8 +86,7 @@ class Survey:
     def _sheet(self, seed: Seed) -> tuple[_Sheet, Array]:
         key = occupied_at(self.plane, seed.state).tobytes()
         if key not in self._sheets:
-            face = Face(self.plane, seed.state, free=seed.free)
-            self._sheets[key] = _Sheet(face, face.point(seed.state, seed.position))
+            self._sheets[key] = _Sheet(Face(self.plane, seed))
         return self._sheets[key], self._sheets[key].face.point(seed.state, seed.position)
 
     def _search(self, position: Array) -> list[tuple[_Sheet, Array]]:
@@ -143,6 +143,8 @@ class Survey:
                 if found := zero_of(arc, threshold.growth, (growth[k], growth[k + 1])):
                     self._starts.append((threshold, found[1]))
                     self._junctions.append((line, found[1]))
+                elif growth[k] * growth[k + 1] < -NOISE and min(room(line, x) for x in points[k : k + 2]) > 1e-9:
+                    self._trouble(_LEAP, arc.last)
         roots = [line.other_roots(point) for point in points]
         for k, arc in enumerate(path.arcs):
             for _, point, root in crossings(line, arc, roots[k], roots[k + 1]):
@@ -161,9 +163,11 @@ class Survey:
                 seeded += 1
                 continue
             condition, guess = self._starts.popleft()
+            if min(guess[-2:]) < 1e-8 and 0 in self.plane.values(guess[-2:].round(7)).values():
+                continue  # a parameter that is exactly 0 removes flows, which is another model
             point = _settled(condition, guess)
             if point is None:
-                self._trouble("Stability changes at {}, but no smooth curve could be followed from there.", guess)
+                self._trouble(_LEAP, guess)
                 continue
             if room(condition, point) < -1e-9 or any(
                 path.condition is condition and path.holds(point) for path in self._paths
@@ -184,11 +188,8 @@ class Survey:
         condition, points = path.condition, path.points[:1]
         for arc in path.arcs:
             for _, kind, point in sorted(_special_points(condition, arc), key=lambda x: x[0]):
-                if abs(condition(point)[0]).max() < 1e-11:
-                    self._record(Special(kind, condition, point))
-                    points.append(point)
-                else:
-                    self._trouble(f"There may be a {kind} point near {{}}, which could not be located.", point)
+                self._record(Special(kind, condition, point))
+                points += [point] if min(abs(point - x).max() for x in (points[-1], arc.last)) > 1e-10 else []
             points.append(arc.last)
         if isinstance(condition, Hopf):
             for end in (points[0], points[-1]):
@@ -198,7 +199,9 @@ class Survey:
 
     def _record(self, special: Special) -> None:
         face, point = special.condition.face, _on_face(special.condition, special.point)
-        if not any(
+        if not abs(special.condition(special.point)[0]).max() < 1e-11:
+            self._trouble(f"There may be a {special.kind} point near {{}}, which could not be located.", point)
+        elif not any(
             x.kind == special.kind
             and x.condition.face is face
             and abs(_on_face(x.condition, x.point) - point).max() < 1e-5
@@ -261,7 +264,7 @@ def _special_points(condition: Condition, arc: Arc) -> list[tuple[float, str, Ar
         # The Lyapunov coefficient is not defined at a Bogdanov-Takens point, so the arc stops just short.
         first = arc.first if condition.frequency(arc.first) else arc.at(1e-3)
         last = arc.last if condition.frequency(arc.last) else arc.at(1 - 1e-3)
-        arc = Arc(condition, first, last, arc.first_tangent, arc.last_tangent)
+        arc = CubicArc(condition, first, last, arc.first_tangent, arc.last_tangent)
     found = [
         (zero[0], kind, zero[1])
         for kind, test in condition.tests(arc.first).items()
@@ -270,8 +273,10 @@ def _special_points(condition: Condition, arc: Arc) -> list[tuple[float, str, Ar
     if condition.kind != "transcritical":
         ends = condition.other_roots(arc.first), condition.other_roots(arc.last)
         for fraction, point, root in crossings(condition, arc, *ends):
-            size = abs(condition.face.roots(point)).max()
-            if abs(root.real) < 1e-8 * size and (condition.kind == "hopf" or abs(root.imag) > 1e-6 * size):
+            sizes = abs(condition.face.roots(point))
+            # Rounding splits the double zero of a Bogdanov-Takens point into a pair, of which this is one.
+            apart = condition.kind == "hopf" or (len(sizes) > 2 and sizes.min() < 1e-3 * abs(root.imag))
+            if apart and abs(root.real) < 1e-8 * sizes.max():
                 double = condition.kind == "hopf" and root.imag
                 found.append((fraction, "double-hopf" if double else "zero-hopf", point))
     return found

@@ -10,8 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from kermack.errors import KermackError, listing, unknown
+from kermack.theory.codimension_two.curves import BifurcationCurves
 from kermack.theory.continuation.bifurcation import Bifurcation
 from kermack.theory.regimes import REGIMES
+from kermack.views.plots.bifurcation_curves import draw_curves
 from kermack.views.plots.style import COLOURS, canvas, literal, readable_ticks, side_legend
 
 if TYPE_CHECKING:
@@ -32,11 +34,11 @@ _REGIME_COLOURS = (
 )
 
 
-def plot_bifurcation(result: Bifurcation, name: str | None = None, *, ax: Axes | None = None) -> Figure:
+def plot_bifurcation(result: Bifurcation | BifurcationCurves, name: str | None = None, *, ax: Axes | None = None) -> Figure:
     """Draw a bifurcation diagram: the size of a compartment at equilibrium, against a parameter.
 
     Args:
-        result: The result of `bifurcate`.
+        result: The result of `bifurcate`; or of `bifurcation_curves`, for the curves in its two parameters.
         name: The compartment. By default, the sum of the infected.
         ax: Matplotlib axes to draw into. By default, a new figure is made.
 
@@ -48,6 +50,10 @@ def plot_bifurcation(result: Bifurcation, name: str | None = None, *, ax: Axes |
         ...                     "S -> I @ b * S * I / 100\\nI -> S @ I")
         >>> figure = kermack.plot_bifurcation(kermack.bifurcate(sis, "b", (0.1, 3)))
     """
+    if isinstance(result, BifurcationCurves):
+        if name is not None:
+            raise KermackError("a diagram in two parameters shows no compartment, so leave out the name")
+        return draw_curves(result, ax)
     known = list(result.branches[0].states)
     chosen = result.infected if name is None else [x for x in known if name in (x, x.partition("[")[0])]
     if not chosen:
