@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy.optimize import fsolve
+from support import SHARED, model
 
 import kermack
 from kermack.theory.codimension_two import paths
-from support import SHARED, model
 
 pytestmark = pytest.mark.filterwarnings("error")
 BOX = {"a": (-1, 1), "b": (-1, 1)}
@@ -52,7 +52,9 @@ def test_the_cusp():
     assert "1 fold; points: 1 cusp" in repr(found)
     again = json.loads(json.dumps(pickle.loads(pickle.dumps(found)).to_dict(), allow_nan=False))
     assert again["curves"][0]["values"]["a"] == curve.values["a"].tolist()
-    assert {"fold", "cusp"} <= {x.get_text() for x in kermack.plot_bifurcation(found).axes[0].get_legend().texts}
+    assert {"fold", "cusp"} <= {
+        x.get_text() for x in kermack.plot_bifurcation(found).axes[0].get_legend().texts
+    }
 
 
 def test_hopf_points_end_at_the_bogdanov_takens_point_and_leave_out_neutral_saddles():
@@ -61,7 +63,9 @@ def test_hopf_points_end_at_the_bogdanov_takens_point_and_leave_out_neutral_sadd
     assert (point.kind, place(point)) == ("bogdanov-takens", pytest.approx([0, 0], abs=1e-9))
     assert 4 * fold.values["a"] == pytest.approx(fold.values["b"] ** 2, abs=1e-9)
     assert hopf.frequency**2 == pytest.approx(-hopf.values["b"], abs=1e-9)
-    assert {side for side, omega in zip(hopf.criticality, hopf.frequency, strict=True) if omega} == {"supercritical"}
+    assert {side for side, omega in zip(hopf.criticality, hopf.frequency, strict=True) if omega} == {
+        "supercritical"
+    }
 
 
 @pytest.mark.long
@@ -128,10 +132,14 @@ def test_a_leaky_vaccine_turns_backward_with_a_conserved_total():
 
     def quadratic(beta, phi):
         """Its coefficients, for the infected share."""
-        return 0.1 * beta**2, beta * (0.02 + 0.1 * phi + 0.1 - 0.1 * beta), 0.02 + phi - beta * (0.02 + 0.1 * phi)
+        return (
+            0.1 * beta**2,
+            beta * (0.02 + 0.1 * phi + 0.1 - 0.1 * beta),
+            0.02 + phi - beta * (0.02 + 0.1 * phi),
+        )
 
     assert quadratic(**threshold.values)[2] == pytest.approx(0, abs=1e-9)
-    assert threshold.R0 == pytest.approx(1)
+    assert pytest.approx(1) == threshold.R0
     first, second, third = quadratic(**fold.values)
     assert second**2 == pytest.approx(4 * first * third, abs=1e-9)
     assert fold.states["I"] == pytest.approx(-500 * second / first, abs=1e-6)
@@ -149,7 +157,9 @@ def test_a_starting_value_moves_a_conserved_total():
 
 @pytest.mark.long
 def test_in_fractions():
-    text = "compartments S = 90, I = 10; parameters beta = 2, b = 0.3; let N = S + I; -> S @ b*N; S -> @ 0.01*S"
+    text = (
+        "compartments S = 90, I = 10; parameters beta = 2, b = 0.3; let N = S + I; -> S @ b*N; S -> @ 0.01*S"
+    )
     flows = "I -> @ 0.01*I; S -> I @ beta*S*I/N*(1 + 3*I/N); I -> S @ I"
     found = kermack.bifurcation_curves(model(text, flows), {"beta": (0.5, 3), "b": (0.1, 1)})
     threshold, fold = found.curves
@@ -232,6 +242,17 @@ def test_published_models(name):
                 beside = fsolve(lambda z, f=hopf, v=value: f(*z, v), np.multiply(row[:-1], 1.0001), xtol=1e-12, full_output=True)[0]  # fmt: skip
                 sides.append(lyapunov(dict(zip(symbols, [*beside, value], strict=True))))
             assert sides[0] * sides[1] < 0
+
+
+@pytest.mark.long
+def test_a_corner_is_reported_and_smooth_curves_are_still_found():
+    text = "compartments S = 999, I = 1, R = 0; parameters b = 1, beds = 10; S -> I @ b*S*I/1000"
+    limited = model(text, "I -> R @ 0.2*I + min(I, beds); R -> S @ 0.05*R")
+    with pytest.warns(kermack.KermackWarning):
+        found = kermack.bifurcation_curves(limited, {"b": (0.1, 2), "beds": (1, 50)})
+    assert any("no smooth curve" in x for x in found.warnings)
+    rate, beds = only(found.curves, "fold").values.values()
+    assert (rate * (1 - 0.02 * beds) - 0.2) ** 2 == pytest.approx(0.02 * rate * beds)
 
 
 def test_a_curve_that_is_cut_short_says_so(monkeypatch):

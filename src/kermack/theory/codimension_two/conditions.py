@@ -12,6 +12,7 @@ from scipy import linalg
 
 from kermack.arrays import Array, Integers
 from kermack.theory.codimension_two.face import Face
+from kermack.theory.continuation.normal_forms import Vector
 
 #: A test function has no unit, and below this its sign is that of rounding.
 NOISE = 1e-12
@@ -51,7 +52,7 @@ class Condition:
         """For each kind of special point, a function that changes sign there, close to a given point."""
         return {}
 
-    def other_roots(self, point: Array) -> Array:
+    def other_roots(self, point: Array) -> Vector:
         """The eigenvalues within the face that the condition leaves free, rightmost first."""
         return self.face.roots(point)
 
@@ -110,7 +111,7 @@ class Fold(Condition):
 
         return {"cusp": cusp, "bogdanov-takens": double_zero}
 
-    def other_roots(self, point: Array) -> Array:
+    def other_roots(self, point: Array) -> Vector:
         roots = self.face.roots(point)
         return np.delete(roots, abs(roots).argmin())
 
@@ -162,7 +163,9 @@ class Hopf(Condition):
         wanted = self._product(point)
         trace, product, gradients = self._invariants(point, slopes, wanted)
         own = [0.0, -self._unit * np.cosh(point[-3])]
-        return np.array([trace, product - wanted]), np.column_stack([gradients[:, :-2], own, gradients[:, -2:]])
+        return np.array([trace, product - wanted]), np.column_stack(
+            [gradients[:, :-2], own, gradients[:, -2:]]
+        )
 
     def lyapunov(self, point: Array) -> float:
         """The first Lyapunov coefficient, relative to the size of its terms. It is NaN at frequency 0."""
@@ -188,7 +191,7 @@ class Hopf(Condition):
     def tests(self, _near: Array) -> dict[str, Test]:
         return {"bautin": self.lyapunov}
 
-    def other_roots(self, point: Array) -> Array:
+    def other_roots(self, point: Array) -> Vector:
         roots = self.face.roots(point)
         return np.delete(roots, _pair(roots, self._product(point)))
 
@@ -254,7 +257,7 @@ def _row_sizes(matrix: Array) -> Array:
     return np.asarray(np.maximum(abs(matrix).max(axis=1), 1e-300))
 
 
-def _pair(roots: Array, product: float) -> tuple[int, int]:
+def _pair(roots: Vector, product: float) -> tuple[int, int]:
     """The two eigenvalues, real or conjugate, that come closest to the sum 0 and this product."""
     sums = roots[:, None] + roots
     miss = abs(sums) ** 2 + abs(roots[:, None] * roots - product)

@@ -122,7 +122,9 @@ class BifurcationCurves:
             for found in (self.curves, self.points)
         )
         warned = "; see .warnings" if self.warnings else ""
-        return f"<BifurcationCurves in {' and '.join(self.between)}; curves: {curves}; points: {points}{warned}>"
+        return (
+            f"<BifurcationCurves in {' and '.join(self.between)}; curves: {curves}; points: {points}{warned}>"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The same in types that JSON holds."""
@@ -214,7 +216,7 @@ def _curve(plane: Plane, traced: Traced) -> BifurcationCurve:
     condition, face = traced.condition, traced.condition.face
     points = traced.points[:: 1 if traced.points[0][-2] <= traced.points[-1][-2] else -1]
     values, criticality = [plane.values(x[-2:]) for x in points], [condition.criticality(x) for x in points]
-    entering = face.order[condition.group] if isinstance(condition, Threshold) else []
+    entering = face.order[condition.group] if isinstance(condition, Threshold) else face.order[:0]
     return BifurcationCurve(
         kind=condition.kind,
         values={name: np.array([x[name] for x in values]) for name in plane.box},
@@ -237,18 +239,19 @@ def _otherwise_stable(condition: Condition, point: Array) -> bool:
 
 def _notes(plane: Plane) -> list[str]:
     notes = [
-        f"Curves start from a numerical search along {len(LEVELS)} lines each way across the box, and from the "
-        "special points of other curves. A loop between the lines, or a curve on an isolated branch of "
+        f"Curves start from a numerical search along {len(LEVELS)} lines each way across the box, and from "
+        f"the special points of other curves. A loop between the lines, or a curve on an isolated branch of "
         "equilibria, may have been missed, as may two special points within one step of each other.",
         "Only equilibria are followed. Folds of cycles and homoclinic orbits, which begin at Bautin and "
-        "Bogdanov-Takens points, are not.",
+        "Bogdanov-Takens points, are not, nor is the line on which the disease wipes out its hosts.",
     ]
     if (bounded := plane.core & plane.dynamics.variables & ~plane.signed).any():
         names = listing(plane.dynamics.named(bounded), 6)
         notes.append(f"Negative values of {names} are left out, as no run from the start reaches them.")
     if plane.equations.population is not None:
         notes.append(
-            "The population grows or shrinks, so these are equilibria of the fractions; the threshold is R1 = 1."
+            "The population grows or shrinks, so these are equilibria of the fractions; the threshold is R1 "
+            "= 1."
         )
     if plane.typical.held_at_start:
         start = time_text(plane.model.start_time)

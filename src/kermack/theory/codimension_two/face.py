@@ -7,6 +7,7 @@ from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.expression import ZERO, Expr, apply, number, substitute, symbol
 from kermack.native.interpreter.tape import Tape
 from kermack.theory.codimension_two.plane import POSITIONS, Plane, Seed, weighted
+from kermack.theory.continuation.normal_forms import Vector
 from kermack.theory.equilibria.equations import echelon
 from kermack.theory.numerics.graphs import components
 
@@ -32,14 +33,18 @@ class Face:
         self.family = False
         if seed.free:
             own, counted = plane.free_totals()
-            self.family = len(own) > np.linalg.matrix_rank(laws * self.occupied) if laws.size else len(own) > 0
+            self.family = (
+                len(own) > np.linalg.matrix_rank(laws * self.occupied) if laws.size else len(own) > 0
+            )
             laws, start = (own, counted) if self.family else (laws, start)
         healthy = 0 if plane.equations.infected is None else ~plane.equations.infected
         share = abs(state) / (abs(state) + self._scales)
         laws, pivots = echelon(laws.copy(), 4 * self.occupied + 2 * healthy + share)
         kept = plane.core & ~np.isin(np.arange(len(state)), pivots)
         #: The state that each coordinate stands for.
-        self.order = np.concatenate([np.flatnonzero(kept & self.occupied), np.flatnonzero(kept & ~self.occupied)])
+        self.order = np.concatenate(
+            [np.flatnonzero(kept & self.occupied), np.flatnonzero(kept & ~self.occupied)]
+        )
         self.size = int((kept & self.occupied).sum())
         self.signed: Mask = plane.signed[self.order[: self.size]]
         self._bounded = [i for i in pivots if self.occupied[i] and not plane.signed[i]]
@@ -75,7 +80,9 @@ class Face:
         others = list(states)
         for law, i in zip(laws, pivots, strict=True):
             states[i] = weighted(law, start) - weighted(law, others)
-        changes = substitute([plane.field[i] for i in self.order], dict(zip(plane.symbols, states, strict=True)))
+        changes = substitute(
+            [plane.field[i] for i in self.order], dict(zip(plane.symbols, states, strict=True))
+        )
         field = [change / stretch for change, stretch in zip(changes, stretches, strict=True)]
         direction = {symbol(name): symbol(f"{name}'") for name in names}
         first = derivatives(field, direction)
@@ -89,7 +96,9 @@ class Face:
 
     def point(self, state: Array, position: Array) -> Array:
         shares = (state / self._scales)[self.order[: self.size]]
-        return np.append(np.where(self.signed, np.arcsinh(shares), np.log(np.maximum(shares, 1e-300))), position)
+        return np.append(
+            np.where(self.signed, np.arcsinh(shares), np.log(np.maximum(shares, 1e-300))), position
+        )
 
     def state(self, point: Array) -> Array:
         state = self._states(self._inputs(point)) * self.occupied
@@ -124,9 +133,9 @@ class Face:
         """For each row v, the third derivatives C(v, v, .)."""
         return self._directed(self._second, point, directions)
 
-    def roots(self, point: Array) -> Array:
+    def roots(self, point: Array) -> Vector:
         """The eigenvalues within the face, rightmost first."""
-        roots = np.linalg.eigvals(self.linear(point)[1][: self.size, : self.size])
+        roots: Vector = np.linalg.eigvals(self.linear(point)[1][: self.size, : self.size])
         return roots[np.argsort(-roots.real, kind="stable")]
 
     def invaders(self) -> list[Integers]:
@@ -138,7 +147,6 @@ class Face:
         if self._block is None:
             return []
         return [self.size + np.flatnonzero(x) for x in components(abs(self._block) > 1e-35)]
-
 
 
 def occupied_at(plane: Plane, state: Array) -> Mask:

@@ -11,6 +11,7 @@ from kermack.theory.codimension_two.plane import SIDE
 from kermack.theory.numerics.newton import Arc, arcs, on_plane
 
 MOST_STEPS = 2500
+_SINGULAR = "the equations are singular or not smooth there"
 
 
 class CubicArc(Arc):
@@ -68,10 +69,11 @@ def follow(condition: Condition, origin: Array, step: float) -> Path:
     heading = np.linalg.svd(condition(origin)[1])[2][-1]
     for sign in (1.0, -1.0):
         path.arcs = [
-            CubicArc(condition, x.last, x.first, -x.last_tangent, -x.first_tangent) for x in reversed(path.arcs)
+            CubicArc(condition, x.last, x.first, -x.last_tangent, -x.first_tangent)
+            for x in reversed(path.arcs)
         ]
         last, still = origin, 0
-        for count, x in enumerate(arcs(condition, origin, sign * heading, longest, 100 * MOST_STEPS)):
+        for count, x in enumerate(arcs(condition, origin, sign * heading, longest, 20 * MOST_STEPS)):
             arc = CubicArc(condition, x.first, x.last, x.first_tangent, x.last_tangent)
             if count > 3 and _passes(arc, origin, 0.02):
                 path.arcs.append(CubicArc(condition, arc.first, origin, arc.first_tangent, sign * heading))
@@ -80,18 +82,23 @@ def follow(condition: Condition, origin: Array, step: float) -> Path:
             if room(condition, arc.last) < 0:
                 edge = arc.at(arc.zero(lambda point: room(condition, point)))
                 if room(condition, arc.first) > 1e-10:
-                    path.arcs.append(CubicArc(condition, arc.first, edge, arc.first_tangent, arc.last_tangent))
+                    path.arcs.append(
+                        CubicArc(condition, arc.first, edge, arc.first_tangent, arc.last_tangent)
+                    )
                 break
             path.arcs.append(arc)
             last, still = arc.last, still + 1 if _runs_off(arc, face.size) else 0
             if still > 2 or abs(last[: face.size]).max(initial=0.0) > 150:
+                break
+            if count > 12 and abs(last - path.arcs[-12].first).max() < 1e-6:
+                path.loose_ends += [(last, _SINGULAR)] if room(condition, last) > 1e-5 else []
                 break
             if count == MOST_STEPS:
                 path.loose_ends.append((last, f"it took more than {MOST_STEPS} steps"))
                 break
         else:
             if room(condition, last) > 1e-5 and not still:
-                path.loose_ends.append((last, "the equations are singular or not smooth there"))
+                path.loose_ends.append((last, _SINGULAR))
     return path
 
 
@@ -112,7 +119,9 @@ def zero_of(arc: Arc, test: Test, ends: tuple[float, float]) -> tuple[float, Arr
     return (fraction, point) if abs(test(point)) < max(1e-3 * size, 0.01 * NOISE) else None
 
 
-def crossings(condition: Condition, arc: Arc, before: Array, after: Array) -> Iterator[tuple[float, Array, complex]]:
+def crossings(
+    condition: Condition, arc: Arc, before: Array, after: Array
+) -> Iterator[tuple[float, Array, complex]]:
     """Where the condition's other eigenvalues, given at both ends, cross the imaginary axis.
 
     The real part of the k-th rightmost is continuous, and changes sign for each k between the two numbers

@@ -37,8 +37,8 @@ LEVELS = SIDE * np.array([0.618, 0.413, 0.811, 0.207, 0.9987, 0.0011])
 MOST_STATES = 100
 
 
-def weighted(weights: Array, formulas: Sequence[Expr]) -> Expr:
-    return total(float(weights[i]) * formulas[i] for i in np.flatnonzero(weights))
+def weighted(weights: Array | Mask, formulas: Sequence[Expr]) -> Expr:
+    return total(float(weights[i]) * formulas[i] for i in np.flatnonzero(weights).tolist())
 
 
 def _along(low: float, high: float, position: Expr) -> Expr:
@@ -165,7 +165,9 @@ class Plane:
         healthy = ~infection.infected
         start = [
             (x if kept else ZERO) + weighted(row, self.start)
-            for x, kept, row in zip(self.start, healthy, infection.origins @ np.eye(len(healthy)), strict=True)
+            for x, kept, row in zip(
+                self.start, healthy, infection.origins @ np.eye(len(healthy)), strict=True
+            )
         ]
         return self.equations.conserved(self.core & healthy, healthy), start
 
@@ -174,7 +176,10 @@ class Plane:
         try:
             derivation = self.nodes.get((position[0], position[1])) or self.derivation(position)
             equations = self._like_typical(derivation)
-            infection, free = value_or_none(lambda: derivation.infection), value_or_none(lambda: derivation.free)
+            infection, free = (
+                value_or_none(lambda: derivation.infection),
+                value_or_none(lambda: derivation.free),
+            )
             steady = free is not None and (not free.growth or equations.population is not None)
             origin = equations.normalized(free.state) if free and steady else None
             with np.errstate(all="ignore"):

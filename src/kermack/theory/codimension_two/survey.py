@@ -113,7 +113,9 @@ class Survey:
             if point is None or room(line, point) < 0 or any(path.holds(point) for path in known):
                 continue
             if self.branches == MOST_BRANCHES:
-                self.warnings.append(f"The search stopped at {MOST_BRANCHES} branches, so curves may be missing.")
+                self.warnings.append(
+                    f"The search stopped at {MOST_BRANCHES} branches, so curves may be missing."
+                )
                 return
             self.branches += 1
             path = follow(line, point, 0.15)
@@ -143,7 +145,10 @@ class Survey:
                 if found := zero_of(arc, threshold.growth, (growth[k], growth[k + 1])):
                     self._starts.append((threshold, found[1]))
                     self._junctions.append((line, found[1]))
-                elif growth[k] * growth[k + 1] < -NOISE and min(room(line, x) for x in points[k : k + 2]) > 1e-9:
+                elif (
+                    growth[k] * growth[k + 1] < -NOISE
+                    and min(room(line, x) for x in points[k : k + 2]) > 1e-9
+                ):
                     self._trouble(_LEAP, arc.last)
         roots = [line.other_roots(point) for point in points]
         for k, arc in enumerate(path.arcs):
@@ -181,6 +186,8 @@ class Survey:
                 self._trouble(f"{_NAMES[condition.kind]} could not be followed past {{}}: {why}.", end)
             if path.arcs:
                 self._paths.append(path)
+            # A continuum of equilibria at one pair of values solves the equations of a fold, but is no curve.
+            if path.arcs and np.ptp(np.array(path.points)[:, -2:], axis=0).max() > 1e-9:
                 self.curves.append(Traced(condition, self._marked(path), path.closed, not path.loose_ends))
 
     def _marked(self, path: Path) -> list[Array]:
@@ -193,14 +200,16 @@ class Survey:
             points.append(arc.last)
         if isinstance(condition, Hopf):
             for end in (points[0], points[-1]):
-                if not condition.frequency(end):
+                if not condition.frequency(end) and abs(end[-2:] - SIDE / 2).max() < SIDE / 2 - 1e-5:
                     self._record(Special("bogdanov-takens", condition, end))
         return points
 
     def _record(self, special: Special) -> None:
         face, point = special.condition.face, _on_face(special.condition, special.point)
         if not abs(special.condition(special.point)[0]).max() < 1e-11:
-            self._trouble(f"There may be a {special.kind} point near {{}}, which could not be located.", point)
+            self._trouble(
+                f"There may be a {special.kind} point near {{}}, which could not be located.", point
+            )
         elif not any(
             x.kind == special.kind
             and x.condition.face is face

@@ -34,7 +34,9 @@ _REGIME_COLOURS = (
 )
 
 
-def plot_bifurcation(result: Bifurcation | BifurcationCurves, name: str | None = None, *, ax: Axes | None = None) -> Figure:
+def plot_bifurcation(
+    result: Bifurcation | BifurcationCurves, name: str | None = None, *, ax: Axes | None = None
+) -> Figure:
     """Draw a bifurcation diagram: the size of a compartment at equilibrium, against a parameter.
 
     Args:

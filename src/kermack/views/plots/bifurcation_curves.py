@@ -54,7 +54,12 @@ def draw_curves(result: BifurcationCurves, ax: Axes | None) -> Figure:
     for point in result.points:
         label, marker = _POINTS[point.kind]
         entries[label] = ax.plot(
-            *point.values.values(), marker, color="black", markerfacecolor="white", markersize=6, clip_on=False
+            *point.values.values(),
+            marker,
+            color="black",
+            markerfacecolor="white",
+            markersize=6,
+            clip_on=False,
         )[0]
     for axis, (name, (low, high)) in zip("xy", result.between.items(), strict=True):
         scale = "log" if low > 0 and high > 100 * low else "linear"

@@ -16,7 +16,12 @@ def _row(curve: BifurcationCurve) -> list[str]:
         "" if curve.otherwise_stable.any() else "unstable on both sides",
         "" if curve.complete else "cut short",
     ]
-    return [curve.kind, f"({first})", "a loop" if curve.closed else f"({last})", "; ".join(filter(None, remarks))]
+    return [
+        curve.kind,
+        f"({first})",
+        "a loop" if curve.closed else f"({last})",
+        "; ".join(filter(None, remarks)),
+    ]
 
 
 def print_curves(result: BifurcationCurves) -> None:
