@@ -13,6 +13,7 @@ from kermack.model.expressions.evaluation import evaluate
 from kermack.theory.proofs.certificate import Decay, Descent, Split, Term
 from kermack.theory.proofs.checker import check_free, check_steps, inside
 from kermack.theory.proofs.facts import Facts, RejectedError
+from kermack.theory.proofs.stability_statements import global_stability, invariant_region
 
 ALL = "all positive values with R0 <= 1"
 
@@ -88,6 +89,12 @@ CRITICAL = {
         },
         [10, 0, 10, 0],
     ),
+    "immune cells": (
+        "x = 0.5, y = 0.3, z = 0.2",
+        "s = 1, d = 1, k = 2, a = 2, p = 3, c = 0.5, b = 1",
+        {"x": "s - d*x - k*x*y", "y": "k*x*y - a*y - p*y*z", "z": "c*y*z - b*z"},
+        [1, 0, 0],
+    ),
     "groups": (
         "S = 0.5, I = 0.2, U = 0.1, V = 0.8",
         "a = 1, b = 2, c = 0.5, d = 1, m = 1, g = 1",
@@ -125,9 +132,7 @@ def test_at_the_threshold_the_function_falls_and_the_run_ends_without_infection(
     assert (np.diff(evaluated(proof["function"], run.y)) < 0).all()
     assert run.y[:, -1] == pytest.approx(free, abs=2e-3)
     assert at_start(subject, proof["function"]) > 0
-    assert [x.proved for x in analysis.statements if x.title.startswith(("Invariant", "Global"))] == [
-        True
-    ] * 2
+    assert [x.proved for x in (*invariant_region(analysis), *global_stability(analysis))] == [True, True]
 
 
 @pytest.mark.parametrize(
@@ -144,6 +149,24 @@ def test_the_textbook_function_and_region_are_found(incidence, beta, floor):
     assert "S + E + I + R <= b / mu" in proof["region"]
     assert ("S + E + I + R >= b / (mu + d)" in proof["region"]) == floor
     assert proof["scope"] == ALL
+
+
+@pytest.mark.parametrize(("births", "bound"), [("b", "b * (mu + w) / mu"), ("b * (S + I + R)", "b + w")])
+def test_vaccination_bounds_the_susceptible(births, bound):
+    growing = "S" in births
+    subject = model(
+        "compartments S = 60, I = 15, R = 5",
+        "parameters b = 2, mu = 1, beta = 2, gamma = 3, v = 4, w = 0.5",
+        f"-> S @ {births}",
+        f"S -> I @ beta * S * I{' / (S + I + R)' if growing else ''}",
+        "S -> R @ v * S",
+        "R -> S @ w * R",
+        "I -> R @ gamma * I",
+        "X -> @ mu * X for X in S, I, R",
+    )
+    region = kermack.analyze(subject).global_stability["region"]
+    expected = f"({bound}) / (v + w + {'b' if growing else 'mu'})"
+    assert at_start(subject, region.rpartition("S <= ")[2]) == pytest.approx(at_start(subject, expected))
 
 
 def test_the_threshold_is_judged_exactly():

@@ -1,6 +1,7 @@
 """Finds an invariant region of linear inequalities, and the disease-free state, exactly."""
 
 import contextlib
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -127,11 +128,14 @@ class RegionSearch:
                     if bound and holds(bound):
                         bounds.append(bound)
                         caps.append(bound.function)
-        singles = self._tight_states(caps, fixed)
-        while len(singles) > len(singles := [x for x in singles if holds(x)]) or any(
-            not set(x.feeds) <= {*caps, *(y.function for y in singles)} for x in singles
-        ):
-            singles = [x for x in singles if set(x.feeds) <= {*caps, *(y.function for y in singles)}]
+        for group in self.groups:
+            if not set(group) <= {k for x in caps for k in self._members(x)}:
+                weighed = (self._with_prey(group, other) for other in self.groups if other != group)
+                bounds += itertools.islice((x for x in weighed if x and holds(x)), 1)
+        singles, count = [x for x in self._tight_states(caps, fixed) if holds(x)], -1
+        while count != (count := len(singles)):
+            known = {*caps, *(x.function for x in singles)}
+            singles = [x for x in singles if known.issuperset(x.feeds)]
         if facts.stable(self._assembled(walls, bounds + singles).matrix):
             bounds += singles
         region = self._assembled(walls, bounds)
@@ -170,7 +174,10 @@ class RegionSearch:
     def _linear_part(self, members: Sequence[int]) -> tuple[Ratio, dict[int, Ratio]] | None:
         """The derivative of a total, without the infections that it loses."""
         facts, infected = self.facts, self.rational.infected
-        rate = facts.rate(_total(facts, members))
+        rate = sum((facts.system.counts[k] for k in members), facts.system.zero)
+        if self.rational.population and self.free is not None:
+            # Fractions are diluted by growth, which is taken as it is without the disease.
+            rate -= _total(facts, members) * at_point(facts, self.free).reduced(facts.system.growth)
         if parts := facts.affine(rate):
             return parts
         try:
@@ -237,6 +244,22 @@ class RegionSearch:
         feeds = {cap: x for cap, x in feeds.items() if cap not in fixed}
         return _Bound(gain / rate - _total(facts, members), rate, feeds)
 
+    def _with_prey(self, members: Sequence[int], prey: Sequence[int]) -> _Bound | None:
+        """A total that grows on another's losses, as immune cells do, is weighed so that the two cancel."""
+        facts, zero = self.facts, self.facts.system.zero
+        own, other = _total(facts, members), _total(facts, prey)
+        gains, losses = (facts.rate(x) for x in (own, other))
+        common = Ratio(gains.denominator * losses.denominator)
+        gained, lost = (facts.monomials(x * common) for x in (gains, losses))
+        for weight in (-lost[x] / y for x, y in gained.items() if sum(x) > 1 and x in lost):
+            if facts.positive(weight) and (parts := facts.affine(losses + gains * weight)):
+                total = other + own * weight
+                rates = [-parts[1].get(k, zero) / x for k, x in facts.parts(total)[1].items()]
+                if all(map(facts.positive, rates)):
+                    rate = self._greatest([x**-1 for x in rates]) ** -1
+                    return _Bound(parts[0] / rate - total, rate, {})
+        return None
+
     def _tight_states(self, caps: Sequence[Ratio], fixed: Sequence[Ratio]) -> list[_Bound]:
         """Proposes S <= S0, for each state of which the other bounds do not say so."""
         if self.free is None:
@@ -247,7 +270,7 @@ class RegionSearch:
         found = []
         for k, function in own.items():
             parts = self._linear_part([k])
-            for sources in ([*(x for j, x in own.items() if j != k), *caps], caps):
+            for sources in (caps, [*(x for j, x in own.items() if j != k), *caps]):
                 bound = self._cap([k], sources, fixed, parts) if parts else None
                 if bound and not there.reduced(bound.function):
                     found.append(replace(bound, function=function))
