@@ -159,6 +159,15 @@ def test_the_search_is_corrected_and_never_contradicted():
         exact.corrected(replace(search, found=(stray,)), derivation.equations)
 
 
+def test_at_the_threshold_rounding_errors_are_no_endemic_states():
+    found = analysis(
+        "compartments S = 4, I = 1, J = 1; -> S @ 1; S -> @ S; I -> @ I; J -> @ J",
+        "S -> I @ 4 * S * I / (S + I + J); I -> S @ 3 * I + 2 * I^2",
+        "S -> J @ 0.1 * S * J * (1 + J) + S * I; J -> S @ J / (1 + J)",
+    )
+    assert (found.equilibria_complete, [x.kind for x in found.equilibria]) == (True, ["disease-free"])
+
+
 def test_other_rates_keep_the_search_and_its_caveat():
     found = analysis("compartments S = 9, I = 1; S -> I @ S * I * exp(-I); I -> S @ I")
     assert found.equilibria_complete is None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kermack.arrays import Array
+from kermack.arrays import Array, Mask
 from kermack.errors import listing
 from kermack.theory.algebra.elimination import Budget, Elimination
 from kermack.theory.algebra.faces import Face, FaceEquations
@@ -16,6 +16,9 @@ from kermack.theory.unavailable import UnavailableError
 
 #: Without `prove`, and with it.
 MOST_WORK = (40_000, 100_000_000)
+#: Two states are the same within this relative difference. Values below this share of the population are
+#: compared by their absolute difference instead, since a double root keeps only half its digits.
+_SAME, _TRACE = 1e-4, 1e-3
 
 
 class AllEquilibria:
@@ -78,34 +81,38 @@ class AllEquilibria:
             raise UnavailableError("a total is conserved to within rounding, but not exactly")
         if not self.endemic_known:
             return replace(search, caveat=self._continuum_note(), complete=False)
-        # Of a disease-free continuum, the search shows the member that the start leads to.
-        found = [x for x in search.found if self.continua and x.kind != "endemic"]
-        missing = [
+        states = [
             self.vector(point)
             for face, x in self.faces.items()
             for point in x.points
             if self.is_endemic(face) or not self.continua
         ]
+        found, missing = [], dict(enumerate(states))
         for x in search.found:
-            if self.continua and x.kind != "endemic":
-                continue
-            gaps = [_gap(x.vector, state, equations) for state in missing]
-            if min(gaps, default=1.0) > 1e-4:
+            free = x.kind != "endemic"
+            gaps = {k: _gap(x.vector, y, equations, equations.signed | free) for k, y in missing.items()}
+            if free and self.continua:
+                found.append(x)  # the member that the start leads to
+            elif (gap := min(gaps.values(), default=1.0)) < _SAME:
+                state = missing.pop(min(gaps, key=gaps.__getitem__))
+                found.append(x if free or gap < 1e-9 else describe(equations, state, equations.infected))
+            elif not self._is_blurred(x.vector, states, equations):
                 raise UnavailableError(
                     f"the numerical search found a state ({x.kind}) that is not an equilibrium in exact "
                     "arithmetic, as happens within rounding of a bifurcation"
                 )
-            state = missing.pop(int(np.argmin(gaps)))
-            found.append(
-                x
-                if min(gaps) < 1e-9 or x.kind != "endemic"
-                else describe(equations, state, equations.infected)
-            )
-        found += [describe(equations, state, equations.infected) for state in missing]
+        found += [describe(equations, state, equations.infected) for state in missing.values()]
         return Equilibria(tuple(found), self._continuum_note() if self.continua else "", not self.continua)
 
+    def _is_blurred(self, state: Array, states: list[Array], equations: EquilibriumEquations) -> bool:
+        """At a threshold the search may find a state many times over, with rounding errors for its zeros."""
+        counted = equations.core if equations.infected is None else equations.infected
+        if self.continua and (abs(state) < _SAME * _TRACE * equations.scales)[counted].all():
+            return True
+        return any(_gap(state, x, equations, equations.core) < _SAME for x in states)
 
-def _gap(one: Array, other: Array, equations: EquilibriumEquations) -> float:
-    """The largest relative difference. Only a variable that may be negative can be 0 in one alone."""
-    sizes = np.maximum(abs(one), abs(other)) + 1e-6 * equations.scales * equations.signed
+
+def _gap(one: Array, other: Array, equations: EquilibriumEquations, blurred: Mask) -> float:
+    """The largest relative difference. In the `blurred` compartments, a mere trace counts as 0."""
+    sizes = np.maximum(abs(one), abs(other)) + _TRACE * equations.scales * blurred
     return float((abs(one - other) / np.where(sizes > 0, sizes, 1.0))[equations.core].max())

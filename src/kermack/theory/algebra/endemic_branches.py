@@ -7,7 +7,7 @@ put into the equations, and must give exactly the equilibria of the complete lis
 import math
 from dataclasses import dataclass
 
-from flint import ctx, fmpq_mpoly
+from flint import ctx, fmpq, fmpq_mpoly
 
 from kermack.model.transforms.stays import visible
 from kermack.theory.algebra.all_equilibria import AllEquilibria
@@ -40,7 +40,7 @@ class Branch:
 
 
 def at_values(equations: FaceEquations, polynomial: fmpq_mpoly) -> fmpq_mpoly:
-    values = dict(enumerate(equations.polynomials.values, equations.size))
+    values: dict[str | int, fmpq] = dict(enumerate(equations.polynomials.values, equations.size))
     return polynomial.subs(values) if values else polynomial
 
 

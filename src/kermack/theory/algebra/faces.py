@@ -33,7 +33,7 @@ class FaceEquations:
         self.totals = [
             self._weighted(law) - sum(map(operator.mul, law, system.start)) for law in polynomials.laws
         ]
-        self.totals += [sum(self._states[k] for k in whole) - 1 for whole in self.wholes]
+        self.totals += [self._excess(whole) for whole in self.wholes]
         # Sums of equations in which the nonlinear flows cancel are far easier to solve.
         nonlinear = [polynomials.zero] * self.size
         for flow in polynomials.flows:
@@ -49,14 +49,21 @@ class FaceEquations:
     def _weighted(self, weights: Sequence[fmpq]) -> fmpq_mpoly:
         return sum(map(operator.mul, weights, self._states), self.ring.constant(0))
 
+    def _excess(self, whole: list[int]) -> fmpq_mpoly:
+        return sum((self._states[k] for k in whole), self.ring.constant(-1))
+
     def _wholes(self) -> list[list[int]]:
         system, dynamics, found = self.system, self.system.dynamics, []
         for x in () if system.population else dynamics.populations:
             if x.sum() > 1 and (dynamics.variables & dynamics.core)[x].all():
                 whole = x[dynamics.core].nonzero()[0].tolist()
                 change = functools.reduce(operator.add, (self._counts[k] for k in whole)).numerator
-                stays = (change % (sum(self._states[k] for k in whole) - 1)).is_zero()
-                if stays and change and abs(rounded(sum(system.start[k] for k in whole)) - 1) < 1e-9:
+                stays = (change % self._excess(whole)).is_zero()
+                if (
+                    stays
+                    and change
+                    and abs(rounded(sum((system.start[k] for k in whole), fmpq(0))) - 1) < 1e-9
+                ):
                     found.append(whole)
         return found
 
@@ -99,11 +106,10 @@ class FaceEquations:
                 bit = 1 << choices[depth]
                 waiting += [(depth + 1, empty, occupied | bit), (depth + 1, empty | bit, occupied)]
 
-    def empties_denominator(self, face: Face) -> bool:
-        return any(self._on(x.denominator, face).is_zero() for x in self._counts)
-
     def _on(self, polynomial: fmpq_mpoly, face: Face) -> fmpq_mpoly:
-        empty = {k: 0 for k in unknowns_in(polynomial) if k < self.size and k not in face}
+        empty: dict[str | int, int] = {
+            k: 0 for k in unknowns_in(polynomial) if k < self.size and k not in face
+        }
         return polynomial.subs(empty) if empty else polynomial
 
     def _as_run(self, formula: Expr, face: Face) -> Ratio | None:

@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from flint import arb, ctx, fmpq, fmpq_mpoly, fmpq_mpoly_ctx, fmpq_poly
 
@@ -48,7 +49,8 @@ def univariate(polynomial: fmpq_mpoly, position: int) -> fmpq_poly:
 
 def real_roots(polynomial: fmpq_poly) -> list[arb]:
     """Disjoint balls, one for each distinct root, in rising order."""
-    roots = [x.real for x, _ in polynomial.numer().complex_roots() if x.imag.is_zero()]
+    pairs: list[Any] = polynomial.numer().complex_roots()
+    roots = [x.real for x, _ in pairs if x.imag.is_zero()]
     return sorted(roots, key=lambda x: x.mid())
 
 
