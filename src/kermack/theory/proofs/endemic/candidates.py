@@ -1,0 +1,156 @@
+"""The terms from which a certificate may be made, from the few that most models need to many.
+
+The losses g(m) are the inequalities between arithmetic and geometric means of Li, Xiao, Zhang and Yang (2012),
+"An algebraic approach to proving the global stability of a class of epidemic models".
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+
+from flint import fmpq, fmpq_mpoly
+
+from kermack.theory.algebra.ratio import Ratio, linear_relations, null_vectors
+from kermack.theory.proofs.endemic.certificate import Kind, Pairs, Term, Total
+from kermack.theory.proofs.endemic.checker import Slice
+from kermack.theory.proofs.endemic.setting import Setting
+
+#: Every sum of states is tried in a model up to this size. Beyond it, only pairs and the whole.
+_ALL_SUMS = 4
+
+
+def times(*products: Iterable[tuple[int, int]]) -> Pairs:
+    powers: dict[int, int] = {}
+    for k, n in itertools.chain(*products):
+        powers[k] = powers.get(k, 0) + n
+    return tuple(sorted(x for x in powers.items() if x[1]))
+
+
+def denominators(setting: Setting) -> list[fmpq_mpoly]:
+    """Their factors other than states, in an order that does not depend on the constants."""
+    found: list[fmpq_mpoly] = []
+    for rate in setting.rates:
+        for factor, _ in rate.denominator.factor()[1]:
+            if factor not in (*found, *setting.states) and setting.states_in(Ratio(factor)):
+                found.append(factor)
+    return sorted(found, key=lambda x: sorted(setting.by_states(x)))
+
+
+def forms_of(setting: Setting, sums: Iterable[Sequence[int]]) -> list[fmpq_mpoly]:
+    return [*setting.states, *denominators(setting), *(sum(setting.states[k] for k in x) for x in sums)]
+
+
+def closed_totals(setting: Setting) -> list[list[fmpq]]:
+    """The totals that obey linear equations of their own, such as N' = Lambda - mu N."""
+    n = setting.size
+    rows = linear_relations([*setting.rates, *map(Ratio, setting.states), setting.zero + 1])
+    while True:
+        # Keep the combinations whose derivatives are again combinations.
+        outside = null_vectors([x[:n] for x in rows], n)
+        tests = [[sum(a * b for a, b in zip(x[n:], y, strict=False)) for x in rows] for y in outside]
+        kept = null_vectors(tests, len(rows)) if rows else []
+        if len(kept) == len(rows):
+            return [x[:n] for x in rows]
+        rows = [[sum(w * x[j] for w, x in zip(y, rows, strict=True)) for j in range(2 * n + 1)] for y in kept]
+
+
+def eliminating(setting: Setting, laws: Iterable[Sequence[fmpq]], infected: Sequence[int]) -> list[Total]:
+    """Each total stands for the member whose removal leaves the simplest equations."""
+    totals: list[Total] = []
+    for law in map(tuple, laws):
+        before = Slice(setting, totals, ())
+
+        def cost(k: int, law: tuple[fmpq, ...] = law) -> tuple[int, ...]:
+            rates = Slice(setting, [*totals, Total(law, k)], ()).rates
+            products = [y for x in rates for y in x.numerator.monoms() if sum(y[: setting.size]) > 1]
+            return len(products), sum(x.terms for j, x in enumerate(rates) if j != k)
+
+        left = before.restricted(sum((Ratio(x) * w for x, w in zip(setting.states, law, strict=True)), setting.zero))
+        if members := setting.states_in(left):
+            healthy = [k for k in members if k not in infected] or members
+            totals.append(Total(law, min(healthy[::-1], key=cost)))
+    return totals
+
+
+class Candidates:
+    def __init__(self, setting: Setting, totals: Sequence[Total], infected: Sequence[int]) -> None:
+        self.setting, self.totals = setting, totals
+        self.sums: list[tuple[int, ...]] = []
+        self.forms = forms_of(setting, ())
+        self.slice = Slice(setting, totals, self.forms)
+        self.eliminated = [x.eliminated for x in totals]
+        self.core = self._core()
+        #: Without a Volterra term for these, V could not fall near the disease-free state.
+        self.required = [Term(Kind.VOLTERRA, ((k, 1),)) for k in self.core if k in infected]
+        used = {k for j in self.core for k, _ in self.divisors(j)}
+        self.saturations = [k for k in used if k >= setting.size and setting.states_in(self.slice.forms[k])]
+
+    def _core(self) -> list[int]:
+        """The states that are left when those that only follow the others are removed."""
+        setting, rates = self.setting, self.slice.rates
+        core = {k: set(setting.states_in(x)) for k, x in enumerate(rates) if k not in self.eliminated}
+        linear = {k for k in core if not setting.states_in(rates[k].derivative(k))}
+        while ends := [k for k in linear & {*core} if not any(k in x for j, x in core.items() if j != k)]:
+            for k in ends:
+                del core[k]
+        return list(core)
+
+    def divisors(self, state: int) -> Pairs:
+        factors = self.setting.rates[state].denominator.factor()[1]
+        return tuple((self.forms.index(x), int(n)) for x, n in factors)
+
+    def sum_of(self, states: Iterable[int]) -> int:
+        """The position of the form that is the sum of these states."""
+        members = tuple(states)
+        form = sum(self.setting.states[k] for k in members)
+        if form not in self.forms:
+            self.sums.append(members)
+            self.forms.append(form)
+        return self.forms.index(form)
+
+    def products(self, state: int) -> set[Pairs]:
+        """Those that a state's rate may be written with, whatever was put over a common denominator."""
+        setting, top = self.setting, self.setting.rates[state].numerator
+        found = {
+            times(enumerate(map(int, x[: setting.size])))
+            for part in (top, self.slice.restricted(Ratio(top)).numerator)
+            for x in part.monoms()
+        }
+        for k, n in self.divisors(state):
+            parts = [times((j, -int(m)) for j, m in enumerate(x)) for x in setting.by_states(self.forms[k])]
+            whole = ((k, -1),) if setting.states_in(self.slice.forms[k]) else ()
+            for _ in range(n):
+                cancelled = {times(x, y) for x in found for y in parts}
+                found = {times(x, whole) for x in found} | {
+                    x for x in cancelled if all(m > 0 or j >= setting.size for j, m in x)
+                }
+        return found
+
+    def _volterra(self, states: Sequence[int]) -> list[Term]:
+        walls = {*states, *self.saturations}
+        means: set[Pairs] = {((k, n),) for k in walls for n in (1, -1)}
+        squares: set[Term] = set()
+        for k in states:
+            for product in self.products(k):
+                if walls.issuperset(j for j, _ in product):
+                    means |= {product, times(product, [(k, -1)])}
+                if k in dict(product):
+                    squares.add(Term(Kind.RELATIVE_SQUARE, ((k, 1),), times(product, [(k, -2)])))
+        parts = [Term(Kind.VOLTERRA, ((k, 1),)) for k in states]
+        losses = sorted(squares, key=lambda x: x[1:])
+        return [*parts, *losses, *(Term(Kind.MEAN, (), x) for x in sorted(means) if x)]
+
+    def _quadratic(self, multipliers: Sequence[Pairs]) -> list[Term]:
+        core = self.core
+        sizes = range(1, len(core) + 1) if len(core) <= _ALL_SUMS else (1, 2, len(core))
+        sums = [((self.sum_of(x), 1),) for n in sizes for x in itertools.combinations(core, n)]
+        pairs = [((j, 1), (k, n)) for j, k in itertools.combinations(core, 2) for n in (1, -1)]
+        lines = [(Kind.SQUARE, x) for x in sums + [y for y in pairs if y[1][1] < 0]]
+        lines += [(Kind.RELATIVE_SQUARE, x) for x in pairs]
+        return [Term(Kind.QUADRATIC, x) for x in sums] + [Term(*x, y) for x in lines for y in multipliers]
+
+    def rounds(self) -> Iterator[list[Term]]:
+        core, both = self.core, self.core + self.eliminated
+        yield self._volterra(core)
+        if self.eliminated:
+            yield self._volterra(both)
+        yield self._volterra(core) + self._quadratic([()])
