@@ -61,5 +61,5 @@ FILES = ["codeco", "two_sex", "vertical", "vector-host", "sir-growing", "sis-gro
 def named(name):
     if name in TEXTS:
         return model(TEXTS[name])
-    path = Path(__file__).parent / "inputs" / f"{name}.epi"
+    path = Path(__file__).parent / "inputs" / "published" / f"{name}.epi"
     return kermack.load(path if path.exists() else name)
