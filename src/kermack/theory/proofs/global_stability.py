@@ -8,7 +8,7 @@ from kermack.theory.derivation import BORDER, Derivation
 from kermack.theory.proofs.disease_free import find_free
 from kermack.theory.proofs.statement import Statement
 from kermack.theory.proofs.wording import Wording, free_statement, region_statement
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 #: Without `prove`, and with it.
 MOST_STATES, MOST_SYMBOLS = (16, 200), (36, 400)
@@ -48,7 +48,21 @@ def prove_global_stability(derivation: Derivation) -> GlobalStability:
 
 
 def _endemic(derivation: Derivation) -> GlobalStability:
-    raise UnavailableError("no Lyapunov function was found above the threshold")
+    rational = derivation.rational
+    endemic = [x for x in derivation.equilibria.found if x.kind == "endemic"]
+    if len(endemic) != 1 or endemic[0].family:
+        raise UnavailableError("there is no single endemic equilibrium")
+    if endemic[0].stable is False:
+        raise UnavailableError("the endemic equilibrium is not even locally stable")
+    # SciPy's optimisers are slow to import, and only this search needs them.
+    from kermack.theory.proofs.endemic.search import find_proofs
+    from kermack.theory.proofs.endemic.wording import EndemicWording
+
+    proofs = find_proofs(rational, bool(value_or_none(lambda: in_symbols(rational))))
+    words = EndemicWording(rational, proofs)
+    return GlobalStability(
+        "endemic", words.function_text, words.region_text, words.scope, lambda: [words.statement()], proofs
+    )
 
 
 def require_small(rational: RationalSystem) -> None:

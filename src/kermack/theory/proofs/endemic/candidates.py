@@ -73,7 +73,7 @@ def eliminating(setting: Setting, laws: Iterable[Sequence[fmpq]], infected: Sequ
 
 class Candidates:
     def __init__(self, setting: Setting, totals: Sequence[Total], infected: Sequence[int]) -> None:
-        self.setting, self.totals = setting, totals
+        self.setting, self.totals, self.infected = setting, totals, infected
         self.sums: list[tuple[int, ...]] = []
         self.forms = forms_of(setting, ())
         self.slice = Slice(setting, totals, self.forms)
@@ -139,18 +139,51 @@ class Candidates:
         losses = sorted(squares, key=lambda x: x[1:])
         return [*parts, *losses, *(Term(Kind.MEAN, (), x) for x in sorted(means) if x)]
 
-    def _quadratic(self, multipliers: Sequence[Pairs]) -> list[Term]:
+    def _quadratic(self, multipliers: Sequence[Pairs], slopes: Sequence[int]) -> list[Term]:
+        """Squares of sums within a population and, given any `slopes`, of any two states with those weights."""
         core = self.core
-        sizes = range(1, len(core) + 1) if len(core) <= _ALL_SUMS else (1, 2, len(core))
-        sums = [((self.sum_of(x), 1),) for n in sizes for x in itertools.combinations(core, n)]
-        pairs = [((j, 1), (k, n)) for j, k in itertools.combinations(core, 2) for n in (1, -1)]
-        lines = [(Kind.SQUARE, x) for x in sums + [y for y in pairs if y[1][1] < 0]]
-        lines += [(Kind.RELATIVE_SQUARE, x) for x in pairs]
+        groups = [[k for k in core if x.weights[k]] for x in self.totals]
+        sums = [
+            ((self.sum_of(x), 1),)
+            for group in [*groups, [k for k in core if not any(k in x for x in groups)]]
+            for n in range(1, len(group) + 1)
+            if n in (1, 2, len(group)) or len(group) <= _ALL_SUMS
+            for x in itertools.combinations(group, n)
+        ]
+        pairs = list(itertools.combinations(core, 2)) if slopes else []
+        weights = sorted({x for n in slopes for x in ((1, n), (1, -n), (n, 1), (n, -1))})
+        lines = [(Kind.SQUARE, x) for x in sums + [((j, 1), (k, -1)) for j, k in pairs]]
+        lines += [(Kind.RELATIVE_SQUARE, ((j, a), (k, b))) for j, k in pairs for a, b in weights]
         return [Term(Kind.QUADRATIC, x) for x in sums] + [Term(*x, y) for x in lines for y in multipliers]
 
+    def _within_totals(self, slopes: Sequence[int]) -> list[Term]:
+        """Where people return to the susceptible, V' is negative only because the totals bound them.
+
+        So each square is multiplied by each member of a total, over the susceptible or over all the healthy.
+        """
+        states, terms, multipliers = list(self.core), list[Term](), list[Pairs]([()])
+        for weights, last in self.totals:
+            members = [k for k, w in enumerate(weights) if w]
+            healthy = [k for k in members if k not in self.infected]
+            below = [k for k in healthy if k in self.core]
+            if below and len(healthy) > 1:
+                whole = self.sum_of(healthy)
+                terms += [Term(Kind.VOLTERRA, ((whole, 1),))]
+                terms += [Term(Kind.MEAN, (), ((whole, n),)) for n in (1, -1)]
+                terms += [Term(Kind.MEAN, (), times([(whole, 1), (k, -1)])) for k in below]
+                below.append(whole)
+            else:
+                states.append(last)
+                below = healthy
+            multipliers += [times([(j, 1), (k, -1)]) for k in below for j in members if j != k]
+        return self._volterra(states) + terms + self._quadratic(multipliers, slopes)
+
     def rounds(self) -> Iterator[list[Term]]:
-        core, both = self.core, self.core + self.eliminated
-        yield self._volterra(core)
-        if self.eliminated:
-            yield self._volterra(both)
-        yield self._volterra(core) + self._quadratic([()])
+        yield (plain := self._volterra(self.core))
+        if self.totals:
+            yield self._volterra(self.core + self.eliminated)
+        yield plain + self._quadratic([()], ())
+        yield plain + self._quadratic([()], (1,))
+        if self.totals:
+            yield self._within_totals((1,))
+        yield self._within_totals((1, 3, 10))

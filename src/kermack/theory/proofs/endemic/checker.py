@@ -6,7 +6,6 @@ stays among them and is bounded, that the rates are smooth there, that V' <= 0, 
 keeps V' = 0 and is bounded in the past is the equilibrium.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,12 +15,7 @@ from flint import fmpq, fmpq_mpoly
 from kermack.theory.algebra.ratio import Ratio, null_vectors
 from kermack.theory.proofs.endemic.certificate import Certificate, Kind, Pairs, Term, Total
 from kermack.theory.proofs.endemic.setting import Setting
-from kermack.theory.unavailable import UnavailableError
-
-
-def require(holds: object, fault: str) -> None:
-    if not holds:
-        raise UnavailableError(f"the certificate was rejected: {fault}")
+from kermack.theory.proofs.facts import require
 
 
 class Slice:
@@ -82,7 +76,7 @@ class Checked:
 
 
 def check(setting: Setting, certificate: Certificate) -> Checked:
-    """Raises UnavailableError unless the equilibrium is stable and attracts every positive start that has
+    """Raises RejectedError unless the equilibrium is stable and attracts every positive start that has
     the certificate's totals."""
     checker = _Checker(setting, certificate)
     checker.equilibrium()
@@ -196,11 +190,7 @@ class _Checker:
         while rates:
             if step := next(filter(None, (self.solution(*x) for x in waiting)), None):
                 k, value, _ = step
-                drift = functools.reduce(
-                    lambda rest, j: rest - value.derivative(j) * rates[j],  # noqa: B023
-                    setting.states_in(value),
-                    rates[k],
-                )
+                drift = sum((value.derivative(j) * rates[j] for j in setting.states_in(value)), -rates[k])
                 waiting.append((drift, "stay"))
             else:
                 alone = [k for k, x in rates.items() if setting.states_in(x) == [k] and self.decays(k, x)]

@@ -112,7 +112,7 @@ class AtValues(Setting):
 class ForAllValues(Setting):
     """The parameters and the coordinates are positive symbols, tied only by the balance equations.
 
-    Each equation is solved for one symbol, dividing only by what is plainly not 0. So whatever reduces to 0
+    Each equation is solved for one symbol, dividing only by what cannot be 0. So whatever reduces to 0
     is 0 at every positive equilibrium, for all positive values of the parameters.
     """
 
@@ -122,6 +122,8 @@ class ForAllValues(Setting):
             raise UnavailableError("a parameter is negative")
         self.point = [Ratio(x) for x in self.added]
         self._solved: list[tuple[int, Ratio]] = []
+        #: The signs of factors, such as 1 - I, that follow because what was solved for is positive.
+        self._implied: dict[str, int] = {}
         waiting = [self.at_point(x) for x in self.rates]
         if system.population:
             waiting.append(sum((self.point[k] for k in system.population), self.zero) - 1)
@@ -131,10 +133,19 @@ class ForAllValues(Setting):
                 raise UnavailableError("the balance equations cannot be solved in symbols")
             # A solution that is plainly positive hides no sign.
             self._solved.append(min(options, key=lambda x: (_plain_sign(x[1]) != 1, x[1].terms, -x[0])))
+        for position, _ in self._solved:
+            sign, hidden = self._factored(self.reduced(Ratio(self.ring.gen(position))))
+            if len(hidden) == 1:
+                self._implied[str(hidden[0])] = sign
 
     def _solutions(self, equation: fmpq_mpoly) -> list[tuple[int, Ratio]]:
         linear = [(k, coefficients(equation, k)) for k, n in enumerate(equation.degrees()) if n == 1]
-        return [(k, Ratio(-rest, slope)) for k, (rest, slope) in linear if rest and _plain_sign(Ratio(slope))]
+        # The two parts cancel, so if either is not 0 then neither is.
+        return [
+            (k, Ratio(-rest, slope))
+            for k, (rest, slope) in linear
+            if rest and (_plain_sign(Ratio(slope)) or _plain_sign(Ratio(rest)))
+        ]
 
     def reduced(self, value: Ratio) -> Ratio:
         for position, solution in self._solved:
@@ -142,7 +153,22 @@ class ForAllValues(Setting):
         return value
 
     def sign(self, constant: Ratio) -> int:
-        return _plain_sign(constant) or _plain_sign(self.reduced(constant))
+        if sign := _plain_sign(constant):
+            return sign
+        sign, hidden = self._factored(self.reduced(constant))
+        return 0 if hidden else sign
+
+    def _factored(self, constant: Ratio) -> tuple[int, list[fmpq_mpoly]]:
+        """The sign of the factors whose signs are known, and the other factors."""
+        sign, hidden = 1, []
+        for size, factors in (constant.numerator.factor(), constant.denominator.factor()):
+            sign *= int(size > 0) - int(size < 0)
+            for factor, power in factors:
+                if own := _plain_sign(Ratio(factor)) or self._implied.get(str(factor)):
+                    sign *= own ** int(power)
+                else:
+                    hidden += [factor] * int(power)
+        return sign, hidden
 
 
 def _plain_sign(value: Ratio) -> int:

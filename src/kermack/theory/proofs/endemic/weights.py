@@ -132,7 +132,7 @@ class Programme:
             return None
         if miss > 1e-11 * max(1, weights.max()):
             return None
-        return [x for x, w in zip(terms, weights, strict=True) if w > _ROUNDING * weights.max()]
+        return [x for x, w in zip(terms, weights, strict=True) if w > 1e-10 * weights.max()]
 
 
 def exact_weights(part: Slice, required: Sequence[Term], support: Sequence[Term]) -> dict[Term, Ratio] | None:

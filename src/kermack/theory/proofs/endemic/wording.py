@@ -1,0 +1,211 @@
+"""A certificate of an endemic equilibrium as a theorem with its proof, and as text in the model's syntax."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+from kermack.model.expressions.expression import ONE, ZERO, Expr, call, number, substitute, symbol, total
+from kermack.model.expressions.printing import to_text
+from kermack.theory.algebra.ratio import Ratio, factored_formula, number_formula, polynomial_formula, rounded
+from kermack.theory.algebra.rational_system import RationalSystem
+from kermack.theory.proofs.endemic.certificate import Kind, Pairs, Term
+from kermack.theory.proofs.endemic.existence import require_existence
+from kermack.theory.proofs.endemic.search import Proofs
+from kermack.theory.proofs.statement import Math, Paragraph, Statement
+from kermack.theory.proofs.wording import Wording, listed, relation_text
+from kermack.theory.unavailable import value_or_none
+
+_SOURCES = (
+    'Li, Xiao, Zhang and Yang (2012), "An algebraic approach to proving the global stability of a class of '
+    'epidemic models"',
+    'LaSalle (1976), "The Stability of Dynamical Systems"',
+)
+_REASONS = {
+    "loss": "Each of those terms is then 0, which gives ",
+    "stay": "What stays true has the same derivative on both sides, so the equations give ",
+    "decay": "What is left of the equations is linear decay, so a bounded past requires ",
+}
+_EXISTENCE = (
+    "First, the equilibrium exists. The invariant region, widened a little, is compact and convex. Add to the "
+    "equations a weak linear pull towards a point of it with infection; Brouwer's theorem then gives an "
+    "equilibrium. Above the threshold, the linearised infected equations are irreducible and have a positive "
+    "growth rate. So near the disease-free state, the sum of the infected, weighted by the left Perron vector, "
+    "grows faster than the pull takes from it, and the equilibrium is not there. As the pull vanishes, a limit "
+    "point is therefore an equilibrium with infection. No compartment is empty at it, as each has an inflow."
+)
+
+
+def _part(term: Term, form: Expr, level: Expr) -> Expr:
+    if term.kind is Kind.VOLTERRA:
+        return form - level - level * call("log", form / level)
+    return call("pow", form - level, 2) / 2
+
+
+class EndemicWording:
+    def __init__(self, system: RationalSystem, proofs: Proofs) -> None:
+        self.system, self.proofs, self.proof = system, proofs, proofs.general or proofs.present
+        self.words = Wording(system, system.symbolic if proofs.general else system.numeric)
+        self.states = [symbol(x) for x in system.names]
+        self.stars = [symbol(x + "*") for x in system.names]
+        self.symbols = [*self.words.system.symbols, *(self.stars if proofs.general else [ZERO])]
+        self.exists = not proofs.general or bool(value_or_none(lambda: require_existence(system) or True))
+
+    def value(self, constant: Ratio) -> Expr:
+        return number(rounded(self.proofs.point.estimate(constant)))
+
+    def constant(self, value: Ratio) -> Expr:
+        if self.proofs.general:
+            return factored_formula(value, self.symbols)
+        return number(float(f"{self.value(value).value:.6g}"))
+
+    def _totals(self, level: Callable[[Sequence[object]], Expr]) -> list[Math]:
+        weights = [x.weights for x in self.proof.certificate.totals]
+        return [Math((self._weighted(x, self.states), "=", level(x))) for x in weights]
+
+    def _weighted(self, weights: Sequence[object], values: Sequence[Expr]) -> Expr:
+        return total(number_formula(w) * x for w, x in zip(weights, values, strict=True))
+
+    def _level(self, weights: Sequence[object]) -> Expr:
+        point = self.proofs.point
+        return self.value(sum((x * w for x, w in zip(point.point, weights, strict=True)), point.zero))
+
+    @property
+    def _positive(self) -> Math:
+        return Math((*[x for state in self.states for x in (",", state)][1:], ">", ZERO))
+
+    # The finding
+
+    @property
+    def function_text(self) -> str:
+        """At the present values, and in counts. A hidden stage E#2 is written E_stage2."""
+        point, certificate = self.proofs.point, self.proofs.present.certificate
+        parts = []
+        for term, weight in certificate.weights.items():
+            if not term.is_loss:
+                form = certificate.forms[term.line[0][0]]
+                formula = polynomial_formula(form, [*self.states, ZERO])
+                formula = formula / self.words.whole if self.system.population else formula
+                parts.append(self.value(weight) * _part(term, formula, self.value(point.at_point(Ratio(form)))))
+        return to_text(total(parts)).replace("#", "_stage")
+
+    @property
+    def region_text(self) -> str:
+        totals = [relation_text(x) for x in self._totals(self._level)]
+        if self.system.population:
+            totals = [f"in fractions of {to_text(self.words.whole)}, {x}" for x in totals if len(totals) > 1]
+        return "; ".join([relation_text(self._positive), *totals]).replace("#", "_stage")
+
+    @property
+    def scope(self) -> str:
+        if not self.proofs.general:
+            return "these values" + self.proofs.limit
+        side = f"{self.words.threshold} > 1" if self.exists else "an equilibrium at which no compartment is empty"
+        return ", ".join([f"all positive values with {side}", *map(relation_text, self.words.restrictions)])
+
+    # The theorem
+
+    def form(self, k: int) -> tuple[Expr, Expr]:
+        """With its value at the equilibrium."""
+        form = polynomial_formula(self.proof.certificate.forms[k], self.symbols)
+        return form, substitute([form], dict(zip(self.system.names, self.stars, strict=True)))[0]
+
+    def product(self, powers: Pairs) -> Expr:
+        above, below = (
+            math.prod((call("pow", self.form(k)[(n > 0) == side], abs(n)) for k, n in powers), start=ONE)
+            for side in (False, True)
+        )
+        return above / below
+
+    def square(self, term: Term) -> Expr:
+        gaps = []
+        for k, n in term.line:
+            form, level = self.form(k)
+            gap = abs(n) * (form - level if term.kind is Kind.SQUARE else form / level - 1)
+            gaps.append(gap if n > 0 else -gap)
+        return self.product(term.powers) * call("pow", total(gaps), 2)
+
+    def _claim(self) -> Paragraph:
+        general, words = self.proofs.general, self.words
+        level = (lambda x: self._weighted(x, self.stars)) if general else self._level
+        totals = self._totals((lambda _: ONE) if self.system.population and len(self.proof.certificate.totals) == 1 else level)
+        limits = [Math((symbol(words.threshold), ">", ONE))] * self.exists + words.restrictions
+        opening = ["For all positive values of the parameters", *([" with ", *listed(limits)] if limits else [])]
+        return [
+            *(opening if general else ["At the present values"]),
+            ", there is an endemic equilibrium at which no compartment is empty. It"
+            if self.exists
+            else ", any equilibrium at which no compartment is empty",
+            " is globally asymptotically stable in the region where ",
+            *listed([self._positive, *totals]),
+            ", and so it is the only one there.",
+            *words.scale,
+        ]
+
+    def _steps(self) -> Iterator[str | Math]:
+        setting = self.proof.setting
+        for reason, steps in itertools.groupby(self.proof.checked.steps, key=lambda x: x[2]):
+            equations = []
+            for k, value, _ in steps:
+                others = (
+                    self.constant(setting.reduced(value.derivative(j))) * (self.states[j] - self.stars[j])
+                    for j in setting.states_in(value)
+                )
+                equations.append(Math((self.states[k], "=", total([self.stars[k], *others]))))
+            yield from (_REASONS[reason], *listed(equations), ". ")
+
+    def statement(self) -> Statement:
+        certificate, general = self.proof.certificate, self.proofs.general
+        name, ratio, weight = map(self.words.fresh, "Lzc")
+        parts, losses, ratios, weights = [], [], [], []
+        for term, size in certificate.weights.items():
+            factor = self.constant(size)
+            if factor.args:
+                weights.append(Math((symbol(f"{weight}[{len(weights) + 1}]"), "=", factor), displayed=True))
+                factor = symbol(f"{weight}[{len(weights)}]")
+            if not term.is_loss:
+                parts.append(factor * _part(term, *self.form(term.line[0][0])))
+            elif term.kind is Kind.MEAN:
+                z = symbol(f"{ratio}[{len(ratios) + 1}]")
+                ratios.append(Math((z, "=", self.product(term.powers)), displayed=True))
+                losses.append(-(factor * (z - 1 - call("log", z))))
+            else:
+                losses.append(-(factor * self.square(term)))
+        point = [Math((x, "=", self.constant(y))) for x, y in zip(self.stars, self.proof.setting.point, strict=True)]
+        fed = [Math((self.states[k],)) for k in self.proof.checked.fed]
+        slope = symbol(name + "'")
+        argument: list[Paragraph] = [
+            [
+                "A star marks a value at the equilibrium. ",
+                *([] if general else ["Here ", *listed(point), ". Numbers are shown to six digits, and were checked exactly. "]),
+                *(["Adding up the equations shows that a solution keeps the totals above. "] * bool(certificate.totals)),
+                "Take the function",
+                Math((symbol(name), "=", total(parts)), displayed=True),
+                "Differentiate it along a solution, and use the equations of the equilibrium",
+                " and the totals" * bool(certificate.totals) + ". That gives",
+                Math((slope, "=", total(losses)), displayed=True),
+                *(["Here", *ratios, *weights] if ratios or weights else []),
+                "The logarithms cancel in this sum. " * bool(ratios) + "Every weight is positive",
+                *([", and ", Math((symbol(ratio) - 1 - call("log", symbol(ratio)), ">=", ZERO)), " with equality only at 1"] if ratios else []),
+                ". So ",
+                Math((slope, "<=", ZERO)),
+                ".",
+            ],
+            [
+                "The function therefore stays at or below its starting value. That keeps whatever is under a "
+                "logarithm away from 0, and any other compartment cannot fall when it is empty. The function"
+                + " and the totals bound" * bool(certificate.totals) + " bounds" * (not certificate.totals),
+                *([" all but ", *listed(fed), ", where a bounded inflow meets linear decay"] if fed else [" every compartment"]),
+                ". So the solution stays in a compact set on which the rates are smooth.",
+            ],
+            [
+                "Now take a solution with a bounded past along which ",
+                Math((slope, "=", ZERO)),
+                ". ",
+                *self._steps(),
+                "So it is the equilibrium, to which every solution tends by LaSalle's invariance principle. The "
+                "equilibrium is stable too: solutions that start ever closer and yet get away would have as "
+                "their limit another solution with a bounded past, on which the function is 0.",
+            ],
+        ]
+        argument = [[x for x in paragraph if x] for paragraph in [[_EXISTENCE]] * bool(general and self.exists) + argument]
+        return Statement("Global stability of the endemic equilibrium", self._claim(), argument, True, _SOURCES)
