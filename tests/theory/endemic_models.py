@@ -5,7 +5,7 @@ from pathlib import Path
 import kermack
 from support import model
 
-_RATES = "parameters L = 20, mu = 0.02, beta = 0.0009, gamma = 0.2, sigma = 0.3, d = 0.05, w = 0.04, a = 0.03"
+_RATES = "parameters L = 20, mu = 0.02, beta = 0.0009, gamma = 0.2, sigma = 0.3, d = 0.05, w = 0.04, a = 0.03, b = 0.9"
 
 
 def _flows(names, *flows, births="L"):
@@ -22,11 +22,11 @@ _VECTORS = "compartments U = 2000, W = 10, Y = 10; parameters m = 0.1, G = 202, 
 TEXTS = {
     "sir": _flows("SIR", _SI, _IR),
     "sir, deaths": _flows("SIR", _SI, _IR, _DEATH),
-    "sir, constant": _flows("SIR", "S -> I @ 0.9*S*I/N", _IR, births="mu*N"),
+    "sir, constant": _flows("SIR", "S -> I @ b*S*I/N", _IR, births="mu*N"),
     "seir": _flows("SEIR", _SE, _EI, _IR),
     "seir, deaths": _flows("SEIR", _SE, _EI, _IR, _DEATH),
-    "seir, standard": _flows("SEIR", "S -> E @ 0.9*S*I/N", _EI, _IR),
-    "seir, constant": _flows("SEIR", "S -> E @ 0.9*S*I/N", _EI, _IR, births="mu*N"),
+    "seir, standard": _flows("SEIR", "S -> E @ b*S*I/N", _EI, _IR),
+    "seir, constant": _flows("SEIR", "S -> E @ b*S*I/N", _EI, _IR, births="mu*N"),
     "seir, equations": f"variables R = 0, I = 1, E = 1, S = 900; {_RATES}; I' = sigma*E - (gamma + mu + d)*I;"
     "R' = gamma*I - mu*R; S' = L - S*(mu + beta*I); E' = I*S*beta - E*(sigma + mu)",
     "sis": _flows("SI", _SI, "I -> S @ gamma*I"),
@@ -34,7 +34,7 @@ TEXTS = {
     "sis, closed": "compartments S = 990, I = 10; parameters b = 0.5, g = 0.2; S -> I @ b*S*I/(S + I); I -> S @ g*I",
     "sirs": _flows("SIR", _SI, _IR, _RS),
     "sirs, deaths": _flows("SIR", _SI, _IR, _RS, _DEATH),
-    "sirs, constant": _flows("SIR", "S -> I @ 0.9*S*I/N", _IR, _RS, births="mu*N"),
+    "sirs, constant": _flows("SIR", "S -> I @ b*S*I/N", _IR, _RS, births="mu*N"),
     "staged": _flows(
         "SEIJKR", "S -> E @ beta*S*(I + J/2 + K/5)", _EI, "I -> J @ gamma*I", "J -> K @ w*J", "K -> R @ a*K", _DEATH
     ),

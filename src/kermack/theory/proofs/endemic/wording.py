@@ -1,7 +1,6 @@
 """A certificate of an endemic equilibrium as a theorem with its proof, and as text in the model's syntax."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 
 from kermack.model.expressions.expression import ONE, ZERO, Expr, call, number, substitute, symbol, total
@@ -12,7 +11,7 @@ from kermack.theory.proofs.endemic.certificate import Kind, Pairs, Term
 from kermack.theory.proofs.endemic.existence import require_existence
 from kermack.theory.proofs.endemic.search import Proofs
 from kermack.theory.proofs.statement import Math, Paragraph, Statement
-from kermack.theory.proofs.wording import Wording, listed, relation_text
+from kermack.theory.proofs.wording import Wording, _listed, _text
 from kermack.theory.unavailable import value_or_none
 
 _SOURCES = (
@@ -90,30 +89,30 @@ class EndemicWording:
 
     @property
     def region_text(self) -> str:
-        totals = [relation_text(x) for x in self._totals(self._level)]
+        totals = [_text(x) for x in self._totals(self._level)]
         if self.system.population:
             totals = [f"in fractions of {to_text(self.words.whole)}, {x}" for x in totals if len(totals) > 1]
-        return "; ".join([relation_text(self._positive), *totals]).replace("#", "_stage")
+        return "; ".join([_text(self._positive), *totals]).replace("#", "_stage")
 
     @property
     def scope(self) -> str:
         if not self.proofs.general:
             return "these values" + self.proofs.limit
         side = f"{self.words.threshold} > 1" if self.exists else "an equilibrium at which no compartment is empty"
-        return ", ".join([f"all positive values with {side}", *map(relation_text, self.words.restrictions)])
+        return ", ".join([f"all positive values with {side}", *map(_text, self.words.restrictions)])
 
     # The theorem
 
     def form(self, k: int) -> tuple[Expr, Expr]:
         """With its value at the equilibrium."""
         form = polynomial_formula(self.proof.certificate.forms[k], self.symbols)
-        return form, substitute([form], dict(zip(self.system.names, self.stars, strict=True)))[0]
+        return form, substitute([form], dict(zip(self.states, self.stars, strict=True)))[0]
 
     def product(self, powers: Pairs) -> Expr:
-        above, below = (
-            math.prod((call("pow", self.form(k)[(n > 0) == side], abs(n)) for k, n in powers), start=ONE)
-            for side in (False, True)
-        )
+        above, below = ONE, ONE
+        for k, n in sorted(powers, key=lambda x: -x[1]):
+            form, level = (call("pow", x, abs(n)) for x in self.form(k))
+            above, below = (above * form, below * level) if n > 0 else (above * level, below * form)
         return above / below
 
     def square(self, term: Term) -> Expr:
@@ -129,14 +128,14 @@ class EndemicWording:
         level = (lambda x: self._weighted(x, self.stars)) if general else self._level
         totals = self._totals((lambda _: ONE) if self.system.population and len(self.proof.certificate.totals) == 1 else level)
         limits = [Math((symbol(words.threshold), ">", ONE))] * self.exists + words.restrictions
-        opening = ["For all positive values of the parameters", *([" with ", *listed(limits)] if limits else [])]
+        opening = ["For all positive values of the parameters", *([" with ", *_listed(limits)] if limits else [])]
         return [
             *(opening if general else ["At the present values"]),
             ", there is an endemic equilibrium at which no compartment is empty. It"
             if self.exists
             else ", any equilibrium at which no compartment is empty",
             " is globally asymptotically stable in the region where ",
-            *listed([self._positive, *totals]),
+            *_listed([self._positive, *totals]),
             ", and so it is the only one there.",
             *words.scale,
         ]
@@ -151,7 +150,7 @@ class EndemicWording:
                     for j in setting.states_in(value)
                 )
                 equations.append(Math((self.states[k], "=", total([self.stars[k], *others]))))
-            yield from (_REASONS[reason], *listed(equations), ". ")
+            yield from (_REASONS[reason], *_listed(equations), ". ")
 
     def statement(self) -> Statement:
         certificate, general = self.proof.certificate, self.proofs.general
@@ -176,7 +175,7 @@ class EndemicWording:
         argument: list[Paragraph] = [
             [
                 "A star marks a value at the equilibrium. ",
-                *([] if general else ["Here ", *listed(point), ". Numbers are shown to six digits, and were checked exactly. "]),
+                *([] if general else ["Here ", *_listed(point), ". Numbers are shown to six digits, and were checked exactly. "]),
                 *(["Adding up the equations shows that a solution keeps the totals above. "] * bool(certificate.totals)),
                 "Take the function",
                 Math((symbol(name), "=", total(parts)), displayed=True),
@@ -194,7 +193,7 @@ class EndemicWording:
                 "The function therefore stays at or below its starting value. That keeps whatever is under a "
                 "logarithm away from 0, and any other compartment cannot fall when it is empty. The function"
                 + " and the totals bound" * bool(certificate.totals) + " bounds" * (not certificate.totals),
-                *([" all but ", *listed(fed), ", where a bounded inflow meets linear decay"] if fed else [" every compartment"]),
+                *([" all but ", *_listed(fed), ", where a bounded inflow meets linear decay"] if fed else [" every compartment"]),
                 ". So the solution stays in a compact set on which the rates are smooth.",
             ],
             [
