@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from flint import fmpq, fmpq_mpoly
 
 from kermack.theory.algebra.ratio import Ratio, linear_relations, null_vectors
+from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.proofs.endemic.certificate import Kind, Pairs, Term, Total
 from kermack.theory.proofs.endemic.checker import Slice
 from kermack.theory.proofs.endemic.setting import Setting
@@ -72,15 +73,16 @@ def eliminating(setting: Setting, laws: Iterable[Sequence[fmpq]], infected: Sequ
 
 
 class Candidates:
-    def __init__(self, setting: Setting, totals: Sequence[Total], infected: Sequence[int]) -> None:
-        self.setting, self.totals, self.infected = setting, totals, infected
+    def __init__(self, system: RationalSystem, setting: Setting, laws: Iterable[Sequence[fmpq]]) -> None:
+        self.system, self.setting, self.infected = system, setting, system.infected
+        self.totals = totals = eliminating(setting, laws, self.infected)
         self.sums: list[tuple[int, ...]] = []
         self.forms = forms_of(setting, ())
         self.slice = Slice(setting, totals, self.forms)
         self.eliminated = [x.eliminated for x in totals]
         self.core = self._core()
         #: Without a Volterra term for these, V could not fall near the disease-free state.
-        self.required = [Term(Kind.VOLTERRA, ((k, 1),)) for k in self.core if k in infected]
+        self.required = [Term(Kind.VOLTERRA, ((k, 1),)) for k in self.core if k in self.infected]
         used = {k for j in self.core for k, _ in self.divisors(j)}
         self.saturations = [k for k in used if k >= setting.size and setting.states_in(self.slice.forms[k])]
 
@@ -108,21 +110,25 @@ class Candidates:
         return self.forms.index(form)
 
     def products(self, state: int) -> set[Pairs]:
-        """Those that a state's rate may be written with, whatever was put over a common denominator."""
-        setting, top = self.setting, self.setting.rates[state].numerator
-        found = {
-            times(enumerate(map(int, x[: setting.size])))
-            for part in (top, self.slice.restricted(Ratio(top)).numerator)
-            for x in part.monoms()
-        }
-        for k, n in self.divisors(state):
-            parts = [times((j, -int(m)) for j, m in enumerate(x)) for x in setting.by_states(self.forms[k])]
-            whole = ((k, -1),) if setting.states_in(self.slice.forms[k]) else ()
-            for _ in range(n):
-                cancelled = {times(x, y) for x in found for y in parts}
-                found = {times(x, whole) for x in found} | {
-                    x for x in cancelled if all(m > 0 or j >= setting.size for j, m in x)
-                }
+        """Those in the flows of a state, and in its rate once the totals are held fixed."""
+        rate = self.setting.rates[state]
+        parts = [(self.slice.restricted(Ratio(rate.numerator)).numerator, rate.denominator)]
+        parts += [(x.rate.numerator, x.rate.denominator) for x in self.system.numeric.flows if state in x.changes]
+        dilution = self.system.numeric.growth * self.system.numeric.states[state]
+        parts.append((dilution.numerator, dilution.denominator))
+        return {x for top, bottom in parts for x in self._quotients(top, bottom)}
+
+    def _quotients(self, top: fmpq_mpoly, bottom: fmpq_mpoly) -> set[Pairs]:
+        """Terms may have been put over a common denominator, so each factor of it may also cancel."""
+        setting = self.setting
+        found = {times(enumerate(map(int, x[: setting.size]))) for x in top.monoms()}
+        for factor, power in bottom.project_to_context(setting.ring).factor()[1]:
+            if factor in self.forms and setting.states_in(self.slice.forms[k := self.forms.index(factor)]):
+                parts = [times((j, -int(n)) for j, n in enumerate(x)) for x in setting.by_states(factor)]
+                for _ in range(power):
+                    cancelled = {times(x, y) for x in found for y in parts}
+                    found = {times(x, [(k, -1)]) for x in found}
+                    found |= {x for x in cancelled if all(n > 0 or j >= setting.size for j, n in x)}
         return found
 
     def _volterra(self, states: Sequence[int]) -> list[Term]:
@@ -178,11 +184,20 @@ class Candidates:
             multipliers += [times([(j, 1), (k, -1)]) for k in below for j in members if j != k]
         return self._volterra(states) + terms + self._quadratic(multipliers, slopes)
 
+    def _is_natural(self, square: Term) -> bool:
+        """Whether it is of an infected state, or of a sum within which the infections cancel."""
+        k = square.line[0][0]
+        change = self.slice.change(Ratio(self.forms[k]))
+        return k in self.infected or (change.denominator.is_one() and change.numerator.total_degree() <= 1)
+
     def rounds(self) -> Iterator[list[Term]]:
-        yield (plain := self._volterra(self.core))
+        plain = self._volterra(self.core)
+        yield list(plain)
         if self.totals:
             yield self._volterra(self.core + self.eliminated)
-        yield plain + self._quadratic([()], ())
+        squares = self._quadratic([()], ())
+        yield plain + [x for x in squares if self._is_natural(x)]
+        yield plain + squares
         yield plain + self._quadratic([()], (1,))
         if self.totals:
             yield self._within_totals((1,))

@@ -1,12 +1,13 @@
 """Looks for a certificate at the present values, and then tries the same terms for all values."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from kermack.theory.algebra.ratio import Ratio
-from kermack.theory.algebra.rational_system import LIFT, RationalSystem, over_budget
-from kermack.theory.proofs.endemic.candidates import Candidates, closed_totals, eliminating, forms_of
+from kermack.theory.algebra.rational_system import RationalSystem, over_budget
+from kermack.theory.proofs.endemic.candidates import Candidates, closed_totals, forms_of
 from kermack.theory.proofs.endemic.certificate import Certificate, Term
 from kermack.theory.proofs.endemic.checker import Checked, Slice, check
 from kermack.theory.proofs.endemic.positive_point import positive_points
@@ -14,9 +15,10 @@ from kermack.theory.proofs.endemic.setting import AtValues, ForAllValues, Settin
 from kermack.theory.proofs.endemic.weights import Programme, exact_weights
 from kermack.theory.unavailable import UnavailableError, value_or_none
 
-#: Without `prove`, and with it: the terms of a linear programme, those of a certificate that is tried in
-#: symbols, and the vertices of one programme that are tried.
-MOST_TERMS, MOST_IN_SYMBOLS, MOST_VERTICES = (450, 6000), (18, 60), (3, 8)
+#: Without `prove`, and with it: the terms of a linear programme, and the vertices of it that are tried.
+MOST_TERMS, MOST_VERTICES = (450, 6000), (4, 12)
+#: The terms of a certificate that is tried in symbols, and the number of those tries.
+MOST_IN_SYMBOLS, MOST_TRIES = (18, 60), (3, 12)
 
 
 @dataclass(frozen=True)
@@ -57,41 +59,67 @@ def _choices(system: RationalSystem, point: AtValues) -> Iterator[Candidates]:
         choices.append(closed)
     for totals in choices:
         if all(min(x) >= 0 for x in totals):
-            yield Candidates(point, eliminating(point, totals, system.infected), system.infected)
+            yield Candidates(system, point, totals)
+
+
+class _Search:
+    def __init__(self, system: RationalSystem, point: AtValues, in_symbols: bool) -> None:
+        self.system, self.point = system, point
+        self.found: Proofs | None = None
+        self.tries = MOST_TRIES[system.prove] if in_symbols else 0
+        self.skipped = False
+
+    @functools.cached_property
+    def general(self) -> ForAllValues | None:
+        return value_or_none(lambda: ForAllValues(self.system))
+
+    def among(self, candidates: Candidates) -> None:
+        programme, prove = Programme(self.point, candidates), self.system.prove
+        for terms in candidates.rounds():
+            # Once there is a proof, only a small programme is worth a try for all values.
+            if len(terms) > (4 * MOST_IN_SYMBOLS[prove] if self.found else MOST_TERMS[prove]):
+                self.skipped = True
+                return
+            for _ in range(MOST_VERTICES[prove]):
+                support = programme.support(terms)
+                doubtful = [x for x in self._doubts(candidates, support) if x.is_loss] if support is not None else []
+                if self.found and not self.tries:
+                    return
+                if not doubtful:
+                    break
+                terms.remove(doubtful[-1])
+
+    def _doubts(self, candidates: Candidates, support: list[Term]) -> list[Term]:
+        """Keeps any proof that these terms give. Returns those that stood in the way of a better one."""
+        present = _attempt(self.point, candidates, support)
+        if not isinstance(present, Proof):
+            return present
+        if self.tries and len(present.certificate.weights) > MOST_IN_SYMBOLS[self.system.prove]:
+            remedy = "" if self.system.prove else " without --prove"
+            self.found = self.found or Proofs(self.point, present, limit=f" (too long to try for all{remedy})")
+            self.tries = 0
+        self.found = self.found or Proofs(self.point, present)
+        if not self.tries or self.general is None:
+            self.tries = 0
+            return []
+        self.tries -= 1
+        general = _attempt(self.general, candidates, support)
+        if not isinstance(general, Proof):
+            return general
+        self.found, self.tries = Proofs(self.point, present, general), 0
+        return []
 
 
 def find_proofs(system: RationalSystem, in_symbols: bool = True) -> Proofs:
     point = next(positive_points(system), None)
     if point is None:
         raise UnavailableError("no isolated equilibrium has every compartment occupied")
-    found, skipped, general = None, False, None
+    search = _Search(system, point, in_symbols)
     for candidates in _choices(system, point):
-        programme = Programme(point, candidates)
-        for terms in candidates.rounds() if candidates.required else ():
-            # Once there is a proof, only a small programme may give one that holds for all values.
-            if len(terms) > (4 * MOST_IN_SYMBOLS[system.prove] if found else MOST_TERMS[system.prove]):
-                skipped = True
-                break
-            for _ in range(MOST_VERTICES[system.prove]):
-                if (support := programme.support(terms)) is None:
-                    break
-                result = _attempt(point, candidates, support)
-                if isinstance(result, Proof):
-                    found = found or Proofs(point, result)
-                    if len(result.certificate.weights) > MOST_IN_SYMBOLS[system.prove]:
-                        more = "" if system.prove else f"; {LIFT}"
-                        return replace(found, limit=f" (it has too many terms to try for all values{more})")
-                    general = general or (value_or_none(lambda: ForAllValues(system)) if in_symbols else None)
-                    if general is None:
-                        return found
-                    present, result = result, _attempt(general, candidates, support)
-                    if isinstance(result, Proof):
-                        return Proofs(point, present, result)
-                if not (doubtful := [x for x in result if x.is_loss]):
-                    break
-                terms = [x for x in terms if x != doubtful[-1]]  # noqa: PLW2901
-        if found:
-            return found
-    if skipped:
+        if candidates.required:
+            search.among(candidates)
+        if search.found:
+            return search.found
+    if search.skipped:
         raise over_budget("no Lyapunov function was found, and a wider search has too many terms", system.prove)
     raise UnavailableError("no sum of Volterra terms and squares was found to fall along every run")

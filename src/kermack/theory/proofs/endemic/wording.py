@@ -137,6 +137,7 @@ class EndemicWording:
             " is globally asymptotically stable in the region where ",
             *_listed([self._positive, *totals]),
             ", and so it is the only one there.",
+            *([] if self.exists else [" At the present values there is one."]),
             *words.scale,
         ]
 
