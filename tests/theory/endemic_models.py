@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-import kermack
 from support import model
+
+import kermack
 
 _RATES = "parameters L = 20, mu = 0.02, beta = 0.0009, gamma = 0.2, sigma = 0.3, d = 0.05, w = 0.04, a = 0.03, b = 0.9"
 
@@ -36,7 +37,13 @@ TEXTS = {
     "sirs, deaths": _flows("SIR", _SI, _IR, _RS, _DEATH),
     "sirs, constant": _flows("SIR", "S -> I @ b*S*I/N", _IR, _RS, births="mu*N"),
     "staged": _flows(
-        "SEIJKR", "S -> E @ beta*S*(I + J/2 + K/5)", _EI, "I -> J @ gamma*I", "J -> K @ w*J", "K -> R @ a*K", _DEATH
+        "SEIJKR",
+        "S -> E @ beta*S*(I + J/2 + K/5)",
+        _EI,
+        "I -> J @ gamma*I",
+        "J -> K @ w*J",
+        "K -> R @ a*K",
+        _DEATH,
     ),
     "relapse": _flows("SEIR", _SE, _EI, _IR, "R -> I @ w*R"),
     "erlang": _flows("SEIR", _SE, "E -> I after erlang(3, 5)", "I -> R after erlang(2, 5)"),

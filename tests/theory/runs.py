@@ -63,7 +63,11 @@ class Runs:
     def run(self, start):
         def field(x, _):
             rates = np.array(self.rates(x))
-            return rates - x * rates[self.population].sum() / x[self.population].sum() if self.population else rates
+            return (
+                rates - x * rates[self.population].sum() / x[self.population].sum()
+                if self.population
+                else rates
+            )
 
         start = self.scaled(start)
         speed = np.abs(field(start + start.mean(), 0)).sum() / start.sum() or 1.0
@@ -78,7 +82,9 @@ class Runs:
         states = start[None]
         for decade in range(-1, 10):
             times = np.linspace(0, 10.0**decade / speed, 20)
-            more = odeint(field, states[-1], times, rtol=1e-9, atol=1e-10 if logarithms else 1e-13, mxstep=50_000)
+            more = odeint(
+                field, states[-1], times, rtol=1e-9, atol=1e-10 if logarithms else 1e-13, mxstep=50_000
+            )
             states = np.vstack([states, more])
             if decade > 2 and np.ptp(more[10:], axis=0).max() < 1e-8 * np.abs(more).max():
                 break

@@ -13,6 +13,7 @@ from theory.runs import Runs
 import kermack
 from kermack.theory.proofs.endemic.certificate import Kind, Term, Total
 from kermack.theory.proofs.endemic.checker import check
+from kermack.theory.proofs.endemic.existence import require_existence
 from kermack.theory.proofs.endemic.setting import AtValues
 from kermack.theory.proofs.facts import RejectedError
 
@@ -30,7 +31,8 @@ def test_the_function_falls_to_zero_along_runs(name):
         assert found.global_stability["scope"] == "all positive values with R0 > 1"
     Runs(found, np.random.default_rng(0)).confirm(starts=1)
     (theorem,) = found.stability_proof.statements()
-    assert theorem.proved and theorem.title == "Global stability of the endemic equilibrium"
+    assert theorem.proved
+    assert theorem.title == "Global stability of the endemic equilibrium"
 
 
 def test_the_function_of_seir_is_korobeinikovs():
@@ -49,8 +51,10 @@ def test_a_total_that_is_held_fixed_is_in_the_region():
 
 
 def test_existence_is_not_assumed():
-    """Bacteria that multiply faster than they die have no equilibrium, whatever R0 may seem to be."""
-    assert "R0" not in analysed("codeco").global_stability["scope"]
+    """Bacteria that multiply faster than they die have no equilibrium, and two strains may have none."""
+    assert analysed("codeco").global_stability["scope"] == "all positive values with R0 > 1, mb - nb > 0"
+    with pytest.raises(RejectedError, match="irreducible"):
+        require_existence(analysed("two_strain").derivation.rational, ())
 
 
 def test_no_certificate_is_not_proved():
@@ -97,7 +101,9 @@ def test_each_kind_of_tampering_is_rejected():
     _rejected(setting, certificate, "infinite", weights=weights | {Term(Kind.MEAN, (), ((3, -1),)): one})
     point = [fmpq_poly([setting.estimate(x)]) for x in setting.point]
     for wrong, reason in ((point[3] * 2, "not an equilibrium"), (-point[3], "not positive")):
-        _rejected(AtValues(system, fmpq_poly([0, 1]), fmpq(0), fmpq(0), [*point[:3], wrong]), certificate, reason)
+        _rejected(
+            AtValues(system, fmpq_poly([0, 1]), fmpq(0), fmpq(0), [*point[:3], wrong]), certificate, reason
+        )
     other = kermack.analyze(named("seir").with_values(gamma=0.21)).stability_proof.certificate.point
     _rejected(other, certificate, "not what is claimed")
 
@@ -118,7 +124,11 @@ def test_a_conserved_function_fails_lasalles_condition():
 
 @pytest.mark.parametrize(
     ("rate", "reason"),
-    [("y - 1", "become negative"), ("(1 - y)*(2 - y)^2", "without bound"), ("(1 - y)/(y - 3)^2", "change sign")],
+    [
+        ("y - 1", "become negative"),
+        ("(1 - y)*(2 - y)^2", "without bound"),
+        ("(1 - y)/(y - 3)^2", "change sign"),
+    ],
 )
 def test_a_state_outside_the_function_must_follow(rate, reason):
     text = f"variables I = 2, y = 1; infected I; I' = I*(1 - I); y' = ({rate})"
@@ -130,5 +140,9 @@ def test_signs_of_an_algebraic_equilibrium_are_exact():
     system = analysed("sis").derivation.rational
     setting = AtValues(system, fmpq_poly([-2, 0, 1]), fmpq(1), fmpq(2), [fmpq_poly([0, 1])] * 2)
     root, below = setting.point[0], fmpq(14142135623730950488016887242096, 10**31)
-    assert [setting.sign(x) for x in (root - below, root * root - 2, root - below - fmpq(1, 10**31))] == [1, 0, -1]
+    assert [setting.sign(x) for x in (root - below, root * root - 2, root - below - fmpq(1, 10**31))] == [
+        1,
+        0,
+        -1,
+    ]
     assert setting.reduced(root**-1 * 2) == root

@@ -19,7 +19,15 @@ from kermack.theory.unavailable import UnavailableError
 
 HARD = ["kribs", "tb_feng", "garba", "zhang_liu", "fox_rabies", "liu_levin", "ruan_wang", "hwang_kuang"]
 HARD += ["two_strain", "ctl", "bucur-squared"]
-EASY = ["sirs, deaths", "seir, saturating", "vector, constant", "two groups", "vertical", "vector-host", "codeco"]
+EASY = [
+    "sirs, deaths",
+    "seir, saturating",
+    "vector, constant",
+    "two groups",
+    "vertical",
+    "vector-host",
+    "codeco",
+]
 #: Exponents stay whole.
 FIXED = {"liu_levin": ("p", "q")}
 
@@ -76,7 +84,9 @@ def test_a_few_random_values(name):
     tally(name, 2, seed=0)
 
 
-@pytest.mark.parametrize("name", ["kribs", "tb_feng", "garba", "zhang_liu", "fox_rabies", "liu_levin", "ruan_wang"])
+@pytest.mark.parametrize(
+    "name", ["kribs", "tb_feng", "garba", "zhang_liu", "fox_rabies", "liu_levin", "ruan_wang"]
+)
 def test_nothing_is_proved_at_the_published_values(name):
     """These have a second attractor or a cycle, and the search is not told so."""
     found = kermack.analyze(named(name))

@@ -22,14 +22,14 @@ _FREE_SOURCES = (
 )
 
 
-def _listed(items: Sequence[Math]) -> list[str | Math]:
+def listed(items: Sequence[Math]) -> list[str | Math]:
     found: list[str | Math] = []
     for k, item in enumerate(items):
         found += [item] if not k else [" and " if k == len(items) - 1 else ", ", item]
     return found
 
 
-def _text(relation: Math) -> str:
+def relation_text(relation: Math) -> str:
     return " ".join(x if isinstance(x, str) else to_text(x) for x in relation.parts).replace(" ,", ",")
 
 
@@ -110,15 +110,15 @@ class Wording:
 
     def region_text(self, region: Region) -> str:
         if self.rational.population:
-            others = [_text(x) for x in self.conditions(region)[2:]]
-            parts = [_text(self.conditions(region)[0]), f"{to_text(self.whole)} > 0"]
+            others = [relation_text(x) for x in self.conditions(region)[2:]]
+            parts = [relation_text(self.conditions(region)[0]), f"{to_text(self.whole)} > 0"]
             parts += [f"in fractions of that total, {x}" for x in others]
         else:
-            parts = [_text(x) for x in self.conditions(region)]
+            parts = [relation_text(x) for x in self.conditions(region)]
         return "; ".join(parts).replace("#", "_stage")
 
     @property
-    def _net_losses(self) -> list[Expr]:
+    def net_losses(self) -> list[Expr]:
         """Of infected states that multiply by themselves. Unless these are positive, there is no R0."""
         linear = ((k, self.facts.affine(self.system.counts[k])) for k in self.rational.infected)
         losses = [-x[1][k] for k, x in linear if x and k in x[1]]
@@ -131,7 +131,7 @@ class Wording:
         others = [x for x in self.system.symbols if x.op not in ("symbol", "exp")]
         return (
             shares
-            + [Math((x, ">", ZERO)) for x in (*others, *self._net_losses)]
+            + [Math((x, ">", ZERO)) for x in (*others, *self.net_losses)]
             + [Math((symbol(x), "=", ZERO + y)) for x, y in self.rational.fixed.items()]
         )
 
@@ -139,7 +139,9 @@ class Wording:
     def scope(self) -> str:
         if not self.system.values:
             return "these values"
-        return ", ".join([f"all positive values with {self.threshold} <= 1", *map(_text, self.restrictions)])
+        return ", ".join(
+            [f"all positive values with {self.threshold} <= 1", *map(relation_text, self.restrictions)]
+        )
 
     def premise(self, below: bool) -> list[str | Math]:
         if not self.system.values:
@@ -147,7 +149,7 @@ class Wording:
         limits = [*([Math((symbol(self.threshold), "<=", ZERO + 1))] if below else []), *self.restrictions]
         return [
             "For all positive values of the parameters",
-            *([" with ", *_listed(limits)] if limits else []),
+            *([" with ", *listed(limits)] if limits else []),
             ", ",
         ]
 
@@ -169,16 +171,16 @@ def region_statement(words: Wording, region: Region, certificate: FreeCertificat
     claim = [
         *words.premise(below),
         "no solution leaves the region where ",
-        *_listed(words.conditions(region)),
+        *listed(words.conditions(region)),
         ".",
     ]
     if region.bounds:
-        claim += [" Every solution that starts with ", *_listed(domain), " approaches it."]
+        claim += [" Every solution that starts with ", *listed(domain), " approaches it."]
     if len(bounded_states(facts, region)) == size:
         claim += [" The region is compact, so these solutions are bounded and exist for all later times."]
     argument: list[Paragraph] = []
     if region.laws:
-        laws = _listed([words.relation(x, "=") for x in region.laws])
+        laws = listed([words.relation(x, "=") for x in region.laws])
         argument.append(["Adding up the equations shows that solutions keep ", *laws, "."])
     faces: list[str | Math] = ["The flow points inward on each face."]
     for k, (wall, sign) in enumerate(zip(region.walls, region.inward, strict=True)):
@@ -233,10 +235,10 @@ def _steps(words: Wording, step: Step) -> Iterator[str | Math]:
             ]
             name = words.rational.names[words.facts.states_in(function)[0]]
             equations.append(Math((symbol(name + "'"), "=", total(terms))))
-        values = _listed([words.relation(x, "=") for x in step.functions])
+        values = listed([words.relation(x, "=") for x in step.functions])
         yield from (
             "Then ",
-            *_listed(equations),
+            *listed(equations),
             ", which is stable, so a bounded past requires ",
             *values,
             ". ",
@@ -278,12 +280,12 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
         *words.premise(below=True),
         "the disease-free equilibrium",
         *(
-            [", at which ", *_listed(point), " and all else is 0,"]
+            [", at which ", *listed(point), " and all else is 0,"]
             if point
             else [", at which every state is 0,"]
         ),
         " is globally asymptotically stable in the region where ",
-        *_listed(where),
+        *listed(where),
         ".",
         *words.scale,
     ]
@@ -299,7 +301,7 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
     argument: list[Paragraph] = [
         [
             "Work in the invariant region where ",
-            *_listed(words.conditions(region)),
+            *listed(words.conditions(region)),
             ". Take the function ",
             Math((symbol(name), "=", function)),
             ", which in the linearised equations changes at the rate ",
@@ -315,7 +317,7 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
                 Math((symbol(words.threshold), "<=", ZERO + 1)),
                 ", minus the Jacobian of the infected equations is an M-matrix. In each irreducible part of "
                 "it, the proper principal minors and the weights are therefore positive, and ",
-                *_listed([Math((x, ">=", ZERO)) for x in slacks.values()] or [Math((rate, "=", ZERO))]),
+                *listed([Math((x, ">=", ZERO)) for x in slacks.values()] or [Math((rate, "=", ZERO))]),
                 ".",
             ]
         )

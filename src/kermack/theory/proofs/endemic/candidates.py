@@ -1,13 +1,14 @@
 """The terms from which a certificate may be made, from the few that most models need to many.
 
-The losses g(m) are the inequalities between arithmetic and geometric means of Li, Xiao, Zhang and Yang (2012),
-"An algebraic approach to proving the global stability of a class of epidemic models".
+The losses g(m) are the inequalities between arithmetic and geometric means of Li, Xiao, Zhang and Yang
+(2012), "An algebraic approach to proving the global stability of a class of epidemic models".
 """
 
 import itertools
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 
-from flint import fmpq, fmpq_mpoly
+from flint import fmpq, fmpq_mat, fmpq_mpoly
 
 from kermack.theory.algebra.ratio import Ratio, linear_relations, null_vectors
 from kermack.theory.algebra.rational_system import RationalSystem
@@ -36,8 +37,12 @@ def denominators(setting: Setting) -> list[fmpq_mpoly]:
     return sorted(found, key=lambda x: sorted(setting.by_states(x)))
 
 
+def _sum(setting: Setting, states: Iterable[int]) -> fmpq_mpoly:
+    return sum((setting.states[k] for k in states), setting.zero.numerator)
+
+
 def forms_of(setting: Setting, sums: Iterable[Sequence[int]]) -> list[fmpq_mpoly]:
-    return [*setting.states, *denominators(setting), *(sum(setting.states[k] for k in x) for x in sums)]
+    return [*setting.states, *denominators(setting), *(_sum(setting, x) for x in sums)]
 
 
 def closed_totals(setting: Setting) -> list[list[fmpq]]:
@@ -47,11 +52,11 @@ def closed_totals(setting: Setting) -> list[list[fmpq]]:
     while True:
         # Keep the combinations whose derivatives are again combinations.
         outside = null_vectors([x[:n] for x in rows], n)
-        tests = [[sum(a * b for a, b in zip(x[n:], y, strict=False)) for x in rows] for y in outside]
+        tests = [[sum(map(operator.mul, x[n:], y), fmpq(0)) for x in rows] for y in outside]
         kept = null_vectors(tests, len(rows)) if rows else []
         if len(kept) == len(rows):
             return [x[:n] for x in rows]
-        rows = [[sum(w * x[j] for w, x in zip(y, rows, strict=True)) for j in range(2 * n + 1)] for y in kept]
+        rows = (fmpq_mat(kept) * fmpq_mat(rows)).tolist() if kept else []
 
 
 def eliminating(setting: Setting, laws: Iterable[Sequence[fmpq]], infected: Sequence[int]) -> list[Total]:
@@ -65,7 +70,9 @@ def eliminating(setting: Setting, laws: Iterable[Sequence[fmpq]], infected: Sequ
             products = [y for x in rates for y in x.numerator.monoms() if sum(y[: setting.size]) > 1]
             return len(products), sum(x.terms for j, x in enumerate(rates) if j != k)
 
-        left = before.restricted(sum((Ratio(x) * w for x, w in zip(setting.states, law, strict=True)), setting.zero))
+        left = before.restricted(
+            sum((Ratio(x) * w for x, w in zip(setting.states, law, strict=True)), setting.zero)
+        )
         if members := setting.states_in(left):
             healthy = [k for k in members if k not in infected] or members
             totals.append(Total(law, min(healthy[::-1], key=cost)))
@@ -103,7 +110,7 @@ class Candidates:
     def sum_of(self, states: Iterable[int]) -> int:
         """The position of the form that is the sum of these states."""
         members = tuple(states)
-        form = sum(self.setting.states[k] for k in members)
+        form = _sum(self.setting, members)
         if form not in self.forms:
             self.sums.append(members)
             self.forms.append(form)
@@ -113,7 +120,9 @@ class Candidates:
         """Those in the flows of a state, and in its rate once the totals are held fixed."""
         rate = self.setting.rates[state]
         parts = [(self.slice.restricted(Ratio(rate.numerator)).numerator, rate.denominator)]
-        parts += [(x.rate.numerator, x.rate.denominator) for x in self.system.numeric.flows if state in x.changes]
+        parts += [
+            (x.rate.numerator, x.rate.denominator) for x in self.system.numeric.flows if state in x.changes
+        ]
         dilution = self.system.numeric.growth * self.system.numeric.states[state]
         parts.append((dilution.numerator, dilution.denominator))
         return {x for top, bottom in parts for x in self._quotients(top, bottom)}
@@ -146,7 +155,8 @@ class Candidates:
         return [*parts, *losses, *(Term(Kind.MEAN, (), x) for x in sorted(means) if x)]
 
     def _quadratic(self, multipliers: Sequence[Pairs], slopes: Sequence[int]) -> list[Term]:
-        """Squares of sums within a population and, given any `slopes`, of any two states with those weights."""
+        """Squares of sums within a population and, given any `slopes`, of any two states with those
+        weights."""
         core = self.core
         groups = [[k for k in core if x.weights[k]] for x in self.totals]
         sums = [

@@ -49,7 +49,9 @@ class Slice:
 
     def line(self, term: Term) -> Ratio:
         relative = term.kind is Kind.RELATIVE_SQUARE
-        parts = ((self.forms[k] - self.levels[k]) * n / (self.levels[k] if relative else 1) for k, n in term.line)
+        parts = (
+            (self.forms[k] - self.levels[k]) * n / (self.levels[k] if relative else 1) for k, n in term.line
+        )
         return sum(parts, self.setting.zero)
 
     def share(self, term: Term) -> Ratio:
@@ -205,7 +207,9 @@ class _Checker:
     def solution(self, equation: Ratio, why: str) -> tuple[int, Ratio, str] | None:
         """One state in terms of the others, if the equation is linear. The equilibrium satisfies it."""
         setting = self.setting
-        terms = {x: y for x, y in setting.by_states(equation.numerator).items() if any(x) and setting.reduced(y)}
+        terms = {
+            x: y for x, y in setting.by_states(equation.numerator).items() if any(x) and setting.reduced(y)
+        }
         if any(sum(x) > 1 for x in terms):
             return None
         slopes = {x.index(1): y for x, y in terms.items()}

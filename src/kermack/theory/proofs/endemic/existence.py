@@ -7,20 +7,25 @@ limit is an equilibrium with infection, and what remains is to show that none of
 """
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
+from kermack.model.expressions.expression import Expr
 from kermack.theory.algebra.ratio import Ratio
 from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.numerics.graphs import transitive_closure
-from kermack.theory.proofs.checker import bounded_states, jacobian
+from kermack.theory.proofs.checker import bounded_states, domain_of, jacobian
 from kermack.theory.proofs.facts import Facts, require
 from kermack.theory.proofs.region import find_region, free_state
 
 
-def require_existence(system: RationalSystem) -> None:
-    """Raises UnavailableError unless the hypotheses above hold for all positive values."""
+def require_existence(system: RationalSystem, positive: Iterable[Expr]) -> None:
+    """Raises UnavailableError unless the hypotheses hold for all positive values that keep these
+    `positive`."""
     facts, size = Facts(system.symbolic), len(system.names)
+    for constant in positive:
+        facts = facts.assuming(system.symbolic.ratio(constant), strictly=True)
     matrix = jacobian(facts, free_state(system, facts), system.infected)
     links = np.array([[facts.positive(x) for x in row] for row in matrix]) | np.eye(len(matrix), dtype=bool)
     require(facts.metzler(matrix) and transitive_closure(links).all(), "the infected are not irreducible")
@@ -33,8 +38,8 @@ def require_existence(system: RationalSystem) -> None:
         inflow = facts.monomials(Ratio(rate.numerator.subs({k: 0})))
         require(all(map(facts.positive, inflow.values())), "an inflow may be negative")
         sources.append([{j for j, n in enumerate(x) if n} for x in inflow])
-    # Each conserved total is positive, so one of its members is.
-    for seeds in itertools.product(system.infected, *map(facts.states_in, region.laws)):
+    # Where a total is positive, so is one of its members.
+    for seeds in itertools.product(system.infected, *map(facts.states_in, domain_of(facts, region).totals)):
         occupied = set(seeds)
         while more := {k for k, x in enumerate(sources) if any(y <= occupied for y in x)} - occupied:
             occupied |= more

@@ -82,7 +82,9 @@ class _Search:
                 return
             for _ in range(MOST_VERTICES[prove]):
                 support = programme.support(terms)
-                doubtful = [x for x in self._doubts(candidates, support) if x.is_loss] if support is not None else []
+                doubtful = (
+                    [x for x in self._doubts(candidates, support) if x.is_loss] if support is not None else []
+                )
                 if self.found and not self.tries:
                     return
                 if not doubtful:
@@ -96,7 +98,9 @@ class _Search:
             return present
         if self.tries and len(present.certificate.weights) > MOST_IN_SYMBOLS[self.system.prove]:
             remedy = "" if self.system.prove else " without --prove"
-            self.found = self.found or Proofs(self.point, present, limit=f" (too long to try for all{remedy})")
+            self.found = self.found or Proofs(
+                self.point, present, limit=f" (too long to try for all{remedy})"
+            )
             self.tries = 0
         self.found = self.found or Proofs(self.point, present)
         if not self.tries or self.general is None:
@@ -121,5 +125,7 @@ def find_proofs(system: RationalSystem, in_symbols: bool = True) -> Proofs:
         if search.found:
             return search.found
     if search.skipped:
-        raise over_budget("no Lyapunov function was found, and a wider search has too many terms", system.prove)
+        raise over_budget(
+            "no Lyapunov function was found, and a wider search has too many terms", system.prove
+        )
     raise UnavailableError("no sum of Volterra terms and squares was found to fall along every run")

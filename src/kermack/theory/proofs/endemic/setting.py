@@ -83,7 +83,7 @@ class AtValues(Setting):
         top, bottom = value.numerator, value.denominator
         if unknowns_in(bottom) == [self.size]:
             common, inverse, _ = self._lowered(bottom).xgcd(self.minimal)
-            if common != 1:
+            if common.degree():
                 raise ZeroDivisionError
             top, bottom = top * self._lifted(inverse), self.ring.constant(1)
         return Ratio(top % self._modulus, bottom % self._modulus)

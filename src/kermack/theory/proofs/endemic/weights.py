@@ -61,8 +61,8 @@ class Programme:
         return {sum(n * _BASE**j for j, n in x): size / self.level(k) for x, size in form.items()}
 
     def _square(self, kind: Kind, line: Pairs) -> Sum:
-        gap = {((k, 1),): n * (self.level(k) if kind is Kind.SQUARE else 1.0) for k, n in line}
-        found = gap | {(): -sum(gap.values())}
+        gap: Sum = {((k, 1),): n * (self.level(k) if kind is Kind.SQUARE else 1.0) for k, n in line}
+        found: Sum = gap | {(): -sum(gap.values())}
         return _product(found, found)
 
     def share(self, term: Term) -> Sum:

@@ -1,7 +1,10 @@
 """A certificate of an endemic equilibrium as a theorem with its proof, and as text in the model's syntax."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+
+from flint import fmpq
 
 from kermack.model.expressions.expression import ONE, ZERO, Expr, call, number, substitute, symbol, total
 from kermack.model.expressions.printing import to_text
@@ -11,8 +14,8 @@ from kermack.theory.proofs.endemic.certificate import Kind, Pairs, Term
 from kermack.theory.proofs.endemic.existence import require_existence
 from kermack.theory.proofs.endemic.search import Proofs
 from kermack.theory.proofs.statement import Math, Paragraph, Statement
-from kermack.theory.proofs.wording import Wording, _listed, _text
-from kermack.theory.unavailable import value_or_none
+from kermack.theory.proofs.wording import Wording, listed, relation_text
+from kermack.theory.unavailable import UnavailableError
 
 _SOURCES = (
     'Li, Xiao, Zhang and Yang (2012), "An algebraic approach to proving the global stability of a class of '
@@ -20,18 +23,23 @@ _SOURCES = (
     'LaSalle (1976), "The Stability of Dynamical Systems"',
 )
 _REASONS = {
-    "loss": "Each of those terms is then 0, which gives ",
+    "loss": "Each term of the sum is then 0, which gives ",
     "stay": "What stays true has the same derivative on both sides, so the equations give ",
     "decay": "What is left of the equations is linear decay, so a bounded past requires ",
 }
 _EXISTENCE = (
-    "First, the equilibrium exists. The invariant region, widened a little, is compact and convex. Add to the "
-    "equations a weak linear pull towards a point of it with infection; Brouwer's theorem then gives an "
+    "First, the equilibrium exists. The invariant region, widened a little, is compact and convex. Add to "
+    "the equations a weak linear pull towards a point of it with infection; Brouwer's theorem then gives an "
     "equilibrium. Above the threshold, the linearised infected equations are irreducible and have a positive "
-    "growth rate. So near the disease-free state, the sum of the infected, weighted by the left Perron vector, "
-    "grows faster than the pull takes from it, and the equilibrium is not there. As the pull vanishes, a limit "
-    "point is therefore an equilibrium with infection. No compartment is empty at it, as each has an inflow."
+    "growth rate. So near the disease-free state, the sum of the infected, weighted by the left Perron "
+    "vector, grows faster than the pull takes from it, and the equilibrium is not there. As the pull "
+    "vanishes, a limit point is therefore an equilibrium with infection. No compartment is empty at it, as "
+    "each has an inflow."
 )
+
+
+def _g(ratio: Expr) -> Expr:
+    return ratio - 1 - call("log", ratio)
 
 
 def _part(term: Term, form: Expr, level: Expr) -> Expr:
@@ -47,7 +55,11 @@ class EndemicWording:
         self.states = [symbol(x) for x in system.names]
         self.stars = [symbol(x + "*") for x in system.names]
         self.symbols = [*self.words.system.symbols, *(self.stars if proofs.general else [ZERO])]
-        self.exists = not proofs.general or bool(value_or_none(lambda: require_existence(system) or True))
+        self.exists = not proofs.general
+        if proofs.general:
+            with contextlib.suppress(UnavailableError):
+                require_existence(system, self.words.net_losses)
+                self.exists = True
 
     def value(self, constant: Ratio) -> Expr:
         return number(rounded(self.proofs.point.estimate(constant)))
@@ -57,14 +69,14 @@ class EndemicWording:
             return factored_formula(value, self.symbols)
         return number(float(f"{self.value(value).value:.6g}"))
 
-    def _totals(self, level: Callable[[Sequence[object]], Expr]) -> list[Math]:
+    def _totals(self, level: Callable[[Sequence[fmpq]], Expr]) -> list[Math]:
         weights = [x.weights for x in self.proof.certificate.totals]
         return [Math((self._weighted(x, self.states), "=", level(x))) for x in weights]
 
-    def _weighted(self, weights: Sequence[object], values: Sequence[Expr]) -> Expr:
+    def _weighted(self, weights: Sequence[fmpq], values: Sequence[Expr]) -> Expr:
         return total(number_formula(w) * x for w, x in zip(weights, values, strict=True))
 
-    def _level(self, weights: Sequence[object]) -> Expr:
+    def _level(self, weights: Sequence[fmpq]) -> Expr:
         point = self.proofs.point
         return self.value(sum((x * w for x, w in zip(point.point, weights, strict=True)), point.zero))
 
@@ -84,22 +96,28 @@ class EndemicWording:
                 form = certificate.forms[term.line[0][0]]
                 formula = polynomial_formula(form, [*self.states, ZERO])
                 formula = formula / self.words.whole if self.system.population else formula
-                parts.append(self.value(weight) * _part(term, formula, self.value(point.at_point(Ratio(form)))))
+                parts.append(
+                    self.value(weight) * _part(term, formula, self.value(point.at_point(Ratio(form))))
+                )
         return to_text(total(parts)).replace("#", "_stage")
 
     @property
     def region_text(self) -> str:
-        totals = [_text(x) for x in self._totals(self._level)]
+        totals = [relation_text(x) for x in self._totals(self._level)]
         if self.system.population:
             totals = [f"in fractions of {to_text(self.words.whole)}, {x}" for x in totals if len(totals) > 1]
-        return "; ".join([_text(self._positive), *totals]).replace("#", "_stage")
+        return "; ".join([relation_text(self._positive), *totals]).replace("#", "_stage")
 
     @property
     def scope(self) -> str:
         if not self.proofs.general:
             return "these values" + self.proofs.limit
-        side = f"{self.words.threshold} > 1" if self.exists else "an equilibrium at which no compartment is empty"
-        return ", ".join([f"all positive values with {side}", *map(_text, self.words.restrictions)])
+        side = (
+            f"{self.words.threshold} > 1"
+            if self.exists
+            else "an equilibrium at which no compartment is empty"
+        )
+        return ", ".join([f"all positive values with {side}", *map(relation_text, self.words.restrictions)])
 
     # The theorem
 
@@ -125,17 +143,20 @@ class EndemicWording:
 
     def _claim(self) -> Paragraph:
         general, words = self.proofs.general, self.words
-        level = (lambda x: self._weighted(x, self.stars)) if general else self._level
-        totals = self._totals((lambda _: ONE) if self.system.population and len(self.proof.certificate.totals) == 1 else level)
+        in_stars = general and (not self.system.population or len(self.proof.certificate.totals) > 1)
+        totals = self._totals((lambda x: self._weighted(x, self.stars)) if in_stars else self._level)
         limits = [Math((symbol(words.threshold), ">", ONE))] * self.exists + words.restrictions
-        opening = ["For all positive values of the parameters", *([" with ", *_listed(limits)] if limits else [])]
+        opening = [
+            "For all positive values of the parameters",
+            *([" with ", *listed(limits)] if limits else []),
+        ]
         return [
             *(opening if general else ["At the present values"]),
             ", there is an endemic equilibrium at which no compartment is empty. It"
             if self.exists
             else ", any equilibrium at which no compartment is empty",
             " is globally asymptotically stable in the region where ",
-            *_listed([self._positive, *totals]),
+            *listed([self._positive, *totals]),
             ", and so it is the only one there.",
             *([] if self.exists else [" At the present values there is one."]),
             *words.scale,
@@ -151,61 +172,71 @@ class EndemicWording:
                     for j in setting.states_in(value)
                 )
                 equations.append(Math((self.states[k], "=", total([self.stars[k], *others]))))
-            yield from (_REASONS[reason], *_listed(equations), ". ")
+            yield from (_REASONS[reason], *listed(equations), ". ")
+
+    def _identity(self) -> Iterator[str | Math]:
+        certificate = self.proof.certificate
+        name, ratio, letter = map(self.words.fresh, "Lzc")
+        parts, losses = [], []
+        ratios: dict[Expr, Expr] = {}
+        weights: dict[Expr, Expr] = {}
+        for term, size in certificate.weights.items():
+            if (weight := self.constant(size)).args:
+                weight = weights.setdefault(weight, symbol(f"{letter}[{len(weights) + 1}]"))
+            if not term.is_loss:
+                parts.append(weight * _part(term, *self.form(term.line[0][0])))
+            elif term.kind is Kind.MEAN:
+                z = ratios[self.product(term.powers)] = symbol(f"{ratio}[{len(ratios) + 1}]")
+                losses.append(-(weight * _g(z)))
+            else:
+                losses.append(-(weight * self.square(term)))
+        yield from ("Take the function", Math((symbol(name), "=", total(parts)), displayed=True))
+        yield "Differentiate it along a solution, and use the equations of the equilibrium"
+        yield " and the totals. That gives" if certificate.totals else ". That gives"
+        yield Math((self._slope, "=", total(losses)), displayed=True)
+        if named := ratios | weights:
+            yield "Here"
+            yield from (Math((y, "=", x), displayed=True) for x, y in named.items())
+        if ratios:
+            yield from ("The logarithms cancel in the sum, and ", Math((_g(symbol(ratio)), ">=", ZERO)))
+            yield " with equality only at 1. "
+        yield from ("Every weight is positive, so ", Math((self._slope, "<=", ZERO)), ".")
+
+    @property
+    def _slope(self) -> Expr:
+        return symbol(self.words.fresh("L") + "'")
 
     def statement(self) -> Statement:
-        certificate, general = self.proof.certificate, self.proofs.general
-        name, ratio, weight = map(self.words.fresh, "Lzc")
-        parts, losses, ratios, weights = [], [], [], []
-        for term, size in certificate.weights.items():
-            factor = self.constant(size)
-            if factor.args:
-                weights.append(Math((symbol(f"{weight}[{len(weights) + 1}]"), "=", factor), displayed=True))
-                factor = symbol(f"{weight}[{len(weights)}]")
-            if not term.is_loss:
-                parts.append(factor * _part(term, *self.form(term.line[0][0])))
-            elif term.kind is Kind.MEAN:
-                z = symbol(f"{ratio}[{len(ratios) + 1}]")
-                ratios.append(Math((z, "=", self.product(term.powers)), displayed=True))
-                losses.append(-(factor * (z - 1 - call("log", z))))
-            else:
-                losses.append(-(factor * self.square(term)))
-        point = [Math((x, "=", self.constant(y))) for x, y in zip(self.stars, self.proof.setting.point, strict=True)]
-        fed = [Math((self.states[k],)) for k in self.proof.checked.fed]
-        slope = symbol(name + "'")
+        totals, general = self.proof.certificate.totals, self.proofs.general
+        opening: list[str | Math] = ["A star marks a value at the equilibrium."]
+        if not general:
+            pairs = zip(self.stars, self.proof.setting.point, strict=True)
+            point = listed([Math((x, "=", self.constant(y))) for x, y in pairs])
+            opening += [" Here ", *point, ". Numbers are shown to six digits, and were checked exactly."]
+        if totals:
+            opening += [" Adding up the equations shows that a solution keeps the totals above."]
+        fed = listed([Math((self.states[k],)) for k in self.proof.checked.fed])
         argument: list[Paragraph] = [
-            [
-                "A star marks a value at the equilibrium. ",
-                *([] if general else ["Here ", *_listed(point), ". Numbers are shown to six digits, and were checked exactly. "]),
-                *(["Adding up the equations shows that a solution keeps the totals above. "] * bool(certificate.totals)),
-                "Take the function",
-                Math((symbol(name), "=", total(parts)), displayed=True),
-                "Differentiate it along a solution, and use the equations of the equilibrium",
-                " and the totals" * bool(certificate.totals) + ". That gives",
-                Math((slope, "=", total(losses)), displayed=True),
-                *(["Here", *ratios, *weights] if ratios or weights else []),
-                "The logarithms cancel in this sum. " * bool(ratios) + "Every weight is positive",
-                *([", and ", Math((symbol(ratio) - 1 - call("log", symbol(ratio)), ">=", ZERO)), " with equality only at 1"] if ratios else []),
-                ". So ",
-                Math((slope, "<=", ZERO)),
-                ".",
-            ],
+            *([[_EXISTENCE]] if general and self.exists else []),
+            [*opening, " ", *self._identity()],
             [
                 "The function therefore stays at or below its starting value. That keeps whatever is under a "
-                "logarithm away from 0, and any other compartment cannot fall when it is empty. The function"
-                + " and the totals bound" * bool(certificate.totals) + " bounds" * (not certificate.totals),
-                *([" all but ", *_listed(fed), ", where a bounded inflow meets linear decay"] if fed else [" every compartment"]),
+                "logarithm away from 0, and any other compartment cannot fall when it is empty. The function "
+                "",
+                "and the totals bound " if totals else "bounds ",
+                *(["all but ", *fed, ", where a bounded inflow meets linear decay"] if fed else ["them all"]),
                 ". So the solution stays in a compact set on which the rates are smooth.",
             ],
             [
                 "Now take a solution with a bounded past along which ",
-                Math((slope, "=", ZERO)),
+                Math((self._slope, "=", ZERO)),
                 ". ",
                 *self._steps(),
-                "So it is the equilibrium, to which every solution tends by LaSalle's invariance principle. The "
-                "equilibrium is stable too: solutions that start ever closer and yet get away would have as "
-                "their limit another solution with a bounded past, on which the function is 0.",
+                "So it is the equilibrium, to which every solution tends by LaSalle's invariance principle. "
+                "The equilibrium is stable too: solutions that start ever closer and yet get away would have "
+                "as their limit another solution with a bounded past, on which the function is 0.",
             ],
         ]
-        argument = [[x for x in paragraph if x] for paragraph in [[_EXISTENCE]] * bool(general and self.exists) + argument]
-        return Statement("Global stability of the endemic equilibrium", self._claim(), argument, True, _SOURCES)
+        return Statement(
+            "Global stability of the endemic equilibrium", self._claim(), argument, True, _SOURCES
+        )
