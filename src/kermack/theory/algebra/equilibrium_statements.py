@@ -28,6 +28,8 @@ def equilibrium_statements(analysis: Findings) -> list[Statement]:
         return []
     exact, forms = analysis.derivation.all_equilibria, value_or_none(lambda: analysis.endemic_forms)
     argument = [*_setting(exact), *_faces(exact)]
+    if forms and forms.branches:
+        argument.append(["The elimination also shows what form an endemic state must have."])
     for branch in forms.branches if forms else ():
         assert forms is not None
         argument += _branch(forms, branch)
@@ -139,8 +141,8 @@ def _branch(forms: EndemicForms, branch: Branch) -> Iterator[Paragraph]:
     if closed:
         yield [f"{where}, {general}, the equations have the solution"]
         yield _equalities({x: y for x, y in closed[0].items() if y is not ZERO}, displayed=True)
-        verdict = "It is an equilibrium wherever those that must be positive are, "
-        yield [verdict + ("as" if branch.roots else "which they are not") + " at the given values."]
+        verdict = "This is an equilibrium if the states that must be positive are so. At the given values "
+        yield [verdict + ("they are." if branch.roots else "they are not.")]
         return
     states, symbolic = forms.in_root(branch), forms.in_symbols(branch)
     if states:

@@ -186,8 +186,8 @@ def region_statement(words: Wording, region: Region, certificate: FreeCertificat
     for k, (wall, sign) in enumerate(zip(region.walls, region.inward, strict=True)):
         value: list[Expr | str] = [words.sum_of(sign), ">=", ZERO] if sign else [ZERO]
         rate = Math((symbol(words.rational.names[k] + "'"), "=", *value) if k < size else value)
-        lead = [", "] if k < size else [", the derivative of ", Math((words.linear(wall),)), " is "]
-        faces += [" Where ", words.relation(wall, "="), *lead, rate, "."]
+        lead = [" we have "] if k < size else [" the derivative of ", Math((words.linear(wall),)), " is "]
+        faces += [" On ", words.relation(wall, "="), *lead, rate, "."]
     argument.append(
         [*faces, " The rates are smooth there, so by Nagumo's theorem no solution crosses a face."]
     )
@@ -239,7 +239,7 @@ def _steps(words: Wording, step: Step) -> Iterator[str | Math]:
         yield from (
             "Then ",
             *listed(equations),
-            ", which is stable, so a bounded past requires ",
+            ". This is linear and stable, so its only solution that is bounded in the past has ",
             *values,
             ". ",
         )
@@ -315,8 +315,9 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
             [
                 "Since ",
                 Math((symbol(words.threshold), "<=", ZERO + 1)),
-                ", minus the Jacobian of the infected equations is an M-matrix. In each irreducible part of "
-                "it, the proper principal minors and the weights are therefore positive, and ",
+                ", minus the Jacobian of the infected equations is an M-matrix, which may be singular. In "
+                "each irreducible part of it, the proper principal minors and the weights are therefore "
+                "positive, and ",
                 *listed([Math((x, ">=", ZERO)) for x in slacks.values()] or [Math((rate, "=", ZERO))]),
                 ".",
             ]
@@ -336,10 +337,11 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
             *_steps(words, descent.then),
         ],
         [
-            "By LaSalle's invariance principle, every solution in the region tends to the equilibrium. One "
-            "that is bounded for all times does so in the past too, so the function is constant on it, and "
-            "it is the equilibrium itself. That gives stability, because solutions that start ever closer "
-            "and yet get away would have another such solution as their limit."
+            "By LaSalle's invariance principle, every solution in the region tends to the equilibrium. "
+            "For stability, note that a solution that is bounded for all times also tends to it as time runs "
+            "backwards. The function never rises, so it is constant on that solution, which is therefore the "
+            "equilibrium itself. If solutions started ever closer to the equilibrium and yet got away, their "
+            "limit would be a second solution that is bounded for all times."
             + (
                 " A solution from outside the region is bounded, and its limit set consists of such "
                 "solutions in the region, so the same holds for it."
