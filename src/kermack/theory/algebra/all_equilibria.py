@@ -15,7 +15,7 @@ from kermack.theory.equilibria.stability import Equilibria, describe
 from kermack.theory.unavailable import UnavailableError
 
 #: Without `prove`, and with it.
-MOST_WORK = (40_000, 100_000_000)
+MOST_WORK = (80_000, 100_000_000)
 #: Two states are the same within this relative difference. Values below this share of the population are
 #: compared by their absolute difference instead, since a double root keeps only half its digits.
 _SAME, _TRACE = 1e-4, 1e-3

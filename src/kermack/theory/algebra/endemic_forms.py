@@ -13,7 +13,7 @@ from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, Expr, call, number, substitute, symbol, total
 from kermack.model.expressions.printing import to_text
 from kermack.model.transforms.stays import visible
-from kermack.theory.algebra.all_equilibria import AllEquilibria
+from kermack.theory.algebra.all_equilibria import MOST_WORK, AllEquilibria
 from kermack.theory.algebra.elimination import Budget
 from kermack.theory.algebra.endemic_branches import Branch, at_values, branches
 from kermack.theory.algebra.faces import Face, FaceEquations
@@ -22,8 +22,8 @@ from kermack.theory.algebra.rational_system import over_budget
 from kermack.theory.algebra.real_solutions import univariate
 from kermack.theory.unavailable import UnavailableError, value_or_none
 
-#: Without `prove`, and with it: the work in symbols, and again at the values; the sets of occupied classes.
-MOST_WORK, MOST_FACES = (20_000, 3_000_000), (4, 64)
+#: Without `prove`, and with it: the work in symbols, and the number of sets of occupied classes.
+MOST_SYMBOLIC_WORK, MOST_FACES = (20_000, 3_000_000), (4, 64)
 #: A longer formula is of no use to a reader.
 _LONGEST_TEXT, _MOST_TERMS = 500, 400
 
@@ -62,7 +62,7 @@ class EndemicForms:
         self._infectious = (
             [] if infectious is None else infectious[system.dynamics.core].nonzero()[0].tolist()
         )
-        self._budgets = [Budget(MOST_WORK[system.prove], system.prove) for _ in range(2)]
+        self._budgets = [Budget(x[system.prove], system.prove) for x in (MOST_SYMBOLIC_WORK, MOST_WORK)]
         self._why_not_symbolic = "they are not the roots of a short polynomial of degree 1 or 2"
         self.branches = [x for face in faces for x in self._branches(face)]
         if not self.branches:
@@ -161,11 +161,15 @@ class EndemicForms:
         for form in self._rewritten(Ratio(branch.polynomial), branch):
             parts = coefficients(form.numerator, branch.position)
             common = functools.reduce(fmpq_mpoly.gcd, parts) * parts[-1].leading_coefficient()
-            options.append(
-                [factored_formula(x / common, self._symbols(branch)) if x else ZERO for x in parts]
-            )
+            options.append([self._coefficient(x / common, branch) for x in parts])
         short = (x for x in options if _length(total(x)) <= _LONGEST_TEXT)
         return min(short, key=lambda x: _length(total(x)), default=None)
+
+    def _coefficient(self, value: fmpq_mpoly, branch: Branch) -> Expr:
+        forms = (x for x in self._rewritten(Ratio(value), branch) if x.denominator.is_one())
+        return (
+            min((factored_formula(x, self._symbols(branch)) for x in forms), key=_length) if value else ZERO
+        )
 
     def in_symbols(self, branch: Branch) -> Expr | None:
         parts = self._coefficients(branch) if branch.equations is self._symbolic else None

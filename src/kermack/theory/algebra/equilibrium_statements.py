@@ -151,7 +151,8 @@ def _branch(forms: EndemicForms, branch: Branch) -> Iterator[Paragraph]:
     else:
         yield [f"{where}, each state is a quotient of polynomials in {name}."]
     if symbolic is not None:
-        yield ["The remaining equation is", Math((symbolic, "=", ZERO), True), "which at the given values is"]
+        yield ["The remaining equation is", Math((symbolic, "=", ZERO), True)]
+        yield ["At the given values it is"]
     else:
         yield ["At the given values the remaining equation is"]
     yield [Math((forms.at_values(branch, 6), "=", ZERO), True)]
