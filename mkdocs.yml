@@ -69,6 +69,7 @@ nav:
       - Language: language.md
       - Simulation: simulation.md
       - Theory: theory.md
+      - Bifurcations: bifurcations.md
       - Proofs: proofs.md
       - Moments: moments.md
       - Scenarios: scenarios.md

@@ -49,11 +49,12 @@ from kermack.theory.codimension_two.curves import BifurcationCurve as Bifurcatio
 from kermack.theory.codimension_two.curves import BifurcationCurves as BifurcationCurves
 from kermack.theory.codimension_two.curves import CodimensionTwoPoint as CodimensionTwoPoint
 from kermack.theory.codimension_two.curves import bifurcation_curves as bifurcation_curves
+from kermack.theory.continuation.attractors import Attractor as Attractor
 from kermack.theory.continuation.bifurcation import Bifurcation as Bifurcation
-from kermack.theory.continuation.bifurcation import BifurcationPoint as BifurcationPoint
-from kermack.theory.continuation.bifurcation import Branch as Branch
 from kermack.theory.continuation.bifurcation import bifurcate as bifurcate
 from kermack.theory.continuation.critical_value import critical as critical
+from kermack.theory.continuation.points import BifurcationPoint as BifurcationPoint
+from kermack.theory.continuation.points import Branch as Branch
 from kermack.theory.equilibria.limit_cycles import Cycle as Cycle
 from kermack.theory.equilibria.stability import Equilibrium as Equilibrium
 from kermack.theory.invasion.effective_reproduction import (

@@ -9,6 +9,7 @@ from kermack.model.expressions.expression import Expr, names_in, number, substit
 from kermack.model.expressions.latex import to_latex
 from kermack.model.expressions.printing import to_text
 from kermack.model.model import Model
+from kermack.theory.continuation.threshold_finding import ThresholdBifurcation
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.stability import Equilibrium
 from kermack.theory.finding import Finding, Unit, headline
@@ -282,6 +283,15 @@ class Findings:
         from kermack.theory.proofs.global_stability import prove_global_stability
 
         return prove_global_stability(self.derivation)
+
+    @Finding
+    def threshold_bifurcation(self) -> dict[str, Any]:
+        """The `direction` at R0 = 1 as `parameter` varies, with the coefficients `a` and `b`."""
+        return self._threshold.to_dict()
+
+    @cached_result
+    def _threshold(self) -> ThresholdBifurcation:
+        return ThresholdBifurcation(self.derivation)
 
     @Finding
     def symbolic(self) -> "SymbolicSystem":

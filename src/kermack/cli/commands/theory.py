@@ -96,7 +96,7 @@ def bifurcate(
     output: Annotated[list[Path] | None, output_option(".png, .svg, .pdf, .json")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Follow the equilibria along a parameter, and find where their stability changes."""
+    """Follow the equilibria or seasonal orbits along a parameter, and find where stability changes."""
     from kermack.views.terminal.results import print_bifurcation
 
     paths = checked_outputs(output, ".png", ".svg", ".pdf", ".json")

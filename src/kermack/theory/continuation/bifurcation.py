@@ -2,14 +2,16 @@
 
 import functools
 import itertools
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from kermack.arrays import Array, Mask
+from kermack.arrays import Array
 from kermack.errors import KermackError, listing, time_text, warn
 from kermack.model.model import Model
+from kermack.model.transforms.stays import visible
+from kermack.theory.continuation.attractors import Attractor
 from kermack.theory.continuation.branches import (
     FREE_SAMPLES,
     LENGTH,
@@ -20,57 +22,27 @@ from kermack.theory.continuation.branches import (
     follow_branch,
 )
 from kermack.theory.continuation.critical_value import interval, varied_name
+from kermack.theory.continuation.normal_forms import Expansion, first_lyapunov_coefficient
+from kermack.theory.continuation.orbit_diagram import (
+    orbit_branch,
+    orbit_notes,
+    orbit_points,
+    stroboscopic_diagram,
+)
+from kermack.theory.continuation.orbits import Orbits
+from kermack.theory.continuation.points import BifurcationPoint, Branch
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.limit_cycles import Cycle, surrounding_cycle
 from kermack.theory.equilibria.search import same_state
-from kermack.theory.unavailable import value_or_none
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 _MOST_BRANCHES = 24
 _CYCLE_POINTS = 24
 
 
 @dataclass(frozen=True)
-class BifurcationPoint:
-    """A value of the parameter at which equilibria meet, or change their stability.
-
-    Attributes:
-        kind: "transcritical", "fold", "hopf" or "host-extinction".
-        value: The value of the parameter.
-        state: The equilibrium there.
-        frequency: At a Hopf point, the angular frequency of the oscillation that is born.
-    """
-
-    kind: str
-    value: float
-    state: dict[str, float]
-    frequency: float | None = None
-
-    @property
-    def period(self) -> float | None:
-        """At a Hopf point, the period of that oscillation."""
-        return None if self.frequency is None else 2 * np.pi / self.frequency
-
-
-@dataclass(frozen=True)
-class Branch:
-    """A curve of equilibria.
-
-    Attributes:
-        kind: "disease-free" or "endemic".
-        values: The parameter at each point of the curve.
-        states: Each compartment at those points.
-        stable: Whether each point is stable.
-    """
-
-    kind: str
-    values: Array = field(repr=False)
-    states: dict[str, Array] = field(repr=False)
-    stable: Mask = field(repr=False)
-
-
-@dataclass(frozen=True)
 class Bifurcation:
-    """The equilibria along one parameter, as `bifurcate` returns them.
+    """The equilibria or periodic orbits along one parameter, as `bifurcate` returns them.
 
     Attributes:
         model: The model.
@@ -79,6 +51,7 @@ class Bifurcation:
         scale: "counts" or "fractions".
         points: The bifurcations, in order of their values.
         secondary: Hopf points of equilibria that are unstable on both sides. Their cycles are unstable too.
+            Likewise the doublings and torus points of such orbits.
         branches: The curves of equilibria.
         notes: What a reader should know, such as where a curve was lost.
         infected: The compartments whose total a diagram shows.
@@ -96,6 +69,18 @@ class Bifurcation:
     infected: list[str] = field(repr=False)
     logarithmic: bool = field(repr=False)
     _oscillating: list[tuple[Axis, Sample]] = field(repr=False)
+    _forced: Axis | None = field(default=None, repr=False)
+
+    @property
+    def periodic(self) -> bool:
+        """Whether seasons or events recur, so that the branches are periodic orbits."""
+        return self._forced is not None
+
+    @functools.cached_property
+    def stroboscopic(self) -> list[Attractor]:
+        """Under seasons or pulses, what runs settle on at values across the range. Worked out on first
+        use."""
+        return [] if self._forced is None else stroboscopic_diagram(self._forced)
 
     @functools.cached_property
     def cycles(self) -> list[Cycle]:
@@ -111,21 +96,21 @@ class Bifurcation:
         return sorted((cycle for cycle in found if cycle is not None), key=lambda cycle: cycle.value)
 
     def to_dict(self) -> dict[str, Any]:
-        """The same in types that JSON holds, with the cycles."""
-        branches = [
-            {"kind": x.kind, "values": x.values.tolist(), "stable": x.stable.tolist()}
-            | {"states": {name: values.tolist() for name, values in x.states.items()}}
-            for x in self.branches
-        ]
+        """The same in types that JSON holds, with the cycles and the stroboscopic diagram."""
         missing = len(self._oscillating) - len(self.cycles)
         return {
             "parameter": self.parameter,
             "between": list(self.between),
             "scale": self.scale,
-            "points": [asdict(point) | {"period": point.period} for point in self.points],
-            "secondary": [asdict(point) | {"period": point.period} for point in self.secondary],
-            "branches": branches,
+            "points": [x.to_dict() for x in self.points],
+            "secondary": [x.to_dict() for x in self.secondary],
+            "branches": [x.to_dict() for x in self.branches],
             "cycles": [asdict(cycle) for cycle in self.cycles],
+            "periodic": self.periodic,
+            "stroboscopic": [
+                asdict(x) | {"states": {name: y.tolist() for name, y in x.states.items()}}
+                for x in self.stroboscopic
+            ],
             "notes": self.notes
             + ([f"At {missing} unstable points, runs settled on no cycle."] if missing else []),
         }
@@ -133,6 +118,8 @@ class Bifurcation:
 
 def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bifurcation:
     """Follow every equilibrium along one parameter, by pseudo-arclength continuation.
+
+    Under seasons or recurring events, periodic orbits are followed instead.
 
     Args:
         model: The model.
@@ -152,6 +139,11 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     name, _ = varied_name(model, parameter)
     low, high = interval(between, "the range")
     axis = Axis(model, name, low, high)
+    seasons, terms = axis.typical.dynamics.seasons, axis.typical.dynamics.delay_noise
+    # Where the map cannot be had, events on the infected are left out, as they are in all other theory.
+    if axis.typical.period is not None or (seasons.pulses and not (terms.delayed or terms.switching)):
+        return _of_orbits(model, axis, (low, high))
+    axis.typical.require_continuable()
     equations, infection = axis.typical.equations, value_or_none(lambda: axis.typical.infection)
     tracks = _tracks(axis)
     if not tracks:
@@ -161,21 +153,16 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     points: list[BifurcationPoint] = []
     secondary: list[BifurcationPoint] = []
     seen: list[tuple[str, Sample]] = []
-    for kind, sample, root in (event for track in tracks for event in track.events):
-        if not any(
-            kind == k
-            and abs(sample.position - x.position) < 1e-6
-            and np.allclose(sample.state / equations.scales, x.state / equations.scales, atol=1e-4)
-            for k, x in seen
-        ):
+    events = [event for track in tracks for event in track.events]
+    ends = [sample for kind, sample, _ in events if kind == "host-extinction"]
+    for kind, sample, root in events:
+        if kind == "transcritical" and any(_together(sample, x, equations.scales, 1e-4) for x in ends):
+            continue  # the same point, as the empty state sees it
+        distance = 1e-4 if kind == "host-extinction" else 1e-6
+        if not any(kind == k and _together(sample, x, equations.scales, distance) for k, x in seen):
             seen.append((kind, sample))
-            state = by_name(core, sample.state)
             hidden = kind == "hopf" and sample.roots[0].real > root.real + 1e-6 * abs(root)
-            (secondary if hidden else points).append(
-                BifurcationPoint(
-                    kind, axis.value(sample.position), state, abs(root.imag) if kind == "hopf" else None
-                )
-            )
+            (secondary if hidden else points).append(_point(axis, kind, sample, root))
     branches = [
         Branch(
             "endemic" if any(x.state[infected].any() for x in track.samples) else "disease-free",
@@ -202,13 +189,17 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     if secondary:
         values = listing([f"{x:.6g}" for x in sorted(point.value for point in secondary)])
         notes.append(f"An equilibrium that is already unstable has a Hopf point at {name} = {values}.")
+    notes += [f"The Hopf point at {x.value:.6g} has no criticality: {x.remark}." for x in points if x.remark]
     gaps = [
         f"A branch could not be followed past {name} = {axis.value(x.position):.6g}."
         for track in tracks
         for x in track.loose_ends
     ]
     if tracks[0].face is None and len(tracks[0].samples) < FREE_SAMPLES:
-        gaps.append("The disease-free state or its stability is undefined for part of the range.")
+        if any(kind == "host-extinction" for kind, _, _ in tracks[0].events):
+            notes.append("In part of the range the hosts die out even without the disease.")
+        else:
+            gaps.append("The disease-free state or its stability is undefined for part of the range.")
     for gap in gaps:
         warn(gap)
     notes += gaps
@@ -224,6 +215,62 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         infected=equations.dynamics.named(infected),
         logarithmic=axis.logarithmic,
         _oscillating=[(axis, x) for track in tracks for x in _oscillating(track)],
+    )
+
+
+def _together(one: Sample, other: Sample, scales: Array, distance: float) -> bool:
+    return abs(one.position - other.position) < distance and np.allclose(
+        one.state / scales, other.state / scales, atol=1e-4
+    )
+
+
+def _point(axis: Axis, kind: str, sample: Sample, root: complex) -> BifurcationPoint:
+    equations, frequency = axis.equations(sample.position), abs(root.imag)
+    state = equations.dynamics.by_name(equations.core, sample.state)
+    point = BifurcationPoint(
+        kind, axis.value(sample.position), state, R0=axis.reproduction_number(sample.position)
+    )
+    if kind != "hopf":
+        return point
+    point = replace(point, frequency=frequency)
+    if abs(root.real) > 1e-6 * frequency:
+        return replace(point, remark="the eigenvalues leap across the axis, at a kink or a jump in a rate")
+    try:
+        found = first_lyapunov_coefficient(Expansion(equations, sample.state, frequency), frequency)
+    except UnavailableError as error:
+        return replace(point, remark=str(error))
+    if not found.sign:
+        return replace(point, remark="the first Lyapunov coefficient is 0 within its error")
+    criticality = "subcritical" if found.sign > 0 else "supercritical"
+    return replace(point, criticality=criticality, lyapunov_coefficient=found.value)
+
+
+def _of_orbits(model: Model, axis: Axis, between: tuple[float, float]) -> Bifurcation:
+    orbits = Orbits(axis)
+    orbits.find()
+    if not orbits.tracks:
+        cause = f": {orbits.failure}" if orbits.failure else ""
+        raise KermackError(
+            f"no periodic orbit was found for {axis.name} between {between[0]:g} and {between[1]:g}{cause}"
+        )
+    system, (notes, gaps) = orbits.system, orbit_notes(orbits)
+    for gap in gaps:
+        warn(gap)
+    points, secondary = (sorted(x, key=lambda point: point.value) for x in orbit_points(orbits))
+    shown = system.infected if system.infected.any() else system.own
+    return Bifurcation(
+        model=model,
+        parameter=axis.name,
+        between=between,
+        scale="counts" if system.population is None else "fractions",
+        points=points,
+        secondary=secondary,
+        branches=[orbit_branch(orbits, track) for track in orbits.tracks],
+        notes=notes + gaps,
+        infected=list(dict.fromkeys(map(visible, itertools.compress(system.names, shown)))),
+        logarithmic=axis.logarithmic,
+        _oscillating=[],
+        _forced=axis,
     )
 
 

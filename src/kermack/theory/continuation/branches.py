@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
@@ -41,6 +42,9 @@ class Sample:
         return int((self.roots.real > 1e-13 * abs(self.roots).max(initial=0.0)).sum())
 
 
+S = TypeVar("S", bound=Sample)
+
+
 @dataclass
 class Track:
     """A branch as it is being followed."""
@@ -66,7 +70,6 @@ class Axis:
         self._ends = [math.log(math.expm1(end / self._knee)) if self._knee else end for end in ends]
         #: The model at no special value, which decides what is conserved and whether to work in fractions.
         self.typical = Derivation(self.model(0.618 * LENGTH))
-        self.typical.require_continuable()
         self.equations = functools.lru_cache(maxsize=16)(self._balance)
 
     def __reduce__(self) -> tuple[type["Axis"], tuple[Model, str, float, float]]:
@@ -76,6 +79,12 @@ class Axis:
         even = self._ends[0] + (self._ends[1] - self._ends[0]) * position / LENGTH
         return self._knee * float(np.logaddexp(0, even)) if self._knee else even
 
+    def spread(self, count: int) -> list[float]:
+        """The positions of values that are even on a diagram's axis, from one end to the other."""
+        values = (np.geomspace if self.logarithmic else np.linspace)(*self._range, count)[1:-1]
+        even = np.log(np.expm1(values / self._knee)) if self._knee else values
+        return [0.0, *(LENGTH * (even - self._ends[0]) / (self._ends[1] - self._ends[0])).tolist(), LENGTH]
+
     def model(self, position: float) -> Model:
         return self._model.with_values({self.name: self.value(position)})
 
@@ -83,13 +92,18 @@ class Axis:
         like = self.typical.equations
         return EquilibriumEquations(Dynamics(self.model(position)), like.population, like.infected, like)
 
+    def reproduction_number(self, position: float) -> float | None:
+        return value_or_none(lambda: Derivation(self.model(position), self.typical).R0)
+
+    @property
+    def pulses_touch_infected(self) -> bool:
+        return len(self.typical.pulses) < len(self.typical.dynamics.seasons.pulses)
+
     def sample(self, position: float, state: Array) -> Sample:
         return Sample(position, state, eigenvalues(self.equations(position), state)[0])
 
 
-def crossings(
-    first: Sample, last: Sample, locate: Callable[[Callable[[Sample], float]], Sample]
-) -> Iterator[tuple[Sample, complex]]:
+def crossings(first: S, last: S, locate: Callable[[Callable[[S], float]], S]) -> Iterator[tuple[S, complex]]:
     """Where eigenvalues cross the imaginary axis between two samples.
 
     The real part of the k-th rightmost eigenvalue is continuous, and changes sign for each k between the
@@ -101,7 +115,7 @@ def crossings(
         root = complex(found.roots[k])
         # A rate with a kink or a jump makes an eigenvalue leap across instead.
         yield found, root
-        k += 2 if root.imag else 1
+        k += 2 if root.imag and root.conjugate() in found.roots else 1
 
 
 def _real_part(k: int, sample: Sample) -> float:
@@ -114,9 +128,37 @@ def kind_of(root: complex, sample: Sample, *, turning: bool) -> str:
     return "fold" if turning else "transcritical"
 
 
+def located(at: Callable[[float], S], low: float, high: float, function: Callable[[S], float]) -> S:
+    """The sample between two positions at which a function changes sign."""
+    from scipy.optimize import brentq
+
+    ends = [function(at(position)) for position in (low, high)]
+    if ends[0] * ends[1] >= 0:
+        return at(low if abs(ends[0]) < abs(ends[1]) else high)
+    return at(brentq(lambda position: function(at(position)), low, high, xtol=1e-13))
+
+
+def _growth(axis: Axis, sample: Sample) -> float:
+    """In fractions, births less deaths as a share of both. In counts, 0."""
+    if axis.typical.equations.population is None:
+        return 0.0
+    births, deaths = axis.equations(sample.position).births_and_deaths(sample.state)
+    share = (births - deaths) / (abs(births) + abs(deaths) or 1.0)
+    return share if abs(share) > 1e-14 else 0.0
+
+
+def _turn_to_shrinking(
+    axis: Axis, first: Sample, last: Sample, locate: Callable[[Callable[[Sample], float]], Sample]
+) -> list[tuple[str, Sample, complex]]:
+    """Where the population stops growing on a stable branch of fractions. Beyond that, it dies out."""
+    growth = functools.partial(_growth, axis)
+    if growth(first) * growth(last) < 0 and not (found := locate(growth)).unstable:
+        return [("host-extinction", found, 0j)]
+    return []
+
+
 def disease_free_track(axis: Axis) -> Track:
     """The disease-free state may be one of a family, so it is derived afresh at each value."""
-    from scipy.optimize import brentq
 
     def at(position: float) -> Sample:
         free = Derivation(axis.model(position), axis.typical).free
@@ -126,12 +168,6 @@ def disease_free_track(axis: Axis) -> Track:
         state = equations.normalized(free.state)
         return Sample(position, state, eigenvalues(equations, state, settled=True)[0])
 
-    def locate(low: float, high: float, function: Callable[[Sample], float]) -> Sample:
-        ends = [function(at(position)) for position in (low, high)]
-        if ends[0] * ends[1] >= 0:
-            return at(low if abs(ends[0]) < abs(ends[1]) else high)
-        return at(brentq(lambda position: function(at(position)), low, high, xtol=1e-13))
-
     track = Track()
     for position in np.linspace(0, LENGTH, FREE_SAMPLES).tolist():
         try:
@@ -140,13 +176,28 @@ def disease_free_track(axis: Axis) -> Track:
             continue
     for first, last in itertools.pairwise(list(track.samples)):
         if last.position - first.position < 1.5 * LENGTH / FREE_SAMPLES:
-            for sample, root in crossings(
-                first, last, functools.partial(locate, first.position, last.position)
-            ):
+            locate = functools.partial(located, at, first.position, last.position)
+            track.events += _turn_to_shrinking(axis, first, last, locate)
+            for sample, root in crossings(first, last, locate):
                 track.events.append((kind_of(root, sample, turning=False), sample, root))
                 track.samples.append(sample)
     track.samples.sort(key=lambda sample: sample.position)
+    track.events += _vanishing_hosts(axis, track.samples)
     return track
+
+
+def _vanishing_hosts(axis: Axis, samples: list[Sample]) -> list[tuple[str, Sample, complex]]:
+    """Where the disease-free state ends within the range, its branch shows whether the hosts die out."""
+    hosts = axis.typical.infection.susceptible
+    living = [x for x in samples if x.state[hosts].any()]
+    if not living or len(living) >= FREE_SAMPLES or axis.typical.equations.population is not None:
+        return []
+    middle = living[len(living) // 2]
+    try:
+        events = follow_branch(axis, middle.position, middle.state).events
+    except KermackError:
+        return []
+    return [x for x in events if x[0] == "host-extinction"]
 
 
 def follow_branch(axis: Axis, position: float, state: Array) -> Track:
@@ -187,12 +238,14 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
                 arc, ended = Arc(extended, arc.first, edge, arc.first_tangent, arc.last_tangent), True
             if np.array_equal(arc.first, arc.last):
                 break
-            _extend(track, arc, sample)
+            _extend(axis, track, arc, sample)
             fading = (arc.last < np.minimum(origin, 0) - 16)[:-1] & (
                 arc.last_tangent[:-1] < -1e4 * abs(arc.last_tangent[-1])
             )
             if number > 10 and np.linalg.norm(arc.last - origin) < np.linalg.norm(arc.last - arc.first):
-                _extend(track, Arc(extended, arc.last, origin, arc.last_tangent, arc.last_tangent), sample)
+                _extend(
+                    axis, track, Arc(extended, arc.last, origin, arc.last_tangent, arc.last_tangent), sample
+                )
                 return track  # a closed curve
             if fading.any() and _hosts_vanish(axis, face, arc.last[:-1] < np.minimum(origin, 0)[:-1] - 10):
                 track.events.append(("host-extinction", track.samples[-1], 0j))
@@ -204,23 +257,26 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
 
 
 def _hosts_vanish(axis: Axis, face: BoundaryFace, tiny: Mask) -> bool:
-    """Whether a whole population is among the `tiny` states of an endemic face."""
+    """Whether a whole population is among the `tiny` states of a face."""
     infection, population = (
         value_or_none(lambda: axis.typical.infection),
         axis.typical.dynamics.network.population,
     )
-    if infection is None or not infection.infected[face.occupied].any():
+    if infection is None:
         return False
     groups = population[face.occupied]
     return any(tiny[groups == x].all() for x in groups[infection.susceptible[face.occupied]])
 
 
-def _extend(track: Track, arc: Arc, sample: Callable[[Array], Sample]) -> None:
+def _extend(axis: Axis, track: Track, arc: Arc, sample: Callable[[Array], Sample]) -> None:
     first, last = track.samples[-1], sample(arc.last)
     turning = arc.first_tangent[-1] * arc.last_tangent[-1] < 0
-    for found, root in crossings(
-        first, last, lambda function: sample(arc.at(arc.zero(lambda point: function(sample(point)))))
-    ):
+
+    def locate(function: Callable[[Sample], float]) -> Sample:
+        return sample(arc.at(arc.zero(lambda point: function(sample(point)))))
+
+    track.events += _turn_to_shrinking(axis, first, last, locate)
+    for found, root in crossings(first, last, locate):
         track.events.append((kind_of(root, found, turning=bool(turning)), found, root))
         track.samples.append(found)
     track.samples.append(last)

@@ -12,6 +12,7 @@ PROVIDERS: tuple[Callable[[Findings], list[Statement]], ...] = (
     invariant_region,
     equilibrium_statements,
     # The bifurcation at the threshold
+    lambda analysis: [analysis._threshold.statement()],
     global_stability,
 )
 

@@ -19,7 +19,14 @@ from kermack.views.plots.style import COLOURS, canvas, literal, readable_ticks, 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MARKERS = {"transcritical": "s", "fold": "D", "hopf": "o", "host-extinction": "X"}
+_MARKERS = {
+    "transcritical": "s",
+    "fold": "D",
+    "hopf": "o",
+    "host-extinction": "X",
+    "period-doubling": "^",
+    "torus": "*",
+}
 _REGIME_COLOURS = (
     "#56B4E9",
     "#000000",
@@ -38,6 +45,8 @@ def plot_bifurcation(
     result: Bifurcation | BifurcationCurves, name: str | None = None, *, ax: Axes | None = None
 ) -> Figure:
     """Draw a bifurcation diagram: the size of a compartment at equilibrium, against a parameter.
+
+    Under seasons or pulses it is the size once a period, and dots show what runs settle on.
 
     Args:
         result: The result of `bifurcate`; or of `bifurcation_curves`, for the curves in its two parameters.
@@ -63,7 +72,7 @@ def plot_bifurcation(
     figure, ax = canvas(ax)
     entries: dict[str, Any] = {}
     for branch in result.branches:
-        heights = sum(branch.states[x] for x in chosen)
+        heights = sum((branch.phases or branch.states)[x] for x in chosen)
         # A bifurcation point counts as stable, so a segment is stable only if both its ends are.
         first = 0
         for stable, group in itertools.groupby(branch.stable[:-1] & branch.stable[1:]):
@@ -74,7 +83,10 @@ def plot_bifurcation(
                 else {"linestyle": "--", "color": COLOURS[2]}
             )
             entries["stable" if stable else "unstable"] = ax.plot(
-                branch.values[part], np.asarray(heights)[part], linewidth=1.8, **style
+                branch.values[part],
+                np.asarray(heights)[part],
+                linewidth=1.0 if result.periodic else 1.8,
+                **style,
             )[0]
     if result.cycles:
         # Each compartment has its extremes at its own time, so those of a sum are recorded separately.
@@ -92,6 +104,8 @@ def plot_bifurcation(
             linewidth=1.5,
             zorder=1,
         )
+    if result.periodic:
+        entries["runs, once a period"] = _draw_runs(ax, result, chosen)
     for point in result.points:
         marker: dict[str, Any] = {
             "marker": _MARKERS[point.kind],
@@ -109,12 +123,28 @@ def plot_bifurcation(
     )
     ax.set_xscale("log" if result.logarithmic else "linear")
     ax.set(xlim=result.between, xlabel=literal(result.parameter))
-    ax.set_ylabel(
-        literal(f"{name or families} at equilibrium{' (fraction)' if result.scale == 'fractions' else ''}")
-    )
+    when = "once a period" if result.periodic else "at equilibrium"
+    ax.set_ylabel(literal(f"{name or families} {when}{' (fraction)' if result.scale == 'fractions' else ''}"))
     readable_ticks(ax)
     side_legend(ax, list(entries.values()), list(entries))
     return figure
+
+
+def _draw_runs(ax: Axes, result: Bifurcation, chosen: list[str]) -> Any:
+    """The stroboscopic diagram. Troughs between outbreaks are deep, so the axis is often logarithmic."""
+    runs = [np.asarray(sum(x.states[name] for name in chosen)) for x in result.stroboscopic]
+    values = np.repeat([x.value for x in result.stroboscopic], [len(x) for x in runs])
+    heights = np.concatenate(runs)
+    dots = ax.plot(values, heights, ".", markersize=2, color="0.25", alpha=0.6, zorder=1, rasterized=True)
+    top = heights.max(initial=0.0)
+    lasting = np.concatenate([np.zeros(0), *(x for x in runs if x.max(initial=0.0) > 1e-9 * top)])
+    if lasting.size and lasting.min() >= 0 and np.quantile(lasting, 0.1) < 0.02 * top:
+        # The axis is even near 0, where the disease-free orbit lies.
+        floor = 10 ** np.floor(np.log10(max(lasting.min(), 1e-12 * top)))
+        highest = max(top, ax.get_ylim()[1])
+        ax.set_yscale("symlog", linthresh=floor, linscale=0.5)
+        ax.set_ylim(-0.3 * floor, 2 * highest)
+    return dots[0]
 
 
 def plot_regimes(result: "xr.Dataset", *, ax: Axes | None = None) -> Figure:

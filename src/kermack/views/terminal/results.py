@@ -1,5 +1,6 @@
 """What the commands print for people."""
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -182,6 +183,22 @@ def print_comparison(comparison: "Comparison") -> None:
     bullets("Notes", comparison.notes)
 
 
+def _run_rows(result: "Bifurcation") -> list[list[str]]:
+    """The stroboscopic diagram, with a row for each stretch of values that repeat alike."""
+    rows = []
+    for multiple, group in itertools.groupby(result.stroboscopic, lambda x: x.multiple):
+        runs = list(group)
+        infected = [y for x in runs for y in sum(x.states[name] for name in result.infected).tolist()]  # type: ignore[union-attr]
+        rows.append(
+            [
+                " to ".join(dict.fromkeys(f"{x.value:.4g}" for x in (runs[0], runs[-1]))),
+                f"{multiple} period{'s' * (multiple > 1)}" if multiple else "no repeat seen",
+                f"{quantity(min(infected))} to {quantity(max(infected))}" if infected else "the runs failed",
+            ]
+        )
+    return rows
+
+
 def print_bifurcation(result: "Bifurcation") -> None:
     from kermack.views.text.analysis import state_text
 
@@ -191,13 +208,24 @@ def print_bifurcation(result: "Bifurcation") -> None:
     )
     say()
     if result.points:
+        headers = ["Kind", result.parameter, "R0", "Period", f"State ({result.scale})"]
         rows = (
-            [x.kind, f"{x.value:.8g}", quantity(x.period) if x.period else "", state_text(x.state)]
+            [
+                f"{x.kind}, {x.criticality}" if x.criticality else x.kind,
+                f"{x.value:.8g}",
+                "" if x.R0 is None else quantity(x.R0),
+                quantity(x.period) if x.period else "",
+                state_text(x.state),
+                *([str(x.multiple)] if result.periodic else []),
+            ]
             for x in result.points
         )
-        table(["Kind", result.parameter, "Period", f"State ({result.scale})"], rows)
+        table([*headers, *(["Repeats after"] if result.periodic else [])], rows)
     else:
-        say("No equilibrium changes its stability in this range.")
+        say(f"No {'orbit' if result.periodic else 'equilibrium'} changes its stability in this range.")
+    if result.periodic:
+        heading("What runs settle on")
+        table([result.parameter, "Repeats after", "Infected, once a period"], _run_rows(result))
     if result.cycles:
         heading("Stable cycles")
         cycles = result.cycles[:: 1 + len(result.cycles) // 9]
