@@ -125,7 +125,11 @@ def test_a_second_strain_invades_at_a_transcritical_point():
 )
 def test_the_threshold_is_a_transcritical_point(name, parameter, ends, value):
     result = kermack.bifurcate(kermack.load(name), parameter, ends)
-    assert [(x.kind, x.value) for x in result.points] == [("transcritical", close(value))]
+    threshold, *others = result.points
+    assert (threshold.kind, threshold.value) == ("transcritical", close(value))
+    for point in others:  # a growing population may go on to shrink
+        there = kermack.analyze(result.model.with_values({parameter: point.value}))
+        assert (point.kind, there.R2) == ("host-extinction", close(1))
 
 
 def test_the_cycle_beyond_a_hopf_point_agrees_with_scipy():

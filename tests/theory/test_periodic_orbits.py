@@ -75,7 +75,7 @@ def test_doublings_under_pulses():
 @pytest.mark.parametrize(
     ("lines", "threshold"),
     [
-        ("S -> I @ b * if(mod(t, 1) < 0.25, 2, 1) * S * I / 100", 0.8),
+        pytest.param("S -> I @ b * if(mod(t, 1) < 0.25, 2, 1) * S * I / 100", 0.8, marks=pytest.mark.long),
         ("S -> I @ b * S * I / 100\nevery 2 from 0.3: I = (1 - p) * I, S = S + p * I", 1 + np.log(2) / 2),
         pytest.param(
             "S -> I @ b * p * S * I / 100\nevery 1: p = 1\nevery 1 from 0.5: p = 0.25",
