@@ -62,6 +62,11 @@ TEXTS = {
     "I[i] -> R[i] @ r[i]*I[i] for i in g; S[i] -> @ mu*S[i] for i in g; I[i] -> @ mu*I[i] for i in g;"
     "R[i] -> @ mu*R[i] for i in g",
 }
+#: Ross and Macdonald's model with incubation, in the infected fractions alone.
+FRACTIONS = (
+    "variables x = 0.1, e = 0.01, y = 0.01; parameters a = 0.3, r = 0.05, m = 0.1, k = 0.1;"
+    "x' = 2*a*y*(1 - x) - r*x; e' = a*x*(1 - e - y) - (k + m)*e; y' = k*e - m*y"
+)
 FILES = ["codeco", "two_sex", "vertical", "vector-host", "sir-growing", "sis-growing"]
 
 

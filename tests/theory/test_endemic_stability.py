@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from flint import fmpq, fmpq_poly
 from support import analysis, close
-from theory.endemic_models import FILES, TEXTS, named
+from theory.endemic_models import FILES, FRACTIONS, TEXTS, named
 from theory.runs import Runs
 
 import kermack
@@ -48,6 +48,12 @@ def test_the_function_of_seir_is_korobeinikovs():
 def test_a_total_that_is_held_fixed_is_in_the_region():
     assert analysed("seir").global_stability["region"] == "S, E, I, R > 0"
     assert analysed("seir, standard").global_stability["region"] == "S, E, I, R > 0; S + E + I + R = 1000"
+
+
+def test_a_compartment_without_an_equation_is_in_the_region():
+    found = analysis(FRACTIONS)
+    assert "1 - e - y > 0" in found.global_stability["region"]
+    Runs(found, np.random.default_rng(0)).confirm(starts=2)
 
 
 def test_existence_is_not_assumed():
@@ -95,7 +101,8 @@ def test_each_kind_of_tampering_is_rejected():
     _rejected(setting, certificate, "weight is not positive", weights={x: -y for x, y in weights.items()})
     _rejected(setting, certificate, "weight is not positive", weights={x: y * s for x, y in weights.items()})
     _rejected(setting, certificate, "without bound", weights={})
-    _rejected(setting, certificate, "form is not positive", forms=[s - e, *forms[1:]])
+    signed = {Term(Kind.SQUARE, ((0, 1),), ((len(forms), 1),)): one}
+    _rejected(setting, certificate, "form is not positive", forms=[*forms, s - e], weights=weights | signed)
     _rejected(setting, certificate, "not constant", totals=[Total((fmpq(1), fmpq(1), fmpq(0), fmpq(0)), 0)])
     _rejected(setting, certificate, "logarithms", weights=weights | {Term(Kind.MEAN, (), ((1, 1),)): one})
     _rejected(setting, certificate, "infinite", weights=weights | {Term(Kind.MEAN, (), ((3, -1),)): one})

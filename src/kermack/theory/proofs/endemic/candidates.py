@@ -37,12 +37,26 @@ def denominators(setting: Setting) -> list[fmpq_mpoly]:
     return sorted(found, key=lambda x: sorted(setting.by_states(x)))
 
 
+def remainders(setting: Setting) -> list[fmpq_mpoly]:
+    """Factors such as 1 - E - I, which stand for a compartment that has no equation."""
+    found: list[fmpq_mpoly] = []
+    for k, rate in enumerate(setting.rates):
+        for j in set(setting.states_in(rate)) - {k}:
+            for factor, _ in rate.derivative(j).numerator.factor()[1]:
+                parts = setting.by_states(factor)
+                sign = setting.sign(parts.pop((0,) * setting.size, setting.zero))
+                others = {(sum(x), setting.sign(y)) for x, y in parts.items()}
+                if sign and others == {(1, -sign)} and factor * sign not in found:
+                    found.append(factor * sign)
+    return sorted(found, key=lambda x: sorted(setting.by_states(x)))
+
+
 def _sum(setting: Setting, states: Iterable[int]) -> fmpq_mpoly:
     return sum((setting.states[k] for k in states), setting.zero.numerator)
 
 
 def forms_of(setting: Setting, sums: Iterable[Sequence[int]]) -> list[fmpq_mpoly]:
-    return [*setting.states, *denominators(setting), *(_sum(setting, x) for x in sums)]
+    return [*setting.states, *denominators(setting), *remainders(setting), *(_sum(setting, x) for x in sums)]
 
 
 def closed_totals(setting: Setting) -> list[list[fmpq]]:
@@ -194,6 +208,18 @@ class Candidates:
             multipliers += [times([(j, 1), (k, -1)]) for k in below for j in members if j != k]
         return self._volterra(states) + terms + self._quadratic(multipliers, slopes)
 
+    def _with_remainders(self) -> list[Term]:
+        """Each remainder is treated as the compartment that it stands for."""
+        terms = []
+        for form in remainders(self.setting):
+            k, members = self.forms.index(form), self.setting.states_in(Ratio(form))
+            if self.setting.sign(self.slice.levels[k]) == 1:
+                forces = {(), *(x for j in members for x in self.products(j))}
+                means = {times(x, [(k, 1)], y) for x in forces for y in [(), *(((j, -1),) for j in members)]}
+                terms += [Term(Kind.VOLTERRA, ((k, 1),))]
+                terms += [Term(Kind.MEAN, (), x) for x in sorted({((k, -1),), *means})]
+        return terms
+
     def _is_natural(self, square: Term) -> bool:
         """Whether it is of an infected state, or of a sum within which the infections cancel."""
         k = square.line[0][0]
@@ -207,6 +233,8 @@ class Candidates:
             yield self._volterra(self.core + self.eliminated)
         squares = self._quadratic([()], ())
         yield plain + [x for x in squares if self._is_natural(x)]
+        if more := self._with_remainders():
+            yield plain + more
         yield plain + squares
         yield plain + self._quadratic([()], (1,))
         if self.totals:

@@ -1,7 +1,8 @@
 """What a certificate of an endemic equilibrium says.
 
-A *form* is a polynomial in the states with positive coefficients, and its *ratio* is its value over that at
-the equilibrium. With g(z) = z - 1 - log z, the certificate is an identity V' + (the losses) = 0.
+A *form* is a polynomial in the states that has positive coefficients or a Volterra term, which keeps it
+positive. Its *ratio* is its value over that at the equilibrium.
+ With g(z) = z - 1 - log z, the certificate is an identity V' + (the losses) = 0.
 """
 
 import enum

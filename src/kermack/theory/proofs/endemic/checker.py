@@ -79,7 +79,7 @@ class Checked:
 
 def check(setting: Setting, certificate: Certificate) -> Checked:
     """Raises RejectedError unless the equilibrium is stable and attracts every positive start that has
-    the certificate's totals."""
+    the certificate's totals and a finite V."""
     checker = _Checker(setting, certificate)
     checker.equilibrium()
     checker.identity()
@@ -91,9 +91,12 @@ class _Checker:
     def __init__(self, setting: Setting, certificate: Certificate) -> None:
         self.setting, self.certificate = setting, certificate
         require(all(setting.sign(x) == 1 for x in setting.point), "the equilibrium is not positive")
-        require(all(self.signs(x) == {1} for x in certificate.forms), "a form is not positive")
         self.slice = Slice(setting, certificate.totals, certificate.forms)
         self.walls = [certificate.forms[x.line[0][0]] for x in certificate.weights if x.kind is Kind.VOLTERRA]
+        for k in {k for x in certificate.weights for k, _ in (*x.line, *x.powers)}:
+            form, level = certificate.forms[k], self.slice.levels[k]
+            stays = form in self.walls or self.signs(form) == {1}
+            require(stays and setting.sign(level) == 1, "a form is not positive")
 
     def signs(self, polynomial: fmpq_mpoly) -> set[int]:
         return {self.setting.sign(x) for x in self.setting.by_states(polynomial).values()}
@@ -152,7 +155,8 @@ class _Checker:
         known = {k for weights, _ in certificate.totals for k, w in enumerate(weights) if w}
         for form in (certificate.forms[x.line[0][0]] for x in certificate.weights if not x.is_loss):
             require(max(map(sum, setting.by_states(form))) == 1, "a part of the function is not linear")
-            known.update(setting.states_in(Ratio(form)))
+            if self.signs(form) == {1}:
+                known.update(setting.states_in(Ratio(form)))
         fed: list[int] = []
         while len(known) < setting.size:
             found = [
@@ -178,7 +182,7 @@ class _Checker:
         rows = [[fmpq(sum(n for j, n in x if j == k)) for k in range(len(forms))] for x in means]
         basis = null_vectors(rows, len(forms))
         first = {(fmpq(0),) * len(basis): self.setting.zero + 1}
-        for k in range(len(forms)):
+        for k in sorted({k for x in means for k, _ in x}):
             ratio = self.slice.product(((k, 1),))
             found.append(ratio - first.setdefault(tuple(x[k] for x in basis), ratio))
         return found

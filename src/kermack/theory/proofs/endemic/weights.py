@@ -72,9 +72,11 @@ class Programme:
             return _product({term.powers: 1.0}, self.square(term.kind, term.line))
         ((k, _),) = term.line
         change: Sum = {}
-        for j in self.setting.states_in(Ratio(self.candidates.forms[k])):
+        form = Ratio(self.candidates.forms[k])
+        for j in self.setting.states_in(form):
+            slope = rounded(self.setting.estimate(form.derivative(j)))
             for x, size in self.rate(j).items():
-                change[x] = change.get(x, 0.0) + size
+                change[x] = change.get(x, 0.0) + slope * size
         if term.kind is Kind.VOLTERRA:
             return _product(change, {(): 1.0, ((k, -1),): -1.0})
         return _product(change, {((k, 1),): self.level(k), (): -self.level(k)})

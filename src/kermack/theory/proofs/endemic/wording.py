@@ -12,7 +12,7 @@ from kermack.theory.algebra.ratio import Ratio, factored_formula, number_formula
 from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.proofs.endemic.certificate import Kind, Pairs, Term
 from kermack.theory.proofs.endemic.existence import require_existence
-from kermack.theory.proofs.endemic.search import Proofs
+from kermack.theory.proofs.endemic.search import Proof, Proofs
 from kermack.theory.proofs.statement import Math, Paragraph, Statement
 from kermack.theory.proofs.wording import Wording, listed, relation_text
 from kermack.theory.unavailable import UnavailableError
@@ -84,6 +84,11 @@ class EndemicWording:
     def _positive(self) -> Math:
         return Math((*[x for state in self.states for x in (",", state)][1:], ">", ZERO))
 
+    def _rooms(self, proof: Proof, symbols: Sequence[Expr]) -> list[Math]:
+        """What is under a logarithm, and is not positive merely because the states are."""
+        forms = (proof.certificate.forms[x.line[0][0]] for x in proof.certificate.weights if not x.is_loss)
+        return [Math((polynomial_formula(x, symbols), ">", ZERO)) for x in forms if min(x.coeffs()) < 0]
+
     # The finding
 
     @property
@@ -106,7 +111,8 @@ class EndemicWording:
         totals = [relation_text(x) for x in self._totals(self._level)]
         if self.system.population:
             totals = [f"in fractions of {to_text(self.words.whole)}, {x}" for x in totals if len(totals) > 1]
-        return "; ".join([relation_text(self._positive), *totals]).replace("#", "_stage")
+        signs = [self._positive, *self._rooms(self.proofs.present, [*self.states, ZERO])]
+        return "; ".join([*map(relation_text, signs), *totals]).replace("#", "_stage")
 
     @property
     def scope(self) -> str:
@@ -156,7 +162,7 @@ class EndemicWording:
             if self.exists
             else ", any equilibrium at which no compartment is empty",
             " is globally asymptotically stable in the region where ",
-            *listed([self._positive, *totals]),
+            *listed([self._positive, *self._rooms(self.proof, self.symbols), *totals]),
             ", and so it is the only one there.",
             *([] if self.exists else [" At the present values there is one."]),
             *words.scale,
