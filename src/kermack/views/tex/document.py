@@ -23,7 +23,6 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 \newtheorem{theorem}{Theorem}
 \newtheorem{numerical}[theorem]{Numerical result}
 \allowdisplaybreaks
-\thinmuskip=4mu
 \setlength{\jot}{5pt}
 \setcounter{MaxMatrixCols}{16}
 \setlength{\emergencystretch}{30em}
