@@ -68,7 +68,8 @@ def typeset(tmp_path):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("vector-host", r"\begin{pmatrix}"),
+        ("sis-growing", "R_{1} &="),
+        pytest.param("vector-host", r"\begin{pmatrix}", marks=pytest.mark.long),
         ("bardina-noise", r"E\left(t - r\right)"),
         ("immigration-seasons", "There is no $R_0$"),
         pytest.param("measles-seasonal", "Wang and Zhao (2008)", marks=pytest.mark.long),
@@ -90,7 +91,9 @@ def test_the_whole_catalogue_compiles(typeset, tmp_path, name):
 
 def test_the_command_writes_every_statement(typeset, command, tmp_path):
     (tmp_path / "m.epi").write_text(ENDEMIC)
-    command("analyze", "m.epi", "-o", "a.tex", "-o", "a.json")
+    said = " ".join(command("analyze", "m.epi", "-o", "a.tex", "-o", "a.json").out.split())
+    assert "List of equilibria proved complete" in said
+    assert "Global stability proved of the endemic state" in said
     text, statements = typeset(), kermack.analyze(model(ENDEMIC)).statements
     assert r"R_{0} &= \frac{{\beta}}{{\gamma} + {\mu}}" in text
     assert text.count(r"\begin{theorem}") == sum(x.proved for x in statements)
@@ -134,7 +137,7 @@ def test_formulas_of_any_width_and_any_character_stay_on_the_page(typeset, tmp_p
 
 def test_a_broken_fraction_keeps_its_meaning():
     a, b, c = map(symbol, "abc")
-    assert formula((a + b) / c, room=2) == r"\frac{1}{c}\,\*\bigl(a + b\bigr)"
+    assert formula((a + b) / c, room=2) == r"\frac{1}{c}\,\*\Bigl(a + b\Bigr)"
     assert formula(a / (b + c) * a, room=2) == r"a\,\*\bigl[b + c\bigr]^{-1}\,\*a"
 
 
@@ -144,3 +147,15 @@ def test_derivatives_and_values_at_an_equilibrium_are_marked():
     page = paragraph_html(["<b> ", Math((symbol("V'"), "<=", square), displayed=True), ". So"])
     read = ElementTree.fromstring(f"<p>{page}</p>".replace("<wbr>", "").replace("class=v", ""))
     assert "".join(read.itertext()) == "<b> V′≤(Ih,2∗)2. So"
+
+
+def test_the_report_shows_the_same_theorems_with_their_proofs_folded(tab, tmp_path):
+    subject = model(ENDEMIC)
+    kermack.save(kermack.report(subject, until=10), tmp_path / "report.html")
+    tab.goto((tmp_path / "report.html").as_uri())
+    titles = re.findall(r"(?:Theorem|Numerical result) \d+ \((.*?)\)\. ", tab.inner_text("#proofs"))
+    assert titles == [x.title for x in kermack.analyze(subject).statements]
+    assert "LaSalle" not in tab.inner_text("#proofs")
+    tab.eval_on_selector_all("#proofs details", "all => all.forEach(x => x.open = true)")
+    assert "LaSalle" in tab.inner_text("#proofs")
+    assert tab.query_selector("#proofs details math")

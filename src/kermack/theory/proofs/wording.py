@@ -1,5 +1,6 @@
 """The region and the disease-free certificate in words and formulas, for a reader to follow."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -40,9 +41,10 @@ class Wording:
         self.whole = total([system.symbols[k] for k in rational.population])
 
     def fresh(self, name: str) -> str:
-        """A name that the model does not use."""
+        """A name that the model does not use, with or without a number: c1 and c[1] look the same."""
         structure = self.rational.dynamics.model.structure
-        return self.fresh(name + name[0]) if name in structure.families else name
+        taken = any(re.fullmatch(rf"{name}_?\d*", x) for x in structure.families)
+        return self.fresh(name + name[0]) if taken else name
 
     # Formulas
 
@@ -183,6 +185,8 @@ def region_statement(words: Wording, region: Region, certificate: FreeCertificat
         laws = listed([words.relation(x, "=") for x in region.laws])
         argument.append(["Adding up the equations shows that solutions keep ", *laws, "."])
     faces: list[str | Math] = ["The flow points inward on each face."]
+    if region.laws:
+        faces += [" Some rates below are rewritten with the totals, so that their sign is plain."]
     for k, (wall, sign) in enumerate(zip(region.walls, region.inward, strict=True)):
         value: list[Expr | str] = [words.sum_of(sign), ">=", ZERO] if sign else [ZERO]
         rate = Math((symbol(words.rational.names[k] + "'"), "=", *value) if k < size else value)

@@ -12,6 +12,7 @@ from kermack.views.text.statements import punctuated
 _SIGNS = {"lt": "&lt;", "le": "≤", "gt": "&gt;", "ge": "≥", "eq": "=", "ne": "≠", "and": "∧", "or": "∨"}
 _LOGIC, _COMPARE, _SUM, _PRODUCT, _FRACTION, _ATOM = range(6)
 _THIN = '<mspace width="0.2em"></mspace>'
+_HAIR = '<mspace width="0.12em"></mspace>'
 _Set = tuple[str, int]
 
 
@@ -26,8 +27,8 @@ def _word(word: str) -> str:
 def _name(name: str) -> str:
     name, marks = name_marks(name)
     if marks:  # a prime is raised already, in fonts that are not mathematical
-        starred = f"<msup>{_name(name)}<mo>∗</mo></msup>" if "*" in marks else _name(name)
-        return f"<mrow>{starred}{'<mtext>′</mtext>' * marks.count(chr(39))}</mrow>"
+        starred = f"<msup>{_name(name)}<mrow>{_HAIR}<mo>∗</mo></mrow></msup>" if "*" in marks else _name(name)
+        return f"<mrow>{starred}{(_HAIR + '<mtext>′</mtext>') * marks.count(chr(39))}</mrow>"
     if name.startswith("exit("):
         return f"<mrow><mi>exit</mi>{_bracketed(_name(name[5:-1]))}</mrow>"
     if name.startswith("initial("):
@@ -58,7 +59,7 @@ def _set(node: Expr, args: list[_Set]) -> _Set:
                 text += f"<mo>×</mo><msup><mn>10</mn><mn>{str(int(exponent)).replace('-', '−')}</mn></msup>"
             return text, _SUM if node.value < 0 else _PRODUCT if exponent else _ATOM
         case "add":
-            return "".join(_signed(term, first=not i) for i, term in enumerate(node.args)), _SUM
+            return "".join(_signed(term, first=not i) for i, term in enumerate(_terms(node))), _SUM
         case "neg":
             return f'<mo form="prefix">−</mo>{_within(args[0], _PRODUCT)}', _SUM
         case "mul":
@@ -82,6 +83,17 @@ def _set(node: Expr, args: list[_Set]) -> _Set:
             return f"{_within(args[0], level + 1)}<mo>{_SIGNS[op]}</mo>{_within(args[1], level + 1)}", level
     name, shown = called(node, args, _set, lambda text: f"<mtext>{escape(text)}</mtext>")
     return f"<mi>{name}</mi>{_bracketed('<mo>,</mo>'.join(shown))}", _ATOM
+
+
+def _terms(node: Expr) -> list[Expr]:
+    """A sum within a sum needs no brackets."""
+    terms, waiting = [], [node]
+    while waiting:
+        if (term := waiting.pop()).op == "add":
+            waiting += reversed(term.args)
+        else:
+            terms.append(term)
+    return terms
 
 
 def _signed(term: Expr, *, first: bool) -> str:
@@ -114,7 +126,7 @@ def derivative_math(name: str) -> Markup:
 def formula_math(expression: Expr) -> Markup:
     """Each term of a sum is set apart, so that a long sum breaks across lines. So is a long numerator."""
     if expression.op == "add":
-        return Markup("<wbr>").join(_math(_signed(x, first=not i)) for i, x in enumerate(expression.args))
+        return Markup("<wbr>").join(_math(_signed(x, first=not i)) for i, x in enumerate(_terms(expression)))
     text, term = fold([expression], _set)[0][0], product_of(expression)
     if text.count("<mi") < 45 or len(term.above) + len(term.below) < 2 or term.negative:
         return _math(text)

@@ -100,7 +100,8 @@ def _displays(formulas: Sequence[tuple[Math, str]]) -> str:
             [
                 (_relation(x.parts[:1], displayed=True), _relation(x.parts[2:], displayed=True) + stop)
                 for x, stop in formulas
-            ]
+            ],
+            abreast=True,
         )
     return lines(*(display(_relation(x.parts, displayed=True) + stop) for x, stop in formulas))
 

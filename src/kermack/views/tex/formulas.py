@@ -21,7 +21,18 @@ _SEALED = {r"\left": "\1", r"\right": "\2", r"\, ": "\3", ", ": "\4"}
 _OPENED = {r"\left": r"\bigl", r"\right": r"\bigr", r"\, ": r"\,\*", ", ": r",\allowbreak "}
 _WIDTHS = {
     **dict.fromkeys(
-        (" ", r"\mathrm", r"\mathbf", r"\text", r"\ensuremath", r"\allowbreak", r"\upshape", r"\*"), 0.0
+        (
+            " ",
+            r"\mathrm",
+            r"\mathbf",
+            r"\text",
+            r"\ensuremath",
+            r"\allowbreak",
+            r"\upshape",
+            r"\nobreak",
+            r"\*",
+        ),
+        0.0,
     ),
     **dict.fromkeys((r"\,", r"\left", r"\right"), 0.25),
     **dict.fromkeys("(),.[]|ijlt", 0.45),
@@ -81,6 +92,8 @@ def _set(expression: Expr, room: float, longest: int) -> str:
         if node is _DOTS:
             return r"\cdots", set_node(node, args)[1]
         text, level = set_node(node, args, _spell)
+        if node.op == "number":
+            text = text.replace(r"\cdot ", r"\times\nobreak ")
         if len(text) > longest or _TOO_LONG in text:
             return _TOO_LONG, level
         if width(text) <= room:
@@ -130,13 +143,16 @@ def display(tex: str) -> str:
     return f"\\[ {tex} \\]" if width(tex) <= LINE else rf"\longformula{{{tex}}}"
 
 
-def equations(rows: Sequence[tuple[str, str]]) -> str:
-    """Left and right sides, aligned at the signs if each fits on a line."""
+def equations(rows: Sequence[tuple[str, str]], *, abreast: bool = False) -> str:
+    """Left and right sides, aligned at the signs if each fits on a line. Short ones may stand `abreast`."""
     if not rows:
         return ""
-    if sum(max(map(width, side)) for side in zip(*rows, strict=True)) + 1.3 > LINE:
+    needed = sum(max(map(width, side)) for side in zip(*rows, strict=True)) + 1.3
+    if needed > LINE:
         return "\n".join(rf"\longformula{{{left} = {right}}}" for left, right in rows)
-    lines = " \\\\\n".join(f"{left} &= {right}" for left, right in rows)
+    step = max(1, min(3, int(LINE / (needed + 1)))) if abreast and len(rows) > 3 else 1
+    cells = [f"{left} &= {right}" for left, right in rows]
+    lines = " \\\\\n".join(" & ".join(cells[k : k + step]) for k in range(0, len(cells), step))
     return f"\\begin{{align*}}\n{lines}\n\\end{{align*}}"
 
 

@@ -24,7 +24,7 @@ _SOURCES = (
 )
 _REASONS = {
     "loss": "Each term of the sum is then 0, which gives ",
-    "stay": "What stays true has the same derivative on both sides, so the equations give ",
+    "stay": "These identities hold at all times, and differentiating them gives ",
     "decay": "What is left of the equations is linear decay, so a bounded past requires ",
 }
 _EXISTENCE = (
@@ -230,7 +230,11 @@ class EndemicWording:
                 "logarithm away from 0, and any other compartment cannot fall when it is empty. The function "
                 "",
                 "and the totals bound " if totals else "bounds ",
-                *(["all but ", *fed, ", where a bounded inflow meets linear decay"] if fed else ["them all"]),
+                *(
+                    ["all but ", *fed, ", whose inflow is then bounded and whose loss is linear"]
+                    if fed
+                    else ["them all"]
+                ),
                 ". So the solution stays in a compact set on which the rates are smooth.",
             ],
             [
