@@ -149,6 +149,7 @@ def test_a_leaky_vaccine_turns_backward_with_a_conserved_total():
     assert (threshold.criticality[0], threshold.criticality[-1]) == ("forward", "backward")
 
 
+@pytest.mark.long
 def test_a_starting_value_moves_a_conserved_total():
     text = "compartments S = 90, I = 10; parameters b = 0.02; S -> I @ b*S*I; I -> S @ I"
     (curve,) = kermack.bifurcation_curves(model(text), {"S": (20, 200), "b": (0.001, 0.05)}).curves
