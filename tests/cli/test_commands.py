@@ -47,7 +47,7 @@ def test_simulate_prints_csv_and_reports_its_seed(command):
     [("models", "burkina-flu"), ("models sir", "infection: S -> I"), ("critical sir beta", "beta = 0.1\n"), ("analyze bucur --symbolic", "a1 * a2 - a3 > 0"),
      ("compare senis senits --set cbeta=100", "0.7397"), ("compare sir --with beta=0.15 --json", '"treatment_force": 0.5'),
      ("curves sir beta=0..1 gamma=0.1..1 -o c.svg", "I can invade"), ("curves sir beta=0..1 gamma=0.1..1 --json", '"kind": "transcritical"'),
-     ("bifurcate sis-growing kappa 1 30 -o b.svg", "transcritical   11"), ("regimes sir beta=0..1 gamma=0.1..1 --points 3", "dies-out"),
+     ("bifurcate sis-growing kappa 1 30 -o b.svg", "transcritical     11"), ("regimes sir beta=0..1 gamma=0.1..1 --points 3", "dies-out"),
      ("regimes sis-growing kappa=1..30 sigma=1..9 --points 3 -o r.pdf --json", "collapse"), ("analyze senis --set n=2 --set k=[1,2]", "k[2]")],
 )  # fmt: skip
 def test_each_command_answers(command, arguments, expected):

@@ -140,7 +140,7 @@ def _draw_runs(ax: Axes, result: Bifurcation, chosen: list[str]) -> Any:
     lasting = np.concatenate([np.zeros(0), *(x for x in runs if x.max(initial=0.0) > 1e-9 * top)])
     if lasting.size and lasting.min() >= 0 and np.quantile(lasting, 0.1) < 0.02 * top:
         # The axis is even near 0, where the disease-free orbit lies.
-        floor = 10 ** np.floor(np.log10(max(lasting.min(), 1e-12 * top)))
+        floor = 10 ** np.floor(np.log10(max(lasting.min(), 1e-6 * top)))
         highest = max(top, ax.get_ylim()[1])
         ax.set_yscale("symlog", linthresh=floor, linscale=0.5)
         ax.set_ylim(-0.3 * floor, 2 * highest)
