@@ -93,6 +93,7 @@ def test_the_command_writes_every_statement(typeset, command, tmp_path):
     (tmp_path / "m.epi").write_text(ENDEMIC)
     said = " ".join(command("analyze", "m.epi", "-o", "a.tex", "-o", "a.json").out.split())
     assert "List of equilibria proved complete" in said
+    assert "Bifurcation at R0 = 1 forward (numerical)" in said
     assert "Global stability proved of the endemic state" in said
     text, statements = typeset(), kermack.analyze(model(ENDEMIC)).statements
     assert r"R_{0} &= \frac{{\beta}}{{\gamma} + {\mu}}" in text

@@ -86,21 +86,26 @@ class ThresholdBifurcation:
             f" In the order {', '.join(dynamics.symbols(equations.core))}, w = {self._entries(found.w)} and "
             f"v = {self._entries(found.v)}."
         )
-        a, b = (f"{x:.6g}" for x in (found.a, found.b))
+        a, b = Math((symbol("a"),)), Math((symbol("b"),))
         argument: list[Paragraph] = [
             [
                 f"There the Jacobian of the equations in {equations.scale} has a simple eigenvalue 0 at the "
                 "disease-free state, and its other eigenvalues have negative real parts"
                 f"{', apart from those of conserved totals' if len(equations.laws) else ''}. Let w and v be "
-                f"its right and left null vectors, such that {NORMALISATION}."
+                f"its right and left null vectors, such that {NORMALISATION.replace(' . ', '·')}."
                 f"{vectors if equations.core.sum() <= _LISTED_ENTRIES else ''}"
             ],
             [
-                "The coefficient a is v times the second derivative of the equations along w, and b is the "
-                f"derivative of that eigenvalue by the parameter. In floating-point arithmetic, a = {a} and "
-                f"b = {b}. By the centre manifold theorem, in the form of Castillo-Chavez and Song (2004), "
-                "the bifurcation is backward if a is positive, and forward if it is negative. An endemic "
-                "equilibrium was also solved for beside the threshold, and lies where a and b put it."
+                *("The coefficient ", a, " is v times the second derivative of the equations along w, and "),
+                *(
+                    b,
+                    " is the derivative of that eigenvalue by the parameter. In floating-point arithmetic, ",
+                ),
+                Math((*a.parts, "=", _rounded(found.a), ",", *b.parts, "=", _rounded(found.b))),
+                ". By the centre manifold theorem, in the form of Castillo-Chavez and Song (2004), the ",
+                *("bifurcation is backward if ", a, " is positive, and forward if it is negative. "),
+                "As a check, an endemic equilibrium was solved for beside the threshold, and it lies where "
+                "these coefficients predict.",
             ],
         ]
         if dynamics.delay_noise.delayed:
@@ -112,7 +117,9 @@ class ThresholdBifurcation:
             argument.append(
                 [
                     "The same steps in exact algebra show that, at the threshold and for positive "
-                    "parameters, a is positive exactly if",
+                    "parameters, ",
+                    a,
+                    " is positive exactly if",
                     Math((greater, ">", less), displayed=True),
                 ]
             )
@@ -121,5 +128,7 @@ class ThresholdBifurcation:
             claim,
             argument,
             proved=False,
-            sources=("Castillo-Chavez and Song (2004)",),
+            sources=(
+                'Castillo-Chavez and Song (2004), "Dynamical models of tuberculosis and their applications"',
+            ),
         )

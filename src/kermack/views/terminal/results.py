@@ -124,7 +124,7 @@ def print_analysis(analysis: "Analysis", peaks: Sequence["Peak"] = (), *, full: 
             ),
         )
     if proofs := proof_rows(analysis):
-        heading("Proofs")
+        heading("What is established")
         table(["", ""], proofs)
     missing_r0 = [f"R0: {analysis.reasons['R0']}."] if analysis.R0 is None else []
     bullets("Notes", analysis.notes if full else [*missing_r0, *analysis.remarks])

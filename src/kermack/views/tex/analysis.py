@@ -121,10 +121,10 @@ def _reproduction(analysis: Analysis) -> Iterator[str]:
             f"radius of the next-infection operator of Wang and Zhao (2008). It is found numerically."
         )
     elif analysis.R0 is not None:
-        which = r" $\mathbf{F} \mathbf{V}^{-1}$" if analysis.next_generation else ""
+        symbols = r" $\mathbf{F} \mathbf{V}^{-1}$" if analysis.next_generation else ""
         mean = ", with rates averaged over the environments" if analysis.model.structure.environments else ""
         yield (
-            f"$R_0$ is the spectral radius of the next-generation matrix{which} of van den Driessche and "
+            f"$R_0$ is the spectral radius of the next-generation matrix{symbols} of van den Driessche and "
             f"Watmough (2002){mean}."
         )
     if analysis.R0 is not None and "R0" in analysis.model.structure.families:

@@ -23,7 +23,7 @@ _TITLES = {
     "equilibria": "the equilibria",
     "equilibria_complete": "the completeness of the list of equilibria",
     "endemic_formulas": "the endemic states in closed form",
-    "threshold_bifurcation": "the direction of the bifurcation at R0 = 1",
+    "threshold_bifurcation": "the direction of the bifurcation at the threshold",
     "global_stability": "global stability",
 }
 
@@ -230,8 +230,8 @@ def completeness(analysis: Analysis) -> str:
 def proof_rows(analysis: Analysis) -> list[tuple[str, str]]:
     """A short line each on the list of equilibria, the bifurcation at the threshold and global stability."""
     rows = [("List of equilibria", completeness(analysis))] if analysis.equilibria else []
-    if bifurcation := getattr(analysis, "threshold_bifurcation", None):
-        rows.append(("Bifurcation at R0 = 1", f"{bifurcation['direction']}, in {bifurcation['parameter']}"))
+    if found := analysis.threshold_bifurcation:
+        rows.append((f"Bifurcation at {found['threshold']} = 1", f"{found['direction']} (numerical)"))
     if proof := analysis.global_stability:
         rows.append(("Global stability", f"proved of the {proof['equilibrium']} state, for {proof['scope']}"))
     elif analysis.equilibria:
@@ -251,7 +251,7 @@ def unestablished(analysis: Analysis) -> list[tuple[str, str]]:
         reasons["an invariant region"] = str(error)
     endemic = any(x.kind == "endemic" for x in analysis.equilibria or ())
     for key, title in _TITLES.items():
-        if getattr(analysis, key, 1) is None and (endemic or key != "endemic_formulas"):
+        if getattr(analysis, key) is None and (endemic or key != "endemic_formulas"):
             reasons[title] = analysis.reasons[key]
     missing: dict[str, list[str]] = {}
     for title, reason in reasons.items():
