@@ -34,7 +34,7 @@ def _by_name(system: PeriodicSystem, values: Array) -> dict[str, Any]:
 def _multipliers(exponents: Roots) -> Roots:
     """One too large for a float is given as about 1e304."""
     found = np.exp(np.minimum(exponents.real, 700) + 1j * exponents.imag)
-    return np.where(abs(found.imag) < 1e-12 * abs(found), found.real, found)
+    return np.asarray(np.where(abs(found.imag) < 1e-12 * abs(found), found.real, found), dtype=complex)
 
 
 def _point(orbits: Orbits, track: OrbitTrack, kind: str, orbit: Orbit, root: complex) -> BifurcationPoint:
