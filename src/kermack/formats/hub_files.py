@@ -182,7 +182,13 @@ def _with_horizons(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         rows["target"] = targets.str.replace(_AHEAD, r"\2 ", regex=True)[codes]
         # Teams dated one round differently, so it goes by its targets.
         rounds = rows["target_end_date"] - period * ahead
-        rows["reference_date"] = rounds.fillna(rows["reference_date"]).astype(DATES)
+        # Without them, week 1 ends on the coming Saturday if made on a Sunday or a Monday, else on the next.
+        days = np.where(
+            weekly[codes] & ~np.isnan(ahead), 4 - (rows["reference_date"].dt.day_of_week - 1) % 7, 0
+        )
+        rows["reference_date"] = rounds.fillna(rows["reference_date"] + pd.to_timedelta(days, "D")).astype(
+            DATES
+        )
     ends = rows["reference_date"] + period * rows["horizon"].to_numpy()
     if (rows["target_end_date"].isna() & ends.notna()).any():
         notes.append("target_end_date is worked out from the horizon and the target's name.")

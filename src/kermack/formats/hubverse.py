@@ -76,9 +76,26 @@ def to_hubverse(
     names = dict(target or zip(series, series, strict=True))
     for name in names.keys() - set(series):
         raise unknown("series", name, series)
-    times, facts = forecast["time"].to_numpy(), forecast.attrs
-    dated = "date" in forecast.coords
-    ends = last_days(forecast["date"].to_numpy(), facts.get("period")) if dated else times
+    parts = [_series_table(forecast, x, str(location), y) for x, y in names.items()]
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs["warnings"] = str(forecast.attrs.get("warnings", "")).splitlines()
+    return table
+
+
+def _series_table(forecast: "xr.Dataset", name: str, location: str, target: str) -> pd.DataFrame:
+    """A series that is reported on a schedule of its own has only the times of that."""
+    values, facts = forecast[name], forecast.attrs | forecast[name].attrs
+    if "spacing" in values.attrs:
+        steps = (values["time"].to_numpy() - facts["first_ahead"]) / facts["spacing"]
+        slack = 0.5 * min(forecast.attrs.get("spacing", np.inf) / facts["spacing"], 1)
+        values = values.isel(time=abs(steps - np.rint(steps)) < slack)
+        if not values.size:
+            raise KermackError(
+                f"{name} is next reported at t = {facts['first_ahead']:g}, and then every "
+                f"{facts['spacing']:g}. The forecast has none of those times: go further, or choose a target."
+            )
+    times, dated = values["time"].to_numpy(), "date" in values.coords
+    ends = last_days(values["date"].to_numpy(), facts.get("period")) if dated else times
     if "spacing" in facts:
         horizons = np.rint((times - facts["first_ahead"]) / facts["spacing"]).astype(int)
         reference = (
@@ -86,16 +103,9 @@ def to_hubverse(
         )
     else:
         horizons, reference = np.arange(len(times)), ends[0]
-    if "draw" in dimensions:
-        forecast = forecast[list(names)].quantile(HUB_QUANTILES, "draw")
-    levels = forecast["quantile"].to_numpy()
-    table = pd.concat(
-        hub_table(forecast[x].transpose("quantile", "time"), levels, ends, str(location), y)
-        for x, y in names.items()
-    ).reset_index(drop=True)
-    table = table.assign(horizon=horizons[table["horizon"]], reference_date=reference)
-    table.attrs["warnings"] = str(facts.get("warnings", "")).splitlines()
-    return table
+    values = values.quantile(HUB_QUANTILES, "draw") if "draw" in values.dims else values
+    table = hub_table(values.transpose("quantile", "time"), values["quantile"], ends, location, target)
+    return table.assign(horizon=horizons[table["horizon"]], reference_date=reference)
 
 
 to_hub = to_hubverse
@@ -123,6 +133,7 @@ def read_forecasts(source: Any, *, models: Sequence[str] | None = None, **readin
         own = to_hubverse(item) if hasattr(item, "data_vars") else getattr(item, "forecasts", item)
         if not isinstance(own, pd.DataFrame | Path):
             raise KermackError(f"forecasts are a path, a DataFrame or a forecast, not {item!r:.60}")
+        own = own.merge(item.made_on) if hasattr(item, "made_on") else own
         doubts += own.attrs.get("warnings", []) if isinstance(own, pd.DataFrame) else []
         hub_name = given or (model_name(own) if isinstance(own, Path) else None)
         if models and hub_name and hub_name not in models:

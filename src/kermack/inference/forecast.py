@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, recorded_warnings, time_text, warn
+from kermack.formats.data.reports.vintages import UNEVEN, usual_gap
 from kermack.inference.data.calendar import PERIODS, ends_month, monthly
 from kermack.inference.data.columns import columns_ahead, weekdays
 from kermack.inference.data.observed import Observed, Series, counts_new
@@ -44,31 +45,49 @@ class Fitted(Protocol):
     def predictions(self, model: Model, observed: Observed, count: int, seed: int) -> list[list[Array]]: ...
 
 
-def spacing(fit: Fitted) -> float:
-    """The usual time between two values of the series that is reported most often."""
-    if not (series := fit.observed.series):
+def _series(fit: Fitted, name: str | None) -> Sequence[Series]:
+    """The series of this name, if it has the values to show a schedule; or else all."""
+    own = [x for x in fit.observed.series if x.name == name and (x.interval or x.times[-1] > x.times[0])]
+    return own or fit.observed.series
+
+
+def _uneven(series: Series) -> bool:
+    """Whether its counts cover intervals of different lengths, as after a missing running total."""
+    lengths = series.times - series.since
+    return bool(series.interval and np.ptp(lengths) > 2 * UNEVEN * lengths.max())
+
+
+def spacing(fit: Fitted, name: str | None = None) -> float:
+    """The usual time between two values of a series: by default, of that which is reported most often."""
+    if not (series := _series(fit, name)):
         if fit.model.structure.observations:  # draws from the prior, without data
             return 1.0
         raise KermackError(
             "this fit has only targets, so there are no reports to forecast. For the course of any formula, "
             "use fit.trajectories."
         )
-    gaps = [float(np.median(np.diff(np.unique(x.times)))) for x in series if x.times[-1] > x.times[0]]
+    gaps = [
+        float(usual_gap(x.times - x.since if _uneven(x) else np.diff(np.unique(x.times))))
+        for x in series
+        if x.times[-1] > x.times[0]
+    ]
     return min(gaps or [series[0].interval or float(series[0].times[0] - fit.model.start_time) or 1.0])
 
 
-def _months_apart(fit: Fitted) -> int:
+def _dates(fit: Fitted, name: str | None) -> Any:
+    frame = fit.observed.frame
+    own = [x.name for x in _series(fit, name)] == [name] and len(fit.observed.series) > 1
+    return np.unique(frame["date"][frame[name].notna()] if own else frame["date"])
+
+
+def _months_apart(fit: Fitted, name: str | None = None) -> int:
     """The spacing in calendar months, or 0 if the rows do not go by the month."""
     calendar = fit.observed.calendar
     if calendar is None:
         return 0
-    if not (
-        PERIODS[calendar.period][0]
-        if calendar.period
-        else monthly(np.unique(fit.observed.frame["date"].to_numpy()))
-    ):
+    if not (PERIODS[calendar.period][0] if calendar.period else monthly(_dates(fit, name))):
         return 0
-    return max(1, round(spacing(fit) * calendar.unit_days / _MONTH_DAYS))
+    return max(1, round(spacing(fit, name) * calendar.unit_days / _MONTH_DAYS))
 
 
 def dates_of(fit: Fitted, times: Array) -> Any:
@@ -77,18 +96,20 @@ def dates_of(fit: Fitted, times: Array) -> Any:
     return calendar and calendar.labels(times)
 
 
-def times_ahead(fit: Fitted, until: float | None = None, horizons: int | None = None) -> Array:
+def times_ahead(
+    fit: Fitted, until: float | None = None, horizons: int | None = None, name: str | None = None
+) -> Array:
     """On from the data at their spacing: for so many `horizons`, or to `until`, or to the end of the model's
-    run, or for a third as long again."""
-    step, run = spacing(fit), fit.model.run
-    last = max((float(x.times[-1]) for x in fit.observed.series), default=fit.model.start_time)
-    calendar, months = fit.observed.calendar, _months_apart(fit)
+    run, or for a third as long again. With a `name`, it is the schedule of that series."""
+    step, run = spacing(fit, name), fit.model.run
+    last = max((float(x.times[-1]) for x in _series(fit, name)), default=fit.model.start_time)
+    calendar, months = fit.observed.calendar, _months_apart(fit, name)
 
     def ahead(count: int) -> Array:
         numbers = np.arange(1, count + 1)
         if not (calendar and months):
             return last + step * numbers
-        from_ends = bool(ends_month(fit.observed.frame["date"].to_numpy()).all())
+        from_ends = bool(ends_month(_dates(fit, name)).all())
         return calendar.later(np.full(count, last), months * numbers, from_ends=from_ends)
 
     if horizons is not None:
@@ -137,6 +158,7 @@ def _with_intervals(fit: Fitted, model: Model, name: str, times: Array) -> Serie
     step = float(np.diff(times).min()) if len(times) > 1 and not fit.observed.series else spacing(fit)
     usual = replace(asked, interval=step, months=_months_apart(fit))
     own = next((x for x in fit.observed.series if x.name == name and x.interval), usual)
+    own = replace(own, interval=spacing(fit, name)) if _uneven(own) and not own.months else own
     since = times - own.interval
     if calendar and own.months:
         since = calendar.later(times, -own.months, from_ends=own.from_ends)
@@ -242,9 +264,11 @@ def forecast(
             warn_if_same(fit.model, model, series)
     variables: dict[str, Array] = {}
     described: dict[str, dict[str, Any]] = {}
+    origin = _origin(fit)
     for each in series:
+        own = _origin(fit, each.name) if spacing(fit, each.name) > (1 + UNEVEN) * step else {}
         for name, values in zip((each.name, f"expected_{each.name}"), predicted[each.name], strict=True):
-            variables[name], described[name] = values, _coverage(each)
+            variables[name], described[name] = values, _coverage(each) | own
     axis = "draw" if quantiles is None else "quantile"
     coordinates: dict[str, Any] = {
         "time": time_coordinate(model, grid),
@@ -263,7 +287,7 @@ def forecast(
         coordinates,
         {
             **provenance(model),
-            **_origin(fit, last),
+            **origin,
             "seed": seed,
             "draws": draws,
             "warnings": "\n".join(messages),
@@ -271,11 +295,11 @@ def forecast(
     )
 
 
-def _origin(fit: Fitted, last: float) -> dict[str, Any]:
+def _origin(fit: Fitted, name: str | None = None) -> dict[str, Any]:
     """The first report after the data, from which horizons count."""
-    step, calendar = spacing(fit), fit.observed.calendar
-    first = times_ahead(fit, last + 1.5 * step)[:1]
-    period = fit.observed.frame.attrs.get("period") or ""
+    step, calendar = spacing(fit, name), fit.observed.calendar
+    first = times_ahead(fit, horizons=1, name=name)
+    period = (calendar and calendar.period) or fit.observed.frame.attrs.get("period") or ""
     dated = {"first_date": str(calendar.labels(first)[0]), "period": period} if calendar else {}
     return {"spacing": step, "first_ahead": float(first[0]), **dated}
 

@@ -35,6 +35,13 @@ def monthly(dates: Dates) -> bool:
     return bool(ends_month(dates).all() or (offsets == offsets[0]).all())
 
 
+def period_begun(dates: Dates) -> str:
+    """The period of which these distinct dates are the first days: "month", "quarter", "year" or none."""
+    if not monthly(dates) or within_month(dates).any():
+        return ""
+    return {1: "month", 3: "quarter", 12: "year"}.get(int(np.gcd.reduce(np.diff(months_of(dates)))), "")
+
+
 def months_later(dates: Dates, months: int | Integers, *, from_ends: bool = False) -> Dates:
     """A day that the month lacks becomes its last. With `from_ends`, so does the last day of any month."""
     days, month = dates.astype("datetime64[D]"), dates.astype("datetime64[M]") + np.asarray(months) * _MONTH

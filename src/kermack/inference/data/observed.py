@@ -1,6 +1,6 @@
 """Data matched to a model's `observe` statements, with the interval that each count covers."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, listing, recorded_warnings, time_text, warn
-from kermack.inference.data.calendar import Calendar, monthly, periods_later, within_month
+from kermack.inference.data.calendar import Calendar, period_begun, periods_later
 from kermack.inference.data.columns import columns_of, require_possible, weekdays
 from kermack.inference.data.differences import bridged
 from kermack.inference.data.event_times import on_events
@@ -259,6 +259,13 @@ def _moved_already(frame: "pd.DataFrame") -> str:
     return earlier["period"] if earlier and earlier["start"] == frame.attrs.get("start") else ""
 
 
+def implied_period(model: Model, dates: NDArray[np.datetime64], given: Collection[str]) -> str:
+    """The period that counts dated on first days cover, unless their intervals are `given`."""
+    counting = [x for x in model.structure.observations if counts_new(model, x) or _uses(model, x, "total(")]
+    inferred = counting and all(counts_new(model, x) and x not in given for x in counting)
+    return period_begun(dates) if inferred else ""
+
+
 def _period(model: Model, frame: "pd.DataFrame", given: Mapping[str, float | str], notes: list[str]) -> str:
     """The period that each row counts the events of, if its date is the first day of one."""
     names, dates = list(model.structure.observations), _dates(frame)
@@ -266,14 +273,11 @@ def _period(model: Model, frame: "pd.DataFrame", given: Mapping[str, float | str
     if dates is None or not counting:
         return _moved_already(frame)
     period, dates = _moved_already(frame) or frame.attrs.get("period") or "", np.unique(dates)
-    inferred = all(counts_new(model, x) and x not in given for x in counting)
-    if not period and inferred and monthly(dates) and not within_month(dates).any():
-        months = int(np.gcd.reduce(np.diff(dates.astype("datetime64[M]").astype(int))))
-        if period := {1: "month", 3: "quarter", 12: "year"}.get(months, ""):
-            notes.append(
-                f"Each date is taken to name the {period} that it begins. If it ends the {period} before, "
-                "give interval='previous' (--interval previous)."
-            )
+    if not period and (period := implied_period(model, dates, given)):
+        notes.append(
+            f"Each date is taken to name the {period} that it begins. If it ends the {period} before, "
+            "give interval='previous' (--interval previous)."
+        )
     if period:
         notes.append(f"Each row is taken to count up to the end of its {period}.")
     return period

@@ -53,6 +53,8 @@ class Backtest(ShownInNotebook):
         settings: The options that repeat the backtest.
         warnings: Every kind of reason for doubt, with the number of forecasts that it bears on.
         notes: How the data were read, and what else a reader should know.
+        made_on: For each `location`, `target` and `reference_date`, the date `as_of` of its forecasts.
+        truth: The last word of the data: `location`, `target`, `target_end_date` and `observed`.
     """
 
     model: Model
@@ -64,6 +66,8 @@ class Backtest(ShownInNotebook):
     settings: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    made_on: pd.DataFrame = field(default_factory=pd.DataFrame)
+    truth: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def count(self) -> int:

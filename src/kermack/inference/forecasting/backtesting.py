@@ -20,12 +20,15 @@ from kermack.formats.data.reports.vintages import Reports
 from kermack.formats.data.running_totals import looks_cumulative
 from kermack.formats.data.words import counted
 from kermack.formats.hubverse import HUB_QUANTILES, hub_table
+from kermack.inference.data.observed import implied_period
+from kermack.inference.data.reporting_intervals import given_intervals
 from kermack.inference.forecast import checked_quantiles
 from kermack.inference.forecasting.backtest_result import Backtest, Failure, moment_text
+from kermack.inference.forecasting.outcomes import as_targets, scored
 from kermack.inference.forecasting.place_values import place_values
 from kermack.inference.forecasting.rounds import Forecaster, Plan, Round
-from kermack.inference.forecasting.scoring import score
 from kermack.inference.forecasting.sharing import OVERALL
+from kermack.inference.forecasting.truth import last_word
 from kermack.inference.mcmc.stages import joined
 from kermack.inference.smc.bootstrap_filter import filter_options
 from kermack.inference.smc.particle_fit import usual_simulator
@@ -34,6 +37,7 @@ from kermack.validation import checked_seed, whole_number
 
 #: Rounds are done in about this many batches, of at most so many each.
 _BATCHES, _LARGEST_BATCH = 64, 32
+_ROUND = ["location", "target", "reference_date"]
 
 
 def backtest(
@@ -68,8 +72,9 @@ def backtest(
         dates: The dates, or times, on which forecasts are made. By default every vintage, or else each row of
             the second half of the data but the last. "latest" is the last of all, which gives the real
             forecast. A `slice(first, last, step)` picks among them all, with both ends included.
+            Numbers are in the model's unit of time, and a week such as "2024-W05" is its last day.
         by: The column of places, if its title does not show it.
-        as_of: The column of vintages, if its title does not show it.
+        as_of: The column of vintages, or of a line list's dates of report, if its title does not show it.
         places: Those to forecast. By default, all.
         values: Each place's own values, such as its population: a table with a column of places and columns
             named as in the model, or a dictionary such as `{"north": {"N": 5000}}`.
@@ -112,7 +117,17 @@ def backtest(
     seed = checked_seed(folder.earlier.get("seed") if seed is None and folder else seed)
     with recorded_warnings() as messages:
         reports, targets = _read(model, data, by, as_of, reading)
+        intervals = given_intervals(model, matching.get("interval"))
+        if reports.dated and not reports.period:
+            period = implied_period(
+                model, np.unique(reports.table["date"]), [*intervals, *reports.cumulative]
+            )
+            reports = reports.at_ends(period) if period else reports
         notes = list(reports.notes)
+        if not reports.dated and (unit := reading.get("unit") or model.time_unit):
+            notes.append(
+                f"The dates of forecasts, given and returned, are times in the model's unit: {unit}."
+            )
         table, note = (None, "") if values is None else place_values(values, model, reports.places)
         notes += [note] if note else []
         if (
@@ -156,13 +171,22 @@ def backtest(
         done = in_batches(
             make(), make, len(batches), threads=threads, client=client, checkpoint=folder, progress=progress
         )
-        result = _gathered(plan, rounds, joined(list(done), 0), names)
+        result = _gathered(plan, rounds, joined(list(done), 0), names, notes)
         if tables := list(model.structure.source.tables):
             notes.append(f"Every forecast reads all of {listing(tables)}, whatever was known of it then.")
-        scores = _scored(result.forecasts, reports, names, notes)
-    forecasts = result.forecasts.drop(columns="as_of")
+        final = as_targets(reports, names)
+        scores = scored(
+            result.forecasts, final, {names[x]: y for x, y in intervals.items() if x in names}, notes
+        )
     return replace(
-        result, forecasts=forecasts, scores=scores, settings=settings, warnings=messages, notes=notes
+        result,
+        forecasts=result.forecasts.drop(columns=["as_of", "covers"]),
+        scores=scores,
+        settings=settings,
+        warnings=messages,
+        notes=notes,
+        made_on=result.forecasts[[*_ROUND, "as_of"]].drop_duplicates(ignore_index=True),
+        truth=last_word(final).rename(columns={"series": "target"}),
     )
 
 
@@ -211,16 +235,14 @@ def _chosen_dates(reports: Reports, dates: Any) -> list[Any]:
     if isinstance(dates, str) and dates == "latest":
         return [every[-1]]
     if isinstance(dates, slice):
-        first, last = (
-            y if x is None else reports.moment(x)
-            for x, y in ((dates.start, every[0]), (dates.stop, every[-1]))
-        )
+        first = every[0] if dates.start is None else reports.moment(dates.start, first=True)
+        last = every[-1] if dates.stop is None else reports.closing(dates.stop)
         chosen = every[(every >= first) & (every <= last)][
             :: whole_number("the step of dates", dates.step or 1)
         ]
     else:
         chosen = np.unique(
-            [reports.moment(x) for x in (dates if pd.api.types.is_list_like(dates) else [dates])]
+            [reports.closing(x) for x in (dates if pd.api.types.is_list_like(dates) else [dates])]
         )
     if not len(chosen):
         raise KermackError(
@@ -265,7 +287,7 @@ def _target_names(series: Sequence[str], target: str | Mapping[str, str] | None)
 
 
 def _gathered(
-    plan: Plan, rounds: list[Round], parts: Mapping[str, Any], names: Mapping[str, str]
+    plan: Plan, rounds: list[Round], parts: Mapping[str, Any], names: Mapping[str, str], notes: list[str]
 ) -> Backtest:
     failures = [
         Failure(x.place, moment_text(x.as_of), str(y))
@@ -281,10 +303,19 @@ def _gathered(
         )
     made = [(k, x) for k, x in enumerate(rounds) if not parts["failure"][k]]
     tables = [
-        hub_table(values, plan.quantiles, parts["ends"][k], x.place, name).assign(as_of=x.as_of)
+        hub_table(values, plan.quantiles, ends, x.place, name).assign(as_of=x.as_of, covers=covers)
         for k, x in made
-        for name, values in zip(names.values(), parts["values"][k], strict=True)
+        for name, values, ends, covers in zip(
+            names.values(), parts["values"][k], parts["ends"][k], parts["covers"][k], strict=True
+        )
     ]
+    rows = pd.concat(tables, ignore_index=True)
+    last = rows["as_of"] == rows.groupby(_ROUND)["as_of"].transform("max")
+    if not last.all():
+        notes.append(
+            "Where several dates fall in one reporting period, only the last one's forecast is kept. The "
+            f"first that is left out is of {moment_text(rows['as_of'][~last].min())}."
+        )
     estimates = pd.DataFrame(
         [
             (*x, name, *row)
@@ -302,22 +333,4 @@ def _gathered(
         as_of, place, text = kind.iloc[0]
         count = len(kind.drop_duplicates(["as_of", "location"]))
         warn(f"in {count:,} of {len(made):,} forecasts, first {Failure(place, moment_text(as_of), text)}")
-    return Backtest(plan.model, pd.concat(tables, ignore_index=True), None, failures, estimates, doubts)
-
-
-def _scored(forecasts: pd.DataFrame, reports: Reports, names: Mapping[str, str], notes: list[str]) -> Any:
-    if not (forecasts["target_end_date"] <= reports.table[reports.clock].max()).any():
-        notes.append(
-            "The data do not yet tell how any of these forecasts turned out, so there are no scores."
-        )
-        return None
-    table = reports.table.drop(columns=[x for x in reports.series if x not in names]).rename(columns=names)
-    running = tuple(names[x] for x in reports.cumulative if x in names)
-    try:
-        return score(
-            forecasts,
-            replace(reports, table=table, series=tuple(names.values()), cumulative=running, notes=[]),
-        )
-    except KermackError as error:
-        warn(f"the forecasts could not be scored: {error}")
-        return None
+    return Backtest(plan.model, rows[last].reset_index(drop=True), None, failures, estimates, doubts)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from kermack.arrays import Array
-from kermack.formats.data.reports.vintages import Reports
+from kermack.formats.data.reports.vintages import Reports, usual_gap
 
 #: The cells of the lattice between no change and the largest one.
 _CELLS = 512
@@ -52,9 +52,9 @@ def elapsed(times: Any) -> Array:
 
 
 def usual_step(times: Array) -> float:
-    """The median time between two values, or NaN if there is only one."""
+    """The usual time between two values, or NaN if there is only one."""
     gaps = np.diff(np.unique(times))
-    return float(np.median(gaps)) if len(gaps) else np.nan
+    return float(usual_gap(gaps)) if len(gaps) else np.nan
 
 
 def increments(times: Array, values: Array, step: float) -> Array:
@@ -82,7 +82,7 @@ def persistence(rows: pd.DataFrame, history: Reports) -> Array:
         place, name, _, moment = key
         if place not in history.places:
             continue
-        known = history.arrays(moment, place)
+        known = history.arrays(history.closing(moment), place)
         times, values = elapsed(known[history.clock]), known[name]
         step = usual_step(times[~np.isnan(values)])
         if name in history.cumulative:

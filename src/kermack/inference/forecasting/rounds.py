@@ -1,9 +1,11 @@
 """One forecast of a backtest: the data of a place as they stood on a date, a fit to them, and its
 quantiles."""
 
+import contextvars
 import copy
 import functools
 import hashlib
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,7 +29,13 @@ from kermack.model.model import Model
 from kermack.simulation.runtime.thread_pool import thread_pool
 from kermack.validation import checked_threads
 
-_PERIODS = {"month": "M", "quarter": "Q", "year": "Y"}
+_PERIODS = {"week": "W-{day}", "month": "M", "quarter": "Q-{month}", "year": "Y-{month}"}
+_IN_ROUND = contextvars.ContextVar("in a round", default=False)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """How the data were read is told once, and not again for each place and date."""
+    return not (_IN_ROUND.get() and record.getMessage().startswith("Read "))
 
 
 class Round(NamedTuple):
@@ -92,8 +100,9 @@ class Vintage:
             # A running total also needs the row before.
             frame = pd.concat([frame.iloc[cut - 1 : cut][running].dropna(how="all"), frame.iloc[cut:]])
         if reports.period:
-            weekly = f"W-{frame.index[0].day_name()[:3].upper()}"
-            frame.index = pd.DatetimeIndex(frame.index).to_period(_PERIODS.get(reports.period, weekly))
+            end = frame.index[0]
+            kind = _PERIODS[reports.period].format(day=end.day_name()[:3], month=end.month_name()[:3])
+            frame.index = pd.DatetimeIndex(frame.index).to_period(kind.upper())
         return frame.reset_index(), running
 
     def _first_row(self, times: "pd.Index[Any]") -> int:
@@ -127,6 +136,7 @@ class Forecaster:
         self._plan = plan
         self._vintage = functools.lru_cache(maxsize=4)(functools.partial(Vintage, plan))
         self._models: list[Model] = []
+        logging.getLogger("kermack").addFilter(_is_news)
 
     def __call__(self, number: int, threads: int | None) -> Parts:
         rounds, cores = self._plan.batches[number], checked_threads(threads)
@@ -146,11 +156,13 @@ class Forecaster:
         plan = self._plan
         found = {
             "values": np.full((len(plan.targets), len(plan.quantiles), plan.horizons), np.nan),
-            "ends": np.full(plan.horizons, plan.reports.moment(each.as_of)),
+            "ends": np.full((len(plan.targets), plan.horizons), plan.reports.moment(each.as_of)),
+            "covers": np.full(len(plan.targets), np.nan),
             "estimates": np.full((len(plan.model.structure.unknowns), 3), np.nan),
         }
         # Each thread has a model of its own, since a model keeps the code that is compiled for it.
         model, failure = self._models.pop() if self._models else copy.deepcopy(plan.model), ""
+        token = _IN_ROUND.set(True)
         with held_warnings() as doubts:
             try:
                 found |= self._forecast(model, each, vintage, threads)
@@ -158,6 +170,8 @@ class Forecaster:
                 failure = str(error)
             except (ArithmeticError, ValueError, LookupError) as error:
                 failure = f"{type(error).__name__}: {error}"
+            finally:
+                _IN_ROUND.reset(token)
         self._models.append(model)
         said = dict.fromkeys(" ".join(x.split()) for x in doubts)
         return found | {"failure": np.array(failure), "doubts": np.array("\n".join(said))}
@@ -186,21 +200,33 @@ class Forecaster:
             }
             fitted = result = fit(model, data, **settings, **reading, **plan.options)
             found["estimates"] = np.array([(x.value, x.lower, x.upper) for x in result.estimates.values()])
-        times, found["ends"] = self._ahead(fitted, each.as_of)
+        own, ends = zip(*(self._ahead(fitted, x, each.as_of) for x in plan.targets), strict=True)
+        times, slack = np.unique(own), 1e-6 * spacing(fitted)
+        times = times[np.diff(times, prepend=-np.inf) > slack]
         drawn = forecast(fitted, times, draws=plan.paths, quantiles=None, seed=seed)
         values = np.array(
-            [np.quantile(drawn[x], plan.quantiles, axis=0, method="inverted_cdf") for x in plan.targets]
+            [
+                np.quantile(
+                    drawn[x][:, times.searchsorted(y - slack)], plan.quantiles, 0, method="inverted_cdf"
+                )
+                for x, y in zip(plan.targets, own, strict=True)
+            ]
         )
+        # In the data's unit. Calendar months, which are given in words, are always the data's own.
+        lengths = [drawn[x].attrs.get("interval", "") for x in plan.targets]
+        unit = fitted.observed.calendar.unit_days if fitted.observed.calendar else 1.0
+        found["covers"] = np.array([np.nan if isinstance(x, str) else x * unit for x in lengths])
         if not np.isfinite(values).all():
             raise KermackError(f"the forecast of {listing(plan.targets)} is not finite")
-        return found | {"values": values}
+        return found | {"values": values, "ends": np.array(ends)}
 
-    def _ahead(self, fitted: Fitted, as_of: Any) -> tuple[Array, Any]:
-        """The first periods that end after `as_of`, in the model's time and in that of the data."""
+    def _ahead(self, fitted: Fitted, name: str, as_of: Any) -> tuple[Array, Any]:
+        """The first periods of a series that end after `as_of`, in the model's time and in that of the
+        data."""
         reports, count = self._plan.reports, self._plan.horizons
         now, last, reach = reports.moment(as_of), fitted.observed.last, count + 1
         while True:
-            times = times_ahead(fitted, last + reach * spacing(fitted))
+            times = times_ahead(fitted, last + reach * spacing(fitted, name), name=name)
             ends = last_days(dates_of(fitted, times), reports.period) if reports.dated else times
             later = np.flatnonzero(ends > now if reports.dated else ends > now + 1e-6 * spacing(fitted))[
                 :count

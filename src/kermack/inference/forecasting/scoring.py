@@ -21,8 +21,10 @@ from kermack.formats.hubverse import read_forecasts, task_columns
 from kermack.inference.forecasting.baseline import persistence
 from kermack.inference.forecasting.scores import INTERVALS, PARTS, Scores
 from kermack.inference.forecasting.truth import (
+    dated_like,
     explain_unscored,
     last_word,
+    matched_groups,
     matched_places,
     named_series,
     on_the_clock,
@@ -80,10 +82,14 @@ def score(
     reading |= {"by": by, "as_of": as_of, "columns": columns}
     with recorded_warnings() as messages:
         rows, name, notes = _read(forecasts, baseline, texts(models), texts(target), reading)
+        made = _count(rows, name)
+        rows, reading["where"] = matched_groups(rows, data, reading)
+        foreign = made - _count(rows, name)
         reports, series = read_series(rows, data, reading)
+        reports = dated_like(reports, rows)
         notes += reports.notes
         truth = last_word(reports)
-        rows = on_the_clock(rows, truth, notes)
+        rows = on_the_clock(rows, series, truth, notes)
         places = matched_places(rows["location"], reports.places, notes)
         labels = rows["location"] if reports.places == ("",) else places
         tasks, given = task_columns(rows), rows.assign(location=labels)
@@ -96,6 +102,7 @@ def score(
         rows = rows[scored].reset_index(drop=True)
         if name is None and baseline is not None:
             past = reports if history is None else named_series(history, list(reports.series), reading)
+            past = dated_like(past, rows)
             if past.dated != reports.dated:
                 raise KermackError("the history and the data must both have dates, or both have numbers")
             rows["baseline"] = persistence(
@@ -103,6 +110,7 @@ def score(
             )
             if not past.vintages:
                 notes.append("The data have no vintages, so the baseline starts from values as last revised.")
+            notes += _what_the_baseline_saw(given[given["model_id"] != name], past.vintages)
         elif history is not None:
             raise KermackError("history serves only the persistence baseline")
         rows["location"] = labels[scored.to_numpy()].to_numpy()
@@ -112,10 +120,28 @@ def score(
             warn(f"the relative WIS leaves out {counted(lacking, 'forecast')} with no baseline: {why}")
     if reports.places == ("",):
         truth["location"] = table["location"].iloc[0]
-    unscored = int(every["observed"].isna().sum())
+    unscored = int(every["observed"].isna().sum()) + foreign
     name = name or (None if baseline is None else _PERSISTENCE)
     truth = truth.rename(columns={"series": "target"})
     return Scores(table, given, truth, name, scale, unscored, messages, notes, hits)
+
+
+def _count(rows: pd.DataFrame, baseline: str | None) -> int:
+    return len(rows[rows["model_id"] != baseline].drop_duplicates(["model_id", *task_columns(rows)]))
+
+
+def _what_the_baseline_saw(rows: pd.DataFrame, vintages: Sequence[Any]) -> list[str]:
+    """Where the forecasts do not tell when they were made."""
+    undated = rows[rows["as_of"].isna()] if "as_of" in rows else rows
+    remedy = "A column as_of in the forecasts gives it the data of that day."
+    if undated["horizon"].min() >= 1:
+        return [
+            "The horizons start after 0, so the forecaster probably had the value of reference_date. The "
+            f"baseline sees only earlier ones, which flatters the forecasts. {remedy}"
+        ]
+    if len(undated) and vintages:
+        return [f"The baseline is made from the last vintage before each reference_date. {remedy}"]
+    return []
 
 
 def _read(

@@ -1,10 +1,11 @@
 """What the places of one vintage tell about each other: their total, and how incomplete late counts are."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from kermack.arrays import Array
-from kermack.formats.data.reports.vintages import Reports
+from kermack.formats.data.reports.vintages import Reports, usual_gap
 
 #: A model that observes `overall_cases` beside `cases` gets the total over all places, and so for values.
 OVERALL = "overall_"
@@ -44,21 +45,39 @@ def completed(reports: Reports, as_of: object, name: str, values: pd.DataFrame) 
 
     These are the development factors of Mack (1993), "Distribution-free calculation of the standard error of
     chain ladder reserve estimates", from the recent vintages up to `as_of`. A place's factor is drawn towards
-    that of all places, by half if it is of the median size.
+    that of all places, by half if it is of the median size. A count's age is that which it had when its place
+    last reported. Of running totals, it is the differences that are raised.
     """
-    now, times = reports.moment(as_of), values.index.to_numpy()
-    if len(times) < 2:
+    own = values.dropna(how="all")
+    if len(own) < 2:
         return values
-    step = np.median(np.diff(times))
+    if name not in reports.cumulative:
+        return _raised(reports, as_of, name, own).reindex_like(values)
+    counts = _new(own)
+    return values + (_raised(reports, as_of, name, counts) - counts).fillna(0).cumsum().reindex_like(values)
+
+
+def _new(totals: pd.DataFrame) -> pd.DataFrame:
+    return totals - totals.ffill().shift()
+
+
+def _raised(reports: Reports, as_of: object, name: str, values: pd.DataFrame) -> pd.DataFrame:
+    times, latest = values.index.to_numpy(), reports.reported(as_of).reindex(values.columns).to_numpy()
+    now, step = latest.max(), usual_gap(np.diff(times))
     lags = max(_FEWEST_LAGS, round(np.timedelta64(_SETTLED_DAYS, "D") / step) if reports.dated else 0)
     issues = [x for x in map(reports.moment, reports.vintages) if now - 3 * lags * step <= x <= now]
     # Over (age, time, place).
     triangle = np.full((lags + 1, *values.shape), np.nan)
-    for issue in issues:
-        then = by_place(reports, reports.known(issue), name).reindex_like(values).to_numpy()
-        ages = _ages(issue, times, step)
+    # Of several releases in one period, that stands which came at the same point of it as the last did.
+    for issue in sorted(
+        issues, key=lambda x: -abs(_age(x, times[-1], step) % 1 - _age(now, times[-1], step) % 1)
+    ):
+        then = by_place(reports, reports.known(issue), name).reindex_like(values)
+        then = _new(then) if name in reports.cumulative else then
+        fresh = np.flatnonzero(reports.reported(issue).reindex(values.columns).to_numpy() == issue)
+        ages = np.floor(_age(issue, times, step)).astype(int)
         rows = np.flatnonzero((ages >= 0) & (ages <= lags))
-        triangle[ages[rows], rows] = then[rows]
+        triangle[ages[rows, None], rows[:, None], fresh] = then.to_numpy()[rows[:, None], fresh]
     both = (triangle[:-1] >= 0) & (triangle[1:] >= 0)
     before, after = (np.where(both, x, 0.0).sum(axis=1) for x in (triangle[:-1], triangle[1:]))
     # One more count above and below keeps a factor at 1 where nothing is known.
@@ -66,9 +85,10 @@ def completed(reports: Reports, as_of: object, name: str, values: pd.DataFrame) 
     weight = np.median(before, axis=1, keepdims=True) + 1
     factors = (after + weight * common) / (before + weight)
     to_come = np.vstack([np.cumprod(factors[::-1], axis=0)[::-1], np.ones(values.shape[1])])
-    return pd.DataFrame(like(values, values * to_come[_ages(now, times, step).clip(0, lags)]))
+    ages = np.floor(_age(latest, times[:, None], step)).astype(int).clip(0, lags)
+    return pd.DataFrame(like(values, values * np.take_along_axis(to_come, ages, axis=0)))
 
 
-def _ages(moment: object, times: Array, step: object) -> "np.ndarray":
-    """In whole rows. Months differ in length by a tenth."""
-    return np.asarray(np.floor((moment - times) / step + 0.1), dtype=int)  # type: ignore[operator]
+def _age(moment: Any, times: Any, step: Any) -> Any:
+    """In rows, to be rounded down. Months differ in length by a tenth."""
+    return (moment - times) / step + 0.1

@@ -1,7 +1,9 @@
 """Matching forecasts with what was then reported."""
 
+import contextlib
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +11,65 @@ import pandas as pd
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, listing, time_text, warn
+from kermack.formats.data.reports.columns import source_table
 from kermack.formats.data.reports.reading import read_reports
 from kermack.formats.data.reports.vintages import DATES, Reports
-from kermack.formats.data.words import counted, pair_option, plain
+from kermack.formats.data.table import filtered
+from kermack.formats.data.words import counted, pair_option, plain, spaced
 from kermack.formats.hubverse import HUB_COLUMNS, task_columns
+from kermack.inference.data.calendar import ends_month, period_begun
 from kermack.inference.forecasting.baseline import elapsed, increments, usual_step
 
 
 def moment_text(moment: Any) -> str:
     return f"{moment:%Y-%m-%d}" if isinstance(moment, pd.Timestamp) else time_text(moment)
+
+
+def matched_groups(
+    rows: pd.DataFrame, data: Any, reading: Mapping[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The forecasts of those groups, such as ages, that the data have; and the `where` that picks the rows of
+    a group that is the only one forecast."""
+    where = dict(reading.get("where") or {})
+    extra = [x for x in task_columns(rows) if x not in HUB_COLUMNS and (rows[x] != "").all()]
+    if not extra or isinstance(data, Reports):
+        return rows, where
+    table = source_table(data, reading)[1]
+    filtered(table, where)
+    held = {x: set(y) for x, y in zip(table.titles, table.columns, strict=True) if x != reading.get("by")}
+    for title in extra:
+        worded = {x for x in rows[title].unique() if not x.isdecimal()}
+        fits = (
+            [x for x in held if plain(x) == plain(title)]
+            or [x for x in held if "age" in set(spaced(x).split()) & set(spaced(title).split())]
+            or [x for x in held if worded & held[x]]
+        )
+        if len(fits) != 1:
+            continue
+        spellings = {plain(x).lstrip("0"): x for x in held[fits[0]]}
+        own = {
+            x: x if x in held[fits[0]] else spellings.get(plain(x).lstrip("0")) for x in rows[title].unique()
+        }
+        if absent := [x for x, y in own.items() if y is None]:
+            cause = (
+                f"the data have no {fits[0]} {listing(absent, 4)}, only {listing(sorted(held[fits[0]]), 6)}"
+            )
+            if len(absent) == len(own):
+                raise KermackError(f"no forecast can be scored: {cause}")
+            warn(f"some forecasts are not scored: {cause}")
+            rows = rows[~rows[title].isin(absent)].reset_index(drop=True)
+        if rows[title].nunique() == 1:
+            where[fits[0]] = own[rows[title].iloc[0]]
+    return rows, where
+
+
+def dated_like(reports: Reports, rows: pd.DataFrame) -> Reports:
+    """Months that the data date by their first days, and the forecasts by their last."""
+    ends = rows["target_end_date"].fillna(rows["reference_date"]).to_numpy()
+    if reports.period or not reports.dated or ends.dtype.kind != "M" or not ends_month(ends).all():
+        return reports
+    period = period_begun(np.unique(reports.table["date"]))
+    return reports.at_ends(period) if period else reports
 
 
 def read_series(rows: pd.DataFrame, data: Any, reading: Mapping[str, Any]) -> tuple[Reports, pd.Series]:
@@ -34,6 +86,10 @@ def read_series(rows: pd.DataFrame, data: Any, reading: Mapping[str, Any]) -> tu
     try:
         reports = named_series(data, targets.unique().tolist(), reading)
     except KermackError as error:
+        for title in (x for x in task_columns(rows) if x not in (*HUB_COLUMNS, *extra)):
+            with contextlib.suppress(KermackError):  # the one group may have a column of its own
+                names = targets + "[" + rows[title] + "]"
+                return named_series(data, names.unique().tolist(), reading), names
         if targets.nunique() == 1:
             raise
         raise KermackError(f'{error}. Or score some of the targets: target="NAME" (--target NAME).') from None
@@ -62,7 +118,8 @@ def named_series(data: Any, names: list[str], reading: Mapping[str, Any]) -> Rep
             raise KermackError(f"the data have no series '{name}', only {listing(data.series)}")
         own[name] = (fits or data.series)[0]
     table = data.table.drop(columns=list(data.series)).assign(**{x: data.table[y] for x, y in own.items()})
-    return Reports(table, tuple(own), data.notes, tuple(x for x in own if own[x] in data.cumulative))
+    running = tuple(x for x in own if own[x] in data.cumulative)
+    return replace(data, table=table, series=tuple(own), cumulative=running)
 
 
 def matched_places(locations: pd.Series, places: Sequence[str], notes: list[str]) -> pd.Series:
@@ -97,7 +154,19 @@ def last_word(reports: Reports) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def on_the_clock(rows: pd.DataFrame, truth: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def on_the_clock(
+    rows: pd.DataFrame, series: pd.Series, truth: pd.DataFrame, notes: list[str]
+) -> pd.DataFrame:
+    """Each series has a spacing of its own."""
+    parts = []
+    for name, own in rows.groupby(series):
+        values = truth[truth["series"] == name]
+        parts.append(_on_one_clock(own, values if len(values) else truth, notes))
+    notes[:] = dict.fromkeys(notes)
+    return pd.concat(parts).sort_index()
+
+
+def _on_one_clock(rows: pd.DataFrame, truth: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """With a horizon and an end in every row. An end that is one of the data's times but for rounding
     becomes that time."""
     dated = truth["target_end_date"].dtype.kind == "M"

@@ -47,19 +47,20 @@ def _shown_models(scores: Scores) -> list[str]:
     return models[:MOST_MODELS]
 
 
-def panels(scores: Scores, model: str) -> list[tuple[str, ...]]:
-    """The location, target and further labels of each series that was scored, the largest first."""
-    own = scores.table[scores.table["model"] == model]
-    sizes = own.groupby(_panel_columns(scores))["observed"].mean().sort_values(ascending=False, kind="stable")
-    return sizes.index.tolist()
+def panels(subject: Any, model: str | None = None) -> list[tuple[str, ...]]:
+    """The location, target and further labels of each series that was scored, the largest first. Without a
+    `model`, those of a backtest that has no scores."""
+    own = subject.table[subject.table["model"] == model] if model else subject.forecasts
+    sizes = own.groupby(_panel_columns(subject))["observed" if model else "value"].mean()
+    return list(sizes.sort_values(ascending=False, kind="stable").index)
 
 
-def _panel_columns(scores: Scores) -> list[str]:
-    return ["location", "target", *(x for x in scores.tasks if x not in HUB_COLUMNS)]
+def _panel_columns(subject: Any) -> list[str]:
+    return ["location", "target", *(x for x in getattr(subject, "tasks", ()) if x not in HUB_COLUMNS)]
 
 
-def _truth(scores: Scores, key: tuple[str, ...]) -> pd.Series:
-    own = scores.truth[scores.truth["location"] == key[0]]
+def _truth(subject: Any, key: tuple[str, ...]) -> pd.Series:
+    own: pd.DataFrame = subject.truth[subject.truth["location"] == key[0]]
     names = [*(f"{key[1] or 'value'}[{x}]" for x in key[2:]), key[1] or "value"]
     return own[own["target"].isin(names)].set_index("target_end_date")["observed"]
 
@@ -72,8 +73,9 @@ def _fans(
     made, ends = (wide.index.get_level_values(k).to_numpy() for k in (0, 1))
     times = truth.index.to_numpy()
     step = np.median(np.diff(times)) if len(times) > 1 else ends[0] - ends[0]
-    lead = max((ends.max() - ends.min()) / 6, 8 * step)
-    truth = truth[(times >= ends.min() - lead) & (times <= ends.max() + 2 * step)]
+    new = len(times) > 0 and ends.min() > times.max()
+    begin = times.max() - 20 * step if new else ends.min() - max((ends.max() - ends.min()) / 6, 8 * step)
+    truth = truth[(times >= begin) & (times <= ends.max() + 2 * step)]
     top = float(truth.max())
     for k, date in enumerate(np.unique(made)):
         own, x = wide[made == date], ends[made == date]
@@ -103,7 +105,7 @@ def _fans(
         zorder=4,
     )
     # A far tail would flatten all else.
-    if top > 2 * truth.max() > 0:
+    if top > 2 * truth.max() > 0 and not new:
         ax.set_ylim(top=2.1 * truth.max())
     if min(truth.min(), rows["value"].min()) >= 0:
         ax.set_ylim(bottom=0)
@@ -121,7 +123,8 @@ def plot_past_forecasts(
 ) -> Figure:
     """Past forecasts as fans over what then happened, with a panel for each place and target.
 
-    A panel's axis stops at about twice its highest value, and cuts off any fan that goes further.
+    A panel's axis stops at about twice its highest value, and cuts off any fan that goes further. The
+    forecasts of a backtest with no scores yet are drawn whole, beyond the data.
 
     Args:
         scores: The result of `score` or `backtest`.
@@ -140,10 +143,14 @@ def plot_past_forecasts(
         >>> scores = kermack.score(said.assign(reference_date=4, horizon=0), data)
         >>> kermack.save(kermack.plot_past_forecasts(scores), "past.png")
     """
-    scores = scores_of(scores)
-    model = ranked_models(scores)[0] if model is None else model
-    if model not in scores.models:
-        raise unknown("model", model, scores.models)
+    if getattr(scores, "scores", True) is None:
+        models = []
+    else:
+        scores = scores_of(scores)
+        models = ranked_models(scores)
+    if model is not None and model not in models:
+        raise unknown("model", model, models)
+    model = model or next(iter(models), None)
     every_key = panels(scores, model)
     for place in set(texts(places)) - {x[0] for x in every_key}:
         raise unknown("place", place, sorted({x[0] for x in every_key}))
@@ -152,7 +159,7 @@ def plot_past_forecasts(
     if whole_number("page", page, 1) > pages:
         raise KermackError(f"the last page is {pages}, not {page}")
     shown = keys[(page - 1) * PANELS : page * PANELS]
-    rows = scores.forecasts[scores.forecasts["model_id"] == model]
+    rows = scores.forecasts[scores.forecasts["model_id"] == model] if model else scores.forecasts
     if every is None:
         dates = np.unique(rows["reference_date"])
         reach = rows.groupby("reference_date")["target_end_date"].agg(["min", "max"])
@@ -184,7 +191,7 @@ def plot_past_forecasts(
     if every > 1 and 0.5 in levels:
         legend["Medians of other dates"] = Line2D([], [], color=_GREY, linewidth=0.7)
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
-    title = [keys[0][1]] * (1 not in varied) + [model] * (len(scores.models) > 1)
+    title = [keys[0][1]] * (1 not in varied) + [str(model)] * (len(models) > 1)
     title += [f"page {page} of {pages}"] * (pages > 1)
     figure.suptitle(literal(", ".join(x for x in title if x)), fontsize=11)
     return figure

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from kermack.arrays import Array
-from kermack.errors import KermackError, listing
+from kermack.errors import KermackError, listing, warn
 from kermack.formats.cells import read_cells
 from kermack.formats.data.frames import frame_cells
 from kermack.formats.data.numbers import stated_mark
@@ -139,3 +139,21 @@ def place_column(table: Table, labels: Sequence[int]) -> int | None:
     if len(varied) == 1 and not _NO_PLACE.fullmatch(spaced(table.titles[varied[0]])):
         return varied[0]
     return None
+
+
+def places_in(table: Table, column: int | None) -> Any:
+    """The place of every row, in one spelling."""
+    if column is None:
+        return np.full(len(table.places), "", dtype=object)
+    codes, labels = coded(table.columns[column])
+    if "" in labels:
+        row = table.places[table.columns[column].index("")]
+        raise KermackError(f"{row}: '{table.titles[column]}' is blank. Fill it in, or remove the row.")
+    # One place in two spellings would become two, each with half of the values.
+    spellings: dict[str, str] = {}
+    for label in sorted(labels, key=lambda x: -len(x) if x.isdecimal() else 0):
+        same = label.lstrip("0") if label.isdecimal() else " ".join(label.casefold().split())
+        if (usual := spellings.setdefault(same, str(label))) != label:
+            warn(f"the places '{label}' and '{usual}' are read as one")
+        labels[labels.index(label)] = usual
+    return np.array(labels, dtype=object)[codes]

@@ -19,11 +19,13 @@ from kermack.formats.data.reports.columns import (
     moments_in,
     numbers_in,
     place_column,
+    places_in,
     source_table,
     titled_as_vintages,
     vintage_column,
     without,
 )
+from kermack.formats.data.reports.patients import patient_reports, report_column
 from kermack.formats.data.reports.vintages import Reports, last_days
 from kermack.formats.data.series import Series, chosen, offered, require_own_columns
 from kermack.formats.data.table import Table, filtered
@@ -76,8 +78,12 @@ def read_reports(
         filtered(table, reading.get("where") or {})
         _keep_amounts(table)
         time, vintage, place, patients = _roles(table, names, by, as_of, model, reading)
-        if not patients and (vintage is not None or place is not None):
-            found = _long(table, time, vintage, place, names, model, reading)
+        if vintage is not None or (place is not None and not patients):
+            found = (
+                patient_reports(table, time, vintage, place, names, _clock(model, reading), reading)
+                if patients and vintage is not None
+                else _long(table, time, vintage, place, names, model, reading)
+            )
             found.notes[:] = [f"Read {name}: {'; '.join(found.notes)}."]
             logging.getLogger("kermack").info("%s", found.notes[0])
             return found
@@ -121,21 +127,21 @@ def _roles(
         )
     sought = [str((reading.get("columns") or {}).get(x, x)) for x in names]
     patients = reading.get("line_list")
-    if patients is None and not (as_of or reading.get("cumulative") or reading.get("replicates")):
+    snapshots = vintage in titled_as_vintages(table) and "report" not in plain(table.titles[vintage or 0])
+    if patients is None and not (
+        (as_of and snapshots) or reading.get("cumulative") or reading.get("replicates")
+    ):
         valued = any(_VALUE.fullmatch(plain(x)) for x in table.titles)
         patients = not valued and is_line_list(table, time, sought, add=bool(reading.get("add")))
     # A patient has a date of report, but in several snapshots would be counted several times.
-    if (
-        patients
-        and vintage is not None
-        and len(set(table.columns[vintage])) > 1
-        and (as_of or "report" not in plain(table.titles[vintage]))
-    ):
+    if patients and snapshots and vintage is not None and len(set(table.columns[vintage])) > 1:
         raise KermackError(
             f"there is no column of values, and a line list cannot be read in vintages of "
             f"'{table.titles[vintage]}'. Count the patients of each, or choose one with "
             f"{pair_option('where', table.titles[vintage], table.columns[vintage][-1])}."
         )
+    if patients and (snapshots or not as_of):
+        vintage = report_column(table, time)
     if place is None and not patients and not reading.get("add"):
         # A column whose labels name the series, or their elements, is not one of places.
         words = {plain(y) for x in sought for y in re.split(r"[][,]", x)} - {""}
@@ -190,6 +196,12 @@ def _start(facts: Mapping[Any, Any]) -> str | None:
     return facts.get("start") if facts.get("period") or not facts.get("start_assumed") else None
 
 
+def _clock(model: Model | None, reading: Mapping[str, Any]) -> Clock:
+    start = reading.get("start") or (model and model.structure.start_date) or None
+    unit = str(reading.get("unit") or (model.time_unit if model else ""))
+    return Clock(unit, model.start_time if model else 0.0, start, reading.get("dayfirst"))
+
+
 def _long(
     table: Table,
     time: list[int],
@@ -206,12 +218,11 @@ def _long(
         )
     dayfirst, form = reading.get("dayfirst"), reading.get("time_format")
     times = read_times(table, time, dayfirst, form)
-    keys: dict[str, Any] = {"place": _places(table, place)}
+    keys: dict[str, Any] = {"place": places_in(table, place)}
     if form is None and not times.dates and vintage is None:
         unwrap(times, [list(x) for x in pd.DataFrame(keys).groupby("place").indices.values()], table)
-    start = reading.get("start") or (model and model.structure.start_date) or None
-    unit = str(reading.get("unit") or (model.time_unit if model else ""))
-    clock = Clock(unit, model.start_time if model else 0.0, start, dayfirst)
+    clock = _clock(model, reading)
+    start = clock.start
     if times.dates:
         codes, dates = coded(times.dates)  # type: ignore[arg-type]
         keys["date"] = last_days(dates, times.period)[codes]
@@ -252,23 +263,6 @@ def _long(
     if vintage is not None:
         _warn_if_increments(found, table.titles[vintage])
     return found
-
-
-def _places(table: Table, column: int | None) -> Any:
-    if column is None:
-        return np.full(len(table.places), "", dtype=object)
-    codes, labels = coded(table.columns[column])
-    if "" in labels:
-        row = table.places[table.columns[column].index("")]
-        raise KermackError(f"{row}: '{table.titles[column]}' is blank. Fill it in, or remove the row.")
-    # One place in two spellings would become two, each with half of the values.
-    spellings: dict[str, str] = {}
-    for label in sorted(labels, key=lambda x: -len(x) if x.isdecimal() else 0):
-        same = label.lstrip("0") if label.isdecimal() else " ".join(label.casefold().split())
-        if (usual := spellings.setdefault(same, str(label))) != label:
-            warn(f"the places '{label}' and '{usual}' are read as one")
-        labels[labels.index(label)] = usual
-    return np.array(labels, dtype=object)[codes]
 
 
 def _picked(

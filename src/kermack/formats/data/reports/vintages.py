@@ -1,7 +1,8 @@
 """`Reports`: surveillance values by place and date, and what was known of them on any day."""
 
 import functools
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from typing import Any, Final
 
 import numpy as np
@@ -9,9 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from kermack.errors import KermackError, listing, unknown
+from kermack.formats.data.time.dates import read_dates, spelled
 from kermack.formats.data.words import counted
 
 DATES: Final = "datetime64[us]"
+#: Months differ in length by this share.
+UNEVEN = 0.12
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 
 
@@ -22,6 +26,13 @@ def last_days(firsts: Any, period: str | None) -> NDArray[Any]:
         dates += pd.DateOffset(days=7) if period == "week" else pd.DateOffset(months=_MONTHS[period])
         dates -= pd.Timedelta(days=1)
     return dates.to_numpy(DATES)
+
+
+def usual_gap(gaps: NDArray[Any]) -> Any:
+    """The median of the gaps that are like the middle one. A plain median of 7 and 14 days is no gap at
+    all."""
+    middle = np.sort(gaps)[(len(gaps) - 1) // 2]
+    return np.median(gaps[abs(gaps - middle) <= UNEVEN * middle])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +65,11 @@ class Reports:
 
     @functools.cached_property
     def vintages(self) -> tuple[Any, ...]:
-        return tuple(pd.Index(np.unique(self._columns.get("as_of", []))).tolist())
+        return tuple(pd.Index(self._issues).tolist())
+
+    @functools.cached_property
+    def _issues(self) -> NDArray[Any]:
+        return np.unique(self._columns.get("as_of", self._columns[self.clock][:0]))
 
     @functools.cached_property
     def _columns(self) -> dict[str, NDArray[Any]]:
@@ -70,13 +85,49 @@ class Reports:
         places, times = self._columns["place"], self._columns[self.clock]
         return np.append((places[1:] == places[:-1]) & (times[1:] == times[:-1]), False)
 
-    def moment(self, value: Any) -> Any:
-        """A date or a time, in the type of the table's."""
+    def at_ends(self, period: str) -> "Reports":
+        """With each date, which is the first day of such a period, moved to its last."""
+        notes = [*self.notes, f"Each date is taken to name the {period} that it begins."]
+        table = self.table.assign(date=last_days(self.table["date"], period))
+        return replace(self, table=table, period=period, notes=notes)
+
+    def reported(self, as_of: Any) -> pd.Series:
+        """For each place, the last vintage up to `as_of` that has a row of it."""
+        rows: pd.DataFrame = self.table[self._columns["as_of"] <= self.moment(as_of)]
+        return rows.groupby("place")["as_of"].max()
+
+    def closing(self, value: Any) -> Any:
+        """As `moment`, but a date with no time of day stands for that day's last vintage, if it has one."""
+        moment = self.moment(value)
+        if (
+            not self.dated
+            or moment != moment.astype("datetime64[D]")
+            or (isinstance(value, str) and ":" in value)
+        ):
+            return moment
+        return self._issues[self._issues.astype("datetime64[D]") == moment].max(initial=moment)
+
+    def _named(self, text: str) -> tuple[Any, str]:
+        """The first day of the period that a text names, and its kind. Weeks are those of the data."""
+        if re.fullmatch(r"\d{4}", text):
+            return pd.Timestamp(text), "year"
+        if not (found := spelled(text)) or found.kind not in ("week", "month", "quarter", "period"):
+            return text, ""
+        weeks = "mmwr" if self.table["date"].iloc[0].day_name() == "Saturday" else "week"
+        form = weeks if found.kind == "week" or self.period == "week" else "month"
+        dates, _, period = read_dates([text], "date", None, form, lambda _: "the date")
+        return dates[text], period
+
+    def moment(self, value: Any, *, first: bool = False) -> Any:
+        """A date or a time, in the type of the table's. A week or a month is its last day, or its `first`."""
         try:
             if not self.dated:
                 return float(value)
             if not isinstance(value, int | float):
-                return np.datetime64(pd.Timestamp(value).tz_localize(None), "us")
+                day, period = self._named(value) if isinstance(value, str) else (value, "")
+                if period and not first:
+                    return last_days([day], period)[0]
+                return np.datetime64(pd.Timestamp(day).tz_localize(None), "us")
         except (ValueError, TypeError):
             pass
         kind = "dates, such as 2024-01-06" if self.dated else "times that are numbers"
