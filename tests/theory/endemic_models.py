@@ -1,5 +1,6 @@
 """Models whose endemic state is known to attract every positive start."""
 
+import functools
 from pathlib import Path
 
 from support import model
@@ -70,6 +71,7 @@ FRACTIONS = (
 FILES = ["codeco", "two_sex", "vertical", "vector-host", "sir-growing", "sis-growing"]
 
 
+@functools.cache
 def named(name):
     if name in TEXTS:
         return model(TEXTS[name])

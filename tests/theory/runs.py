@@ -1,5 +1,6 @@
 """Tries a claim of global stability with SciPy, from the text of the finding and the model's formulas alone."""
 
+import functools
 import re
 
 import numpy as np
@@ -18,7 +19,6 @@ class Runs:
         rates = structure.inline([structure.equations[x] for x in self.names])
         self.rates = self.compiled(f"[{', '.join(map(to_text, rates))}]")
         self.start = np.array([model.values[x] for x in self.names], dtype=float)
-        self.infected = system.infected
 
     def compiled(self, text):
         """As a function of the state."""
@@ -41,14 +41,14 @@ class Runs:
         rows = [[f(x) - f(np.zeros(size)) for x in np.eye(size)] for f, equal in conditions if equal]
         rows += [np.isin(np.arange(size), self.population)] * bool(self.population)
         rows = np.array(rows, dtype=float).reshape(-1, size)
-        candidates = (self.scaled(self.start), self.run(self.start)[:, -1])
+        candidates = (self.scaled(self.start), self.end)
         slack = 1e-7 * max(x.sum() for x in candidates)
 
         def inside(x):
             return all(abs(f(x)) < slack if equal else f(x) > -slack for f, equal in conditions)
 
         state = next(np.maximum(x, 0) for x in candidates if inside(x))
-        for _ in range(300):
+        for _ in range(20 * size):
             step = np.zeros(size)
             pair = self.random.choice(size, min(size, 2), replace=False)
             step[pair[0]] = -state[pair[0]] * self.random.random()
@@ -56,6 +56,10 @@ class Runs:
             if (abs(rows @ step) < 1e-9 * slack).all() and inside(state + step):
                 state = state + step
         return state
+
+    @functools.cached_property
+    def end(self):
+        return self.run(self.start)[:, -1]
 
     def scaled(self, state):
         return state / state[self.population].sum() if self.population else state

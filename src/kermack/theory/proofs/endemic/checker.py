@@ -194,6 +194,7 @@ class _Checker:
             del rates[k]
         waiting = [(x, "loss") for x in self.vanishing() if x]
         while rates:
+            waiting.sort(key=lambda x: len(setting.states_in(x[0])))
             if step := next(filter(None, (self.solution(*x) for x in waiting)), None):
                 k, value, _ = step
                 drift = sum((value.derivative(j) * rates[j] for j in setting.states_in(value)), -rates[k])
