@@ -57,7 +57,6 @@ def test_the_report_leads_with_the_finding_and_needs_nothing_from_outside(tab, t
         "equilibria",
         "proofs",
         "chance",
-        "notes",
         "repeat",
     ]
     assert [url for url in tab.asked if not url.startswith("data:")] == [tab.url]
