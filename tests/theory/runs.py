@@ -9,6 +9,9 @@ from scipy.integrate import odeint
 from kermack.model.expressions.printing import to_text
 from kermack.model.transforms.stays import with_stages
 
+#: The logarithm of a trough that floats cannot follow. A run that gets there ends with a state of zeros.
+_DEEPEST = -200
+
 
 class Runs:
     def __init__(self, found, random):
@@ -80,7 +83,7 @@ class Runs:
             start, plain = np.log(start), field
 
             def field(y, _):
-                x = np.exp(np.clip(y, -690, 100))
+                x = np.exp(np.clip(y, 2 * _DEEPEST, 60))
                 return plain(x, _) / x
 
         states = start[None]
@@ -89,10 +92,12 @@ class Runs:
             more = odeint(
                 field, states[-1], times, rtol=1e-9, atol=1e-10 if logarithms else 1e-13, mxstep=50_000
             )
+            if logarithms and (deep := (more < _DEEPEST).any(axis=1)).any():
+                return np.exp(np.vstack([states, more[: deep.argmax()], np.full_like(start, -np.inf)]).T)
             states = np.vstack([states, more])
             if decade > 2 and np.ptp(more[10:], axis=0).max() < 1e-8 * np.abs(more).max():
                 break
-        return np.exp(np.maximum(states.T, -690)) if logarithms else states.T
+        return np.exp(states.T) if logarithms else states.T
 
     @property
     def endemic(self):
@@ -103,9 +108,15 @@ class Runs:
         function, ends = self.compiled(self.claim["function"]), []
         for _ in range(starts):
             states = self.run(self.random_start())
-            values = function(states)
+            finished = not self.endemic or states[:, -1].any()
+            values = function(states if finished else states[:, :-1])
             assert values[0] > 0
             assert np.diff(values).max() <= 1e-6 * values[0]
-            assert abs(values[-1]) <= 1e-4 * values[0]
-            ends.append(states[:, -1])
-        assert np.ptp(ends, axis=0).max() <= 1e-3 * np.abs(ends).max()
+            if finished:
+                assert abs(values[-1]) <= 1e-4 * values[0]
+                ends.append(states[:, -1])
+        if not ends:
+            return
+        # In a model of the infected alone, the disease-free state is 0 and gives no scale.
+        scale = np.abs(ends).max() if self.endemic else max(np.abs(ends).max(), states[:, 0].max())
+        assert np.ptp(ends, axis=0).max() <= 1e-3 * scale
