@@ -1,6 +1,9 @@
 # The public names. `__init__.py` reads this list too.
 
 from kermack.catalog import models as models
+from kermack.control.optimizing import optimize as optimize
+from kermack.control.plan import Plan as Plan
+from kermack.control.plan import Requirement as Requirement
 from kermack.errors import KermackError as KermackError
 from kermack.errors import KermackWarning as KermackWarning
 from kermack.experiments.scenarios.compare import Comparison as Comparison

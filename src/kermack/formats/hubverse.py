@@ -133,7 +133,7 @@ def read_forecasts(source: Any, *, models: Sequence[str] | None = None, **readin
         own = to_hubverse(item) if hasattr(item, "data_vars") else getattr(item, "forecasts", item)
         if not isinstance(own, pd.DataFrame | Path):
             raise KermackError(f"forecasts are a path, a DataFrame or a forecast, not {item!r:.60}")
-        own = own.merge(item.made_on) if hasattr(item, "made_on") else own
+        own = item.forecasts.merge(item.made_on) if hasattr(item, "made_on") else own
         doubts += own.attrs.get("warnings", []) if isinstance(own, pd.DataFrame) else []
         hub_name = given or (model_name(own) if isinstance(own, Path) else None)
         if models and hub_name and hub_name not in models:

@@ -51,6 +51,9 @@ _KEYWORD = re.compile(
 _AT_EQUILIBRIUM = re.compile(r"start\s+at\s+equilibrium")
 # `target` may also be a name that begins an item of a block, so it is a keyword only where no such item fits.
 _TARGET = re.compile(r"target\b(?!\s*(?:[=\[',+~]|in\b|for\s+\w+\s+in\b)|.*(?:->|→))\s*:?", re.DOTALL)
+#: These may be names too, so they are keywords only outside other blocks, and not before a flow's arrow.
+OPTIMISING = ("control", "choose", "require", "minimize", "minimise", "maximize", "maximise")
+_OPTIMISING = re.compile(rf"({'|'.join(OPTIMISING)})\b(?!\s*[=\[']|.*(?:->|→))\s*:?", re.DOTALL)
 _EQUATION = re.compile(r"[^\W\d]\w*\s*(\[[^=]*\])?\s*'")
 _ENDS_OPEN = re.compile(r"[-+*/^@=]$|^(at|every|when)\b.*:$")
 _STARTS_OPEN = re.compile(r"[+*/^@]|-(?!>)|for\s+\w+\s+in\b")
@@ -94,6 +97,9 @@ def statements(source: Source, text: str) -> Iterator[Statement]:
         elif (target := _TARGET.match(code)) and not (inside and (block == "target" or "~" not in code)):
             kind, start = "target", start + target.end()
             block, block_indent = kind, indent
+        elif (word := _OPTIMISING.match(code)) and not inside:
+            kind, start = word[1].replace("ise", "ize"), start + word.end()
+            block, block_indent = kind if kind in OPTIMISING[:3] else "", indent
         elif keyword:
             kind, start = " ".join(keyword[1].split()), start + keyword.end()
             block, block_indent = kind if kind in BLOCKS else "", indent
@@ -105,7 +111,7 @@ def statements(source: Source, text: str) -> Iterator[Statement]:
             kind = block
         else:
             raise _unrecognised(Span(source, start, end), code, block)
-        if start < end or kind not in (*BLOCKS, "target"):
+        if start < end or kind not in (*BLOCKS, "target", *OPTIMISING[:3]):
             yield Statement(kind, text[start:end], Span(source, start, end))
 
 
@@ -173,7 +179,7 @@ def _unrecognised(span: Span, code: str, block: str) -> KermackError:
             f"write the equation of a variable as: {name}' = ...",
             "A compartment changes by flows: S -> I @ rate",
         )
-    known = (*KEYWORDS, "target", "start at equilibrium")
+    known = (*KEYWORDS, "target", "start at equilibrium", *OPTIMISING[:4])
     hint = suggestion(word[0], known) or f"A statement is a flow, or starts with: {', '.join(known)}."
     return Span(span.source, span.start, span.start + word.end()).error(
         f"unknown statement '{word[0]}'", hint

@@ -30,6 +30,7 @@ from kermack.language.statements.clauses import (
 from kermack.language.statements.events import events
 from kermack.language.statements.fitting import observations, targets, unknowns
 from kermack.language.statements.flows import expand_flows
+from kermack.language.statements.optimising import check_problem, problem
 from kermack.language.syntax import Node, parse_rule
 from kermack.model.contacts import warn_of_transposed
 from kermack.model.expressions.expression import ZERO, Expr, walk
@@ -43,6 +44,7 @@ _DECLARES: dict[str, Kind] = {
     "let": "let",
     "variables": "variable",
 }
+_JUDGING = ("minimize", "maximize", "require")
 _LONG_SUM = 32
 _RULES = {
     **dict.fromkeys(_DECLARES, "declarations"),
@@ -51,6 +53,9 @@ _RULES = {
     "new infections": "references",
     "environment": "index",
     "switch": "flow",
+    **dict.fromkeys(("control", "choose"), "decisions"),
+    **dict.fromkeys(("minimize", "maximize"), "formula"),
+    "require": "conditions",
 }
 
 
@@ -190,7 +195,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     run = (ends[0], ends[1]) if ends else None
     scope.flows, scope.observing = (
         flow_families,
-        [node.span for node in (*nodes["observe"], *nodes["target"])],
+        [node.span for kind in ("observe", "target", *_JUDGING) for node in nodes[kind]],
     )
     scope.labels = {flow.label for flow in flows} if scope.observing or nodes["new infections"] else set()
     structure = Structure(
@@ -224,6 +229,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
         observations=(observed := observations(scope, nodes["observe"], text.description)),
         targets=targets(scope, nodes["target"], text.description, observed),
         unknowns=unknowns(scope, nodes["estimate"]),
+        problem=problem(scope, nodes),
         # What follows grows while any of the above is read.
         parameters=(*kinds["parameter"], *scope.initials),
         spans=(spans := {name: span for name, (_, span) in (defined | scope.initials).items()}),
@@ -237,6 +243,7 @@ def _structure(source: Source, settings: Mapping[str, Any]) -> Structure:
     )
     refuse_runaway_lets(structure)
     moving = check_constancy(structure, {kind: found[0].span for kind, found in nodes.items() if found})
+    check_problem(structure, moving)
     return with_noise_requirements(structure, moving)
 
 

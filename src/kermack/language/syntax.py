@@ -30,6 +30,8 @@ _RULES = [
     "observe",
     "estimate",
     "target",
+    "decisions",
+    "conditions",
 ]
 _SUPERSCRIPT = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹]")
 _FORMS = {
@@ -48,6 +50,8 @@ _FORMS = {
         "of a formula, write: target 1 / gamma ~ normal(5, 1)"
     ),
     "target": "Write it as: target I / N at 30 ~ normal(0.1, 0.02)   or: target R0 ~ normal(2, 0.1)",
+    "decisions": "Write it as: control u in 0..0.9 every 7   or: choose doses[a] in 0..N[a] for a in age",
+    "conditions": "Write it as: require I <= 0.1   or: require integral(u) <= 10",
     "run": "Write it as: run 0 to 100",
 }
 

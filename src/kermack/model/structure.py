@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar, cast
 
 from kermack.garbage_collector import no_collection
 from kermack.model.expressions.expression import ZERO, Expr, fold, names_in, rebuild, symbol, total
+from kermack.model.problem import Problem
 from kermack.model.source import Source, Span
 
 T = TypeVar("T")
@@ -261,6 +262,7 @@ class Structure:
     start_date: str = ""
     #: The default of the methods that take fixed steps.
     step: Expr | None = None
+    problem: Problem = field(default_factory=Problem)
     #: Only once delays have been resolved: the state and the lag that each such symbol stands for.
     lagged: Mapping[str, tuple[str, Expr]] = field(default_factory=dict)
     _derived: dict[Hashable, object] = field(default_factory=dict, init=False, repr=False)

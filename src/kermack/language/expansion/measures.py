@@ -1,4 +1,4 @@
-"""The functions that only an observation or a target may call."""
+"""The functions that only an observation, a target, an objective or a constraint may call."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Protocol
@@ -7,16 +7,18 @@ from kermack.errors import suggestion
 from kermack.language.expansion.memo import Unwritten
 from kermack.language.expansion.references import Context
 from kermack.language.syntax import Node
-from kermack.model.expressions.expression import ONE, Expr, call, symbol, total
+from kermack.model.expressions.expression import ONE, Expr, call, names_in, symbol, total
 from kermack.model.expressions.printing import to_text
 from kermack.model.expressions.special import log, log1p, sqrt, where
+from kermack.model.problem import Measure
 from kermack.model.source import Span
-from kermack.model.structure import WEEKDAY, Count, Label, Law, Requirement, element_name
+from kermack.model.structure import R0_SYMBOL, WEEKDAY, Count, Label, Law, Requirement, element_name
 
 
 class _Scope(Protocol):
     observing: Sequence[Span]
     counts: dict[str, Count]
+    measures: dict[str, Measure] | None
     requirements: dict[Expr, Requirement]
     unwritten: Unwritten
 
@@ -136,4 +138,26 @@ def _weekday(scope: _Scope, node: Node, context: Context) -> Expr:
     return total(where(call("eq", symbol(WEEKDAY), day), x, 0) for day, x in enumerate(values))
 
 
-MEASURES = {"new": _count, "total": _count, "data": _column, "weekday": _weekday}
+def _of_run(scope: _Scope, node: Node, context: Context) -> Expr:
+    (head, *rest), found = node.children, scope.measures
+    if found is None:
+        raise node.span.error(f"'{head.text}' sums up a whole run, and only within 'minimize' or 'require'")
+    if len(rest) != 1:
+        raise node.span.error(f"'{head.text}' takes one formula", f"Write: {head.text}(I)")
+    scope.unwritten.uses += 1
+    formula = scope.expression(rest[0], context)
+    if any(x in found or x in scope.counts or x == R0_SYMBOL for x in names_in(formula)):
+        raise rest[0].span.error(
+            f"'{head.text}' takes a formula in the states, not another measure of the run"
+        )
+    found[name := f"{head.text}({to_text(formula)})"] = Measure(head.text, formula)
+    return symbol(name)
+
+
+MEASURES = {
+    "new": _count,
+    "total": _count,
+    "data": _column,
+    "weekday": _weekday,
+    **dict.fromkeys(("integral", "final", "peak"), _of_run),
+}

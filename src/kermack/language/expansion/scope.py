@@ -18,6 +18,7 @@ from kermack.language.functions import FUNCTIONS, REDUCTIONS, SCHEDULES, modulo
 from kermack.language.syntax import Node
 from kermack.model.expressions.expression import ONE, RANDOM, TIME, ZERO, Expr, apply, number, symbol, total
 from kermack.model.expressions.operations import COMPARISONS
+from kermack.model.problem import Measure
 from kermack.model.source import Span
 from kermack.model.structure import Count, Family, Index, Requirement, element_name
 
@@ -37,6 +38,8 @@ class Scope(References):
         self.labels: Collection[str] = ()
         self.observing: Sequence[Span] = ()
         self.counts: dict[str, Count] = {}
+        #: The measures of a whole run, while an objective or a constraint is read.
+        self.measures: dict[str, Measure] | None = None
         self.requirements: dict[Expr, Requirement] = {}
         #: The formulas of covariates, which many turns of a loop may share.
         self.schedules: dict[tuple[str, Expr, int], Expr] = {}

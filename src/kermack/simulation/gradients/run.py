@@ -54,8 +54,16 @@ class DifferentiableRun:
     start reports the start."""
 
     def __init__(
-        self, unknowns: Unknowns, solved: Model, grid: Array, counted: tuple[str, ...], needs: Collection[str]
+        self,
+        unknowns: Unknowns,
+        solved: Model,
+        grid: Array,
+        counted: tuple[str, ...],
+        needs: Collection[str],
+        steering: Callable[[float], Mapping[str, int]] = lambda _: {},
     ) -> None:
+        """`steering` gives rows that replace those of some states at a stop, before its events."""
+        self._steering = steering
         self._unknowns, self._program = unknowns, unknowns.program
         self._system = system = System.of(solved, counted)
         structure, self._timing = solved.structure, Timing(unknowns.varying, system, solved)
@@ -143,6 +151,7 @@ class DifferentiableRun:
                 flow(self._filled(rates, inputs), time, end)
                 fire(timing.events)
                 time = end
+            now.update(self._steering(float(schedule.stops[k])))
             due = schedule.timed[schedule.starts[k] : schedule.starts[k + 1]].tolist()
             fire(x for x in due if x not in timing.events)
             paths.append([now[x] for x in self._names])
