@@ -37,8 +37,6 @@ class Candidate(NamedTuple):
     #: The estimate of how far its objective is from that of the finest grid, and whether that is near enough.
     error: float = np.inf
     settled: bool = False
-    #: By how much the last refinement changed it.
-    change: float = np.inf
 
     @property
     def schedule(self) -> Schedule:
@@ -171,14 +169,12 @@ class Search:
             return old._replace(settled=True)
         self._watched = np.append(self._watched, old.programme.summits(old.solution))
         new = self._on(edges, old)
-        # Changes fall by a quarter from grid to grid, or by a half along a constraint on states and controls.
+        # Errors fall as the square of the intervals, so a third of the last change is still to come. Where
+        # steps must stay under a curve, they fall only in proportion.
         change = abs(new.solution.merit - old.solution.merit)
-        ratio = float(np.clip(change / (old.change or 1.0), 1 / 4, 1 / 2))
-        error = allowed * self._large if same else change * ratio / (1 - ratio)
-        error = error if ratio == 1 / 2 and change > allowed else min(error, promised)
-        return new._replace(
-            error=error, change=change, settled=same or (error < allowed and old.error < 30 * allowed)
-        )
+        error = change if new.solution.multipliers[new.programme.of_both].any() else min(change / 3, promised)
+        error = allowed * self._large if same else error
+        return new._replace(error=error, settled=same or (error < allowed and old.error < 30 * allowed))
 
     def _best_refined(self, candidates: list[Candidate]) -> Candidate:
         """A local optimum is refined for as long as that might take it past the best, unless the problem is

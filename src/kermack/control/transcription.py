@@ -119,6 +119,11 @@ class Transcription:
             ~alone | (np.diff(piece, prepend=-1) != 0) | (np.diff(responses.owners, prepend=-1) != 0)
         )
         self.owners, self.of_controls = responses.owners, alone
+        steered = np.array(
+            [not controls.isdisjoint(setting.moving(x)) for x in responses.excesses], dtype=bool
+        )
+        #: Whether a constraint involves both states and controls.
+        self.of_both = steered[responses.owners] & ~alone
         self._last = b"", np.zeros(0)
 
     def _inputs(self, point: Array) -> Array:
