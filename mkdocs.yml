@@ -73,6 +73,7 @@ nav:
       - Proofs: proofs.md
       - Moments: moments.md
       - Scenarios: scenarios.md
+      - Optimal control: control.md
       - Sweeps and clusters: experiments.md
       - Data: data.md
       - Observations: observations.md
