@@ -4,6 +4,7 @@ from kermack.catalog import models as models
 from kermack.control.optimizing import optimize as optimize
 from kermack.control.plan import Plan as Plan
 from kermack.control.plan import Requirement as Requirement
+from kermack.control.tradeoff import tradeoff as tradeoff
 from kermack.errors import KermackError as KermackError
 from kermack.errors import KermackWarning as KermackWarning
 from kermack.experiments.scenarios.compare import Comparison as Comparison
@@ -87,6 +88,8 @@ from kermack.views.plots.fitted_course import plot_targets as plot_targets
 from kermack.views.plots.fitted_course import plot_trajectories as plot_trajectories
 from kermack.views.plots.flow_diagram import plot_flows as plot_flows
 from kermack.views.plots.particle_filter import plot_filter as plot_filter
+from kermack.views.plots.plan import plot_plan as plot_plan
+from kermack.views.plots.plan import plot_tradeoff as plot_tradeoff
 from kermack.views.plots.scenarios import plot_scenarios as plot_scenarios
 from kermack.views.plots.scores import plot_calibration as plot_calibration
 from kermack.views.plots.scores import plot_past_forecasts as plot_past_forecasts

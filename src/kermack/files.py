@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kermack.catalog import FOLDER, models
+from kermack.display import WrittenAsTex
 from kermack.errors import KermackError, suggestion
 from kermack.formats.files import checked_path, write_text
 from kermack.formats.text import read_text
@@ -59,6 +60,15 @@ def load(source: str | os.PathLike[str]) -> Model:
     return parse(text, name=name, folder=path.parent)
 
 
+def _part_of_plan(plan: Any, extension: str) -> Any:
+    import xarray as xr
+
+    if extension in (*MODEL_FORMATS, ".json"):
+        return plan if extension == ".json" else plan.model
+    chosen = {"value": ("name", list(plan.values.values()))}
+    return plan.controls or xr.Dataset(chosen, {"name": list(plan.values)}, plan.controls.attrs)
+
+
 def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a model, a result, a figure or a report to a file.
 
@@ -69,6 +79,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         result: A model (.epi, or SBML as .xml or .sbml), which is written with its present values; a
             Dataset (.csv, .tsv, .nc, .json); a DataFrame (.csv, .tsv); a figure (.png, .svg, .pdf); a report
             (.html); a fit (.fit, which `load_fit` reads); an analysis (.tex, a document with its proofs);
+            a plan (.epi, its model; .csv, .tsv or .nc, its controls, or else what was chosen; .tex; .json);
             or an analysis, a fit or another result with `to_dict` (.json).
         path: The file to write. Its extension picks the format, and missing folders are made.
 
@@ -81,6 +92,12 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     from kermack.formats import results
     from kermack.language.rewriting import text_with_values
 
+    if hasattr(result, "baseline_model"):
+        target = checked_path(path, [*MODEL_FORMATS, *results.TABLE_FORMATS, ".tex"])
+        if target.suffix.lower() == ".tex":
+            write_text(target, WrittenAsTex._typeset(result))
+            return
+        result = _part_of_plan(result, target.suffix.lower())
     if not isinstance(result, Model):
         results.save(result, path)
         return

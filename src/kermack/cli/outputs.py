@@ -41,6 +41,7 @@ FOLDERS = {
         "report.html",
     ),
     "backtest": ("forecasts.csv", "scores.csv", "estimates.csv", "backtest.json", "report.html"),
+    "optimize": ("plan.epi", "controls.csv", "tradeoff.csv", "plan.json", "report.html"),
     "reproduce": ("gallery.html", "results.json"),
 }
 CURRENT: contextvars.ContextVar["Outputs"] = contextvars.ContextVar("outputs")

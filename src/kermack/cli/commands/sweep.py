@@ -37,7 +37,7 @@ Output = Annotated[list[Path] | None, output_option(", ".join(FORMATS))]
 _RANGE = re.compile(r"(.+?)\.\.(.+?)(?::(\d{1,9}))?(:log)?")
 
 
-def _values(model: "Model", texts: list[str], *, sampled: bool) -> dict[str, Any]:
+def named_values(model: "Model", texts: list[str], *, sampled: bool, count: int = 21) -> dict[str, Any]:
     import numpy as np
 
     from kermack.language.formulas import read_value
@@ -62,7 +62,7 @@ def _values(model: "Model", texts: list[str], *, sampled: bool) -> dict[str, Any
         found[name] = (
             ((low, high, "log") if ends[4] else (low, high))
             if sampled
-            else (np.geomspace if ends[4] else np.linspace)(low, high, min(int(ends[3] or 21), 10**8))
+            else (np.geomspace if ends[4] else np.linspace)(low, high, min(int(ends[3] or count), 10**8))
         )
     return found
 
@@ -114,7 +114,7 @@ def sweep(
         raise KermackError("give values such as beta=0.1..0.5:21, or a --table, but not both")
     result = kermack.sweep(
         loaded,
-        table or _values(loaded, values or [], sampled=samples is not None),
+        table or named_values(loaded, values or [], sampled=samples is not None),
         _times(loaded, until, points),
         design=cast("Any", design),
         samples=samples,
@@ -167,7 +167,7 @@ def sensitivity(
     loaded, paths = load_model(model, settings), checked_outputs(output, *FORMATS)
     result = kermack.sensitivity(
         loaded,
-        _values(loaded, ranges, sampled=True),
+        named_values(loaded, ranges, sampled=True),
         listed_names(outputs),
         measure=cast("Any", measure),
         samples=samples,

@@ -22,6 +22,8 @@ def to_html(result: "Model | Analysis | Fit | Identifiability") -> str:
         return _analysis_html(result)
     if hasattr(result, "scores") or hasattr(result, "calibration"):
         return _scores_html(result)
+    if hasattr(result, "baseline_model"):
+        return _plan_html(result)
     from kermack.inference.result import Fit
 
     return _fit_html(result) if isinstance(result, Fit) else _identifiability_html(result)
@@ -50,6 +52,18 @@ def _fit_html(fit: "Fit") -> str:
         findings=fit_summary(fit),
         warnings=fit.warnings,
         estimates=estimate_table(fit),
+    )
+
+
+def _plan_html(plan: Any) -> str:
+    from kermack.views.text.plan import plan_summary, plan_tables
+
+    return fragment(
+        "notebook.html",
+        title=plan.model.title,
+        findings=[*plan_summary(plan), *plan.notes],
+        warnings=plan.warnings,
+        tables=plan_tables(plan),
     )
 
 

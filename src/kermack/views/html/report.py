@@ -1,4 +1,4 @@
-"""`report`: the page for a model, a fit or scores."""
+"""`report`: the page for a model, a fit, a plan or scores."""
 
 from typing import TYPE_CHECKING, Any, cast
 
@@ -12,13 +12,14 @@ from kermack.views.html.page import Page
 if TYPE_CHECKING:
     import xarray as xr
 
+    from kermack.control.plan import Plan
     from kermack.experiments.scenarios.run import Scenarios
     from kermack.inference.forecasting.scores import Scores
     from kermack.inference.result import Fit
 
 
 def report(
-    subject: "Model | Fit | Scores | Any",
+    subject: "Model | Fit | Plan | Scores | Any",
     *,
     until: float | None = None,
     points: int | None = None,
@@ -28,13 +29,14 @@ def report(
     forecast: "xr.Dataset | None" = None,
     scenario: "xr.Dataset | None" = None,
     scenarios: "Scenarios | None" = None,
+    tradeoff: "xr.Dataset | None" = None,
     command: str = "",
     **options: Any,
 ) -> Page:
-    """Explain a model, a fit, or the scores of past forecasts, in one page.
+    """Explain a model, a fit, a plan, or the scores of past forecasts, in one page.
 
     Args:
-        subject: A model, or the result of `fit`, `score` or `backtest`.
+        subject: A model, or the result of `fit`, `optimize`, `score` or `backtest`.
         until: For a model, the last time. By default, the end of its `run`, or a time that suits the
             epidemic.
         points: For a model, the number of evenly spaced times to report. By default, 521.
@@ -45,7 +47,8 @@ def report(
         forecast: For a fit, a result of `fit.forecast` to show in place of the default one.
         scenario: For a fit, a second forecast to draw beside it.
         scenarios: For a fit, a result of `scenarios` to show.
-        command: For a fit, the command that the page gives as the way to repeat it.
+        tradeoff: For a plan, a result of `tradeoff` to show.
+        command: For a fit or a plan, the command that the page gives as the way to repeat it.
         **options: For a model, further options of `simulate`, such as `rtol` and `dt`.
 
     Returns:
@@ -58,6 +61,14 @@ def report(
     """
     of_model = {"until": until, "points": points, "method": method, "runs": runs, "seed": seed, **options}
     of_fit = {"forecast": forecast, "scenario": scenario, "scenarios": scenarios, "command": command or None}
+    if hasattr(subject, "baseline_model"):
+        from kermack.views.html.plan_report import plan_report
+
+        if stray := [x for x, value in (of_model | of_fit).items() if value is not None and x != "command"]:
+            raise KermackError(f"the report of a plan does not take {listing(stray)}")
+        return plan_report(cast("Plan", subject), tradeoff, command)
+    if tradeoff is not None:
+        raise KermackError("only the report of a plan takes tradeoff")
     if not isinstance(subject, Model) and (hasattr(subject, "scores") or hasattr(subject, "calibration")):
         from kermack.views.html.scores_report import scores_report
 

@@ -60,6 +60,20 @@ def clause_lines(structure: Structure) -> Iterator[str]:
             f"{name} = {to_text(value)}" for name, value in itertools.islice(event.assignments.items(), 6)
         )
         yield f"{_trigger_text(event)}: {settings}{', ...' if len(event.assignments) > 6 else ''}"
+    yield from problem_lines(structure)
+
+
+def problem_lines(structure: Structure) -> Iterator[str]:
+    """What is to be optimised, as it was written."""
+    problem = structure.problem
+    decided = {x.span: "control" if x.steered else "choose" for x in problem.decisions.values()}
+    yield from (f"{kind} {' '.join(span.text.split())}" for span, kind in decided.items())
+    yield from filter(None, [problem.aim])
+    required: dict[Span, dict[str, None]] = {}
+    for each in problem.constraints:
+        required.setdefault(each.span, {})[f"require {each.text}"] = None
+    for found in map(list, required.values()):
+        yield from found if len(found) <= 4 else [*found[:2], f"# and {len(found) - 2} more like these"]
 
 
 def _law_text(law: Law) -> str:
