@@ -73,7 +73,9 @@ def _unused(model: Model) -> Iterator[tuple[Span, str, str]]:
     formulas += [flow.stay.mean for flow in model.flows if flow.stay]
     formulas += [x for event in structure.events for x in (event.first, event.period) if x]
     problem = structure.problem
-    formulas += [y for x in problem.decisions.values() for y in (x.low, x.high, x.first, x.last, x.period) if y]
+    formulas += [
+        y for x in problem.decisions.values() for y in (x.low, x.high, x.first, x.last, x.period) if y
+    ]
     formulas += [y for x in problem.constraints for y in (x.smaller, x.larger)]
     formulas += [*filter(None, [problem.objective]), *(x.formula for x in problem.measures.values())]
     used = {*names_in(*formulas), *structure.sizing}

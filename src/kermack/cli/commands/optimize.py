@@ -9,7 +9,15 @@ import typer
 
 import kermack
 from kermack.cli.commands.sweep import named_values
-from kermack.cli.options import AsJson, Settings, checked_results, load_model, print_json, with_settings, write
+from kermack.cli.options import (
+    AsJson,
+    Settings,
+    checked_results,
+    load_model,
+    print_json,
+    with_settings,
+    write,
+)
 from kermack.errors import KermackError
 
 if TYPE_CHECKING:
@@ -31,7 +39,9 @@ def _subject(name: str, other: str | None, settings: list[str] | None) -> tuple[
     before = kermack.load(other) if other else fit.model
     model = with_settings(before, settings)
     for key in (x for x in fit.estimates if model.overrides.get(x) != before.overrides.get(x)):
-        raise KermackError(f"{key} was estimated, so the plan takes it from the fit and --set cannot change it")
+        raise KermackError(
+            f"{key} was estimated, so the plan takes it from the fit and --set cannot change it"
+        )
     return fit, model
 
 
@@ -57,7 +67,9 @@ def _content(path: Path, plan: "Plan", curve: "xr.Dataset | None") -> Any:
 def optimize(
     subject: Annotated[
         str,
-        typer.Argument(metavar="MODEL|SAVED.fit", help="A model with 'minimize' or 'maximize', or a saved fit."),
+        typer.Argument(
+            metavar="MODEL|SAVED.fit", help="A model with 'minimize' or 'maximize', or a saved fit."
+        ),
     ],
     settings: Settings = None,
     other: Annotated[
@@ -72,7 +84,9 @@ def optimize(
             "budget=0,5,10.",
         ),
     ] = None,
-    starts: Annotated[int | None, typer.Option(help="How many plans the search starts from.  [default: 6]")] = None,
+    starts: Annotated[
+        int | None, typer.Option(help="How many plans the search starts from.  [default: 6]")
+    ] = None,
     tolerance: Annotated[
         float | None,
         typer.Option(help="Refine the times until the objective holds still to this share.  [default: 1e-4]"),
@@ -82,7 +96,9 @@ def optimize(
     ] = None,
     runs: Annotated[
         int | None,
-        typer.Option(help="Random runs that show how often each requirement holds. By default, 200 for a fit."),
+        typer.Option(
+            help="Random runs that show how often each requirement holds. By default, 200 for a fit."
+        ),
     ] = None,
     seed: Annotated[int | None, typer.Option(help="For the starts, draws and runs.  [default: 0]")] = None,
     output: Annotated[
@@ -109,7 +125,11 @@ def optimize(
     if values:
         checked_values(model, values, fit)
     usual, without = f"{Path(other or subject).stem}-plan", [] if values else ["tradeoff.csv"]
-    paths = [] if as_json and not output else checked_results("optimize", output, usual, *_FORMATS, without=without)
+    paths = (
+        []
+        if as_json and not output
+        else checked_results("optimize", output, usual, *_FORMATS, without=without)
+    )
     given = {"starts": starts, "tolerance": tolerance, "draws": draws, "seed": seed, "model": fit and model}
     options: dict[str, Any] = {x: y for x, y in given.items() if y is not None}
     curve = kermack.tradeoff(fit or model, values, runs=0, **options) if values else None

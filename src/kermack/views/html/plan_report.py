@@ -19,7 +19,9 @@ def plan_report(plan: Plan, curve: "xr.Dataset | None", command: str) -> Page:
     of_curve = [] if curve is None else curve.attrs["warnings"].splitlines()
     warnings = list(plan.warnings)
     with collecting(warnings):
-        drawn = picture(plot_plan(plan), "The plan, above the course that it leads to and that of the baseline.")
+        drawn = picture(
+            plot_plan(plan), "The plan, above the course that it leads to and that of the baseline."
+        )
         traded = None if curve is None else picture(plot_tradeoff(curve), "Each point is a plan of its own.")
     return page(
         "plan.html",

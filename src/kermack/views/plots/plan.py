@@ -69,9 +69,12 @@ def watched(plan: Plan) -> dict[str, tuple[Expr, Expr | None]]:
         found[each.text] = (each.larger, each.smaller) if each.rising else (each.smaller, each.larger)
     infected: list[str] = []
     with held_warnings(), contextlib.suppress(UnavailableError, KermackError):
-        infected = [*dict.fromkeys(map(visible, Derivation(plan.baseline_model).infected))]
+        derived = Derivation(plan.baseline_model)
+        infected = [*dict.fromkeys(map(visible, derived.dynamics.named(derived.infection.infected)))]
     infected = [x for x in infected if x in structure.states]
-    others = {f"Infected ({', '.join(_families(infected))})": total(map(symbol, infected))} if infected else {}
+    others = (
+        {f"Infected ({', '.join(_families(infected))})": total(map(symbol, infected))} if infected else {}
+    )
     for name, measure in problem.measures.items():
         states = [x for x in names_in(*structure.inline([measure.formula])) if x in structure.states]
         if measure.kind != "integral" and states:
@@ -149,7 +152,9 @@ def _lines(plan: Plan, names: list[str], ax: Axes) -> None:
         handles += ax.step(edges, [*values, values[-1]], where="post", **style)
         if len(names) == 1:
             handles.append(ax.axhline(before := plan.baseline_model.values[name], **_BASELINE))
-            ax.fill_between(edges, [*values, values[-1]], before, step="post", color=COLOURS[0], alpha=0.12, lw=0)
+            ax.fill_between(
+                edges, [*values, values[-1]], before, step="post", color=COLOURS[0], alpha=0.12, lw=0
+            )
     readable_ticks(ax)
     side_legend(ax, handles, ["Plan", "Baseline"] if len(names) == 1 else [literal(x[:24]) for x in names])
 
@@ -199,7 +204,9 @@ def plot_tradeoff(curve: "xr.Dataset") -> Figure:
     panels = {f"Best {aim}": {"": curve["objective"].values}}
     for variable in ("outcome", "chosen", "worth"):
         if variable in curve:
-            own = dict(zip(curve[curve[variable].dims[1]].values.tolist(), curve[variable].values.T, strict=True))
+            own = dict(
+                zip(curve[curve[variable].dims[1]].values.tolist(), curve[variable].values.T, strict=True)
+            )
             if variable == "chosen":
                 groups = {f"Chosen {x}": {z: own[z] for z in y} for x, y in _families([*own]).items()}
             else:
@@ -213,7 +220,9 @@ def plot_tradeoff(curve: "xr.Dataset") -> Figure:
     axes = [canvas(figure.add_subplot(rows, min(count, 2), k + 1))[1] for k in range(count)]
     absent = np.isnan(curve["objective"].values)
     for (title, lines), ax in zip(panels.items(), axes, strict=False):
-        handles = [ax.plot(points, x, marker="o", ms=4, **line_style(k))[0] for k, x in enumerate(lines.values())]
+        handles = [
+            ax.plot(points, x, marker="o", ms=4, **line_style(k))[0] for k, x in enumerate(lines.values())
+        ]
         if len(lines) > 1:
             side_legend(ax, handles[:30], [literal(x[:24]) for x in lines][:30])
         marks = {"No plan": (absent, "x"), "Not converged": (~absent & ~curve["converged"].values, "^")}

@@ -120,9 +120,9 @@ def plan_summary(plan: Plan) -> list[str]:
         f"The aim is to {verb} it, and the baseline is the model at its declared values.",
     ]
     if (plan.objective < plan.baseline_objective) == problem_of(plan).maximise and plan.requirements:
-        lines += ["The plan does worse by this aim, because it must keep to limits that the baseline need not."] * (
-            not math.isclose(plan.objective, plan.baseline_objective, rel_tol=1e-6)
-        )
+        lines += [
+            "The plan does worse by this aim, because it must keep to limits that the baseline need not."
+        ] * (not math.isclose(plan.objective, plan.baseline_objective, rel_tol=1e-6))
     if draws := plan.settings.get("draws"):
         lines.append(
             f"Outcomes are means over {draws:,} draws from the fit, and requirements hold for those means."
@@ -161,7 +161,8 @@ def _requirements(plan: Plan) -> Table:
     rows = [
         [
             x.text,
-            quantity(x.value) + (f" at t = {_time(plan, x.time)}" if x.time is not None and not x.binds else ""),
+            quantity(x.value)
+            + (f" at t = {_time(plan, x.time)}" if x.time is not None and not x.binds else ""),
             quantity(x.limit),
             quantity(x.baseline),
             "yes" if x.binds else "no",
@@ -173,7 +174,9 @@ def _requirements(plan: Plan) -> Table:
     remark = "A requirement binds if it holds the plan back. Its worth is for a small change of the limit."
     remark += " One for all times is shown at its worst moment." * any(x.time is not None for x in listed)
     remark += " To make one hold more often, tighten its limit." * bool(shares)
-    return _table("Requirements", ["Requirement", "Plan", "Limit", "Baseline", "Binds", "Worth", *shares], rows, remark)
+    return _table(
+        "Requirements", ["Requirement", "Plan", "Limit", "Baseline", "Binds", "Worth", *shares], rows, remark
+    )
 
 
 def plan_tables(plan: Plan) -> list[Table]:
@@ -184,7 +187,12 @@ def plan_tables(plan: Plan) -> list[Table]:
         for name, x in outcomes.items()
     ]
     chosen = [
-        [name, quantity(x, 6), quantity(model.values[name], 6), " to ".join(map(quantity, bounds(plan, name)))]
+        [
+            name,
+            quantity(x, 6),
+            quantity(model.values[name], 6),
+            " to ".join(map(quantity, bounds(plan, name))),
+        ]
         for name, x in plan.values.items()
     ]
     when = f"Time ({plural(model.time_unit)})" if model.time_unit else "Time"
@@ -197,7 +205,11 @@ def plan_tables(plan: Plan) -> list[Table]:
             edges, values = steps(plan, name)
             low, high = bounds(plan, name)
             used = np.flatnonzero(values > low + 1e-4 * (high - low))
-            span = f"{_time(plan, edges[used[0]])} to {_time(plan, edges[used[-1] + 1])}" if len(used) else "never"
+            span = (
+                f"{_time(plan, edges[used[0]])} to {_time(plan, edges[used[-1] + 1])}"
+                if len(used)
+                else "never"
+            )
             span += ", with breaks" * bool((np.diff(used) > 1).any())
             mean = float(np.average(values, weights=np.diff(edges)))
             controls.append([name, span, quantity(mean, 3), quantity(values.max(), 3)])
