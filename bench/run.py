@@ -9,6 +9,7 @@ os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_paralleli
 os.environ["PJRT_NPROC"] = "1"  # XLA sizes its pool by this, whatever the flags say
 
 import commands
+import control
 import delayed
 import derivation
 import deterministic
@@ -39,6 +40,8 @@ WORKLOADS = (
     filtering.particle_filter,
     posterior.gradient,
     posterior.posterior,
+    control.control,
+    control.weekly,
     commands.start,
     commands.run,
     commands.reproduce,
