@@ -57,6 +57,7 @@ nav:
       - Find R0 for a model from a paper: guides/r0.md
       - Ask whether an outbreak takes off: guides/chance.md
       - Compare interventions: guides/interventions.md
+      - Find the best plan: guides/best.md
       - Add age groups: guides/ages.md
       - Fit case data and forecast: guides/forecast.md
       - Estimate Rt from cases and deaths: guides/rt.md
