@@ -219,3 +219,13 @@ def test_results_survive_renaming_reordering_and_rescaling(text):
         kermack.analyze(original.with_values({x: 1e9 * y for x, y in original.start.items()}))
     )
     assert ([*huge[:2], *huge[3:]], regime_then) == (close([*numbers[:2], *numbers[3:]]), regime)
+
+
+def test_an_elasticity_is_one_sided_where_a_start_would_turn_negative():
+    """R0 is (100 + 50 - doses) / 50."""
+    text = """compartments S = 100, Z = 50 - doses, I = 0
+parameters doses = 50
+S -> I @ S * I / 50
+Z -> I @ Z * I / 50
+I -> @ I"""
+    assert kermack.analyze(kermack.parse(text)).elasticities["doses"] == pytest.approx(-0.5, rel=1e-4)

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from kermack.errors import KermackError
 from kermack.theory.derivation import Derivation
 from kermack.theory.unavailable import UnavailableError, value_or_none
 
@@ -42,9 +43,11 @@ def elasticities(derivation: Derivation) -> dict[str, float | None]:
 def _elasticity(derivation: Derivation, values: dict[str, float]) -> float | None:
     def scaled(step: float) -> float | None:
         changed = {name: value * math.exp(step) for name, value in values.items()}
-        return value_or_none(
-            lambda: Derivation(derivation.model.with_values(changed), derivation).unconfirmed_R0
-        )
+        try:
+            model = derivation.model.with_values(changed)
+        except KermackError:  # the step leaves the valid values, as with more doses than people
+            return None
+        return value_or_none(lambda: Derivation(model, derivation).unconfirmed_R0)
 
     if not any(values.values()):
         return 0.0
