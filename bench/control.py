@@ -20,7 +20,7 @@ INPUTS = Path(__file__).parents[1] / "tests/control/inputs"
 SLACK = 1e-4
 #: The numbers of steps that the peer may take, each about a tenth more than the last.
 STEPS = np.unique(np.geomspace(4, 2000, 66).round().astype(int)).tolist()
-IPOPT = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+IPOPT = {"print_time": False, "show_eval_warnings": False, "ipopt": {"print_level": 0, "sb": "yes"}}
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Problem:
     #: The upper bounds of the control and of each choice. The lower ones are 0.
     most: float = 0.0
     choices: Sequence[float] = ()
-    #: A state with its limit at all times; and a share, of the final state and the choices, that is at most 1.
+    #: A state with its limit at all times; and the share of a budget, from the final state and the choices.
     ceiling: tuple[int, float] | None = None
     spent: Callable[[Any, Any], Any] = lambda state, chosen: 0
 
