@@ -1,6 +1,8 @@
 import os
+import re
 import shutil
 import signal
+import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -86,3 +88,29 @@ def tab(chromium):
     )
     yield tab
     tab.close()
+
+
+@pytest.fixture
+def typeset(tmp_path):
+    """Compile a.tex once. Nothing may run off the page, and no file of the folder may be read."""
+    if shutil.which("pdflatex") is None:
+        pytest.skip("pdflatex is not on the PATH")
+
+    def run():
+        (tmp_path / "secret.tex").write_text(r"\errmessage{the model's text was run}")
+        arguments = [
+            "pdflatex",
+            "-interaction=nonstopmode",
+            "-halt-on-error",
+            "-no-shell-escape",
+            "-draftmode",
+            "a.tex",
+        ]
+        done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, check=False, timeout=120)
+        log = (tmp_path / "a.log").read_text(encoding="latin-1")
+        assert done.returncode == 0, log[-2000:]
+        assert [x for x in re.findall(r"Overfull \\[hv]box \(([\d.]+)pt", log) if float(x) > 3] == []
+        assert not re.search("Missing character|Float too large|invalid in math mode", log)
+        return " ".join((tmp_path / "a.tex").read_text(encoding="utf-8").split())
+
+    return run

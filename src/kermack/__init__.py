@@ -14,7 +14,7 @@ _HOMES = {name: module for module, name in re.findall(r"from (\S+) import \(?\s*
 __all__ = sorted(_HOMES)
 
 ShownInNotebook._render = lambda result: imported("kermack.views.html.notebook").to_html(result)
-WrittenAsTex._typeset = lambda result: imported("kermack.views.tex.analysis").analysis_document(result)
+WrittenAsTex._typeset = lambda result: imported("kermack.views.tex.documents").to_tex(result)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,5 @@
 import itertools
 import re
-import shutil
-import subprocess
 from xml.etree import ElementTree
 
 import pytest
@@ -37,32 +35,6 @@ E[a] -> I[a] after erlang(shape = 2, mean = 4) for a in town
 I[a] -> R[a] @ gamma * I[a] for a in town
 """
 ENDEMIC = f"{SIR}\nparameters mu = 0.01\n-> S @ 1000 * mu\nX -> @ mu * X for X in S, I, R"
-
-
-@pytest.fixture
-def typeset(tmp_path):
-    """Compile a.tex once. Nothing may run off the page, and no file of the folder may be read."""
-    if shutil.which("pdflatex") is None:
-        pytest.skip("pdflatex is not on the PATH")
-
-    def run():
-        (tmp_path / "secret.tex").write_text(r"\errmessage{the model's text was run}")
-        arguments = [
-            "pdflatex",
-            "-interaction=nonstopmode",
-            "-halt-on-error",
-            "-no-shell-escape",
-            "-draftmode",
-            "a.tex",
-        ]
-        done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, check=False, timeout=120)
-        log = (tmp_path / "a.log").read_text(encoding="latin-1")
-        assert done.returncode == 0, log[-2000:]
-        assert [x for x in re.findall(r"Overfull \\[hv]box \(([\d.]+)pt", log) if float(x) > 3] == []
-        assert not re.search("Missing character|Float too large|invalid in math mode", log)
-        return " ".join((tmp_path / "a.tex").read_text(encoding="utf-8").split())
-
-    return run
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ def _dataset(
     import xarray as xr
 
     found = [x for x in plans if x]
-    own = {name, *map(str, found[0].controls.variables)} - {"time"} | {name}
+    own = {name, *(str(x) for x in found[0].controls.variables if x != "time")}
     free = {x: next(y for k in range(99) if (y := x + "_" * (k + 1)) not in own) for x in own & {*_RESERVED}}
     axis = free.get(name, name)
     result = xr.Dataset(
@@ -123,15 +123,15 @@ def _dataset(
         },
         {axis: (axis, points, {"kind": "swept"})},
     )
+    stated = {x.text for x in found[0].baseline_model.structure.problem.constraints}
     parts: dict[tuple[str, str], Callable[[Plan], dict[str, float]]] = {
         ("outcome", "measure"): lambda plan: {x: y["plan"] for x, y in plan.outcomes.items()},
         ("chosen", "choice"): lambda plan: plan.values,
-        ("worth", "requirement"): lambda plan: {x.text: x.worth for x in plan.requirements},
+        ("worth", "requirement"): lambda plan: {x.text: x.worth for x in plan.requirements if x.text in stated},
     }
     for (variable, dimension), part in parts.items():
-        # A compartment's floor of 0 is listed only in the plans that it holds back.
-        if labels := list(dict.fromkeys(y for x in found for y in part(x))):
-            rows = [[part(x).get(y, 0.0) if x else np.nan for y in labels] for x in plans]
+        if labels := list(part(found[0])):
+            rows = [[part(x)[y] if x else np.nan for y in labels] for x in plans]
             result[variable] = xr.DataArray(rows, {dimension: labels}, (axis, dimension))
     result["converged"] = (axis, [bool(x and x.converged) for x in plans])
     result["reason"] = (axis, reasons)

@@ -26,7 +26,7 @@ from kermack.views.plots.style import (
     time_label,
 )
 from kermack.views.text.numbers import quantity
-from kermack.views.text.plan import problem_of, steps, tradeoff_axis
+from kermack.views.text.plan import by_family, problem_of, steps, tradeoff_axis
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,13 +39,6 @@ _BASELINE: dict[str, Any] = {"color": "#777777", "linewidth": 1.3, "linestyle": 
 
 def _title(ax: Axes, text: str, width: int = 80) -> None:
     ax.set_title(literal(textwrap.shorten(text, width, placeholder=" …")), loc="left", fontsize=10)
-
-
-def _families(names: list[str]) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
-    for name in names:
-        found.setdefault(name.partition("[")[0], []).append(name)
-    return found
 
 
 def _described(plan: Plan, family: str) -> str:
@@ -73,14 +66,14 @@ def watched(plan: Plan) -> dict[str, tuple[Expr, Expr | None]]:
         infected = [*dict.fromkeys(map(visible, derived.dynamics.named(derived.infection.infected)))]
     infected = [x for x in infected if x in structure.states]
     others = (
-        {f"Infected ({', '.join(_families(infected))})": total(map(symbol, infected))} if infected else {}
+        {f"Infected ({', '.join(by_family(infected))})": total(map(symbol, infected))} if infected else {}
     )
     for name, measure in problem.measures.items():
         states = [x for x in names_in(*structure.inline([measure.formula])) if x in structure.states]
         if measure.kind != "integral" and states:
             others[name.partition("(")[2][:-1]] = measure.formula
     if not others:
-        others = {x: total(map(symbol, y)) for x, y in _families([*structure.states]).items()}
+        others = {x: total(map(symbol, y)) for x, y in by_family([*structure.states]).items()}
     for name, formula in others.items():
         if len(found) < _MOST_PANELS and all(formula is not x for x, _ in found.values()):
             found[name] = (formula, None)
@@ -104,7 +97,7 @@ def plot_plan(plan: Plan) -> Figure:
     if not isinstance(plan, Plan):
         raise KermackError("plot_plan takes the result of optimize")
     problem, curves = problem_of(plan), watched(plan)
-    chosen, controls = _families(problem.choices), _families(problem.controls)
+    chosen, controls = by_family(problem.choices), by_family(problem.controls)
     heights = [min(0.75 + 0.25 * len(x), 4.0) for x in chosen.values()]
     heights += [1.5 if len(x) <= _MOST_LINES else min(1 + 0.13 * len(x), 4.0) for x in controls.values()]
     heights += [1.8] * len(curves)
@@ -208,7 +201,7 @@ def plot_tradeoff(curve: "xr.Dataset") -> Figure:
                 zip(curve[curve[variable].dims[1]].values.tolist(), curve[variable].values.T, strict=True)
             )
             if variable == "chosen":
-                groups = {f"Chosen {x}": {z: own[z] for z in y} for x, y in _families([*own]).items()}
+                groups = {f"Chosen {x}": {z: own[z] for z in y} for x, y in by_family([*own]).items()}
             else:
                 prefix = "Worth of easing " * (variable == "worth")
                 groups = {prefix + x: {"": y} for x, y in own.items() if x != aim and np.nan_to_num(y).any()}

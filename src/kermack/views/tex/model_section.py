@@ -23,14 +23,16 @@ def _shown(structure: Structure, *kinds: str) -> list[str]:
     return [x for elements in arrays for x in (elements if whole else elements[:1])][:_MOST_EQUATIONS]
 
 
-def _clauses(structure: Structure) -> Iterator[str]:
+def _clauses(structure: Structure, with_problem: bool) -> Iterator[str]:
     """Of many that differ only in their subscripts, the first."""
-    for _, group in itertools.groupby(clause_lines(structure), lambda x: re.sub(r"\[.*?]", "", x)):
+    for _, group in itertools.groupby(
+        clause_lines(structure, with_problem=with_problem), lambda x: re.sub(r"\[.*?]", "", x)
+    ):
         alike = [code(clipped(x, 400)) for x in group]
         yield from alike if len(alike) <= 4 else [f"{alike[0]}, and {len(alike) - 1:,} more like it"]
 
 
-def model_equations(model: Model) -> Iterator[str]:
+def model_equations(model: Model, *, with_problem: bool = True) -> Iterator[str]:
     structure = model.structure
     states, lets = _shown(structure, "compartment", "variable"), _shown(structure, "let")
     formulas = [*(structure.equations[x] for x in states), *(structure.definitions[x] for x in lets)]
@@ -60,7 +62,7 @@ def model_equations(model: Model) -> Iterator[str]:
     if any(r"\mathrm{delay}" in x for x in sides):
         remarks.append(r"Here $\mathrm{delay}(x, r)$ is the value of $x$ at the time $t - r$.")
     yield " ".join(remarks)
-    if clauses := list(_clauses(structure)):
+    if clauses := list(_clauses(structure, with_problem)):
         more = [f"and {len(clauses) - _MOST_CLAUSES:,} more."] if len(clauses) > _MOST_CLAUSES else []
         yield lines(
             "The model also has these parts, which the equations do not show:",

@@ -29,7 +29,7 @@ def stay_text(stay: Stay) -> str:
     return f"erlang(shape = {stay.shape}, mean = {mean})" if stay.shape else f"fixed({mean})"
 
 
-def clause_lines(structure: Structure) -> Iterator[str]:
+def clause_lines(structure: Structure, *, with_problem: bool = True) -> Iterator[str]:
     if structure.at_equilibrium:
         yield "start at equilibrium"
     for flow in structure.flows:
@@ -60,7 +60,7 @@ def clause_lines(structure: Structure) -> Iterator[str]:
             f"{name} = {to_text(value)}" for name, value in itertools.islice(event.assignments.items(), 6)
         )
         yield f"{_trigger_text(event)}: {settings}{', ...' if len(event.assignments) > 6 else ''}"
-    yield from problem_lines(structure)
+    yield from problem_lines(structure) if with_problem else ()
 
 
 def problem_lines(structure: Structure) -> Iterator[str]:

@@ -2,13 +2,14 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from kermack.arrays import Array
 from kermack.control.plan import Plan, Requirement
-from kermack.errors import KermackError
+from kermack.errors import KermackError, listing
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.problem import Problem
 from kermack.views.text.numbers import percent, plural, quantity
@@ -35,6 +36,13 @@ def problem_of(plan: Plan) -> Problem:
     return plan.baseline_model.structure.problem
 
 
+def by_family(names: Iterable[str]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for name in names:
+        found.setdefault(name.partition("[")[0], []).append(name)
+    return found
+
+
 def bounds(plan: Plan, name: str) -> list[float]:
     model, decision = plan.baseline_model, problem_of(plan).decisions[name]
     return evaluate(model.structure.inline([decision.low, decision.high]), model.values)
@@ -52,7 +60,7 @@ def steps(plan: Plan, name: str) -> tuple[Array, Array]:
 def _time(plan: Plan, time: float) -> str:
     """To about a thousandth of the run."""
     first, last = plan.model.run or (0.0, 1.0)
-    return f"{round(time, 3 - math.floor(math.log10(last - first) + 0.5)) + 0.0:.12g}"
+    return f"{round(time, 3 - math.floor(math.log10(last - first))) + 0.0:.12g}"
 
 
 def _course(values: Array, near: float) -> str:
@@ -82,9 +90,9 @@ def phases(plan: Plan, name: str) -> list[tuple[str, str]]:
     near = 1e-3 * float(np.ptp(values))
     kinds = np.where(abs(values - low) <= near, -1, abs(values - high) <= near)
     runs = [list(x) for _, x in itertools.groupby(range(len(values)), kinds.__getitem__)]
-    if not problem_of(plan).decisions[name].period:
-        # A switch that falls inside a piece of the grid leaves that piece between the bounds.
-        brief = 0.005 * (edges[-1] - edges[0])
+    # A switch that falls inside a piece of the grid leaves that piece between the bounds.
+    brief = 0.0 if problem_of(plan).decisions[name].period else 0.005 * (edges[-1] - edges[0])
+    if brief:
         for k in range(1, len(runs) - 1):
             own, crossing = runs[k], kinds[runs[k][0] - 1] * kinds[runs[k][-1] + 1] == -1
             if crossing and not kinds[own[0]] and edges[own[-1] + 1] - edges[own[0]] < brief:
@@ -97,7 +105,8 @@ def phases(plan: Plan, name: str) -> list[tuple[str, str]]:
     for own, start, end in zip(runs, ends, ends[1:], strict=False):
         held = {-1: quantity(low), 1: f"{quantity(high)} (the most allowed)"}
         kind = int(kinds[own[0]]) if len({*kinds[own]}) == 1 else 0
-        found.append((f"{start} to {end}", held.get(kind) or _course(values[own], near)))
+        jumps = own[0] > 0 and len(own) > 4 and edges[own[1]] - edges[own[0]] < brief
+        found.append((f"{start} to {end}", held.get(kind) or _course(values[own[int(jumps) :]], near)))
     return found
 
 
@@ -123,6 +132,9 @@ def plan_summary(plan: Plan) -> list[str]:
         lines += [
             "The plan does worse by this aim, because it must keep to limits that the baseline need not."
         ] * (not math.isclose(plan.objective, plan.baseline_objective, rel_tol=1e-6))
+    stated = {x.text for x in problem_of(plan).constraints}
+    if emptied := [x.text.rpartition(" >= 0")[0] for x in plan.requirements if x.text not in stated]:
+        lines.append(f"The plan all but empties {listing(list(dict.fromkeys(emptied)), 4)}, which holds it back too.")
     if draws := plan.settings.get("draws"):
         lines.append(
             f"Outcomes are means over {draws:,} draws from the fit, and requirements hold for those means."
@@ -153,7 +165,8 @@ def _easing(plan: Plan, each: Requirement) -> str:
 
 
 def _requirements(plan: Plan) -> Table:
-    listed = plan.requirements
+    stated = {x.text for x in problem_of(plan).constraints}
+    listed = [x for x in plan.requirements if x.text in stated]
     if len(listed) > _MOST_ROWS:
         listed = sorted(listed, key=lambda x: not x.binds)
     shares = {"Holds in draws": "holds", "Holds in random runs": "holds_in_runs"}
@@ -181,7 +194,10 @@ def _requirements(plan: Plan) -> Table:
 
 def plan_tables(plan: Plan) -> list[Table]:
     problem, model = problem_of(plan), plan.baseline_model
-    outcomes = {"Objective": {"plan": plan.objective, "baseline": plan.baseline_objective}} | plan.outcomes
+    aim = problem.aim.partition(" ")[2]
+    title = f"{aim} (the objective)" if len(aim) <= 40 else "The objective"
+    outcomes = {title: {"plan": plan.objective, "baseline": plan.baseline_objective}}
+    outcomes |= {x: y for x, y in plan.outcomes.items() if x != aim}
     compared = [
         [name, quantity(x["plan"], 6), quantity(x["baseline"], 6), _change(x["plan"], x["baseline"])]
         for name, x in outcomes.items()
@@ -233,6 +249,7 @@ def tradeoff_table(curve: "xr.Dataset") -> Table:
     for variable, form in (("outcome", "{}"), ("chosen", "{}"), ("worth", "Worth of {}")):
         if variable in curve and len(labels := curve[curve[variable].dims[1]].values) <= _MOST_COLUMNS:
             columns |= zip(map(form.format, labels), curve[variable].values.T, strict=True)
+    columns.pop(curve.attrs["aim"].partition(" ")[2], None)
     marks = [
         "" if done else "impossible" if "is impossible" in why else "no plan" if why else "not converged"
         for done, why in zip(curve["converged"].values, curve["reason"].values, strict=True)
