@@ -53,7 +53,7 @@ def tradeoff(subject: Model | Fit, values: Mapping[str, ArrayLike], **options: A
     fit, model = subject if isinstance(subject, Fit) else None, options.pop("model", None)
     if model is not None and not fit:
         raise KermackError("model= goes with a fit. For a model alone, pass it as the first argument.")
-    model = model or (fit.model if fit else subject)
+    model = model or (subject.model if isinstance(subject, Fit) else subject)
     require_model(model)
     name, points = checked_values(model, values, fit)
     plans: list[Plan | None] = []
@@ -127,7 +127,9 @@ def _dataset(
     parts: dict[tuple[str, str], Callable[[Plan], dict[str, float]]] = {
         ("outcome", "measure"): lambda plan: {x: y["plan"] for x, y in plan.outcomes.items()},
         ("chosen", "choice"): lambda plan: plan.values,
-        ("worth", "requirement"): lambda plan: {x.text: x.worth for x in plan.requirements if x.text in stated},
+        ("worth", "requirement"): lambda plan: {
+            x.text: x.worth for x in plan.requirements if x.text in stated
+        },
     }
     for (variable, dimension), part in parts.items():
         if labels := list(part(found[0])):

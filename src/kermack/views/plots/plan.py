@@ -222,7 +222,7 @@ def plot_tradeoff(curve: "xr.Dataset") -> Figure:
         for label, (where, marker) in marks.items():
             if where.any():
                 style: dict[str, Any] = {"color": COLOURS[2], "transform": ax.get_xaxis_transform()}
-                ax.plot(points[where], np.full(where.sum(), 0.04), marker, label=label, **style)
+                ax.plot(points[where], np.zeros(where.sum()), marker, label=label, clip_on=False, **style)
                 axes[0].legend(frameon=False, fontsize=9)
         _title(ax, title, 48)
         ax.set_xlabel(literal(name))

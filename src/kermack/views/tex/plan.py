@@ -247,10 +247,12 @@ def _plot(plan: Plan, names: Sequence[str]) -> str:
     shown = [x for x in names if x in most[: len(_STYLES)]]
     levels, span = np.concatenate([each[x][1] for x in shown]), plan.model.run or (0.0, 1.0)
     low, high = min(levels.min(), *(bounds(plan, x)[0] for x in shown)), levels.max()
-    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high if high > low else low + (abs(low) or 1))
+    ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(
+        low, high if high > low else low + (abs(low) or 1)
+    )
 
     def point(time: float, level: float) -> str:
-        return f"({np.interp(time, span, (0, 11)):.3f},{np.interp(level, ticks[[0, -1]], (0, 4)):.3f})"
+        return f"({np.interp(time, span, (0, 11)):.3f},{np.interp(level, (ticks[0], ticks[-1]), (0, 4)):.3f})"
 
     def label(value: float) -> str:
         return prose(quantity(float(f"{value:.10g}"), 7))

@@ -129,12 +129,14 @@ def plan_summary(plan: Plan) -> list[str]:
         f"The aim is to {verb} it, and the baseline is the model at its declared values.",
     ]
     if (plan.objective < plan.baseline_objective) == problem_of(plan).maximise and plan.requirements:
-        lines += [
-            "The plan does worse by this aim, because it must keep to limits that the baseline need not."
-        ] * (not math.isclose(plan.objective, plan.baseline_objective, rel_tol=1e-6))
+        lines += ["The baseline does better by this aim, but need not keep to the limits."] * (
+            not math.isclose(plan.objective, plan.baseline_objective, rel_tol=1e-6)
+        )
     stated = {x.text for x in problem_of(plan).constraints}
     if emptied := [x.text.rpartition(" >= 0")[0] for x in plan.requirements if x.text not in stated]:
-        lines.append(f"The plan all but empties {listing(list(dict.fromkeys(emptied)), 4)}, which holds it back too.")
+        lines.append(
+            f"The plan all but empties {listing(list(dict.fromkeys(emptied)), 4)}, which holds it back too."
+        )
     if draws := plan.settings.get("draws"):
         lines.append(
             f"Outcomes are means over {draws:,} draws from the fit, and requirements hold for those means."
