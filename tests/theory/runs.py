@@ -97,7 +97,15 @@ class Runs:
             states = np.vstack([states, more])
             if decade > 2 and np.ptp(more[10:], axis=0).max() < 1e-8 * np.abs(more).max():
                 break
+            if self.endemic and self.has_arrived(np.exp(more[-1]) if logarithms else more[-1]):
+                break
         return np.exp(states.T) if logarithms else states.T
+
+    def has_arrived(self, state):
+        """Under weak damping, the solver's own errors would keep the run ringing for ever."""
+        function = self.compiled(self.claim["function"])
+        with np.errstate(all="ignore"):
+            return abs(function(state)) < 1e-7 * function(0.9 * state)
 
     @property
     def endemic(self):

@@ -16,7 +16,6 @@ import kermack
 from kermack.papers.checks import value_of
 from kermack.theory.algebra import all_equilibria
 from kermack.theory.derivation import Derivation
-from kermack.theory.unavailable import UnavailableError
 
 PUBLISHED = Path(__file__).parent / "inputs" / "published"
 EXPECTED = json.loads((PUBLISHED / "expected.json").read_text())
@@ -155,8 +154,9 @@ def test_the_search_is_corrected_and_never_contradicted():
         (close((3 + 5**0.5) / 8), True),
     ]
     stray = replace(search.found[1], vector=np.array([0.5, 0.5]))
-    with pytest.raises(UnavailableError, match="not an equilibrium in exact"):
-        exact.corrected(replace(search, found=(stray,)), derivation.equations)
+    doubted = exact.corrected(replace(search, found=(stray,)), derivation.equations)
+    assert doubted.complete is None
+    assert "not an equilibrium in exact" in doubted.caveat
 
 
 def test_at_the_threshold_rounding_errors_are_no_endemic_states():

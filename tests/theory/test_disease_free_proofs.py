@@ -187,7 +187,7 @@ def test_the_conditions_on_parameters_are_stated():
     ("start", "parameters", "rates", "reason"),
     [
         # R0 = 0.5, yet there are endemic states, since (1 - I)(1 + 10 I) = 2 has roots in (0, 1).
-        ("I = 0.1", "b = 1, g = 2, v = 10", {"I": "b*I*(1 + v*I)*(1 - I) - g*I"}, "no linear Lyapunov"),
+        ("I = 0.1", "b = 1, g = 2, v = 10", {"I": "b*I*(1 + v*I)*(1 - I) - g*I"}, "another equil"),
         ("S = 1, I = 0.1", "b = 1, g = 2", {"S": "-b*S*I", "I": "b*S*I - g*I"}, "continuum"),
         # The empty population is another equilibrium.
         ("S = 1, I = 0.1", "b = 1, g = 2", {"S": "S*(1 - S) - b*S*I", "I": "b*S*I - g*I"}, "not linear"),

@@ -15,7 +15,7 @@ from kermack.theory.proofs.endemic.certificate import Kind, Term, Total
 from kermack.theory.proofs.endemic.checker import check
 from kermack.theory.proofs.endemic.existence import require_existence
 from kermack.theory.proofs.endemic.setting import AtValues
-from kermack.theory.proofs.facts import RejectedError
+from kermack.theory.proofs.facts import Facts, RejectedError
 
 
 @functools.cache
@@ -47,7 +47,7 @@ def test_the_function_of_seir_is_korobeinikovs():
 
 def test_a_total_that_is_held_fixed_is_in_the_region():
     assert analysed("seir").global_stability["region"] == "S, E, I, R > 0"
-    assert analysed("seir, standard").global_stability["region"] == "S, E, I, R > 0; S + E + I + R = 1000"
+    assert analysed("seir, standard").global_stability["region"] == "S, E, I, R > 0; S + E + I + R = L / mu"
 
 
 def test_a_compartment_without_an_equation_is_in_the_region():
@@ -60,7 +60,7 @@ def test_existence_is_not_assumed():
     """Bacteria that multiply faster than they die have no equilibrium, and two strains may have none."""
     assert analysed("codeco").global_stability["scope"] == "all positive values with R0 > 1, mb - nb > 0"
     with pytest.raises(RejectedError, match="irreducible"):
-        require_existence(analysed("two_strain").derivation.rational, ())
+        require_existence(system := analysed("two_strain").derivation.rational, Facts(system.symbolic))
 
 
 def test_no_certificate_is_not_proved():

@@ -70,7 +70,7 @@ def tally(name, draws, seed):
             runs.confirm(starts=2)
             assert not list(other_equilibria(runs))
             proved[claim["equilibrium"]] += 1
-        elif "single endemic" in (reason := found.reasons["global_stability"]) or "locally" in reason:
+        elif any(x in found.reasons["global_stability"] for x in ("single endemic", "occupied", "locally")):
             # The numerical findings spared the search here. It must fail without their help too.
             with contextlib.suppress(UnavailableError):
                 find_proofs(found.derivation.rational)

@@ -36,7 +36,7 @@ def settable_name(structure: Structure, name: object) -> str:
         if exact
         else match_name(name, structure.families) or match_name(name, structure.definitions)
     )
-    if found is None or found in structure.indicators:
+    if found is None or found in structure.indicators or found.startswith("initial("):
         base = str(name).partition("[")[0]
         if base in structure.families:
             raise unknown("element", name, structure.elements(base))

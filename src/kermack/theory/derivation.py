@@ -10,6 +10,7 @@ import numpy as np
 
 from kermack.arrays import Array, Mask
 from kermack.model.model import Model
+from kermack.theory.algebra.limits import require_ordinary
 from kermack.theory.equilibria.equations import MOST_COMPARTMENTS, BoundaryFace, EquilibriumEquations
 from kermack.theory.equilibria.growing_population import at_own_growth
 from kermack.theory.equilibria.search import Found, find_equilibria, same_state
@@ -142,11 +143,8 @@ class Derivation(Thresholds):
             if self.fraction_growth <= 0:
                 return self.free.growth
             if not self.persists:
-                return float(
-                    np.subtract(
-                        *self.equations.births_and_deaths(self.equations.normalized(self.steady_state.state))
-                    )
-                )
+                end = self.equations.normalized(self.steady_state.state)
+                return float(np.subtract(*self.equations.births_and_deaths(end)))
             births, deaths = self.vital_rates
             return births - deaths
         free = value_or_none(lambda: self.free)
@@ -176,6 +174,7 @@ class Derivation(Thresholds):
 
     @cached_result
     def rational(self) -> RationalSystem:
+        require_ordinary(self.dynamics, self.prove)
         from kermack.theory.algebra.rational_system import RationalSystem
 
         infected = value_or_none(lambda: self.infection.infected)
@@ -183,9 +182,10 @@ class Derivation(Thresholds):
 
     @cached_result
     def all_equilibria(self) -> AllEquilibria:
+        system = self.rational
         from kermack.theory.algebra.all_equilibria import AllEquilibria
 
-        return AllEquilibria(self.rational)
+        return AllEquilibria(system)
 
     def _described(self, equations: EquilibriumEquations, state: Array) -> Equilibrium:
         return describe(*at_own_growth(equations, state), equations.infected)

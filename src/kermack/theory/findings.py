@@ -280,9 +280,13 @@ class Findings:
 
     @cached_result
     def stability_proof(self) -> "GlobalStability":
-        from kermack.theory.proofs.global_stability import prove_global_stability
+        try:
+            _ = self.derivation.rational
+            from kermack.theory.proofs.global_stability import prove_global_stability
 
-        return prove_global_stability(self.derivation)
+            return prove_global_stability(self.derivation)
+        except UnavailableError as error:
+            raise UnavailableError(f"not proved: {error}") from None
 
     @Finding
     def threshold_bifurcation(self) -> dict[str, Any]:

@@ -112,6 +112,8 @@ def remarks_on(analysis: Findings) -> list[str]:
         if analysis.equilibria and not derivation.equations.core.all():
             names = listing(derivation.dynamics.named(~derivation.equations.core))
             remarks.append(f"equilibria: stability leaves out what only accumulates ({names})")
+    if analysis.global_stability and analysis.stability_proof.unmet:
+        remarks.append("global_stability: the model's own start is outside the region that the proof covers")
     if analysis.regime == "endemic-stable":
         remarks.append("equilibria: every multiple of the endemic fractions is a constant solution in counts")
     return [f"{remark}." for remark in dict.fromkeys(remarks)]

@@ -11,7 +11,7 @@ from kermack.theory.algebra.faces import Face, FaceEquations
 from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.algebra.real_solutions import Point, Solutions, real_solutions
 from kermack.theory.equilibria.equations import EquilibriumEquations
-from kermack.theory.equilibria.stability import Equilibria, describe
+from kermack.theory.equilibria.stability import Equilibria, Equilibrium, describe
 from kermack.theory.unavailable import UnavailableError
 
 #: Without `prove`, and with it.
@@ -19,6 +19,10 @@ MOST_WORK = (80_000, 100_000_000)
 #: Two states are the same within this relative difference. Values below this share of the population are
 #: compared by their absolute difference instead, since a double root keeps only half its digits.
 _SAME, _TRACE = 1e-4, 1e-3
+_GHOST = (
+    "the values are within rounding of a bifurcation. A state at which a run all but stops is left out, "
+    "since it is no equilibrium in exact arithmetic"
+)
 
 
 class AllEquilibria:
@@ -76,7 +80,7 @@ class AllEquilibria:
         return f"it is proved that there is a continuum of them{where}, which no list can hold; {rest}"
 
     def corrected(self, search: Equilibria, equations: EquilibriumEquations) -> Equilibria:
-        """With what the search missed. It must have found nothing that the exact list lacks."""
+        """With what the search missed. And without what rounding made up beside a bifurcation."""
         if len(equations.laws) != len(self.system.numeric.laws):
             raise UnavailableError("a total is conserved to within rounding, but not exactly")
         if not self.endemic_known:
@@ -88,6 +92,7 @@ class AllEquilibria:
             if self.is_endemic(face) or not self.continua
         ]
         found, missing = [], dict(enumerate(states))
+        notes = [self._continuum_note()] if self.continua else []
         for x in search.found:
             free = x.kind != "endemic"
             gaps = {k: _gap(x.vector, y, equations, equations.signed | free) for k, y in missing.items()}
@@ -97,12 +102,15 @@ class AllEquilibria:
                 state = missing.pop(min(gaps, key=gaps.__getitem__))
                 found.append(x if free or gap < 1e-9 else describe(equations, state, equations.infected))
             elif not self._is_blurred(x.vector, states, equations):
-                raise UnavailableError(
-                    f"the numerical search found a state ({x.kind}) that is not an equilibrium in exact "
-                    "arithmetic, as happens within rounding of a bifurcation"
-                )
+                if not _is_degenerate(x, equations):
+                    doubt = (
+                        f"the numerical search found a state ({x.kind}) that is not an equilibrium in exact "
+                        "arithmetic, so the list and the regime are in doubt"
+                    )
+                    return replace(search, caveat=doubt, reason=doubt)
+                notes.append(_GHOST)
         found += [describe(equations, state, equations.infected) for state in missing.values()]
-        return Equilibria(tuple(found), self._continuum_note() if self.continua else "", not self.continua)
+        return Equilibria(tuple(found), "; ".join(dict.fromkeys(notes)), not self.continua)
 
     def _is_blurred(self, state: Array, states: list[Array], equations: EquilibriumEquations) -> bool:
         """At a threshold the search may find a state many times over, with rounding errors for its zeros."""
@@ -110,6 +118,13 @@ class AllEquilibria:
         if self.continua and (abs(state) < _SAME * _TRACE * equations.scales)[counted].all():
             return True
         return any(_gap(state, x, equations, equations.core) < _SAME for x in states)
+
+
+def _is_degenerate(found: Equilibrium, equations: EquilibriumEquations) -> bool:
+    """Whether an eigenvalue is all but 0, next to the rates per head."""
+    occupied = equations.core & (found.vector != 0)
+    rates = equations.dynamics.turnover(found.vector)[occupied] / abs(found.vector[occupied])
+    return found.stable is None or any(abs(x) < _SAME * rates.max(initial=0.0) for x in found.eigenvalues)
 
 
 def _gap(one: Array, other: Array, equations: EquilibriumEquations, blurred: Mask) -> float:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from flint import fmpq_mpoly
 
+from kermack.theory.algebra.limits import over_budget
 from kermack.theory.algebra.ratio import Ratio, coefficients, replaced, unknowns_in
-from kermack.theory.algebra.rational_system import over_budget
 
 Factors = tuple[fmpq_mpoly, ...]
 

@@ -17,8 +17,8 @@ from kermack.theory.algebra.all_equilibria import MOST_WORK, AllEquilibria
 from kermack.theory.algebra.elimination import Budget
 from kermack.theory.algebra.endemic_branches import Branch, at_values, branches
 from kermack.theory.algebra.faces import Face, FaceEquations
+from kermack.theory.algebra.limits import over_budget
 from kermack.theory.algebra.ratio import Ratio, coefficients, factored_formula, rounded, unknowns_in
-from kermack.theory.algebra.rational_system import over_budget
 from kermack.theory.algebra.real_solutions import univariate
 from kermack.theory.unavailable import UnavailableError, value_or_none
 
@@ -30,6 +30,12 @@ _LONGEST_TEXT, _MOST_TERMS = 500, 400
 
 def _length(formula: Expr) -> int:
     return len(to_text(formula))
+
+
+def _least_length(value: Ratio) -> int:
+    """Of the factored formula, without making it: each name takes a character, and three more to join it."""
+    factors = (x for part in (value.numerator, value.denominator) for x, _ in part.factor()[1])
+    return 4 * sum(len(powers) - powers.count(0) for x in factors for powers in x.monoms()) - 3
 
 
 def _in_powers(parts: Sequence[Expr], variable: Expr) -> Expr:
@@ -139,7 +145,8 @@ class EndemicForms:
         return [x for x in forms if x.terms <= _MOST_TERMS]
 
     def _shortest(self, value: Ratio, branch: Branch) -> Expr | None:
-        formulas = (factored_formula(x, self._symbols(branch)) for x in self._rewritten(value, branch))
+        forms = [x for x in self._rewritten(value, branch) if _least_length(x) <= _LONGEST_TEXT]
+        formulas = (factored_formula(x, self._symbols(branch)) for x in forms)
         return min((x for x in formulas if _length(x) <= _LONGEST_TEXT), key=_length, default=None)
 
     def numbers(self, branch: Branch) -> list[float]:

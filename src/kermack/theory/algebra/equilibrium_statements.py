@@ -71,6 +71,12 @@ def _setting(exact: AllEquilibria) -> Iterator[Paragraph]:
             f"What only accumulates ({names}) has no effect on the rest and is left out. It may go on "
             f"growing at an equilibrium of the other states."
         ]
+    dynamics = system.dynamics
+    if doubtful := [system.names[k] for k in system.infected if dynamics.signed[dynamics.core][k]]:
+        yield [
+            f"The infected are taken not to be negative. Any state at which {listing(doubtful, 6)} would be "
+            "below 0 is left out, even if a solution can reach it."
+        ]
     if system.population:
         yield [
             "The rates are homogeneous of degree 1, so the fractions are at rest exactly where every state "

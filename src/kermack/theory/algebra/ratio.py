@@ -149,20 +149,21 @@ def linear_relations(ratios: Sequence[Ratio]) -> list[list[fmpq]]:
 
 def number_formula(value: fmpq) -> Expr:
     """Exact as a decimal or a quotient, unless it needs more digits than a float holds."""
-    if exact(rounded(value)) == value or max(abs(value.p), value.q) > 2**53:
+    if value.q == 1 or exact(rounded(value)) == value or max(abs(value.p), value.q) > 2**53:
         return number(rounded(value))
     return number(int(value.p)) / number(int(value.q))
 
 
 def _product(factors: Iterable[tuple[Expr, int]]) -> Expr:
-    return functools.reduce(operator.mul, (call("pow", x, int(n)) for x, n in factors if n), ONE)
+    powers = [x if n == 1 else call("pow", x, int(n)) for x, n in factors if n and x is not ONE]
+    return functools.reduce(operator.mul, powers) if powers else ONE
 
 
 def polynomial_formula(polynomial: fmpq_mpoly, symbols: Sequence[Expr]) -> Expr:
     """Multiplied out, with the gains first."""
     terms = []
     for powers, size in sorted(polynomial.terms(), key=lambda term: term[1] < 0):
-        term = _product([(number_formula(abs(size)), 1), *zip(symbols, powers, strict=True)])
+        term = _product([(number_formula(abs(size)), 1), *zip(symbols, map(int, powers), strict=True)])
         terms.append(term if size > 0 else -term)
     return total(terms)
 

@@ -16,6 +16,7 @@ from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ZERO, Expr, fold, names_in, number, rebuild, symbol, walk
 from kermack.model.expressions.printing import to_text
 from kermack.model.transforms.stays import with_stages
+from kermack.theory.algebra.limits import over_budget, require_ordinary
 from kermack.theory.algebra.ratio import (
     Ratio,
     exact,
@@ -27,15 +28,10 @@ from kermack.theory.algebra.ratio import (
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError, cached_result
 
-LIFT = "--prove (prove=True in Python) lifts that limit"
 #: Without `prove`, and with it.
-MOST_STATES, MOST_TERMS = (30, 200), (3000, 300_000)
+MOST_TERMS = (3000, 300_000)
 _HIGHEST_POWER = 24
 _ARITHMETIC = {"add": operator.add, "mul": operator.mul, "div": operator.truediv}
-
-
-def over_budget(what: str, prove: bool) -> UnavailableError:
-    return UnavailableError(f"{what}, even with --prove" if prove else f"{what}; {LIFT}")
 
 
 @dataclass(frozen=True)
@@ -160,7 +156,7 @@ class RationalSystem:
     def __init__(
         self, dynamics: Dynamics, population: Mask | None, infected: Mask | None, prove: bool
     ) -> None:
-        _require_ordinary(dynamics, prove)
+        require_ordinary(dynamics, prove)
         self.dynamics, self.prove, core = dynamics, prove, dynamics.core
         self._model = model = with_stages(dynamics.model)
         self.names, self.sinks = dynamics.symbols(core), dynamics.symbols(~core)
@@ -273,20 +269,3 @@ class RationalSystem:
 def _of_first_degree(rate: Ratio) -> bool:
     top, bottom = ({sum(powers) for powers in x.monoms()} for x in (rate.numerator, rate.denominator))
     return not top or (len(bottom) == 1 and top == {bottom.pop() + 1})
-
-
-def _require_ordinary(dynamics: Dynamics, prove: bool) -> None:
-    structure, terms = dynamics.model.structure, dynamics.delay_noise
-    for present, what in (
-        (terms.delayed, "delays or fixed stays"),
-        (terms.switching, "a switching environment"),
-        (structure.events, "events"),
-        (dynamics.seasons.parts or dynamics.seasons.changing, "rates that change with time"),
-        (structure.noises, "noise"),
-    ):
-        if present:
-            raise UnavailableError(f"exact algebra does not cover a model with {what}")
-    if (size := int(dynamics.core.sum())) > MOST_STATES[prove]:
-        raise over_budget(f"{size} compartments are too many for exact algebra", prove)
-    if not size:
-        raise UnavailableError("every compartment only accumulates")

@@ -7,8 +7,9 @@ import numpy as np
 from flint import fmpq, fmpq_mpoly
 
 from kermack.model.expressions.expression import ZERO, Expr
+from kermack.theory.algebra.limits import over_budget
 from kermack.theory.algebra.ratio import Ratio, coefficients, exact, rounded
-from kermack.theory.algebra.rational_system import RationalSystem, over_budget
+from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.continuation.threshold import Threshold
 from kermack.theory.unavailable import UnavailableError, value_or_none
 

@@ -102,7 +102,7 @@ def _candidates(derivation: Derivation, population: Mask | None) -> Iterator[Tra
     """Parameters of the rates of infection, best first. The order rests on their effects, not their names."""
     model, dynamics = derivation.model, derivation.dynamics
     structure, rates = model.structure, dynamics.structure.rates
-    used = set(names_in(*(rates[j] for j in np.flatnonzero(derivation.new))))
+    used = {x for j in np.flatnonzero(derivation.new) for x in names_in(rates[j]) if "initial(" not in x}
     names = [x for x in structure.parameters if x in used and x not in structure.sizing and model.values[x]]
     arrays = {
         name: tuple(x for x in structure.elements(name) if x in names)

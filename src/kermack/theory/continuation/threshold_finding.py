@@ -1,5 +1,6 @@
 """The bifurcation at the threshold as users see it: a finding, and a statement with its argument."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from kermack.model.expressions.expression import ONE, Expr, number, symbol
 from kermack.model.expressions.printing import to_text
 from kermack.theory.continuation.threshold import NORMALISATION, threshold
 from kermack.theory.derivation import Derivation
-from kermack.theory.proofs.statement import Math, Paragraph, Statement
+from kermack.theory.proofs.statement import Math, Paragraph, Statement, unused_name
 from kermack.theory.unavailable import UnavailableError, within_range
 
 _LISTED_ENTRIES = 12
@@ -17,6 +18,12 @@ _LISTED_ENTRIES = 12
 
 def _rounded(value: float) -> Expr:
     return number(float(f"{value:.6g}"))
+
+
+def _letters(taken: Collection[str], pair: str) -> list[Math]:
+    """If the model uses either, both get the subscript cm, for the centre manifold."""
+    mark = "" if all(unused_name(taken, x) == x for x in pair) else "_cm"
+    return [Math((symbol(unused_name(taken, x + mark)),)) for x in pair]
 
 
 class ThresholdBifurcation:
@@ -82,21 +89,23 @@ class ThresholdBifurcation:
                 Math((quantity, "=", _rounded(self._fold))),
                 ".",
             ]
-        vectors = (
-            f" In the order {', '.join(dynamics.symbols(equations.core))}, w = {self._entries(found.w)} and "
-            f"v = {self._entries(found.v)}."
-        )
-        a, b = Math((symbol("a"),)), Math((symbol("b"),))
+        a, b, w, v = (x for pair in ("ab", "wv") for x in _letters(dynamics.model.structure.families, pair))
+        vectors: Paragraph = [
+            *(f" In the order {', '.join(dynamics.symbols(equations.core))}, ", w),
+            *(f" = {self._entries(found.w)} and ", v, f" = {self._entries(found.v)}."),
+        ]
         argument: list[Paragraph] = [
             [
                 f"There the Jacobian of the equations in {equations.scale} has a simple eigenvalue 0 at the "
                 "disease-free state, and its other eigenvalues have negative real parts"
-                f"{', apart from those of conserved totals' if len(equations.laws) else ''}. Let w and v be "
-                f"its right and left null vectors, such that {NORMALISATION.replace(' . ', '·')}."
-                f"{vectors if equations.core.sum() <= _LISTED_ENTRIES else ''}"
+                f"{', apart from those of conserved totals' if len(equations.laws) else ''}. Let ",
+                *(w, " and ", v, " be its right and left null vectors, such that the infected entries of "),
+                *(w, " add up to 1, and the scalar product of the two is 1."),
+                *(vectors if equations.core.sum() <= _LISTED_ENTRIES else ()),
             ],
             [
-                *("The coefficient ", a, " is v times the second derivative of the equations along w, and "),
+                *("The coefficient ", a, " is ", v, " times the second derivative of the equations along "),
+                *(w, ", and "),
                 *(
                     b,
                     " is the derivative of that eigenvalue by the parameter. In floating-point arithmetic, ",

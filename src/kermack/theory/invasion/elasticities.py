@@ -32,7 +32,7 @@ def elasticities(derivation: Derivation) -> dict[str, float | None]:
         if family.kind == "parameter"
     }
     if len(structure.parameters) * len(structure.flows) <= _MOST_WORK:
-        groups = {name: (name,) for name in structure.parameters}
+        groups = {name: (name,) for name in structure.parameters if not name.startswith("initial(")}
     return {
         name: _elasticity(derivation, {x: model.values[x] for x in elements})
         for name, elements in groups.items()

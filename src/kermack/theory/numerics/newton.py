@@ -82,12 +82,10 @@ class Arc:
 
     def zero(self, function: Callable[[Array], float], low: float = 0.0, high: float = 1.0) -> float:
         """The fraction of the arc at which a function that changes sign along it is 0."""
-        from scipy.optimize import brentq
-
         ends = function(self.at(low)), function(self.at(high))
         if ends[0] * ends[1] >= 0:  # an end is the zero, but for rounding
             return low if abs(ends[0]) < abs(ends[1]) else high
-        return float(brentq(lambda fraction: function(self.at(fraction)), low, high, xtol=1e-12))
+        return _bracketed_zero(lambda fraction: function(self.at(fraction)), low, high, *ends)
 
     def turning_point(self) -> float | None:
         """The fraction at which the last unknown, the parameter, turns back."""
@@ -127,3 +125,21 @@ def arcs(equations: Equations, point: Array, heading: Array, longest: Array, mos
                 return
         yield Arc(equations, point, found, direction, turned)
         point, direction, size = found, turned, min(1.0, 1.6 * size)
+
+
+def _bracketed_zero(
+    function: Callable[[float], float], a: float, b: float, at_a: float, at_b: float
+) -> float:
+    """To 1e-12, by false position with a bisection wherever that stalls. SciPy's are slow to import."""
+    widths = [np.inf] * 3
+    while (width := abs(b - a)) > 1e-12 and at_b:
+        share = at_b / (at_b - at_a)
+        share = share if 0 < share < 1 and width < widths[-3] / 2 else 0.5
+        widths.append(width)
+        new = b + (a - b) * max(share, 5e-13 / width)
+        if ((value := function(new)) > 0) != (at_b > 0):
+            a, at_a = b, at_b
+        else:  # the far end counts for less, so that it moves too
+            at_a *= 1 - value / at_b if abs(value) < abs(at_b) else 0.5
+        b, at_b = new, value
+    return float(b)

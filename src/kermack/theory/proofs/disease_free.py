@@ -12,8 +12,9 @@ from functools import partial
 
 import numpy as np
 
+from kermack.theory.algebra.limits import over_budget
 from kermack.theory.algebra.ratio import Ratio
-from kermack.theory.algebra.rational_system import Polynomials, RationalSystem, over_budget
+from kermack.theory.algebra.rational_system import Polynomials, RationalSystem
 from kermack.theory.numerics.graphs import transitive_closure
 from kermack.theory.proofs.certificate import (
     Block,

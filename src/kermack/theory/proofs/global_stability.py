@@ -1,12 +1,17 @@
 """The finding `global_stability`: which equilibrium is proved to attract everything, and by what function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from kermack.theory.algebra.rational_system import LIFT, Polynomials, RationalSystem, over_budget
+from kermack.theory.algebra.limits import LIFT, over_budget
+from kermack.theory.algebra.ratio import exact
+from kermack.theory.algebra.rational_system import Polynomials, RationalSystem
 from kermack.theory.derivation import BORDER, Derivation
+from kermack.theory.proofs.checker import attracts_domain
 from kermack.theory.proofs.disease_free import find_free
-from kermack.theory.proofs.statement import Statement
+from kermack.theory.proofs.facts import Facts
+from kermack.theory.proofs.region import find_region
+from kermack.theory.proofs.statement import Math, Statement
 from kermack.theory.proofs.wording import Wording, free_statement, region_statement
 from kermack.theory.unavailable import UnavailableError, value_or_none
 
@@ -26,42 +31,70 @@ class GlobalStability:
     certificate: object = None
     #: Makes the statement on the invariant region, if the proof has found one.
     own_region: Callable[[], Statement] | None = None
+    #: The conditions of the theorem that the model's own start breaks.
+    unmet: Sequence[Math] = ()
 
     def to_dict(self) -> dict[str, str]:
         return {key: getattr(self, key) for key in ("equilibrium", "function", "region", "scope")}
 
 
 def prove_global_stability(derivation: Derivation) -> GlobalStability:
-    try:
-        rational = derivation.rational
-        require_small(rational)
-        threshold = derivation.R1 if rational.population else derivation.R0
-        if threshold <= 1 + BORDER:
-            try:
-                return _disease_free(rational)
-            except UnavailableError:
-                if threshold < 1 - BORDER:
-                    raise
-        return _endemic(derivation)
-    except UnavailableError as error:
-        raise UnavailableError(f"not proved: {error}") from None
-
-
-def _endemic(derivation: Derivation) -> GlobalStability:
     rational = derivation.rational
-    endemic = [x for x in derivation.equilibria.found if x.kind == "endemic"]
-    if len(endemic) != 1 or endemic[0].family:
-        raise UnavailableError("there is no single endemic equilibrium")
-    if endemic[0].stable is False:
+    require_small(rational)
+    _ = derivation.infection
+    # Where infection arrives from outside, there is no threshold but there may be an endemic state.
+    threshold = value_or_none(lambda: derivation.R1 if rational.population else derivation.R0)
+    if threshold is not None and threshold <= 1 + BORDER:
+        try:
+            _require_no_endemic(derivation)
+            return _disease_free(rational)
+        except UnavailableError:
+            if threshold < 1 - BORDER:
+                raise
+    return _endemic(derivation, threshold is not None)
+
+
+def _require_no_endemic(derivation: Derivation) -> None:
+    """One outside the invariant region, such as a fraction above 1, does not stand in the way."""
+    rational, listed = derivation.rational, value_or_none(lambda: derivation.all_equilibria)
+    if listed is None or not listed.endemic_count:
+        return
+    facts, region = Facts(rational.numeric), value_or_none(lambda: find_region(rational))
+    for point in (x for face, found in listed.faces.items() if listed.is_endemic(face) for x in found.points):
+        state = [exact(point.get(k, 0.0)) for k in range(len(rational.names))]
+        if all(facts.present(x, state) >= 0 for x in (region.walls if region else facts.states)):
+            raise UnavailableError(
+                "there is another equilibrium, with infection, so the disease-free one does not attract "
+                "every solution"
+            )
+
+
+def _endemic(derivation: Derivation, has_threshold: bool) -> GlobalStability:
+    """The region is open, so equilibria with an empty compartment are outside it."""
+    rational, core = derivation.rational, derivation.dynamics.core
+    endemic = [x for x in derivation.equilibria.found if x.kind == "endemic" and x.vector[core].min() >= 0]
+    inner = [x for x in endemic if x.vector[core].all()]
+    if not inner:
+        raise UnavailableError("no endemic equilibrium was found at which every compartment is occupied")
+    if len(inner) > 1 or inner[0].family or any(x.stable for x in endemic if x is not inner[0]):
+        raise UnavailableError(
+            "there is another equilibrium, so no single endemic one attracts every solution"
+        )
+    if inner[0].stable is False:
         raise UnavailableError("the endemic equilibrium is not even locally stable")
-    # SciPy's optimisers are slow to import, and only this search needs them.
     from kermack.theory.proofs.endemic.search import find_proofs
     from kermack.theory.proofs.endemic.wording import EndemicWording
 
     proofs = find_proofs(rational, bool(value_or_none(lambda: in_symbols(rational))))
-    words = EndemicWording(rational, proofs)
+    words = EndemicWording(rational, proofs, has_threshold)
     return GlobalStability(
-        "endemic", words.function_text, words.region_text, words.scope, lambda: [words.statement()], proofs
+        "endemic",
+        words.function_text,
+        words.region_text,
+        words.scope,
+        lambda: [words.statement()],
+        proofs,
+        unmet=words.unmet,
     )
 
 
@@ -98,4 +131,5 @@ def _disease_free(rational: RationalSystem) -> GlobalStability:
         lambda: [free_statement(words, certificate)],
         certificate,
         lambda: region_statement(words, certificate.region, certificate),
+        words.unmet(certificate.region, bounds=not attracts_domain(words.granted, certificate.region)),
     )

@@ -118,7 +118,7 @@ class RegionSearch:
                 pulls[bound.function] = sign
             return sign is not None
 
-        bounds = [x for x in floors if holds(x)]
+        bounds, every = [x for x in floors if holds(x)], set(range(len(start)))
         fixed = [x for x in (*(-law for law in self.laws), *walls) if self._members(x)]
         caps, count = list(fixed), -1
         while count < (count := len(caps)):
@@ -132,6 +132,13 @@ class RegionSearch:
             if not set(group) <= {k for x in caps for k in self._members(x)}:
                 weighed = (self._with_prey(group, other) for other in self.groups if other != group)
                 bounds += itertools.islice((x for x in weighed if x and holds(x)), 1)
+        # Flows may balance only at these values, and then no population holds their states together.
+        covered = {k for x in (*caps, *(x.function for x in bounds)) for k in self._limited(x)}
+        for group in (sorted(every - covered), sorted(every)):
+            if group and every - covered and (bound := self._cap(group, caps, fixed)) and holds(bound):
+                bounds.append(bound)
+                caps.append(bound.function)
+                break
         singles, count = [x for x in self._tight_states(caps, fixed) if holds(x)], -1
         while count != (count := len(singles)):
             known = {*caps, *(x.function for x in singles)}
@@ -151,6 +158,9 @@ class RegionSearch:
         """The states of a function `bound - total`."""
         slopes = self.facts.parts(cap)[1]
         return [] if any(x + 1 for x in slopes.values()) else list(slopes)
+
+    def _limited(self, bound: Ratio) -> list[int]:
+        return [k for k, x in self.facts.parts(bound)[1].items() if self.facts.positive(-x)]
 
     def _written_walls(self) -> list[Ratio]:
         """Factors such as 1 - I or N - I - R, which stand for a compartment that has no equation."""

@@ -1,9 +1,21 @@
 """A claim about a model with its proof, in a form that both LaTeX and HTML can show."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from kermack.model.expressions.expression import Expr
+
+
+def unused_name(taken: Collection[str], *choices: str) -> str:
+    """The first that a model does not use, with or without a number: c1 and c[1] look the same.
+
+    The last resort is a subscript, since two letters side by side would read as a product.
+    """
+    for name in choices:
+        if not any(re.fullmatch(rf"{name}_?\d*", x) for x in taken):
+            return name
+    return unused_name(taken, choices[-1] + ("x" if "_" in choices[-1] else "_aux"))
 
 
 @dataclass(frozen=True)

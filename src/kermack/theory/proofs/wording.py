@@ -1,8 +1,8 @@
 """The region and the disease-free certificate in words and formulas, for a reader to follow."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
 
 from kermack.model.expressions.expression import ONE, ZERO, Expr, call, symbol, total
 from kermack.model.expressions.printing import to_text
@@ -11,7 +11,7 @@ from kermack.theory.algebra.rational_system import Polynomials, RationalSystem
 from kermack.theory.proofs.certificate import Decay, Descent, FreeCertificate, Region, Sign, Split, Step
 from kermack.theory.proofs.checker import attracts_domain, bounded_states, check_free, check_region, domain_of
 from kermack.theory.proofs.facts import Facts
-from kermack.theory.proofs.statement import Math, Paragraph, Statement
+from kermack.theory.proofs.statement import Math, Paragraph, Statement, unused_name
 from kermack.theory.unavailable import value_or_none
 
 _NAGUMO = 'Nagumo (1942), "Über die Lage der Integralkurven gewöhnlicher Differentialgleichungen"'
@@ -21,6 +21,8 @@ _FREE_SOURCES = (
     'Berman and Plemmons (1994), "Nonnegative Matrices in the Mathematical Sciences"',
     'LaSalle (1976), "The Stability of Dynamical Systems"',
 )
+#: The letters for each role in a proof, in order of choice. No two roles share one.
+_LETTERS = {x[0]: x for x in ("ghf", "LWU", "cqm", "wup", "zys")}
 
 
 def listed(items: Sequence[Math]) -> list[str | Math]:
@@ -34,21 +36,23 @@ def relation_text(relation: Math) -> str:
     return " ".join(x if isinstance(x, str) else to_text(x) for x in relation.parts).replace(" ,", ",")
 
 
+def start_outside(unmet: Sequence[Math]) -> list[str | Math]:
+    return [" This does not cover the model's own start, which fails ", *listed(unmet), "."] if unmet else []
+
+
 class Wording:
     def __init__(self, rational: RationalSystem, system: Polynomials, shares: Sequence[int] = ()) -> None:
         self.rational, self.system, self.facts = rational, system, Facts(system, tuple(shares))
         self.threshold = "R1" if rational.population else "R0"
         self.whole = total([system.symbols[k] for k in rational.population])
+        self.formula, self.linear = cache(self._formula), cache(self._linear)
 
     def fresh(self, name: str) -> str:
-        """A name that the model does not use, with or without a number: c1 and c[1] look the same."""
-        structure = self.rational.dynamics.model.structure
-        taken = any(re.fullmatch(rf"{name}_?\d*", x) for x in structure.families)
-        return self.fresh(name + name[0]) if taken else name
+        return unused_name(self.rational.dynamics.model.structure.families, *_LETTERS[name])
 
     # Formulas
 
-    def formula(self, value: Ratio) -> Expr:
+    def _formula(self, value: Ratio) -> Expr:
         """Factored, with each factor the way round in which it is positive at the present values."""
         (size, top), (divisor, bottom) = value.numerator.factor(), value.denominator.factor()
         size /= divisor
@@ -63,7 +67,7 @@ class Wording:
             sides.append(side)
         return sides[0] / sides[1] if size >= 0 else -(sides[0] / sides[1])
 
-    def linear(self, function: Ratio) -> Expr:
+    def _linear(self, function: Ratio) -> Expr:
         """An affine function, with its gains first."""
         constant, slopes = self.facts.parts(function)
         terms = [*((x, self.system.symbols[k]) for k, x in sorted(slopes.items())), (constant, ONE)]
@@ -110,6 +114,15 @@ class Wording:
                 found.append(self.relation(x, "=" if -x in every else ">="))
         return found
 
+    def unmet(self, region: Region, bounds: bool) -> list[Math]:
+        """The conditions that the model's own start breaks."""
+        present, start = self.facts.present, self.rational.start
+        limits = (*region.walls, *(region.bounds if bounds else ()))
+        floors = domain_of(self.granted, region).totals[len(region.laws) :]
+        return [self.relation(x) for x in limits if present(x, start) < 0] + [
+            self.relation(x, ">") for x in floors if present(x, start) == 0
+        ]
+
     def region_text(self, region: Region) -> str:
         if self.rational.population:
             others = [relation_text(x) for x in self.conditions(region)[2:]]
@@ -119,12 +132,20 @@ class Wording:
             parts = [relation_text(x) for x in self.conditions(region)]
         return "; ".join(parts).replace("#", "_stage")
 
-    @property
-    def net_losses(self) -> list[Expr]:
+    @cached_property
+    def net_losses(self) -> list[Ratio]:
         """Of infected states that multiply by themselves. Unless these are positive, there is no R0."""
         linear = ((k, self.facts.affine(self.system.counts[k])) for k in self.rational.infected)
         losses = [-x[1][k] for k, x in linear if x and k in x[1]]
-        return [self.formula(x) for x in losses if self.facts.present(x) > 0 and not self.facts.positive(x)]
+        return [x for x in losses if self.facts.present(x) > 0 and not self.facts.positive(x)]
+
+    @property
+    def granted(self) -> Facts:
+        """What the `restrictions` give, on either side of the threshold."""
+        facts = self.facts
+        for loss in self.net_losses:
+            facts = facts.assuming(loss, strictly=True)
+        return facts
 
     @property
     def restrictions(self) -> list[Math]:
@@ -133,7 +154,7 @@ class Wording:
         others = [x for x in self.system.symbols if x.op not in ("symbol", "exp")]
         return (
             shares
-            + [Math((x, ">", ZERO)) for x in (*others, *self.net_losses)]
+            + [Math((x, ">", ZERO)) for x in (*others, *map(self.formula, self.net_losses))]
             + [Math((symbol(x), "=", ZERO + y)) for x, y in self.rational.fixed.items()]
         )
 
@@ -164,8 +185,8 @@ class Wording:
 
 def region_statement(words: Wording, region: Region, certificate: FreeCertificate | None = None) -> Statement:
     """The region of a certificate may rest on what is known below the threshold."""
-    facts, size, below = words.facts, len(words.facts.states), False
-    if certificate and value_or_none(lambda: check_region(words.facts, region)) is None:
+    facts, size, below = words.granted, len(words.facts.states), False
+    if certificate and value_or_none(lambda: check_region(facts, region)) is None:
         facts, below = check_free(words.system, words.rational.infected, certificate), True
     domain = words.conditions(region, bounds=False)
     floors = domain_of(facts, region).totals[len(region.laws) :] if region.bounds else ()
@@ -207,14 +228,15 @@ def region_statement(words: Wording, region: Region, certificate: FreeCertificat
             argument.append(
                 ["For ", own, " the equations give", Math((symbol(name + "'"), *chain), displayed=True)]
             )
-        argument.append(
-            [
-                "The linear system on the right is cooperative and stable. By comparison with it, these "
-                "functions stay at or above 0 if they start there, and otherwise any negative part decays "
-                "exponentially."
-            ]
+        comparison = (
+            "The linear system on the right is cooperative and stable. By comparison with it, these "
+            "functions stay at or above 0 if they start there"
+            if len(names) > 1
+            else "By Gronwall's inequality, this function stays at or above 0 if it starts there"
         )
-    return Statement("Invariant region", claim + words.scale, argument, True, (_NAGUMO,))
+        argument.append([comparison + ", and otherwise any negative part decays exponentially."])
+    claim += words.scale + start_outside(words.unmet(region, bounds=False))
+    return Statement("Invariant region", claim, argument, True, (_NAGUMO,))
 
 
 def _steps(words: Wording, step: Step) -> Iterator[str | Math]:
@@ -292,6 +314,7 @@ def free_statement(words: Wording, certificate: FreeCertificate) -> Statement:
         *listed(where),
         ".",
         *words.scale,
+        *start_outside(words.unmet(region, bounds=not everywhere)),
     ]
     name, blocks = words.fresh("L"), certificate.blocks
     slacks = _named(words.fresh("c"), [x.slack for x in blocks if x.slack])

@@ -99,12 +99,19 @@ def _next_generation(analysis: Analysis) -> Iterator[str]:
     )
 
 
+def _places(new: Sequence[str]) -> str:
+    """Where new infections arise. A model written as equations has terms in place of flows."""
+    flows = [x for x in new if "the equation of " not in x]
+    named = [f"the flow{'s' * (len(flows) > 1)} {listing(flows, 8)}"] if flows else []
+    return listing([*named, *(x for x in new if x not in flows)], 8)
+
+
 def _reproduction(analysis: Analysis) -> Iterator[str]:
     yield section("The basic reproduction number")
     if analysis.infected:
-        new = prose(clipped(listing(analysis.new_infections or [], 8), 1000))
+        new = prose(clipped(_places(analysis.new_infections or []), 1000))
         yield f"The infected are {_names(analysis.infected)}." + (
-            f" New infections are the flows {new}." if new else ""
+            f" New infections arise in {new}." if new else ""
         )
     if analysis.R0 is None:
         yield prose(f"There is no R0: {analysis.reasons['R0'].rstrip('.')}.")

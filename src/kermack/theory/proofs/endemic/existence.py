@@ -7,11 +7,9 @@ limit is an equilibrium with infection, and what remains is to show that none of
 """
 
 import itertools
-from collections.abc import Iterable
 
 import numpy as np
 
-from kermack.model.expressions.expression import Expr
 from kermack.theory.algebra.ratio import Ratio
 from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.numerics.graphs import transitive_closure
@@ -20,12 +18,9 @@ from kermack.theory.proofs.facts import Facts, require
 from kermack.theory.proofs.region import find_region, free_state
 
 
-def require_existence(system: RationalSystem, positive: Iterable[Expr]) -> None:
-    """Raises UnavailableError unless the hypotheses hold for all positive values that keep these
-    `positive`."""
-    facts, size = Facts(system.symbolic), len(system.names)
-    for constant in positive:
-        facts = facts.assuming(system.symbolic.ratio(constant), strictly=True)
+def require_existence(system: RationalSystem, facts: Facts) -> None:
+    """Raises UnavailableError unless the hypotheses hold for all values of which `facts` are true."""
+    size = len(system.names)
     matrix = jacobian(facts, free_state(system, facts), system.infected)
     links = np.array([[facts.positive(x) for x in row] for row in matrix]) | np.eye(len(matrix), dtype=bool)
     require(facts.metzler(matrix) and transitive_closure(links).all(), "the infected are not irreducible")

@@ -7,7 +7,8 @@ from flint import arb, ctx, fmpq, fmpq_poly
 from kermack.theory.algebra.all_equilibria import MOST_WORK
 from kermack.theory.algebra.elimination import Budget, Elimination
 from kermack.theory.algebra.faces import Face, FaceEquations
-from kermack.theory.algebra.rational_system import RationalSystem, over_budget
+from kermack.theory.algebra.limits import over_budget
+from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.algebra.real_solutions import real_roots, univariate
 from kermack.theory.proofs.endemic.setting import AtValues
 

@@ -5,8 +5,9 @@ import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from kermack.theory.algebra.limits import over_budget
 from kermack.theory.algebra.ratio import Ratio
-from kermack.theory.algebra.rational_system import RationalSystem, over_budget
+from kermack.theory.algebra.rational_system import RationalSystem
 from kermack.theory.proofs.endemic.candidates import Candidates, closed_totals, forms_of
 from kermack.theory.proofs.endemic.certificate import Certificate, Term
 from kermack.theory.proofs.endemic.checker import Checked, Slice, check

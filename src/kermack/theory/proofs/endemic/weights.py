@@ -9,9 +9,9 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 from flint import fmpq_mpoly
-from scipy.optimize import nnls
 
 from kermack.theory.algebra.ratio import Ratio, rounded
+from kermack.theory.numerics.least_squares import nonnegative_least_squares
 from kermack.theory.proofs.endemic.candidates import Candidates, times
 from kermack.theory.proofs.endemic.certificate import Kind, Pairs, Term
 from kermack.theory.proofs.endemic.checker import Slice
@@ -42,6 +42,7 @@ class Programme:
         self.point = [rounded(setting.estimate(x)) for x in setting.point]
         self.level = functools.cache(lambda k: sum(self._scaled(candidates.forms[k]).values()))
         self.rate, self.form = functools.cache(self._rate), functools.cache(self._form)
+        self.share = functools.cache(self._share)
         self.square, self.power = functools.cache(self._square), functools.cache(self._power)
 
     def _scaled(self, polynomial: fmpq_mpoly) -> Sum:
@@ -65,7 +66,7 @@ class Programme:
         found: Sum = gap | {(): -sum(gap.values())}
         return _product(found, found)
 
-    def share(self, term: Term) -> Sum:
+    def _share(self, term: Term) -> Sum:
         if term.kind is Kind.MEAN:
             return {term.powers: 1.0, (): -1.0}
         if term.is_loss:
@@ -118,7 +119,7 @@ class Programme:
         return found[found.any(axis=1)]
 
     def support(self, terms: Sequence[Term]) -> list[Term] | None:
-        """The terms of a vertex, by the method of Lawson and Hanson (1974), "Solving Least Squares Problems".
+        """The terms of a vertex.
 
         The required terms are taken once each, and are in this list if they are needed more than that.
         """
@@ -128,11 +129,9 @@ class Programme:
             matrix /= np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
             sizes = np.sqrt(np.linalg.norm(matrix, axis=1))
             matrix, target = matrix / sizes[:, None], target / sizes
-        try:
-            weights, miss = nnls(matrix, target / np.linalg.norm(target), maxiter=20 * len(terms))
-        except RuntimeError:
-            return None
-        if miss > 1e-11 * max(1, weights.max()):
+        target /= np.linalg.norm(target)
+        weights = nonnegative_least_squares(matrix, target)
+        if weights is None or np.linalg.norm(matrix @ weights - target) > 1e-11 * max(1, weights.max()):
             return None
         return [x for x, w in zip(terms, weights, strict=True) if w > 1e-10 * weights.max()]
 

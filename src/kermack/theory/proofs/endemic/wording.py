@@ -10,12 +10,14 @@ from kermack.model.expressions.expression import ONE, ZERO, Expr, call, number, 
 from kermack.model.expressions.printing import to_text
 from kermack.theory.algebra.ratio import Ratio, factored_formula, number_formula, polynomial_formula, rounded
 from kermack.theory.algebra.rational_system import RationalSystem
+from kermack.theory.proofs.checker import combination
 from kermack.theory.proofs.endemic.certificate import Kind, Pairs, Term
 from kermack.theory.proofs.endemic.existence import require_existence
-from kermack.theory.proofs.endemic.search import Proof, Proofs
+from kermack.theory.proofs.endemic.search import Proofs
+from kermack.theory.proofs.region import conserved
 from kermack.theory.proofs.statement import Math, Paragraph, Statement
-from kermack.theory.proofs.wording import Wording, listed, relation_text
-from kermack.theory.unavailable import UnavailableError
+from kermack.theory.proofs.wording import Wording, listed, relation_text, start_outside
+from kermack.theory.unavailable import UnavailableError, value_or_none
 
 _SOURCES = (
     'Li, Xiao, Zhang and Yang (2012), "An algebraic approach to proving the global stability of a class of '
@@ -49,16 +51,16 @@ def _part(term: Term, form: Expr, level: Expr) -> Expr:
 
 
 class EndemicWording:
-    def __init__(self, system: RationalSystem, proofs: Proofs) -> None:
+    def __init__(self, system: RationalSystem, proofs: Proofs, has_threshold: bool) -> None:
         self.system, self.proofs, self.proof = system, proofs, proofs.general or proofs.present
         self.words = Wording(system, system.symbolic if proofs.general else system.numeric)
         self.states = [symbol(x) for x in system.names]
         self.stars = [symbol(x + "*") for x in system.names]
         self.symbols = [*self.words.system.symbols, *(self.stars if proofs.general else [ZERO])]
         self.exists = not proofs.general
-        if proofs.general:
+        if proofs.general and has_threshold:
             with contextlib.suppress(UnavailableError):
-                require_existence(system, self.words.net_losses)
+                require_existence(system, self.words.granted)
                 self.exists = True
 
     def value(self, constant: Ratio) -> Expr:
@@ -80,14 +82,55 @@ class EndemicWording:
         point = self.proofs.point
         return self.value(sum((x * w for x, w in zip(point.point, weights, strict=True)), point.zero))
 
+    def _is_conserved(self, weights: Sequence[fmpq]) -> bool:
+        numeric = self.system.numeric
+        return bool(self.system.population) or not combination(
+            [numeric.zero + w for w in weights], numeric.counts
+        )
+
+    def _limit(self, weights: Sequence[fmpq]) -> Expr | None:
+        """In the parameters: where the linear equations of the totals take one that is not conserved."""
+        if not self.proofs.general or self._is_conserved(weights):
+            return None
+        facts = self.words.granted
+
+        def weighted(row: Sequence[fmpq]) -> Ratio:
+            return combination([facts.system.zero + w for w in row], facts.states)
+
+        rates = [facts.rate(weighted(x.weights)) for x in self.proof.certificate.totals]
+        rest = value_or_none(lambda: facts.with_zero(*conserved(self.system, facts), *rates))
+        if rest is None or facts.states_in(level := rest.reduced(weighted(weights))):
+            return None
+        return self.words.formula(level)
+
     @property
     def _positive(self) -> Math:
         return Math((*[x for state in self.states for x in (",", state)][1:], ">", ZERO))
 
-    def _rooms(self, proof: Proof, symbols: Sequence[Expr]) -> list[Math]:
+    def _rooms(self) -> list[Math]:
         """What is under a logarithm, and is not positive merely because the states are."""
-        forms = (proof.certificate.forms[x.line[0][0]] for x in proof.certificate.weights if not x.is_loss)
-        return [Math((polynomial_formula(x, symbols), ">", ZERO)) for x in forms if min(x.coeffs()) < 0]
+        certificate = self.proof.certificate
+        forms = (certificate.forms[x.line[0][0]] for x in certificate.weights if not x.is_loss)
+        return [Math((polynomial_formula(x, self.symbols), ">", ZERO)) for x in forms if min(x.coeffs()) < 0]
+
+    @property
+    def unmet(self) -> list[Math]:
+        """The conditions that the model's own start breaks. A compartment that fills at once breaks none."""
+        system, point = self.system, self.proofs.point
+        empty, before = [k for k, x in enumerate(system.start) if not x], None
+        while before != (before := empty):
+            empty = [k for k in empty if not system.numeric.field[k].numerator.subs(dict.fromkeys(empty, 0))]
+        found = [Math((self.states[k], ">", ZERO)) for k, x in enumerate(system.start) if x < 0 or k in empty]
+        forms = self.proofs.present.certificate.forms
+        rooms = [x.line[0][0] for x in self.proofs.present.certificate.weights if not x.is_loss]
+        for form in (forms[k] for k in rooms if min(forms[k].coeffs()) < 0):
+            if form(*system.start, fmpq(0)) < 0:
+                found.append(Math((polynomial_formula(form, [*self.states, ZERO]), ">", ZERO)))
+        for (weights, _), held in zip(self.proof.certificate.totals, self._totals(self._level), strict=True):
+            gaps = ((x - y) * w for x, y, w in zip(point.point, system.start, weights, strict=True))
+            if point.reduced(sum(gaps, point.zero)):
+                found.append(held)
+        return found
 
     # The finding
 
@@ -108,10 +151,16 @@ class EndemicWording:
 
     @property
     def region_text(self) -> str:
-        totals = [relation_text(x) for x in self._totals(self._level)]
+        totals = []
+        for weights, _ in self.proof.certificate.totals:
+            limit = self._limit(weights)
+            level = self._level(weights) if limit is None else limit
+            varies = limit is None and self.proofs.general and not self._is_conserved(weights)
+            text = relation_text(Math((self._weighted(weights, self.states), "=", level)))
+            totals.append(f"{text} at these values" if varies else text)
         if self.system.population:
             totals = [f"in fractions of {to_text(self.words.whole)}, {x}" for x in totals if len(totals) > 1]
-        signs = [self._positive, *self._rooms(self.proofs.present, [*self.states, ZERO])]
+        signs = [self._positive, *self._rooms()]
         return "; ".join([*map(relation_text, signs), *totals]).replace("#", "_stage")
 
     @property
@@ -150,7 +199,13 @@ class EndemicWording:
     def _claim(self) -> Paragraph:
         general, words = self.proofs.general, self.words
         in_stars = general and (not self.system.population or len(self.proof.certificate.totals) > 1)
-        totals = self._totals((lambda x: self._weighted(x, self.stars)) if in_stars else self._level)
+
+        def level(weights: Sequence[fmpq]) -> Expr:
+            if (limit := self._limit(weights)) is not None:
+                return limit
+            return self._weighted(weights, self.stars) if in_stars else self._level(weights)
+
+        totals = self._totals(level)
         limits = [Math((symbol(words.threshold), ">", ONE))] * self.exists + words.restrictions
         opening = [
             "For all positive values of the parameters",
@@ -162,10 +217,11 @@ class EndemicWording:
             if self.exists
             else ", any equilibrium at which no compartment is empty",
             " is globally asymptotically stable in the region where ",
-            *listed([self._positive, *self._rooms(self.proof, self.symbols), *totals]),
+            *listed([self._positive, *self._rooms(), *totals]),
             ", and so it is the only one there.",
             *([] if self.exists else [" At the present values there is one."]),
             *words.scale,
+            *start_outside(self.unmet),
         ]
 
     def _steps(self) -> Iterator[str | Math]:
