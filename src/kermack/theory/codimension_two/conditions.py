@@ -12,7 +12,7 @@ from scipy import linalg
 
 from kermack.arrays import Array, Integers
 from kermack.theory.codimension_two.face import Face
-from kermack.theory.continuation.normal_forms import Vector
+from kermack.theory.continuation.normal_forms import Vector, lyapunov_terms
 
 #: A test function has no unit, and below this its sign is that of rounding.
 NOISE = 1e-12
@@ -181,11 +181,9 @@ class Hopf(Condition):
         first, second, both = face.cubic(point, parts)[:, :size, :size]
         b, c = real + 1j * imaginary, first - second + 1j * (both - first - second)
         try:
-            mean = np.linalg.solve(matrix, b @ q.conj())
-            double = np.linalg.solve(2j * omega * np.eye(size) - matrix, b @ q)
+            terms = p @ lyapunov_terms(matrix, omega, q, lambda v: b @ v[:, None], c @ q.conj()[:, None])
         except np.linalg.LinAlgError:
             return np.nan
-        terms = np.array([p @ c @ q.conj(), -2 * p @ b @ mean, p @ b.conj() @ double])
         return float(terms.sum().real / (abs(terms).sum() + omega)) / 100
 
     def tests(self, _near: Array) -> dict[str, Test]:

@@ -24,6 +24,7 @@ from kermack.model.expressions.expression import (
 )
 from kermack.model.model import Model
 from kermack.model.transforms.stays import visible
+from kermack.theory.continuation.axis import signed_states
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.equations import EquilibriumEquations
 from kermack.theory.equilibria.search import find_equilibria
@@ -85,8 +86,7 @@ class Plane:
         self.typical = next((x for x in inner if x.fractions_of is not None), nodes[0])
         self.equations = equations = self.typical.equations
         self.dynamics, self.core = equations.dynamics, equations.core
-        #: A variable that may be negative anywhere in the box may be so everywhere.
-        self.signed: Mask = np.any([_signed(x) for x in nodes], axis=0) & self.core
+        self.signed: Mask = signed_states(nodes) & self.core
         #: Equations such as a normal form have one at special values only, where it means nothing.
         self.has_R0 = any(value_or_none(lambda x=x: x.R0) is not None for x in nodes)  # type: ignore[misc]
         self.symbols = [symbol(name) for name in self.dynamics.names]
@@ -137,7 +137,9 @@ class Plane:
     def _like_typical(self, derivation: Derivation) -> EquilibriumEquations:
         like = self.equations
         infected = value_or_none(lambda: derivation.infection.infected)
-        return EquilibriumEquations(derivation.dynamics, like.population, infected, like)
+        equations = EquilibriumEquations(derivation.dynamics, like.population, infected, like)
+        equations.signed = self.signed
+        return equations
 
     def _confirm(self, position: Array, derivation: Derivation) -> None:
         """The formulas must be the model's own equations, and conserve the same totals, all over the box."""
@@ -216,11 +218,3 @@ def _require_ordinary(derivation: Derivation) -> None:
         raise _RefusedError(
             f"curves in two parameters are limited to {MOST_STATES} compartments. Use regime_map"
         )
-
-
-def _signed(derivation: Derivation) -> Mask:
-    """The infected count as not negative only where there is a state without them."""
-    signed = derivation.dynamics.signed
-    if not signed.any() or value_or_none(lambda: derivation.free) is None:
-        return signed
-    return signed & ~derivation.infection.infected

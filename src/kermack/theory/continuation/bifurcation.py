@@ -12,15 +12,8 @@ from kermack.errors import KermackError, listing, time_text, warn
 from kermack.model.model import Model
 from kermack.model.transforms.stays import visible
 from kermack.theory.continuation.attractors import Attractor
-from kermack.theory.continuation.branches import (
-    FREE_SAMPLES,
-    LENGTH,
-    Axis,
-    Sample,
-    Track,
-    disease_free_track,
-    follow_branch,
-)
+from kermack.theory.continuation.axis import LENGTH, SEARCHED, Axis, Sample
+from kermack.theory.continuation.branches import FREE_SAMPLES, Track, disease_free_track, follow_branch
 from kermack.theory.continuation.critical_value import interval, varied_name
 from kermack.theory.continuation.normal_forms import Expansion, first_lyapunov_coefficient
 from kermack.theory.continuation.orbit_diagram import (
@@ -33,7 +26,7 @@ from kermack.theory.continuation.orbits import Orbits
 from kermack.theory.continuation.points import BifurcationPoint, Branch
 from kermack.theory.derivation import Derivation
 from kermack.theory.equilibria.limit_cycles import Cycle, surrounding_cycle
-from kermack.theory.equilibria.search import same_state
+from kermack.theory.equilibria.search import find_equilibria, same_state
 from kermack.theory.unavailable import UnavailableError, value_or_none
 
 _MOST_BRANCHES = 24
@@ -144,7 +137,7 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     if axis.typical.period is not None or (seasons.pulses and not (terms.delayed or terms.switching)):
         return _of_orbits(model, axis, (low, high))
     axis.typical.require_continuable()
-    equations, infection = axis.typical.equations, value_or_none(lambda: axis.typical.infection)
+    equations, infection = axis.typical.equations, axis.infection
     tracks = _tracks(axis)
     if not tracks:
         raise KermackError(f"no equilibrium was found for {name} between {low:g} and {high:g}")
@@ -155,9 +148,11 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
     seen: list[tuple[str, Sample]] = []
     events = [event for track in tracks for event in track.events]
     ends = [sample for kind, sample, _ in events if kind == "host-extinction"]
-    for kind, sample, root in events:
+    for kind, sample, root in sorted(events, key=lambda event: not event[1].state.any()):
         if kind == "transcritical" and any(_together(sample, x, equations.scales, 1e-4) for x in ends):
             continue  # the same point, as the empty state sees it
+        if kind == "transcritical" and any(k == kind and _joined(axis, sample, x) for k, x in seen):
+            continue
         distance = 1e-4 if kind == "host-extinction" else 1e-6
         if not any(kind == k and _together(sample, x, equations.scales, distance) for k, x in seen):
             seen.append((kind, sample))
@@ -195,14 +190,21 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         for track in tracks
         for x in track.loose_ends
     ]
+    gaps += [
+        f"Stability changes abruptly near {name} = {axis.value(x.position):.6g}, where no bifurcation "
+        "could be confirmed."
+        for track in tracks
+        for x in track.leaps
+    ]
+    if len(tracks) >= _MOST_BRANCHES:
+        gaps.append(f"The search stopped at {len(tracks)} branches, so there may be more.")
     if tracks[0].face is None and len(tracks[0].samples) < FREE_SAMPLES:
         if any(kind == "host-extinction" for kind, _, _ in tracks[0].events):
             notes.append("In part of the range the hosts die out even without the disease.")
         else:
             gaps.append("The disease-free state or its stability is undefined for part of the range.")
-    for gap in gaps:
+    for gap in dict.fromkeys(gaps):
         warn(gap)
-    notes += gaps
     return Bifurcation(
         model=model,
         parameter=name,
@@ -211,7 +213,7 @@ def bifurcate(model: Model, parameter: str, between: tuple[float, float]) -> Bif
         points=sorted(points, key=lambda point: point.value),
         secondary=sorted(secondary, key=lambda point: point.value),
         branches=branches,
-        notes=notes,
+        notes=list(dict.fromkeys(notes + gaps)),
         infected=equations.dynamics.named(infected),
         logarithmic=axis.logarithmic,
         _oscillating=[(axis, x) for track in tracks for x in _oscillating(track)],
@@ -224,11 +226,26 @@ def _together(one: Sample, other: Sample, scales: Array, distance: float) -> boo
     )
 
 
+def _joined(axis: Axis, one: Sample, other: Sample) -> bool:
+    """Whether both lie on a line of equilibria, which exists at that one value."""
+    return abs(one.position - other.position) < 1e-6 and all(
+        axis.balances(one.position, one.state + share * (other.state - one.state)) for share in (0.3, 0.6)
+    )
+
+
 def _point(axis: Axis, kind: str, sample: Sample, root: complex) -> BifurcationPoint:
     equations, frequency = axis.equations(sample.position), abs(root.imag)
     state = equations.dynamics.by_name(equations.core, sample.state)
+    # Where all the rates of the infected vanish together, R0 leaps from 0 to no value, and has none.
+    beside = np.clip(sample.position + np.array([-1e-6, 1e-6]), 0, LENGTH) if kind == "transcritical" else []
+    defined = axis.infection is not None and all(
+        axis.reproduction_number(float(x)) is not None for x in beside
+    )
     point = BifurcationPoint(
-        kind, axis.value(sample.position), state, R0=axis.reproduction_number(sample.position)
+        kind,
+        axis.value(sample.position),
+        state,
+        R0=axis.reproduction_number(sample.position) if defined else None,
     )
     if kind != "hopf":
         return point
@@ -276,30 +293,57 @@ def _of_orbits(model: Model, axis: Axis, between: tuple[float, float]) -> Bifurc
 
 def _tracks(axis: Axis) -> list[Track]:
     """Search for equilibria at a few values, and on both sides of each point where a branch may start."""
-    free = disease_free_track(axis) if value_or_none(lambda: axis.typical.infection) else Track()
+    free = Track() if axis.infection is None else disease_free_track(axis)
     tracks = [free] if free.samples else []
-    waiting = [
-        *(LENGTH * np.array([0.618, 0.003, 0.997, 0.21, 0.41, 0.81])).tolist(),
-        *_beside_junctions(free),
-    ]
+    waiting = [*SEARCHED, *_beside_junctions(free)]
     while waiting and len(tracks) < _MOST_BRANCHES:
         position = waiting.pop(0)
         try:
-            derivation = Derivation(axis.model(position), axis.typical)
-            found = derivation.equilibria.found
+            states = [x for x in _equilibria(axis, position) if axis.balances(position, x)]
         except KermackError:
             continue
-        for equilibrium in (x for x in found if x is not Derivation.free_equilibrium.known(derivation)):
-            usable = (
-                equilibrium.scale == axis.typical.equations.scale
-                and equilibrium.eigenvalues
-                and not equilibrium.family
-            )
-            if usable and not any(_passes(axis, track, position, equilibrium.vector) for track in tracks):
-                tracks.append(follow_branch(axis, position, equilibrium.vector))
+        for state in states:
+            if not any(_passes(axis, track, position, state) for track in tracks):
+                tracks.append(follow_branch(axis, position, state))
                 waiting += _beside_junctions(tracks[-1])
     _join_at_corners(axis, tracks)
+    if free.samples and all(kind != "host-extinction" for kind, _, _ in free.events):
+        # Where the disease-free state is not the one that runs reach, its branch is found as any other.
+        for track in tracks[1:]:
+            if all(_passes(axis, track, x.position, x.state) for x in free.samples):
+                track.events += free.events
+                return tracks[1:]
     return tracks
+
+
+def _equilibria(axis: Axis, position: float) -> list[Array]:
+    """Those from which a branch can be followed, apart from the disease-free state."""
+    derivation, equations = Derivation(axis.model(position), axis.typical), axis.equations(position)
+    free = value_or_none(lambda: derivation.free_equilibrium) if axis.infection else None
+    states = []
+    if (axis.signed & ~derivation.equations.signed).any():
+        # The analysis at this one value holds above 0 what may be negative along the range.
+        with np.errstate(all="ignore"):
+            found = find_equilibria(equations, axis.infection, None if free is None else free.vector)
+        states = [x for x in found.states if equations.keeps_fractions(x)]
+        if axis.infection is None:
+            return states
+    return states + [
+        x.vector
+        for x in derivation.equilibria.found
+        if x is not free
+        and x.scale == equations.scale
+        and x.eigenvalues
+        and not x.family
+        and not (free and _same(axis, x.vector, free.vector))
+    ]
+
+
+def _same(axis: Axis, one: Array, other: Array) -> bool:
+    """A variable of any sign may be 0 but for rounding."""
+    equations = axis.typical.equations
+    level = axis.signed & (abs(one - other) < 1e-7 * equations.scales)
+    return same_state(np.where(level, other, one), other, equations, 1e-4)
 
 
 def _join_at_corners(axis: Axis, tracks: list[Track]) -> None:
@@ -323,12 +367,12 @@ def _beside_junctions(track: Track) -> list[float]:
 
 def _passes(axis: Axis, track: Track, position: float, state: Array) -> bool:
     equations, face = axis.typical.equations, track.face
-    if face is None or not np.array_equal(face.occupied, equations.core & (state != 0) | equations.signed):
+    if face is None or not np.array_equal(face.occupied, equations.core & (state != 0) | axis.signed):
         return False
     near = (arc for arc in track.arcs if abs(arc.first[-1] - position) < 0.3)
     on_track = [face.state(point[:-1]) for arc in near for point in arc.crossings(position)]
     return any(
-        same_state(state, other, equations, 1e-4)
+        _same(axis, state, other)
         for other in [*on_track, *(x.state for x in track.samples if x.position == position)]
     )
 

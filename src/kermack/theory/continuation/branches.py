@@ -5,7 +5,6 @@ See Kuznetsov (2004), "Elements of Applied Bifurcation Theory", chapter 10.
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -14,32 +13,20 @@ import numpy as np
 
 from kermack.arrays import Array, Mask
 from kermack.errors import KermackError
-from kermack.model.model import Model
+from kermack.theory.continuation.axis import LENGTH, Axis, Sample
 from kermack.theory.derivation import Derivation
-from kermack.theory.equilibria.characteristic_roots import Roots
-from kermack.theory.equilibria.equations import BoundaryFace, EquilibriumEquations
+from kermack.theory.equilibria.equations import BoundaryFace
 from kermack.theory.equilibria.stability import eigenvalues
-from kermack.theory.numerics.newton import Arc, arcs
-from kermack.theory.system.vector_field import Dynamics
-from kermack.theory.unavailable import UnavailableError, value_or_none
+from kermack.theory.numerics.newton import Arc, Equations, arcs, on_plane, tangent
+from kermack.theory.unavailable import UnavailableError
 
-#: The parameter's range is this long in the units of continuation, and a step covers 1/150 of it at most.
-LENGTH = 15.0
+#: A step covers 1/150 of the range at most.
 _STEP = 0.1
 FREE_SAMPLES = 101
-
-
-@dataclass(frozen=True)
-class Sample:
-    """One equilibrium of a branch, at the `position` of the parameter."""
-
-    position: float
-    state: Array
-    roots: Roots
-
-    @property
-    def unstable(self) -> int:
-        return int((self.roots.real > 1e-13 * abs(self.roots).max(initial=0.0)).sum())
+#: A step in which something happens is split this many times, so that each part holds one event.
+_SPLITS = 14
+#: Off the middle, where round values of the parameter put special points.
+_SPLIT_AT = 0.493
 
 
 S = TypeVar("S", bound=Sample)
@@ -56,51 +43,8 @@ class Track:
     face: BoundaryFace | None = None
     #: Where the branch could be followed no further, short of the end of the range or the feasible region.
     loose_ends: list[Sample] = field(default_factory=list)
-
-
-class Axis:
-    """A model along one parameter. Positions are even in large values, and in the logarithm of small ones."""
-
-    def __init__(self, model: Model, name: str, low: float, high: float) -> None:
-        self._model, self.name, self._range = model, name, (low, high)
-        self.logarithmic = low > 0 and high > 30 * low
-        self._knee = 0.1 * high if 0 <= low < 0.1 * high else 0.0
-        # A parameter that is exactly 0 removes flows, which is another model.
-        ends = low or 1e-8 * high, high or 1e-8 * low
-        self._ends = [math.log(math.expm1(end / self._knee)) if self._knee else end for end in ends]
-        #: The model at no special value, which decides what is conserved and whether to work in fractions.
-        self.typical = Derivation(self.model(0.618 * LENGTH))
-        self.equations = functools.lru_cache(maxsize=16)(self._balance)
-
-    def __reduce__(self) -> tuple[type["Axis"], tuple[Model, str, float, float]]:
-        return Axis, (self._model, self.name, *self._range)
-
-    def value(self, position: float) -> float:
-        even = self._ends[0] + (self._ends[1] - self._ends[0]) * position / LENGTH
-        return self._knee * float(np.logaddexp(0, even)) if self._knee else even
-
-    def spread(self, count: int) -> list[float]:
-        """The positions of values that are even on a diagram's axis, from one end to the other."""
-        values = (np.geomspace if self.logarithmic else np.linspace)(*self._range, count)[1:-1]
-        even = np.log(np.expm1(values / self._knee)) if self._knee else values
-        return [0.0, *(LENGTH * (even - self._ends[0]) / (self._ends[1] - self._ends[0])).tolist(), LENGTH]
-
-    def model(self, position: float) -> Model:
-        return self._model.with_values({self.name: self.value(position)})
-
-    def _balance(self, position: float) -> EquilibriumEquations:
-        like = self.typical.equations
-        return EquilibriumEquations(Dynamics(self.model(position)), like.population, like.infected, like)
-
-    def reproduction_number(self, position: float) -> float | None:
-        return value_or_none(lambda: Derivation(self.model(position), self.typical).R0)
-
-    @property
-    def pulses_touch_infected(self) -> bool:
-        return len(self.typical.pulses) < len(self.typical.dynamics.seasons.pulses)
-
-    def sample(self, position: float, state: Array) -> Sample:
-        return Sample(position, state, eigenvalues(self.equations(position), state)[0])
+    #: Where stability changes, but at no point that meets the conditions of a bifurcation.
+    leaps: list[Sample] = field(default_factory=list)
 
 
 def crossings(first: S, last: S, locate: Callable[[Callable[[S], float]], S]) -> Iterator[tuple[S, complex]]:
@@ -166,7 +110,19 @@ def disease_free_track(axis: Axis) -> Track:
         if free.growth and equations.population is None:
             raise UnavailableError("the population is not constant")
         state = equations.normalized(free.state)
+        if not axis.balances(position, state):
+            raise UnavailableError("the state without the disease is no equilibrium")
         return Sample(position, state, eigenvalues(equations, state, settled=True)[0])
+
+    def examine(first: Sample, last: Sample, splits: int) -> None:
+        if first.unstable == last.unstable:
+            return
+        middle = at(first.position + _SPLIT_AT * (last.position - first.position)) if splits else None
+        if middle is None or _undecided(middle):
+            _record(axis, track, first, last, functools.partial(located, at, first.position, last.position))
+        else:
+            examine(first, middle, splits - 1)
+            examine(middle, last, splits - 1)
 
     track = Track()
     for position in np.linspace(0, LENGTH, FREE_SAMPLES).tolist():
@@ -178,9 +134,10 @@ def disease_free_track(axis: Axis) -> Track:
         if last.position - first.position < 1.5 * LENGTH / FREE_SAMPLES:
             locate = functools.partial(located, at, first.position, last.position)
             track.events += _turn_to_shrinking(axis, first, last, locate)
-            for sample, root in crossings(first, last, locate):
-                track.events.append((kind_of(root, sample, turning=False), sample, root))
-                track.samples.append(sample)
+            try:
+                examine(first, last, _SPLITS)
+            except KermackError:  # the state is undefined at the very point
+                track.leaps.append(last)
     track.samples.sort(key=lambda sample: sample.position)
     track.events += _vanishing_hosts(axis, track.samples)
     return track
@@ -201,7 +158,7 @@ def _vanishing_hosts(axis: Axis, samples: list[Sample]) -> list[tuple[str, Sampl
 
 
 def follow_branch(axis: Axis, position: float, state: Array) -> Track:
-    """Continue an equilibrium both ways, to the ends of the range or until a compartment empties."""
+    """Continue an equilibrium both ways, to the ends of the range or until a state empties or soars."""
     face = BoundaryFace(axis.equations(position), axis.typical.equations.core & (state != 0))
 
     def residuals(unknowns: Array, where: float) -> tuple[Array, Array]:
@@ -213,8 +170,15 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
     def extended(point: Array) -> tuple[Array, Array]:
         unknowns, where = point[:-1], float(point[-1])
         residual, jacobian = residuals(unknowns, where)
-        slope = (residuals(unknowns, where + 1e-5)[0] - residuals(unknowns, where - 1e-5)[0]) / 2e-5
-        return residual, np.column_stack([jacobian, slope])
+        # Where a rate falls to 0 with the parameter, its logarithm is too steep for the usual difference.
+        for step in (1e-5, 1e-7, 1e-9, 1e-11):
+            change = residuals(unknowns, where + step)[0] - residuals(unknowns, where - step)[0]
+            if not np.isfinite(residual).all() or abs(change).max(initial=0.0) < 0.02:
+                break
+        slope = change / (2 * step)
+        # Such a row magnifies the rounding of the position, and would never count as solved.
+        weights = 1 / np.maximum(1.0, abs(slope) / 100)
+        return residual * weights, np.column_stack([jacobian, slope]) * weights[:, None]
 
     def sample(point: Array) -> Sample:
         return axis.sample(float(point[-1]), face.state(point[:-1]))
@@ -224,24 +188,16 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
     for sign in (-1.0, 1.0):
         track.samples.reverse()
         ended = False
-        for number, arc in enumerate(
-            arcs(
-                extended,
-                origin,
-                sign * np.eye(len(origin))[-1],
-                np.append(np.full(len(origin) - 1, 0.5), _STEP),
-                1500,
-            )
-        ):
+        for number, arc in enumerate(itertools.islice(_steps(extended, origin, sign), 1500)):
             if not 0 <= arc.last[-1] <= LENGTH:
                 edge = arc.at(arc.zero(lambda point, arc=arc: point[-1] - np.clip(arc.last[-1], 0, LENGTH)))  # type: ignore[misc]
                 arc, ended = Arc(extended, arc.first, edge, arc.first_tangent, arc.last_tangent), True
             if np.array_equal(arc.first, arc.last):
                 break
             _extend(axis, track, arc, sample)
-            fading = (arc.last < np.minimum(origin, 0) - 16)[:-1] & (
-                arc.last_tangent[:-1] < -1e4 * abs(arc.last_tangent[-1])
-            )
+            steep = 1e4 * abs(arc.last_tangent[-1])
+            fading = ((arc.last < np.minimum(origin, 0) - 16) & (arc.last_tangent < -steep))[:-1]
+            soaring = ((arc.last > np.maximum(origin, 0) + 16) & (arc.last_tangent > steep))[:-1]
             if number > 10 and np.linalg.norm(arc.last - origin) < np.linalg.norm(arc.last - arc.first):
                 _extend(
                     axis, track, Arc(extended, arc.last, origin, arc.last_tangent, arc.last_tangent), sample
@@ -249,19 +205,35 @@ def follow_branch(axis: Axis, position: float, state: Array) -> Track:
                 return track  # a closed curve
             if fading.any() and _hosts_vanish(axis, face, arc.last[:-1] < np.minimum(origin, 0)[:-1] - 10):
                 track.events.append(("host-extinction", track.samples[-1], 0j))
-            if ended := ended or bool(fading.any()) or abs(arc.last[:-1]).max(initial=0.0) > 60:
+            if ended := ended or bool((fading | soaring).any()) or abs(arc.last[:-1]).max(initial=0.0) > 60:
                 break
         if not ended:
             track.loose_ends += track.samples[-1:]
     return track
 
 
+def _steps(equations: Equations, point: Array, sign: float) -> Iterator[Arc]:
+    """A step that ends beside a crossing may land on the other branch, and is taken again, shorter.
+
+    On one smooth curve, the chord lies midway between the two tangents.
+    """
+    heading, longest = sign * np.eye(len(point))[-1], np.append(np.full(len(point) - 1, 0.5), _STEP)
+    while True:
+        for number, arc in enumerate(arcs(equations, point, heading, longest, 1500)):
+            chord, ends = arc.last - arc.first, (arc.first_tangent, arc.last_tangent)
+            length, bend = np.linalg.norm(chord), np.linalg.norm(ends[1] - ends[0])
+            skew = np.linalg.norm(chord - length * (ends[0] + ends[1]) / 2)
+            if number and length > 0.02 and bend > 2e-3 and skew > 0.25 * bend * length:
+                point, heading = arc.first, arc.first_tangent
+                break
+            yield arc
+        else:
+            return
+
+
 def _hosts_vanish(axis: Axis, face: BoundaryFace, tiny: Mask) -> bool:
     """Whether a whole population is among the `tiny` states of a face."""
-    infection, population = (
-        value_or_none(lambda: axis.typical.infection),
-        axis.typical.dynamics.network.population,
-    )
+    infection, population = axis.infection, axis.typical.dynamics.network.population
     if infection is None:
         return False
     groups = population[face.occupied]
@@ -269,15 +241,70 @@ def _hosts_vanish(axis: Axis, face: BoundaryFace, tiny: Mask) -> bool:
 
 
 def _extend(axis: Axis, track: Track, arc: Arc, sample: Callable[[Array], Sample]) -> None:
-    first, last = track.samples[-1], sample(arc.last)
-    turning = arc.first_tangent[-1] * arc.last_tangent[-1] < 0
+    def locate(part: Arc, function: Callable[[Sample], float]) -> Sample:
+        return sample(part.at(part.zero(lambda point: function(sample(point)))))
 
-    def locate(function: Callable[[Sample], float]) -> Sample:
-        return sample(arc.at(arc.zero(lambda point: function(sample(point)))))
+    def examine(part: Arc, first: Sample, last: Sample, splits: int) -> None:
+        if first.unstable == last.unstable and not _may_turn(part):
+            return
+        halves = _split(part) if splits else None
+        if halves is None or _undecided(middle := sample(halves[0].last)):
+            turning = bool(part.first_tangent[-1] * part.last_tangent[-1] < 0)
+            _record(axis, track, first, last, functools.partial(locate, part), turning=turning)
+        else:
+            examine(halves[0], first, middle, splits - 1)
+            examine(halves[1], middle, last, splits - 1)
 
-    track.events += _turn_to_shrinking(axis, first, last, locate)
-    for found, root in crossings(first, last, locate):
-        track.events.append((kind_of(root, found, turning=bool(turning)), found, root))
-        track.samples.append(found)
-    track.samples.append(last)
+    ends = track.samples[-1], sample(arc.last)
+    track.events += _turn_to_shrinking(axis, *ends, functools.partial(locate, arc))
+    examine(arc, *ends, _SPLITS)
+    track.samples.append(ends[1])
     track.arcs.append(arc)
+
+
+def _may_turn(arc: Arc) -> bool:
+    """Whether the parameter may turn back, once or twice: the cubic through the ends may not be monotone."""
+    chord, ends = arc.last - arc.first, np.array([arc.first_tangent[-1], arc.last_tangent[-1]])
+    steep = np.linalg.norm(ends) * np.linalg.norm(chord) > 3 * abs(chord[-1])
+    return bool(abs(ends).max() > 1e-7 and (steep or (ends * chord[-1] < 0).any()))
+
+
+def _split(arc: Arc) -> tuple[Arc, Arc] | None:
+    chord = arc.last - arc.first
+    heading = chord / np.linalg.norm(chord)
+    middle = on_plane(arc.equations, arc.first + _SPLIT_AT * chord, heading, 20)
+    if middle is None or np.linalg.norm(middle - arc.first) > np.linalg.norm(chord):
+        return None
+    direction = tangent(arc.equations, middle, heading)
+    return (
+        Arc(arc.equations, arc.first, middle, arc.first_tangent, direction),
+        Arc(arc.equations, middle, arc.last, direction, arc.last_tangent),
+    )
+
+
+def _undecided(sample: Sample) -> bool:
+    """Whether rounding may decide on which side of the axis an eigenvalue is counted."""
+    return bool((abs(sample.roots.real) <= 1e-11 * abs(sample.roots).max(initial=0.0)).any())
+
+
+def _record(
+    axis: Axis,
+    track: Track,
+    first: Sample,
+    last: Sample,
+    locate: Callable[[Callable[[Sample], float]], Sample],
+    *,
+    turning: bool = False,
+) -> None:
+    """A point is an equilibrium, and where branches cross an eigenvalue is 0. A fold may be a corner."""
+    for found, root in crossings(first, last, locate):
+        if not axis.balances(found.position, found.state):
+            track.leaps.append(found)
+            continue
+        kind = kind_of(root, found, turning=turning)
+        rates = max(abs(found.roots).max(), axis.equations(found.position).dynamics.speed)
+        if kind == "transcritical" and abs(root) > 1e-5 * rates:
+            track.leaps.append(found)
+        else:
+            track.events.append((kind, found, root))
+        track.samples.append(found)

@@ -4,7 +4,7 @@ The formulas are (5.26) and (5.39) of Kuznetsov (2004), "Elements of Applied Bif
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,15 +168,21 @@ def first_lyapunov_coefficient(expansion: Expansion, frequency: float) -> Coeffi
     root, q, p = expansion.eigenvectors(1j * frequency)
     if root.imag <= 0:
         raise UnavailableError("no pair of complex eigenvalues crosses there")
-    matrix, omega = expansion.matrix, root.imag
+    omega, cubic = root.imag, expansion.terms(q, q, q.conj())
     try:
-        mean = np.linalg.solve(matrix, -expansion.second(q, q.conj()).real)
-        double = np.linalg.solve(2j * omega * np.eye(len(q)) - matrix, expansion.second(q, q))
+        shares = p @ lyapunov_terms(expansion.matrix, omega, q, lambda v: expansion.terms(q, v), cubic)
     except np.linalg.LinAlgError as error:
         raise UnavailableError("another eigenvalue is 0 there, or twice the critical one") from error
-    parts = [
-        expansion.projected(p, q, q, q.conj()),
-        expansion.projected(p, q, 2 * mean),
-        expansion.projected(p, q.conj(), double),
-    ]
-    return Coefficient(sum(x.value for x in parts) / (2 * omega), sum(x.gross for x in parts) / (2 * omega))
+    return Coefficient(float(shares.sum().real) / (2 * omega), float(abs(shares).sum()) / (2 * omega))
+
+
+def lyapunov_terms(
+    matrix: Array, omega: float, q: Vector, quadratic: Callable[[Vector], Vector], cubic: Vector
+) -> Vector:
+    """Over (y, term): the real part of p times their sum is 2 omega times the first Lyapunov coefficient.
+
+    `quadratic(v)` holds the terms of B(q, v) in that layout, and `cubic` those of C(q, q, conjugate of q).
+    """
+    mean = np.linalg.solve(matrix, -quadratic(q.conj()).sum(axis=1).real)
+    double = np.linalg.solve(2j * omega * np.eye(len(q)) - matrix, quadratic(q).sum(axis=1))
+    return np.hstack([cubic, quadratic(2 * mean), quadratic(double.conj()).conj()])

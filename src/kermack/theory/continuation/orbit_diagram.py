@@ -10,7 +10,7 @@ from kermack.errors import KermackError, time_text
 from kermack.model.transforms.stays import summed
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.theory.continuation.attractors import Attractor, reseeded, seeded_start, settle
-from kermack.theory.continuation.branches import LENGTH, Axis
+from kermack.theory.continuation.axis import LENGTH, Axis
 from kermack.theory.continuation.orbits import (
     FREE_SAMPLES,
     MOST_BRANCHES,

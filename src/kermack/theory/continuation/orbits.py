@@ -15,7 +15,8 @@ import numpy as np
 from kermack.arrays import Array, Mask
 from kermack.errors import KermackError
 from kermack.theory.continuation.attractors import seeded_start, settle
-from kermack.theory.continuation.branches import LENGTH, Axis, crossings, located
+from kermack.theory.continuation.axis import LENGTH, Axis
+from kermack.theory.continuation.branches import crossings, located
 from kermack.theory.continuation.shooting import Orbit, Shooting
 from kermack.theory.derivation import Derivation
 from kermack.theory.numerics.newton import Arc, arcs, on_plane

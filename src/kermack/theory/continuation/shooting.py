@@ -13,7 +13,7 @@ import numpy as np
 
 from kermack.arrays import Array, Mask
 from kermack.errors import KermackError
-from kermack.theory.continuation.branches import Sample
+from kermack.theory.continuation.axis import Sample
 from kermack.theory.numerics.newton import newton
 from kermack.theory.periodic.stroboscopic_map import Passage, StroboscopicMap
 
