@@ -19,7 +19,7 @@ def near(*points):
     return [(kind, pytest.approx(value, abs=1e-7)) for kind, value in points]
 
 
-@pytest.mark.parametrize("births", [11.632, 13.5])
+@pytest.mark.parametrize("births", [11.632, pytest.param(13.5, marks=pytest.mark.long)])
 def test_a_fold_beside_a_hopf_point(births):
     def beta(cases):
         leaving = 0.42 + 2 / (1 + 2 * cases)
@@ -49,6 +49,7 @@ def test_variables_of_any_sign(start, equations, ends, points):
     assert len(found.branches) == 1
 
 
+@pytest.mark.long
 def test_crossing_branches_are_equilibria_and_share_one_point():
     model = kermack.parse("variables x = -0.5\nparameters a = 0.5\nx' = x * (a - (x + 1)^2)")
     found = kermack.bifurcate(model, "a", (-1, 2))
@@ -67,6 +68,7 @@ def test_no_reproduction_number_where_all_rates_vanish():
     assert len(found.branches) == 2
 
 
+@pytest.mark.long
 def test_a_line_of_equilibria_is_one_point_and_an_asymptote_is_none():
     model = kermack.parse("variables x = 1\nparameters a = 0.5\nx' = (1 - a) * x * (1 - x / 12)")
     assert listed(kermack.bifurcate(model, "a", (0.1, 1.5))) == near(("transcritical", 1))
