@@ -137,9 +137,7 @@ class Plane:
     def _like_typical(self, derivation: Derivation) -> EquilibriumEquations:
         like = self.equations
         infected = value_or_none(lambda: derivation.infection.infected)
-        equations = EquilibriumEquations(derivation.dynamics, like.population, infected, like)
-        equations.signed = self.signed
-        return equations
+        return EquilibriumEquations(derivation.dynamics, like.population, infected, like)
 
     def _confirm(self, position: Array, derivation: Derivation) -> None:
         """The formulas must be the model's own equations, and conserve the same totals, all over the box."""

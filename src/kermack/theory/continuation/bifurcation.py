@@ -25,8 +25,10 @@ from kermack.theory.continuation.orbit_diagram import (
 from kermack.theory.continuation.orbits import Orbits
 from kermack.theory.continuation.points import BifurcationPoint, Branch
 from kermack.theory.derivation import Derivation
+from kermack.theory.equilibria.equations import EquilibriumEquations
 from kermack.theory.equilibria.limit_cycles import Cycle, surrounding_cycle
 from kermack.theory.equilibria.search import find_equilibria, same_state
+from kermack.theory.equilibria.stability import eigenvalues
 from kermack.theory.unavailable import UnavailableError, value_or_none
 
 _MOST_BRANCHES = 24
@@ -325,7 +327,7 @@ def _equilibria(axis: Axis, position: float) -> list[Array]:
         # The analysis at this one value holds above 0 what may be negative along the range.
         with np.errstate(all="ignore"):
             found = find_equilibria(equations, axis.infection, None if free is None else free.vector)
-        states = [x for x in found.states if equations.keeps_fractions(x)]
+        states = [x for x in found.states if equations.keeps_fractions(x) and not _by_rounding(equations, x)]
         if axis.infection is None:
             return states
     return states + [
@@ -337,6 +339,14 @@ def _equilibria(axis: Axis, position: float) -> list[Array]:
         and not x.family
         and not (free and _same(axis, x.vector, free.vector))
     ]
+
+
+def _by_rounding(equations: EquilibriumEquations, state: Array) -> bool:
+    """Far out, huge terms may cancel to within rounding where there is no equilibrium."""
+    if abs(state / equations.scales).max() < 1e4:
+        return False
+    sizes = abs(eigenvalues(equations, state)[0])
+    return bool(sizes.min(initial=np.inf) < 1e-8 * sizes.max(initial=0.0))
 
 
 def _same(axis: Axis, one: Array, other: Array) -> bool:
