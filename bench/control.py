@@ -18,6 +18,8 @@ from kermack.native.llvm.compiler import compile_kernel
 INPUTS = Path(__file__).parents[1] / "tests/control/inputs"
 #: The share of its limit by which a constraint may be broken, at any time.
 SLACK = 1e-4
+#: The reference optima cannot tell smaller errors apart.
+FINEST = 1e-5
 #: The numbers of steps that the peer may take, each about a tenth more than the last.
 STEPS = np.unique(np.geomspace(4, 2000, 66).round().astype(int)).tolist()
 IPOPT = {"print_time": False, "show_eval_warnings": False, "ipopt": {"print_level": 0, "sb": "yes"}}
@@ -157,18 +159,16 @@ def errors(
     return error, max(excess, problem.spent(state, chosen) - 1)
 
 
-def _fewest_steps(problem: Problem, ours: float) -> tuple[int, float, str]:
-    """With the peer's error there, and the test that it passed."""
+def _fewest_steps(problem: Problem, wanted: float) -> tuple[int, float]:
+    """With the peer's error there."""
     for steps in STEPS:
         claimed, levels, chosen = shoot(problem, steps)
-        if not abs(claimed / problem.optimum - 1) <= max(ours, problem.tolerance):
+        if not abs(claimed / problem.optimum - 1) <= wanted:
             continue
         levels = levels if problem.most else [0.0]
         error, excess = errors(problem, claimed, np.linspace(0, problem.end, len(levels) + 1), levels, chosen)
-        if max(error, excess) <= ours:
-            return steps, error, "as accurate"
-        if error <= problem.tolerance and excess <= SLACK:
-            return steps, error, "within the tolerance"
+        if error <= wanted and excess <= SLACK:
+            return steps, error
     raise SystemExit(f"CasADi does not reach {problem.optimum} with {STEPS[-1]} steps")
 
 
@@ -188,10 +188,10 @@ def control() -> Iterator[Row]:
         )
         require_agreement(f"the error in {name}", error, 0, problem.tolerance)
         require_agreement(f"the excess in {name}", excess, 0, SLACK)
-        steps, other, test = _fewest_steps(problem, max(error, excess))
+        steps, other = _fewest_steps(problem, max(error, FINEST))
         works = {"ours": ours, "peer": functools.partial(shoot, problem, steps)}
         (own, _), (theirs, _) = best_in_turn(works, seconds=3).values()
-        peer = f"CasADi ({steps} steps, {test}, error {other:.0e})"
+        peer = f"CasADi ({steps} steps, error {other:.0e})"
         yield Row(f"optimize {name} (error {error:.0e})", "s", own, peer, theirs)
 
 

@@ -134,6 +134,14 @@ def test_the_least_effort_that_brings_r0_to_one():
     assert (plan.values["u"], plan.requirements[0].worth) == pytest.approx((2 / 3, 1 / 3))
 
 
+def test_the_worth_of_a_supply_of_nothing_is_that_of_the_first_dose():
+    model = kermack.load(INPUTS / "doses.epi").with_values(supply=0)
+    none, some = (float(kermack.simulate(model.with_values(doses=[0, x]))["D"][-1]) for x in (0, 100))
+    plan = kermack.optimize(model)
+    assert plan.requirements[0].worth == pytest.approx((none - some) / 100, rel=1e-3)
+    assert not kermack.check(plan.model)
+
+
 def test_nobody_is_taken_from_an_empty_compartment():
     plan = planned(
         "compartments S = 100, V\nparameters u = 0\nS -> V @ u\ncontrol u in 0..50\nmaximize final(V) - integral(u^2) / 1000\nrun 0 to 10"

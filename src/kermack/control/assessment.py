@@ -51,10 +51,12 @@ def broken_times(setting: Setting, found: Outcomes, scales: Array, grid: Array) 
 
 
 def _sides(setting: Setting, k: int, found: Outcomes) -> tuple[float, float, float]:
-    """The value, the limit and the time, where a constraint is nearest to being broken."""
+    """The value, the limit and the first time, where a constraint is nearest to being broken."""
     worst = int(np.argmax(found.smaller[k] - found.larger[k]))
+    excess = found.smaller[k] - found.larger[k]
+    first = np.argmax(excess >= excess[worst] - FEASIBLE * abs(found.larger[k, worst]))
     sides = float(found.smaller[k, worst]), float(found.larger[k, worst])
-    return *(sides[::-1] if setting.constraints[k].rising else sides), float(found.times[worst])
+    return *(sides[::-1] if setting.constraints[k].rising else sides), float(found.times[first])
 
 
 def impossible(setting: Setting, found: Outcomes, scales: Array) -> KermackError:
@@ -98,6 +100,7 @@ def requirements(
 
         value, limit, time = _sides(setting, k, found)
         binds = bool(prices[k] > 0 and abs(value - limit) < 1e-3 * scales[k])
+        limit = limit if k < len(setting.problem.constraints) else 0.0
         if k < len(setting.problem.constraints) or (
             binds and prices[k] * scales[k] > 1e-3 * abs(found.objective)
         ):

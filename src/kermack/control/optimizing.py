@@ -12,6 +12,7 @@ from kermack.control.outcomes import Outcomes, mean_of
 from kermack.control.plan import Plan
 from kermack.control.search import Search
 from kermack.control.setting import FEASIBLE, Setting
+from kermack.control.solvers import shadow_prices
 from kermack.control.writing import chosen_values, with_plan
 from kermack.errors import KermackError, held_warnings, listing, recorded_warnings, time_text, warn
 from kermack.experiments.simulate import simulate
@@ -115,7 +116,7 @@ def optimize(
         )
     best, scales, problem = search.best, search.scales, setting.problem
     prices = (
-        np.bincount(best.programme.responses.owners, best.solution.multipliers, len(scales.excesses))
+        shadow_prices(best.programme, best.solution, len(scales.excesses))
         * scales.objective
         / scales.excesses
     )
@@ -134,7 +135,7 @@ def optimize(
         objective=found.objective,
         baseline_objective=setting.baseline.objective,
         controls=controls.assign_attrs(warnings="\n".join(messages)),
-        values=chosen_values(setting, best.schedule),
+        values=chosen_values(setting, search.schedule),
         outcomes={
             x.replace(R0_SYMBOL, "R0"): {"plan": y, "baseline": setting.baseline.measures[x]}
             for x, y in found.measures.items()
@@ -200,7 +201,7 @@ def _checked(
     """The written plan and its outcomes, once its constraints hold between the points of the search too."""
     for repairs in itertools.count():
         with held_warnings() as messages:
-            planned = with_plan(given, setting, search.best.schedule)
+            planned = with_plan(given, setting, search.schedule)
             try:
                 found = mean_of(each_outcome(setting, drawn(planned)))
             except KermackError as error:

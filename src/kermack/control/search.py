@@ -1,6 +1,7 @@
 """The search: many starts on a coarse grid, and then finer grids until the objective holds still."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ _FIRST_VARIABLES, _FIRST_INTERVALS = 64, (4, 16)
 MOST_VARIABLES, _MOST_GRIDS = 640, 14
 #: Up to this many intervals, those that promise most are cut in four and not in two.
 _QUARTERED = 48
+#: From this range on, a choice may be a number of people.
+_COUNTED = 100
 
 
 class Candidate(NamedTuple):
@@ -173,7 +176,7 @@ class Search:
         # steps must stay under a curve, they fall only in proportion.
         change = abs(new.solution.merit - old.solution.merit)
         error = change if new.solution.multipliers[new.programme.of_both].any() else min(change / 3, promised)
-        error = allowed * self._large if same else error
+        error = 0.9 * allowed * self._large if same else error
         return new._replace(error=error, settled=same or (error < allowed and old.error < 30 * allowed))
 
     def _best_refined(self, candidates: list[Candidate]) -> Candidate:
@@ -205,6 +208,24 @@ class Search:
             [self._watched, times, self.best.programme.summits(self.best.solution)]
         )
         self.best = self._on(self.best.programme.edges, self.best)._replace(error=self.best.error)
+
+    @property
+    def schedule(self) -> Schedule:
+        """The best plan. Choices that move people between compartments are whole numbers, as methods that
+        count individuals need them to be, if that costs next to nothing."""
+        setting, (programme, solution, *_), exact = self._setting, self.best, self.best.schedule
+        low, high = setting.bounds[len(setting.timings) :].T
+        counts = [
+            x >= _COUNTED and bool(Varying(setting.model, [y]).compartments)
+            for x, y in zip(high - low, setting.problem.choices, strict=True)
+        ]
+        if not any(counts):
+            return exact
+        whole = (np.floor(low + exact.chosen * (high - low) + 0.01) - low) / np.maximum(high - low, 1)
+        rounded = replace(exact, chosen=np.where(counts, whole.clip(0), exact.chosen))
+        objective, *excess = programme.values(programme.point(rounded))
+        cheap = objective < solution.objective + self._allowed(solution) / 2
+        return rounded if cheap and max(excess, default=0.0) < solution.violation + 1e-6 else exact
 
     @property
     def feasible(self) -> bool:

@@ -73,6 +73,31 @@ def solve(programme: Programme, point: Array, precision: float, *, warm: bool) -
     return found
 
 
+def shadow_prices(programme: Programme, solution: Solution, owners: int) -> Array:
+    """For each owner, the fall of f as its constraints are eased. Where the multipliers are not unique, as
+    when a budget of 0 pins every choice to its bound, that is their least sum: Gauvin and Tolle (1977),
+    "Differential stability in nonlinear programming"."""
+    point, multipliers = solution.point, solution.multipliers
+    prices = np.bincount(programme.owners, multipliers, owners).astype(float)
+    active = programme.distinct & ((multipliers > 0) | (programme.values(point)[1:] > -10 * _MET))
+    lowest, highest = (abs(point - x) < 1e-7 for x in programme.bounds.T)
+    if not 0 < active.sum() <= _MOST_ROWS // 6:
+        return prices
+    slopes = programme.gradients(point, _rows(active)[1])
+    # The pull of the constraints on a variable must not change, unless its bound can take up the difference.
+    pulls, needed = multipliers[active] @ slopes[1:], -slopes[0]
+    matrix = np.vstack([slopes[1:].T[~lowest], -slopes[1:].T[~highest]])
+    limits = np.append(
+        np.where(highest, np.maximum(pulls, needed), pulls)[~lowest],
+        -np.where(lowest, np.minimum(pulls, needed), pulls)[~highest],
+    )
+    size = abs(limits).max(initial=0.0) or 1.0
+    for owner in np.flatnonzero(prices > 0):
+        least = optimize.linprog(programme.owners[active] == owner, matrix, limits / size + 1e-9)
+        prices[owner] = least.fun * size if least.success else prices[owner]
+    return prices
+
+
 def _ended(programme: Programme, point: Array, multipliers: Array, trouble: str) -> Solution:
     values = programme.values(point)
     return Solution(point, float(values[0]), float(values[1:].max(initial=0.0)), multipliers, trouble)
@@ -210,7 +235,13 @@ def _by_linear_steps(
         kept[working] |= multipliers > 0
         if heights[1] < heights[0]:
             point, values = (point + step).clip(low, high), new
-        if stall(min(heights)) or shares.max() < 1e-6:
+        # At a vertex the linear programme sees that nothing is left to gain, however wide its limits.
+        nothing = (
+            abs(slopes[0] @ step) < precision
+            and shares.min() > 0.01
+            and values[1:].max(initial=0) < 10 * _MET
+        )
+        if stall(min(heights)) or nothing or shares.max() < 1e-6:
             prices[:], prices[working] = 0.0, multipliers
             return _ended(programme, point, prices, "")
         turns = np.where(step * before < 0, 0.6, np.where(abs(step) > 0.99 * limits, 1.3, 1.0))

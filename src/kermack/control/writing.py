@@ -9,10 +9,7 @@ from kermack.control.transcription import Schedule
 from kermack.language.reader import parse, read_structure
 from kermack.language.rewriting import text_with_values
 from kermack.model.model import Model
-from kermack.model.value_sets import Varying
-
-#: From this range on, a choice that moves people between compartments is a whole number.
-_COUNTED = 1e4
+from kermack.model.problem import RETIRED
 
 
 def _value(share: float, low: float, high: float) -> float:
@@ -28,17 +25,8 @@ def _value(share: float, low: float, high: float) -> float:
 
 
 def chosen_values(setting: Setting, schedule: Schedule) -> dict[str, float]:
-    found = {}
-    for name, share, (low, high) in zip(
-        setting.problem.choices,
-        schedule.chosen.tolist(),
-        setting.bounds[len(setting.timings) :].tolist(),
-        strict=True,
-    ):
-        value = _value(share, low, high)
-        whole = high - low >= _COUNTED and Varying(setting.model, [name]).compartments
-        found[name] = float(max(math.floor(value + 0.01), low)) if whole else value
-    return found
+    each = zip(schedule.chosen.tolist(), setting.bounds[len(setting.timings) :].tolist(), strict=True)
+    return dict(zip(setting.problem.choices, (_value(x, *bounds) for x, bounds in each), strict=True))
 
 
 def _element(name: str) -> str:
@@ -79,7 +67,7 @@ def with_plan(model: Model, setting: Setting, schedule: Schedule) -> Model:
         if k in numbers or (
             line.partition("#")[0].strip(" \t:") in ("control", "choose", "require") and line[0] not in " \t"
         ):
-            lines[k] = f"# {line}"
+            lines[k] = f"{RETIRED}{line}"
     events = [f"at {time:.15g}: {', '.join(each)}" for time, each in sorted(changes.items())]
     # Events at one time act in order, and the model's own may read the controls.
     first = min((text.count("\n", 0, x.span.start) for x in written.events), default=len(lines))

@@ -1,5 +1,6 @@
 """Things that a model may do, but that are usually mistakes."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import names_in
 from kermack.model.expressions.properties import vanishing_factors
 from kermack.model.model import Model, require_model
+from kermack.model.problem import RETIRED
 from kermack.model.source import Span
 
 
@@ -81,9 +83,12 @@ def _unused(model: Model) -> Iterator[tuple[Span, str, str]]:
     used = {*names_in(*formulas), *structure.sizing}
     moved = {name for flow in model.flows for name in flow.changes}
     moved |= {name for event in structure.events for name in event.assignments}
+    retired = {
+        y for x in re.findall(f"(?m)^{RETIRED}(.*)", structure.source.text) for y in re.findall(r"\w+", x)
+    }
     for name, family in structure.families.items():
         elements = structure.elements(name)
-        if family.kind == "parameter" and elements and used.isdisjoint(elements):
+        if family.kind == "parameter" and elements and used.isdisjoint(elements) and name not in retired:
             yield family.span, f"parameter {name} is never used", ""
         if family.kind == "compartment" and elements and moved.isdisjoint(elements):
             yield family.span, f"no flow enters or leaves compartment {name}", ""

@@ -7,6 +7,9 @@ from typing import NamedTuple
 from kermack.model.expressions.expression import Expr
 from kermack.model.source import Span
 
+#: Begins each line of the problem in the text of a plan.
+RETIRED = "# was: "
+
 
 @dataclass(frozen=True)
 class Decision:
