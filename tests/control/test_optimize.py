@@ -108,6 +108,12 @@ def test_a_regulator_in_any_unit(scale):
         ("control u in 0..5\nminimize peak(u)\nrequire 0.1 <= final(x) <= 0.3", 0.7),
         ("control u in -1..1\nmaximize peak(x)", 2),
         ("control u in 0..5\nminimize integral(u^2)\nrequire if(t > 0.5, x, 0) <= 0.5", 0.5),
+        (
+            "control u in 0..5\nminimize integral(exp(t) * u^2)\nrequire final(x) <= 0.5 * initial(x)",
+            0.25 / (1 - 1 / math.e),
+        ),
+        ("control u in 0..1\nminimize integral(u)\nrequire if(0.502 <= t <= 0.504, u, 1) >= 0.3", 0.0006),
+        ("every 0.1: x = 1\ncontrol u in 0..50\nmaximize integral(u)\nrequire x >= 0", 10),
         ("choose\n  u in 0..2\n  x in 1..3\nminimize (final(x) - 2)^2 + (u - 0.5)^2 + 1", 1),
     ],
 )
@@ -140,6 +146,26 @@ def test_the_worth_of_a_supply_of_nothing_is_that_of_the_first_dose():
     plan = kermack.optimize(model)
     assert plan.requirements[0].worth == pytest.approx((none - some) / 100, rel=1e-3)
     assert not kermack.check(plan.model)
+
+
+def test_a_brief_outbreak_in_a_long_run():
+    def peak(u):
+        threshold = 10_000 / 3 / (1 - u)
+        return 10_000 - threshold * (1 + math.log(9990 / threshold))
+
+    plan = planned(
+        SIR.replace("200", "3650") + "choose u in 0..0.6\nminimize u\nrequire peak(I) <= 2000", starts=1
+    )
+    assert plan.objective == pytest.approx(optimize.brentq(lambda u: peak(u) - 2000, 0, 0.6), rel=2e-4)
+    assert plan.outcomes["peak(I)"]["baseline"] == pytest.approx(peak(0), rel=1e-5)
+
+
+def test_an_unstable_baseline():
+    """By Riccati's equation, the cost over a long run is 3/2."""
+    text = "variables x = 1\nparameters u = 0\nx' = x + u\ncontrol u in -5..5\nminimize integral(3 * x^2 + u^2) / 2\nrun 0 to "
+    assert planned(text + "5").objective == pytest.approx(1.5, rel=2e-4)
+    with pytest.warns(kermack.KermackWarning, match="too sensitive"):
+        assert not planned(text + "20").converged
 
 
 def test_nobody_is_taken_from_an_empty_compartment():

@@ -16,7 +16,7 @@ from kermack.model.value_sets import ValueSets
 
 def each_outcome(setting: Setting, sets: ValueSets, runs: int = 0, **how: Any) -> list[Outcomes]:
     """One for each set; or so many random `runs`, which take the sets in turn."""
-    pieces, found = sampling_times(sets.varying.model, setting.problem), list[Outcomes]()
+    pieces, found = sampling_times(sets.varying.model, setting.problem, setting.constraints), list[Outcomes]()
     with held_warnings() as messages:
         for k in range(runs or len(sets)):
             r0 = found[k - len(sets)].measures.get(R0_SYMBOL) if k >= len(sets) else None
@@ -102,7 +102,7 @@ def requirements(
         binds = bool(prices[k] > 0 and abs(value - limit) < 1e-3 * scales[k])
         limit = limit if k < len(setting.problem.constraints) else 0.0
         if k < len(setting.problem.constraints) or (
-            binds and prices[k] * scales[k] > 1e-3 * abs(found.objective)
+            binds and time > found.times[0] and prices[k] * scales[k] > 1e-3 * abs(found.objective)
         ):
             when, before = (
                 time if setting.is_path(setting.constraints[k]) else None,

@@ -13,7 +13,7 @@ from kermack.control.plan import Plan
 from kermack.control.search import Search
 from kermack.control.setting import FEASIBLE, Setting
 from kermack.control.solvers import shadow_prices
-from kermack.control.writing import chosen_values, with_plan
+from kermack.control.writing import chosen_values, with_initials, with_plan
 from kermack.errors import KermackError, held_warnings, listing, recorded_warnings, time_text, warn
 from kermack.experiments.simulate import simulate
 from kermack.inference.result import Fit
@@ -87,6 +87,7 @@ def optimize(
     end, notes = (given.run or (0.0, 0.0))[1], list[str]()
 
     def drawn(own: Model, count: int, key: int) -> ValueSets:
+        own = with_initials(own, given)
         return fit._value_sets(own, end, count, key) if fit else ValueSets(Varying(own, []), np.zeros((1, 0)))
 
     with recorded_warnings() as messages:
@@ -220,7 +221,9 @@ def _checked(
 def _disagreements(search: Search, setting: Setting, found: Outcomes) -> list[str]:
     scales, doubts = search.scales, []
     own = search.best.solution.objective * scales.objective * (-1 if setting.problem.maximise else 1)
-    if not abs(own - found.objective) <= 1e-4 * max(min(abs(own), scales.objective), 1e-4 * scales.objective):
+    if not abs(own - found.objective) <= max(
+        1e-4 * min(abs(own), scales.objective), 1e-12 * scales.objective
+    ):
         doubts.append(
             f"the search puts the objective at {own:.7g}, but an accurate run of the plan at "
             f"{found.objective:.7g}, so the plan may not be the best"

@@ -1,17 +1,18 @@
 """What a run amounts to, by the usual solvers. It shares nothing with the search, and so checks it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.errors import KermackError
+from kermack.errors import KermackError, held_warnings
 from kermack.model.expressions.evaluation import evaluate_arrays
-from kermack.model.expressions.expression import Expr, names_in
+from kermack.model.expressions.expression import TIMED, ZERO, Expr, names_in
 from kermack.model.model import Model
 from kermack.model.problem import Constraint, Problem
-from kermack.model.structure import R0_SYMBOL
+from kermack.model.structure import R0_SYMBOL, Structure
 from kermack.simulation.events.schedule import EventSchedule
 from kermack.simulation.methods import METHODS
 from kermack.simulation.preparation import estimated_starts, prepared
@@ -24,6 +25,9 @@ from kermack.theory.unavailable import UnavailableError
 PIECES = 600
 #: Just before and after a jump, as a share of the span.
 BESIDE = 1e-10
+#: Of a formula over a piece, as a share of its greatest size. A peak is then seen to within 1e-6.
+_BEND = 2e-4
+_MOST_CUTS, _MOST_PIECES = 3, 40_000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -92,19 +96,73 @@ class Outcomes(NamedTuple):
     curves: dict[str, Array]
 
 
-def sampling_times(model: Model, problem: Problem) -> Array:
-    """Over (piece, point): its two ends and Gauss's three points. No piece holds a jump that is due at a set
-    time."""
-    solved, (first, last) = prepared(model, "ode"), model.run or (0.0, 0.0)
-    jumps = EventSchedule(System.of(solved, problem.counted, continuous=True), solved, last).stops
-    jumps = np.unique([first, *jumps[(jumps > first) & (jumps < last - 4 * BESIDE * (last - first))], last])
-    counts = np.maximum(np.ceil(PIECES * np.diff(jumps) / (last - first)), 4).astype(int)
-    edges = np.concatenate(
-        [*(np.linspace(*x, endpoint=False) for x in zip(jumps, jumps[1:], counts, strict=False)), [last]]
+def jump_times(model: Model, problem: Problem) -> Array:
+    """The set times at which the states, their rates or a formula of the problem may jump; and both ends."""
+    structure, (first, last) = model.structure, model.run or (0.0, 0.0)
+    formulas = [
+        *(x.formula for x in problem.measures.values()),
+        *(x.smaller - x.larger for x in problem.constraints),
+    ]
+    whole = {*problem.measures, *map(counter_name, problem.counted), R0_SYMBOL}
+    timed = {
+        f"#timed{k}": x
+        for k, x in enumerate(structure.inline(formulas))
+        if x.marks & TIMED and whole.isdisjoint(names_in(x))
+    }
+    solved = prepared(
+        Model(with_integrals(structure, timed, problem), model.settings) if timed else model, "ode"
     )
+    jumps = EventSchedule(System.of(solved, problem.counted, continuous=True), solved, last).stops
+    return np.unique([first, *jumps[(jumps > first) & (jumps < last - 4 * BESIDE * (last - first))], last])
+
+
+def with_integrals(structure: Structure, integrands: Mapping[str, Expr], problem: Problem) -> Structure:
+    return replace(
+        structure,
+        variables=(*structure.variables, *integrands),
+        definitions={**structure.definitions, **dict.fromkeys(integrands, ZERO)},
+        derivatives={**structure.derivatives, **integrands},
+        spans={**structure.spans, **dict.fromkeys(integrands, problem.spans[0])},
+    )
+
+
+def _cut(edges: Array, counts: Array) -> Array:
+    """Each piece in so many equal ones."""
+    whole = counts.astype(int)
+    return np.asarray(np.interp(np.arange(whole.sum() + 1), np.append(0, whole.cumsum()), edges))
+
+
+def _points(edges: Array) -> Array:
     times = edges[:-1, None] + np.diff(edges)[:, None] * np.array([0, *(_NODES + 1) / 2, 1])
-    times[:, -1] -= np.minimum(BESIDE * (last - first), 0.01 * np.diff(edges))
-    return np.asarray(times)
+    return np.asarray(
+        times + np.minimum(BESIDE * np.ptp(edges), 0.01 * np.diff(edges))[:, None] * [1, 0, 0, 0, -1]
+    )
+
+
+def sampling_times(model: Model, problem: Problem, constraints: Sequence[Constraint]) -> Array:
+    """Over (piece, point): its two ends and Gauss's three points. No piece holds a jump that is due at a set
+    time, and pieces are cut until every formula is nearly straight in each."""
+    jumps = jump_times(model, problem)
+    edges = _cut(jumps, np.maximum(np.ceil(PIECES * np.diff(jumps) / np.ptp(jumps)), 2))
+    whole = {*problem.measures, *map(counter_name, problem.counted), R0_SYMBOL}
+    formulas = [
+        *(x.formula for x in problem.measures.values() if x.kind != "final"),
+        *(y for x in constraints for y in (x.smaller, x.larger)),
+    ]
+    formulas = [x for x in formulas if whole.isdisjoint(names_in(x)) and x.op != "number"]
+    for _ in range(_MOST_CUTS if formulas else 0):
+        with held_warnings():
+            values = course(model, _points(edges)[:, ::2].ravel(), problem.counted)(formulas)
+        values = np.nan_to_num(values / (abs(values).max(axis=1, keepdims=True) + 1e-300)).reshape(
+            len(formulas), -1, 3
+        )
+        counts = np.ceil(np.sqrt(abs(values @ [1, -2, 1]).max(axis=0) / _BEND)).clip(1, 16)
+        if counts.sum() > _MOST_PIECES:
+            counts = np.ceil(counts * max(_MOST_PIECES - len(counts), 0) / counts.sum()).clip(1)
+        edges = _cut(edges, counts)
+        if counts.max() < 16:
+            break
+    return _points(edges)
 
 
 def outcomes(

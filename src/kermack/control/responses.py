@@ -35,8 +35,9 @@ class Responses(ABC):
         self.setting, self.grid, problem = setting, grid, setting.problem
         self._count = count = len(grid) - 1
         self.size = len(problem.controls) * count + len(problem.choices) + len(setting.ceilings)
-        #: The points of the run: each time of the grid, and then the last moment of each stretch.
-        self._times = np.concatenate([grid, grid[1:] - BESIDE * (grid[-1] - grid[0])])
+        beside = BESIDE * (grid[-1] - grid[0])
+        #: The points of the run: just after each time of the grid, and then the last moment of each stretch.
+        self._times = np.concatenate([grid[:-1] + beside, grid[-1:], grid[1:] - beside])
         assert problem.objective is not None
         #: Those of the constraints, and then of the ceilings.
         self.excesses = [

@@ -9,7 +9,7 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.control.responses import AdjointResponses, DifferencedResponses, Responses
 from kermack.control.setting import FEASIBLE, Setting, Timing
-from kermack.control.solvers import MOST_DENSE, Solution, solve
+from kermack.control.solvers import MOST_DENSE, Solution, size_at, solve
 from kermack.control.transcription import (
     PARTS,
     Edges,
@@ -30,6 +30,10 @@ _FIRST_VARIABLES, _FIRST_INTERVALS = 64, (4, 16)
 MOST_VARIABLES, _MOST_GRIDS = 640, 14
 #: Up to this many intervals, those that promise most are cut in four and not in two.
 _QUARTERED = 48
+#: Up to this many jumps are edges of the first grid.
+_MOST_JUMPS = 100
+#: Shooting forwards cannot be trusted with an objective that the starts make this many times as large.
+_TOO_SENSITIVE = 1e9
 #: From this range on, a choice may be a number of people.
 _COUNTED = 100
 
@@ -46,9 +50,19 @@ class Candidate(NamedTuple):
         return self.programme.schedule(self.solution.point)
 
 
-def _first_edges(timing: Timing, count: int) -> Array:
+def _first_edges(timing: Timing, count: int, jumps: Array) -> Array:
+    """A plan often changes quickly at its two ends, and where something else jumps."""
     if not timing.period:
-        return np.linspace(timing.first, timing.last, count + 1)
+        span, near = timing.last - timing.first, np.array([1 / 4, 1 / 32]) / count
+        inside = jumps[(jumps > timing.first + 1e-6 * span) & (jumps < timing.last - 1e-6 * span)]
+        inside = (
+            inside[np.diff(inside, prepend=-np.inf) > 1e-6 * span]
+            if len(inside) <= _MOST_JUMPS
+            else inside[:0]
+        )
+        usual = timing.first + span * np.concatenate([np.arange(1, count) / count, near, 1 - near])
+        apart = abs(usual[:, None] - inside).min(axis=1, initial=np.inf) > 1e-4 * span
+        return np.sort([timing.first, *usual[apart], *inside, timing.last])
     return np.asarray(
         timing.changes[np.unique(np.linspace(0, len(timing.changes) - 1, count + 1).round().astype(int))]
     )
@@ -57,11 +71,13 @@ def _first_edges(timing: Timing, count: int) -> Array:
 class Search:
     def __init__(self, setting: Setting, starts: int, seed: int, report: Callable[[], None]) -> None:
         self._setting, self._report, self._watched = setting, report, np.zeros(0)
+        #: Objectives below this, in their scale, count as 0.
+        self._least = 1e-16
         self._large = (
             sum(len(x.changes) for x in setting.timings if x.period) > MOST_DENSE or len(setting.timings) > 4
         )
         count = int(np.clip(_FIRST_VARIABLES // max(len(setting.timings), 1), *_FIRST_INTERVALS))
-        edges = {x: _first_edges(x, count) for x in setting.timings}
+        edges = {x: _first_edges(x, count, setting.jumps) for x in setting.timings}
         schedules = self._starts(edges, starts, np.random.default_rng(seed))
         varying = Varying(setting.steered, [*setting.problem.choices, *setting.sets.varying.names])
         judged = [
@@ -95,7 +111,10 @@ class Search:
         programme = Transcription(programme.responses, edges, self.scales)
         points = [x for x in map(programme.point, schedules) if not programme.fails(x)]
         points = [_drawn_in(programme, x, points[0]) for x in points]
-        found = sorted((self._solved(programme, x, None) for x in points), key=lambda x: x.solution.merit)
+        found = sorted(
+            (self._solved(programme, x, warm=False) for x in points), key=lambda x: x.solution.merit
+        )
+        self._least = max(1e-4 * min(abs(found[0].solution.objective), 1.0), self._least)
         #: The local optimum of each start, on the first grid.
         self.firsts = [x.solution for x in found]
         self.best = self._best_refined(found)
@@ -134,19 +153,25 @@ class Search:
 
     def _allowed(self, solution: Solution) -> float:
         """The error that the tolerance allows, in the scale of the objective."""
-        usual = self._setting.tolerance * float(np.clip(abs(solution.objective), 1e-6, 1.0))
+        usual = self._setting.tolerance * float(np.clip(abs(solution.objective), self._least, 1.0))
         # By how much an impossible problem fails is wanted to two digits.
         return usual if solution.violation < FEASIBLE else 0.01 * (solution.merit - solution.objective)
 
-    def _solved(self, programme: Transcription, point: Array, allowed: float | None) -> Candidate:
-        self._report()
-        return Candidate(
-            programme, solve(programme, point, min((allowed or 1) / 300, 1e-5), warm=bool(allowed))
-        )
+    def _solved(self, programme: Transcription, point: Array, *, warm: bool) -> Candidate:
+        """The precision follows the objective, so a great fall calls for another solve."""
+        while True:
+            self._report()
+            size = max(size_at(programme, point), self._least)
+            found = solve(
+                programme, point, size * (self._setting.tolerance / 300 if warm else 1e-5), warm=warm
+            )
+            if max(size_at(programme, found.point), self._least) > size / (3 if warm else 100):
+                return Candidate(programme, found)
+            point = found.point
 
     def _on(self, edges: Edges, old: Candidate) -> Candidate:
         programme = Transcription(self._responses(edges), edges, self.scales)
-        return self._solved(programme, programme.point(old.schedule), self._allowed(old.solution))
+        return self._solved(programme, programme.point(old.schedule), warm=True)
 
     def _refined(self, old: Candidate) -> Candidate:
         gains, allowed = old.programme.gains(old.solution), self._allowed(old.solution)
@@ -160,15 +185,14 @@ class Search:
                 np.linspace(a, b, n + 1).round() for a, b, n in zip(places, places[1:], cuts, strict=False)
             )
             edges[timing] = possible[np.unique(np.concatenate(list(kept))).astype(int)]
-        if (
-            sum(len(edges[x]) - 1 for x in self._setting.timings) > MOST_DENSE
-        ):  # steps then cost the same on any grid
+        if sum(len(edges[x]) - 1 for x in self._setting.timings) > MOST_DENSE:
             edges |= {x: x.changes for x in edges if x.period}
+        mixed = bool(old.solution.multipliers[old.programme.of_both].any())
         same = all(
             len(edges[x]) in (len(y), len(possible_edges(x, edges[x])))
             for x, y in old.programme.edges.items()
         )
-        if sum(len(edges[x]) for x in self._setting.timings if not x.period) > MOST_VARIABLES:
+        if sum(len(edges[x]) for x in self._setting.timings if not x.period) > MOST_VARIABLES // (1 + mixed):
             return old._replace(settled=True)
         self._watched = np.append(self._watched, old.programme.summits(old.solution))
         new = self._on(edges, old)
@@ -245,7 +269,13 @@ class Search:
     def doubts(self) -> list[str]:
         solution, error = self.best.solution, self.best.error
         found = [f"the search stopped short of an optimum: {solution.trouble}"] * bool(solution.trouble)
-        if error > 10 * self._allowed(solution):
+        if self._setting.timings and abs(solution.objective) < 1 / _TOO_SENSITIVE:
+            found.append(
+                "the objective is over a billion times as large at some starts as at the plan. If it cannot "
+                "be 0, the problem may be too sensitive for this method: narrow the ranges, or shorten the "
+                "run"
+            )
+        if error > max(10 * self._allowed(solution), 1e-6):
             size = error * self.scales.objective
             found.append(
                 f"the objective had not settled on the finest grid of times, and may be off by {size:.2g}. "

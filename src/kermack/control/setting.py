@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.control.outcomes import Outcomes, mean_of, outcomes, sampling_times, uses_r0
+from kermack.control.outcomes import (
+    Outcomes,
+    jump_times,
+    mean_of,
+    outcomes,
+    sampling_times,
+    uses_r0,
+    with_integrals,
+)
 from kermack.errors import KermackError, listing, time_text
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.evaluation import evaluate
@@ -63,9 +71,13 @@ class Setting:
         self.steered = self._with_integrals()
         self.solved = prepared(self.steered, "ode")
         self._require_effects()
-        pieces, hidden = sampling_times(model, problem), self._non_negative()
+        hidden = self._non_negative()
         #: The user's, and then those that keep compartments from going below 0.
         self.constraints = [*problem.constraints, *hidden]
+        pieces = sampling_times(model, problem, self.constraints)
+        #: The times within the run at which something jumps, and about how long the quickest change takes.
+        self.jumps, lengths = jump_times(model, problem)[1:-1], np.ptp(pieces, axis=1)
+        self.quickest = 12 * float(np.quantile(lengths, 0.03))
         self.baseline = mean_of(
             [outcomes(sets.model_of(k), problem, self.constraints, pieces) for k in range(len(sets))]
         )
@@ -109,16 +121,11 @@ class Setting:
                 integral_name(x): y.formula for x, y in problem.measures.items() if y.kind == "integral"
             }
             held = {x: symbol(x) for x in problem.controls}
-            return replace(
-                structure,
-                variables=(*structure.variables, *integrals),
-                definitions={**structure.definitions, **dict.fromkeys(integrals, ZERO)},
-                derivatives={**structure.derivatives, **integrals},
-                events=(
-                    *structure.events,
-                    *[Event(held, problem.spans[0], first=number(self.last))] * bool(held),
-                ),
+            events = (
+                *structure.events,
+                *[Event(held, problem.spans[0], first=number(self.last))] * bool(held),
             )
+            return replace(with_integrals(structure, integrals, problem), events=events)
 
         return Model(structure.derived(("steered", self.last), make), self.model.settings)
 

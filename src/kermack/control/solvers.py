@@ -68,9 +68,11 @@ def solve(programme: Programme, point: Array, precision: float, *, warm: bool) -
             working |= missed | _watched(programme, excess, _NEAR)
             point = found.point if found.violation < _NEAR else point
         if found.violation < 10 * _MET:
-            break
+            return found
         point = found.point
-    return found
+    # A second opinion, before the problem is called impossible.
+    other = _by_linear_steps(programme, point, max(precision, found.violation / 10))
+    return _by_quadratic_steps(programme, other.point, precision, working, penalty) if other.violation < found.violation / 2 else found
 
 
 def shadow_prices(programme: Programme, solution: Solution, owners: int) -> Array:
@@ -128,9 +130,16 @@ def _rows(working: Mask) -> tuple[Integers, Array]:
     return rows, weights
 
 
+def size_at(programme: Programme, point: Array) -> float:
+    """That of f, up to 1. Meeting a constraint that is broken may cost about as much as it is broken by."""
+    values = programme.values(point)
+    return float(min(max(abs(values[0]), values[1:].max(initial=0.0)), 1.0))
+
+
 def _steepness(programme: Programme, point: Array) -> float:
     """The length of the objective's gradient, if that is not next to 0."""
-    return max(float(np.linalg.norm(programme.gradients(point, np.eye(1, 1 + len(programme.owners))))), 1e-3)
+    least = 1e-3 * max(size_at(programme, point), 1e-16)
+    return max(float(np.linalg.norm(programme.gradients(point, np.eye(1, 1 + len(programme.owners))))), least)
 
 
 class _Stall:

@@ -16,8 +16,8 @@ from kermack.control.responses import Responses
 from kermack.control.setting import FEASIBLE, Setting, Timing
 from kermack.control.solvers import Solution
 
-#: A free control's interval is looked at in this many stretches, and the whole run in at least so many.
-PARTS, _FEWEST_STRETCHES = 4, 32
+#: A free control's interval is looked at in this many stretches, and the whole run in so many.
+PARTS, _FEWEST_STRETCHES, _MOST_STRETCHES = 4, 32, 1500
 #: Stands for the values of a run that fails, so that a solver steps back.
 _FAILED = 1e6
 #: The edges of the intervals. Controls with one timing share them, as a dose for one group is taken from
@@ -54,7 +54,21 @@ def stretches(setting: Setting, edges: Edges, watched: Array) -> Array:
     grid = np.unique(
         np.concatenate([[setting.first, setting.last], *(possible_edges(*x) for x in edges.items())])
     )
-    counts = np.ceil(_FEWEST_STRETCHES * np.diff(grid) / span - 1e-9).astype(int)
+    # What is tested at all times needs points as close as its changes are quick, and one just before each
+    # jump.
+    peaks = [x.formula for x in setting.problem.measures.values() if x.kind == "peak"]
+    tested = [*peaks, *(x.smaller - x.larger for x in setting.problem.constraints)]
+    followed = any(setting.moving(x) - {*setting.problem.controls} for x in tested)
+    fewest = np.clip(followed * span / setting.quickest, _FEWEST_STRETCHES, _MOST_STRETCHES)
+    if (followed or any(map(setting.is_path, setting.constraints))) and len(setting.jumps) < _MOST_STRETCHES:
+        watched = np.concatenate(
+            [
+                watched,
+                setting.jumps,
+                (np.append(setting.jumps, setting.last) - 3e-8 * span).clip(setting.first),
+            ]
+        )
+    counts = np.ceil(fewest * np.diff(grid) / span - 1e-9).astype(int)
     more = (np.linspace(a, b, n + 1)[1:-1] for a, b, n in zip(grid, grid[1:], counts, strict=False) if n > 1)
     grid = np.unique(np.concatenate([grid, *more, watched]))
     # Of times that only rounding tells apart, one is kept.

@@ -1,6 +1,7 @@
 """A plan, written into the text of its model."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,6 +37,16 @@ def _element(name: str) -> str:
         x if x.isidentifier() or x.isdecimal() or x.startswith('"') else f'"{x}"' for x in labels.split(", ")
     )
     return f"{family}[{', '.join(typed)}]" if bracket else name
+
+
+def with_initials(planned: Model, model: Model) -> Model:
+    """The plan's text no longer has any `initial(...)` that only the problem used."""
+    structure, old = planned.structure, model.structure
+    lost = {x: old.inline([y])[0] for x, y in old.definitions.items() if x not in structure.definitions}
+    if not lost:
+        return planned
+    more = {"definitions": {**structure.definitions, **lost}, "spans": {**old.spans, **structure.spans}}
+    return Model(replace(structure, parameters=(*structure.parameters, *lost), **more), planned.settings)  # type: ignore[arg-type]
 
 
 def with_plan(model: Model, setting: Setting, schedule: Schedule) -> Model:
