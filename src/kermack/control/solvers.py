@@ -72,7 +72,11 @@ def solve(programme: Programme, point: Array, precision: float, *, warm: bool) -
         point = found.point
     # A second opinion, before the problem is called impossible.
     other = _by_linear_steps(programme, point, max(precision, found.violation / 10))
-    return _by_quadratic_steps(programme, other.point, precision, working, penalty) if other.violation < found.violation / 2 else found
+    return (
+        _by_quadratic_steps(programme, other.point, precision, working, penalty)
+        if other.violation < found.violation / 2
+        else found
+    )
 
 
 def shadow_prices(programme: Programme, solution: Solution, owners: int) -> Array:
