@@ -56,7 +56,7 @@ def test_a_rate_that_would_cancel_keeps_its_digits():
 def test_a_stiff_model_is_handed_over_and_stays_accurate():
     robertson = model("compartments A = 1, B, C; A -> B @ 0.04 * A; B -> C @ 3e7 * B^2; B -> A @ 1e4 * B * C")
     run = kermack.simulate(robertson, [40, 1e11])
-    assert "lsoda" in run.attrs["solver"]
+    assert "rosenbrock" in run.attrs["solver"]
     # Reference values of the Test Set for IVP Solvers (Mazzia and Magherini).
     assert [run[x].values[-1] for x in "ABC"] == close(
         [0.2083340149701255e-7, 0.8333360770334713e-13, 0.9999999791665050], abs=0

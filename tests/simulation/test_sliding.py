@@ -111,7 +111,7 @@ def test_a_stiff_model_keeps_its_thresholds():
         "variables x = 0, y = 0, z = 0; x' = if(x < 5, 1, -1); y' = 1e7 * (x - y); z' = if(y > 2 and y < 2.001, 1000, 0)"
     )
     found = simulate(stiff, [3, 1000])
-    assert "lsoda" in found.attrs["solver"]
+    assert "rosenbrock" in found.attrs["solver"]
     assert (found.y.values, found.z.values) == (close([3, 5]), close([1, 1], rel=1e-4))
 
 

@@ -119,7 +119,7 @@ def test_a_trigger_is_located_and_fires_each_time_it_turns_true(fast):
         beta = 0.3 if beta > 0.2 else 0.05
     assert run.I.values == close(list(expected.values()), rel=1e-5)
     assert run.N.values == close([1000, 1001, 1001])
-    assert ("lsoda" in run.attrs["solver"]) == bool(fast)
+    assert ("rosenbrock" in run.attrs["solver"]) == bool(fast)
 
 
 def test_under_ssa_a_trigger_acts_at_the_event_that_makes_it_true():

@@ -122,23 +122,25 @@ def runge_kutta_kernel(
         Tabled(with_losses_gathered(equations, states, lagged), [*map(symbol, moving)]) if large else None
     )
     constants = tabled.constants if tabled else constants_of(equations, moving)
-    n, rows, fixed = len(states), Rows(), [*constants, *map(symbol, held)]
-    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, len(fixed), 6 * len(lagged), *[1] * 18)
-    places = [rows.take(size) for size in sizes]
-    at = RungeKuttaRows(rows.count, n, *places)
+    rows, fixed = Rows(), [*constants, *map(symbol, held)]
+    at = step_rows(rows, len(states), len(fixed), len(lagged))
     equations = equations if tabled else with_short_chains(equations, states, fixed)
-    writer = _StepWriter(Builder(width), at, states, lagged, equations, fixed)
+    writer = StepWriter(Builder(width), at, states, lagged, equations, fixed)
     cost = tabled.size if tabled else size_of(equations)
-    if tabled or cost + 4 * n > _LARGEST_INLINED:
-        writer.slope_function = Builder(width, "slope")
-        if tabled:
-            tabled.write(writer.slope_function, writer.inputs, rows, Row("%argument"))
-        else:
-            writer.write_slope(writer.slope_function, Row("%argument"))
+    if tabled or cost + 4 * len(states) > _LARGEST_INLINED:
+        writer.use_slope_function(tabled, rows)
     return RungeKuttaKernel(writer.write(), at._replace(size=rows.count), constants, cost)
 
 
-class _StepWriter:
+def step_rows(rows: Rows, n: int, constants: int, lagged: int) -> RungeKuttaRows:
+    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, constants, 6 * lagged, *[1] * 18)
+    places = [rows.take(size) for size in sizes]
+    return RungeKuttaRows(rows.count, n, *places)
+
+
+class StepWriter:
+    """Another method of order 5 replaces `_stages`, `_error` and `_bends`."""
+
     def __init__(
         self,
         b: Builder,
@@ -176,13 +178,29 @@ class _StepWriter:
         for i, value in enumerate(emit(b, self.equations, inputs)):
             b.store(first_row + i, value)
 
-    def _each_state(self) -> Iterator[int | Row]:
-        """Unrolled for a small model, a loop for a large one."""
-        if self.slope_function is None:
-            yield from range(self.at.states)
+    def use_slope_function(self, tabled: Tabled | None, rows: Rows) -> None:
+        self.slope_function = Builder(self.b.width, "slope")
+        if tabled:
+            tabled.write(self.slope_function, self.inputs, rows, Row("%argument"))
         else:
-            with self.b.loop(self.at.states) as loop:
+            self.write_slope(self.slope_function, Row("%argument"))
+
+    def _find_slope(self, stage: int) -> None:
+        if self.slope_function is None:
+            self.write_slope(self.b, self.at.slopes + stage * self.at.states)
+        else:
+            self.b.call(self.slope_function, self.at.slopes + stage * self.at.states)
+
+    def _each(self, count: int) -> Iterator[int | Row]:
+        """Unrolled for a small model, a loop for a large one."""
+        if self.slope_function is None or not count:
+            yield from range(count)
+        else:
+            with self.b.loop(count) as loop:
                 yield loop.row
+
+    def _each_state(self) -> Iterator[int | Row]:
+        return self._each(self.at.states)
 
     def _slope(self, i: int | Row, stage: int) -> Value:
         return self.b.load(i + (self.at.slopes + stage * self.at.states))
@@ -239,22 +257,28 @@ class _StepWriter:
                 self._pass(at.lagged + 5 * self.lags + i, b.load(at.lagged + (stage - 1) * self.lags + i))
             moment = b.multiply_add(h, node, time)
             self._pass(at.stage_time, moment.at_least(b.load(at.earliest)).at_most(b.load(at.latest)))
-            if self.slope_function is None:
-                self.write_slope(b, at.slopes + stage * at.states)
-            else:
-                b.call(self.slope_function, at.slopes + stage * at.states)
+            self._find_slope(stage)
+
+    def _error(self, i: int | Row, h: Value) -> tuple[Value, Value]:
+        """The size of a state's error, in two factors."""
+        return abs(self._combination(i, ERROR)), h
+
+    def _bends(self, i: int | Row, h: Value, change: Value) -> tuple[Value, Value, Value]:
+        """The last three terms of a state's polynomial."""
+        bend = h * self._slope(i, 0) - change
+        return bend, change - h * self._slope(i, 6) - bend, h * self._combination(i, _DENSE)
 
     def _error_norm(self, h: Value) -> Value:
         """The largest error over its tolerance; NaN if any state is not finite."""
         b, at = self.b, self.at
         b.store(at.norm, 0.0)
         for i in self._each_state():
-            trial, error = b.load(i + at.trial), abs(self._combination(i, ERROR))
+            trial, (error, factor) = b.load(i + at.trial), self._error(i, h)
             size = abs(trial).at_least(abs(b.load(i + at.state)))
             # This division need not wait for the last slope.
-            weight = h / b.multiply_add(size, b.load(at.rtol), b.load(i + at.atol) + (trial - trial))
+            weight = factor / b.multiply_add(size, b.load(at.rtol), b.load(i + at.atol) + (trial - trial))
             ratio = error * b.value(sys.float_info.max).at_most(weight)
-            self._pass(i + at.error, h * error)
+            self._pass(i + at.error, factor * error)
             # As integers, the bits of NaN are larger than those of any number.
             b.store(at.norm, abs(ratio).cast(WORD).at_least(b.load(at.norm).cast(WORD)).cast(REAL))
         return b.load(at.norm)
@@ -274,15 +298,7 @@ class _StepWriter:
         for i in self._each_state():
             old = b.load(i + at.state)
             change = b.load(i + at.trial) - old
-            bend = h * self._slope(i, 0) - change
-            terms = (
-                old,
-                change,
-                bend,
-                change - h * self._slope(i, 6) - bend,
-                h * self._combination(i, _DENSE),
-            )
-            for number, term in enumerate(terms):
+            for number, term in enumerate((old, change, *self._bends(i, h, change))):
                 b.store(i + (at.dense + number * at.states), term)
 
     def _advance(self, accepted: Value) -> None:

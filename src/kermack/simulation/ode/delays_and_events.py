@@ -106,7 +106,7 @@ class DelayAndEventLanes(RungeKuttaLanes):
     def _change_to(self, mode: Mode) -> None:
         """Each mode has its own kernel, constants and guards. All else is carried over."""
         request, old, before, count = self.job.request, self._context, self.compiled.rows, len(mode.surfaces)
-        self._mode, self.compiled = mode, mode.kernel(1)
+        self._mode, self.compiled = mode, mode.kernel(1, stiff=self.job.stiff)
         at, constants = self.compiled.rows, evaluate(self.compiled.constants, request.model.values)
         self.work, self._time_row = work_array(at.size, 1), at.time
         self.work[: at.constants] = old.work[: at.constants]

@@ -37,6 +37,10 @@ class Integration:
     control: StepControl
     schedule: EventSchedule
     budget: int
+    #: Whether the kernel is Rosenbrock's.
+    stiff: bool = False
+    #: If not None, a run that proves stiff is dropped, and listed here with the time at which it did.
+    set_aside: dict[int, float] | None = None
     #: The times at which runs went over to the stiff solver.
     handovers: list[float] = field(default_factory=list)
 
@@ -50,6 +54,12 @@ class RungeKuttaLanes(Lanes):
         """For the stiff solver, with the inputs that follow the states and time."""
         request = self.job.request
         return Mode.of(request.system).tape, list(request.model.parameters.values())
+
+    def sets_aside(self, lane: int, cause: int) -> bool:
+        if cause != protocol.STIFF or self.job.set_aside is None:
+            return False
+        self.job.set_aside[int(self.counters[protocol.RUN, lane])] = float(self.work[self._time_row, lane])
+        return True
 
     def drive(self) -> int:
         job = self.job

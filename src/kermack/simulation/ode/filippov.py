@@ -25,6 +25,7 @@ from kermack.model.transforms.empty_compartments import stopping_at_zero
 from kermack.model.transforms.stays import as_written
 from kermack.native.interpreter.tape import Tape
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel, runge_kutta_kernel
+from kermack.native.kernels.rosenbrock import rosenbrock_kernel
 from kermack.simulation.events.surfaces import (
     Locking,
     Surface,
@@ -92,7 +93,7 @@ class Mode:
             weight = one[0] / (one[0] - other[0])
             mixed = [x if x is y else x + weight * (y - x) for x, y in zip(one[1:], other[1:], strict=True)]
             self.equations, self.weights = mixed[: len(system.states)], [*mixed[len(system.states) :], weight]
-        self._kernels: dict[int, RungeKuttaKernel] = {}
+        self._kernels: dict[tuple[int, bool], RungeKuttaKernel] = {}
 
     @classmethod
     def of(cls, system: System, slides: tuple[Slide, ...] = ()) -> "Mode":
@@ -109,12 +110,13 @@ class Mode:
         """Those that the equations read are the first inputs of the kernel and the last of the tape."""
         return [side(k).name for k in range(locking_of(self.system).in_rates)]
 
-    def kernel(self, width: int) -> RungeKuttaKernel:
-        if width not in self._kernels:
+    def kernel(self, width: int, *, stiff: bool = False) -> RungeKuttaKernel:
+        if (width, stiff) not in self._kernels:
             states, lagged = self.system.states, list(self.system.structure.lagged)
             equations = stopping_at_zero(self.equations, self.system.structure)
-            self._kernels[width] = runge_kutta_kernel(states, equations, width, lagged, self.sides)
-        return self._kernels[width]
+            make = rosenbrock_kernel if stiff else runge_kutta_kernel
+            self._kernels[width, stiff] = make(states, equations, width, lagged, self.sides)
+        return self._kernels[width, stiff]
 
     @cached_property
     def tape(self) -> Tape:

@@ -1,12 +1,20 @@
 """`ode`: the deterministic limit, by Taylor series or Runge-Kutta, with a stiff solver in reserve."""
 
 import contextlib
+import functools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from kermack.arrays import Integers
 from kermack.errors import KermackError, warn
+from kermack.model.draws import has_draws
 from kermack.native.llvm.compiler import host
 from kermack.native.llvm.emit import size_of
+from kermack.native.llvm.sparse_lu import TooDenseError
 from kermack.simulation.events.schedule import EventSchedule
 from kermack.simulation.ode.delays_and_events import DelayAndEventLanes
 from kermack.simulation.ode.dormand_prince import Integration, RungeKuttaLanes, StalledError
@@ -25,6 +33,8 @@ RTOL = 1e-8
 MAX_STEPS = 10_000_000
 #: A second attempt, which stops compartments at 0, may take this many steps more than ten times the first.
 _RETRY_STEPS = 100_000
+#: The values, and the attributes that say how they were found.
+_Solved = tuple[Batch, dict[str, Any]]
 
 
 def solve_ode(
@@ -74,15 +84,9 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
         )
         more = {"steps": steps, "solver": "taylor"}
         if len(rest):
-            part = request.only(rest)
-            again, more = _by_runge_kutta(part, rtol, atol, longest, max_steps)
-            batch.values[:, rest], batch.depleted[rest] = again.values, again.depleted
-            batch.depletion_times[rest] = again.depletion_times
-            if request.deferred is not None:
-                request.deferred.extend(rest[part.deferred].tolist())
-            more["steps"] += steps
-            if len(rest) < request.runs:
-                more["solver"] = f"taylor, {more['solver']}"
+            more = _again(
+                request, batch, rest, more, lambda x: _by_runge_kutta(x, rtol, atol, longest, max_steps)
+            )
     if request.deferred is None:
         if stopping := stopping_when_empty(request, batch):
             # If this fails, the warning about the first attempt names the cause.
@@ -95,21 +99,78 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
     return Solution(batch.values, attributes | more)
 
 
+def _again(
+    request: Request, batch: Batch, runs: Integers, said: dict[str, Any], solve: Callable[[Request], _Solved]
+) -> dict[str, Any]:
+    """Do some of the runs afresh. `said` are the attributes of the first attempt."""
+    if len(runs) == request.runs:
+        part, runs = request, np.arange(request.runs)
+    elif has_draws(request.model.structure) or request.model.structure.switches:
+        # A run's random numbers follow its number, so each is done alone.
+        for run in runs.tolist():
+            again, more = solve(replace(request, runs=1, first_run=request.first_run + run))
+            _copy(again, batch, np.array([run]))
+            said["steps"] += more["steps"]
+        return more | {"steps": said["steps"], "solver": f"{said['solver']}, {more['solver']}"}
+    else:
+        part = request.only(runs)
+    again, more = solve(part)
+    _copy(again, batch, runs)
+    if part is not request and request.deferred is not None:
+        request.deferred.extend(runs[part.deferred].tolist())
+    solvers = more["solver"] if part is request else f"{said['solver']}, {more['solver']}"
+    return more | {"steps": said["steps"] + more["steps"], "solver": solvers}
+
+
+def _copy(source: Batch, target: Batch, runs: Integers) -> None:
+    target.values[:, runs], target.depleted[runs] = source.values, source.depleted
+    target.depletion_times[runs] = source.depletion_times
+
+
 def _stiff_steps_limit(system: System) -> float:
-    """A stiff run that would need more steps is handed over. The stiff solver factorises dense matrices, so a
-    large model waits longer for it."""
-    structure = system.structure
-    return math.inf if structure.lagged or structure.switches else 2e5 + 0.1 * len(system.states) ** 2
+    """A stiff run that would need more steps is handed over. The stiff solver factorises matrices, so a large
+    model waits longer for it."""
+    return 2e5 + 0.1 * len(system.states) ** 2
 
 
 def _by_runge_kutta(
     request: Request, rtol: float, atol: float | None, longest: float, max_steps: int
-) -> tuple[Batch, dict[str, Any]]:
+) -> _Solved:
+    """Runs that prove stiff are done again by Rosenbrock's method; or by LSODA, if the model is too dense."""
+    steps, stiff = (
+        functools.partial(_by_steps, rtol=rtol, atol=atol, longest=longest, max_steps=max_steps),
+        dict[int, float](),
+    )
+    batch, said = steps(request, set_aside=stiff)
+    if not stiff:
+        return batch, said
+
+    def solve(part: Request) -> _Solved:
+        try:
+            return steps(part, stiff=True)
+        except TooDenseError:
+            return steps(part)
+
+    return batch, {"stiff_from": min(stiff.values())} | _again(
+        request, batch, np.array(sorted(stiff)), said, solve
+    )
+
+
+def _by_steps(
+    request: Request,
+    *,
+    rtol: float,
+    atol: float | None,
+    longest: float,
+    max_steps: int,
+    stiff: bool = False,
+    set_aside: dict[int, float] | None = None,
+) -> _Solved:
     model, system, structure = request.model, request.system, request.model.structure
     mode = Mode.of(system)
     one_at_a_time = bool(structure.lagged or structure.events or structure.switches or mode.surfaces)
     width, threads = request.spread(1 if one_at_a_time else host().width, fixed=one_at_a_time)
-    compiled = mode.kernel(width)
+    compiled = mode.kernel(width, stiff=stiff)
     events = structure.derived(
         "size of events", lambda: size_of(structure.dynamic) if structure.events else 0
     )
@@ -117,17 +178,16 @@ def _by_runge_kutta(
     batch = request.batch(compiled.constants)
     schedule = EventSchedule(system, model, float(request.times[-1]), locking=locking_of(system))
     stops = schedule.stops[None, -1:] if len(schedule.stops) == 1 else schedule.stops[None, 1:]
+    # LSODA keeps no past, and knows no environment.
+    stays = stiff or (set_aside is None and (structure.lagged or structure.switches))
+    limit = math.inf if stays else _stiff_steps_limit(system)
     control = StepControl(
-        rtol,
-        *tolerances(system, batch.starts, rtol, atol),
-        stops,
-        longest,
-        max_steps,
-        _stiff_steps_limit(system),
+        rtol, *tolerances(system, batch.starts, rtol, atol), stops, longest, max_steps, limit
     )
-    job = Integration(request, batch, compiled, width, control, schedule, 1 + 4_000_000 // (width * size))
+    job = Integration(
+        request, batch, compiled, width, control, schedule, 1 + 4_000_000 // (width * size), stiff, set_aside
+    )
     lanes = DelayAndEventLanes if one_at_a_time else RungeKuttaLanes
     steps = run_all(lambda: lanes(job), request.runs, threads, request.progress, request.deferred)
-    if job.handovers:
-        return batch, {"steps": steps, "solver": "dormand-prince, lsoda", "stiff_from": min(job.handovers)}
-    return batch, {"steps": steps, "solver": "dormand-prince"}
+    name = "rosenbrock" if stiff else "dormand-prince, lsoda" if job.handovers else "dormand-prince"
+    return batch, {"steps": steps, "solver": name}

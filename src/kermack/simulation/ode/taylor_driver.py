@@ -25,8 +25,9 @@ from kermack.simulation.runtime.protocol import (
     load_run,
 )
 
-#: A run's pace is judged each time that it has taken this many more steps.
-_REVIEW = 1024
+#: A run's pace is judged each time that it has taken this many more steps. Before the second number
+#: a fast start may mislead, so it must be a hundred times too slow.
+_REVIEW, _SETTLED = 64, 1024
 
 
 class TaylorControl(NamedTuple):
@@ -112,7 +113,8 @@ def drive_taylor(
             counters[STEPS, lane] += taken
             steps, left = counters[STEPS, lane], work[at.limit, lane] - work[at.time, lane]
             done, sound = work[at.report.due, lane] == math.inf, work[at.sound, lane] != 0
-            slow = steps % _REVIEW == 0 and not left <= control.stiff_steps_limit * work[at.unit, lane]
+            most = control.stiff_steps_limit * (1 if steps % _SETTLED == 0 else 100)
+            slow = steps % _REVIEW == 0 and not left <= most * work[at.unit, lane]
             if done or not sound or slow or steps == control.max_steps:
                 control.given_up[counters[RUN, lane]] = not (done and sound)
                 queue[COMPLETED] += 1

@@ -41,6 +41,10 @@ class Lanes(ABC):
         """Mend what stopped the driver, or finish the run by other means (calling `heartbeat` often), or
         raise a refusal. Return whether the run is finished."""
 
+    def sets_aside(self, lane: int, cause: int) -> bool:
+        """Whether a run that cannot go on has been listed, to be done again in another way."""
+        return False
+
     def runs_done(self) -> float:
         span = self.batch.times[-1] - self.batch.start_time
         elapsed = self.work[self._time_row, self.counters[protocol.RUN] >= 0] - self.batch.start_time
@@ -98,10 +102,11 @@ def _work(lanes: Lanes, dispenser: _Dispenser, heartbeat: Callable[[], None]) ->
         if status == protocol.WANTS_RUNS:
             dispenser.refill(lanes)
         elif status == protocol.FAILED:
-            lane = int(lanes.queue[protocol.LANE])
-            if lanes.deferred is not None:
+            lane, cause = int(lanes.queue[protocol.LANE]), int(lanes.queue[protocol.CAUSE])
+            dropped = lanes.sets_aside(lane, cause)
+            if lanes.deferred is not None and not dropped:
                 lanes.deferred.append(int(lanes.counters[protocol.RUN, lane]))
-            if lanes.deferred is not None or lanes.rescue(lane, int(lanes.queue[protocol.CAUSE]), heartbeat):
+            if dropped or lanes.deferred is not None or lanes.rescue(lane, cause, heartbeat):
                 lanes.counters[protocol.RUN, lane] = -1
                 lanes.queue[protocol.COMPLETED] += 1
         heartbeat()
