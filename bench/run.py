@@ -18,6 +18,7 @@ import filtering
 import large
 import posterior
 import scaling
+import stiff
 import stochastic
 import summaries
 
@@ -30,6 +31,7 @@ WORKLOADS = (
     scaling.threads,
     scaling.growth,
     deterministic.ode,
+    stiff.stiff,
     delayed.dde,
     delayed.sde,
     deterministic.compiling,

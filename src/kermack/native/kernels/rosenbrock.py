@@ -173,10 +173,10 @@ class _RosenbrockWriter(StepWriter):
             (self._matrix, count, scale, 1.0),
             (self._matrix + count, entries - count, scale, 0.0),
         ):
-            for k in self._each(number):
-                value = b.load(k + first)
+            for i in self._each(number):
+                value = b.load(i + first)
                 b.store(
-                    k + first,
+                    i + first,
                     b.multiply_add(abs(value).compare("lt", math.inf).choose(value, 0.0), factor, addend),
                 )
         self._algebra.factorise(b, self._matrix)

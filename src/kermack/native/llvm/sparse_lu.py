@@ -59,12 +59,13 @@ class SparseLU:
             for i in right[k] | below[k]:
                 heapq.heappush(waiting, (len(right[i]) * len(below[i]), i))
         self._backwards = [x for k in reversed(order) for x in above[k]]
-        self.size, self.order = size, list(order)
+        self.size = size
         #: Of one factorisation, and of one solution.
         self.operations = len(self._updates) + size, 2 * len(self.places)
 
     def factorise(self, b: Builder, first: int) -> None:
-        """Each pivot is replaced by its reciprocal, and each other entry is divided by that of its column."""
+        """Each pivot is replaced by its reciprocal, and each other entry is divided by minus that of its
+        column."""
         if self.operations[0] <= _MOST_UNROLLED:
             inverses = {}
             for target, left, right, pivot in self._updates:
@@ -73,14 +74,13 @@ class SparseLU:
                 factor = b.load(first + left) * inverses[pivot]
                 b.store(first + target, b.multiply_add(factor, b.load(first + right), b.load(first + target)))
         else:
-            for target, left, right, pivot in _each(b, self._updates, [first] * 4):
-                b.store(target, b.load(target) - b.load(left) * b.load(right) / b.load(pivot))
-        for (pivot,) in _each(b, [(k,) for k in range(self.size)], [first]):
-            b.store(pivot, b.value(1.0) / b.load(pivot))
-        for entry, pivot in _each(
-            b, [(x[1], x[2]) for x in (*self._forwards, *self._backwards)], [first] * 2
-        ):
-            b.store(entry, -b.load(entry) * b.load(pivot))
+            for rows in _each(b, self._updates, [first] * 4):
+                old, one, other, divisor = map(b.load, rows)
+                b.store(rows[0], old - one * other / divisor)
+        for (row,) in _each(b, [(k,) for k in range(self.size)], [first]):
+            b.store(row, b.value(1.0) / b.load(row))
+        for entry, row in _each(b, [(x[1], x[2]) for x in (*self._forwards, *self._backwards)], [first] * 2):
+            b.store(entry, -b.load(entry) * b.load(row))
 
     def solve(self, b: Builder, first: int, vector: int) -> None:
         """In place, on the rows from `vector`."""
