@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from support import close, model
 
 import kermack
-from kermack import KermackError, simulate
+from kermack import simulate
 
 
 def lockdown_oracle(times):
@@ -115,11 +115,9 @@ def test_a_stiff_model_keeps_its_thresholds():
     assert (found.y.values, found.z.values) == (close([3, 5]), close([1, 1], rel=1e-4))
 
 
-def test_a_stiff_model_with_a_delay_takes_the_steps_that_its_message_asks_for():
+def test_a_stiff_model_with_a_delay_runs_to_its_end():
     """The delay changes a rate by 1e-5 at most, so this is Robertson's problem, whose A(1e4) is 0.1073004."""
-    with pytest.raises(KermackError, match="stiff, raise max_steps"):
-        simulate(fault("stiff_delay"), [1e4], max_steps=100_000)
-    assert simulate(fault("stiff_delay"), [1e4], max_steps=10**8).A.item() == close(0.1073004, rel=1e-5)
+    assert simulate(fault("stiff_delay"), [1e4]).A.item() == close(0.1073004, rel=1e-5)
 
 
 @pytest.mark.parametrize(
