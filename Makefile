@@ -16,7 +16,7 @@ test-long: .venv/tools
 	KERMACK_RANDOM_MODELS=5000 KERMACK_RANDOM_FITS=200 $(BIN)/python -m pytest -n auto \
 		tests/inference/calibration.py tests/inference/london.py \
 		tests/control tests/inference/test_gradients.py tests/theory/test_however_typed.py
-	$(BIN)/python -m pytest -n auto -m long tests/inference tests/theory
+	$(BIN)/python -m pytest -n auto -m long
 
 # The variable hides the theme's notice about its successor.
 docs: .venv/tools
