@@ -30,6 +30,15 @@ Prove = Annotated[bool, typer.Option("--prove", help="Lift the limits on the wor
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 
 
+def option(flag: str, metavar: str, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text)
+
+
+def results_option(text: str) -> Any:
+    """The `--output` of a command that may fill a folder."""
+    return typer.Option("--output", "-o", metavar="PATH", help=text)
+
+
 def output_option(formats: str) -> Any:
     return typer.Option(
         "--output",

@@ -6,15 +6,21 @@ from typing import Annotated, Any
 import typer
 
 import kermack
-from kermack.cli.commands.data import DataFile, with_report_options
+from kermack.cli.commands.data import AsOf, DataFile, Places, with_report_options
 from kermack.cli.commands.fit import read_intervals
 from kermack.cli.option_groups import Seed, Step, Threads, with_sharing_options
-from kermack.cli.options import AsJson, ModelName, Settings, checked_results, load_model, print_json, write
+from kermack.cli.options import (
+    AsJson,
+    ModelName,
+    Settings,
+    checked_results,
+    load_model,
+    option,
+    print_json,
+    results_option,
+    write,
+)
 from kermack.errors import KermackError
-
-
-def _texts(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text)
 
 
 @with_sharing_options
@@ -25,16 +31,16 @@ def backtest(
     settings: Settings = None,
     horizons: Annotated[int, typer.Option(help="How many reporting periods each forecast covers.")] = 4,
     dates: Annotated[
-        list[str] | None, _texts("--date", "DATE", "Forecast on this date, or on the 'latest'. Repeatable.")
+        list[str] | None, option("--date", "DATE", "Forecast on this date, or on the 'latest'. Repeatable.")
     ] = None,
-    first: Annotated[str | None, _texts("--from", "DATE", "The first date of a forecast.")] = None,
-    last: Annotated[str | None, _texts("--to", "DATE", "The last one.")] = None,
+    first: Annotated[str | None, option("--from", "DATE", "The first date of a forecast.")] = None,
+    last: Annotated[str | None, option("--to", "DATE", "The last one.")] = None,
     every: Annotated[int | None, typer.Option(help="Of those dates, take one in this many.")] = None,
-    places: Annotated[str | None, _texts("--places", "COLUMN", "The data's column of places.")] = None,
-    place: Annotated[list[str] | None, _texts("--place", "NAME", "Only this place. Repeatable.")] = None,
-    as_of: Annotated[str | None, _texts("--as-of", "COLUMN", "The data's column of vintages.")] = None,
+    places: Places = None,
+    place: Annotated[list[str] | None, option("--place", "NAME", "Only this place. Repeatable.")] = None,
+    as_of: AsOf = None,
     values: Annotated[
-        Path | None, _texts("--values", "FILE", "A table of each place's values, such as its population.")
+        Path | None, option("--values", "FILE", "A table of each place's values, such as its population.")
     ] = None,
     method: Annotated[
         str | None,
@@ -47,10 +53,10 @@ def backtest(
         bool, typer.Option("--nowcast", help="Allow for the revisions that earlier vintages show.")
     ] = False,
     series: Annotated[
-        list[str] | None, _texts("--series", "NAME", "Forecast this series. Repeatable.")
+        list[str] | None, option("--series", "NAME", "Forecast this series. Repeatable.")
     ] = None,
     target: Annotated[
-        list[str] | None, _texts("--target", "[SERIES=]NAME", "The hub's name for a series. Repeatable.")
+        list[str] | None, option("--target", "[SERIES=]NAME", "The hub's name for a series. Repeatable.")
     ] = None,
     paths: Annotated[int, typer.Option(help="The possible futures of each forecast.")] = 2000,
     starts: Annotated[int | None, typer.Option(help="Starting points of each fit.")] = None,
@@ -59,7 +65,7 @@ def backtest(
     simulator: Annotated[str | None, typer.Option(help="Its random method, such as binomial.")] = None,
     dt: Step = None,
     interval: Annotated[
-        list[str] | None, _texts("--interval", "[SERIES=]LENGTH", "What a count of new events covers.")
+        list[str] | None, option("--interval", "[SERIES=]LENGTH", "What a count of new events covers.")
     ] = None,
     seed: Seed = None,
     threads: Threads = None,
@@ -67,12 +73,7 @@ def backtest(
     sharing: dict[str, Any],
     output: Annotated[
         list[Path] | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help="A folder, or a .csv, .json or .html file. Repeatable.  [default: NAME-backtest]",
-        ),
+        results_option("A folder, or a .csv, .json or .html file. Repeatable.  [default: NAME-backtest]"),
     ] = None,
     as_json: AsJson = False,
     reading: dict[str, Any],

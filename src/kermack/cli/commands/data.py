@@ -7,57 +7,54 @@ from typing import Annotated, Any
 import typer
 
 from kermack.cli.option_groups import group
-from kermack.cli.options import checked_outputs, load_model, output_option
+from kermack.cli.options import checked_outputs, load_model, option, output_option
 from kermack.errors import KermackError
-
-
-def _option(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text)
-
 
 DataFile = Annotated[
     Path, typer.Argument(metavar="DATA", help="A CSV, TSV, text, .xlsx, .xls or .ods table.")
 ]
 Columns = Annotated[
-    list[str] | None, _option("--column", "SERIES=COLUMN", "The column of an observed series. Repeatable.")
+    list[str] | None, option("--column", "SERIES=COLUMN", "The column of an observed series. Repeatable.")
 ]
-TimeColumn = Annotated[str | None, _option("--time", "COLUMN", "The column of dates or times; or year,week.")]
+Places = Annotated[str | None, option("--places", "COLUMN", "The data's column of places.")]
+AsOf = Annotated[str | None, option("--as-of", "COLUMN", "The data's column of vintages.")]
+TimeColumn = Annotated[str | None, option("--time", "COLUMN", "The column of dates or times; or year,week.")]
 TimeFormat = Annotated[
-    str | None, _option("--time-format", "FORMAT", "number, year, week, mmwr, month, excel, or like %d%m%Y.")
+    str | None, option("--time-format", "FORMAT", "number, year, week, mmwr, month, excel, or like %d%m%Y.")
 ]
-Where = Annotated[list[str] | None, _option("--where", "COLUMN=VALUE", "Keep only these rows. Repeatable.")]
+Where = Annotated[list[str] | None, option("--where", "COLUMN=VALUE", "Keep only these rows. Repeatable.")]
 Add = Annotated[bool, typer.Option("--add", help="Add up the rows of one time.")]
 Replicates = Annotated[
     bool, typer.Option("--replicates", help="Keep the rows of one time as separate observations.")
 ]
 Totals = Annotated[
-    list[str] | None, _option("--total", "GROUP", "A group that --add leaves out, or none. Repeatable.")
+    list[str] | None, option("--total", "GROUP", "A group that --add leaves out, or none. Repeatable.")
 ]
 LineList = Annotated[
     bool | None, typer.Option("--line-list/--no-line-list", help="Whether each row is a patient.")
 ]
 Per = Annotated[
-    str | None, _option("--per", "PERIOD", "Count patients per day, week, month, quarter or year.")
+    str | None, option("--per", "PERIOD", "Count patients per day, week, month, quarter or year.")
 ]
 By = Annotated[
-    str | None, _option("--by", "COLUMN", "Count patients by this column; or by several, as sex,town.")
+    str | None, option("--by", "COLUMN", "Count patients by this column; or by several, as sex,town.")
 ]
-Start = Annotated[str | None, _option("--start", "DATE", "The date of the model's start time.")]
-Unit = Annotated[str | None, _option("--unit", "UNIT", "The unit of time, in place of the model's.")]
+Start = Annotated[str | None, option("--start", "DATE", "The date of the model's start time.")]
+Unit = Annotated[str | None, option("--unit", "UNIT", "The unit of time, in place of the model's.")]
 Cumulative = Annotated[bool, typer.Option("--cumulative", help="Turn running totals into new counts.")]
 CumulativeSeries = Annotated[
-    list[str] | None, _option("--cumulative-series", "SERIES", "The same, for one series. Repeatable.")
+    list[str] | None, option("--cumulative-series", "SERIES", "The same, for one series. Repeatable.")
 ]
 DayFirst = Annotated[bool | None, typer.Option("--dayfirst/--monthfirst", help="The order in 03/04/2020.")]
-Decimal = Annotated[str | None, _option("--decimal", "MARK", "The decimal mark.")]
-Thousands = Annotated[str | None, _option("--thousands", "MARK", "The thousands mark.")]
-Missing = Annotated[list[str] | None, _option("--missing", "TEXT", "A text that means missing. Repeatable.")]
+Decimal = Annotated[str | None, option("--decimal", "MARK", "The decimal mark.")]
+Thousands = Annotated[str | None, option("--thousands", "MARK", "The thousands mark.")]
+Missing = Annotated[list[str] | None, option("--missing", "TEXT", "A text that means missing. Repeatable.")]
 Separator = Annotated[
-    str | None, _option("--separator", "MARK", "What stands between cells: a character, tab or space.")
+    str | None, option("--separator", "MARK", "What stands between cells: a character, tab or space.")
 ]
-Encoding = Annotated[str | None, _option("--encoding", "NAME", "The text's encoding, such as cp1250.")]
-Sheet = Annotated[str | None, _option("--sheet", "NAME", "The workbook's sheet, by name or from 1.")]
-Skip = Annotated[list[int] | None, _option("--skip", "LINE", "Leave out a line of the file. Repeatable.")]
+Encoding = Annotated[str | None, option("--encoding", "NAME", "The text's encoding, such as cp1250.")]
+Sheet = Annotated[str | None, option("--sheet", "NAME", "The workbook's sheet, by name or from 1.")]
+Skip = Annotated[list[int] | None, option("--skip", "LINE", "Leave out a line of the file. Repeatable.")]
 
 
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, list[str]]:
@@ -129,7 +126,7 @@ with_report_options = group("reading", _reading_options, data_keywords, without=
 @with_reading_options
 def data(
     file: DataFile,
-    model: Annotated[str | None, _option("--model", "MODEL", "Read the data as for this model.")] = None,
+    model: Annotated[str | None, option("--model", "MODEL", "Read the data as for this model.")] = None,
     output: Annotated[list[Path] | None, output_option(".csv, .tsv")] = None,
     every: Annotated[bool, typer.Option("--all", help="Print every row and column, as CSV.")] = False,
     *,

@@ -12,13 +12,31 @@ import kermack
 from kermack.cli.commands.data import with_reading_options
 from kermack.cli.fit_results import FitResults, alternatives_from
 from kermack.cli.option_groups import Seed, Step, Threads, with_sharing_options
-from kermack.cli.options import AsJson, ModelName, Settings, checked_results, load_model, print_json
+from kermack.cli.options import (
+    AsJson,
+    ModelName,
+    Settings,
+    checked_results,
+    load_model,
+    option,
+    print_json,
+    results_option,
+)
 from kermack.errors import KermackError
 
 if TYPE_CHECKING:
     from kermack.model.model import Model
 
 _FORMATS = (".html", ".epi", ".fit", ".json", ".csv", ".tsv", ".nc", ".png", ".svg", ".pdf")
+
+Scenario = Annotated[
+    list[str] | None,
+    option(
+        "--scenario",
+        "NAME=FORMULA",
+        "Also forecast with this change after the data, or with this model. Repeatable.",
+    ),
+]
 
 
 def read_intervals(texts: list[str] | None, series: Iterable[str]) -> Any:
@@ -131,13 +149,7 @@ def fit(
     until: Annotated[
         float | None, typer.Option(help="The last time of the forecast, the trajectories and the scenarios.")
     ] = None,
-    scenario: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=FORMULA",
-            help="Also forecast with this change after the data, or with this model. Repeatable.",
-        ),
-    ] = None,
+    scenario: Scenario = None,
     trajectory: Annotated[
         list[str] | None,
         typer.Option(metavar="FORMULA", help="Add a name or a formula to trajectories.csv. Repeatable."),
@@ -167,11 +179,8 @@ def fit(
     sharing: dict[str, Any],
     output: Annotated[
         list[Path] | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help="A folder, or a file whose extension picks one result. Repeatable.  [default: NAME-fit]",
+        results_option(
+            "A folder, or a file whose extension picks one result. Repeatable.  [default: NAME-fit]"
         ),
     ] = None,
     as_json: AsJson = False,

@@ -11,7 +11,7 @@ import typer
 
 import kermack
 from kermack.cli.commands.data import with_reading_options
-from kermack.cli.commands.fit import read_intervals, scenario_from
+from kermack.cli.commands.fit import Scenario, read_intervals, scenario_from
 from kermack.cli.fit_results import side_by_side
 from kermack.cli.option_groups import Threads
 from kermack.cli.options import AsJson, checked_outputs, output_option, print_json, write
@@ -86,13 +86,7 @@ def forecast(
     ] = None,
     draws: Annotated[int, typer.Option(help="How many possible futures are drawn.")] = 1000,
     seed: Annotated[int | None, typer.Option(help="By default, that of the fit.")] = None,
-    scenario: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=FORMULA",
-            help="Also forecast with this change after the data, or with this model. Repeatable.",
-        ),
-    ] = None,
+    scenario: Scenario = None,
     data: Annotated[
         list[str] | None,
         typer.Option(

@@ -15,6 +15,7 @@ from kermack.cli.options import (
     checked_results,
     load_model,
     print_json,
+    results_option,
     with_settings,
     write,
 )
@@ -103,12 +104,9 @@ def optimize(
     seed: Annotated[int | None, typer.Option(help="For the starts, draws and runs.  [default: 0]")] = None,
     output: Annotated[
         list[Path] | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help=f"A folder for all the results (by default NAME-plan), or one file: {', '.join(_FORMATS)}. "
-            "A table or figure named tradeoff holds the trade-off. Repeatable.",
+        results_option(
+            f"A folder for all the results (by default NAME-plan), or one file: {', '.join(_FORMATS)}. "
+            "A table or figure named tradeoff holds the trade-off. Repeatable."
         ),
     ] = None,
     as_json: AsJson = False,

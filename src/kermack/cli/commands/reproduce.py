@@ -6,7 +6,7 @@ from typing import Annotated, Any, cast
 import typer
 
 import kermack
-from kermack.cli.options import AsJson, checked_results, print_json, write
+from kermack.cli.options import AsJson, checked_results, print_json, results_option, write
 from kermack.errors import KermackError
 
 
@@ -23,13 +23,7 @@ def reproduce(
     ] = None,
     seed: Annotated[int, typer.Option(help="The seed of the random runs.")] = 1,
     output: Annotated[
-        Path,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help="The gallery (.html), the values (.json), or a folder for both.",
-        ),
+        Path, results_option("The gallery (.html), the values (.json), or a folder for both.")
     ] = Path("papers-results"),
     as_json: AsJson = False,
 ) -> None:

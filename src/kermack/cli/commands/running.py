@@ -19,6 +19,7 @@ from kermack.cli.options import (
     load_model,
     output_option,
     print_json,
+    results_option,
     write,
     write_all,
 )
@@ -60,12 +61,9 @@ def run(
     points: Points = 521,
     output: Annotated[
         list[Path] | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help="A folder for all results, or a file whose extension picks "
-            "one. Repeatable.  [default: NAME-results]",
+        results_option(
+            "A folder for all results, or a file whose extension picks "
+            "one. Repeatable.  [default: NAME-results]"
         ),
     ] = None,
     prove: Prove = False,

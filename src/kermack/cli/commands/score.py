@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import kermack
-from kermack.cli.commands.data import DataFile, with_report_options
+from kermack.cli.commands.data import AsOf, DataFile, Places, with_report_options
 from kermack.cli.options import AsJson, checked_outputs, output_option, print_json, write
 
 
@@ -39,10 +39,8 @@ def score(
     target: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Score this target. Repeatable.")
     ] = None,
-    places: Annotated[str | None, typer.Option(metavar="COLUMN", help="The data's column of places.")] = None,
-    as_of: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The data's column of vintages.")
-    ] = None,
+    places: Places = None,
+    as_of: AsOf = None,
     output: Annotated[list[Path] | None, output_option(".csv, .tsv (each forecast), .json, .html")] = None,
     as_json: AsJson = False,
     *,
