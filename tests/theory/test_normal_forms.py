@@ -4,12 +4,16 @@ import numpy as np
 import pytest
 
 import kermack
-from kermack.theory.continuation.normal_forms import Expansion, first_lyapunov_coefficient, fold_coefficient
+from kermack.theory.continuation.normal_forms import Expansion, first_lyapunov_coefficient
 from kermack.theory.derivation import Derivation
 
 
 def expansion(text, state, frequency=None):
     return Expansion(Derivation(kermack.parse(text)).equations, np.array(state, dtype=float), frequency)
+
+
+def form(at, *vectors):
+    return at.terms(*vectors).sum(axis=1)
 
 
 def test_the_brusselator_has_its_known_lyapunov_coefficient():
@@ -29,8 +33,9 @@ def test_wrights_equation_has_its_known_amplitude():
 
 
 def test_the_fold_coefficient():
-    found = fold_coefficient(expansion("variables x = 1, y = 1\nx' = -3 * (x - 2)^2\ny' = 1 - y", [2, 1]))
-    assert found.value == pytest.approx(-3)
+    at_fold = expansion("variables x = 1, y = 1\nx' = -3 * (x - 2)^2\ny' = 1 - y", [2, 1])
+    _, q, p = at_fold.eigenvectors(0.0)
+    assert at_fold.projected(p, q, q).value / 2 == pytest.approx(-3)
 
 
 def test_the_forms_in_fractions_are_derivatives_of_the_jacobian():
@@ -45,5 +50,5 @@ def test_the_forms_in_fractions_are_derivatives_of_the_jacobian():
     assert equations.scale == "fractions"
     here, (u, v, w) = Expansion(equations, state), np.random.default_rng(0).normal(size=(3, 2))
     ahead, behind = (Expansion(equations, state + h * here.lift @ u) for h in (1e-5, -1e-5))
-    assert here.second(u, v) == pytest.approx((ahead.matrix - behind.matrix) @ v / 2e-5, rel=1e-6)
-    assert here.third(u, v, w) == pytest.approx((ahead.second(v, w) - behind.second(v, w)) / 2e-5, rel=1e-6)
+    assert form(here, u, v) == pytest.approx((ahead.matrix - behind.matrix) @ v / 2e-5, rel=1e-6)
+    assert form(here, u, v, w) == pytest.approx((form(ahead, v, w) - form(behind, v, w)) / 2e-5, rel=1e-6)

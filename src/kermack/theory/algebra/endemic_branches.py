@@ -13,8 +13,8 @@ from kermack.model.transforms.stays import visible
 from kermack.theory.algebra.all_equilibria import AllEquilibria
 from kermack.theory.algebra.elimination import Budget, Case, Elimination, Step
 from kermack.theory.algebra.faces import Face, FaceEquations
-from kermack.theory.algebra.ratio import Ratio
-from kermack.theory.algebra.real_solutions import Point, real_roots, real_solutions, univariate
+from kermack.theory.algebra.ratio import Ratio, univariate
+from kermack.theory.algebra.real_solutions import Point, real_roots, real_solutions
 from kermack.theory.unavailable import UnavailableError
 
 _SPECIAL = "at these values the endemic states are not the roots of a polynomial in one compartment"

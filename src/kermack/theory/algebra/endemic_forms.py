@@ -18,8 +18,14 @@ from kermack.theory.algebra.elimination import Budget
 from kermack.theory.algebra.endemic_branches import Branch, at_values, branches
 from kermack.theory.algebra.faces import Face, FaceEquations
 from kermack.theory.algebra.limits import over_budget
-from kermack.theory.algebra.ratio import Ratio, coefficients, factored_formula, rounded, unknowns_in
-from kermack.theory.algebra.real_solutions import univariate
+from kermack.theory.algebra.ratio import (
+    Ratio,
+    coefficients,
+    factored_formula,
+    rounded,
+    univariate,
+    unknowns_in,
+)
 from kermack.theory.unavailable import UnavailableError, value_or_none
 
 #: Without `prove`, and with it: the work in symbols, and the number of sets of occupied classes.

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
-from flint import fmpq, fmpq_mat, fmpq_mpoly, fmpq_mpoly_ctx, fmpz_mat
+from flint import fmpq, fmpq_mat, fmpq_mpoly, fmpq_mpoly_ctx, fmpq_poly, fmpz_mat
 
 from kermack.model.expressions.expression import ONE, Expr, call, number, total
 
@@ -114,6 +114,10 @@ def coefficients(polynomial: fmpq_mpoly, position: int) -> list[fmpq_mpoly]:
         polynomial, rest = divmod(polynomial, unknown)
         found.append(rest)
     return found
+
+
+def univariate(polynomial: fmpq_mpoly, position: int) -> fmpq_poly:
+    return fmpq_poly([x.leading_coefficient() for x in coefficients(polynomial, position)])
 
 
 def replaced(polynomial: fmpq_mpoly, position: int, value: Ratio, degree: int = 0) -> fmpq_mpoly:

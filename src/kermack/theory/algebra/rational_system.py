@@ -196,11 +196,6 @@ class RationalSystem:
                     constants[node] = None
         return Polynomials(self, list(constants))
 
-    @cached_result
-    def totals(self) -> list[fmpq]:
-        """The value at the start of each of `numeric.laws`."""
-        return [sum(map(operator.mul, law, self.start), fmpq(0)) for law in self.numeric.laws]
-
     def listed_flows(self, written: bool) -> list[tuple[str, dict[int, int], Expr]]:
         structure = self._model.structure if written else self.dynamics.structure
         flows = [(x.name, x.changes, rate) for x, rate in zip(structure.flows, structure.rates, strict=True)]

@@ -14,7 +14,7 @@ from typing import Any
 from flint import arb, ctx, fmpq, fmpq_mpoly, fmpq_mpoly_ctx, fmpq_poly
 
 from kermack.theory.algebra.elimination import Case, Elimination
-from kermack.theory.algebra.ratio import Ratio, coefficients
+from kermack.theory.algebra.ratio import Ratio, univariate
 from kermack.theory.unavailable import UnavailableError
 
 Point = dict[int, float]
@@ -41,10 +41,6 @@ def real_solutions(elimination: Elimination, start: Case, ring: fmpq_mpoly_ctx) 
         else:
             found.undecided |= len(case.unknowns) > 1
     return found
-
-
-def univariate(polynomial: fmpq_mpoly, position: int) -> fmpq_poly:
-    return fmpq_poly([x.leading_coefficient() for x in coefficients(polynomial, position)])
 
 
 def real_roots(polynomial: fmpq_poly) -> list[arb]:
@@ -116,7 +112,7 @@ def _between_roots(case: Case, position: int) -> list[fmpq]:
     """A number in each interval on which no condition changes its sign."""
     product = math.prod((univariate(x, position) for x in case.nonzero), start=fmpq_poly([0, 1]))
     with ctx.workprec(_PRECISIONS[0]):
-        balls = [(_dyadic(x.mid()), _dyadic(x.rad())) for x in real_roots(product)]
+        balls = [(dyadic(x.mid()), dyadic(x.rad())) for x in real_roots(product)]
     ends = sorted((middle - radius, middle + radius) for middle, radius in balls)
     if any(low[1] >= high[0] for low, high in itertools.pairwise(ends)):
         raise UnavailableError("two roots could not be told apart")
@@ -124,6 +120,6 @@ def _between_roots(case: Case, position: int) -> list[fmpq]:
     return [*inner, ends[-1][1] + 1, ends[0][0] - 1]
 
 
-def _dyadic(value: arb) -> fmpq:
+def dyadic(value: arb) -> fmpq:
     mantissa, exponent = value.man_exp()
     return fmpq(mantissa) * fmpq(2) ** int(exponent)

@@ -1,6 +1,6 @@
 """The equations near an equilibrium, to third order, and the coefficients of their normal forms.
 
-The formulas are (5.26) and (5.39) of Kuznetsov (2004), "Elements of Applied Bifurcation Theory".
+The first Lyapunov coefficient is (5.39) of Kuznetsov (2004), "Elements of Applied Bifurcation Theory".
 """
 
 import itertools
@@ -121,14 +121,6 @@ class Expansion:
             raise UnavailableError("a rate is not smooth enough there")
         return terms
 
-    def second(self, u: Vector, v: Vector) -> Vector:
-        """B(u, v)."""
-        return np.asarray(self.terms(u, v).sum(axis=1))
-
-    def third(self, u: Vector, v: Vector, w: Vector) -> Vector:
-        """C(u, v, w)."""
-        return np.asarray(self.terms(u, v, w).sum(axis=1))
-
     def eigenvectors(self, near: complex) -> tuple[complex, Vector, Vector]:
         """The eigenvalue nearest to a number, with q and p such that A q = root q, p A = root p, p q = 1.
 
@@ -151,16 +143,6 @@ class Expansion:
         """The real part of p B(u, v), or of p C(u, v, w)."""
         shares = p @ self.terms(*vectors)
         return Coefficient(float(shares.sum().real), float(abs(shares).sum()))
-
-
-def fold_coefficient(expansion: Expansion) -> Coefficient:
-    """a in u' = a u^2 on the centre manifold of a fold. It is 0 at a cusp.
-
-    Its sign turns with that of q. Along a curve of folds, keep q continuous and use `projected(p, q, q)`.
-    """
-    _, q, p = expansion.eigenvectors(0.0)
-    value, gross = expansion.projected(p, q, q)
-    return Coefficient(value / 2, gross / 2)
 
 
 def first_lyapunov_coefficient(expansion: Expansion, frequency: float) -> Coefficient:

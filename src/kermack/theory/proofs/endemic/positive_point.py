@@ -2,23 +2,19 @@
 
 from collections.abc import Iterator
 
-from flint import arb, ctx, fmpq, fmpq_poly
+from flint import ctx, fmpq_poly
 
 from kermack.theory.algebra.all_equilibria import MOST_WORK
 from kermack.theory.algebra.elimination import Budget, Elimination
 from kermack.theory.algebra.faces import Face, FaceEquations
 from kermack.theory.algebra.limits import over_budget
+from kermack.theory.algebra.ratio import univariate
 from kermack.theory.algebra.rational_system import RationalSystem
-from kermack.theory.algebra.real_solutions import real_roots, univariate
+from kermack.theory.algebra.real_solutions import dyadic, real_roots
 from kermack.theory.proofs.endemic.setting import AtValues
 
 #: Of the algebraic number, without `prove` and with it.
 HIGHEST_DEGREE = (4, 40)
-
-
-def _ends(ball: arb) -> Iterator[fmpq]:
-    for mantissa, exponent in (ball.lower().man_exp(), ball.upper().man_exp()):
-        yield fmpq(mantissa) * fmpq(2) ** int(exponent)
 
 
 def positive_points(system: RationalSystem) -> Iterator[AtValues]:
@@ -40,7 +36,7 @@ def positive_points(system: RationalSystem) -> Iterator[AtValues]:
             )
             point[k] = top * bottom.xgcd(minimal)[1] % minimal
         with ctx.workprec(128):
-            intervals = [tuple(_ends(x)) for x in real_roots(minimal)]
+            intervals = [(dyadic(x.lower()), dyadic(x.upper())) for x in real_roots(minimal)]
         for low, high in intervals:
             setting = AtValues(system, minimal, low, high, [point[k] for k in range(size)])
             if all(setting.sign(x) == 1 for x in setting.point):

@@ -10,7 +10,7 @@ import itertools
 
 from flint import fmpq, fmpq_mpoly, fmpq_poly
 
-from kermack.theory.algebra.ratio import Ratio, coefficients, ring, unknowns_in
+from kermack.theory.algebra.ratio import Ratio, coefficients, ring, univariate, unknowns_in
 from kermack.theory.algebra.rational_system import Polynomials, RationalSystem
 from kermack.theory.unavailable import UnavailableError
 
@@ -74,15 +74,12 @@ class AtValues(Setting):
     def _lifted(self, polynomial: fmpq_poly) -> fmpq_mpoly:
         return self.ring.from_dict({(*[0] * self.size, k): x for k, x in enumerate(polynomial.coeffs())})
 
-    def _lowered(self, constant: fmpq_mpoly) -> fmpq_poly:
-        return fmpq_poly([x.leading_coefficient() if x else 0 for x in coefficients(constant, self.size)])
-
     def reduced(self, value: Ratio) -> Ratio:
         if self.minimal.degree() == 1:
             return value
         top, bottom = value.numerator, value.denominator
         if unknowns_in(bottom) == [self.size]:
-            common, inverse, _ = self._lowered(bottom).xgcd(self.minimal)
+            common, inverse, _ = univariate(bottom, self.size).xgcd(self.minimal)
             if common.degree():
                 raise ZeroDivisionError
             top, bottom = top * self._lifted(inverse), self.ring.constant(1)
@@ -90,7 +87,7 @@ class AtValues(Setting):
 
     def estimate(self, constant: Ratio) -> fmpq:
         """The value with its true sign, and to 60 bits: the root's interval is halved until it is so."""
-        polynomial = self._lowered(self.reduced(constant).numerator) % self.minimal
+        polynomial = univariate(self.reduced(constant).numerator, self.size) % self.minimal
         while polynomial.degree() > 0:
             middle, radius = (self._low + self._high) / 2, (self._high - self._low) / 2
             value, *slopes = polynomial(fmpq_poly([middle, radius])).coeffs()
