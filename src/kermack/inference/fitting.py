@@ -1,6 +1,5 @@
 """`fit` and `log_likelihood`."""
 
-import inspect
 import os
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
@@ -34,18 +33,17 @@ def separated(
     optional: bool = False,
 ) -> tuple[Observed, dict[str, Any]]:
     """The data, read with those of the options that are for reading; and the others that were given."""
-    from kermack.formats.data.reading import read_data
+    from kermack.formats.data.reading import READING_OPTIONS
 
     require_model(model)
-    reading = list(inspect.signature(read_data).parameters)[2:]
     given = {name: value for name, value in options.items() if value is not None}
     for name in given if known is not None else ():
-        if name not in (*reading, *(known or ())):
-            raise unknown("option", name, [*(known or ()), *reading])
-    others = {x: y for x, y in given.items() if x not in reading}
+        if name not in (*READING_OPTIONS, *(known or ())):
+            raise unknown("option", name, [*(known or ()), *READING_OPTIONS])
+    others = {x: y for x, y in given.items() if x not in READING_OPTIONS}
     if optional and data is None and not own_data(model).is_file():
         return without_data(model, "No data were read."), others
-    return observed(model, data, interval, **{x: y for x, y in given.items() if x in reading}), others
+    return observed(model, data, interval, **{x: y for x, y in given.items() if x in READING_OPTIONS}), others
 
 
 def _warn_of_noise(model: Model, advice: str) -> None:

@@ -1,6 +1,7 @@
 """`read_data`: a file or a data frame as series on the model's clock."""
 
 import datetime
+import inspect
 import logging
 import os
 from collections.abc import Collection, Mapping, Sequence
@@ -232,6 +233,10 @@ def read_data(
     if earlier is not None and frame.equals(earlier):
         return frame
     return _described(frame, name, [times.how, *table.notes])
+
+
+#: The keywords of `read_data`, which other functions pass on to it.
+READING_OPTIONS = tuple(inspect.signature(read_data).parameters)[2:]
 
 
 def _from_counts(table: Table, time: list[int], request: _Request) -> tuple[pd.DataFrame, Times]:

@@ -1,6 +1,5 @@
 """Newer data for a fit, read as its own were and on the same clock."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -30,9 +29,9 @@ def newer_data(
     model: Model, earlier: Observed, data: Any, settings: Mapping[str, Any], options: Mapping[str, Any]
 ) -> Observed:
     """`settings` are the fit's, and `options` take the place of some."""
-    from kermack.formats.data.reading import read_data
+    from kermack.formats.data.reading import READING_OPTIONS
 
-    known = ["interval", *list(inspect.signature(read_data).parameters)[2:]]
+    known = ["interval", *READING_OPTIONS]
     for name in (x for x in options if x not in known):
         raise unknown("option", name, known)
     if not earlier.series:

@@ -1,7 +1,6 @@
 """`backtest`: forecasts from past dates, each from what was known then, and their scores."""
 
 import functools
-import inspect
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -14,7 +13,7 @@ import pandas as pd
 from kermack.errors import KermackError, listing, recorded_warnings, unknown, warn
 from kermack.experiments.execution.checkpoints import Checkpoint
 from kermack.experiments.execution.executor import digest, identity, in_batches
-from kermack.formats.data.reading import read_data, texts
+from kermack.formats.data.reading import READING_OPTIONS, texts
 from kermack.formats.data.reports.reading import read_reports
 from kermack.formats.data.reports.vintages import Reports
 from kermack.formats.data.running_totals import looks_cumulative
@@ -106,7 +105,7 @@ def backtest(
     """
     require_model(model)
     options = {x: y for x, y in options.items() if y is not None}
-    reading = {x: options.pop(x) for x in list(inspect.signature(read_data).parameters)[2:] if x in options}
+    reading = {x: options.pop(x) for x in READING_OPTIONS if x in options}
     method = method or ("mle" if model.structure.unknowns else "filter")
     matching = {
         x: y for x, y in (("interval", options.pop("interval", None)), ("unit", reading.get("unit"))) if y

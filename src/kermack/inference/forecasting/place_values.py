@@ -5,18 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from kermack.errors import KermackError, listing, unknown
-from kermack.formats.data.reports.columns import numbers_in, source_table
+from kermack.formats.data.reports.columns import numbers_in, place_key, source_table
 from kermack.formats.data.words import plain
 from kermack.model.model import Model
 from kermack.validation import finite_number
 
 PlaceValues = dict[str, dict[str, float]]
-
-
-def _key(place: object) -> str:
-    """A spreadsheet drops the zeros before a code."""
-    text = " ".join(str(place).casefold().split())
-    return text.lstrip("0") if text.isdecimal() else text
 
 
 def place_values(source: Any, model: Model, places: Sequence[str]) -> tuple[PlaceValues, str]:
@@ -28,12 +22,12 @@ def place_values(source: Any, model: Model, places: Sequence[str]) -> tuple[Plac
             raise KermackError('values takes a table, or a dictionary such as {"north": {"N": 5000}}')
         for name in {x for each in source.values() for x in each} - {*names}:
             raise unknown("parameter", name, names)
-        rows = {_key(x): {a: finite_number(a, b) for a, b in y.items()} for x, y in source.items()}
-        return {x: rows[_key(x)] for x in places if _key(x) in rows}, ""
+        rows = {place_key(x): {a: finite_number(a, b) for a, b in y.items()} for x, y in source.items()}
+        return {x: rows[place_key(x)] for x in places if place_key(x) in rows}, ""
     origin, table = source_table(source, {})
-    wanted = set(map(_key, places))
-    labels = max(range(len(table.titles)), key=lambda k: len(wanted & set(map(_key, table.columns[k]))))
-    keys = list(map(_key, table.columns[labels]))
+    wanted = set(map(place_key, places))
+    labels = max(range(len(table.titles)), key=lambda k: len(wanted & set(map(place_key, table.columns[k]))))
+    keys = list(map(place_key, table.columns[labels]))
     if wanted.isdisjoint(keys):
         raise KermackError(f"{origin}: no column holds the places of the data, such as '{places[0]}'")
     columns, unused = {}, []
@@ -58,4 +52,4 @@ def place_values(source: Any, model: Model, places: Sequence[str]) -> tuple[Plac
             raise KermackError(f"{origin}: '{table.columns[labels][k]}' has two rows that differ")
     note = f"Each place takes {listing(list(columns))} from {origin}"
     note += f"; the model has no {listing(unused)}." if unused else "."
-    return {x: rows[_key(x)] for x in places if len(rows.get(_key(x), ())) == len(columns)}, note
+    return {x: rows[place_key(x)] for x in places if len(rows.get(place_key(x), ())) == len(columns)}, note

@@ -1,6 +1,5 @@
 """`identifiability`, and its result."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -137,11 +136,11 @@ def identifiability(
         >>> found.identifiable, found.combinations
         (['rho'], ['gamma + mu'])
     """
-    from kermack.formats.data.reading import read_data
+    from kermack.formats.data.reading import READING_OPTIONS
 
     require_model(model)
     reading = {x: y for x, y in {"interval": interval, **options}.items() if y is not None}
-    known = ["times", "interval", *list(inspect.signature(read_data).parameters)[2:]]
+    known = ["times", "interval", *READING_OPTIONS]
     for name in (x for x in options if x not in known):
         raise unknown("option", name, known)
     if data is not None and times is not None:

@@ -141,6 +141,12 @@ def place_column(table: Table, labels: Sequence[int]) -> int | None:
     return None
 
 
+def place_key(place: object) -> str:
+    """What the spellings of one place share. A spreadsheet drops the zeros before a code."""
+    text = " ".join(str(place).casefold().split())
+    return text.lstrip("0") if text.isdecimal() else text
+
+
 def places_in(table: Table, column: int | None) -> Any:
     """The place of every row, in one spelling."""
     if column is None:
@@ -152,8 +158,7 @@ def places_in(table: Table, column: int | None) -> Any:
     # One place in two spellings would become two, each with half of the values.
     spellings: dict[str, str] = {}
     for label in sorted(labels, key=lambda x: -len(x) if x.isdecimal() else 0):
-        same = label.lstrip("0") if label.isdecimal() else " ".join(label.casefold().split())
-        if (usual := spellings.setdefault(same, str(label))) != label:
+        if (usual := spellings.setdefault(place_key(label), str(label))) != label:
             warn(f"the places '{label}' and '{usual}' are read as one")
         labels[labels.index(label)] = usual
     return np.array(labels, dtype=object)[codes]

@@ -1,6 +1,5 @@
 """`read_reports`: a file or a data frame as values by place and vintage."""
 
-import inspect
 import logging
 import re
 from collections.abc import Mapping, Sequence
@@ -12,7 +11,7 @@ import pandas as pd
 from kermack.errors import KermackError, listing, unknown, warn
 from kermack.formats.data.assembly import running_series
 from kermack.formats.data.line_lists.recognition import is_line_list
-from kermack.formats.data.reading import read_data, texts
+from kermack.formats.data.reading import READING_OPTIONS, read_data, texts
 from kermack.formats.data.reports.columns import (
     coded,
     is_label,
@@ -37,9 +36,7 @@ from kermack.formats.data.words import counted, option, pair_option, plain, titl
 from kermack.garbage_collector import no_collection
 from kermack.model.model import Model
 
-_OPTIONS = [
-    x for x in inspect.signature(read_data).parameters if x not in ("source", "model", "series", "by")
-]
+_OPTIONS = [x for x in READING_OPTIONS if x not in ("series", "by")]
 _VALUE = re.compile("value|observation|observed|oracle value")
 #: Columns of a hub's files that neither hold a series nor tell one from another.
 _ASIDE = re.compile("horizon|output type( id)?|lag|x( 1)?")
