@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from kermack.catalog import FOLDER, models
-from kermack.display import WrittenAsTex
 from kermack.errors import KermackError, suggestion
 from kermack.formats.files import checked_path, write_text
 from kermack.formats.text import read_text
@@ -63,8 +62,10 @@ def load(source: str | os.PathLike[str]) -> Model:
 def _part_of_plan(plan: Any, extension: str) -> Any:
     import xarray as xr
 
-    if extension in (*MODEL_FORMATS, ".json"):
-        return plan if extension == ".json" else plan.model
+    if extension in (".json", ".tex"):
+        return plan
+    if extension in MODEL_FORMATS:
+        return plan.model
     chosen = {"value": ("name", list(plan.values.values()))}
     return plan.controls or xr.Dataset(chosen, {"name": list(plan.values)}, plan.controls.attrs)
 
@@ -94,9 +95,6 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
 
     if hasattr(result, "baseline_model"):
         target = checked_path(path, [*MODEL_FORMATS, *results.TABLE_FORMATS, ".tex"])
-        if target.suffix.lower() == ".tex":
-            write_text(target, WrittenAsTex._typeset(result))
-            return
         result = _part_of_plan(result, target.suffix.lower())
     if not isinstance(result, Model):
         results.save(result, path)

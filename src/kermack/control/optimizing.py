@@ -154,12 +154,17 @@ def optimize(
     )
 
 
-def _stating(subject: Model | Fit, model: Model | None) -> Model:
-    """The model that states the problem, at the estimates of any fit."""
+def given_model(subject: Model | Fit, model: Model | None) -> Model:
     if model is not None and not isinstance(subject, Fit):
         raise KermackError("model= goes with a fit. For a model alone, pass it as the first argument.")
     given = model or (subject.model if isinstance(subject, Fit) else subject)
     require_model(given)
+    return given
+
+
+def _stating(subject: Model | Fit, model: Model | None) -> Model:
+    """The model that states the problem, at the estimates of any fit."""
+    given = given_model(subject, model)
     structure, problem = given.structure, given.structure.problem
     needs = {
         "nothing to decide. Add: control u in 0..1   or: choose x in 0..1": problem.decisions,

@@ -96,18 +96,18 @@ class Outcomes(NamedTuple):
     curves: dict[str, Array]
 
 
+def _is_momentary(formula: Expr, problem: Problem) -> bool:
+    """Whether it uses no measure of the whole run."""
+    return {*problem.measures, *map(counter_name, problem.counted), R0_SYMBOL}.isdisjoint(names_in(formula))
+
+
 def jump_times(model: Model, problem: Problem) -> Array:
     """The set times at which the states, their rates or a formula of the problem may jump; and both ends."""
     structure, (first, last) = model.structure, model.run or (0.0, 0.0)
-    formulas = [
-        *(x.formula for x in problem.measures.values()),
-        *(x.smaller - x.larger for x in problem.constraints),
-    ]
-    whole = {*problem.measures, *map(counter_name, problem.counted), R0_SYMBOL}
     timed = {
         f"#timed{k}": x
-        for k, x in enumerate(structure.inline(formulas))
-        if x.marks & TIMED and whole.isdisjoint(names_in(x))
+        for k, x in enumerate(structure.inline(problem.formulas))
+        if x.marks & TIMED and _is_momentary(x, problem)
     }
     solved = prepared(
         Model(with_integrals(structure, timed, problem), model.settings) if timed else model, "ode"
@@ -144,12 +144,11 @@ def sampling_times(model: Model, problem: Problem, constraints: Sequence[Constra
     time, and pieces are cut until every formula is nearly straight in each."""
     jumps = jump_times(model, problem)
     edges = _cut(jumps, np.maximum(np.ceil(PIECES * np.diff(jumps) / np.ptp(jumps)), 2))
-    whole = {*problem.measures, *map(counter_name, problem.counted), R0_SYMBOL}
     formulas = [
         *(x.formula for x in problem.measures.values() if x.kind != "final"),
         *(y for x in constraints for y in (x.smaller, x.larger)),
     ]
-    formulas = [x for x in formulas if whole.isdisjoint(names_in(x)) and x.op != "number"]
+    formulas = [x for x in formulas if _is_momentary(x, problem) and x.op != "number"]
     for _ in range(_MOST_CUTS if formulas else 0):
         with held_warnings():
             values = course(model, _points(edges)[:, ::2].ravel(), problem.counted)(formulas)

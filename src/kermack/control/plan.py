@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from kermack.display import ShownInNotebook
+from kermack.display import ShownInNotebook, WrittenAsTex
 from kermack.model.model import Model
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class Requirement:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan(ShownInNotebook):
+class Plan(ShownInNotebook, WrittenAsTex):
     """The best decisions that were found. Its numbers are those of an accurate run of `model`.
 
     Attributes:

@@ -41,7 +41,7 @@ class Responses(ABC):
         assert problem.objective is not None
         #: Those of the constraints, and then of the ceilings.
         self.excesses = [
-            *(x.smaller - x.larger for x in setting.constraints),
+            *(x.excess for x in setting.constraints),
             *(problem.measures[x].formula - symbol(x) for x in setting.ceilings),
         ]
         self._formulas = [-problem.objective if problem.maximise else problem.objective, *self.excesses]

@@ -82,7 +82,7 @@ class Search:
         varying = Varying(setting.steered, [*setting.problem.choices, *setting.sets.varying.names])
         judged = [
             *(x.formula for x in setting.problem.measures.values()),
-            *(x.smaller - x.larger for x in setting.constraints),
+            *(x.excess for x in setting.constraints),
         ]
         cause = obstacle(
             varying, setting.solved, [x for x in setting.solved.structure.inline(judged) if setting.moving(x)]

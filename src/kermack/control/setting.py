@@ -10,7 +10,6 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.control.outcomes import (
-    Outcomes,
     jump_times,
     mean_of,
     outcomes,
@@ -189,7 +188,7 @@ class Setting:
         assert self.problem.objective is not None
         aim = -self.problem.objective if self.problem.maximise else self.problem.objective
         judged = self.model.structure.inline(
-            [aim, *(x.smaller - x.larger for x in self.constraints if not self.is_path(x))]
+            [aim, *(x.excess for x in self.constraints if not self.is_path(x))]
         )
         peaks = [
             name for name, x in self.problem.measures.items() if x.kind == "peak" and len(self.sets) == 1
@@ -202,9 +201,9 @@ class Setting:
             if min(evaluate(substitute(derivatives(judged, {symbol(x): ONE}), middle), values)) >= 0
         ]
 
-    def limit(self, k: int, found: Outcomes | None = None) -> float:
+    def limit(self, k: int) -> float:
         """The size of the side of a constraint that no run changes; or 0."""
-        each, found = self.constraints[k], found or self.baseline
+        each, found = self.constraints[k], self.baseline
         fixed = {*self.solved.structure.parameters} - {*Varying(self.model, self.problem.choices).moving}
         sides = zip(
             self.model.structure.inline([each.smaller, each.larger]),

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kermack.control.optimizing import optimize
+from kermack.control.optimizing import given_model, optimize
 from kermack.control.plan import Plan
 from kermack.errors import KermackError, held_warnings, listing, recorded_warnings, warn
 from kermack.inference.result import Fit
-from kermack.model.model import Model, require_model
+from kermack.model.model import Model
 from kermack.model.settings import element_values, settable_name
 from kermack.simulation.runtime.progress import ProgressBar
 from kermack.validation import finite_number
@@ -50,11 +50,8 @@ def tradeoff(subject: Model | Fit, values: Mapping[str, ArrayLike], **options: A
         >>> curve["objective"].values.round(3).tolist()
         [0.368, 0.135]
     """
-    fit, model = subject if isinstance(subject, Fit) else None, options.pop("model", None)
-    if model is not None and not fit:
-        raise KermackError("model= goes with a fit. For a model alone, pass it as the first argument.")
-    model = model or (subject.model if isinstance(subject, Fit) else subject)
-    require_model(model)
+    fit = subject if isinstance(subject, Fit) else None
+    model = given_model(subject, options.pop("model", None))
     name, points = checked_values(model, values, fit)
     plans: list[Plan | None] = []
     reasons: list[str] = []

@@ -57,7 +57,7 @@ def stretches(setting: Setting, edges: Edges, watched: Array) -> Array:
     # What is tested at all times needs points as close as its changes are quick, and one just before each
     # jump.
     peaks = [x.formula for x in setting.problem.measures.values() if x.kind == "peak"]
-    tested = [*peaks, *(x.smaller - x.larger for x in setting.problem.constraints)]
+    tested = [*peaks, *(x.excess for x in setting.problem.constraints)]
     followed = any(setting.moving(x) - {*setting.problem.controls} for x in tested)
     fewest = np.clip(followed * span / setting.quickest, _FEWEST_STRETCHES, _MOST_STRETCHES)
     if (followed or any(map(setting.is_path, setting.constraints))) and len(setting.jumps) < _MOST_STRETCHES:

@@ -43,6 +43,10 @@ class Constraint:
     #: Whether it is a floor: `smaller` is the limit, and `larger` what is judged.
     rising: bool = False
 
+    @property
+    def excess(self) -> Expr:
+        return self.smaller - self.larger
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -59,6 +63,11 @@ class Problem:
     counted: tuple[str, ...] = ()
     #: Of all the statements.
     spans: tuple[Span, ...] = ()
+
+    @property
+    def formulas(self) -> list[Expr]:
+        """What is measured, and then the excess of each constraint."""
+        return [*(x.formula for x in self.measures.values()), *(x.excess for x in self.constraints)]
 
     @property
     def controls(self) -> list[str]:

@@ -40,9 +40,7 @@ def problem(scope: Declarations, nodes: Mapping[str, Sequence[Node]]) -> Problem
         y for x in nodes["require"] for item in x.children for y in _constraints(scope, item, derived)
     )
     scope.measures = None
-    used = [(x.smaller - x.larger, x.span) for x in constraints] + [
-        (objective, x.span) for _, x in aims if objective
-    ]
+    used = [(x.excess, x.span) for x in constraints] + [(objective, x.span) for _, x in aims if objective]
     counted: dict[str, None] = {}
     for formula, span in used:
         parts = [formula, *(measures[x].formula for x in names_in(formula) if x in measures)]
@@ -163,9 +161,5 @@ def check_problem(structure: Structure, moving: Collection[str]) -> None:
             raise each.span.error(
                 f"{found[0]} changes during a run, but {listing(others)} is one number for all of it"
             )
-    formulas = [
-        *(x.formula for x in asked.measures.values()),
-        *(x.smaller - x.larger for x in asked.constraints),
-    ]
-    if marked(structure.inline(formulas), DELAYED):
+    if marked(structure.inline(asked.formulas), DELAYED):
         raise asked.spans[-1].error("an objective or a requirement cannot use a delay")
