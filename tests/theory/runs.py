@@ -62,7 +62,9 @@ class Runs:
 
     @functools.cached_property
     def end(self):
-        return self.run(self.start)[:, -1]
+        """An endemic run starts with a trace in each empty compartment, so that it is made in logarithms."""
+        trace = 1e-10 * self.start.sum() * self.endemic
+        return self.run(np.where(self.start == 0, trace, self.start))[:, -1]
 
     def scaled(self, state):
         return state / state[self.population].sum() if self.population else state
@@ -97,13 +99,16 @@ class Runs:
             states = np.vstack([states, more])
             if decade > 2 and np.ptp(more[10:], axis=0).max() < 1e-8 * np.abs(more).max():
                 break
-            if self.endemic and self.has_arrived(np.exp(more[-1]) if logarithms else more[-1]):
+            if self.endemic and self.has_arrived(np.exp(more[10:]) if logarithms else more[10:]):
                 break
         return np.exp(states.T) if logarithms else states.T
 
-    def has_arrived(self, state):
-        """Under weak damping, the solver's own errors would keep the run ringing for ever."""
-        function = self.compiled(self.claim["function"])
+    def has_arrived(self, latest):
+        """Under weak damping, the solver's own errors would keep the run ringing for ever. The function does
+        not see compartments that only follow the others, so all must also have come nearly to rest."""
+        function, state = self.compiled(self.claim["function"]), latest[-1]
+        if (np.ptp(latest, axis=0) > 1e-4 * state).any():
+            return False
         with np.errstate(all="ignore"):
             return abs(function(state)) < 1e-7 * function(0.9 * state)
 
