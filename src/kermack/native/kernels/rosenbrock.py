@@ -22,10 +22,10 @@ from kermack.native.llvm.emit import constants_of, emit, size_of
 from kermack.native.llvm.rolled_loops import Tabled, is_large
 from kermack.native.llvm.sparse_lu import SparseLU, TooDenseError
 
-_GAMMA = 0.21193756319429014
-_NODES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1.0, 1.0, 1.0)
+GAMMA = 0.21193756319429014
+NODES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1.0, 1.0, 1.0)
 #: The weights of the derivative by time.
-_TIMED = (_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0)
+TIMED = (GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0)
 _LAST = (
     -7.502846399306121,
     2.561846144803919,
@@ -34,7 +34,7 @@ _LAST = (
     0.030198172008377946,
 )
 #: Of the earlier stages in each stage's state, and then in the new state.
-_STATE = (
+STATE = (
     (),
     (3.0,),
     (2.849394379747939, 0.45842242204463923),
@@ -43,7 +43,7 @@ _STATE = (
     *((*_LAST, *[1.0] * k) for k in range(4)),
 )
 #: Of the earlier stages on each stage's right-hand side.
-_COUPLING = (
+COUPLING = (
     (),
     (-14.155112264123755,),
     (-17.97296035885952, -2.859693295451294),
@@ -67,11 +67,11 @@ _DENSE = (
 #: polynomial's last term counts as an error.
 _INTERPOLATION = 5e-3
 #: The most entries of a Jacobian, and operations of its factorisation.
-_MOST_ENTRIES, _MOST_OPERATIONS = 100_000, 2_000_000
+_MOST_ENTRIES, MOST_OPERATIONS = 100_000, 2_000_000
 _LARGEST_INLINED = 60
 
 
-def _jacobian(states: Sequence[str], equations: Sequence[Expr]) -> dict[tuple[int, int], Expr]:
+def sparse_jacobian(states: Sequence[str], equations: Sequence[Expr]) -> dict[tuple[int, int], Expr]:
     places, found = {x: k for k, x in enumerate(states)}, dict[tuple[int, int], Expr]()
     for i, equation in enumerate(equations):
         read = [x for x in names_in(equation) if x in places]
@@ -90,8 +90,8 @@ def rosenbrock_kernel(
     held: Sequence[str] = (),
 ) -> RungeKuttaKernel:
     """As `runge_kutta_kernel`. It raises TooDenseError if the linear algebra would be too long."""
-    jacobian, changes = _jacobian(states, equations), [f"{x}'" for x in lagged]
-    algebra = SparseLU(len(states), jacobian, _MOST_OPERATIONS)
+    jacobian, changes = sparse_jacobian(states, equations), [f"{x}'" for x in lagged]
+    algebra = SparseLU(len(states), jacobian, MOST_OPERATIONS)
     by_time = derivatives(equations, {TIME: ONE, **{symbol(x): symbol(f"{x}'") for x in lagged}})
     slopes = [*by_time, *(jacobian.get(x, ZERO) for x in algebra.places)]
     moving, groups = [*states, *lagged, "t", *held, *changes], (equations, slopes)
@@ -129,7 +129,7 @@ class _RosenbrockWriter(StepWriter):
     def lay_out(self, rows: Rows, algebra: SparseLU, changes: Sequence[str], *, timed: bool) -> None:
         at: RungeKuttaRows = self.at
         self._algebra, self._timed, self.jacobian = algebra, timed, Builder(self.b.width, "jacobian")
-        sizes = (at.states, len(algebra.places), len(_NODES) * at.states, at.states, len(changes))
+        sizes = (at.states, len(algebra.places), len(NODES) * at.states, at.states, len(changes))
         self.by_time, self._matrix, self._stages_row, self._vector, self._changes = map(rows.take, sizes)
         self.inputs |= {symbol(x): self._changes + k for k, x in enumerate(changes)}
 
@@ -167,7 +167,7 @@ class _RosenbrockWriter(StepWriter):
         for k in range(self.lags):
             b.store(self._changes + k, h.compare("gt", 0.0).choose(self._lagged(k, 0.0, 1) / h, 0.0))
         b.call(self.jacobian)
-        scale, entries = h * -_GAMMA, len(self._algebra.places)
+        scale, entries = h * -GAMMA, len(self._algebra.places)
         for first, number, factor, addend in (
             (self.by_time, count * self._timed, h, 0.0),
             (self._matrix, count, scale, 1.0),
@@ -185,25 +185,25 @@ class _RosenbrockWriter(StepWriter):
         b, at, solver = self.b, self.at, Builder(self.b.width, "solve")
         if self.slope_function:
             self._algebra.solve(solver, self._matrix, self._vector)
-        for stage, node in enumerate(_NODES):
-            self._move_to(time, h, node, _STATE[stage])
+        for stage, node in enumerate(NODES):
+            self._move_to(time, h, node, STATE[stage])
             if stage:
                 self._find_slope(1)
             else:
                 self._factorise(h)
             for i in self._each_state():
                 slope = self._slope(i, min(stage, 1))
-                if self._timed and _TIMED[stage]:
-                    slope = b.multiply_add(b.load(i + self.by_time), _TIMED[stage], slope)
-                earlier = self._sum(i, [_GAMMA * x for x in _COUPLING[stage]], b.value(0.0))
-                b.store(i + self._vector, b.multiply_add(h * _GAMMA, slope, earlier))
+                if self._timed and TIMED[stage]:
+                    slope = b.multiply_add(b.load(i + self.by_time), TIMED[stage], slope)
+                earlier = self._sum(i, [GAMMA * x for x in COUPLING[stage]], b.value(0.0))
+                b.store(i + self._vector, b.multiply_add(h * GAMMA, slope, earlier))
             if self.slope_function:
                 b.call(solver)
             else:
                 self._algebra.solve(b, self._matrix, self._vector)
             for i in self._each_state():
                 b.store(i + (self._stages_row + stage * at.states), b.load(i + self._vector))
-        self._move_to(time, h, 1.0, _STATE[-1])
+        self._move_to(time, h, 1.0, STATE[-1])
         self._find_slope(6)
 
     def _error(self, i: int | Row, h: Value) -> tuple[Value, Value]:
