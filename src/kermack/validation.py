@@ -66,6 +66,8 @@ def checked_seed(seed: Any) -> int:
 
 def check_memory(numbers_held: float, remedy: str) -> None:
     """Refuse at once a result that memory cannot hold."""
+    if numbers_held < 1e6:
+        return
     available = 2.0**40
     with contextlib.suppress(AttributeError, ValueError, OSError):  # sysconf is not on every system
         available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

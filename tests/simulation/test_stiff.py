@@ -82,6 +82,31 @@ def test_a_delay():
     np.testing.assert_allclose(run["z"], exact, atol=1e-7)
 
 
+WITHIN_HOST = "variables T = 1e6, I = 0, V = 1e-3\nT' = 1e4 - 0.01 * T - 2.4e-8 * T * V\nI' = 2.4e-8 * T * V - I\nV' = 3000 * I - 23 * V"
+
+
+def test_the_series_hands_a_stiff_run_straight_to_rosenbrock(monkeypatch):
+    monkeypatch.setattr("kermack.simulation.ode.filippov.runge_kutta_kernel", None)
+    times = np.linspace(0, 7300, 201)
+    run = solved(WITHIN_HOST, times)
+
+    def slope(_, y):
+        infection = 2.4e-8 * y[0] * y[2]
+        return [1e4 - 0.01 * y[0] - infection, infection - y[1], 3000 * y[1] - 23 * y[2]]
+
+    exact = solve_ivp(slope, (0, 7300), [1e6, 0, 1e-3], "LSODA", times, rtol=1e-12, atol=1e-20).y
+    np.testing.assert_allclose([run[x] for x in "TIV"], exact, rtol=1e-6)
+    assert run.attrs["steps"] < 5000
+    assert 0 < run.attrs["stiff_from"] < 100
+
+
+def test_a_long_oscillation_is_not_stiff():
+    run = kermack.simulate(kermack.parse("variables x = 1, v = 0\nx' = v\nv' = -x"), [30_000])
+    assert run.attrs["solver"] == "taylor"
+    assert run.attrs["steps"] > 20_000
+    assert run["x"].item() == pytest.approx(math.cos(30_000), abs=1e-4)
+
+
 def test_a_sweep_in_which_only_some_sets_are_stiff():
     model = kermack.parse(
         "compartments A = 1, B\nparameters k = 1\nA -> B @ k * A\nB -> A @ k * B\nB -> @ 0.1 * B"

@@ -33,7 +33,8 @@ def test_the_terms_are_those_of_the_known_series():
     np.testing.assert_allclose(work[at.terms : at.terms + 2 * TERMS, 0], expected.ravel(), rtol=1e-11)
 
 
-def test_steps_are_longer_than_a_plain_series_could_take():
+def test_steps_are_longer_than_a_plain_series_could_take(monkeypatch):
+    monkeypatch.setattr("kermack.simulation.ode.solve._stiff_steps_limit", lambda _: 1e9)
     run = by_series(model("compartments A = 1, B; A -> B @ 400 * A; B -> A @ 600 * B"), [79])
     # The quickest decay is 1000. A plain series of order 12 is stable to 5.8, and the weighted one to 7.9.
     assert 7.5 < 1000 * 79 / run.attrs["steps"] < 8

@@ -1,5 +1,6 @@
 """What the rest of Kermack knows about a method of simulation."""
 
+import functools
 import importlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -82,7 +83,7 @@ class Method:
         """A filter neither stops its particles nor pairs them."""
         return tuple(x for x in self.options if x not in ("stop", "paired"))
 
-    @property
+    @functools.cached_property
     def solve(self) -> Callable[..., "Solution"]:
         return self._function("solve", f"solve_{self.name}")
 

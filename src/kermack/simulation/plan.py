@@ -1,7 +1,6 @@
 """A simulation that has been checked, and can be carried out whole or in parts."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -87,13 +86,13 @@ class Plan:
             ("outputs", names, bool(flows)), lambda: Outputs(structure, names, flows)
         )
         system = System.of(solved, self.outputs.counted, continuous=self.method.deterministic)
-        self._recorded = [name for name in system.recordable if name in self.outputs.needs]
+        self._recorded, positions = self.outputs.recorded_of(system.recordable)
         self.request = Request(
             solved,
             system,
             checked_times(solved, times),
-            np.flatnonzero([name in self.outputs.needs for name in system.recordable]),
-            seed=checked_seed(seed),
+            positions,
+            seed=checked_seed(seed) if self.random or seed is not None else 0,
             threads=None if threads is None else checked_threads(threads),
             width=None if width is None else int(width),
             rounded=estimated_starts(model) if self.method.counts else frozenset(),
@@ -119,8 +118,7 @@ class Plan:
     ) -> Runs:
         """The runs from number `first`. With `sets`, each is made for every set: run k of set j is row k *
         sets + j."""
-        request = replace(
-            self.request,
+        request = self.request.but(
             first_run=first,
             runs=count * (len(sets) if sets else 1),
             sets=sets,

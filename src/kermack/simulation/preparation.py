@@ -4,11 +4,11 @@ A method never drops a part of a model; it refuses, and names those that can sim
 """
 
 from kermack.errors import KermackError, listing
-from kermack.model.expressions.expression import names_in
+from kermack.model.expressions.expression import TIMED, marked, names_in
 from kermack.model.model import Model
 from kermack.model.structure import Structure
 from kermack.model.transforms.delayed_switches import with_switch_clocks
-from kermack.model.transforms.delays import with_lagged_symbols
+from kermack.model.transforms.delays import lags_of, with_lagged_symbols
 from kermack.model.transforms.events import with_changing_parameters
 from kermack.model.transforms.instants import with_instants
 from kermack.model.transforms.noise import with_gamma_noise
@@ -90,8 +90,16 @@ def estimated_starts(model: Model) -> frozenset[str]:
     return frozenset(Varying(model, list(model.structure.unknowns)).compartments)
 
 
+def _has_flows_alone(structure: Structure) -> bool:
+    """Every method takes such a model as it is."""
+    varies = any(flow.stay for flow in structure.flows) or marked(structure.dynamic, TIMED)
+    return not (varies or structure.at_equilibrium or lags_of(structure) or _features(structure))
+
+
 def prepared(model: Model, name: str) -> Model:
     """The model with its start, stays, events and delays in the form that a method works on."""
+    if model.structure.derived("has flows alone", lambda: _has_flows_alone(model.structure)):
+        return model
     method = METHODS[name]
     model = settled(model, whole=method.counts)
     if Feature.GAMMA_NOISE in method.features and not method.deterministic:

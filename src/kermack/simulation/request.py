@@ -1,14 +1,16 @@
 """What a simulation is asked to do, checked once for all methods."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kermack.arrays import Array, Integers, Words
 from kermack.errors import KermackError, time_text
-from kermack.model.expressions.evaluation import evaluate
+from kermack.model.expressions.evaluation import evaluator
 from kermack.model.expressions.expression import Expr
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets
@@ -53,31 +55,34 @@ class Request:
 
     def batch(self, constants: Sequence[Expr]) -> Batch:
         """Inputs for a kernel with these constants, and room for the results."""
+        inputs: ArrayLike
+        if self.sets is None:
+            values_of = self.system.structure.derived(("evaluator", *constants), lambda: evaluator(constants))
+            starts, inputs = np.array(self.start, ndmin=2), [values_of(self.model.values)]
+        else:
+            starts, inputs = self.sets.table(self.system.starting_symbols), self.sets.table(constants)
         moments, depleted = np.empty((2, self.runs)), np.empty(self.runs, dtype=np.int64)
         moments.fill(np.nan)
         depleted.fill(-1)
-        return Batch(
-            times=self.times,
-            start_time=self.model.start_time,
-            starts=np.array(self.start, ndmin=2)
-            if self.sets is None
-            else self.sets.table(self.system.starting_symbols),
-            constants=np.array(evaluate(constants, self.model.values), ndmin=2)
-            if self.sets is None
-            else self.sets.table(constants),
-            recorded=self.recorded,
-            values=np.empty((len(self.recorded), self.runs, len(self.times))),
-            sets=1 if self.sets is None else len(self.sets),
-            stop_times=moments[0],
-            depletion_times=moments[1],
-            depleted=depleted,
-        )
+        values = np.empty((len(self.recorded), self.runs, len(self.times)))
+        sets = 1 if self.sets is None else len(self.sets)
+        # Drivers rely on these layouts.
+        times, starts, inputs = (np.ascontiguousarray(x, dtype=float) for x in (self.times, starts, inputs))
+        recorded = np.ascontiguousarray(self.recorded, dtype=np.int64)
+        first = float(self.model.start_time)
+        return Batch(times, first, starts, inputs, recorded, values, sets, moments[0], moments[1], depleted)
+
+    def but(self, **changes: Any) -> "Request":
+        """As `dataclasses.replace`, which would take a twentieth of a small solve."""
+        changed = object.__new__(Request)
+        vars(changed).update(vars(self), **changes)
+        return changed
 
     def only(self, runs: Integers) -> "Request":
         """Some of the runs of a method that draws no random numbers. They are deferred by their new
         numbers."""
         sets = self.sets and ValueSets(self.sets.varying, self.sets.matrix[runs % len(self.sets)])
-        return replace(self, runs=len(runs), sets=sets, deferred=None if self.deferred is None else [])
+        return self.but(runs=len(runs), sets=sets, deferred=None if self.deferred is None else [])
 
     def spread(self, widest: int, *, fixed: bool = False) -> tuple[int, int]:
         """The width and the number of threads to use, for a kernel that is best at `widest` lanes (or
@@ -116,10 +121,12 @@ def checked_times(model: Model, times: Any) -> Array:
             raise KermackError("no times were given, and the model has no 'run' statement (run 0 to 100)")
         return np.linspace(*model.run, DEFAULT_POINTS)
     array = flat_numbers("times", times, "time", ", in the model's time unit")
-    if not np.isfinite(array).all():
-        raise KermackError("times must be finite")
-    if (backwards := array[1:] <= array[:-1]).any():
-        i = int(backwards.argmax())
+    # Times that rise between finite ends are all finite.
+    rising = array[1:] > array[:-1]
+    i = int(rising.argmin()) if len(rising) else -1
+    if not math.isfinite(array.item(0)) or not math.isfinite(array.item(-1)) or (i >= 0 and not rising[i]):
+        if not np.isfinite(array).all():
+            raise KermackError("times must be finite")
         raise KermackError(
             f"times must increase, but {time_text(array[i])} is followed by {time_text(array[i + 1])}"
         )

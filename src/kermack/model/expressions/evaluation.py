@@ -1,7 +1,7 @@
 """Values of expressions, for plain numbers and for NumPy arrays."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,21 @@ def evaluate(
     for node in walk([root for root in roots if root.args], known):
         known[node] = scalar_value(node.op, [*map(result, node.args)]) if node.args else _leaf(node, values)
     return [known[root] if root.args else _leaf(root, values) for root in roots]
+
+
+def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, float]], list[float]]:
+    """`evaluate` for many calls with the same expressions, whose order of work it finds once."""
+    nodes = walk(roots)
+    leaves, inner = [x for x in nodes if not x.args], [x for x in nodes if x.args]
+
+    def values_of(values: Mapping[str, float]) -> list[float]:
+        known = {x: float(values[x.name]) if x.name else x.value for x in leaves}
+        result = known.__getitem__
+        for node in inner:
+            known[node] = scalar_value(node.op, [*map(result, node.args)])
+        return [*map(result, roots)]
+
+    return values_of
 
 
 def evaluate_arrays(roots: Sequence[Expr], values: Mapping[str, Array | float]) -> list[Array]:

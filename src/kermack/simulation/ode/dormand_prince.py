@@ -9,6 +9,7 @@ from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate
 from kermack.native.interpreter.tape import Tape
+from kermack.native.jit.bound_driver import BoundDriver
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel
 from kermack.simulation.events.driver import TIME_RESOLUTION
 from kermack.simulation.events.schedule import EventSchedule
@@ -22,6 +23,7 @@ from kermack.simulation.runtime.protocol import Batch
 
 # A step of SciPy's solver costs about as much as this many compiled ones.
 _STIFF_STEP_COST = 100
+_drive = BoundDriver(drive_runge_kutta)
 
 
 class StalledError(KermackError):
@@ -63,7 +65,7 @@ class RungeKuttaLanes(Lanes):
 
     def drive(self) -> int:
         job = self.job
-        return drive_runge_kutta(
+        return _drive(
             job.batch,
             self.queue,
             self.counters,

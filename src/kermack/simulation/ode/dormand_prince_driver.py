@@ -60,7 +60,7 @@ class StepControl(NamedTuple):
     stops: Array
     longest: float
     max_steps: int
-    #: A stiff run is handed over if it would need more steps than this.
+    #: A stiff run is handed over if it would need this many steps more than it took.
     stiff_steps_limit: float
 
 
@@ -191,11 +191,8 @@ def trouble(
     else:
         counters[STIFF_STEPS, lane] = max(counters[STIFF_STEPS, lane] - 1, 0)
     remaining = (batch.times[len(batch.times) - 1] - work[at.time, lane]) / work[at.taken, lane]
-    return (
-        STIFF
-        if counters[STIFF_STEPS, lane] == _STIFF_FINDINGS and remaining > control.stiff_steps_limit
-        else RUNNING
-    )
+    long = remaining > control.stiff_steps_limit + counters[STEPS, lane]
+    return STIFF if long and counters[STIFF_STEPS, lane] == _STIFF_FINDINGS else RUNNING
 
 
 @hot

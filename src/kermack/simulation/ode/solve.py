@@ -1,15 +1,12 @@
 """`ode`: the deterministic limit, by Taylor series or Runge-Kutta, with a stiff solver in reserve."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.arrays import Integers
 from kermack.errors import KermackError, warn
 from kermack.model.draws import has_draws
 from kermack.native.llvm.compiler import host
@@ -35,6 +32,13 @@ MAX_STEPS = 10_000_000
 _RETRY_STEPS = 100_000
 #: The values, and the attributes that say how they were found.
 _Solved = tuple[Batch, dict[str, Any]]
+
+
+class _Limits(NamedTuple):
+    rtol: float
+    atol: float | None
+    longest: float
+    max_steps: int
 
 
 def solve_ode(
@@ -76,23 +80,24 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
     system = request.system
     attributes: dict[str, Any] = {"rtol": rtol} if atol is None else {"rtol": rtol, "atol": atol}
     recurrences = recurrences_for(system) if longest == math.inf else None
+    limits = _Limits(rtol, atol, longest, max_steps)
     if recurrences is None or request.times[-1] == request.model.start_time:
-        batch, more = _by_runge_kutta(request, rtol, atol, longest, max_steps)
+        batch, more = _by_runge_kutta(request, limits)
     else:
-        batch, steps, rest = by_series(
+        batch, steps, troubled, stiff = by_series(
             request, recurrences, rtol, atol, max_steps, _stiff_steps_limit(system)
         )
         more = {"steps": steps, "solver": "taylor"}
-        if len(rest):
-            more = _again(
-                request, batch, rest, more, lambda x: _by_runge_kutta(x, rtol, atol, longest, max_steps)
-            )
+        if troubled:
+            batch, more = _again(request, batch, troubled, more, lambda x: _by_runge_kutta(x, limits))
+        if stiff:
+            batch, more = _stiff_again(request, batch, stiff, more, limits)
     if request.deferred is None:
         if stopping := stopping_when_empty(request, batch):
             # If this fails, the warning about the first attempt names the cause.
             with contextlib.suppress(KermackError):
                 limit = min(max_steps, 10 * more["steps"] + _RETRY_STEPS)
-                batch, more = _by_runge_kutta(stopping, rtol, atol, longest, limit)
+                batch, more = _by_runge_kutta(stopping, limits._replace(max_steps=limit))
         settle_negatives(request, batch, rtol, atol)
     else:
         defer_negatives(request.deferred, request, batch, rtol, atol)
@@ -100,72 +105,62 @@ def _solve(request: Request, rtol: float, atol: float | None, longest: float, ma
 
 
 def _again(
-    request: Request, batch: Batch, runs: Integers, said: dict[str, Any], solve: Callable[[Request], _Solved]
-) -> dict[str, Any]:
+    request: Request, batch: Batch, runs: list[int], said: dict[str, Any], solve: Callable[[Request], _Solved]
+) -> _Solved:
     """Do some of the runs afresh. `said` are the attributes of the first attempt."""
     if len(runs) == request.runs:
-        part, runs = request, np.arange(request.runs)
-    elif has_draws(request.model.structure) or request.model.structure.switches:
-        # A run's random numbers follow its number, so each is done alone.
-        for run in runs.tolist():
-            again, more = solve(replace(request, runs=1, first_run=request.first_run + run))
-            _copy(again, batch, np.array([run]))
-            said["steps"] += more["steps"]
-        return more | {"steps": said["steps"], "solver": f"{said['solver']}, {more['solver']}"}
-    else:
-        part = request.only(runs)
-    again, more = solve(part)
-    _copy(again, batch, runs)
-    if part is not request and request.deferred is not None:
-        request.deferred.extend(runs[part.deferred].tolist())
-    solvers = more["solver"] if part is request else f"{said['solver']}, {more['solver']}"
-    return more | {"steps": said["steps"] + more["steps"], "solver": solvers}
-
-
-def _copy(source: Batch, target: Batch, runs: Integers) -> None:
-    target.values[:, runs], target.depleted[runs] = source.values, source.depleted
-    target.depletion_times[runs] = source.depletion_times
+        again, more = solve(request)
+        return again, more | {"steps": said["steps"] + more["steps"]}
+    # A run's random numbers follow its number, so each is done alone.
+    alone = has_draws(request.model.structure) or request.model.structure.switches
+    for chosen in np.array(runs).reshape(-1, 1 if alone else len(runs)):
+        if alone:
+            again, more = solve(request.but(runs=1, first_run=request.first_run + int(chosen[0])))
+        else:
+            again, more = solve(part := request.only(chosen))
+            if request.deferred is not None:
+                request.deferred.extend(chosen[part.deferred].tolist())
+        batch.values[:, chosen], batch.depleted[chosen] = again.values, again.depleted
+        batch.depletion_times[chosen] = again.depletion_times
+        solvers = dict.fromkeys(f"{said['solver']}, {more['solver']}".split(", "))
+        said = said | more | {"steps": said["steps"] + more["steps"], "solver": ", ".join(solvers)}
+    return batch, said
 
 
 def _stiff_steps_limit(system: System) -> float:
-    """A stiff run that would need more steps is handed over. The stiff solver factorises matrices, so a large
-    model waits longer for it."""
-    return 2e5 + 0.1 * len(system.states) ** 2
+    """A stiff run that would need more steps is handed over. The stiff solver factorises matrices, and takes
+    longer to compile, so a large model waits longer for it."""
+    squared = len(system.states) ** 2
+    return min(1e4 + 25 * squared, 2e5 + 0.1 * squared)
 
 
-def _by_runge_kutta(
-    request: Request, rtol: float, atol: float | None, longest: float, max_steps: int
+def _by_runge_kutta(request: Request, limits: _Limits) -> _Solved:
+    stiff: dict[int, float] = {}
+    batch, said = _by_steps(request, limits, set_aside=stiff)
+    return _stiff_again(request, batch, stiff, said, limits) if stiff else (batch, said)
+
+
+def _stiff_again(
+    request: Request, batch: Batch, stiff: dict[int, float], said: dict[str, Any], limits: _Limits
 ) -> _Solved:
-    """Runs that prove stiff are done again by Rosenbrock's method; or by LSODA, if the model is too dense."""
-    steps, stiff = (
-        functools.partial(_by_steps, rtol=rtol, atol=atol, longest=longest, max_steps=max_steps),
-        dict[int, float](),
-    )
-    batch, said = steps(request, set_aside=stiff)
-    if not stiff:
-        return batch, said
+    """The runs that proved `stiff`, at these times, by Rosenbrock's method; or by LSODA, if the model is too
+    dense."""
 
     def solve(part: Request) -> _Solved:
         try:
-            return steps(part, stiff=True)
+            return _by_steps(part, limits, stiff=True)
         except TooDenseError:
-            return steps(part)
+            return _by_steps(part, limits)
 
-    return batch, {"stiff_from": min(stiff.values())} | _again(
-        request, batch, np.array(sorted(stiff)), said, solve
-    )
+    first = min(said.get("stiff_from", math.inf), *stiff.values())
+    batch, said = _again(request, batch, sorted(stiff), said, solve)
+    return batch, said | {"stiff_from": first}
 
 
 def _by_steps(
-    request: Request,
-    *,
-    rtol: float,
-    atol: float | None,
-    longest: float,
-    max_steps: int,
-    stiff: bool = False,
-    set_aside: dict[int, float] | None = None,
+    request: Request, limits: _Limits, *, stiff: bool = False, set_aside: dict[int, float] | None = None
 ) -> _Solved:
+    rtol, atol, longest, max_steps = limits
     model, system, structure = request.model, request.system, request.model.structure
     mode = Mode.of(system)
     one_at_a_time = bool(structure.lagged or structure.events or structure.switches or mode.surfaces)
@@ -177,7 +172,7 @@ def _by_steps(
     size = compiled.cost + 10 * len(system.states) + 10 * events + 100 * len(mode.surfaces)
     batch = request.batch(compiled.constants)
     schedule = EventSchedule(system, model, float(request.times[-1]), locking=locking_of(system))
-    stops = schedule.stops[None, -1:] if len(schedule.stops) == 1 else schedule.stops[None, 1:]
+    stops = np.ascontiguousarray(schedule.stops[None, min(len(schedule.stops) - 1, 1) :])
     # LSODA keeps no past, and knows no environment.
     stays = stiff or (set_aside is None and (structure.lagged or structure.switches))
     limit = math.inf if stays else _stiff_steps_limit(system)

@@ -1,11 +1,12 @@
 """`ode` by Taylor series: the quick way for a small model whose rates are rational and free of time."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from kermack.arrays import Integers
+from kermack.native.jit.bound_driver import BoundDriver
 from kermack.native.kernels.taylor import TaylorKernel, taylor_kernel
 from kermack.native.kernels.taylor_recurrences import Recurrences, recurrences_of
 from kermack.native.llvm.compiler import host
@@ -20,13 +21,15 @@ from kermack.simulation.system import System
 #: Larger equations take too long to compile in this form.
 _LARGEST = 160
 _PADDING = np.array([np.inf])
+_drive = BoundDriver(drive_taylor)
 
 
 class Attempt(NamedTuple):
     batch: Batch
     steps: int
-    #: The runs that met trouble of any kind. Their values mean nothing.
-    given_up: Integers
+    #: The runs that met trouble, and those that proved stiff, with the times. Their values mean nothing.
+    troubled: list[int]
+    stiff: dict[int, float]
 
 
 def recurrences_for(system: System) -> Recurrences | None:
@@ -66,12 +69,18 @@ def by_series(
         np.concatenate((request.times, _PADDING)),
         max_steps,
         stiff_steps_limit,
-        np.zeros(request.runs, dtype=np.int64),
+        np.array([np.nan] * request.runs),
     )
     steps = run_all(
         lambda: _TaylorLanes(batch, compiled, width, control), request.runs, threads, request.progress
     )
-    return Attempt(batch, steps, control.given_up.nonzero()[0])
+    troubled, stiff = [], {}
+    for run, time in enumerate(control.given_up.tolist()):
+        if time == math.inf:
+            troubled.append(run)
+        elif not math.isnan(time):
+            stiff[run] = time
+    return Attempt(batch, steps, troubled, stiff)
 
 
 class _TaylorLanes(Lanes):
@@ -88,7 +97,7 @@ class _TaylorLanes(Lanes):
         )
 
     def drive(self) -> int:
-        return drive_taylor(self.batch, self.queue, self.counters, self.work, *self._arguments)
+        return _drive(self.batch, self.queue, self.counters, self.work, *self._arguments)
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         raise AssertionError("the driver gives a run up, and never asks for help")

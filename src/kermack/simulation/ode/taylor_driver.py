@@ -1,4 +1,5 @@
-"""The driver of Taylor steps. A run that meets any trouble is given up, and left to Dormand-Prince."""
+"""The driver of Taylor steps. A run that proves stiff, or meets any trouble, is given up to another
+method."""
 
 import math
 from typing import NamedTuple
@@ -25,9 +26,12 @@ from kermack.simulation.runtime.protocol import (
     load_run,
 )
 
-#: A run's pace is judged each time that it has taken this many more steps. Before the second number
-#: a fast start may mislead, so it must be a hundred times too slow.
-_REVIEW, _SETTLED = 64, 1024
+#: A run's pace is judged each time that it has taken this many more steps.
+_REVIEW = 32
+#: A run is too slow if, after a multiple of the first number of steps, it would still need the second.
+_SETTLED, _MOST_STEPS = 1024, 200_000
+#: This term of the series is the error of a method of order 5.
+_ERROR_TERM = 6
 
 
 class TaylorControl(NamedTuple):
@@ -36,10 +40,10 @@ class TaylorControl(NamedTuple):
     #: The batch's times, and then infinity.
     times: Array
     max_steps: int
-    #: A run is given up if, at its present pace, it would need more steps than this.
+    #: A stiff run is given up if, at its present pace, it would need this many steps more than it took.
     stiff_steps_limit: float
-    #: Set to 1 for each run that is given up.
-    given_up: Integers
+    #: For each run that is given up: the time at which it proved stiff, or infinity for other trouble.
+    given_up: Array
 
 
 @helper
@@ -68,6 +72,16 @@ def _aim(
     words[report.stride, lane], words[report.states, 0] = values.strides[0], len(batch.recorded)
     for i in range(len(batch.recorded)):
         words[report.recorded + i, 0] = at.terms + TERMS * batch.recorded[i]
+
+
+@helper
+def _is_stiff(at: TaylorRows, work: Array, lane: int) -> bool:
+    """Whether stability alone limits the step: a method of order 5 would be as accurate in it."""
+    for i in range(at.states):
+        allowed = abs(work[at.state + i, lane]) * work[at.rtol, lane] + work[at.atol + i, lane]
+        if not abs(work[at.terms + TERMS * i + _ERROR_TERM, lane]) <= allowed:
+            return False
+    return True
 
 
 @driver
@@ -113,10 +127,12 @@ def drive_taylor(
             counters[STEPS, lane] += taken
             steps, left = counters[STEPS, lane], work[at.limit, lane] - work[at.time, lane]
             done, sound = work[at.report.due, lane] == math.inf, work[at.sound, lane] != 0
-            most = control.stiff_steps_limit * (1 if steps % _SETTLED == 0 else 100)
-            slow = steps % _REVIEW == 0 and not left <= most * work[at.unit, lane]
-            if done or not sound or slow or steps == control.max_steps:
-                control.given_up[counters[RUN, lane]] = not (done and sound)
+            remaining = left / work[at.unit, lane] if steps % _REVIEW == 0 and not done else 0.0
+            stiff = sound and remaining > control.stiff_steps_limit + steps and _is_stiff(at, work, lane)
+            slow = steps % _SETTLED == 0 and not remaining <= _MOST_STEPS
+            if done or not sound or stiff or slow or steps == control.max_steps:
+                if not (done and sound):
+                    control.given_up[counters[RUN, lane]] = work[at.time, lane] if stiff else math.inf
                 queue[COMPLETED] += 1
                 queue[TOTAL_STEPS] += steps
                 counters[RUN, lane] = -1

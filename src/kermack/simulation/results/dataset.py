@@ -1,5 +1,6 @@
 """Results as labelled xarray Datasets."""
 
+import functools
 import json
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,13 +18,16 @@ from kermack.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
+_LARGEST_SHARED = 10_000
+_as_json = json.JSONEncoder(ensure_ascii=False).encode
+
 
 def provenance(model: Model) -> dict[str, Any]:
     """What is needed to make the model again: `parse(model).with_values(json.loads(values))`."""
     return {
         "title": model.title,
         "model": model.text,
-        "values": json.dumps({**model.parameters, **model.start}, ensure_ascii=False),
+        "values": _as_json(model.parameters | model.start),
         "version": __version__,
     }
 
@@ -41,55 +45,82 @@ def labelled(
     import xarray as xr
 
     reserved = tuple(coordinates)
-    coordinates, variables = dict(coordinates), {}
+    coordinates, variables, sizes = dict(coordinates), {}, dict[Any, int]()
     for output, array in zip(outputs, arrays, strict=True):
         own: list[str] = []
         for index in output.indices:
             own.append(_free(_free(index.name, reserved), [*own, *(x.name for x in outputs)], "_2"))
             coordinates[own[-1]] = _labels(index)
-        shape = (*array.shape[1:], *(len(index.labels) for index in output.indices))
-        attributes = {"kind": output.kind} | ({"long_name": output.description} if output.description else {})
-        values = array.transpose(*range(1, array.ndim), 0).reshape(shape)
-        variables[_free(output.name, reserved)] = xr.Variable(
-            (*dimensions, *own), values, attributes, fastpath=True
-        )
-    return _assembled(variables, *_coordinates(coordinates))
+        if own:
+            shape = (*array.shape[1:], *(len(index.labels) for index in output.indices))
+            values = array.transpose(*range(1, array.ndim), 0).reshape(shape)
+        else:
+            values = array[0, ...]
+        attributes = {"kind": output.kind}
+        if output.description:
+            attributes["long_name"] = output.description
+        name = _free(output.name, reserved) if output.name in reserved else output.name
+        variables[name] = xr.Variable((*dimensions, *own), values, attributes, fastpath=True)
+        if own or not sizes:
+            sizes.update(zip((*dimensions, *own), values.shape, strict=True))
+    return _assembled(variables, sizes, coordinates)
 
 
-def _assembled(
-    variables: dict[Any, Any], coordinates: dict[Any, Any], indexes: dict[Any, Any]
-) -> "xr.Dataset":
-    """The parts fit by construction, and xarray's alignment of them would take longer than a small solve."""
-    import xarray as xr
+def _assembled(variables: dict[Any, Any], sizes: dict[Any, int], given: dict[str, Any]) -> "xr.Dataset":
+    """Coordinates are given as arrays, or as tuples of dimensions, an array and perhaps attributes.
 
-    direct = getattr(xr.Dataset, "_construct_direct", None)  # private, so it may go
-    if direct is None:
-        return xr.Dataset(variables, xr.Coordinates(coordinates, indexes))
-    return direct(variables | coordinates, set(coordinates), indexes=indexes)  # type: ignore[no-any-return]
-
-
-def _coordinates(given: dict[str, Any]) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """Variables and their indexes, from arrays or from tuples of dimensions, an array and perhaps attributes.
-
-    On xarray's ordinary path each array is checked for being one of Dask's. Where Dask is installed, that
-    imports it, which takes a second.
+    The parts fit by construction, and xarray's alignment of them would take longer than a small solve. It
+    would also check each array for being one of Dask's. Where Dask is installed, that imports it, which takes
+    a second.
     """
-    import pandas as pd
     import xarray as xr
-    from xarray.indexes import PandasIndex
 
-    variables: dict[Any, Any] = {}
-    indexes = {}
+    coordinates: dict[Any, Any] = {}
+    indexes: dict[Any, Any] = {}
     for name, entry in given.items():
         dimension, values, attributes = (
             (*entry, None)[:3] if isinstance(entry, tuple) else (name, entry, None)
         )
         array = np.asarray(values)
-        variables[name] = xr.Variable(dimension, array, attributes, fastpath=True)
-        if variables[name].dims == (name,):
-            indexes[name] = PandasIndex(pd.Index(array, name=name), name, array.dtype)
-            variables |= indexes[name].create_variables(variables)
-    return variables, indexes
+        if dimension in (name, (name,), [name]):
+            index, data = _indexed(name, array)
+            indexes[name] = xr.indexes.PandasIndex(index.view(), name, array.dtype, fastpath=True)
+            coordinates[name] = xr.IndexVariable((name,), data, attributes, fastpath=True)  # type: ignore[no-untyped-call]
+        else:
+            coordinates[name] = xr.Variable(dimension, array, attributes, fastpath=True)
+        for own, size in zip(coordinates[name].dims, array.shape, strict=True):
+            if sizes.setdefault(own, size) != size:
+                raise ValueError(f"'{name}' has {size} values along '{own}', which has {sizes[own]}")
+    direct = getattr(xr.Dataset, "_construct_direct", None)  # private, so it may go
+    if direct is None:
+        return xr.Dataset(variables, xr.Coordinates(coordinates, indexes))
+    return direct(variables | coordinates, set(coordinates), sizes, indexes=indexes)  # type: ignore[no-any-return]
+
+
+def _indexed(name: str, array: Array) -> tuple[Any, Any]:
+    """A pandas index, and the data of its coordinate. Making them takes a fifth of a small solve, so results
+    with the same times share them, if pandas lets nobody write to them."""
+    if array.dtype.kind in "if" and array.size <= _LARGEST_SHARED and _read_only_indexes():
+        return _shared_index(name, array.dtype, array.tobytes())
+    return _new_index(name, array)
+
+
+def _new_index(name: str, array: Array) -> tuple[Any, Any]:
+    import pandas as pd
+    from xarray.indexes import PandasIndex
+
+    index = PandasIndex(pd.Index(array, name=name), name, array.dtype)
+    return index.index, index.create_variables()[name]._data
+
+
+@functools.lru_cache(maxsize=16)
+def _shared_index(name: str, dtype: np.dtype[Any], content: bytes) -> tuple[Any, Any]:
+    return _new_index(name, np.frombuffer(content, dtype))
+
+
+@functools.cache
+def _read_only_indexes() -> bool:
+    return not np.asarray(_new_index("time", np.zeros(1))[1]).flags.writeable
 
 
 def _labels(index: Index) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kermack.arrays import Array
+from kermack.arrays import Array, Integers
 from kermack.errors import KermackError, unknown
 from kermack.model.expressions.evaluation import evaluate, evaluate_arrays
 from kermack.model.expressions.expression import Expr, names_in, symbol, total
@@ -39,6 +39,7 @@ class Outputs:
     def __init__(self, structure: Structure, names: Sequence[str] | None, flows: bool) -> None:
         self._structure = structure
         self._places: dict[tuple[str, ...], list[slice | list[list[int]]]] = {}
+        self._recorded: dict[tuple[str, ...], tuple[tuple[str, ...], Integers]] = {}
         self._rates: dict[str, list[Expr]] = {}
         for flow, rate in zip(structure.flows, structure.rates, strict=True):
             self._rates.setdefault(flow.label, []).append(rate)
@@ -66,6 +67,11 @@ class Outputs:
             names_in(*(x for output in self.variables for x in output.formulas if x is not None))
         )
         self.counted = tuple(label for label in self._rates if counter_name(label) in self.needs)
+        self._summed = [
+            k
+            for k, output in enumerate(self.variables)
+            if output.kind == "compartment" and any(x and x.op == "add" for x in output.formulas)
+        ]
         self.size = sum(len(output.formulas) for output in self.variables)
 
     def _named(self, name: str) -> Output:
@@ -109,6 +115,13 @@ class Outputs:
 
         indices = family.indices if elements is family.elements else ()
         return Output(name, kind, indices, tuple(map(formula, elements)), family.description)
+
+    def recorded_of(self, recordable: tuple[str, ...]) -> tuple[tuple[str, ...], Integers]:
+        """The states that the variables need, and their positions. Nothing writes to these."""
+        if recordable not in self._recorded:
+            positions = np.flatnonzero([name in self.needs for name in recordable])
+            self._recorded[recordable] = tuple(recordable[i] for i in positions.tolist()), positions
+        return self._recorded[recordable]
 
     def _terms(self, states: tuple[str, ...]) -> list[slice | list[list[int]]]:
         """For each variable, the states that it is; or for each element, the states whose total it is, if
@@ -158,10 +171,9 @@ class Outputs:
             known = {**constants, **own, "t": times, **dict(zip(states, values[:, part], strict=True))}
             for (_, row), value in zip(pending, self._evaluate([x for x, _ in pending], known), strict=True):
                 row[part] = value
-        for output, result in zip(self.variables, results, strict=True):
-            if output.kind == "compartment" and any(x and x.op == "add" for x in output.formulas):
-                # A sum of hidden parts can be negative by its rounding.
-                result[(result < 0) & (result > -1e-6 * result.max(initial=0.0))] = 0.0
+        for result in (results[k] for k in self._summed):
+            # A sum of hidden parts can be negative by its rounding.
+            result[(result < 0) & (result > -1e-6 * result.max(initial=0.0))] = 0.0
         return results
 
     def _evaluate(self, formulas: list[Expr], known: Mapping[str, Array | float]) -> Iterable[Array]:
