@@ -68,7 +68,7 @@ def by_series(
         tolerances(system, batch.starts, rtol, atol),
         np.concatenate((request.times, _PADDING)),
         max_steps,
-        stiff_steps_limit,
+        float(stiff_steps_limit),
         np.array([np.nan] * request.runs),
     )
     steps = run_all(

@@ -32,6 +32,8 @@ _REVIEW = 32
 _SETTLED, _MOST_STEPS = 1024, 200_000
 #: This term of the series is the error of a method of order 5.
 _ERROR_TERM = 6
+#: A last term that sets the step's length is well above this share of the tolerance.
+_FELT = 1e-5
 
 
 class TaylorControl(NamedTuple):
@@ -76,12 +78,15 @@ def _aim(
 
 @helper
 def _is_stiff(at: TaylorRows, work: Array, lane: int) -> bool:
-    """Whether stability alone limits the step: a method of order 5 would be as accurate in it."""
+    """Whether stability alone limits the step: the last term sets its length, and not the rounding of a rate;
+    and yet a method of order 5 would be as accurate in it."""
+    limited = False
     for i in range(at.states):
         allowed = abs(work[at.state + i, lane]) * work[at.rtol, lane] + work[at.atol + i, lane]
         if not abs(work[at.terms + TERMS * i + _ERROR_TERM, lane]) <= allowed:
             return False
-    return True
+        limited |= abs(work[at.terms + TERMS * i + TERMS - 1, lane]) > _FELT * allowed
+    return limited
 
 
 @driver
