@@ -13,6 +13,7 @@ from scipy import integrate
 from timing import Row, best_in_turn, best_of, require_agreement
 
 import kermack
+from kermack.native.adjoint.operation import code_of
 from kermack.native.llvm.compiler import compile_kernel
 
 INPUTS = Path(__file__).parents[1] / "tests/control/inputs"
@@ -173,6 +174,7 @@ def _fewest_steps(problem: Problem, wanted: float) -> tuple[int, float]:
 
 
 def _afresh(text: str) -> kermack.Plan:
+    code_of.cache_clear()
     compile_kernel.cache_clear()
     return kermack.optimize(kermack.parse(text), progress=False)
 
