@@ -30,7 +30,7 @@ def package(tmp_path):
 
 def answer(package, before=""):
     """The driver's result, and whether it was compiled."""
-    done = python("-B", "-c", PROGRAM, before, cwd=package, PYTHONPATH=str(package), NUMBA_CACHE_DIR=str(package / "cache"))  # fmt: skip
+    done = python("-B", "-c", PROGRAM, before, cwd=package, PYTHONPATH=str(package), KERMACK_CACHE_DIR=str(package / "cache"))  # fmt: skip
     assert done.returncode == 0, done.stderr
     return int(done.stdout), "Compiling" in done.stderr
 
@@ -38,9 +38,9 @@ def answer(package, before=""):
 def test_a_failed_write_leaves_no_stale_code(package):
     assert answer(package) == (1, True)
     (package / "kermack/native/probe.py").write_text(DRIVER.replace("+ 0", "+ 1"))
-    assert answer(package, "resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))") == (2, True)
+    assert answer(package, "resource.setrlimit(resource.RLIMIT_FSIZE, (512, 512))") == (2, True)
     assert [answer(package), answer(package)] == [(2, True), (2, False)]
-    assert len(list((package / "cache").rglob("*.nb?"))) == 1
+    assert len(list((package / "cache").rglob("*.code"))) == 1
 
 
 def test_a_driver_in_any_folder_is_compiled_again_when_a_module_that_it_imports_changes(package):

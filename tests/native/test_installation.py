@@ -17,13 +17,13 @@ def test_it_runs_with_no_compiler_no_cache_and_a_space_in_its_path(tmp_path):
     for package in folder.rglob("__init__.py"):
         (package.parent / "__pycache__").touch()
     blocked = str(folder / "kermack" / "__pycache__")
-    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), blocked)
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "KERMACK_CACHE_DIR"), blocked)
     result = python("-c", PROGRAM, cwd=folder, PYTHONPATH=str(folder), PATH="", **homes)
     assert result.returncode == 0, result.stderr
     location, numbers = result.stdout.splitlines()
     assert "my models" in location
     assert [float(x) for x in numbers.split()] == close([59.4478, 1000], 1e-5)
-    assert not list(folder.rglob("*.nbi"))
+    assert not list(folder.rglob("*.code"))
 
 
 def test_a_damaged_cache_is_rebuilt(tmp_path):
@@ -34,24 +34,12 @@ from kermack.native.interpreter.tape import Tape
 logging.basicConfig(level=logging.INFO)
 print(Tape(["x"], [symbol("x") * 2])(numpy.ones(1))[0])
 """
-    runs = [python("-c", program, NUMBA_CACHE_DIR=str(tmp_path))]
-    for file in tmp_path.rglob("*.nb?"):
+    runs = [python("-c", program, KERMACK_CACHE_DIR=str(tmp_path))]
+    for file in tmp_path.rglob("*.code"):
         file.write_bytes(b"damaged")
-    runs += [python("-c", program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
+    runs += [python("-c", program, KERMACK_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     assert [run.stdout for run in runs] == ["2.0\n"] * 3
     assert ["Compiling" in run.stderr for run in runs] == [True, True, False]
-
-
-def test_an_unknown_version_of_numba_compiles_the_plain_way_to_the_same_result(tmp_path):
-    program = """
-import sys, kermack, kermack.native.jit.decorators
-if sys.argv[1:]:
-    kermack.native.jit.decorators._KNOWN_VERSIONS = ()
-print(kermack.simulate(kermack.load("sir"), [30], method="ssa", runs=5, seed=1).I.values.tolist())
-print("kermack.native.jit.numba_internals" in sys.modules)
-"""
-    plain = python("-c", program, "plain", NUMBA_CACHE_DIR=str(tmp_path))
-    assert plain.stdout.splitlines() == [python("-c", program).stdout.splitlines()[0], "False"]
 
 
 def test_a_first_result_imports_no_library_that_it_does_not_need():
@@ -59,6 +47,5 @@ def test_a_first_result_imports_no_library_that_it_does_not_need():
         "import sys, kermack; kermack.simulate(kermack.load('seir-ages'));"
         "print(*{'dask', 'scipy.linalg', 'sympy', 'matplotlib'} & set(sys.modules))"
     )
-    python("-c", script)  # compiling does need more
     result = python("-c", script)
     assert (result.returncode, result.stdout.strip()) == (0, "")

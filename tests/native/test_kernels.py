@@ -131,6 +131,6 @@ def test_runge_kutta_has_order_five():
 def test_dense_output_has_local_order_five():
     def error(step):
         work, at = fixed_steps(step, 1)
-        return abs(interpolate.py_func(work, at.dense, 1, 0, 0.4) - math.exp(math.sin(0.4 * step)))
+        return abs(interpolate(work, at.dense, 1, 0, 0.4) - math.exp(math.sin(0.4 * step)))
 
     assert math.log2(error(0.04) / error(0.02)) == pytest.approx(5, abs=0.25)

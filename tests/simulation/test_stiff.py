@@ -44,7 +44,7 @@ def test_the_orders_of_a_step_and_of_its_polynomial():
         )
         work[[at.step, at.limit, at.latest, at.rtol]] = [[h], [9], [9], [1]]
         compiled.kernel(work)
-        middle = getattr(interpolate, "py_func", interpolate)(work, at.dense, 1, 0, 0.4)
+        middle = interpolate(work, at.dense, 1, 0, 0.4)
         errors.append(
             [work[at.state, 0] - 1 / (1 + math.sin(0.3 + h)), middle - 1 / (1 + math.sin(0.3 + 0.4 * h))]
         )

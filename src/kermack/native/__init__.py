@@ -1,4 +1,4 @@
-"""Model expressions to machine code. The only package that knows LLVM and Numba."""
+"""Model expressions to machine code. The only package that knows LLVM."""
 
 from kermack.native.c_library import require_functions
 

@@ -1,68 +1,52 @@
 """The functions of one argument inside a driver, written as machine code from their records."""
 
+import ast
 import math
-from typing import TYPE_CHECKING, Any
-
-import numba
-from llvmlite import ir
-from numba.extending import intrinsic
 
 from kermack.model.expressions.calculus import slope_of
 from kermack.model.expressions.expression import Expr, apply, fold, symbol
-from kermack.model.expressions.operations import COMPARISONS, OPERATIONS, UNARY
+from kermack.model.expressions.operations import OPERATIONS, UNARY
+from kermack.native.jit.marks import in_llvm
 
 #: The number of each operation on a tape.
 CODES = {op: code for code, op in enumerate(OPERATIONS) if op != "delay"}
-_REAL = ir.DoubleType()
+_OPERATORS = {"add": ast.Add, "mul": ast.Mult, "div": ast.Div}
+_COMPARISONS = {"lt": ast.Lt, "le": ast.LtE, "gt": ast.Gt, "ge": ast.GtE, "eq": ast.Eq, "ne": ast.NotEq}
 
 
-def _emit(builder: Any, op: str, argument: Any) -> list[Any]:
-    """Instructions for a function's value and its slope."""
+def _body() -> str:
+    from kermack.native.jit.arithmetic import binary, compare, negative, real_function
+    from kermack.native.jit.code import Code, Value, constant, packed, scalar
+    from kermack.native.jit.kinds import REAL
 
-    def visit(node: Expr, args: list[Any]) -> Any:
+    def visit(node: Expr, args: list[Value]) -> Value:
         match node.op:
             case "number":
-                return _REAL(node.value)
-            case "add" | "mul" | "div" | "neg":
-                return getattr(builder, f"f{node.op}")(*args)
+                return constant(float(node.value))
+            case "neg":
+                return negative(code, *args)
             case "if":
-                return builder.select(*args)
-            case comparison if comparison in COMPARISONS:
-                return builder.fcmp_ordered(COMPARISONS[comparison], *args)
-        name = f"llvm.{UNARY[node.op].intrinsic}.f64" if UNARY[node.op].intrinsic else node.op
-        declared = builder.module.globals.get(name)
-        return builder.call(
-            declared or ir.Function(builder.module, ir.FunctionType(_REAL, [_REAL]), name), args
-        )
+                return code.select(args[0].parts[0], *args[1:])
+            case op if op in _OPERATORS:
+                return binary(code, _OPERATORS[op], *args)
+            case op if op in _COMPARISONS:
+                return compare(code, _COMPARISONS[op], *args)
+        intrinsic = UNARY[node.op].intrinsic
+        return real_function(f"llvm.{intrinsic}.f64" if intrinsic else node.op, code, *args)
 
-    function = apply(op, symbol("x"))
-    return fold([function, slope_of(function)], visit, {symbol("x"): argument})
+    code = Code()
+    blocks, otherwise = {op: code.new_block() for op in UNARY}, code.new_block()
+    cases = " ".join(f"i64 {CODES[op]}, label %{block}" for op, block in blocks.items())
+    code.do(f"switch i64 %code.0, label %{otherwise} [{cases}]")
+    for op, block in blocks.items():
+        function, code.block = apply(op, symbol("x")), block
+        code.give(packed(fold([function, slope_of(function)], visit, {symbol("x"): scalar(REAL, "%x.0")})))
+    code.block = otherwise
+    code.give(constant((math.nan, math.nan)))
+    return code.text
 
 
-if TYPE_CHECKING:
-
-    def value_and_slope(code: int, x: float) -> tuple[float, float]: ...
-
-else:
-
-    @intrinsic
-    def value_and_slope(_context, code, x):
-        """Both are NaN for a code that is no function's."""
-
-        def generate(context, builder, signature, args):
-            start, end = builder.block, builder.append_basic_block()
-            switch, results = builder.switch(args[0], end), {start: [_REAL(math.nan)] * 2}
-            for op in UNARY:
-                block = builder.append_basic_block()
-                switch.add_case(CODES[op], block)
-                builder.position_at_end(block)
-                results[block] = _emit(builder, op, args[1])
-                builder.branch(end)
-            builder.position_at_end(end)
-            value, slope = builder.phi(_REAL), builder.phi(_REAL)
-            for block, (its_value, its_slope) in results.items():
-                value.add_incoming(its_value, block)
-                slope.add_incoming(its_slope, block)
-            return context.make_tuple(builder, signature.return_type, [value, slope])
-
-        return numba.types.UniTuple(numba.float64, 2)(numba.int64, numba.float64), generate
+@in_llvm(_body, inlined=False)
+def value_and_slope(code: int, x: float) -> tuple[float, float]:
+    """Both are NaN for a code that is no function's."""
+    raise NotImplementedError

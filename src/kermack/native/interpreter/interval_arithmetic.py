@@ -15,7 +15,7 @@ from kermack.native.interpreter.functions import CODES
 from kermack.native.jit.decorators import helper, hot
 
 Range = tuple[float, float]
-# The records of the functions, as the plain numbers that Numba can read.
+# The records of the functions, as the plain numbers that a driver can read.
 _FIRST_FUNCTION = min(CODES[op] for op in UNARY)
 _RISING, _FALLING, _VALLEY, _WAVE, _POLES = map(int, Shape)
 _SHAPES, _PHASES, _LOWEST, _HIGHEST = zip(

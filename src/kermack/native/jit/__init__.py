@@ -1,1 +1,2 @@
-"""Numba's part: compiling drivers, and keeping them on disk."""
+"""Drivers: loops written in a small part of Python, translated into LLVM text, and kept on disk as machine
+code."""

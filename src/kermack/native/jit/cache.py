@@ -1,26 +1,23 @@
-"""Compiled drivers on disk. A file is named by a digest of all that its code depends on, so none is stale.
+"""Drivers' machine code on disk.
 
-Numba's own store writes an index first and reuses the names of data files. After a failed write, or a race
-between two processes, its index points to other code.
+A file is named by a digest of all that its code depends on, so none is stale. It appears whole or not at all,
+and begins with a checksum. So a cache that is damaged, or cannot be written, costs time and never a failure.
 """
 
 import contextlib
 import functools
 import hashlib
-import logging
-import pickle
+import os
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import llvmlite
-import numba
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
-
+from kermack.errors import KermackError
 from kermack.formats.files import write_bytes
 from kermack.imports import FIRST_IMPORTED
+from kermack.native.llvm.compiler import toolchain
 
 _PACKAGE = next(x for x in Path(__file__).parents if x.name == "kermack")
 _IMPORT = re.compile(rb"\n *from kermack\.([\w.]+) import (\([^)]*|.*)")
@@ -38,7 +35,7 @@ def _read(file: Path) -> tuple[bytes, list[Path]]:
 
 
 def _source_digest(file: Path) -> str:
-    """Of a driver's file and all that it imports: Numba builds constants and helpers into the code."""
+    """Of a driver's file and all that it imports: constants and helpers are built into the code."""
     digests, waiting = {}, [file]
     while waiting:
         if (file := waiting.pop()) not in digests:
@@ -49,54 +46,42 @@ def _source_digest(file: Path) -> str:
     return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
 
 
-@functools.cache
-def _announce() -> None:
-    logging.getLogger("kermack").info("Compiling solvers for this machine; later runs reuse them.")
+def _folders(source: Path) -> list[Path]:
+    """Where the code of a source file may be kept, best first."""
+    own = f"{source.parent.name}-{hashlib.sha256(os.fsencode(source.parent)).hexdigest()[:16]}"
+    # The second variable is the one that earlier versions read.
+    chosen = os.environ.get("KERMACK_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
+    usual = {"darwin": "~/Library/Caches", "win32": "~/AppData/Local"}.get(sys.platform, "~/.cache")
+    home = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual))  # noqa: PTH111 (never raises)
+    first = Path(chosen, own) if chosen else source.parent / "__pycache__"
+    return [first, home / "kermack" / own] if home.is_absolute() else [first]
 
 
-class _Store:
-    """Stands in for Numba's `IndexDataCacheFile`, and needs no index."""
+class CachedCode:
+    """The file of one driver, for one mix of arguments."""
 
-    def __init__(self, folder: str, name: str, source: Path) -> None:
-        self._folder, self._name, self._source = Path(folder), name, source
-
-    def _path(self, key: object, sources: str) -> Path:
-        described = repr((key, numba.__version__, llvmlite.__version__)).encode()
-        return self._folder / f"{self._name}.{sources}.{hashlib.sha256(described).hexdigest()[:16]}.nbc"
-
-    def load(self, key: object) -> Any:
-        stored, data = pickle.loads(self._path(key, _source_digest(self._source)).read_bytes())
-        return data if stored == key else None
-
-    def save(self, key: object, data: object) -> None:
-        sources = _source_digest(self._source)
-        write_bytes(self._path(key, sources), dumps((key, data)))
-        for file in self._folder.glob(f"{self._name.rpartition('-')[0]}-*.nb[ci]"):
-            if sources not in file.name:
-                file.unlink()
-
-    def flush(self) -> None:
-        """There is no index to empty."""
-
-
-class DriverCache(FunctionCache):  # type: ignore[misc]
-    """A cache that costs time, never a failure, when it is damaged or cannot be written."""
-
-    def __init__(self, function: Callable[..., Any], *, quick: bool) -> None:
-        super().__init__(function)
+    def __init__(self, function: Callable[..., Any], arguments: str) -> None:
         source = Path(function.__code__.co_filename)
-        self._cache_file, self._quick = _Store(self.cache_path, self._impl.filename_base, source), quick
+        self._name, self._sources, self._paths = f"{source.stem}.{function.__name__}", "", []
+        with contextlib.suppress(OSError):
+            self._sources = _source_digest(source)
+            key = repr((arguments, toolchain(), sys.implementation.cache_tag, object.__basicsize__))
+            name = f"{self._name}.{self._sources}.{hashlib.sha256(key.encode()).hexdigest()[:16]}.code"
+            self._paths = [folder / name for folder in _folders(source)]
 
-    def load_overload(self, *args: Any) -> Any:
-        found = None
-        with contextlib.suppress(Exception):  # unpickling a damaged file can raise anything
-            # Numba would first import all that it can compile, and SciPy's linear algebra. Drivers call
-            # nothing of Numba's at run time, so finished code needs none of it.
-            found = self._load_overload(*args) if self._quick else super().load_overload(*args)
-        if found is None:
-            _announce()
-        return found
+    def load(self) -> bytes | None:
+        for path in self._paths:
+            with contextlib.suppress(OSError):
+                stored = path.read_bytes()
+                if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                    return stored[32:]
+        return None
 
-    def save_overload(self, *args: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(*args)
+    def save(self, code: bytes) -> None:
+        for path in self._paths:
+            with contextlib.suppress(OSError, KermackError):
+                write_bytes(path, hashlib.sha256(code).digest() + code)
+                for file in path.parent.glob(f"{self._name}.*.code"):
+                    if self._sources not in file.name:
+                        file.unlink(missing_ok=True)
+                return

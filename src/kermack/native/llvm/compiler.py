@@ -5,10 +5,11 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
+import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
@@ -56,19 +57,50 @@ def host() -> Host:
     return Host(llvm.get_host_cpu_name(), flags, lanes, fused)
 
 
+def _machine(level: int) -> Any:
+    processor = host()
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=processor.name, features=processor.features, opt=level, jit=True
+    )
+
+
+def toolchain() -> str:
+    """All that machine code depends on, besides its text."""
+    return f"{host()} {llvm.get_process_triple()} {llvmlite.__version__}"
+
+
+def object_code(text: str) -> bytes:
+    """Machine code for plain text, which LLVM optimises first."""
+    machine, module = _machine(2), llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(module, builder)
+    return bytes(machine.emit_object(module))
+
+
+class LoadedCode:
+    """Object code in memory, where it lives as long as this object."""
+
+    def __init__(self, code: bytes, name: str, called: Mapping[str, Any]) -> None:
+        """`called` has the functions of ctypes that the code calls, apart from the C library's."""
+        for symbol, function in called.items():
+            llvm.add_symbol(symbol, ctypes.cast(function, ctypes.c_void_p).value)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address(name)
+
+
 class Kernel:
     """A compiled function of a work array and one integer. Its code lives as long as this object."""
 
     def __init__(self, text: str, tables: Sequence[object] = ()) -> None:
         """`tables` are the arrays whose addresses stand in the text."""
         self._tables = tables
-        processor = host()
-        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=processor.name,
-            features=processor.features,
-            opt=2 if text.count("\n") < _LONGEST_OPTIMISED else 0,
-            jit=True,
-        )
+        machine = _machine(2 if text.count("\n") < _LONGEST_OPTIMISED else 0)
         module = llvm.parse_assembly(text)
         module.triple = machine.triple
         module.verify()

@@ -1,8 +1,9 @@
 """The particles of a filter under `binomial`."""
 
+import functools
+
 import numpy as np
 
-from kermack.native.jit.bound_driver import BoundDriver
 from kermack.simulation.binomial.particles_driver import ParticleSteps, move_by_steps
 from kermack.simulation.binomial.solve import BinomialLanes
 from kermack.simulation.counting.lanes import MAX_EVENTS, CountingJob
@@ -38,7 +39,7 @@ class _ParticleLanes(BinomialLanes):
 def particle_mover(request: Request, *, dt: float) -> ParticleMover:
     job = CountingJob(request, None, MAX_EVENTS)
     lanes = _ParticleLanes(job, dt)
-    drive = BoundDriver(move_by_steps, lanes.counting, lanes.parts, _LANE_BUDGET * job.step_budget)
+    drive = functools.partial(move_by_steps, lanes.counting, lanes.parts, _LANE_BUDGET * job.step_budget)
     return ParticleMover(
         lanes,
         drive,

@@ -81,7 +81,7 @@ def collecting(warnings: list[str]) -> Iterator[None]:
 
 
 def software() -> str:
-    libraries = (f"{name} {importlib.metadata.version(name)}" for name in ("numpy", "scipy", "numba"))
+    libraries = (f"{name} {importlib.metadata.version(name)}" for name in ("numpy", "scipy", "llvmlite"))
     return f"Python {platform.python_version()}, {', '.join(libraries)}."
 
 

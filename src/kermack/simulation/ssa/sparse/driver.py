@@ -153,7 +153,7 @@ def _check_rates(s: Sparse) -> bool:
 @helper
 def _all_possible(s: Sparse) -> bool:
     look_at(s.graph, s.clock[TIME])
-    for flow in range(len(s.starts)):  # noqa: SIM110 (Numba has no generators)
+    for flow in range(len(s.starts)):  # noqa: SIM110 (drivers have no generators)
         if not 0 <= exact(s.graph, flow) < math.inf:
             return False
     return True
