@@ -13,6 +13,7 @@ from kermack.native.jit.decorators import driver, helper, hot
 REALS = [0.0, -0.0, 1.0, -2.5, 7.25, 1e300, math.inf, -math.inf, math.nan]
 WHOLES = [0, 1, -1, 3, -7, 12, 2**31]
 TABLE = (3, 1, 4)
+GRID = np.arange(-12, 12).reshape(4, 6)
 
 
 def both(function, *arguments):
@@ -52,7 +53,7 @@ def of_reals(pair, out):
 @driver
 def of_wholes(pair, out):
     a, b = pair[0], pair[1]
-    found = (a + b, a * b, a // b, a % b, a & b, a | b, a ^ b, ~a, a >> 1, a << 3, abs(a), (a < b) + (a < 0), TABLE[a % 3 - 1])  # fmt: skip
+    found = (a + b, a * b, a // b, a % b, a & b, a | b, a ^ b, ~a, a >> 1, a << 3, abs(a), bool(a < b) + bool(a < 0), TABLE[a % 3 - 1] + GRID[a % 4, -2])  # fmt: skip
     k = 0
     for x in found:
         out[k] = x
@@ -134,9 +135,6 @@ def of_arrays(outer, target):
         for column in range(values.shape[1] if outer.inner.flag else 0):
             target[row][column] = values[-1 - row, column]
     return total + values.size
-
-
-GRID = np.arange(-12, 12).reshape(4, 6)
 
 
 @pytest.mark.parametrize(

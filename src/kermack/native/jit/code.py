@@ -46,11 +46,14 @@ def constant(thing: Any) -> Value:
         return Value(NOTHING, ())
     if callable(thing) or isinstance(thing, type(struct)):
         return Value(Known(thing), ())
-    kind = kind_of(thing)
+    kind = kind_of(thing.copy() if hasattr(thing, "strides") else thing)
+    if isinstance(kind, ArrayKind):  # the name spells out the bytes, from which the module defines it
+        sizes = (*thing.shape, *thing.copy().strides[:-1])
+        return Value(kind, (f"@table.{thing.tobytes().hex()}", *map(str, sizes)))
     if kind is REAL:
         return Value(REAL, ("0x" + struct.pack(">d", thing).hex(),), float(thing))
     if not isinstance(kind, Scalar) or not -(2**63) <= int(thing) < 2**64:
-        raise TypeError("a constant must be a number of 64 bits, or a tuple of them")
+        raise TypeError("a constant must be a number of 64 bits, an array or a tuple")
     return Value(WORD if int(thing) >= 2**63 else kind, (str(int(thing)),), int(thing))
 
 

@@ -162,4 +162,7 @@ def module_text(function: Any, arguments: Kind) -> str:
     outside = {name: (kind, listed) for kind, name, listed in _OUTSIDE_CALL.findall(text)}
     for name, (kind, listed) in outside.items():
         text += f"\ndeclare {kind} @{name}({', '.join(x.split()[0] for x in listed.split(',') if x)})"
+    for spelt in sorted(set(re.findall(r"@table\.(\w*)", text))):
+        escaped = re.sub("..", r"\\\g<0>", spelt)
+        text += f'\n@table.{spelt} = private constant [{len(spelt) // 2} x i8] c"{escaped}", align 8'
     return text
