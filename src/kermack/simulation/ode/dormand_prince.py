@@ -1,5 +1,6 @@
 """The lanes of a Runge-Kutta run, and what to do when one is stiff or breaks down."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -9,7 +10,6 @@ from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.model.expressions.evaluation import evaluate
 from kermack.native.interpreter.tape import Tape
-from kermack.native.jit.bound_driver import BoundDriver
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel
 from kermack.simulation.events.driver import TIME_RESOLUTION
 from kermack.simulation.events.schedule import EventSchedule
@@ -23,7 +23,7 @@ from kermack.simulation.runtime.protocol import Batch
 
 # A step of SciPy's solver costs about as much as this many compiled ones.
 _STIFF_STEP_COST = 100
-_drive = BoundDriver(drive_runge_kutta)
+_drive = functools.partial(drive_runge_kutta)
 
 
 class StalledError(KermackError):

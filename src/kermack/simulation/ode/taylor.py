@@ -1,12 +1,12 @@
 """`ode` by Taylor series: the quick way for a small model whose rates are rational and free of time."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from kermack.native.jit.bound_driver import BoundDriver
 from kermack.native.kernels.taylor import TaylorKernel, taylor_kernel
 from kermack.native.kernels.taylor_recurrences import Recurrences, recurrences_of
 from kermack.native.llvm.compiler import host
@@ -21,7 +21,7 @@ from kermack.simulation.system import System
 #: Larger equations take too long to compile in this form.
 _LARGEST = 160
 _PADDING = np.array([np.inf])
-_drive = BoundDriver(drive_taylor)
+_drive = functools.partial(drive_taylor)
 
 
 class Attempt(NamedTuple):
