@@ -104,7 +104,7 @@ def of_control(start, stop, step, log):
             break
     first = second = _noting(log, 5)
     first, log[-first], second = second + 1, 7, first
-    return total + 0.25 * first - second
+    return total + 0.25, first - second, first > stop
 
 
 @pytest.mark.parametrize("limits", [(0, 9, 1), (9, -4, -2), (3, 3, 1), (5, 0, 1), (-3, 20, 4)])

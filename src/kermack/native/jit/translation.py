@@ -14,6 +14,7 @@ from kermack.native.jit.kinds import (
     INT,
     NOTHING,
     REAL,
+    WORD,
     ArrayKind,
     Kind,
     RecordKind,
@@ -25,10 +26,11 @@ from kermack.native.jit.marks import MARKS
 from kermack.native.jit.statements import translated
 
 _ANNOTATED: dict[Any, Kind] = {int: INT, float: REAL, bool: BOOL, None: NOTHING}
+_FORMATS: dict[Kind, str] = {BOOL: "N", INT: "L", WORD: "K", REAL: "d"}
 _OUTSIDE_CALL = re.compile(r"call (\w+) @([\w.]+)\((.*)\)")
 #: The entry takes a plan and a tuple of arguments. It returns the empty tuple if they do not match.
 _ENTRY = """
-@format = private constant [3 x i8] c"{format}\\00"
+@format = private constant [{letters} x i8] c"{format}\\00"
 @refusal = private constant [3 x i8] c"()\\00"
 declare ptr @Py_BuildValue(ptr, ...)
 define ptr @entry(ptr %plan, ptr %arguments) noinline optnone {{
@@ -127,16 +129,24 @@ def _objects(kind: Kind) -> int:
     return 1 + sum(map(_objects, kind.items)) if isinstance(kind, TupleKind | RecordKind) else 1
 
 
-def _boxing(result: Value) -> tuple[str, str]:
+def _boxing(kind: Kind) -> tuple[str, str]:
     """The format of a driver's result for `Py_BuildValue`, and the instructions that make it an object."""
-    if result.kind is BOOL:
-        return "  ", "%truth = zext i1 %result to i64\n%boxed = call ptr @PyBool_FromLong(i64 %truth)"
-    if result.kind not in (INT, REAL, NOTHING):
-        raise TypeError(f"a driver returns a number or nothing, not {result.kind}")
-    letter, given = {INT: ("L ", ", i64 %result"), REAL: ("d ", ", double %result"), NOTHING: ("  ", "")}[
-        result.kind
-    ]
-    return letter, f"%boxed = call ptr (ptr, ...) @Py_BuildValue(ptr @format{given})"
+    items = kind.items if isinstance(kind, TupleKind) else (kind,)
+    if any(x not in _FORMATS for x in items) or kind == TupleKind(items[:1]) != NOTHING:
+        raise TypeError(f"a driver returns nothing, a number or several numbers, not {kind}")
+    lines, given = [], ""
+    for k, item in enumerate(items):
+        part = f"%part{k}" if len(items) > 1 else "%result"
+        if len(items) > 1:
+            lines.append(f"{part} = extractvalue {result_type(kind)} %result, {k}")
+        if item is BOOL:
+            lines += [
+                f"%bit{k} = zext i1 {part} to i64",
+                f"%truth{k} = call ptr @PyBool_FromLong(i64 %bit{k})",
+            ]
+        given += f", ptr %truth{k}" if item is BOOL else f", {types_of(item)[0]} {part}"
+    lines.append(f"%boxed = call ptr (ptr, ...) @Py_BuildValue(ptr @format{given})")
+    return "".join(_FORMATS[x] for x in items), "\n".join(lines)
 
 
 def module_text(function: Any, arguments: Kind) -> str:
@@ -147,7 +157,7 @@ def module_text(function: Any, arguments: Kind) -> str:
     # The block is constant only from here on, so this function must stay apart from the one that fills it.
     module.definitions.append(f'define {whole} @"body"(ptr %block) noinline nounwind {{\n{code.text}\n}}')
     row, table = (ArrayKind("i", 8, ndim, dense=True) for ndim in (1, 2))
-    letters, boxing = _boxing(result)
+    letters, boxing = _boxing(result.kind)
     text = _ENTRY.format(
         unpack=module.define(entry.unpack, [table, row, row])[0],
         rows=_objects(arguments),
@@ -156,6 +166,7 @@ def module_text(function: Any, arguments: Kind) -> str:
         words=words_of(arguments),
         result=whole,
         format=letters,
+        letters=len(letters) + 1,
         boxing=boxing,
     )
     text += "\n".join(module.definitions)

@@ -1,6 +1,5 @@
 """The lanes of a Runge-Kutta run, and what to do when one is stiff or breaks down."""
 
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -23,7 +22,6 @@ from kermack.simulation.runtime.protocol import Batch
 
 # A step of SciPy's solver costs about as much as this many compiled ones.
 _STIFF_STEP_COST = 100
-_drive = functools.partial(drive_runge_kutta)
 
 
 class StalledError(KermackError):
@@ -65,7 +63,7 @@ class RungeKuttaLanes(Lanes):
 
     def drive(self) -> int:
         job = self.job
-        return _drive(
+        return drive_runge_kutta(
             job.batch,
             self.queue,
             self.counters,

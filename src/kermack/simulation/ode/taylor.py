@@ -1,6 +1,5 @@
 """`ode` by Taylor series: the quick way for a small model whose rates are rational and free of time."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,7 +20,6 @@ from kermack.simulation.system import System
 #: Larger equations take too long to compile in this form.
 _LARGEST = 160
 _PADDING = np.array([np.inf])
-_drive = functools.partial(drive_taylor)
 
 
 class Attempt(NamedTuple):
@@ -97,7 +95,7 @@ class _TaylorLanes(Lanes):
         )
 
     def drive(self) -> int:
-        return _drive(self.batch, self.queue, self.counters, self.work, *self._arguments)
+        return drive_taylor(self.batch, self.queue, self.counters, self.work, *self._arguments)
 
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
         raise AssertionError("the driver gives a run up, and never asks for help")
