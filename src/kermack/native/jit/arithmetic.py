@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kermack.native.jit.code import Code, Value, constant, scalar
-from kermack.native.jit.kinds import BOOL, INT, REAL, WORD, Scalar, common, types_of
+from kermack.native.jit.kinds import BOOL, INT, REAL, WORD, Scalar, common, kind_of, types_of
 
 _ARITHMETIC: dict[type, str] = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul"}
 _LOGIC: dict[type, str] = {ast.BitAnd: "and", ast.BitOr: "or", ast.BitXor: "xor"}
@@ -98,7 +98,7 @@ def negative(code: Code, x: Value) -> Value:
 
 def reinterpreted(code: Code, x: Value, as_type: type) -> Value:
     """NumPy's `view` of a number."""
-    kind = {np.int64: INT, np.uint64: WORD, np.float64: REAL}[as_type]
+    kind = kind_of(as_type(0))
     return scalar(kind, code.let(f"bitcast {x.typed[0]} to {types_of(kind)[0]}"))
 
 
