@@ -24,8 +24,8 @@ from kermack.simulation.gradients.run import DifferentiableRun
 from kermack.simulation.gradients.unknowns import Unknowns
 from kermack.simulation.system import counter_name
 
-#: A run that takes more steps than this is stiff.
-_MOST_STEPS = 50_000
+#: A run may take no more steps than this; and with fewer than the second, a stiff flow is not worth compiling.
+MOST_STEPS, _MANY_STEPS = 50_000, 1000
 #: Of differences, as a share of a decision's range.
 _STEP = 1e-5
 
@@ -115,7 +115,7 @@ class AdjointResponses(Responses):
         )
         longest = {"max_step": (grid[-1] - grid[0]) / 1000} if run.uses_time else {}
         accuracy, width = (
-            run.accuracy(setting.tolerance / 1000, max_steps=_MOST_STEPS, **longest),
+            run.accuracy(setting.tolerance / 1000, max_steps=MOST_STEPS, **longest),
             host().lanes,
         )
         self._forwards = Evaluator(
@@ -123,6 +123,11 @@ class AdjointResponses(Responses):
         )
         program.apply([slot(0) * slot(1)], np.column_stack([outputs, weights]), as_terms=True)
         self._backwards = Evaluator(program, np.append(inputs, weights), width, accuracy=accuracy)
+        self._suited = False
+
+    @property
+    def too_dense(self) -> bool:
+        return self._forwards.too_dense
 
     def _rows(self, formula: Expr, points: Integers) -> Integers:
         formulas = self.setting.solved.structure.inline([formula])
@@ -138,7 +143,11 @@ class AdjointResponses(Responses):
         return points.reshape(-1, points.shape[2])
 
     def values(self, inputs: Array) -> Array:
-        return np.asarray(self._forwards(self._points_for(inputs, np.zeros((1, 0)))).outputs.mean(axis=0))
+        points = self._points_for(inputs, np.zeros((1, 0)))
+        if not self._suited:
+            self._backwards.set_accuracy(self._forwards.suit(points, _MANY_STEPS))
+            self._suited = True
+        return np.asarray(self._forwards(points).outputs.mean(axis=0))
 
     def gradients(self, inputs: Array, weights: Array) -> Array:
         found = self._backwards(self._points_for(inputs, weights)).gradients[:, : self.size]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.arrays import Array
-from kermack.control.responses import AdjointResponses, DifferencedResponses, Responses
+from kermack.control.responses import MOST_STEPS, AdjointResponses, DifferencedResponses, Responses
 from kermack.control.setting import FEASIBLE, Setting, Timing
 from kermack.control.solvers import MOST_DENSE, Solution, size_at, solve
 from kermack.control.transcription import (
@@ -21,7 +21,7 @@ from kermack.control.transcription import (
 )
 from kermack.errors import KermackError
 from kermack.model.value_sets import Varying
-from kermack.simulation.gradients.obstacles import obstacle
+from kermack.simulation.gradients.obstacles import TOO_DENSE, obstacle
 from kermack.theory.unavailable import UnavailableError
 
 #: The first grid has about this many variables, in so many intervals for each control.
@@ -68,6 +68,12 @@ def _first_edges(timing: Timing, count: int, jumps: Array) -> Array:
     )
 
 
+def _trouble(responses: Responses) -> str:
+    if isinstance(responses, AdjointResponses) and responses.too_dense:
+        return f"the model has {TOO_DENSE}"
+    return f"many runs fail, or take over {MOST_STEPS:,} steps"
+
+
 class Search:
     def __init__(self, setting: Setting, starts: int, seed: int, report: Callable[[], None]) -> None:
         self._setting, self._report, self._watched = setting, report, np.zeros(0)
@@ -95,7 +101,7 @@ class Search:
             except UnavailableError as error:
                 self.obstacle = str(error)
         if self.obstacle or len(values) <= len(schedules) / 2:
-            self.obstacle = self.obstacle or "the model is stiff"
+            self.obstacle = self.obstacle or _trouble(programme.responses)
             programme, values = self._tried(edges, schedules)
         if not len(values):
             raise KermackError(

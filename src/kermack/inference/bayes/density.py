@@ -14,6 +14,8 @@ from kermack.native.adjoint.program import Accuracy, Evaluator, Program
 
 #: The step of differences in whitened coordinates.
 _STEP = 0.01
+#: With fewer steps than this, sampling is over before a stiff flow could be compiled.
+_MANY_STEPS = 500
 
 
 class LogPosterior:
@@ -105,6 +107,11 @@ class Density:
         return Evaluator(
             self._program, self._inputs, width, wanted="outputs", outputs=outputs, uses=self._placing
         )
+
+    def suit(self, z: Array) -> None:
+        """Choose the method of solving for many evaluations at points like these."""
+        self.accuracy = self._total.suit(z, _MANY_STEPS)
+        vars(self).pop("_gradient", None)
 
     def points(self, z: Array) -> Array:
         return self._places(z.reshape(-1, z.shape[-1])).outputs[:, : z.shape[-1]].reshape(z.shape)

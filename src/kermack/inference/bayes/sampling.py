@@ -38,11 +38,12 @@ def _starts(peaks: list[Peak], masses: Array, chains: int, random: np.random.Gen
 
 def _quickest(density: Density, z: Array) -> Density:
     """With the loosest tolerance whose error at these points cannot be seen."""
-    if density.accuracy is None or "rtol" in density.posterior.options:
+    if density.accuracy is None:
         return density
-    exact = density(z)
-    for rtol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+    exact, tight = density(z), density.accuracy.rtol
+    for rtol in (*(() if "rtol" in density.posterior.options else (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)), tight):
         rough = Density(density.posterior, density.transport, density.accuracy._replace(rtol=rtol))
+        rough.suit(z)
         if np.ptp(rough(z) - exact) < _UNSEEN / 3:
             return rough
     return density

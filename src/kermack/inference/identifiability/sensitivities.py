@@ -19,6 +19,7 @@ from kermack.model.value_sets import Varying
 from kermack.native.adjoint.formulas import slot
 from kermack.native.adjoint.program import Evaluator, Program
 from kermack.native.llvm.compiler import host
+from kermack.simulation.gradients.obstacles import TOO_DENSE
 from kermack.theory.unavailable import UnavailableError
 
 #: So many more random sums of the rows than unknowns keep the singular values to within a small factor.
@@ -88,6 +89,10 @@ class _Exact:
         self._values = Evaluator(program, inputs, width, wanted="outputs", outputs=rows, accuracy=accuracy)
         self._gradients = Evaluator(program, inputs, width, accuracy=accuracy)
 
+    @property
+    def too_dense(self) -> bool:
+        return self._values.too_dense
+
     def rows(self, values: Array) -> Array:
         return np.asarray(self._values(np.append(values, np.zeros(self._count))[None]).outputs[0])
 
@@ -139,7 +144,8 @@ class Differentiator:
                 return None
             found = self._by_adjoint(values, scales, usual) if self._exact else None
             if found is None and self._exact and not self._served:
-                self._exact, self.obstacle = [], "a run that the solver with gradients cannot follow"
+                dense, self._exact = self._exact[0].too_dense, []
+                self.obstacle = TOO_DENSE if dense else "a run that the solver with gradients cannot follow"
             self._served = True
             return found or self._by_differences(values, scales, usual)
 
@@ -152,7 +158,7 @@ class Differentiator:
             return bool((abs(rows - rows[0]) * _weights(rows[0], rows[0], self._ends) > 1e-4).any())
 
     def _by_adjoint(self, values: Array, scales: Array, usual: Array) -> Sensitivities | None:
-        """None for a run that is stiff, or that differs from the usual solver's."""
+        """None for a run that takes too many steps, or that differs from the usual solver's."""
         # A nudge makes the errors of rounding differ too.
         fine, rough, nudged = *self._exact, values * (1 + 2e-15 * self._random.normal(size=len(values)))
         own = fine.rows(values)

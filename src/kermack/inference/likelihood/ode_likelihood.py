@@ -19,11 +19,14 @@ from kermack.model.target_laws import observation_law
 from kermack.native.adjoint.program import Evaluator, Program
 from kermack.native.llvm.compiler import host
 from kermack.native.llvm.emit import size_of
+from kermack.simulation.gradients.obstacles import TOO_DENSE
 from kermack.simulation.gradients.run import DifferentiableRun
 from kermack.theory.unavailable import UnavailableError
 
 #: A search need not follow a run that is this much harder than the model's own.
 _MOST_STEPS = 200_000
+#: With fewer steps than this, a search is over before a stiff flow could be compiled.
+_MANY_STEPS = 5000
 RTOL = 1e-9
 
 
@@ -108,13 +111,14 @@ class LogLikelihood:
         ]:
             self.accuracy = self.accuracy._replace(max_step=longest)
             self._total.set_accuracy(self.accuracy)
+            self.accuracy = self._total.suit(own, _MANY_STEPS)
             found = self._total(own)
             if _agree(possible(found.totals), expected):
                 self._gradient.set_accuracy(self.accuracy)
                 self.predictor.use_program(self.accuracy, self.width)
                 return ""
         if found.steps[0] > self.accuracy.max_steps:
-            return "equations that are too stiff"
+            return TOO_DENSE if self._total.too_dense else f"a run of over {self.accuracy.max_steps:,} steps"
         return "a run or an R0 that the solver with gradients does not reproduce"
 
     @property

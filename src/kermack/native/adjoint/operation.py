@@ -19,18 +19,25 @@ from kermack.native.llvm.elementary import INLINED, InliningBuilder
 from kermack.native.llvm.emit import emit, size_of
 from kermack.native.llvm.rolled_loops import Tabled, is_large
 
-# The first rows of the work array. Four hold a whole number in lane 0: where the tape of steps begins, its
-# next free row, the last row at which a step may begin, and 1 if steps are to be kept. Then come the total,
-# the solver's settings, its count of steps and its next step.
-TAPE, CURSOR, LIMIT, TAPING, TOTAL, RTOL, ATOL, LONGEST, MAX_STEPS, STEPS, STEP = range(11)
+# The first rows of the work array. Five hold a whole number in lane 0: where the tape of steps begins, its
+# next free row, the last row at which a step may begin, 1 if steps are to be kept, and 1 if a stiff flow
+# follows each explicit one.
+TAPE, CURSOR, LIMIT, TAPING, PAIRED = range(5)
+# The solver's settings. Steps under `SUSPECT_STEP` are tested against `RESOLVED` for stiffness, and a lane
+# that has proved stiff changes its method at a step under `HANDOVER_STEP`.
+RTOL, ATOL, LONGEST, MAX_STEPS, RESOLVED, SUSPECT_STEP, HANDOVER_STEP = range(5, 12)
+# The total, the count of steps, that of steps that look stiff, 1 once the lane is stiff, its time, and its
+# next step.
+TOTAL, STEPS, SUSPICION, STIFF, REACHED, STEP = range(12, 18)
 #: The rows from here on serve each kernel in turn.
 SCRATCH = STEP + 1
 Place = int | Row
-_MOST_UNROLLED = 24
 
 
 class Writer(InliningBuilder):
     """Writes the kernel of an operation."""
+
+    most_unrolled = 24
 
     def __init__(self, width: int) -> None:
         super().__init__(width)
@@ -43,7 +50,7 @@ class Writer(InliningBuilder):
 
     def each(self, count: int) -> Iterator[Place]:
         """Unrolled if there are few."""
-        if count <= _MOST_UNROLLED:
+        if count <= self.most_unrolled:
             yield from range(count)
         else:
             with self.loop(count) as loop:
@@ -95,7 +102,7 @@ class Operation(ABC):
 
     @abstractmethod
     def write(self, b: Writer, *, reverse: bool) -> str | None:
-        """May give the name of a result that is not 0 if the tape is full."""
+        """May give the name of a result that is not 0 if the run cannot go on, as when the tape is full."""
 
     def records(self, rows: Integers, offset: int, *, reverse: bool) -> Integers:
         """Over (use, entry), for a program whose rows begin at `offset`."""

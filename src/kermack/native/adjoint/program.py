@@ -18,12 +18,16 @@ from kermack.native.adjoint import operation as header
 from kermack.native.adjoint.driver import Calls, run_for_each
 from kermack.native.adjoint.formulas import Formulas, Term, WeightedSums, bits, slot, template
 from kermack.native.adjoint.operation import Operation, Writer, code_of
-from kermack.native.adjoint.runge_kutta import Flow
+from kermack.native.adjoint.rosenbrock import StiffFlow, relative_cost
+from kermack.native.adjoint.runge_kutta import Flow, resolved_limit
 from kermack.native.llvm.compiler import work_array
+from kermack.native.llvm.sparse_lu import TooDenseError
 from kermack.validation import check_memory
 
 #: About how many instructions are run before Ctrl-C may act.
 _BUDGET = 200_000_000
+#: The `patience` for a model that is known to be stiff; and the usual cost of a stiff step, in explicit ones.
+_EAGER, _STIFF_COST = 300, 3.0
 
 
 class Use(NamedTuple):
@@ -141,8 +145,8 @@ class _Reset(Operation):
 
     def write(self, b: Writer, *, reverse: bool) -> None:
         b.set_word(header.CURSOR, b.word(header.TAPE))
-        for row, value in ((header.TOTAL, 0.0), (header.STEPS, 0.0), (header.STEP, math.inf)):
-            b.store(row, value)
+        for row in range(header.TOTAL, header.STEP + 1):
+            b.store(row, math.inf if row == header.STEP else 0.0)
         with b.loop(b.entry(0).counter) as loop:
             b.store(b.entry(loop.row + 1), 0.0)
 
@@ -153,6 +157,10 @@ class Accuracy(NamedTuple):
     atol_share: float = 1e-3
     max_step: float = math.inf
     max_steps: float = 200_000
+    #: A stiff run changes its method if it would take over `patience` explicit steps to cross its `span`. The
+    #: usual figure spares a search that seldom meets such a run the time to compile the stiff flow.
+    span: float = 0.0
+    patience: float = 20_000
 
 
 class Evaluated(NamedTuple):
@@ -162,10 +170,13 @@ class Evaluated(NamedTuple):
     outputs: Array
     #: How many steps the solver tried for each point.
     steps: Array
+    #: Whether it proved stiff.
+    stiff: Mask
 
 
 class Evaluator:
-    """Some or all of a program's `uses`, made ready to run on one thread."""
+    """Some or all of a program's `uses`, made ready to run on one thread. Stiff flows are compiled when a
+    point first needs them, and change no other point's results."""
 
     def __init__(
         self,
@@ -178,7 +189,25 @@ class Evaluator:
         uses: Sequence[Use] | None = None,
         accuracy: Accuracy | None = None,
     ) -> None:
-        uses, accuracy = program.uses if uses is None else uses, accuracy or Accuracy()
+        self._program, self._inputs, self._outputs = program.copy(), inputs, outputs
+        self._uses, self._wanted = list(program.uses if uses is None else uses), wanted
+        self._accuracy = accuracy or Accuracy()
+        #: That of a stiff step in explicit ones: 0 until one is wanted, and infinite if there can be none.
+        self._stiff_cost = 0.0
+        self._lay_out(width)
+
+    @property
+    def too_dense(self) -> bool:
+        """Whether a point was stiff, and the linear algebra would have been too long."""
+        return self._stiff_cost == math.inf
+
+    def _lay_out(self, width: int) -> None:
+        program, inputs, outputs, wanted = self._program, self._inputs, self._outputs, self._wanted
+        uses, paired = list[Use](), 0 < self._stiff_cost < math.inf
+        for use in self._uses:
+            uses.append(use)
+            if paired and isinstance(flow := use.operation, Flow):
+                uses.append(Use(StiffFlow(flow.field, flow.timed), use.rows))
         forwards, backwards = [x for x in uses if not x.operation.adds_to_total], wanted == "gradient"
         planned = [(x, False) for x in forwards]
         planned += [(x, True) for x in uses if x.operation.adds_to_total and wanted != "outputs"]
@@ -206,12 +235,13 @@ class Evaluator:
         work[np.array(list(program.numbers.values()), dtype=np.int64) + offset] = np.reshape(
             list(program.numbers), (-1, 1)
         )
-        work.view(np.int64)[[header.TAPE, header.TAPING], 0] = self._tape, backwards
+        work.view(np.int64)[[header.TAPE, header.TAPING, header.PAIRED], 0] = self._tape, backwards, paired
         self.calls = Calls(np.array(table, dtype=np.int64), work, inputs.ravel() + offset, header.TOTAL)
         self._gradients = inputs.size if backwards else 0
         read = () if outputs is None else outputs.ravel() + offset
-        self._read = np.array([header.TOTAL, header.STEPS, *self.calls.inputs[: self._gradients] + 1, *read])
-        self.set_accuracy(accuracy)
+        slopes = self.calls.inputs[: self._gradients] + 1
+        self._read = np.array([header.TOTAL, header.STEPS, header.STIFF, *slopes, *read])
+        self.set_accuracy(self._accuracy)
 
     def _work(self, rows: int, width: int) -> Array:
         check_memory(float(rows * width), "The solver takes too many steps to keep them all.")
@@ -220,19 +250,43 @@ class Evaluator:
         return work
 
     def set_accuracy(self, accuracy: Accuracy) -> None:
-        rtol, share, longest, most = accuracy
-        self.calls.work[header.RTOL : header.MAX_STEPS + 1] = np.reshape(
-            [rtol, rtol * share, longest, most], (-1, 1)
+        rtol, share, longest, most, span, patience = self._accuracy = accuracy
+        suspect = 0.0 if self.too_dense else span / min(patience, most / 4)
+        # Where stiff steps are dear, explicit ones go on for longer, as long as they can reach the end.
+        handover = max(suspect / max(self._stiff_cost / _STIFF_COST, 1), 4 * span / most)
+        self.calls.work[header.RTOL : header.HANDOVER_STEP + 1] = np.reshape(
+            [rtol, rtol * share, longest, most, resolved_limit(rtol), suspect, handover], (-1, 1)
         )
+
+    def suit(self, points: Array, many: float) -> Accuracy:
+        """Set and give the accuracy for points like these. If they take `many` steps, and the stiff flow is
+        quicker, it takes over early."""
+        usual, found = self._accuracy, self(points)
+        if found.stiff.any() or found.steps.max() > many:
+            self.set_accuracy(usual._replace(patience=_EAGER))
+            steps = self(points).steps.sum()
+            if not found.stiff.any() and steps * max(self._stiff_cost, _STIFF_COST) >= found.steps.sum():
+                self.set_accuracy(usual)
+        return self._accuracy
 
     def count_steps(self, point: Array) -> None:
         """Bring `cost` up to the steps that the solver takes at a usual point."""
-        (steps,) = np.nan_to_num(self(point[None]).steps, posinf=0.0)
-        self.cost += int(steps) * sum(x.cost for key, x in self._codes.items() if isinstance(key[0], Flow))
+        found = self(point[None])
+        step = sum(x.cost for key, x in self._codes.items() if isinstance(key[0], Flow))
+        (steps,) = np.nan_to_num(found.steps * np.where(found.stiff, self._stiff_cost, 1), posinf=0.0)
+        self.cost += int(steps) * step
 
     def enlarge(self) -> None:
-        """Double the room for the solver's steps."""
+        """After a run that stopped, add the stiff flows if they were missing, or else double the tape."""
         old = self.calls.work
+        if not self._stiff_cost and old[header.STIFF].any():
+            fields = {x.operation.field for x in self._uses if isinstance(x.operation, Flow)}
+            try:
+                self._stiff_cost = max(map(relative_cost, fields))
+            except TooDenseError:
+                self._stiff_cost = math.inf
+            self._lay_out(old.shape[1])
+            return
         work = self._work(2 * len(old) - self._tape, old.shape[1])
         work[header.TAPING : self._tape], work[header.TAPE] = (
             old[header.TAPING : self._tape],
@@ -246,8 +300,8 @@ class Evaluator:
         for first in range(0, len(points), count):
             while not run_for_each(self.calls, points[first:][:count], self._read, results[first:][:count]):
                 self.enlarge()
-        last = 2 + self._gradients
-        return Evaluated(results[:, 0], results[:, 2:last], results[:, last:], results[:, 1])
+        last = 3 + self._gradients
+        return Evaluated(results[:, 0], results[:, 3:last], results[:, last:], results[:, 1], results[:, 2] > 0)
 
 
 def formula_evaluator(names: Sequence[str], formula: Expr, width: int) -> Evaluator:

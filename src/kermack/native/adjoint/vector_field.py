@@ -1,5 +1,6 @@
 """The right-hand side of differential equations, and its transposed Jacobian times a vector."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -50,13 +51,19 @@ class FieldWriter:
         }
         self._functions: dict[str, InliningBuilder] = {}
 
+    def rows_for(self, symbols: Sequence[Expr]) -> int:
+        """The first of new rows, from which formulas may read these further symbols."""
+        first = self._b.rows.take(len(symbols))
+        self._places |= {x: first + k for k, x in enumerate(symbols)}
+        return first
+
     def slope(self, results: int) -> None:
-        self._write("slope", list(self._field.equations), results)
+        self.write("slope", list(self._field.equations), results)
 
     def pull_back(self, results: int) -> None:
-        self._write("pull_back", self._field.pulled_back, results)
+        self.write("pull_back", self._field.pulled_back, results)
 
-    def _write(self, name: str, formulas: list[Expr], results: int) -> None:
+    def write(self, name: str, formulas: list[Expr], results: int) -> None:
         b = self._b
         if name not in self._functions:
             if self._may_inline and size_inlined(formulas) + 2 * len(formulas) <= _LARGEST_INLINED:

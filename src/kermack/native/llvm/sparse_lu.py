@@ -74,25 +74,34 @@ class SparseLU:
                 factor = b.load(first + left) * inverses[pivot]
                 b.store(first + target, b.multiply_add(factor, b.load(first + right), b.load(first + target)))
         else:
-            for rows in _each(b, self._updates, [first] * 4):
+            for rows in each_record(b, self._updates, [first] * 4):
                 old, one, other, divisor = map(b.load, rows)
                 b.store(rows[0], old - one * other / divisor)
-        for (row,) in _each(b, [(k,) for k in range(self.size)], [first]):
+        for (row,) in each_record(b, [(k,) for k in range(self.size)], [first]):
             b.store(row, b.value(1.0) / b.load(row))
-        for entry, row in _each(b, [(x[1], x[2]) for x in (*self._forwards, *self._backwards)], [first] * 2):
+        for entry, row in each_record(b, [(x[1], x[2]) for x in (*self._forwards, *self._backwards)], [first] * 2):
             b.store(entry, -b.load(entry) * b.load(row))
 
-    def solve(self, b: Builder, first: int, vector: int) -> None:
-        """In place, on the rows from `vector`."""
-        for i, entry, j in _each(b, [*self._forwards, *self._backwards], [vector, first, vector]):
+    def solve(self, b: Builder, first: int, vector: int, *, transposed: bool = False) -> None:
+        """In place, on the rows from `vector`. For the transposed matrix, all is done the other way round."""
+        if transposed:
+            self._divide(b, first, vector)
+        steps = [*self._forwards, *self._backwards]
+        steps = [x[::-1] for x in reversed(steps)] if transposed else steps
+        for i, entry, j in each_record(b, steps, [vector, first, vector]):
             b.store(i, b.multiply_add(b.load(entry), b.load(j), b.load(i)))
-        for i, pivot in _each(b, [(k, k) for k in range(self.size)], [vector, first]):
+        if not transposed:
+            self._divide(b, first, vector)
+
+    def _divide(self, b: Builder, first: int, vector: int) -> None:
+        for i, pivot in each_record(b, [(k, k) for k in range(self.size)], [vector, first]):
             b.store(i, b.load(i) * b.load(pivot))
 
 
-def _each(
+def each_record(
     b: Builder, records: Sequence[Sequence[int]], offsets: Sequence[int]
 ) -> Iterator[Sequence[int | Row]]:
+    """The rows of each record: written out if they are few, or else in a loop over a table."""
     rows = [[x + y for x, y in zip(record, offsets, strict=True)] for record in records]
     if len(rows) <= _MOST_UNROLLED // 3:
         yield from rows

@@ -12,6 +12,9 @@ from kermack.simulation.gradients.pieces import STEPWISE
 from kermack.simulation.gradients.timing import MOST_TIMES, Timing, is_kink
 from kermack.simulation.system import System
 
+#: This one shows only when the model is run.
+TOO_DENSE = "stiff equations in which too many states affect each other"
+
 
 def obstacle(varying: Varying, solved: Model, observed: Sequence[Expr] = ()) -> str:
     """What the model has that rules them out, as in "it has ..."; or nothing. `solved` is the model as

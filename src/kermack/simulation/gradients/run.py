@@ -72,6 +72,7 @@ class DifferentiableRun:
                 solved, min(grid[0], solved.start_time) - np.ptp([*grid, solved.start_time]) - 1
             )
         grid = np.maximum(np.append(solved.start_time, grid), solved.start_time)
+        self._span = float(grid[-1] - grid[0])
         equations = dict(zip(system.states, stopping_at_zero(system.equations, structure), strict=True))
         assignments = [
             dict(zip(x.assignments, structure.inline(x.assignments.values()), strict=True))
@@ -222,7 +223,7 @@ class DifferentiableRun:
     def accuracy(self, rtol: float, **options: float) -> Accuracy:
         """With `atol`, `max_step` and `max_steps` as `ode` takes them."""
         share = options["atol"] / rtol if "atol" in options else 1e-3 * self._scale
-        return Accuracy(rtol, share, **{x: y for x, y in options.items() if x != "atol"})
+        return Accuracy(rtol, share, span=self._span, **{x: y for x, y in options.items() if x != "atol"})
 
 
 def _feeding(

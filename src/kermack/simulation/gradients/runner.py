@@ -20,7 +20,7 @@ from kermack.simulation.system import counter_name
 
 #: For fewer sets than this, compiling a program takes longer than running them one by one.
 _FEWEST = 30
-#: A run that takes more steps than this may be stiff, and is left to the solver that can tell.
+#: A run that takes more steps than this is left to the usual solver, which can tell why.
 _MOST_STEPS = 100_000
 
 
