@@ -1,4 +1,4 @@
-"""Gradients and posteriors: the Austrian COVID-19 model beside JAX and NumPyro."""
+"""Gradients and posteriors: the Austrian COVID-19 model beside JAX and NumPyro, and a stiff model."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,6 +21,16 @@ from kermack.native.llvm.compiler import compile_kernel
 INPUTS = Path(__file__).parents[1] / "tests" / "inference" / "inputs"
 DATA = Path(__file__).parents[2] / "shared" / "inference"
 _LANES, _CALLS = 8, 20
+ROBERTSON = """
+compartments A = 1, B, C
+parameters slow = 0.04, back = 1e4, quick = 3e7
+A -> B @ slow * A
+B -> A @ back * B * C
+B -> C @ quick * B^2
+observe a ~ lognormal(meanlog = log(A), sdlog = 0.05)
+observe b ~ lognormal(meanlog = log(B), sdlog = 0.05)
+estimate slow, back, quick
+"""
 
 
 def _inputs(workload: str) -> tuple[Any, pd.DataFrame] | Absent:
@@ -82,6 +92,50 @@ def gradient() -> Iterator[Row | Absent]:
         "gradient, eight together", "µs each", taken["lanes"] / _LANES, "JAX vmap", taken["vmap"] / _LANES
     )
     yield Row("gradient, ten times the unknowns, 34 to 340", "times the time", taken["daily"] / taken["one"])
+
+
+def stiff_gradient() -> Iterator[Row | Absent]:
+    """Robertson's three rates, from noisy values of two states. The peer is Diffrax's stiff solver."""
+    model, times = kermack.parse(ROBERTSON), np.geomspace(0.01, 1e5, 30)
+    run, random = kermack.simulate(model, times=times), np.random.default_rng(0)
+    logs = np.log([run["A"].values, run["B"].values]) + 0.05 * random.standard_normal((2, 30))
+    series = observed(model, pd.DataFrame({"time": times, "a": np.exp(logs[0]), "b": np.exp(logs[1])})).terms
+    rates = np.array([[0.04, 1e4, 3e7]])
+    ours, exact = (LogLikelihood(model, series, {"rtol": x}, width=1)._gradient for x in (1e-6, 1e-11))
+    works = {"ours": lambda: ours(rates).gradients}
+    try:
+        works["peer"] = _by_diffrax(times, logs, rates[0])
+    except ImportError as error:
+        yield Absent("gradient of a stiff model", "Diffrax", str(error))
+        return
+    (mine, found), (theirs, other) = best_in_turn(works, seconds=1).values()
+    errors = [float(abs(x / exact(rates).gradients - 1).max()) for x in (found, other)]
+    require_agreement("the relative error of the stiff gradient", max(errors), 0, 1e-3)
+    name = f"gradient of a stiff model (error {errors[0]:.0e})"
+    yield Row(name, "µs", 1e6 * mine, f"Diffrax (error {errors[1]:.0e})", 1e6 * theirs)
+
+
+def _by_diffrax(times: Any, logs: Any, rates: Any) -> Callable[[], Any]:
+    import diffrax
+    import jax
+    from jax import numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+
+    def slopes(_: float, y: Any, k: Any) -> Any:
+        slow, back, quick = k[0] * y[0], k[1] * y[1] * y[2], k[2] * y[1] ** 2
+        return jnp.array([back - slow, slow - back - quick, quick])
+
+    def height(k: Any) -> Any:
+        run = diffrax.diffeqsolve(
+            diffrax.ODETerm(slopes), diffrax.Kvaerno5(), 0, times[-1], 1e-6, jnp.array([1.0, 0, 0]), k,
+            saveat=diffrax.SaveAt(ts=times), max_steps=512,
+            stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-12, step_ts=times),
+        )  # fmt: skip
+        return -0.5 * (((jnp.log(run.ys[:, :2].T) - logs) / 0.05) ** 2).sum()
+
+    gradient = jax.jit(jax.grad(height))
+    return lambda: np.asarray(gradient(rates))
 
 
 def _milliseconds_a_draw(name: str, data: pd.DataFrame) -> tuple[float, kermack.Fit]:

@@ -41,6 +41,7 @@ WORKLOADS = (
     filtering.school_fit,
     filtering.particle_filter,
     posterior.gradient,
+    posterior.stiff_gradient,
     posterior.posterior,
     control.control,
     control.weekly,

@@ -167,7 +167,10 @@ def test_the_whitened_posterior_is_scipys_with_the_jacobian_of_the_whole_map():
         ("I -> R @ if(I > 50, I, 0)", "a rate that jumps with I"),
         ("I -> R @ if(t^2 > 10 * beta, I, 0)", "a jump whose time is unknown, .*"),
         ("parameters n = round(9 * beta); I -> R @ I / n", "a rounding of what is unknown"),
-        ("variables u = 1, v = 0; u' = 1e4 * v; v' = -1e4 * u; I -> R @ u^2 * I", "a run of over 200,000 steps"),
+        (
+            "variables u = 1, v = 0; u' = 1e4 * v; v' = -1e4 * u; I -> R @ u^2 * I",
+            "a run of over 200,000 steps",
+        ),
     ],
 )
 def test_nuts_names_what_rules_out_gradients(lines, obstacle):

@@ -25,6 +25,16 @@ def test_every_operation_has_its_derivative(op):
     assert found.gradients[0] == close((values[: len(names)] - values[len(names) : -1]) / 2e-6, 1e-8)
 
 
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_the_inlined_waves_are_those_of_the_library(name):
+    sizes = np.concatenate([np.geomspace(1e-300, 1e6, 5000), np.arange(400) * np.pi / 4, [np.inf, np.nan]])
+    points = np.concatenate([sizes, -sizes])
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(points)
+    found = formula_evaluator(["x"], apply(name, symbol("x")), 4)(points[:, None]).totals
+    np.testing.assert_allclose(found, expected, rtol=1e-15, atol=1e-30)
+
+
 @pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p"])
 def test_the_inlined_functions_are_those_of_the_library_everywhere(name):
     sizes = np.concatenate(

@@ -24,7 +24,8 @@ from kermack.simulation.gradients.run import DifferentiableRun
 from kermack.simulation.gradients.unknowns import Unknowns
 from kermack.simulation.system import counter_name
 
-#: A run may take no more steps than this; and with fewer than the second, a stiff flow is not worth compiling.
+#: A run may take no more steps than this; and with fewer than the second, a stiff flow is not worth
+#: compiling.
 MOST_STEPS, _MANY_STEPS = 50_000, 1000
 #: Of differences, as a share of a decision's range.
 _STEP = 1e-5

@@ -80,7 +80,8 @@ def _searched(
         maxima = maxima_from(objective := made(likelihood), maxima.points)
     # A solver and a layout of delays that suited the model's own values may not suit the best ones.
     for _ in range(_MOST_LAYOUTS):
-        if likelihood.holds_at(best := objective.unknowns.values(maxima.points[maxima.values.argmax()])):
+        best = objective.unknowns.values(maxima.points[maxima.values.argmax()])
+        if likelihood.holds_at(best) and likelihood.suits(best):
             break
         likelihood = likelihood.changed(near=best)
         maxima = maxima_from(objective := made(likelihood), maxima.points)

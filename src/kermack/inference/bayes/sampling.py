@@ -16,6 +16,8 @@ WEIGHTY = 0.01
 #: the second figure, the draws are in doubt.
 _UNSEEN, _SEEN = 0.01, 0.1
 _CHECKED_DRAWS = 12
+#: A gradient this large at the mode comes from unstable steps, which leave no mark on a state at rest.
+_STEEP = 1e3
 
 
 def _starts(peaks: list[Peak], masses: Array, chains: int, random: np.random.Generator) -> Array:
@@ -44,7 +46,7 @@ def _quickest(density: Density, z: Array) -> Density:
     for rtol in (*(() if "rtol" in density.posterior.options else (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)), tight):
         rough = Density(density.posterior, density.transport, density.accuracy._replace(rtol=rtol))
         rough.suit(z)
-        if np.ptp(rough(z) - exact) < _UNSEEN / 3:
+        if np.ptp(rough(z) - exact) < _UNSEEN / 3 and abs(rough.compiled_gradient(0 * z[:1])).max() < _STEEP:
             return rough
     return density
 

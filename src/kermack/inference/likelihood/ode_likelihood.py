@@ -117,7 +117,7 @@ class LogLikelihood:
                 self._gradient.set_accuracy(self.accuracy)
                 self.predictor.use_program(self.accuracy, self.width)
                 return ""
-        if found.steps[0] > self.accuracy.max_steps:
+        if self.accuracy.max_steps < found.steps[0] < np.inf:
             return TOO_DENSE if self._total.too_dense else f"a run of over {self.accuracy.max_steps:,} steps"
         return "a run or an R0 that the solver with gradients does not reproduce"
 
@@ -138,6 +138,14 @@ class LogLikelihood:
 
     def holds_at(self, values: Array) -> bool:
         return _agree(self.at(values[None]), self.second_route(values[None]))
+
+    def suits(self, values: Array) -> bool:
+        """False if the model is stiff at these values, and was not at those that it is laid out near."""
+        if self.obstacle:
+            return True
+        best = self._total.suit(values[None], _MANY_STEPS)
+        self._total.set_accuracy(self.accuracy)
+        return best == self.accuracy
 
     def impossible(self, values: Array) -> list[NDArray[np.bool_]]:
         """For each series, the data that can arise at none of these values."""

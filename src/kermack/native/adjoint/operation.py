@@ -13,9 +13,10 @@ from typing import ClassVar, NamedTuple
 from kermack.arrays import Integers
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import Expr, walk
+from kermack.native.adjoint.waves import WAVES, WaveBuilder
 from kermack.native.llvm.builder import Builder, Row, Rows, Value
 from kermack.native.llvm.compiler import Kernel
-from kermack.native.llvm.elementary import INLINED, InliningBuilder
+from kermack.native.llvm.elementary import INLINED
 from kermack.native.llvm.emit import emit, size_of
 from kermack.native.llvm.rolled_loops import Tabled, is_large
 
@@ -23,18 +24,17 @@ from kermack.native.llvm.rolled_loops import Tabled, is_large
 # next free row, the last row at which a step may begin, 1 if steps are to be kept, and 1 if a stiff flow
 # follows each explicit one.
 TAPE, CURSOR, LIMIT, TAPING, PAIRED = range(5)
-# The solver's settings. Steps under `SUSPECT_STEP` are tested against `RESOLVED` for stiffness, and a lane
-# that has proved stiff changes its method at a step under `HANDOVER_STEP`.
-RTOL, ATOL, LONGEST, MAX_STEPS, RESOLVED, SUSPECT_STEP, HANDOVER_STEP = range(5, 12)
-# The total, the count of steps, that of steps that look stiff, 1 once the lane is stiff, its time, and its
-# next step.
-TOTAL, STEPS, SUSPICION, STIFF, REACHED, STEP = range(12, 18)
+# The solver's settings. A lane is stiff once a step is under `HANDOVER_STEP`, and that step times the
+# quickest rate is over `RESOLVED`. An explicit step times that rate is at most `STABLE`.
+RTOL, ATOL, LONGEST, MAX_STEPS, RESOLVED, STABLE, HANDOVER_STEP = range(5, 12)
+# The total, the count of steps, 1 once the lane is stiff, its time, and its next step.
+TOTAL, STEPS, STIFF, REACHED, STEP = range(12, 17)
 #: The rows from here on serve each kernel in turn.
 SCRATCH = STEP + 1
 Place = int | Row
 
 
-class Writer(InliningBuilder):
+class Writer(WaveBuilder):
     """Writes the kernel of an operation."""
 
     most_unrolled = 24
@@ -75,7 +75,7 @@ class Writer(InliningBuilder):
 
 
 def size_inlined(formulas: Sequence[Expr]) -> int:
-    return size_of(formulas) + sum(INLINED.get(x.op, 0) for x in walk(formulas))
+    return size_of(formulas) + sum(INLINED.get(x.op) or WAVES.get(x.op, 0) for x in walk(formulas))
 
 
 def write_formulas(

@@ -19,7 +19,7 @@ from kermack.native.adjoint.driver import Calls, run_for_each
 from kermack.native.adjoint.formulas import Formulas, Term, WeightedSums, bits, slot, template
 from kermack.native.adjoint.operation import Operation, Writer, code_of
 from kermack.native.adjoint.rosenbrock import StiffFlow, relative_cost
-from kermack.native.adjoint.runge_kutta import Flow, resolved_limit
+from kermack.native.adjoint.runge_kutta import Flow, step_limits
 from kermack.native.llvm.compiler import work_array
 from kermack.native.llvm.sparse_lu import TooDenseError
 from kermack.validation import check_memory
@@ -160,7 +160,7 @@ class Accuracy(NamedTuple):
     #: A stiff run changes its method if it would take over `patience` explicit steps to cross its `span`. The
     #: usual figure spares a search that seldom meets such a run the time to compile the stiff flow.
     span: float = 0.0
-    patience: float = 20_000
+    patience: float = 50_000
 
 
 class Evaluated(NamedTuple):
@@ -251,11 +251,11 @@ class Evaluator:
 
     def set_accuracy(self, accuracy: Accuracy) -> None:
         rtol, share, longest, most, span, patience = self._accuracy = accuracy
-        suspect = 0.0 if self.too_dense else span / min(patience, most / 4)
         # Where stiff steps are dear, explicit ones go on for longer, as long as they can reach the end.
-        handover = max(suspect / max(self._stiff_cost / _STIFF_COST, 1), 4 * span / most)
+        patience = min(patience * max(self._stiff_cost / _STIFF_COST, 1), most / 4)
+        handover = 0.0 if self.too_dense else span / patience
         self.calls.work[header.RTOL : header.HANDOVER_STEP + 1] = np.reshape(
-            [rtol, rtol * share, longest, most, resolved_limit(rtol), suspect, handover], (-1, 1)
+            [rtol, rtol * share, longest, most, *step_limits(rtol), handover], (-1, 1)
         )
 
     def suit(self, points: Array, many: float) -> Accuracy:
@@ -301,7 +301,9 @@ class Evaluator:
             while not run_for_each(self.calls, points[first:][:count], self._read, results[first:][:count]):
                 self.enlarge()
         last = 3 + self._gradients
-        return Evaluated(results[:, 0], results[:, 3:last], results[:, last:], results[:, 1], results[:, 2] > 0)
+        return Evaluated(
+            results[:, 0], results[:, 3:last], results[:, last:], results[:, 1], results[:, 2] > 0
+        )
 
 
 def formula_evaluator(names: Sequence[str], formula: Expr, width: int) -> Evaluator:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from kermack.model.expressions.calculus import derivatives
 from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, apply, symbol
 from kermack.model.expressions.reverse_mode import adjoints
-from kermack.native.adjoint.operation import STIFF, Operation, Place, Writer
+from kermack.native.adjoint.operation import LONGEST, STIFF, Operation, Place, Writer
 from kermack.native.adjoint.stepping import Stepper
 from kermack.native.adjoint.vector_field import VectorField
 from kermack.native.kernels.rosenbrock import (
@@ -77,7 +77,8 @@ class StiffFlow(Operation):
         method.backwards()
         for i in b.each(method.n):
             b.store(b.entry(i + method.results) + 1, b.load(i + method.adjoint))
-        return b.scatter(method.n, self.field.active, method.adjoint + method.n, adjoint=True)
+        b.scatter(method.n, self.field.active, method.adjoint + method.n, adjoint=True)
+        return None
 
 
 class _Rodas(Stepper):
@@ -86,6 +87,8 @@ class _Rodas(Stepper):
     def __init__(self, b: Writer, field: VectorField) -> None:
         super().__init__(b, field)
         self._algebra, self._jacobian, self._by_time = _linearised(field)
+        #: One over the length of the step just tried.
+        self._per_time = b.value(0.0)
         self.size, self._length = 2 + (1 + _STAGES) * self.read, symbol("#step")
         self._drift, self._matrix = map(b.rows.take, (len(self._by_time), len(self._algebra.places)))
         self._stages, self._vector = [*map(b.rows.take, [self.n] * _STAGES)], b.rows.take(self.n)
@@ -94,12 +97,17 @@ class _Rodas(Stepper):
     def serves(self) -> Value:
         return self.b.load(STIFF).compare("ne", 0.0)
 
+    def longest(self) -> Value:
+        return self.b.load(LONGEST)
+
     def review(self, h: Value, taken: Value, stretch: Value) -> None:
         """A lane stays stiff to the end of the run."""
 
     def _factorise(self, h: Value) -> None:
         """At the field's rows."""
-        slopes = [_finite(self._jacobian.get(x, ZERO)) * (self._length * -GAMMA) for x in self._algebra.places]
+        slopes = [
+            _finite(self._jacobian.get(x, ZERO)) * (self._length * -GAMMA) for x in self._algebra.places
+        ]
         matrix = [x + 1 if k < self.n else x for k, x in enumerate(slopes)]
         self.b.store(self._step_row, h)
         self.at.write("jacobian", [*(_finite(x) * self._length for x in self._by_time), *matrix], self._drift)
@@ -115,7 +123,10 @@ class _Rodas(Stepper):
     def _move_to(self, stage: int, time: Value, h: Value, count: int) -> None:
         b = self.b
         for i in b.each(count):
-            value, terms = b.load(i + self.state), [(x, i + self._stages[k]) for k, x in enumerate(STATE[stage])]
+            value, terms = (
+                b.load(i + self.state),
+                [(x, i + self._stages[k]) for k, x in enumerate(STATE[stage])],
+            )
             b.store(i + self.at.state, value + self.combination(terms) if terms else value)
         b.store(self.at.time, b.multiply_add(h, (*NODES, 1.0)[stage], time))
 
@@ -137,7 +148,10 @@ class _Rodas(Stepper):
                 if self._by_time and TIMED[stage]:
                     slope = b.multiply_add(b.load(i + self._drift), TIMED[stage], slope)
                 terms = [(GAMMA * x, i + self._stages[k]) for k, x in enumerate(COUPLING[stage])]
-                b.store(i + self._vector, b.multiply_add(h * GAMMA, slope, self.combination(terms) if terms else 0))
+                b.store(
+                    i + self._vector,
+                    b.multiply_add(h * GAMMA, slope, self.combination(terms) if terms else 0),
+                )
             self._solve(transposed=False)
             for i in b.each(self.n):
                 b.store(i + self._stages[stage], b.load(i + self._vector))
@@ -178,7 +192,10 @@ class _Rodas(Stepper):
         pulled.append(self._through_jacobian(sides, h))
         for lowest, number in ((0, read), (n, self.field.active)):
             for i in b.each(number):
-                row, change = i + (self.adjoint + lowest), self.combination([(1, i + (x + lowest)) for x in pulled])
+                row, change = (
+                    i + (self.adjoint + lowest),
+                    self.combination([(1, i + (x + lowest)) for x in pulled]),
+                )
                 b.store(row, b.load(row) + h.compare("ne", 0.0).choose(change, 0.0))
 
     def _through_jacobian(self, sides: list[int], h: Value) -> int:
@@ -202,4 +219,8 @@ class _Rodas(Stepper):
 
 def _finite(slope: Expr) -> Expr:
     """A derivative that is not finite is left out."""
-    return slope if not slope.args else apply("if", apply("lt", apply("abs", slope), ZERO + math.inf), slope, ZERO)
+    return (
+        slope
+        if not slope.args
+        else apply("if", apply("lt", apply("abs", slope), ZERO + math.inf), slope, ZERO)
+    )

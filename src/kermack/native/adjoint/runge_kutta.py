@@ -4,17 +4,17 @@ See Sandu (2006), "On the properties of Runge-Kutta discrete adjoints". A lane t
 leaves the rest of the run to the stiff flow. That depends on its own values alone.
 """
 
+import math
 from dataclasses import dataclass
 
 from kermack.native.adjoint.operation import (
     HANDOVER_STEP,
+    LONGEST,
     PAIRED,
     REACHED,
     RESOLVED,
-    RTOL,
+    STABLE,
     STIFF,
-    SUSPECT_STEP,
-    SUSPICION,
     Operation,
     Place,
     Writer,
@@ -25,16 +25,20 @@ from kermack.native.kernels.dormand_prince import ERROR, NODES, WEIGHTS
 from kermack.native.llvm.builder import Row, Value
 
 _STAGES = 6
-#: So many more steps that look stiff than steps that do not are proof.
-_PROOF = 15
+#: The method is unstable if a step times a rate of decay is over this.
+_EDGE = 3.3
 #: With fewer steps than this between two stops, stiff ones would cost as much.
 _FEWEST_STEPS = 8
 
 
-def resolved_limit(rtol: float) -> float:
-    """A step times the quickest rate is under this while that rate still shapes the solution. Accuracy then
-    keeps it about ten times smaller; past 3.3, the method is unstable."""
-    return min(10 * float((rtol * 120_000 / 97) ** 0.2), 2.5)
+def step_limits(rtol: float) -> tuple[float, float]:
+    """Of a step times the quickest rate of loss: `RESOLVED` and `STABLE`.
+
+    While that rate shapes the solution, accuracy keeps the product at about a tenth of the first. Two states
+    that trade places settle at twice their rate of loss. Rough runs take that risk, as they would otherwise
+    often need twice the steps.
+    """
+    return min(10 * float((rtol * 120_000 / 97) ** 0.2), 0.4 * _EDGE), _EDGE if rtol > 1e-6 else 0.45 * _EDGE
 
 
 @dataclass(frozen=True)
@@ -58,13 +62,14 @@ class Flow(Operation):
         method.backwards()
         if self.timed:
             method.by_time(last=False)
-        return b.scatter(0, method.n + self.field.active, method.adjoint, adjoint=True)
+        b.scatter(0, method.n + self.field.active, method.adjoint, adjoint=True)
+        return None
 
 
 class _DormandPrince(Stepper):
     def __init__(self, b: Writer, field: VectorField) -> None:
         super().__init__(b, field)
-        self.size, self._sixth = 2 + _STAGES * self.kept, b.rows.take(self.read)
+        self.size, self._losses = 2 + _STAGES * self.kept, b.rows.take(len(field.losses) + 1)
         self._slopes = [self.slope, *map(b.rows.take, [self.n] * (_STAGES - 1)), self.new_slope]
 
     def serves(self) -> Value:
@@ -77,9 +82,7 @@ class _DormandPrince(Stepper):
         for stage, (node, weights) in enumerate(zip(NODES, WEIGHTS, strict=True), start=1):
             for i in b.each(self.n if stage == _STAGES else self.read):
                 change = self.combination([(x, i + self._slopes[k]) for k, x in enumerate(weights)])
-                b.store(i + at.state, value := b.multiply_add(h, change, b.load(i + self.state)))
-                if stage == _STAGES - 1:
-                    b.store(i + self._sixth, value)
+                b.store(i + at.state, b.multiply_add(h, change, b.load(i + self.state)))
             for i in b.each(kept if stage < _STAGES else 0):
                 b.store(b.shifted(i + (2 + stage * kept), tape), b.load(i + at.state), apart=True)
             b.store(at.time, b.multiply_add(h, node, time))
@@ -88,22 +91,28 @@ class _DormandPrince(Stepper):
     def error(self, i: Place) -> Value:
         return self.combination([(x, i + row) for x, row in zip(ERROR, self._slopes, strict=True)])
 
+    def _quickest(self) -> Value:
+        """The largest finite rate of loss, at the field's rows."""
+        b, count = self.b, len(self.field.losses)
+        self.at.write("losses", self.field.losses, self._losses + 1)
+        b.store(self._losses, 0.0)
+        for i in b.each(count):
+            rate = b.load(i + (self._losses + 1))
+            b.store(
+                self._losses, rate.compare("lt", math.inf).choose(rate, 0.0).at_least(b.load(self._losses))
+            )
+        return b.load(self._losses)
+
+    def longest(self) -> Value:
+        """A state that is empty or at rest shows no error in an unstable step, but its adjoint explodes."""
+        return (self.b.load(STABLE) / self._quickest()).at_most(self.b.load(LONGEST))
+
     def review(self, h: Value, taken: Value, stretch: Value) -> None:
-        """The last two stages are at one time, so they show the quickest rate. See Hairer and Wanner (1996),
-        "Solving Ordinary Differential Equations II", IV.2."""
-        b, at = self.b, self.at
-        short = taken & h.compare("lt", b.load(SUSPECT_STEP).at_most(stretch * (1 / _FEWEST_STEPS)))
-        for _ in b.when(b.any(short)) if self.read else ():
-            with b.loop(self.read, b.value(0.0), b.value(0.0)) as loop:
-                i, new = loop.row, b.load(loop.row + at.state)
-                weight = b.value(1.0) / b.multiply_add(abs(new), b.load(RTOL), b.load(i + self.atol))
-                gaps = b.load(i + self.new_slope) - b.load(i + self._slopes[-2]), new - b.load(i + self._sixth)
-                loop.next = [abs(x * weight).at_least(y) for x, y in zip(gaps, loop.now, strict=True)]
-            unresolved, before = (h * loop.next[0]).compare("gt", b.load(RESOLVED) * loop.next[1]), b.load(SUSPICION)
-            count = short.choose(unresolved.choose(before + 1, before - 1).at_least(0.0).at_most(_PROOF), before)
-            b.store(SUSPICION, count)
-            proved = short & count.compare("ge", _PROOF) & h.compare("lt", b.load(HANDOVER_STEP))
-            b.store(STIFF, proved.choose(1.0, b.load(STIFF)))
+        b = self.b
+        short = taken & h.compare("lt", b.load(HANDOVER_STEP).at_most(stretch * (1 / _FEWEST_STEPS)))
+        for _ in b.when(b.any(short)):
+            stiff = short & (h * self._quickest()).compare("gt", b.load(RESOLVED))
+            b.store(STIFF, stiff.choose(1.0, b.load(STIFF)))
 
     def step_back(self, time: Value, h: Value, tape: Row) -> None:
         b, at, n, read, adjoint = self.b, self.at, self.n, self.read, self.adjoint

@@ -15,8 +15,9 @@ from kermack.native.adjoint.operation import Operation, Writer
 from kermack.native.adjoint.vector_field import FieldWriter, VectorField
 from kermack.native.llvm.builder import Row, Value
 
-#: Steps are measured in units of the quickest rate. A longer one would lose conserved totals to rounding.
-_FIRST_STEP, _LONGEST_STEP = 0.1, 1e6
+#: Steps are measured in units of the quickest rate. Long ones lose conserved totals to rounding, so they pass
+#: the second figure only while a far slower rate holds them back.
+_FIRST_STEP, _LONG_STEP, _LONGEST_STEP = 0.1, 1e6, 1e12
 _MOST_STEPS, _REVERSE_STEPS = 2000, 16
 
 
@@ -109,8 +110,8 @@ class SteadyState(Operation):
         n, m = len(self.field.states), len(self.field.inputs)
         changes, largest, worst, moving = map(b.rows.take, (n, 1, 1, 1))
         # A step of 0 marks a lane that is at rest, and NaN one that has failed.
-        with b.loop(_MOST_STEPS, b.value(_FIRST_STEP)) as loop:
-            (step,) = loop.now
+        with b.loop(_MOST_STEPS, *map(b.value, (_FIRST_STEP, _LONG_STEP, math.inf))) as loop:
+            step, limit, worst_before = loop.now
             matrix.factorise(step)
             at.slope(changes)
             matrix.solve(changes)
@@ -133,12 +134,13 @@ class SteadyState(Operation):
             for i in b.each(n):
                 old = b.load(i + at.state)
                 b.store(i + at.state, accepted.choose(old + b.load(i + changes), old))
-            longer = (step * (b.value(0.4) / b.load(worst)).at_least(0.25).at_most(4.0)).at_most(
-                _LONGEST_STEP
-            )
-            rests = accepted & step.compare("ge", _LONGEST_STEP) & b.load(moving).compare("eq", 0.0)
+            longest = accepted & step.compare("ge", limit)
+            slow = longest & b.load(worst).compare("gt", worst_before * 0.5)
+            limit = slow.choose((limit * 2).at_most(_LONGEST_STEP), limit)
+            longer = (step * (b.value(0.4) / b.load(worst)).at_least(0.25).at_most(4.0)).at_most(limit)
+            rests = longest & b.load(moving).compare("eq", 0.0)
             longer = rests.choose(0.0, longer.compare("gt", 1e-12).choose(longer, math.nan))
-            loop.next = [going.choose(longer, step)]
+            loop.next = [going.choose(longer, step), limit, longest.choose(b.load(worst), math.inf)]
             loop.leave = b.scalar(f"xor i1 {b.any(loop.next[0].compare('gt', 0.0))}, true")
         for i in b.each(n):
             b.store(
@@ -147,15 +149,31 @@ class SteadyState(Operation):
 
     def _backwards(self, b: Writer, at: FieldWriter, matrix: _Matrix) -> None:
         n, m = len(self.field.states), len(self.field.inputs)
-        adjoint = b.rows.take(n)
+        adjoint, solved, gathered, size, change = map(b.rows.take, (n, n, n, 1, 1))
         b.gather(n + m, n, adjoint, adjoint=True)
-        shift = matrix.factorise(b.value(_LONGEST_STEP))
-        with b.loop(_REVERSE_STEPS):
-            matrix.solve(adjoint)
-            for i in b.each(n):
-                value = b.load(i + adjoint)
-                b.store(i + at.weights, b.load(i + at.weights) + value)
-                b.store(i + adjoint, value * shift)
+        b.store(size, 0.0)
+        for i in b.each(n):
+            b.store(i + gathered, 0.0)
+            b.store(size, b.load(size) + abs(b.load(i + adjoint) * b.load(i + at.state)))
+        rounds = round(math.log10(_LONGEST_STEP / _LONG_STEP)) + 1
+        with b.loop(rounds, b.value(_LONG_STEP), b.value(1.0).compare("gt", 0.0)) as loop:
+            step, going = loop.now
+            shift = matrix.factorise(step)
+            with b.loop(_REVERSE_STEPS):
+                for i in b.each(n):
+                    b.store(i + solved, b.load(i + adjoint))
+                matrix.solve(solved)
+                b.store(change, 0.0)
+                for i in b.each(n):
+                    old, value = b.load(i + adjoint), b.load(i + solved)
+                    b.store(change, b.load(change) + abs((value * shift - old) * b.load(i + at.state)))
+                    b.store(i + gathered, b.load(i + gathered) + going.choose(value, 0.0))
+                    b.store(i + adjoint, going.choose(value * shift, old))
+            # What is less than this may be rounding.
+            going &= b.load(change).compare("gt", b.load(size) * step * 1e-15)
+            loop.next, loop.leave = [step * 10, going], b.none(going)
+        for i in b.each(n):
+            b.store(i + at.weights, b.load(i + gathered))
         at.pull_back(matrix.pulled)
         b.scatter(0, n, adjoint, adjoint=True)
         b.scatter(n, self.field.active, matrix.pulled + n, adjoint=True)

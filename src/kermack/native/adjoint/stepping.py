@@ -12,7 +12,6 @@ from kermack.native.adjoint.operation import (
     ATOL,
     CURSOR,
     LIMIT,
-    LONGEST,
     MAX_STEPS,
     REACHED,
     RTOL,
@@ -68,8 +67,12 @@ class Stepper(ABC):
         """Which lanes are this method's."""
 
     @abstractmethod
+    def longest(self) -> Value:
+        """The longest step, for a stretch that begins at the field's rows."""
+
+    @abstractmethod
     def review(self, h: Value, taken: Value, stretch: Value) -> None:
-        """Look at a step that may have been taken."""
+        """Look at a step that may have been taken, and ends at the field's rows."""
 
     def combination(self, terms: Sequence[tuple[float, Place]]) -> Value:
         (weight, row), *rest = (x for x in terms if x[0])
@@ -102,8 +105,9 @@ class Stepper(ABC):
         for _ in b.when(b.any(self._going(begun, last))):
             b.store(at.time, begun)
             at.slope(self.slope)
+            longest = self.longest()
             with b.loop(2**62, begun) as loop:
-                end, h, accepted = self._step(loop.now[0], last, shortest)
+                end, h, accepted = self._step(loop.now[0], last, shortest, longest)
                 self.review(h, accepted, last - first)
                 more = b.any(self._going(end, last))
                 loop.next, loop.leave = [end], b.scalar(f"select i1 {more}, i1 {self._full()}, i1 true")
@@ -115,10 +119,10 @@ class Stepper(ABC):
             b.store(b.entry(i + self.results), sound.choose(b.load(i + self.state), math.nan))
         return full
 
-    def _step(self, time: Value, last: Value, shortest: Value) -> tuple[Value, Value, Value]:
+    def _step(self, time: Value, last: Value, shortest: Value, longest: Value) -> tuple[Value, Value, Value]:
         """Gives the time after one attempt, its length, and whether it was accepted."""
         b, at, tape = self.b, self.at, Row(self.b.word(CURSOR))
-        left, wanted, going = last - time, b.load(STEP).at_most(b.load(LONGEST)), self._going(time, last)
+        left, wanted, going = last - time, b.load(STEP).at_most(longest), self._going(time, last)
         lands = (wanted * 1.01).compare("ge", left)
         end = lands.choose(last, time + wanted.at_most(left * 0.5))
         h, worst = end - time, b.rows.take()
@@ -145,7 +149,9 @@ class Stepper(ABC):
         step = (lands & factor.compare("gt", 1.0)).choose(step.at_least(wanted), step)
         b.store(STEP, going.choose(step, b.load(STEP)))
         steps = b.load(STEPS)
-        b.store(STEPS, going.choose((accepted | h.compare("gt", shortest)).choose(steps + 1, math.inf), steps))
+        b.store(
+            STEPS, going.choose((accepted | h.compare("gt", shortest)).choose(steps + 1, math.inf), steps)
+        )
         b.store(tape, accepted.choose(h, 0.0), apart=True)
         b.store(tape + 1, time, apart=True)
         stride = b.scalar(f"select i1 {b.any(accepted)}, i64 {self.size}, i64 0")

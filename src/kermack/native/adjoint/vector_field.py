@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from kermack.model.expressions.expression import TIME, Expr, symbol, walk
+from kermack.model.expressions.calculus import derivatives
+from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, symbol, walk
 from kermack.model.expressions.reverse_mode import adjoints
 from kermack.native.adjoint.operation import Writer, size_inlined, write_formulas
+from kermack.native.adjoint.waves import WaveBuilder
 from kermack.native.llvm.builder import Row
-from kermack.native.llvm.elementary import InliningBuilder
 
 #: Up to this many instructions, formulas are written out wherever they are needed.
 _LARGEST_INLINED = 220
+#: One state hardly changes a sum of more terms, and to follow each through it would take long.
+_LONGEST_SUM = 32
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,15 @@ class VectorField:
         return adjoints(self.equations, self.weights, [*self.states, *self.inputs[: self.active]])
 
     @cached_property
+    def losses(self) -> list[Expr]:
+        """The distinct entries of minus the Jacobian's diagonal. Where states only feed each other, nothing
+        decays more than about twice as fast as the largest, by the theorem of Perron and Frobenius."""
+        sums = {x for x in walk(self.equations) if len(x.args) > _LONGEST_SUM} - set(self.equations)
+        pairs, held = zip(self.states, self.equations, strict=True), dict.fromkeys(sums, ZERO)
+        found = (-derivatives([equation], held | {state: ONE})[0] for state, equation in pairs)
+        return [x for x in dict.fromkeys(found) if x is not ZERO]
+
+    @cached_property
     def uses(self) -> list[int]:
         """For each state: 2 if the derivatives read it, 1 if only the equations do, and otherwise 0."""
         by_equations, by_derivatives = set(walk(self.equations)), set(walk(self.pulled_back))
@@ -49,7 +61,7 @@ class FieldWriter:
         self._places = {
             x: self.state + k for k, x in enumerate([*field.states, TIME, *field.inputs, *field.weights])
         }
-        self._functions: dict[str, InliningBuilder] = {}
+        self._functions: dict[str, WaveBuilder] = {}
 
     def rows_for(self, symbols: Sequence[Expr]) -> int:
         """The first of new rows, from which formulas may read these further symbols."""
@@ -68,6 +80,6 @@ class FieldWriter:
         if name not in self._functions:
             if self._may_inline and size_inlined(formulas) + 2 * len(formulas) <= _LARGEST_INLINED:
                 return write_formulas(b, formulas, self._places, b.rows, results)
-            self._functions[name] = InliningBuilder(b.width, name)
+            self._functions[name] = WaveBuilder(b.width, name)
             write_formulas(self._functions[name], formulas, self._places, b.rows, Row("%argument"))
         return b.call(self._functions[name], results)

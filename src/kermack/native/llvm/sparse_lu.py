@@ -79,7 +79,9 @@ class SparseLU:
                 b.store(rows[0], old - one * other / divisor)
         for (row,) in each_record(b, [(k,) for k in range(self.size)], [first]):
             b.store(row, b.value(1.0) / b.load(row))
-        for entry, row in each_record(b, [(x[1], x[2]) for x in (*self._forwards, *self._backwards)], [first] * 2):
+        for entry, row in each_record(
+            b, [(x[1], x[2]) for x in (*self._forwards, *self._backwards)], [first] * 2
+        ):
             b.store(entry, -b.load(entry) * b.load(row))
 
     def solve(self, b: Builder, first: int, vector: int, *, transposed: bool = False) -> None:
