@@ -1,5 +1,6 @@
-"""Whole commands, each in a new process with warm caches."""
+"""Whole commands, each in a new process, with warm caches unless its row says otherwise."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -30,6 +31,29 @@ def start() -> Iterator[Row]:
     yield Row("kermack --help", "s", _seconds(10, "--help"))
     yield Row("first result, in Python", "s", _python_seconds(6, "-c", _FIRST_RESULT))
     yield Row("first result, kermack simulate", "s", _seconds(6, "simulate", "burkina-flu"))
+
+
+def _first_seconds(*arguments: str) -> float:
+    """With no compiled solvers and no list of fonts, as after installing."""
+    with tempfile.TemporaryDirectory() as folder:
+        places = dict.fromkeys(("KERMACK_CACHE_DIR", "XDG_CACHE_HOME", "MPLCONFIGDIR"), folder)
+        command = [sys.executable, "-m", "kermack", *arguments]
+        return best_of(
+            1,
+            lambda: subprocess.run(
+                command, cwd=folder, check=True, capture_output=True, env=os.environ | places
+            ),
+        )[0]
+
+
+def first_run() -> Iterator[Row]:
+    arguments = ("run", "burkina-flu", "--threads=1")
+    yield Row(
+        "kermack run burkina-flu, the first after installing",
+        "s",
+        min(_first_seconds(*arguments) for _ in range(3)),
+    )
+    yield Row("kermack run burkina-flu, a later one", "s", _seconds(4, *arguments))
 
 
 def run() -> Iterator[Row]:

@@ -46,6 +46,7 @@ WORKLOADS = (
     control.control,
     control.weekly,
     commands.start,
+    commands.first_run,
     commands.run,
     commands.reproduce,
     explorer.explorer,

@@ -40,7 +40,7 @@ def test_a_failed_write_leaves_no_stale_code(package):
     (package / "kermack/native/probe.py").write_text(DRIVER.replace("+ 0", "+ 1"))
     assert answer(package, "resource.setrlimit(resource.RLIMIT_FSIZE, (512, 512))") == (2, True)
     assert [answer(package), answer(package)] == [(2, True), (2, False)]
-    assert len(list((package / "cache").rglob("*.code"))) == 1
+    assert len(list((package / "cache").rglob("probe.*.cached"))) == 1
 
 
 def test_a_driver_in_any_folder_is_compiled_again_when_a_module_that_it_imports_changes(package):

@@ -23,7 +23,7 @@ def test_it_runs_with_no_compiler_no_cache_and_a_space_in_its_path(tmp_path):
     location, numbers = result.stdout.splitlines()
     assert "my models" in location
     assert [float(x) for x in numbers.split()] == close([59.4478, 1000], 1e-5)
-    assert not list(folder.rglob("*.code"))
+    assert not list(folder.rglob("*.cached"))
 
 
 def test_a_damaged_cache_is_rebuilt(tmp_path):
@@ -35,7 +35,7 @@ logging.basicConfig(level=logging.INFO)
 print(Tape(["x"], [symbol("x") * 2])(numpy.ones(1))[0])
 """
     runs = [python("-c", program, KERMACK_CACHE_DIR=str(tmp_path))]
-    for file in tmp_path.rglob("*.code"):
+    for file in tmp_path.rglob("*.cached"):
         file.write_bytes(b"damaged")
     runs += [python("-c", program, KERMACK_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     assert [run.stdout for run in runs] == ["2.0\n"] * 3

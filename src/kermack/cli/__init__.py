@@ -1,12 +1,10 @@
 """The `kermack` command. Commands are thin, and import what they need only when they run."""
 
 import functools
-import gc
 import logging
 import sys
 import warnings
-from importlib.machinery import ModuleSpec, PathFinder
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -29,6 +27,7 @@ from kermack.cli.commands import (
     theory,
 )
 from kermack.cli.outputs import guarded_files
+from kermack.cli.process import own_process
 from kermack.cli.streams import guarded_streams
 from kermack.errors import KermackError, KermackWarning
 from kermack.version import __version__
@@ -111,21 +110,10 @@ def main() -> None:
         sys.exit(130)
 
 
-class _WithoutDask(PathFinder):
-    """Finding Dask installed, some versions of xarray spend a second on importing it."""
-
-    @classmethod
-    def find_spec(cls, fullname: str, *args: Any, **named: Any) -> ModuleSpec | None:
-        return None if fullname == "dask" else super().find_spec(fullname, *args, **named)
-
-
 def launch() -> None:
     """`main` in a process of its own, which can be set up for a quick start and a quick end."""
-    # Imports make most of a command's objects, and none of its garbage.
-    gc.set_threshold(200_000)
-    if not any(argument.startswith("--scheduler") for argument in sys.argv):
-        sys.meta_path[:] = [_WithoutDask if x is PathFinder else x for x in sys.meta_path]
-    try:
+    # Typer would work out the options of every command, though only one is run.
+    named = [x for x in app.registered_commands if x.callback and [x.callback.__name__] == sys.argv[1:2]]
+    app.registered_commands = named or app.registered_commands
+    with own_process():
         main()
-    finally:
-        gc.freeze()

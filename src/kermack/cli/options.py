@@ -10,7 +10,7 @@ import typer
 
 from kermack.cli.outputs import CURRENT, FOLDERS
 from kermack.errors import KermackError
-from kermack.formats.files import checked_path
+from kermack.formats.files import checked_path, write_bytes
 
 if TYPE_CHECKING:
     from kermack.model.model import Model
@@ -91,7 +91,10 @@ def print_json(result: Any) -> None:
 def write(result: Any, path: Path) -> None:
     from kermack.files import save
 
-    save(result, path)
+    if isinstance(result, bytes):
+        write_bytes(path, result)
+    else:
+        save(result, path)
     if not CURRENT.get().together:
         print(f"Wrote {path}", file=sys.stderr)
 

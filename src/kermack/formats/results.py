@@ -23,14 +23,18 @@ TABLE_FORMATS = (".csv", ".tsv", ".nc", ".json")
 FIGURE_FORMATS = (".png", ".svg", ".pdf")
 
 
+def figure_bytes(figure: Any, extension: str) -> bytes:
+    """Made in memory, because the PDF writer turns a failed write into errors of its own."""
+    figure.savefig(buffer := io.BytesIO(), format=extension[1:].lower(), dpi=150)
+    return buffer.getvalue()
+
+
 def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a Dataset (.csv, .tsv, .nc, .json), a figure (.png, .svg, .pdf), a report (.html) or an
     analysis (.json, .tex)."""
     if hasattr(result, "savefig"):
-        # In memory first: the PDF writer turns a failed write into errors of its own.
-        target, buffer = checked_path(path, FIGURE_FORMATS), io.BytesIO()
-        result.savefig(buffer, format=target.suffix[1:].lower(), dpi=150)
-        write_bytes(target, buffer.getbuffer())
+        target = checked_path(path, FIGURE_FORMATS)
+        write_bytes(target, figure_bytes(result, target.suffix))
     elif hasattr(result, "html"):
         write_text(checked_path(path, [".html"]), result.html)
     elif hasattr(result, "data_vars") or (

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import functools
+import io
 import itertools
 import re
 import unicodedata
 from dataclasses import dataclass
-from importlib import resources
+from pathlib import Path
+from typing import Any
 
 import lark
 
 from kermack.errors import KermackError
+from kermack.formats.cache import cached
 from kermack.model.source import Span
 
 DEEPEST_TREE = 160
@@ -86,10 +89,20 @@ def names_under(node: Node) -> tuple[str, ...]:
     return tuple(names)
 
 
+_OPTIONS: dict[str, Any] = {"parser": "lalr", "start": _RULES, "propagate_positions": True}
+
+
 @functools.cache
 def _parser() -> lark.Lark:
-    grammar = resources.files(__package__).joinpath("grammar.lark").read_text(encoding="utf-8")
-    return lark.Lark(grammar, parser="lalr", start=_RULES, propagate_positions=True)
+    source = Path(__file__).with_name("grammar.lark")
+    grammar = source.read_text(encoding="utf-8")
+
+    def tables() -> bytes:
+        lark.Lark(grammar, **_OPTIONS).save(buffer := io.BytesIO())
+        return buffer.getvalue()
+
+    stored = cached(source, "tables", f"{grammar} {_OPTIONS}", lark.__version__, tables)
+    return lark.Lark.load(io.BytesIO(stored))
 
 
 def parse_rule(rule: str, code: str, span: Span) -> Node:

@@ -1,5 +1,6 @@
 """Commands that simulate: `run` and `simulate`."""
 
+import dataclasses
 import re
 import sys
 from pathlib import Path
@@ -23,10 +24,13 @@ from kermack.cli.options import (
     write,
     write_all,
 )
+from kermack.cli.process import meanwhile
 from kermack.errors import KermackError, time_text
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from kermack.views.html.model_report import Study
 
 Until = Annotated[float | None, typer.Option(help="The last time. By default, the end of the model's run.")]
 Points = Annotated[int, typer.Option(min=2, max=10**8, help="How many evenly spaced times to report.")]
@@ -70,29 +74,49 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Analyse and simulate a model, print the findings, and write a report and the results."""
-    from dataclasses import asdict
-
+    from kermack.formats.results import FIGURE_FORMATS
     from kermack.views.html.model_report import Study
-    from kermack.views.plots.style import settled
-    from kermack.views.plots.trajectories import overview
-    from kermack.views.terminal.results import print_analysis
 
     loaded = load_model(model, settings)
     files = checked_results("run", output, f"{Path(model).stem}-results", ".html", *FORMATS)
     study = Study(loaded, until=until, points=points, prove=prove, **solving)
     announce_seed(study.result, solving["seed"])
-    findings = {**study.analysis.to_dict(), "peaks": [asdict(peak) for peak in study.peaks]}
+    pictured = {path.suffix.lower() for path in files} & {".html", *FIGURE_FORMATS}
+    # Drawing takes about as long as formulas and proofs do, and needs neither.
+    with meanwhile(
+        lambda: {x: _pictures(study, x) for x in pictured}, wanted=bool(pictured) and solving["threads"] != 1
+    ) as drawn:
+        findings = _show_findings(study, as_json)
+        wording = study.wording() if ".html" in pictured else None
+        for path in files:
+            if (extension := path.suffix.lower()) in pictured:
+                made = (drawn() or {}).get(extension) or _pictures(study, extension)
+                write(study.page(wording, made) if extension == ".html" else made, path)
+            else:
+                write(findings if extension == ".json" else study.result, path)
+
+
+def _show_findings(study: "Study", as_json: bool) -> dict[str, Any]:
+    findings = {**study.analysis.to_dict(), "peaks": [dataclasses.asdict(peak) for peak in study.peaks]}
     if as_json:
         print_json(findings)
     else:
+        from kermack.views.terminal.results import print_analysis
+
         print_analysis(study.analysis, study.peaks, full=False)
         print(flush=True)
-    infected = study.analysis.infected or ()
-    for path in files:
-        if path.suffix.lower() in (".json", ".html"):
-            write(findings if path.suffix.lower() == ".json" else study.page(), path)
-        else:
-            write_all([path], study.result, lambda drawn: settled(overview(drawn, infected)))
+    return findings
+
+
+def _pictures(study: "Study", extension: str) -> Any:
+    """The drawings of a page, or the bytes of a figure's file."""
+    if extension == ".html":
+        return study.drawings()
+    from kermack.formats.results import figure_bytes
+    from kermack.views.plots.style import settled
+    from kermack.views.plots.trajectories import overview
+
+    return figure_bytes(settled(overview(study.result, study.analysis.infected or ())), extension)
 
 
 @with_solving_options

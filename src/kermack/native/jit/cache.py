@@ -1,21 +1,13 @@
-"""Drivers' machine code on disk.
+"""Drivers' machine code on disk, under a digest of all the source that it depends on."""
 
-A file is named by a digest of all that its code depends on, so none is stale. It appears whole or not at all,
-and begins with a checksum. So a cache that is damaged, or cannot be written, costs time and never a failure.
-"""
-
-import contextlib
 import functools
 import hashlib
-import os
 import re
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from kermack.errors import KermackError
-from kermack.formats.files import write_bytes
+from kermack.formats.cache import cached
 from kermack.imports import FIRST_IMPORTED
 from kermack.native.llvm.compiler import toolchain
 
@@ -35,53 +27,25 @@ def _read(file: Path) -> tuple[bytes, list[Path]]:
 
 
 def _source_digest(file: Path) -> str:
-    """Of a driver's file and all that it imports: constants and helpers are built into the code."""
-    digests, waiting = {}, [file]
+    """Of a driver's file, the translator and all that they import: constants and helpers are built into the
+    code."""
+    digests, waiting = {}, [file, Path(__file__).with_name("decorators.py")]
     while waiting:
         if (file := waiting.pop()) not in digests:
             digests[file], imports = _read(file)
             waiting += imports
             if file.stat().st_ctime > FIRST_IMPORTED:
                 raise OSError(f"{file} has changed, so this process may hold code of two versions")
-    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
+    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()
 
 
-def _folders(source: Path) -> list[Path]:
-    """Where the code of a source file may be kept, best first."""
-    own = f"{source.parent.name}-{hashlib.sha256(os.fsencode(source.parent)).hexdigest()[:16]}"
-    # The second variable is the one that earlier versions read.
-    chosen = os.environ.get("KERMACK_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
-    usual = {"darwin": "~/Library/Caches", "win32": "~/AppData/Local"}.get(sys.platform, "~/.cache")
-    home = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual))  # noqa: PTH111 (never raises)
-    first = Path(chosen, own) if chosen else source.parent / "__pycache__"
-    return [first, home / "kermack" / own] if home.is_absolute() else [first]
-
-
-class CachedCode:
-    """The file of one driver, for one mix of arguments."""
-
-    def __init__(self, function: Callable[..., Any], arguments: str) -> None:
-        source = Path(function.__code__.co_filename)
-        self._name, self._sources, self._paths = f"{source.stem}.{function.__name__}", "", []
-        with contextlib.suppress(OSError):
-            self._sources = _source_digest(source)
-            key = repr((arguments, toolchain(), sys.implementation.cache_tag, object.__basicsize__))
-            name = f"{self._name}.{self._sources}.{hashlib.sha256(key.encode()).hexdigest()[:16]}.code"
-            self._paths = [folder / name for folder in _folders(source)]
-
-    def load(self) -> bytes | None:
-        for path in self._paths:
-            with contextlib.suppress(OSError):
-                stored = path.read_bytes()
-                if stored[:32] == hashlib.sha256(stored[32:]).digest():
-                    return stored[32:]
-        return None
-
-    def save(self, code: bytes) -> None:
-        for path in self._paths:
-            with contextlib.suppress(OSError, KermackError):
-                write_bytes(path, hashlib.sha256(code).digest() + code)
-                for file in path.parent.glob(f"{self._name}.*.code"):
-                    if self._sources not in file.name:
-                        file.unlink(missing_ok=True)
-                return
+def cached_code(function: Callable[..., Any], arguments: str, make: Callable[[], bytes]) -> bytes:
+    """The machine code of a function, for one mix of arguments."""
+    source = Path(function.__code__.co_filename)
+    try:
+        version = _source_digest(source)
+    except OSError:
+        return make()
+    return cached(
+        source, function.__name__, version, f"{arguments} {toolchain()} {object.__basicsize__}", make
+    )

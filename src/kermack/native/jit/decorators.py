@@ -8,11 +8,11 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from kermack.arrays import Array
-from kermack.native.jit.cache import CachedCode
-from kermack.native.jit.entry import INTERFACE, plan_for
+from kermack.native.jit.cache import cached_code
+from kermack.native.jit.entry import INTERFACE, plan_for, unpack
 from kermack.native.jit.kinds import Kind, kind_of
 from kermack.native.jit.marks import F, helper, hot, in_llvm
-from kermack.native.llvm.compiler import LoadedCode, object_code
+from kermack.native.llvm.compiler import LoadedCode, kept_for_ever, object_code
 
 __all__ = ["driver", "helper", "hot", "run_kernel"]
 
@@ -24,6 +24,26 @@ _REFUSED = ()
 @functools.cache
 def _announce() -> None:
     logging.getLogger("kermack").info("Compiling solvers for this machine; later runs reuse them.")
+
+
+def _loaded(function: Callable[..., Any], arguments: Kind | None) -> LoadedCode:
+    """A driver; or with no kind of arguments, the function that unpacks them for all drivers."""
+
+    def make() -> bytes:
+        from kermack.native.jit.translation import driver_text, unpacking_text
+
+        _announce()
+        return object_code(unpacking_text() if arguments is None else driver_text(function, arguments))
+
+    called = {name: ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value for name in INTERFACE}
+    if arguments is not None:
+        called["kermack_unpack"] = _unpacking().address
+    return LoadedCode(cached_code(function, repr(arguments), make), "entry", called)
+
+
+@kept_for_ever
+def _unpacking() -> LoadedCode:
+    return _loaded(unpack, None)
 
 
 class _Driver:
@@ -46,21 +66,12 @@ class _Driver:
         kind, planned = kind_of(arguments), plan_for(arguments)
         with self._lock:
             if kind not in self._code:
-                self._code[kind] = self._load(kind)
+                self._code[kind] = _loaded(self._function, kind)
         enter, plan = _ENTRY(self._code[kind].address), planned[0].ctypes.data
         self._entries.append((enter, plan, planned))
         if (result := enter(plan, arguments)) is _REFUSED:
             raise RuntimeError("this version of Python or NumPy lays out its objects in an unknown way")
         return result
-
-    def _load(self, kind: Kind) -> LoadedCode:
-        cached = CachedCode(self._function, repr(kind))
-        if (code := cached.load()) is None:
-            from kermack.native.jit.translation import module_text
-
-            _announce()
-            cached.save(code := object_code(module_text(self._function, kind)))
-        return LoadedCode(code, "entry", {name: getattr(ctypes.pythonapi, name) for name in INTERFACE})
 
 
 def driver(function: F) -> F:

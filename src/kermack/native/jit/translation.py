@@ -37,8 +37,9 @@ define ptr @entry(ptr %plan, ptr %arguments) noinline optnone {{
 %things = alloca [{rows} x i64]
 %block = alloca [{words} x i64]
 store ptr %arguments, ptr %things
-%fits = call i1 {unpack}(ptr %plan, i64 {rows}, i64 {columns}, i64 {stride}, ptr %things, i64 {rows}, ptr
-%block, i64 {words}) %error = call ptr @PyErr_Occurred()
+%matches = call i64 @kermack_unpack(ptr %plan, i64 {rows}, ptr %things, ptr %block, i64 {words})
+%fits = icmp ne i64 %matches, 0
+%error = call ptr @PyErr_Occurred()
 %sound = icmp eq ptr %error, null
 br i1 %sound, label %unpacked, label %failed
 failed:
@@ -149,27 +150,8 @@ def _boxing(kind: Kind) -> tuple[str, str]:
     return "".join(_FORMATS[x] for x in items), "\n".join(lines)
 
 
-def module_text(function: Any, arguments: Kind) -> str:
-    module, code = _Module(), Code()
-    result = module.call(code, function, unpacked(code.from_memory(arguments, "%block", 0)))
-    whole = result_type(result.kind)
-    code.give(result)
-    # The block is constant only from here on, so this function must stay apart from the one that fills it.
-    module.definitions.append(f'define {whole} @"body"(ptr %block) noinline nounwind {{\n{code.text}\n}}')
-    row, table = (ArrayKind("i", 8, ndim, dense=True) for ndim in (1, 2))
-    letters, boxing = _boxing(result.kind)
-    text = _ENTRY.format(
-        unpack=module.define(entry.unpack, [table, row, row])[0],
-        rows=_objects(arguments),
-        columns=entry.COLUMNS,
-        stride=8 * entry.COLUMNS,
-        words=words_of(arguments),
-        result=whole,
-        format=letters,
-        letters=len(letters) + 1,
-        boxing=boxing,
-    )
-    text += "\n".join(module.definitions)
+def _completed(text: str) -> str:
+    """With declarations of the functions from outside, and with the constant arrays."""
     outside = {name: (kind, listed) for kind, name, listed in _OUTSIDE_CALL.findall(text)}
     for name, (kind, listed) in outside.items():
         text += f"\ndeclare {kind} @{name}({', '.join(x.split()[0] for x in listed.split(',') if x)})"
@@ -177,3 +159,31 @@ def module_text(function: Any, arguments: Kind) -> str:
         escaped = re.sub("..", r"\\\g<0>", spelt)
         text += f'\n@table.{spelt} = private constant [{len(spelt) // 2} x i8] c"{escaped}", align 8'
     return text
+
+
+def driver_text(function: Any, arguments: Kind) -> str:
+    module, code = _Module(), Code()
+    result = module.call(code, function, unpacked(code.from_memory(arguments, "%block", 0)))
+    code.give(result)
+    whole, (letters, boxing) = result_type(result.kind), _boxing(result.kind)
+    # The block is constant only from here on, so this function must stay apart from the one that fills it.
+    body = f'define {whole} @"body"(ptr %block) noinline nounwind {{\n{code.text}\n}}'
+    sizes = {"rows": _objects(arguments), "words": words_of(arguments), "letters": len(letters) + 1}
+    return _completed(
+        "\n".join(
+            [_ENTRY.format(result=whole, format=letters, boxing=boxing, **sizes), body, *module.definitions]
+        )
+    )
+
+
+def unpacking_text() -> str:
+    """`entry.unpack`, as the entries of drivers call it."""
+    module, code = _Module(), Code()
+    row, table = (ArrayKind("i", 8, ndim, dense=True) for ndim in (1, 2))
+    plan = Value(table, ("%plan", "%rows", str(entry.COLUMNS), str(8 * entry.COLUMNS)))
+    fits = module.call(
+        code, entry.unpack, [plan, Value(row, ("%things", "%rows")), Value(row, ("%block", "%words"))]
+    )
+    code.give(code.converted(fits, INT))
+    head = "define i64 @entry(ptr %plan, i64 %rows, ptr %things, ptr %block, i64 %words)"
+    return _completed("\n".join([f"{head} {{\n{code.text}\n}}", *module.definitions]))

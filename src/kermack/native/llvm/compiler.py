@@ -84,10 +84,10 @@ def object_code(text: str) -> bytes:
 class LoadedCode:
     """Object code in memory, where it lives as long as this object."""
 
-    def __init__(self, code: bytes, name: str, called: Mapping[str, Any]) -> None:
-        """`called` has the functions of ctypes that the code calls, apart from the C library's."""
-        for symbol, function in called.items():
-            llvm.add_symbol(symbol, ctypes.cast(function, ctypes.c_void_p).value)
+    def __init__(self, code: bytes, name: str, called: Mapping[str, int | None]) -> None:
+        """`called` has the addresses of the functions that the code calls, apart from the C library's."""
+        for symbol, address in called.items():
+            llvm.add_symbol(symbol, address)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()

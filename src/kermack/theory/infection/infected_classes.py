@@ -4,13 +4,12 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from kermack.arrays import Mask
 from kermack.errors import listing
 from kermack.theory.infection.new_infections import Roles, roles_of
 from kermack.theory.infection.siphons import Grade, Siphons
-from kermack.theory.numerics.graphs import Matrix, dense, mask_of, members
+from kermack.theory.numerics.graphs import Matrix, assembled, mask_of, members
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
 
@@ -129,5 +128,6 @@ def _origins(dynamics: Dynamics, roles: Roles) -> Matrix:
         }
         entries += [(x, i, size / sum(best.values())) for x, size in best.items()]
     rows, columns, shares = np.array(entries).reshape(-1, 3).T
-    origins = sparse.coo_array((shares, (rows.astype(int), columns.astype(int))), shape=(network.size,) * 2)
-    return origins.tocsr() if network.large else dense(origins)
+    return assembled(
+        shares, rows.astype(int), columns.astype(int), (network.size,) * 2, small=not network.large
+    )

@@ -5,21 +5,31 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from kermack.arrays import Array, Integers, Mask
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ONE, ZERO, Expr, names_in, substitute
 from kermack.model.structure import Structure
 from kermack.theory.infection.supports import Supports, supports
-from kermack.theory.numerics.graphs import Matrix, component_numbers, dense, mask_of, some, table
+from kermack.theory.numerics import sparse
+from kermack.theory.numerics.graphs import (
+    Matrix,
+    assembled,
+    component_numbers,
+    dense,
+    incidence,
+    mask_of,
+    some,
+)
 from kermack.theory.system.autonomous_form import Reading
 from kermack.theory.system.flow_matching import Loss
 from kermack.theory.unavailable import UnavailableError
 
 #: Matrices over (compartment, flow) are sparse beyond this many entries.
 LARGEST_DENSE = 250_000
-#: The limit on them for the methods that have no sparse form.
+#: With this many states and flows at most, nothing is sparse, so SciPy need not be imported.
+MOST_WHEN_SMALL = 100
+#: The limit on the entries for the methods that have no sparse form.
 LARGEST_MATRIX = 20_000_000
 #: The limit on the pairs of a flow and a state that its rate uses.
 MOST_DEPENDENCES = 5_000_000
@@ -57,8 +67,9 @@ class Network:
         self.formulas = substitute(rates, dict.fromkeys(zeros, ZERO)) if zeros else list(rates)
         self.active = np.array([rate is not ZERO for rate in self.formulas], dtype=bool)
         self.large = self.size * len(rates) > LARGEST_DENSE
+        self.small = not self.large and max(self.size, len(rates)) <= MOST_WHEN_SMALL
         self.effects = [{positions[x]: n for x, n in flow.changes.items()} for flow in structure.flows]
-        self.sparse_uses = table(self._used(), self.size).T.tocsr()
+        self.sparse_uses = incidence(self._used(), self.size, small=self.small)
         # A flow that is switched off keeps its role, since an event or a season may switch it on.
         on = substitute(rates, dict.fromkeys(zeros, ONE / 3)) if zeros else rates
         on = [y if x is ZERO else x for x, y in zip(self.formulas, on, strict=True)]
@@ -73,11 +84,14 @@ class Network:
             sped, supports([on[j] for j in sped], positions, values, every=True), strict=True
         ):
             self.needs[j] |= terms
-        every = table(self.effects, self.size)
-        every.data = np.array([n for changes in self.effects for n in changes.values()], dtype=float)
-        self._every = every.T.tocsr()
-        self.sparse_changes = sparse.csr_array(self._every @ sparse.diags_array(1.0 * self.active))
-        self.sparse_changes.eliminate_zeros()
+        sizes = np.array([n for changes in self.effects for n in changes.values()], dtype=float)
+        self._every = incidence(self.effects, self.size, sizes, small=self.small)
+        running = [
+            {i: n for i, n in x.items() if active and n}
+            for x, active in zip(self.effects, self.active, strict=True)
+        ]
+        sizes = np.array([n for changes in running for n in changes.values()], dtype=float)
+        self.sparse_changes = incidence(running, self.size, sizes, small=self.small)
         self.losses = list(zip(reading.pairing.losses, totals, strict=True))
         #: For each flow, the states that its individuals come from; those that lose a multiple of its rate;
         #: and those that lose in proportion to it.
@@ -147,8 +161,7 @@ class Network:
     def drawn(self) -> Matrix:
         """1 where a flow draws its individuals, or a share of them, from a state."""
         rows = (x | y if on else () for x, y, on in zip(self.sources, self.partial, self.active, strict=True))
-        matrix = table(rows, self.size).T.tocsr()
-        return matrix if self.large else dense(matrix)
+        return incidence(rows, self.size, small=not self.large)
 
     def targets(self, flow: int) -> list[int]:
         return [i for i, n in self.effects[flow].items() if n > 0]
@@ -175,7 +188,7 @@ class Network:
     def graph(self, edges: Iterable[tuple[int, int]]) -> Matrix:
         """From pairs (tail, head)."""
         tails, heads = np.array(list(edges), dtype=np.int64).reshape(-1, 2).T
-        return sparse.csr_array((np.ones(len(tails)), (heads, tails)), shape=(self.size, self.size))
+        return assembled(np.ones(len(tails)), heads, tails, (self.size, self.size), small=self.small)
 
     @cached_property
     def population(self) -> Integers:
@@ -188,7 +201,7 @@ class Network:
         """The states that matter to the dynamics: all but those that only accumulate."""
         changes, uses = self.sparse_changes, self.sparse_uses
         group = component_numbers(abs(changes) @ uses.T)
-        within = table(group[:, None], self.size).T
+        within = incidence(group[:, None], self.size, small=self.small)
         net, used, changed = within @ changes, within @ uses, (within @ abs(changes)) != 0
         reading, readers = used != 0, uses.sum(axis=0)
         elsewhere = reading.sum(axis=0) > 0

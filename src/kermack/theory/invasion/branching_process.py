@@ -8,12 +8,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from kermack.arrays import Array, Integers
 from kermack.model.transforms.stays import visible
 from kermack.theory.invasion.next_generation import Invasion, malthusian_parameter
-from kermack.theory.numerics.graphs import Matrix, dense, some, table
+from kermack.theory.numerics import sparse
+from kermack.theory.numerics.graphs import Matrix, dense, incidence, some
 from kermack.theory.numerics.spectra import solved
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import UnavailableError
@@ -41,11 +41,10 @@ def extinction_probabilities(dynamics: Dynamics, invasion: Invasion) -> Array:
             f"{dynamics.flow_names(past)[0]} depends on the past, and does not say what becomes of "
             "individuals. For a set waiting time, write 'after fixed(...)'"
         )
-    slopes = sparse.coo_array(invasion.slopes)
-    flows, parents, rates = (
-        x[acting[slopes.row] & (slopes.data != 0)] for x in (slopes.row, slopes.col, slopes.data)
-    )
-    own = table(parents[:, None], size) if network.large else np.eye(size)[parents]
+    flows, parents = invasion.slopes.nonzero()
+    flows, parents = flows[acting[flows]], parents[acting[flows]]
+    rates = dense(invasion.slopes[flows, parents]) if len(flows) else np.zeros(0)
+    own = incidence(parents[:, None], size, small=not network.large).T
     offspring = changes[:, flows].T + own
     if (impossible := some(offspring < 0, 1) | (rates < 0)).any():
         name = dynamics.flow_name(int(flows[impossible.argmax()]))

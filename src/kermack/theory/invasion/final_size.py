@@ -9,7 +9,6 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from kermack.arrays import Array, Mask
 from kermack.errors import listing
@@ -18,7 +17,7 @@ from kermack.model.expressions.properties import degrees, vanishing_factors
 from kermack.theory.equilibria.steady_state import SteadyState
 from kermack.theory.infection.infected_classes import Infection
 from kermack.theory.invasion.next_generation import Invasion
-from kermack.theory.numerics.graphs import some, table
+from kermack.theory.numerics.graphs import incidence, some
 from kermack.theory.system.vector_field import Dynamics
 from kermack.theory.unavailable import Reason, UnavailableError
 
@@ -102,11 +101,8 @@ def people_at_risk(dynamics: Dynamics, infection: Infection, invasion: Invasion)
     """Whom the final size is about. Of vectors who are replaced and hosts who are not, it is the hosts."""
     network, group = dynamics.network, dynamics.network.population
     exposed = np.bincount(group, infection.susceptible)[group] > 0
-    by_group = (
-        table(group[:, None], len(group)).T
-        @ sparse.diags_array(1.0 * infection.susceptible)
-        @ network.sparse_changes
-    )
+    members = incidence(group[:, None], len(group), 1.0 * infection.susceptible, small=network.small)
+    by_group = members @ network.sparse_changes
     lasting = exposed & ~some(by_group > 0, 1)[group]
     crosswise = not np.isin(
         group[lasting], list(_populations_infected(dynamics, infection, invasion)[1])

@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from kermack.arrays import Array, Integers, Mask
+from kermack.theory.numerics import sparse
 
 #: A NumPy array, or in a large model a SciPy sparse array.
 Matrix = Any
@@ -17,12 +16,26 @@ def dense(matrix: Matrix) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
-def table(rows: Iterable[Iterable[int]], width: int) -> Matrix:
-    """A sparse matrix of ones, from the columns that each row holds."""
-    lists = [list(row) for row in rows]
-    columns = np.array([x for row in lists for x in row], dtype=np.int64)
-    ends = np.cumsum([0, *map(len, lists)])
-    return sparse.csr_array((np.ones(len(columns)), columns, ends), shape=(len(lists), width))
+def assembled(
+    values: Array, rows: Integers, columns: Integers, shape: tuple[int, int], *, small: bool
+) -> Matrix:
+    """A matrix from its entries, which add up. It is sparse unless it belongs to a `small` model."""
+    if not small:
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
+    np.add.at(matrix := np.zeros(shape), (rows, columns), values)
+    return matrix
+
+
+def incidence(
+    lists: Iterable[Iterable[int]], height: int, values: Array | None = None, *, small: bool
+) -> Matrix:
+    """Column j has ones, or the next of the `values`, in the rows of list j."""
+    held = [list(x) for x in lists]
+    rows = np.array([x for column in held for x in column], dtype=np.int64)
+    columns = np.repeat(np.arange(len(held)), np.array([len(x) for x in held], dtype=np.int64))
+    return assembled(
+        np.ones(len(rows)) if values is None else values, rows, columns, (height, len(held)), small=small
+    )
 
 
 def members(mask: Mask) -> set[int]:
@@ -52,7 +65,7 @@ def reachable(edges: Matrix, origins: Mask) -> Mask:
     if sparse.issparse(edges):
         if not origins.any():
             return origins.copy()
-        steps = csgraph.dijkstra(_narrow(edges.T), indices=np.flatnonzero(origins), min_only=True)
+        steps = sparse.csgraph.dijkstra(_narrow(edges.T), indices=np.flatnonzero(origins), min_only=True)
         return np.asarray(np.isfinite(steps))
     found, frontier = origins.copy(), origins
     while frontier.any():
@@ -74,7 +87,7 @@ def component_numbers(edges: Matrix) -> Integers:
     if not sparse.issparse(edges) and len(edges) <= 100:  # too small to repay a call of the library
         paths = transitive_closure(edges != 0)
         return np.asarray((paths & paths.T).argmax(axis=1)) if len(edges) else np.zeros(0, dtype=np.int64)
-    labels = csgraph.connected_components(_narrow(edges), connection="strong")[1]
+    labels = sparse.csgraph.connected_components(_narrow(edges), connection="strong")[1]
     return np.asarray(np.unique(labels, return_index=True)[1][labels])
 
 

@@ -1,9 +1,9 @@
 """Least squares with no negative unknown. SciPy's would cost more to import than a proof does to find."""
 
 import numpy as np
-from scipy.linalg import qr_delete, qr_insert, solve_triangular
 
 from kermack.arrays import Array
+from kermack.native.loops.triangular import make_triangular, substitute_back
 
 _ROUNDING = 1e-14
 
@@ -14,11 +14,12 @@ def nonnegative_least_squares(matrix: Array, target: Array) -> Array | None:
     The columns that it uses are independent. None if rounding makes it go round in circles.
     """
     height, width = matrix.shape
-    q, r = np.eye(height), np.zeros((height, 0))
+    # The columns in use are `q.T @ r`, with r cut to as many.
+    q, r = np.eye(height), np.zeros((height, min(height, width)))
     used: list[int] = []
     found, lengths = np.zeros(width), np.linalg.norm(matrix, axis=0)
     for _ in range(20 * width):
-        rest = q[:, len(used) :]
+        rest = q[len(used) :].T
         miss = target @ rest
         gains = (rest @ miss) @ matrix
         gains[used] = 0
@@ -30,11 +31,12 @@ def nonnegative_least_squares(matrix: Array, target: Array) -> Array | None:
             if np.linalg.norm(own) > _ROUNDING * lengths[new] and own @ miss > 0:
                 break
             gains[new] = 0
-        q, r = qr_insert(q, r, matrix[:, new], len(used), "col", check_finite=False)
+        r[:, len(used)] = q @ matrix[:, new]
+        make_triangular(q, r, len(used), len(used) + 1)
         used.append(new)
         while used:
             size, now = len(used), found[used]
-            best = solve_triangular(r[:size], target @ q[:, :size], check_finite=False)
+            substitute_back(r, best := q[:size] @ target)
             if best.min() > 0:
                 found[used] = best
                 break
@@ -43,5 +45,6 @@ def nonnegative_least_squares(matrix: Array, target: Array) -> Array | None:
             last = int(steps.argmin())
             found[used] = np.maximum(now + steps[last] * (best - now), 0)
             found[used.pop(last)] = 0
-            q, r = qr_delete(q, r, last, which="col", check_finite=False)
+            r[:, last : size - 1] = r[:, last + 1 : size]
+            make_triangular(q, r, last, size - 1)
     return None

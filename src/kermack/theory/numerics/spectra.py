@@ -9,9 +9,8 @@ only sparse factorisations. It also stays accurate along a one-sided chain, wher
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from kermack.theory.numerics import sparse
 from kermack.theory.numerics.graphs import Matrix, dense, some
 from kermack.theory.unavailable import UnavailableError
 
@@ -31,7 +30,7 @@ def solved(matrix: Matrix, sides: np.ndarray) -> np.ndarray:
 
 def solver(matrix: Matrix) -> Callable[[np.ndarray], np.ndarray]:
     try:
-        return splu(sparse.csc_array(matrix)).solve  # type: ignore[no-any-return]
+        return sparse.linalg.splu(sparse.csc_array(matrix)).solve  # type: ignore[no-any-return]
     except RuntimeError as error:
         raise np.linalg.LinAlgError from error
 
@@ -49,7 +48,7 @@ def _is_m_matrix(matrix: Matrix) -> bool:
         except np.linalg.LinAlgError:
             return False
     try:
-        factors = splu(
+        factors = sparse.linalg.splu(
             sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
     except RuntimeError:  # singular

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from kermack.arrays import Array, Integers, Mask
 from kermack.model.expressions.evaluation import evaluate
@@ -20,6 +19,7 @@ from kermack.model.transforms.stays import summed, visible
 from kermack.native.interpreter.tape import Tape
 from kermack.native.llvm.emit import constants_of, without_cancellation
 from kermack.theory.infection.reaction_network import Network, share_totals
+from kermack.theory.numerics import sparse
 from kermack.theory.numerics.graphs import Matrix, grouped, some
 from kermack.theory.system.autonomous_form import GROWTH, autonomous, in_flows, steady
 from kermack.theory.system.delay_noise_terms import DelayNoiseTerms

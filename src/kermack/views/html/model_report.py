@@ -3,11 +3,11 @@
 import json
 import shlex
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kermack.errors import KermackError, time_text, warn
+from kermack.errors import KermackError, held_warnings, time_text, warn
 from kermack.experiments.outcomes.peaks import Peak, infectious_families, peaks, suitable_span
 from kermack.formats.data.words import counted
 from kermack.model.lint import check
@@ -21,10 +21,7 @@ from kermack.theory.invasion.effective_reproduction import effective_reproductio
 from kermack.theory.unavailable import value_or_none
 from kermack.views.html.page import LONGEST_TEXT, Page, Picture, collecting, page, picture, software
 from kermack.views.html.tables import ModelTables, Proofs, TheoryTables
-from kermack.views.plots.elasticities import plot_elasticities, ranked_elasticities
-from kermack.views.plots.flow_diagram import plot_flows
 from kermack.views.plots.flow_layout import MOST_BOXES, layout
-from kermack.views.plots.trajectories import overview, plot_effective, plot_paths
 from kermack.views.text.analysis import summary
 
 if TYPE_CHECKING:
@@ -46,6 +43,13 @@ def setting_flags(model: Model) -> list[str]:
         )
         flags += ["--set", f"{name}={json.dumps(value, separators=(',', ':'))}"]
     return flags
+
+
+class Drawings(NamedTuple):
+    #: By their names in the template.
+    parts: dict[str, Any]
+    #: Of the runs that were made for them.
+    warnings: list[str]
 
 
 class Study:
@@ -81,21 +85,22 @@ class Study:
             self.result = simulate(model, np.linspace(first, last, points), **self._options)
             self.peaks: list[Peak] = peaks(self.analysis, last)
 
-    def page(self) -> Page:
+    @property
+    def _seed(self) -> int:
+        return int(self.result.attrs.get("seed", self._options.get("seed", 1)))
+
+    def drawings(self) -> Drawings:
+        """The part of the page that needs Matplotlib and more runs, but no formulas or proofs."""
+        from kermack.views.plots.elasticities import plot_elasticities, ranked_elasticities
+        from kermack.views.plots.flow_diagram import plot_flows
+        from kermack.views.plots.trajectories import overview
+
         analysis, model, result = self.analysis, self.model, self.result
-        seed = int(result.attrs.get("seed", self._options.get("seed", 1)))
-        with collecting(self.warnings):
+        with held_warnings() as warnings:
             course = result
             if result.attrs["method"] != "ode":
-                course = simulate(model, result["time"].values, seed=seed)
-            chance, paths = self._chance(course, seed)
-        flags = {**self._flags, **self._options, "seed": seed, "threads": None}
-        command = ["kermack", "run", "model.epi", *setting_flags(model)]
-        command += [
-            f"--{x.replace('_', '-')}={value}"
-            for x, value in flags.items()
-            if value is not None and (x, value) not in (("method", "ode"), ("runs", 1))
-        ]
+                course = simulate(model, result["time"].values, seed=self._seed)
+            chance, paths = self._chance(course, self._seed)
         caption = (
             "One run, in one random sequence of events."
             if "run" in course.dims
@@ -104,24 +109,51 @@ class Study:
         drawable = model.flows and len(layout(model)[0]) <= MOST_BOXES
         colours = " Orange marks the infected and new infections." if analysis.infected else ""
         ranked = ranked_elasticities(analysis)
-        return page(
-            "report.html",
-            model.title,
-            findings=summary(analysis, self.peaks),
-            warnings=self.warnings,
-            model=ModelTables(model),
-            theory=TheoryTables(analysis),
-            proofs=Proofs(analysis),
-            course=picture(overview(course, analysis.infected or (), titled=False), caption),
-            diagram=drawable and picture(plot_flows(analysis), f"Compartments and flows.{colours}"),
-            sensitivity=ranked
+        parts = {
+            "course": picture(overview(course, analysis.infected or (), titled=False), caption),
+            "diagram": drawable and picture(plot_flows(analysis), f"Compartments and flows.{colours}"),
+            "sensitivity": ranked
             and picture(
                 plot_elasticities(analysis),
                 f"Elasticities of R0. A 1% rise in {ranked[0][0]} changes it by {ranked[0][1]:+.3g}%.",
             ),
-            effective=self._effective(course),
-            chance=chance,
-            paths=paths,
+            "effective": self._effective(course),
+            "chance": chance,
+            "paths": paths,
+        }
+        return Drawings(parts, warnings)
+
+    def wording(self) -> dict[str, Any]:
+        """The part of the page that states the model and its theory."""
+        analysis, model = self.analysis, self.model
+        return {
+            "findings": summary(analysis, self.peaks),
+            "model": ModelTables(model),
+            "theory": TheoryTables(analysis),
+            "proofs": Proofs(analysis),
+            "software": software(),
+        }
+
+    def page(self, wording: dict[str, Any] | None = None, drawings: Drawings | None = None) -> Page:
+        """Either part may have been made beforehand."""
+        analysis, model, seed = self.analysis, self.model, self._seed
+        flags = {**self._flags, **self._options, "seed": seed, "threads": None}
+        command = ["kermack", "run", "model.epi", *setting_flags(model)]
+        command += [
+            f"--{x.replace('_', '-')}={value}"
+            for x, value in flags.items()
+            if value is not None and (x, value) not in (("method", "ode"), ("runs", 1))
+        ]
+        drawn = drawings or self.drawings()
+        with collecting(self.warnings):
+            for message in drawn.warnings:
+                warn(message)
+        return page(
+            "report.html",
+            model.title,
+            warnings=self.warnings,
+            **(wording or self.wording()),
+            **drawn.parts,
             notes=analysis.remarks
             + [
                 f"{key}: {analysis.reasons[key]}."
@@ -129,7 +161,6 @@ class Study:
                 if getattr(analysis, key) is None
             ],
             command=shlex.join(command),
-            software=software(),
             text=model.text
             if len(model.text) <= LONGEST_TEXT
             else f"(The text of {model.structure.source.name} is too long to show.)",
@@ -137,6 +168,8 @@ class Study:
 
     def _effective(self, course: "xr.Dataset") -> Picture | None:
         """Where the model changes with time, one R0 does not tell the story."""
+        from kermack.views.plots.trajectories import plot_effective
+
         if (self.analysis.period is None and self.analysis.thresholds_at is None) or not 0 < len(
             self.analysis.infected or ()
         ) <= _MOST_INFECTED:
@@ -151,6 +184,8 @@ class Study:
 
     def _chance(self, course: "xr.Dataset", seed: int) -> tuple[str, Picture | None]:
         """A sentence on the random runs, and their figure."""
+        from kermack.views.plots.trajectories import plot_paths
+
         families = [
             name
             for name, x in self.model.structure.families.items()
