@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-long lint docs bench
+.PHONY: demo test test-long test-install lint docs bench
 
 demo: .venv/product
 	$(BIN)/kermack run burkina-flu
@@ -17,6 +17,13 @@ test-long: .venv/tools
 		tests/inference/calibration.py tests/inference/london.py \
 		tests/control tests/inference/test_gradients.py tests/theory/test_however_typed.py
 	$(BIN)/python -m pytest -n auto -m long
+
+# As users install it: pip builds a wheel from the last commit, with no extras. It then runs outside the checkout.
+test-install:
+	place=$$(mktemp -d) && trap 'rm -rf "$$place"' EXIT && $(PYTHON) -m venv "$$place/venv" && cd "$$place" \
+		&& venv/bin/python -m pip install --quiet --no-compile "git+file://$(CURDIR)" \
+		&& venv/bin/kermack run burkina-flu && venv/bin/kermack fit boarding-school \
+		&& venv/bin/kermack optimize lockdown-beds
 
 # The variable hides the theme's notice about its successor.
 docs: .venv/tools

@@ -1,4 +1,8 @@
+import importlib.metadata
+import re
 import shutil
+import sys
+import tomllib
 
 from support import ROOT, close, python
 
@@ -49,3 +53,22 @@ def test_a_first_result_imports_no_library_that_it_does_not_need():
     )
     result = python("-c", script)
     assert (result.returncode, result.stdout.strip()) == (0, "")
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = [x for name, listed in project["optional-dependencies"].items() if name != "dev" for x in listed]
+    declared = {
+        x for line in project["dependencies"] + extras for x in re.findall(r"[a-z][\w-]+", line.lower())
+    }
+    source = "".join(x.read_text(encoding="utf-8") for x in (ROOT / "src").rglob("*.py"))
+    imported = {
+        a or b
+        for a, b in re.findall(r"(?m)^ *(?:import (\w+)[\w.]*(?: as \w+)?$|from (\w+)[\w.]* import )", source)
+    }
+    providers = importlib.metadata.packages_distributions()
+    assert "numpy" in imported
+    outside = imported - sys.stdlib_module_names - {"kermack"}
+    assert {
+        x for x in outside if not {y.lower().replace("_", "-") for y in providers.get(x, [x])} & declared
+    } == set()
