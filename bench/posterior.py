@@ -101,7 +101,7 @@ def stiff_gradient() -> Iterator[Row | Absent]:
     logs = np.log([run["A"].values, run["B"].values]) + 0.05 * random.standard_normal((2, 30))
     series = observed(model, pd.DataFrame({"time": times, "a": np.exp(logs[0]), "b": np.exp(logs[1])})).terms
     rates = np.array([[0.04, 1e4, 3e7]])
-    ours, exact = (LogLikelihood(model, series, {"rtol": x}, width=1)._gradient for x in (1e-6, 1e-11))
+    ours, exact = (LogLikelihood(model, series, {"rtol": x}, width=1)._gradient for x in (1e-8, 1e-12))
     works = {"ours": lambda: ours(rates).gradients}
     try:
         works["peer"] = _by_diffrax(times, logs, rates[0])
@@ -129,7 +129,7 @@ def _by_diffrax(times: Any, logs: Any, rates: Any) -> Callable[[], Any]:
     def height(k: Any) -> Any:
         run = diffrax.diffeqsolve(
             diffrax.ODETerm(slopes), diffrax.Kvaerno5(), 0, times[-1], 1e-6, jnp.array([1.0, 0, 0]), k,
-            saveat=diffrax.SaveAt(ts=times), max_steps=512,
+            saveat=diffrax.SaveAt(ts=times),
             stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-12, step_ts=times),
         )  # fmt: skip
         return -0.5 * (((jnp.log(run.ys[:, :2].T) - logs) / 0.05) ** 2).sum()

@@ -15,6 +15,7 @@ from kermack.native.adjoint import operation, program
 from kermack.native.adjoint.formulas import slot
 from kermack.native.adjoint.program import Accuracy, Evaluator, Program, Use
 from kermack.native.adjoint.runge_kutta import Flow
+from kermack.native.adjoint.steady_state import SteadyState
 from kermack.native.adjoint.vector_field import VectorField
 
 X, Y, Z = map(symbol, "xyz")
@@ -122,7 +123,9 @@ def check_gradient(built, series):
 @pytest.mark.parametrize(
     "more",
     [
-        "parameters k = 1e7; start at equilibrium; at 3: beta = 1.5 * beta",
+        pytest.param(
+            "parameters k = 1e7; start at equilibrium; at 3: beta = 1.5 * beta", marks=pytest.mark.long
+        ),
         "parameters k = 1e5, t1 = 7.3; at t1: E = E + 30, beta = beta / 2; R -> S @ if(t > 2 * t1, R / 9, 0); estimate t1",
         pytest.param(
             "parameters k = 1e5; index j = 1..60; compartments X[j]; E -> X[1] @ E; X[i] -> X[i + 1] @ 9 * X[i] for i in 1..59; X[60] -> I @ k * X[60]",
@@ -148,6 +151,20 @@ def test_a_very_short_stage_has_its_gradient(more):
 def test_a_quick_rate_that_the_run_never_shows_does_not_spoil_the_gradient(k, start):
     run = flow([slot(0) * (Y - X), slot(0) * (X - Y)], 1, 1, 20, Accuracy(span=20))
     assert run(np.array([[*start, k]])).gradients[0] == close([0.5, 0.5, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("k", [1, 1e6, 1e9])
+def test_a_steady_state_and_its_gradient_are_found_however_far_apart_the_rates_are(k):
+    """In the cycle x -> y -> z -> x, each holds a share of the total in proportion to its stay."""
+    made = Program()
+    given, results, (a, b, c) = made.new(6), made.new(3), (slot(0) * X, slot(1) * Y, slot(2) * Z)
+    field = VectorField((X, Y, Z), (c - a, a - b, b - c), tuple(map(slot, range(3))), 3)
+    made.uses.append(Use(SteadyState(field), np.concatenate([given, results, made.constants([0] * 4)])[None]))
+    made.apply([slot(0)], results[None, :1], as_terms=True)
+    found, stay = Evaluator(made, given, 1)(np.array([[5, 3, 2, 0.1, k, 0.2]])), 15 + 1 / k
+    assert found.totals[0] == close(100 / stay, 1e-6)
+    expected = [10 / stay, -1000 * (stay - 10) / stay**2, 2500 / stay**2]
+    assert found.gradients[0, [0, 3, 5]] == close(expected, 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:e and k are not determined")

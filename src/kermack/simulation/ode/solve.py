@@ -175,7 +175,7 @@ def _by_steps(
     stops = np.ascontiguousarray(schedule.stops[None, min(len(schedule.stops) - 1, 1) :])
     # LSODA keeps no past, and knows no environment.
     stays = stiff or (set_aside is None and (structure.lagged or structure.switches))
-    limit = math.inf if stays else float(_stiff_steps_limit(system))
+    limit = math.inf if stays else min(float(_stiff_steps_limit(system)), max_steps / 4)
     control = StepControl(
         rtol, *tolerances(system, batch.starts, rtol, atol), stops, longest, max_steps, limit
     )
