@@ -11,7 +11,7 @@ import kermack
 from kermack import KermackError, KermackWarning
 from kermack.simulation.ssa import solve as ssa
 from kermack.simulation.ssa.choose_strategy import suits_sparse
-from kermack.simulation.ssa.sparse.solve import _SparseLanes
+from kermack.simulation.ssa.sparse.solve import SparseLanes
 from kermack.simulation.system import System
 
 PLACES = "index p = 1..n; parameters n = 200"
@@ -204,13 +204,13 @@ def test_a_flow_is_held_back_only_once_its_rate_is_positive():
 
 
 def test_ctrl_c_stops_a_run_at_its_next_pause(monkeypatch):
-    drive = _SparseLanes.drive
+    drive = SparseLanes.drive
 
     def interrupted(lanes):
         status = drive(lanes)
         _thread.interrupt_main()
         return status
 
-    monkeypatch.setattr(_SparseLanes, "drive", interrupted)
+    monkeypatch.setattr(SparseLanes, "drive", interrupted)
     with pytest.raises(KeyboardInterrupt):
         exactly(large("compartments X[p] = 0; -> X[k] @ 1e9 * (2 + sin(t)) for k in p"), [1])

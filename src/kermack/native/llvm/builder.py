@@ -8,8 +8,10 @@ same bits.
 from __future__ import annotations
 
 import contextlib
+import copy
+import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -135,7 +137,7 @@ class Builder:
         self.preamble: dict[str, None] = {}
         self.tables: list[NDArray[np.int32]] = []
         self._block = "entry"
-        self._count = 0
+        self._names = itertools.count(1)
         self._work, self._stride = "%work", width
         # What each row is known to hold, which keeps straight-line code in registers.
         self._held: dict[int, Value] = {}
@@ -144,8 +146,13 @@ class Builder:
         return kind if self.width == 1 else f"<{self.width} x {kind}>"
 
     def fresh(self) -> str:
-        self._count += 1
-        return f"v{self._count}"
+        return f"v{next(self._names)}"
+
+    def with_width(self, width: int) -> Builder:
+        """A writer of values of another width in the same function. It takes no part in loops or rows."""
+        other = copy.copy(self)
+        other.width = width
+        return other
 
     def scalar(self, instruction: str) -> str:
         name = f"%{self.fresh()}"
@@ -165,6 +172,19 @@ class Builder:
     def address(self, row: int | Row) -> str:
         index = row if isinstance(row, int) else self.scalar(f"add i64 {row.counter}, {row.offset}")
         return self.scalar(f"getelementptr [{self._stride} x double], ptr {self._work}, i64 {index}")
+
+    def pointer(self, row: int) -> str:
+        return self.scalar(f"load ptr, ptr {self.address(row)}, align 8")
+
+    def element(self, array: str, index: Value, offset: int = 0) -> str:
+        """A pointer into an array of reals or words."""
+        start = self.scalar(f"getelementptr double, ptr {array}, {index}")
+        return self.scalar(f"getelementptr double, ptr {start}, i64 {offset}")
+
+    def shuffled(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
+        """The given lanes of the two values, laid end to end."""
+        numbers = ", ".join(f"i32 {lane}" for lane in lanes)
+        return self.emit(first.kind, f"shufflevector {first}, {second}, <{len(lanes)} x i32> <{numbers}>")
 
     def shifted(self, row: int | Row, by: Row) -> Row:
         if isinstance(row, int):
@@ -267,7 +287,7 @@ class Builder:
         self.scalar(f"call i64 @{other.name}(ptr %work, i64 {argument})")
         self._held.clear()
 
-    def _begin(self, label: str) -> None:
+    def begin(self, label: str) -> None:
         self.lines.append(f"{label}:")
         self._block = label
         self._held.clear()
@@ -277,9 +297,9 @@ class Builder:
         """Run the body at least once and at most `count` times, with values carried between turns."""
         before, label = self._block, self.fresh()
         self.lines.append(f"br label %{label}")
-        self._begin(label)
+        self.begin(label)
         head = len(self.lines)
-        values = [Value(self, value.kind, f"%{self.fresh()}") for value in carried]
+        values = [Value(value.builder, value.kind, f"%{self.fresh()}") for value in carried]
         loop = Loop(Row(f"%{self.fresh()}"), values, list(values))
         yield loop
         loop.turns = self.scalar(f"add i64 {loop.row.counter}, 1")
@@ -289,14 +309,14 @@ class Builder:
         self.lines[head:head] = [
             f"{loop.row.counter} = phi i64 [0, %{before}], [{loop.turns}, %{self._block}]",
             *(
-                f"{now.name} = phi {self.type(now.kind)} [{first.name}, "
+                f"{now.name} = phi {now.builder.type(now.kind)} [{first.name}, "
                 f"%{before}], [{then.name}, %{self._block}]"
                 for now, first, then in zip(values, carried, loop.next, strict=True)
             ),
         ]
         after = self.fresh()
         self.lines.append(f"br i1 {done}, label %{after}, label %{label}")
-        self._begin(after)
+        self.begin(after)
 
     @contextlib.contextmanager
     def in_parts(self, width: int) -> Iterator[None]:
@@ -313,10 +333,10 @@ class Builder:
         targets = " ".join(f"i64 {k}, label %{label}" for k, label in enumerate(labels))
         self.lines.append(f"switch i64 {entry.counter}, label %{after} [{targets}]")
         for k, label in enumerate(labels):
-            self._begin(label)
+            self.begin(label)
             yield k
             self.lines.append(f"br label %{after}")
-        self._begin(after)
+        self.begin(after)
 
     def when(self, flag: str) -> Iterator[int]:
         """Write code that runs only if a scalar flag is set."""
@@ -328,11 +348,11 @@ class Builder:
         holds those of the way that was taken."""
         before, body, after, values = self._block, self.fresh(), self.fresh(), list(defaults)
         self.lines.append(f"br i1 {flag}, label %{body}, label %{after}")
-        self._begin(body)
+        self.begin(body)
         yield values
         last = self._block
         self.lines.append(f"br label %{after}")
-        self._begin(after)
+        self.begin(after)
         values[:] = [
             self.emit(x.kind, f"phi {self.type(x.kind)} [{x.name}, %{before}], [{y.name}, %{last}]")
             for x, y in zip(defaults, values, strict=True)

@@ -15,6 +15,9 @@ _WIDEST_REACH = 32
 #: touched anything, and what each instruction that it touches costs. Lanes are about four times quicker for
 #: many runs than for one, and their figures lie half way, so the choice loses at most about half the speed.
 _IN_LANES, _ONE_AT_A_TIME = (500, 65), (220, 11)
+#: Beside many runs in lanes: what an event costs in a graph when counts are large; and for each unit of
+#: scarcity, what it costs more before it has touched anything, and for each instruction that it touches.
+_AMONG_MANY, _AMONG_FEW = 350, (5000, 480)
 #: Thinning makes a kernel this much dearer.
 _THINNING = 3
 #: The largest kernel that is worth compiling for lanes.
@@ -75,8 +78,12 @@ def _touched(system: System, shared_sums: Collection[Expr]) -> float:
     return cost / len(sample)
 
 
+def _kernel_size(system: System) -> int:
+    return size_of(system.rates) + 3 * (len(system.structure.compartments) + len(system.flows))
+
+
 def suits_sparse(system: System, *, in_lanes: bool = True, paired: bool = False) -> bool:
-    """Whether a graph is quicker than a kernel, which may be one that takes runs `in_lanes`.
+    """Whether a graph is quicker than a kernel even when counts are small. The kernel may take runs `in_lanes`.
 
     The model's form alone decides, so a seed gives the same paths whatever else is asked for.
     """
@@ -84,8 +91,7 @@ def suits_sparse(system: System, *, in_lanes: bool = True, paired: bool = False)
     def decide() -> bool:
         overhead, interpreted = _IN_LANES if in_lanes else _ONE_AT_A_TIME
         compartments = system.structure.compartments
-        size = size_of(system.rates) + 3 * (len(compartments) + len(system.flows))
-        size *= _THINNING if system.uses_time else 1
+        size = _kernel_size(system) * (_THINNING if system.uses_time else 1)
         if not system.flows or size <= overhead:
             return False
         if size > _LARGEST_KERNEL and not paired:
@@ -94,3 +100,19 @@ def suits_sparse(system: System, *, in_lanes: bool = True, paired: bool = False)
         return overhead + interpreted * _touched(system, shared_sums) < size
 
     return system.structure.derived(("suits sparse", in_lanes, paired), decide)
+
+
+def scarcity_limit(system: System) -> float:
+    """A run in lanes is quicker in a graph while its *scarcity* is below this, which may be 0.
+
+    That is the mean over its events of 1 / (1 + n), for the smallest count n that each changes. A large count
+    stays within its range for many events.
+    """
+
+    def decide() -> float:
+        if (saved := _kernel_size(system) - _AMONG_MANY) <= 0:
+            return 0.0
+        touched = _touched(system, shared_sums_of(system.rates, system.structure.compartments))
+        return saved / (_AMONG_FEW[0] + _AMONG_FEW[1] * touched)
+
+    return system.structure.derived(("scarcity limit",), decide)

@@ -1,7 +1,6 @@
 """The driver of `ssa`: refills lanes, and records the state at the times asked for."""
 
 import math
-from typing import NamedTuple
 
 from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, hot, run_kernel
@@ -18,6 +17,7 @@ from kermack.simulation.runtime.protocol import (
     END_RUN,
     FAILED,
     FINISHED,
+    FIRST_OWN_ROW,
     LANE,
     NEXT_OUTPUT,
     NEXT_RUN,
@@ -33,13 +33,12 @@ from kermack.simulation.runtime.protocol import (
     load_run,
     stream_word,
 )
+from kermack.simulation.ssa.scarcity import PASSED_ON, Changes, scarcity
 
-
-class Changes(NamedTuple):
-    """`entries[starts[j] : starts[j + 1]]` are the (state, change) of flow j."""
-
-    starts: Integers
-    entries: Integers
+#: The row of the counters with the number of events at which a run's scarcity is next looked at.
+NEXT_LOOK = FIRST_OWN_ROW
+#: Events between two looks. They take longer than it does to pass a run on.
+EVENTS_TO_A_LOOK = 512 * BLOCK
 
 
 @hot
@@ -87,6 +86,14 @@ def _read_log(
     return RUNNING, BLOCK
 
 
+@hot
+def _scarcity_of_block(at: GillespieRows, changes: Changes, work: Array, lane: int) -> float:
+    total = 0.0
+    for event in range(BLOCK):
+        total += scarcity(changes, int(work[at.fired + event, lane]), work, at.state, lane)
+    return total / BLOCK
+
+
 @driver
 def drive_gillespie(
     runs: Batch,
@@ -100,6 +107,7 @@ def drive_gillespie(
     tracker: PeakTracker,
     key: Words,
     max_events: int,
+    scarcity_limit: float,
     budget: int,
 ) -> int:
     batch, at, peaks = by_address(runs), by_address(rows), by_address(tracker)
@@ -116,8 +124,16 @@ def drive_gillespie(
                 work[at.time, lane], work[at.horizon, lane] = batch.start_time, batch.times[0]
                 work[at.active, lane] = work[at.reports_held, lane] = 1.0
                 counters[RUN, lane], counters[NEXT_OUTPUT, lane], counters[STEPS, lane] = run, 0, 0
+                counters[NEXT_LOOK, lane] = EVENTS_TO_A_LOOK
             if counters[RUN, lane] >= 0:
                 allowed, busy = min(allowed, (max_events - counters[STEPS, lane]) // BLOCK + 1), True
+                if scarcity_limit > 0:
+                    if counters[STEPS, lane] == counters[NEXT_LOOK, lane]:
+                        counters[NEXT_LOOK, lane] += EVENTS_TO_A_LOOK
+                        if _scarcity_of_block(at, changes, work, lane) < scarcity_limit:
+                            queue[LANE], queue[CAUSE] = lane, PASSED_ON
+                            return FAILED
+                    allowed = min(allowed, (counters[NEXT_LOOK, lane] - counters[STEPS, lane]) // BLOCK)
             elif not queue[CLOSED]:
                 return WANTS_RUNS
         if not busy:

@@ -3,7 +3,9 @@
 Gillespie (1977), "Exact stochastic simulation of coupled chemical reactions".
 """
 
+import functools
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,8 +13,9 @@ from kermack.model.expressions.expression import TIMED, marked, names_in, walk
 from kermack.model.expressions.operations import COMPARISONS
 from kermack.model.transforms.stays import stays_of
 from kermack.native.kernels.gillespie_direct import BLOCK, GillespieKernel, Reaction, gillespie_kernel
-from kermack.native.llvm.compiler import host
+from kermack.native.llvm.compiler import host, kept_for_ever
 from kermack.native.llvm.emit import size_of
+from kermack.native.llvm.xoshiro import STREAM_WORDS
 from kermack.simulation.counting.lanes import (
     MAX_EVENTS,
     count_failure,
@@ -28,10 +31,14 @@ from kermack.simulation.runtime import protocol
 from kermack.simulation.runtime.ensemble import Lanes, run_all
 from kermack.simulation.runtime.peak_tracking import PeakTracker
 from kermack.simulation.runtime.protocol import Batch
-from kermack.simulation.ssa.choose_strategy import suits_sparse
-from kermack.simulation.ssa.direct_driver import Changes, drive_gillespie
+from kermack.simulation.ssa.choose_strategy import scarcity_limit, suits_sparse
+from kermack.simulation.ssa.direct_driver import EVENTS_TO_A_LOOK, NEXT_LOOK, drive_gillespie
+from kermack.simulation.ssa.scarcity import PASSED_ON, Changes
 from kermack.simulation.system import System
 from kermack.validation import whole_number
+
+if TYPE_CHECKING:
+    from kermack.simulation.ssa.sparse.solve import SparseJob, SparseLanes
 
 _MOST_IN_REGISTERS = 20
 
@@ -76,8 +83,18 @@ def solve_ssa(
     batch = with_whole_starts(request, request.batch(compiled.constants))
     peaks = peak_tracker(request)
     budget = 1 + 20_000_000 // (BLOCK * width * (size + len(system.states) + 20))
+    limit = scarcity_limit(system) if in_memory else 0.0
+
+    @kept_for_ever
+    def sparse_job() -> "SparseJob":
+        from kermack.simulation.ssa.sparse.solve import SparseJob
+
+        return SparseJob(request, stop, max_events, shared=(batch, peaks), scarcity_limit=limit)
+
     events = run_all(
-        lambda: _GillespieLanes(request, batch, compiled, peaks, width, max_events, budget),
+        lambda: _GillespieLanes(
+            request, batch, compiled, peaks, width, max_events, budget, limit, sparse_job
+        ),
         request.runs,
         threads,
         request.progress,
@@ -108,25 +125,48 @@ class _GillespieLanes(Lanes):
         width: int,
         max_events: int,
         budget: int,
+        limit: float,
+        sparse_job: Callable[[], "SparseJob"],
     ) -> None:
         super().__init__(batch, compiled.rows.size, width, compiled.rows.time)
         self._request, self._at, self._max_events = request, compiled.rows, max_events
-        words = self.work.view(np.uint64)
+        self._sparse_job, self._words = sparse_job, self.work.view(np.uint64)
         self._arguments = (
-            words,
+            self._words,
             compiled.kernel.address,
             compiled.rows,
-            Changes(*request.system.table),
+            Changes(*request.system.table, len(request.model.structure.compartments)),
             peaks,
             request.key,
             max_events,
+            limit,
             budget,
         )
 
     def drive(self) -> int:
         return drive_gillespie(self.batch, self.queue, self.counters, self.work, *self._arguments)
 
+    @functools.cached_property
+    def _sparse(self) -> "SparseLanes":
+        return self._sparse_job().lanes()
+
+    def _pass_on(self, lane: int, heartbeat: Callable[[], None]) -> bool:
+        """Go on with a run in the graph. Return whether it ended there, and did not come back."""
+        at, column, counters = self._at, self.work[:, lane], self.counters[:, lane]
+        state = column[at.state : at.state + len(self._request.system.states)]
+        key = self._words[at.stream : at.stream + STREAM_WORDS, lane]
+        if self._sparse.take_over(counters, column[at.time : at.time + 1], state, key, heartbeat):
+            self.queue[protocol.TOTAL_STEPS] += counters[protocol.STEPS]
+            column[at.active] = 0.0
+            return True
+        counters[NEXT_LOOK] = counters[protocol.STEPS] + EVENTS_TO_A_LOOK
+        column[at.horizon] = self.batch.times[counters[protocol.NEXT_OUTPUT]]
+        column[at.reports_held] = self.batch.depleted[counters[protocol.RUN]] < 0
+        return False
+
     def rescue(self, lane: int, cause: int, heartbeat: Callable[[], None]) -> bool:
+        if cause == PASSED_ON:
+            return self._pass_on(lane, heartbeat)
         request, at, column = self._request, self._at, self.work[:, lane]
         values = request.system.values_at(
             request.model, column[at.time], column[at.state : at.state + len(request.system.states)]

@@ -4,9 +4,9 @@ A register that changes puts the nodes that read it on a list for their depth, a
 from the shallowest. A total that an event leaves as it was stops the spread there. See Gibson and Bruck
 (2000), "Efficient exact stochastic simulation of chemical systems with many species and many channels".
 
-Time always changes, and a shared sum (such as the infectious of all places) changes at nearly every event.
-Very many nodes read them, so each is replaced by a range that it stays in for a while. A node that depends on
-one is *bounded*: it keeps a range for its own value, and its exact value is worked out only on demand.
+Time always changes, and a count changes at each of its events. So each is replaced by a range that it stays
+in for a while, and so is a shared sum (a long one that very many nodes read). A node that depends on one is
+*bounded*: it keeps a range for its own value, and its exact value is worked out only on demand.
 """
 
 import math
@@ -19,74 +19,109 @@ from kermack.arrays import Array, Integers
 from kermack.native.interpreter.functions import CODES
 from kermack.native.interpreter.interval_arithmetic import Range, enclose, product, truth, value_of
 from kermack.native.interpreter.tape import ADD, DIV, IF, MUL, NEG, NOT
-from kermack.native.jit.decorators import helper, hot
+from kermack.native.jit.decorators import hot, run_kernel
+from kermack.native.jit.out_of_line import out_of_line
+from kermack.native.kernels.rejection_sampling import CELL, HIGH, LOW
+from kermack.native.kernels.sum_tree import WEIGHT
 from kermack.simulation.runtime.protocol import LOWER, UPPER
-from kermack.simulation.ssa.sparse.trees import add_member, set_leaf
+from kermack.simulation.ssa.sparse.trees import add_member
 
 Packed = NDArray[np.uint32]
 
-# A node is a head, instructions, and an ending. The head is its depth above a flag.
-BOUNDED = 1
+# A node is a head, an ending, instructions, and `END`. The head holds a flag; above it the number of its
+# shape in `shape_kernel.py`, or 0; and from the bit `DEPTH` on, its depth.
+BOUNDED, SHAPES, DEPTH = 1, 63, 7
 # Any other word is an operation, flags for a register that has a range and for one that is counted from the
 # node's own number, and above them the register or root.
 OPERATION, RANGED, RELATIVE, SHIFT = 63, 64, 128, 8
 #: Relative numbers wrap round within these bits.
 NUMBERS = (1 << 32 - SHIFT) - 1
+# The work array of the shapes' kernel: the two ends of its result, and the addresses that it reads.
+RESULT, CELLS_ADDRESS, CODE_ADDRESS = 0, 2, 3
 # An instruction combines the value so far with its register. Besides those of a tape, `LOAD` begins afresh
 # and `KEEP` sets the value aside. `IF` chooses between its register and the next.
-LOAD, KEEP = range(len(CODES), len(CODES) + 2)
-# An ending says what the value is: a register's, a shared sum's, a flow's rate, whether a flow is held back,
-# whether an event's condition holds, or something that is only wanted on demand.
-REGISTER, SHARED_SUM, RATE, HELD_BACK, CONDITION, ON_DEMAND = range(KEEP + 1, KEEP + 7)
-# What follows the value of a register with a range: that range, the moment for which the value is exact, the
-# node that computes it, and in a shared sum the share by which the range is wider than it need be.
-LOW, HIGH, MOMENT, SOURCE_NODE, WIDENING, RANGED_SIZE = range(1, 7)
-NOW, EFFORT = range(2)
+LOAD, KEEP, END = range(len(CODES), len(CODES) + 3)
+# An ending says what the value is: a register's, a shared sum's, a flow's hazard, whether a flow is held
+# back, whether an event's condition holds, or something that is only wanted on demand.
+REGISTER, SHARED_SUM, HAZARD, HELD_BACK, CONDITION, ON_DEMAND = range(END + 1, END + 7)
+#: The last place in the cell of a register with a range: the moment for which its value is exact.
+MOMENT = 3
+# The lists of a register: the nodes that follow its value, those that follow its range, and the flows whose
+# rates are multiples of it.
+OF_VALUE, OF_RANGE, MULTIPLES, LISTS = range(4)
+NOW, EFFORT, BOUNDS = range(3)
 _LEAST_WIDENING, _MOST_WIDENING = 1e-9, 0.5
+_EXPANDED = 1 << 31
 
 
 class DependencyGraph(NamedTuple):
-    """The roots are the formulas that a driver asks about. The rates come first."""
+    """The roots are the formulas that a driver asks about. The hazards come first: the rate of a flow is its
+    hazard times a count."""
 
     #: For each node, twice the place of its code, and 1 more while it is listed. Nodes that are alike but
     #: for their place share their code, as a large model otherwise spends its time waiting for memory.
     nodes: Packed
     code: Packed
-    #: The states come first.
-    registers: Array
+    #: The kernel of the shapes, and its work array.
+    kernel: int
+    results: Array
+    #: A cell for each register. The states come first.
+    cells: Array
     time: int
-    #: At `user_starts[r]` in `users`: how many nodes read register r, and their numbers less r.
+    #: For each register: the node that computes it; and how wide its next range is, which for a count is in
+    #: individuals (negative if it has no range) and for a shared sum is a share of its value.
+    sources: Packed
+    widths: Array
+    #: At `user_starts[LISTS * r + kind]` in `users`: the length of a list of register r, and its numbers less
+    #: r. Likewise at `needs[node]`, the registers that must be worked out before the node's exact value.
     user_starts: Packed
+    needs: Packed
     users: Packed
     #: The lists: where that of each depth begins, where it now ends, and their nodes.
     lists: Packed
     ends: Packed
     waiting: Packed
-    #: The node of each root, and its range. That of an exact rate stays infinite.
+    stack: Packed
+    #: The node of each root, and its range.
     roots: Packed
     ranges: Array
-    #: A tree of the sums of the rates, or of their upper bounds.
+    #: The register of each flow's count, and a tree of the sums of the rates' upper bounds.
+    factors: Packed
     sums: Array
+    running: Array
+    #: The kernel that sets a leaf, and its work array.
+    set_leaf: int
+    tree: Array
     #: Sets of roots: rates that may be negative and flows that may be held back; conditions to be tested.
     unchecked: Integers
     conditions: Integers
-    #: The number of the present moment, and of the nodes worked out.
+    #: The number of the present moment, of the nodes worked out, and of the bounds among them.
     counts: Integers
 
 
 @hot
-def _operand(word: int, node: int) -> int:
+def operand(word: int, node: int) -> int:
     return ((word >> SHIFT) + (node & -((word // RELATIVE) & 1))) & NUMBERS
 
 
 @hot
-def _value(graph: DependencyGraph, node: int) -> tuple[float, int, int]:
-    """The value of a node, its ending and its target."""
-    code, registers, k = graph.code, graph.registers, (graph.nodes[node] >> 1) + 2
-    value = registers[_operand(code[k - 1], node)]
-    while (code[k] & OPERATION) < REGISTER:
-        op, register = code[k] & OPERATION, _operand(code[k], node)
-        other = registers[register]
+def _by_kernel(graph: DependencyGraph, node: int, ranges: int) -> bool:
+    place = graph.nodes[node] >> 1
+    return bool(
+        graph.code[place] & 2 * SHAPES
+        and run_kernel(graph.kernel, graph.results, (2 * place + ranges) << 32 | node)
+    )
+
+
+@hot
+def _value(graph: DependencyGraph, node: int) -> float:
+    if _by_kernel(graph, node, 0):
+        return graph.results[RESULT]  # type: ignore[no-any-return]
+    code, cells, k = graph.code, graph.cells, (graph.nodes[node] >> 1) + 3
+    value = cells[CELL * operand(code[k - 1], node)]
+    while (code[k] & OPERATION) != END:
+        op, cell = code[k] & OPERATION, CELL * operand(code[k], node)
+        other = cells[cell]
         if op == MUL:
             value = product(value, other)
         elif op == ADD:
@@ -94,94 +129,107 @@ def _value(graph: DependencyGraph, node: int) -> tuple[float, int, int]:
         elif op == LOAD:
             value = other
         elif op == KEEP:
-            registers[register] = value
+            cells[cell] = value
         elif op == DIV:
             value = value / other if value != 0 else 0.0
         elif op == NEG:
             value = -value
         elif op == IF:
-            value = other if value != 0 else registers[register + RANGED_SIZE]
+            value = other if value != 0 else cells[cell + CELL]
         else:
             value = value_of(op, value, other, 0.0)
         k += 1
-    return value, code[k] & OPERATION, _operand(code[k], node)
+    return value  # type: ignore[no-any-return]
 
 
 @hot
-def _either(registers: Array, yes: int, low: float, high: float) -> Range:
+def _either(cells: Array, yes: int, low: float, high: float) -> Range:
     surely, possibly = truth(low, high)
-    one, other = yes + (0 if possibly else RANGED_SIZE), yes + (0 if surely else RANGED_SIZE)
-    least = min(registers[one + LOW], registers[other + LOW])
-    return least, max(registers[one + HIGH], registers[other + HIGH])
+    one, other = yes + (0 if possibly else CELL), yes + (0 if surely else CELL)
+    return min(cells[one + LOW], cells[other + LOW]), max(cells[one + HIGH], cells[other + HIGH])
 
 
-@helper
-def _range(graph: DependencyGraph, node: int) -> tuple[float, float, int, int]:
-    """The least and the greatest value of a bounded node, its ending and its target."""
-    code, registers, low, high, k = graph.code, graph.registers, 0.0, 0.0, (graph.nodes[node] >> 1) + 1
-    while (code[k] & OPERATION) < REGISTER:
-        op, register, ranged = code[k] & OPERATION, _operand(code[k], node), (code[k] & RANGED) // RANGED
-        other, other_high = registers[register + ranged * LOW], registers[register + ranged * HIGH]
+@hot
+def _range(graph: DependencyGraph, node: int) -> Range:
+    """The least and the greatest value of a bounded node."""
+    if _by_kernel(graph, node, 1):
+        return graph.results[RESULT], graph.results[RESULT + 1]
+    code, cells, low, high, k = graph.code, graph.cells, 0.0, 0.0, (graph.nodes[node] >> 1) + 2
+    while (code[k] & OPERATION) != END:
+        op, cell, ranged = code[k] & OPERATION, CELL * operand(code[k], node), (code[k] & RANGED) // RANGED
+        other, other_high = cells[cell + ranged * LOW], cells[cell + ranged * HIGH]
         if op == LOAD:
             low, high = other, other_high
         elif op == KEEP:
-            registers[register + LOW] = low if low == low else -math.inf
-            registers[register + HIGH] = high if high == high else math.inf
+            cells[cell + LOW] = low if low == low else -math.inf
+            cells[cell + HIGH] = high if high == high else math.inf
         elif op == IF:
-            low, high = _either(registers, register, low, high)
+            low, high = _either(cells, cell, low, high)
         elif op == NEG or op >= NOT:
             low, high = enclose(op, low, high, low, high)
         else:
             low, high = enclose(op, low, high, other, other_high)
         k += 1
-    return low, high, code[k] & OPERATION, _operand(code[k], node)
+    return low, high
 
 
 @hot
 def enlist(graph: DependencyGraph, node: int) -> int:
     """Return 1 if the node was not listed yet."""
     entry = graph.nodes[node]
-    depth = graph.code[entry >> 1] >> 1
+    depth = graph.code[entry >> 1] >> DEPTH
     end, new = graph.ends[depth], 1 - (entry & 1)
     graph.waiting[end], graph.ends[depth], graph.nodes[node] = node, end + new, entry | 1
     return new  # type: ignore[no-any-return]
 
 
 @hot
-def touch(graph: DependencyGraph, register: int) -> int:
-    """List the nodes that read a register, and return how many that adds."""
-    count, first = 0, graph.user_starts[register]
+def touch(graph: DependencyGraph, register: int, kind: int) -> int:
+    """List the nodes that follow a register's value or its range, and return how many that adds."""
+    count, first = 0, graph.user_starts[LISTS * register + kind]
     for k in range(first + 1, first + 1 + graph.users[first]):
         count += enlist(graph, (register + graph.users[k]) & NUMBERS)
     return count
 
 
-@helper
+@hot
+def may_be_impossible(graph: DependencyGraph, flow: int) -> bool:
+    return not graph.ranges[flow, LOWER] >= 0 and graph.cells[CELL * graph.factors[flow] + HIGH] > 0
+
+
+@hot
+def bound_rate(graph: DependencyGraph, flow: int) -> None:
+    most = graph.cells[CELL * graph.factors[flow] + HIGH]
+    graph.tree[WEIGHT] = product(most, max(graph.ranges[flow, UPPER], 0.0))
+    run_kernel(graph.set_leaf, graph.tree, flow)
+    graph.counts[BOUNDS] += 1
+    if may_be_impossible(graph, flow):
+        add_member(graph.unchecked, flow)
+
+
+@hot
 def _publish(graph: DependencyGraph, kind: int, target: int, low: float, high: float) -> int:
     """Act on the range of a node, and return how many more nodes that lists."""
-    registers = graph.registers
+    cells, cell = graph.cells, CELL * target
+    if kind == HAZARD:
+        graph.ranges[target, LOWER], graph.ranges[target, UPPER] = low, high
+        bound_rate(graph, target)
+        return 0
     if kind == SHARED_SUM:
-        if registers[target + LOW] <= low and high <= registers[target + HIGH]:
+        if cells[cell + LOW] <= low and high <= cells[cell + HIGH]:
             return 0
-        widening = registers[target + WIDENING]
-        registers[target + WIDENING] = min(max(2 * widening, _LEAST_WIDENING), _MOST_WIDENING)
+        widening = graph.widths[target]
+        graph.widths[target] = min(max(2 * widening, _LEAST_WIDENING), _MOST_WIDENING)
         low, high = low * (1 - math.copysign(widening, low)), high * (1 + math.copysign(widening, high))
     if kind <= SHARED_SUM:
-        same = low == registers[target + LOW] and high == registers[target + HIGH]
-        registers[target + LOW], registers[target + HIGH] = low, high
-        return 0 if same else touch(graph, target)
-    if kind == RATE:
-        set_leaf(graph.sums, target, max(high, 0.0))
-        if not low >= 0:
-            add_member(graph.unchecked, target)
-    else:
-        low, high = truth(low, high)
-        if kind == HELD_BACK and high:
-            add_member(graph.unchecked, target)
-        elif kind == CONDITION and (
-            low != graph.ranges[target, LOWER] or high != graph.ranges[target, UPPER]
-        ):
-            add_member(graph.conditions, target)
+        same = low == cells[cell + LOW] and high == cells[cell + HIGH]
+        cells[cell + LOW], cells[cell + HIGH] = low, high
+        return 0 if same else touch(graph, target, OF_RANGE)
+    low, high = truth(low, high)
+    if kind == HELD_BACK and high:
+        add_member(graph.unchecked, target)
+    elif kind == CONDITION and (low != graph.ranges[target, LOWER] or high != graph.ranges[target, UPPER]):
+        add_member(graph.conditions, target)
     graph.ranges[target, LOWER], graph.ranges[target, UPPER] = low, high
     return 0
 
@@ -189,21 +237,20 @@ def _publish(graph: DependencyGraph, kind: int, target: int, low: float, high: f
 @hot
 def _update(graph: DependencyGraph, node: int) -> int:
     graph.nodes[node] -= 1
-    if graph.code[graph.nodes[node] >> 1] & BOUNDED:
-        low, high, kind, target = _range(graph, node)
-        return _publish(graph, kind, target, low, high)
-    value, kind, target = _value(graph, node)
-    if kind == RATE:
-        set_leaf(graph.sums, target, value if value >= 0 else math.nan)
-    elif kind != REGISTER:
-        return _publish(graph, kind, target, value, value)
-    elif value != graph.registers[target]:
-        graph.registers[target] = value
-        return touch(graph, target)
-    return 0
+    head, ending = graph.code[graph.nodes[node] >> 1], graph.code[(graph.nodes[node] >> 1) + 1]
+    kind, target = ending & OPERATION, operand(ending, node)
+    if head & BOUNDED:
+        low, high = _range(graph, node)
+        graph.counts[BOUNDS] += 1
+    else:
+        low = high = _value(graph, node)
+        if kind == REGISTER:
+            same, graph.cells[CELL * target] = low == graph.cells[CELL * target], low
+            return 0 if same else touch(graph, target, OF_VALUE)
+    return _publish(graph, kind, target, low, high)
 
 
-@helper
+@out_of_line
 def settle(graph: DependencyGraph, listed: int) -> None:
     """Work off the lists, which hold this many nodes."""
     done = depth = 0
@@ -219,36 +266,33 @@ def settle(graph: DependencyGraph, listed: int) -> None:
 @hot
 def look_at(graph: DependencyGraph, time: float) -> None:
     """Begin a moment: `exact` values are then those of this time and of the present state."""
-    graph.registers[graph.time] = time
+    graph.cells[CELL * graph.time] = time
     graph.counts[NOW] += 1
 
 
-@hot
-def _stale_argument(graph: DependencyGraph, node: int) -> int:
-    """A register that the node reads whose value is not that of this moment; -1 if there is none."""
-    k = (graph.nodes[node] >> 1) + 1
-    while (graph.code[k] & OPERATION) < REGISTER:
-        register = _operand(graph.code[k], node)
-        if graph.code[k] & RANGED and graph.registers[register + MOMENT] < graph.counts[NOW]:
-            return register
-        k += 1
-    return -1
-
-
-@helper
+@out_of_line
 def exact(graph: DependencyGraph, root: int) -> float:
-    """The lists are empty between updates, so their room serves as a stack."""
-    registers, stack, top = graph.registers, graph.waiting, 0
+    cells, stack, top, now = graph.cells, graph.stack, 0, float(graph.counts[NOW])
     stack[0] = graph.roots[root]
     while True:
-        stale = _stale_argument(graph, stack[top])
-        if stale >= 0:
-            top += 1
-            stack[top] = registers[stale + SOURCE_NODE]
-            continue
-        value, _, target = _value(graph, stack[top])
+        node, before = stack[top] & NUMBERS, top
+        if not stack[top] & _EXPANDED:
+            stack[top] |= _EXPANDED
+            for k in range(graph.needs[node] + 1, graph.needs[node] + 1 + graph.users[graph.needs[node]]):
+                register = (node + graph.users[k]) & NUMBERS
+                stack[top + 1] = graph.sources[register]
+                top += cells[CELL * register + MOMENT] < now
+            if top > before:
+                continue
+        value = _value(graph, node)
         graph.counts[EFFORT] += 1
         if top == 0:
             return value
-        registers[target], registers[target + MOMENT] = value, graph.counts[NOW]
+        cell = CELL * operand(graph.code[(graph.nodes[node] >> 1) + 1], node)
+        cells[cell], cells[cell + MOMENT] = value, now
         top -= 1
+
+
+@hot
+def exact_rate(graph: DependencyGraph, flow: int) -> float:
+    return product(graph.cells[CELL * graph.factors[flow]], exact(graph, flow))

@@ -14,10 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array, Integers, Words
-from kermack.native.jit.decorators import driver, helper, hot
+from kermack.native.jit.decorators import driver, hot, run_kernel
+from kermack.native.jit.out_of_line import out_of_line
 from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.kernels import rejection_sampling as loop
+from kermack.native.kernels.rejection_sampling import CELL, HIGH, LOW
 from kermack.simulation.events.driver import just_after, same_time
-from kermack.simulation.runtime.peak_tracking import PeakTracker, note_totals
+from kermack.simulation.runtime.peak_tracking import PEAK, PeakTracker, note_totals
 from kermack.simulation.runtime.protocol import (
     BAD_RATE,
     LOWER,
@@ -32,19 +35,24 @@ from kermack.simulation.runtime.protocol import (
     UPPER,
     Batch,
     load_run,
+    stream_word,
 )
 from kermack.simulation.runtime.random_variates import exponential, seed_stream, uniform
 from kermack.simulation.runtime.shared_loops import single_lane_loop
 from kermack.simulation.ssa.delay_queues_driver import Queues, begin_stays, depart, make_room, move_members
+from kermack.simulation.ssa.scarcity import PASSED_ON, Changes, scarcity
+from kermack.simulation.ssa.sparse.count_ranges import follow, shrink_beneath
 from kermack.simulation.ssa.sparse.dependency_graph import (
+    BOUNDS,
     EFFORT,
     NUMBERS,
     DependencyGraph,
     Packed,
     exact,
+    exact_rate,
     look_at,
+    may_be_impossible,
     settle,
-    touch,
 )
 from kermack.simulation.ssa.sparse.event_triggers import Triggers, fire_due, reset_triggers, when_triggered
 from kermack.simulation.ssa.sparse.propensity_bounds import (
@@ -60,11 +68,24 @@ from kermack.simulation.ssa.sparse.trees import WHEN, WINNER, find_leaf, remove_
 from kermack.simulation.ssa.windows import UNBOUNDED
 
 # Entries of the clock.
-TIME, WAIT, STOP_TIME = range(3)
+TIME, WAIT, STOP_TIME, DROPPED, SCARCITY = range(5)
 #: A few open conditions are not counted as waste, so that a scenario that adds one keeps its baseline's
 #: ranges.
 _FREE_CONDITIONS = 8
 _EFFORT_OF_A_TURN = 3
+#: Of a candidate in the kernel, in nodes worked out.
+_EFFORT_OF_A_CANDIDATE = 0.25
+#: A run goes back to the lanes at this multiple of the scarcity at which it came, over about so many pools.
+_HYSTERESIS, _POOLS = 2, 16
+
+
+class Candidates(NamedTuple):
+    """The kernels of `rejection_sampling.py`, which are 0 for paired runs, and their work array."""
+
+    draw: int
+    take: int
+    reals: Array
+    words: Integers
 
 
 class Sparse(NamedTuple):
@@ -74,33 +95,44 @@ class Sparse(NamedTuple):
     triggers: Triggers
     queues: Queues
     peaks: PeakTracker
-    #: The graph's registers, as one column.
+    #: The graph's cells, one in each row.
     work: Array
+    candidates: Candidates
     #: At `starts[j]` in `entries`: how many states flow j changes, then each one's number less j, and its
     #: change.
     starts: Packed
     entries: NDArray[np.int32]
     #: The flows that may be held back, whose roots follow the rates.
     guarded: Integers
-    #: Whether any rate is bounded.
-    thinning: bool
     #: The registers of the stop condition, and of the totals that are watched.
     stop: int
     infectious: int
     infected: int
-    #: The time of the run, what is left of the unit exponential wait, and the time of the next stop.
+    #: The time of the run, what is left of the unit exponential wait, the time of the next stop, the
+    #: candidates that were dropped since the pool was drawn, and a moving mean of the scarcity.
     clock: Array
     counters: Integers
     key: Words
     stream: Words
     limit: int
+    #: For a run that was taken over from the lanes; otherwise the limit is 0.
+    changes: Changes
+    scarcity_limit: float
 
 
-@helper
+@out_of_line
 def _begin(s: Sparse, _: None) -> int:
-    run, now = s.counters[RUN, 0], s.batch.start_time
-    load_run(s.batch, run, s.work, 0, 0, s.batch.starts.shape[1])
-    seed_stream(s.stream, s.key, run // s.batch.sets)
+    load_run(s.batch, s.counters[RUN, 0], s.work, 0, 0, s.ranges.counts.last_total)
+    return _begin_at(s, s.batch.start_time)
+
+
+@out_of_line
+def _begin_at(s: Sparse, now: float) -> int:
+    seed_stream(s.stream, s.key, s.counters[RUN, 0] // s.batch.sets)
+    for k in range(4 * loop.GENERATORS):
+        s.candidates.words[loop.STREAMS + k] = stream_word(s.stream, k % loop.GENERATORS, k // loop.GENERATORS)
+    s.candidates.words[loop.NEXT], s.clock[DROPPED] = loop.POOL, 0.0
+    s.candidates.words[loop.FLOW], s.clock[SCARCITY], s.counters[NEXT_STOP, 0] = len(s.starts), 0.0, 0
     for members in (s.graph.unchecked, s.graph.conditions):
         while members[0]:
             remove_member(members, members[0])
@@ -111,7 +143,7 @@ def _begin(s: Sparse, _: None) -> int:
     return _arrive(s, now)
 
 
-@helper
+@out_of_line
 def _arrive(s: Sparse, time: float) -> int:
     """Renew a window that has ended, and let the events act that are due."""
     events, stop = s.triggers.events, -1
@@ -127,7 +159,7 @@ def _arrive(s: Sparse, time: float) -> int:
     return fire_due(s.triggers, s.graph, moment, stop, s.stream)
 
 
-@helper
+@out_of_line
 def _check_rates(s: Sparse) -> bool:
     """Note a flow that is held back, and return False if a rate is impossible."""
     graph, batch, run, flows = s.graph, s.batch, s.counters[RUN, 0], len(s.starts)
@@ -135,13 +167,13 @@ def _check_rates(s: Sparse) -> bool:
     for place in range(graph.unchecked[0], 0, -1):
         root = graph.unchecked[place]
         if (
-            (graph.ranges[root, LOWER] >= 0)
+            not may_be_impossible(graph, root)
             if root < flows
             else (batch.depleted[run] >= 0 or not graph.ranges[root, UPPER])
         ):
             remove_member(graph.unchecked, place)
             continue
-        value = exact(graph, root)
+        value = exact_rate(graph, root) if root < flows else exact(graph, root)
         if root < flows and not 0 <= value < math.inf:
             return False
         if root >= flows and value != 0:
@@ -150,23 +182,23 @@ def _check_rates(s: Sparse) -> bool:
     return True
 
 
-@helper
+@out_of_line
 def _all_possible(s: Sparse) -> bool:
     look_at(s.graph, s.clock[TIME])
     for flow in range(len(s.starts)):  # noqa: SIM110 (drivers have no generators)
-        if not 0 <= exact(s.graph, flow) < math.inf:
+        if not 0 <= exact_rate(s.graph, flow) < math.inf:
             return False
     return True
 
 
-@helper
+@hot
 def _thinned(s: Sparse, flow: int, height: float, time: float) -> float:
     """How far the rate is above a candidate's height; NaN if it is impossible."""
     graph = s.graph
     before = graph.counts[EFFORT]
     look_at(graph, time)
-    rate = exact(graph, flow)
-    s.ranges.status[WASTE] += graph.counts[EFFORT] - before + (0 if height < rate else 2)
+    rate = exact_rate(graph, flow)
+    s.ranges.status[WASTE] += graph.counts[EFFORT] - before + 2
     return rate - height if 0 <= rate < math.inf else math.nan
 
 
@@ -187,64 +219,134 @@ def _record_before(s: Sparse, time: float) -> bool:
 
 @hot
 def _fire(s: Sparse, flow: int) -> None:
-    listed, first = 0, s.starts[flow]
+    graph, listed, first, cramped, before = s.graph, 0, s.starts[flow], False, s.graph.counts[BOUNDS]
     for k in range(s.entries[first]):
         state = (flow + s.entries[first + 2 * k + 1]) & NUMBERS
-        s.graph.registers[state] += s.entries[first + 2 * k + 2]
-        listed += touch(s.graph, state)
-    settle(s.graph, listed)
+        graph.cells[CELL * state] += s.entries[first + 2 * k + 2]
+        more, outgrown = follow(s.ranges.counts, graph, state)
+        listed, cramped = listed + more, cramped | outgrown
+    if listed:
+        settle(graph, listed)
+    if cramped:
+        s.ranges.status[WASTE] -= graph.counts[BOUNDS] - before
     if len(s.queues.table):
         move_members(s.queues, flow, s.clock[TIME], s.stream)
     s.counters[STEPS, 0] += 1
 
 
+@out_of_line
+def _note_peaks(s: Sparse) -> None:
+    """The totals get ranges that end where there would be more to note, so that the kernel stops there."""
+    cells, run, infectious, infected = s.graph.cells, s.counters[RUN, 0], CELL * s.infectious, CELL * s.infected
+    note_totals(s.peaks, run, s.clock[TIME], cells[infectious], cells[infected])
+    cells[infectious + HIGH] = s.peaks.run_statistics[PEAK, run]
+    cells[infected + LOW], cells[infected + HIGH] = (1.0, math.inf) if cells[infected] else (0.0, 0.0)
+
+
+@out_of_line
+def _close_questions(s: Sparse) -> None:
+    """While the ranges leave a check or a condition open, every candidate needs the driver."""
+    graph, listed = s.graph, 0
+    for members in (graph.unchecked, graph.conditions):
+        for place in range(1, members[0] + 1):
+            if graph.ranges[members[place], LOWER] != graph.ranges[members[place], UPPER]:
+                listed += shrink_beneath(s.ranges.counts, graph, members[place])
+    settle(graph, listed)
+
+
+@out_of_line
+def _draw_pool(s: Sparse) -> None:
+    """What steers a run is counted here, so that it does not depend on where else the kernel has stopped."""
+    clock, pool, last = s.clock, s.candidates, s.candidates.words[loop.FLOW]
+    s.ranges.status[WASTE] += _EFFORT_OF_A_CANDIDATE * clock[DROPPED]
+    if s.scarcity_limit and last < len(s.starts):
+        clock[SCARCITY] += (scarcity(s.changes, last, s.work, 0, 0) - clock[SCARCITY]) / _POOLS
+    run_kernel(pool.draw, pool.reals, 0)
+    clock[DROPPED], pool.words[loop.NEXT] = 0.0, 0
+
+
+@hot
+def _take_candidates(s: Sparse, horizon: float) -> None:
+    """Let the kernel deal with all the candidates that it can, and find the next."""
+    graph, reals, words, most = s.graph, s.candidates.reals, s.candidates.words, 0
+    if not graph.unchecked[0] | graph.conditions[0]:
+        most = min(loop.POOL - words[loop.NEXT] - 1, s.limit - s.counters[STEPS, 0])
+    reals[loop.NOW], reals[loop.BOUND] = s.clock[TIME], abs(graph.sums[1])
+    reals[loop.HORIZON] = min(horizon, s.batch.times[s.counters[NEXT_OUTPUT, 0]])
+    taken = run_kernel(s.candidates.take, reals, most)
+    s.counters[STEPS, 0] += int(reals[loop.FIRED])
+    s.clock[TIME] = reals[loop.NOW]
+    s.clock[DROPPED] += taken - reals[loop.FIRED]
+    graph.counts[EFFORT] += taken >> 2
+
+
+@hot
+def _is_kept(s: Sparse, flow: int, height: float, time: float) -> float:
+    """Positive if a candidate is kept, and NaN if its rate is impossible."""
+    graph = s.graph
+    if flow < len(s.starts):
+        count = graph.cells[CELL * graph.factors[flow]]
+        if height < count * graph.ranges[flow, LOWER]:
+            return 1.0
+        if height < count * graph.ranges[flow, UPPER]:
+            return _thinned(s, flow, height, time)
+    s.clock[DROPPED] += 1
+    return 0.0
+
+
 @hot
 def _advance(s: Sparse, _: None) -> int:
-    """Go to the next event, candidate, departure or stop."""
-    graph, clock, status, now = s.graph, s.clock, s.ranges.status, s.clock[TIME]
+    """Go to the next event, candidate, departure or stop that the kernel cannot deal with."""
+    graph, clock, status, pool = s.graph, s.clock, s.ranges.status, s.candidates
     if s.queues.crowded[0] and not make_room(s.queues):
         return NEEDS_ROOM
     if len(s.peaks.infected):
-        note_totals(
-            s.peaks, s.counters[RUN, 0], now, graph.registers[s.infectious], graph.registers[s.infected]
-        )
+        _note_peaks(s)
+    if pool.draw and pool.words[loop.NEXT] == loop.POOL:
+        _draw_pool(s)
+        if clock[SCARCITY] > _HYSTERESIS * s.scarcity_limit:
+            return PASSED_ON
     if status[WASTE] > s.ranges.waste_limit:
-        narrow(s.ranges, graph, now)
+        narrow(s.ranges, graph, clock[TIME])
     possible = not graph.unchecked[0] or _check_rates(s)
-    if graph.registers[s.stop] != 0:
-        s.batch.stop_times[s.counters[RUN, 0]] = now
+    if graph.cells[CELL * s.stop] != 0:
+        s.batch.stop_times[s.counters[RUN, 0]] = clock[TIME]
         _record_before(s, math.inf)
         return OVER
+    if pool.take and graph.unchecked[0] | graph.conditions[0]:
+        _close_questions(s)
     bound, ending = graph.sums[1], clock[STOP_TIME] == math.inf
     if not possible or not (bound < UNBOUNDED or _all_possible(s)):
         return BAD_RATE
     if not (bound < UNBOUNDED or ending):
-        return RUNNING if narrow(s.ranges, graph, now) else BAD_RATE
-    if not clock[WAIT] > 0:
-        clock[WAIT] = exponential(s.stream)
-    candidate, departure = (
-        math.inf if ending else now + clock[WAIT] / abs(bound),
-        s.queues.earliest[WINNER, WHEN],
-    )
-    horizon = min(clock[STOP_TIME], status[WINDOW_END])
-    time = min(candidate, departure, horizon)
+        return RUNNING if narrow(s.ranges, graph, clock[TIME]) else BAD_RATE
+    departure, horizon = s.queues.earliest[WINNER, WHEN], min(clock[STOP_TIME], status[WINDOW_END])
+    if ending:
+        candidate = math.inf
+    elif pool.take:
+        _take_candidates(s, min(departure, horizon))
+        candidate = pool.reals[loop.CANDIDATE]
+    else:
+        if not clock[WAIT] > 0:
+            clock[WAIT] = exponential(s.stream)
+        candidate = clock[TIME] + clock[WAIT] / abs(bound)
+    now, time = clock[TIME], min(candidate, departure, horizon)
     if graph.conditions[0] and s.ranges.timed and now < time < math.inf:
         time = when_triggered(s.triggers, graph, now, time)
     if _record_before(s, time):
         return OVER
-    flow, clock[TIME], graph.registers[graph.time], status[NARROWINGS] = -1, time, time, 0.0
+    flow, clock[TIME], graph.cells[CELL * graph.time], status[NARROWINGS] = -1, time, time, 0.0
     clock[WAIT] = 0.0 if time == candidate else clock[WAIT] - bound * (time - now)
     if time == departure:
         flow = depart(s.queues)
     elif time == candidate:
-        flow, height, ceiling = find_leaf(graph.sums, uniform(s.stream) * bound)
-        if ceiling == 0:
-            flow = -1
-        elif s.thinning and not height < graph.ranges[flow, LOWER]:
-            margin = _thinned(s, flow, height, time)
-            if math.isnan(margin):
-                return BAD_RATE
-            flow = flow if margin > 0 else -1
+        flow, height = pool.words[loop.FLOW], pool.reals[loop.HEIGHT]
+        if not pool.take:
+            flow, height = find_leaf(graph.running, uniform(s.stream) * bound)
+        kept = _is_kept(s, flow, height, time)
+        if math.isnan(kept):
+            return BAD_RATE
+        flow = flow if kept > 0 else -1
     if flow >= 0:
         _fire(s, flow)
         if s.counters[STEPS, 0] > s.limit:
@@ -264,4 +366,7 @@ _loop = single_lane_loop(_begin, _advance, _effort)
 
 @driver
 def drive_sparse(sparse: Sparse, queue: Integers, budget: int) -> int:
-    return _loop(by_address(sparse), None, sparse.counters, queue, budget)
+    s = by_address(sparse)
+    if sparse.counters[NEXT_STOP, 0] < 0:  # the run was taken over from the lanes
+        _begin_at(s, sparse.clock[TIME])
+    return _loop(s, None, sparse.counters, queue, budget)

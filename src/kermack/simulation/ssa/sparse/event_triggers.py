@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from kermack.arrays import Array, Words
 from kermack.native.interpreter.tape import run_tape
-from kermack.native.jit.decorators import helper
+from kermack.native.jit.out_of_line import out_of_line
 from kermack.simulation.events.driver import (
     FIRST_DRAW,
     FIRST_TARGET,
@@ -22,7 +22,8 @@ from kermack.simulation.events.driver import (
 )
 from kermack.simulation.runtime.protocol import BAD_EVENT, LOWER, RUNNING, UPPER
 from kermack.simulation.runtime.shared_loops import bisection
-from kermack.simulation.ssa.sparse.dependency_graph import DependencyGraph, exact, look_at, settle, touch
+from kermack.simulation.ssa.sparse.count_ranges import Counts, add_to_totals, follow_assignment
+from kermack.simulation.ssa.sparse.dependency_graph import DependencyGraph, exact, look_at, settle
 from kermack.simulation.ssa.sparse.trees import WHEN, WHICH, WINNER, remove_member, set_time
 
 
@@ -31,6 +32,7 @@ class Triggers(NamedTuple):
     events: EventTable
     #: The same with the tape's own registers, for the events that draw.
     taped: EventTable
+    counts: Counts
     #: The roots of the first event's condition, and of the first target's new value.
     first_condition: int
     first_value: int
@@ -38,7 +40,7 @@ class Triggers(NamedTuple):
     due: Array
 
 
-@helper
+@out_of_line
 def reset_triggers(triggers: Triggers, graph: DependencyGraph) -> None:
     """Before the graph is first worked out, which then lists every condition."""
     reset_events(triggers.events, 0)
@@ -46,13 +48,13 @@ def reset_triggers(triggers: Triggers, graph: DependencyGraph) -> None:
         graph.ranges[root, LOWER] = math.nan
 
 
-@helper
+@out_of_line
 def _holds(graph: DependencyGraph, root: int) -> bool:
     decided = graph.ranges[root, LOWER] == graph.ranges[root, UPPER]
     return bool((graph.ranges[root, LOWER] if decided else exact(graph, root)) != 0)
 
 
-@helper
+@out_of_line
 def _any_changed(time: float, context: tuple[Triggers, DependencyGraph]) -> bool:
     triggers, graph = context
     look_at(graph, time)
@@ -66,7 +68,7 @@ def _any_changed(time: float, context: tuple[Triggers, DependencyGraph]) -> bool
 _first_change = bisection(_any_changed)
 
 
-@helper
+@out_of_line
 def when_triggered(triggers: Triggers, graph: DependencyGraph, now: float, end: float) -> float:
     """The time before `end` at which a condition changes while the state holds still; `end` if none does."""
     if not _any_changed(end - TIME_RESOLUTION * abs(end), (triggers, graph)):
@@ -74,7 +76,7 @@ def when_triggered(triggers: Triggers, graph: DependencyGraph, now: float, end: 
     return _first_change(now, end, 0.0, (triggers, graph))[1]
 
 
-@helper
+@out_of_line
 def _keep_values(triggers: Triggers, graph: DependencyGraph, event: int, time: float, stream: Words) -> None:
     events, taped = triggers.events, triggers.taped
     if events.table[event, FIRST_DRAW] < events.table[event + 1, FIRST_DRAW]:
@@ -88,7 +90,7 @@ def _keep_values(triggers: Triggers, graph: DependencyGraph, event: int, time: f
         events.values[k] = exact(graph, triggers.first_value + k)
 
 
-@helper
+@out_of_line
 def _test_conditions(triggers: Triggers, graph: DependencyGraph, time: float, stream: Words) -> None:
     """A condition stays listed while its range leaves it open."""
     events = triggers.events
@@ -106,7 +108,14 @@ def _test_conditions(triggers: Triggers, graph: DependencyGraph, time: float, st
             remove_member(graph.conditions, place)
 
 
-@helper
+@out_of_line
+def _count_targets(triggers: Triggers, graph: DependencyGraph, event: int, sign: float) -> None:
+    events = triggers.events
+    for k in range(events.table[event, FIRST_TARGET], events.table[event + 1, FIRST_TARGET]):
+        add_to_totals(triggers.counts, graph, events.targets[k, TARGET_STATE], sign)
+
+
+@out_of_line
 def fire_due(triggers: Triggers, graph: DependencyGraph, time: float, stop: int, stream: Words) -> int:
     """Fire the events of this stop (-1 for none) and all that become true, in the order written."""
     events, table = triggers.events, triggers.events.table
@@ -122,9 +131,11 @@ def fire_due(triggers: Triggers, graph: DependencyGraph, time: float, stop: int,
         events.failed_event[0] = event
         if not table[event, SNAPSHOT]:
             _keep_values(triggers, graph, event, time, stream)
+        _count_targets(triggers, graph, event, -1.0)
         if not assign(events, event, stream):
             break
+        _count_targets(triggers, graph, event, 1.0)
         for k in range(table[event, FIRST_TARGET], table[event + 1, FIRST_TARGET]):
-            listed += touch(graph, events.targets[k, TARGET_STATE])
+            listed += follow_assignment(triggers.counts, graph, events.targets[k, TARGET_STATE])
         settle(graph, listed)
     return BAD_EVENT

@@ -1,20 +1,19 @@
-"""The ranges of time and of the shared sums in a large model, over which its rates are bounded.
+"""The ranges of time, of the counts and of the shared sums, over which its rates are bounded.
 
 Wide ranges waste work on candidates that come to nothing, and narrow ones must often be renewed. So a range
-that is outgrown comes back twice as wide, and all are narrowed once the waste has cost as much as a few
-renewals.
+that is outgrown comes back wider, and all are narrowed once the waste has cost as much as the renewals.
 """
 
 import math
 from typing import NamedTuple
 
 from kermack.arrays import Array, Integers
-from kermack.native.jit.decorators import helper
+from kermack.native.jit.out_of_line import out_of_line
+from kermack.native.kernels.rejection_sampling import CELL, HIGH, LOW
 from kermack.simulation.events.driver import TIME_RESOLUTION, just_after
+from kermack.simulation.ssa.sparse.count_ranges import Counts, begin_counts, shrink
 from kermack.simulation.ssa.sparse.dependency_graph import (
-    HIGH,
-    LOW,
-    WIDENING,
+    OF_RANGE,
     DependencyGraph,
     Packed,
     enlist,
@@ -23,11 +22,10 @@ from kermack.simulation.ssa.sparse.dependency_graph import (
 )
 from kermack.simulation.ssa.windows import FIRST_WINDOW, shortest_window
 
-# Columns of the table of shared sums, and entries of the status.
-SUM_REGISTER, SUM_NODE = range(2)
+# Entries of the status.
 WINDOW_END, LENGTH, BREAK, WASTE, NARROWINGS = range(5)
 _FIRST_WIDENING = 0.02
-#: After so many narrowings in a row, the range of every shared sum is a single number.
+#: After so many narrowings in a row, the range of every count and shared sum is a single number.
 _MOST_NARROWINGS = 30
 
 
@@ -36,7 +34,8 @@ class Ranges(NamedTuple):
     timed: bool
     #: The times that no window of time goes past. The run ends at the last.
     breaks: Array
-    #: The register and the node of each shared sum, and all the nodes that are kept up to date.
+    counts: Counts
+    #: The registers of the shared sums, and all the nodes that are kept up to date.
     shared_sums: Integers
     nodes: Packed
     #: How much waste is too much, in nodes worked out.
@@ -46,7 +45,7 @@ class Ranges(NamedTuple):
     status: Array
 
 
-@helper
+@out_of_line
 def _open_window(ranges: Ranges, graph: DependencyGraph, now: float) -> int:
     """Return how many nodes that lists."""
     status, breaks = ranges.status, ranges.breaks
@@ -63,38 +62,35 @@ def _open_window(ranges: Ranges, graph: DependencyGraph, now: float) -> int:
         # A formula that jumps at an end has its value from within.
         inset = min(TIME_RESOLUTION * max(abs(now), abs(status[WINDOW_END])), (status[WINDOW_END] - now) / 2)
         low, high = now + inset, status[WINDOW_END] - inset
-    graph.registers[graph.time + LOW], graph.registers[graph.time + HIGH] = min(low, high), max(low, high)
-    return touch(graph, graph.time)
+    cell = CELL * graph.time
+    graph.cells[cell + LOW], graph.cells[cell + HIGH] = min(low, high), max(low, high)
+    return touch(graph, graph.time, OF_RANGE)
 
 
-@helper
+@out_of_line
 def begin_ranges(ranges: Ranges, graph: DependencyGraph, now: float) -> None:
     """Work out the whole graph, as if no run had gone before."""
     status = ranges.status
     status[BREAK], status[WASTE], status[NARROWINGS] = 0.0, 0.0, 0.0
     status[LENGTH] = (ranges.breaks[len(ranges.breaks) - 1] - now) * FIRST_WINDOW
     for k in range(len(ranges.shared_sums)):
-        (
-            graph.registers[ranges.shared_sums[k, SUM_REGISTER] + LOW],
-            graph.registers[ranges.shared_sums[k, SUM_REGISTER] + WIDENING],
-        ) = (
-            math.nan,
-            _FIRST_WIDENING,
-        )
+        shared_sum = ranges.shared_sums[k]
+        graph.cells[CELL * shared_sum + LOW], graph.widths[shared_sum] = math.nan, _FIRST_WIDENING
+    begin_counts(ranges.counts, graph)
     listed = _open_window(ranges, graph, now)
     for k in range(len(ranges.nodes)):
         listed += enlist(graph, ranges.nodes[k])
     settle(graph, listed)
 
 
-@helper
+@out_of_line
 def next_window(ranges: Ranges, graph: DependencyGraph, now: float) -> None:
     if now < ranges.breaks[int(ranges.status[BREAK])]:
         ranges.status[LENGTH] *= 2
     settle(graph, _open_window(ranges, graph, now))
 
 
-@helper
+@out_of_line
 def narrow(ranges: Ranges, graph: DependencyGraph, now: float) -> bool:
     """Return False if the ranges were as narrow as they can be."""
     status = ranges.status
@@ -103,11 +99,14 @@ def narrow(ranges: Ranges, graph: DependencyGraph, now: float) -> bool:
     )
     status[LENGTH], status[WASTE], status[NARROWINGS] = status[LENGTH] / 4, 0.0, status[NARROWINGS] + 1
     listed = _open_window(ranges, graph, now)
+    share = 0.5 if status[NARROWINGS] < _MOST_NARROWINGS else 0.0
+    for k in range(len(ranges.counts.ranged)):
+        listed += shrink(graph, ranges.counts.ranged[k], share)
     for k in range(len(ranges.shared_sums)):
-        shared_sum = ranges.shared_sums[k, SUM_REGISTER]
+        shared_sum = ranges.shared_sums[k]
         # The widening that is kept is the next one, which is twice the present.
-        graph.registers[shared_sum + LOW] = math.nan
-        graph.registers[shared_sum + WIDENING] *= 0.125 if status[NARROWINGS] < _MOST_NARROWINGS else 0.0
-        listed += enlist(graph, ranges.shared_sums[k, SUM_NODE])
+        graph.cells[CELL * shared_sum + LOW] = math.nan
+        graph.widths[shared_sum] *= share / 4
+        listed += enlist(graph, graph.sources[shared_sum])
     settle(graph, listed)
     return bool(possible)
