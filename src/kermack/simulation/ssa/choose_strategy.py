@@ -83,7 +83,8 @@ def _kernel_size(system: System) -> int:
 
 
 def suits_sparse(system: System, *, in_lanes: bool = True, paired: bool = False) -> bool:
-    """Whether a graph is quicker than a kernel even when counts are small. The kernel may take runs `in_lanes`.
+    """Whether a graph is quicker than a kernel even when counts are small. The kernel may take runs
+    `in_lanes`.
 
     The model's form alone decides, so a seed gives the same paths whatever else is asked for.
     """

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.arrays import Integers
-from kermack.native.jit.decorators import hot
-from kermack.native.jit.out_of_line import out_of_line
+from kermack.native.jit.decorators import helper, hot
 from kermack.native.kernels.rejection_sampling import CELL, HIGH, LOW
 from kermack.simulation.ssa.sparse.dependency_graph import (
     END,
@@ -54,7 +53,7 @@ def _centre(graph: DependencyGraph, register: int, width: float) -> None:
     cells[cell + LOW], cells[cell + HIGH] = cells[cell] - np.floor(width), cells[cell] + np.floor(width)
 
 
-@out_of_line
+@helper
 def _renew(graph: DependencyGraph, register: int, width: float) -> int:
     """Give a count a new range, and return how many nodes that lists."""
     _centre(graph, register, width)
@@ -76,13 +75,13 @@ def follow(counts: Counts, graph: DependencyGraph, register: int) -> tuple[int, 
     return listed + _renew(graph, register, width), 0 < width < _WIDEST_SHARE * cells[cell]
 
 
-@out_of_line
+@helper
 def add_to_totals(counts: Counts, graph: DependencyGraph, state: int, sign: float) -> None:
     for k in range(counts.starts[state], counts.starts[state + 1]):
         graph.cells[CELL * counts.totals[k]] += sign * graph.cells[CELL * state]
 
 
-@out_of_line
+@helper
 def follow_assignment(counts: Counts, graph: DependencyGraph, state: int) -> int:
     """The same as `follow`, for a state and the totals that hold it."""
     listed = follow(counts, graph, state)[0]
@@ -91,7 +90,7 @@ def follow_assignment(counts: Counts, graph: DependencyGraph, state: int) -> int
     return listed
 
 
-@out_of_line
+@helper
 def begin_counts(counts: Counts, graph: DependencyGraph) -> None:
     """Before the graph is first worked out."""
     for register in range(counts.first_total, counts.last_total):
@@ -102,7 +101,7 @@ def begin_counts(counts: Counts, graph: DependencyGraph) -> None:
         _centre(graph, counts.ranged[k], counts.latitude * math.sqrt(graph.cells[CELL * counts.ranged[k]]))
 
 
-@out_of_line
+@helper
 def shrink(graph: DependencyGraph, register: int, share: float) -> int:
     """Narrow the range of a count, and return how many nodes that lists."""
     before = graph.widths[register]
@@ -110,7 +109,7 @@ def shrink(graph: DependencyGraph, register: int, share: float) -> int:
     return _renew(graph, register, width) if np.floor(width) < np.floor(before) else 0
 
 
-@out_of_line
+@helper
 def shrink_beneath(counts: Counts, graph: DependencyGraph, root: int) -> int:
     """Halve the ranges of the counts that a root reads, as they may be what leaves a question open."""
     stack, top, listed = graph.stack, 0, 0

@@ -19,8 +19,7 @@ from kermack.arrays import Array, Integers
 from kermack.native.interpreter.functions import CODES
 from kermack.native.interpreter.interval_arithmetic import Range, enclose, product, truth, value_of
 from kermack.native.interpreter.tape import ADD, DIV, IF, MUL, NEG, NOT
-from kermack.native.jit.decorators import hot, run_kernel
-from kermack.native.jit.out_of_line import out_of_line
+from kermack.native.jit.decorators import helper, hot, run_kernel
 from kermack.native.kernels.rejection_sampling import CELL, HIGH, LOW
 from kermack.native.kernels.sum_tree import WEIGHT
 from kermack.simulation.runtime.protocol import LOWER, UPPER
@@ -250,7 +249,7 @@ def _update(graph: DependencyGraph, node: int) -> int:
     return _publish(graph, kind, target, low, high)
 
 
-@out_of_line
+@helper
 def settle(graph: DependencyGraph, listed: int) -> None:
     """Work off the lists, which hold this many nodes."""
     done = depth = 0
@@ -270,7 +269,7 @@ def look_at(graph: DependencyGraph, time: float) -> None:
     graph.counts[NOW] += 1
 
 
-@out_of_line
+@helper
 def exact(graph: DependencyGraph, root: int) -> float:
     cells, stack, top, now = graph.cells, graph.stack, 0, float(graph.counts[NOW])
     stack[0] = graph.roots[root]

@@ -14,8 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kermack.arrays import Array, Integers, Words
-from kermack.native.jit.decorators import driver, hot, run_kernel
-from kermack.native.jit.out_of_line import out_of_line
+from kermack.native.jit.decorators import driver, helper, hot, run_kernel
 from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels import rejection_sampling as loop
 from kermack.native.kernels.rejection_sampling import CELL, HIGH, LOW
@@ -120,17 +119,19 @@ class Sparse(NamedTuple):
     scarcity_limit: float
 
 
-@out_of_line
+@helper
 def _begin(s: Sparse, _: None) -> int:
     load_run(s.batch, s.counters[RUN, 0], s.work, 0, 0, s.ranges.counts.last_total)
     return _begin_at(s, s.batch.start_time)
 
 
-@out_of_line
+@helper
 def _begin_at(s: Sparse, now: float) -> int:
     seed_stream(s.stream, s.key, s.counters[RUN, 0] // s.batch.sets)
     for k in range(4 * loop.GENERATORS):
-        s.candidates.words[loop.STREAMS + k] = stream_word(s.stream, k % loop.GENERATORS, k // loop.GENERATORS)
+        s.candidates.words[loop.STREAMS + k] = stream_word(
+            s.stream, k % loop.GENERATORS, k // loop.GENERATORS
+        )
     s.candidates.words[loop.NEXT], s.clock[DROPPED] = loop.POOL, 0.0
     s.candidates.words[loop.FLOW], s.clock[SCARCITY], s.counters[NEXT_STOP, 0] = len(s.starts), 0.0, 0
     for members in (s.graph.unchecked, s.graph.conditions):
@@ -143,7 +144,7 @@ def _begin_at(s: Sparse, now: float) -> int:
     return _arrive(s, now)
 
 
-@out_of_line
+@helper
 def _arrive(s: Sparse, time: float) -> int:
     """Renew a window that has ended, and let the events act that are due."""
     events, stop = s.triggers.events, -1
@@ -159,7 +160,7 @@ def _arrive(s: Sparse, time: float) -> int:
     return fire_due(s.triggers, s.graph, moment, stop, s.stream)
 
 
-@out_of_line
+@helper
 def _check_rates(s: Sparse) -> bool:
     """Note a flow that is held back, and return False if a rate is impossible."""
     graph, batch, run, flows = s.graph, s.batch, s.counters[RUN, 0], len(s.starts)
@@ -182,7 +183,7 @@ def _check_rates(s: Sparse) -> bool:
     return True
 
 
-@out_of_line
+@helper
 def _all_possible(s: Sparse) -> bool:
     look_at(s.graph, s.clock[TIME])
     for flow in range(len(s.starts)):  # noqa: SIM110 (drivers have no generators)
@@ -234,16 +235,21 @@ def _fire(s: Sparse, flow: int) -> None:
     s.counters[STEPS, 0] += 1
 
 
-@out_of_line
+@helper
 def _note_peaks(s: Sparse) -> None:
     """The totals get ranges that end where there would be more to note, so that the kernel stops there."""
-    cells, run, infectious, infected = s.graph.cells, s.counters[RUN, 0], CELL * s.infectious, CELL * s.infected
+    cells, run, infectious, infected = (
+        s.graph.cells,
+        s.counters[RUN, 0],
+        CELL * s.infectious,
+        CELL * s.infected,
+    )
     note_totals(s.peaks, run, s.clock[TIME], cells[infectious], cells[infected])
     cells[infectious + HIGH] = s.peaks.run_statistics[PEAK, run]
     cells[infected + LOW], cells[infected + HIGH] = (1.0, math.inf) if cells[infected] else (0.0, 0.0)
 
 
-@out_of_line
+@helper
 def _close_questions(s: Sparse) -> None:
     """While the ranges leave a check or a condition open, every candidate needs the driver."""
     graph, listed = s.graph, 0
@@ -254,7 +260,7 @@ def _close_questions(s: Sparse) -> None:
     settle(graph, listed)
 
 
-@out_of_line
+@helper
 def _draw_pool(s: Sparse) -> None:
     """What steers a run is counted here, so that it does not depend on where else the kernel has stopped."""
     clock, pool, last = s.clock, s.candidates, s.candidates.words[loop.FLOW]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from kermack.arrays import Array, Words
 from kermack.native.interpreter.tape import run_tape
-from kermack.native.jit.out_of_line import out_of_line
+from kermack.native.jit.decorators import helper
 from kermack.simulation.events.driver import (
     FIRST_DRAW,
     FIRST_TARGET,
@@ -40,7 +40,7 @@ class Triggers(NamedTuple):
     due: Array
 
 
-@out_of_line
+@helper
 def reset_triggers(triggers: Triggers, graph: DependencyGraph) -> None:
     """Before the graph is first worked out, which then lists every condition."""
     reset_events(triggers.events, 0)
@@ -48,13 +48,13 @@ def reset_triggers(triggers: Triggers, graph: DependencyGraph) -> None:
         graph.ranges[root, LOWER] = math.nan
 
 
-@out_of_line
+@helper
 def _holds(graph: DependencyGraph, root: int) -> bool:
     decided = graph.ranges[root, LOWER] == graph.ranges[root, UPPER]
     return bool((graph.ranges[root, LOWER] if decided else exact(graph, root)) != 0)
 
 
-@out_of_line
+@helper
 def _any_changed(time: float, context: tuple[Triggers, DependencyGraph]) -> bool:
     triggers, graph = context
     look_at(graph, time)
@@ -68,7 +68,7 @@ def _any_changed(time: float, context: tuple[Triggers, DependencyGraph]) -> bool
 _first_change = bisection(_any_changed)
 
 
-@out_of_line
+@helper
 def when_triggered(triggers: Triggers, graph: DependencyGraph, now: float, end: float) -> float:
     """The time before `end` at which a condition changes while the state holds still; `end` if none does."""
     if not _any_changed(end - TIME_RESOLUTION * abs(end), (triggers, graph)):
@@ -76,7 +76,7 @@ def when_triggered(triggers: Triggers, graph: DependencyGraph, now: float, end: 
     return _first_change(now, end, 0.0, (triggers, graph))[1]
 
 
-@out_of_line
+@helper
 def _keep_values(triggers: Triggers, graph: DependencyGraph, event: int, time: float, stream: Words) -> None:
     events, taped = triggers.events, triggers.taped
     if events.table[event, FIRST_DRAW] < events.table[event + 1, FIRST_DRAW]:
@@ -90,7 +90,7 @@ def _keep_values(triggers: Triggers, graph: DependencyGraph, event: int, time: f
         events.values[k] = exact(graph, triggers.first_value + k)
 
 
-@out_of_line
+@helper
 def _test_conditions(triggers: Triggers, graph: DependencyGraph, time: float, stream: Words) -> None:
     """A condition stays listed while its range leaves it open."""
     events = triggers.events
@@ -108,14 +108,14 @@ def _test_conditions(triggers: Triggers, graph: DependencyGraph, time: float, st
             remove_member(graph.conditions, place)
 
 
-@out_of_line
+@helper
 def _count_targets(triggers: Triggers, graph: DependencyGraph, event: int, sign: float) -> None:
     events = triggers.events
     for k in range(events.table[event, FIRST_TARGET], events.table[event + 1, FIRST_TARGET]):
         add_to_totals(triggers.counts, graph, events.targets[k, TARGET_STATE], sign)
 
 
-@out_of_line
+@helper
 def fire_due(triggers: Triggers, graph: DependencyGraph, time: float, stop: int, stream: Words) -> int:
     """Fire the events of this stop (-1 for none) and all that become true, in the order written."""
     events, table = triggers.events, triggers.events.table

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from kermack.arrays import Array, Integers
-from kermack.native.jit.out_of_line import out_of_line
+from kermack.native.jit.decorators import helper
 from kermack.native.kernels.rejection_sampling import CELL, HIGH, LOW
 from kermack.simulation.events.driver import TIME_RESOLUTION, just_after
 from kermack.simulation.ssa.sparse.count_ranges import Counts, begin_counts, shrink
@@ -45,7 +45,7 @@ class Ranges(NamedTuple):
     status: Array
 
 
-@out_of_line
+@helper
 def _open_window(ranges: Ranges, graph: DependencyGraph, now: float) -> int:
     """Return how many nodes that lists."""
     status, breaks = ranges.status, ranges.breaks
@@ -67,7 +67,7 @@ def _open_window(ranges: Ranges, graph: DependencyGraph, now: float) -> int:
     return touch(graph, graph.time, OF_RANGE)
 
 
-@out_of_line
+@helper
 def begin_ranges(ranges: Ranges, graph: DependencyGraph, now: float) -> None:
     """Work out the whole graph, as if no run had gone before."""
     status = ranges.status
@@ -83,14 +83,14 @@ def begin_ranges(ranges: Ranges, graph: DependencyGraph, now: float) -> None:
     settle(graph, listed)
 
 
-@out_of_line
+@helper
 def next_window(ranges: Ranges, graph: DependencyGraph, now: float) -> None:
     if now < ranges.breaks[int(ranges.status[BREAK])]:
         ranges.status[LENGTH] *= 2
     settle(graph, _open_window(ranges, graph, now))
 
 
-@out_of_line
+@helper
 def narrow(ranges: Ranges, graph: DependencyGraph, now: float) -> bool:
     """Return False if the ranges were as narrow as they can be."""
     status = ranges.status
