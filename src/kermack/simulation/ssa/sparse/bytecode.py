@@ -8,7 +8,7 @@ import numpy as np
 
 from kermack.arrays import Integers
 from kermack.errors import KermackError
-from kermack.native.kernels.rejection_sampling import CELL, HIGH, LOW, VALUE
+from kermack.native.kernels.rejection_sampling import CELL, LOW, VALUE
 from kermack.native.kernels.sum_tree import (
     RUNNING_SUMS,
     SUMS,
@@ -149,7 +149,6 @@ class Packing:
         """Each thread needs its own."""
         cells, roots = work_array(*self._cells.shape), len(self._roots)
         cells[:] = self._cells
-        cells[self._factors, HIGH] = cells[self._factors, VALUE]
         sums, running = empty_tree(len(self._factors)), empty_tree(len(self._factors))
         results, tree = work_array(CODE_ADDRESS + 1, 1).ravel(), work_array(TREE_WORDS, 1).ravel()
         tree.view(np.int64)[[SUMS, RUNNING_SUMS]] = sums.ctypes.data, running.ctypes.data

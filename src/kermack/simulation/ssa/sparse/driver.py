@@ -250,14 +250,16 @@ def _note_peaks(s: Sparse) -> None:
 
 
 @helper
-def _close_questions(s: Sparse) -> None:
-    """While the ranges leave a check or a condition open, every candidate needs the driver."""
+def _close_questions(s: Sparse) -> bool:
+    """While the ranges leave a check or a condition open, every candidate needs the driver. Return whether
+    any range was narrowed for that."""
     graph, listed = s.graph, 0
     for members in (graph.unchecked, graph.conditions):
         for place in range(1, members[0] + 1):
             if graph.ranges[members[place], LOWER] != graph.ranges[members[place], UPPER]:
                 listed += shrink_beneath(s.ranges.counts, graph, members[place])
     settle(graph, listed)
+    return listed > 0
 
 
 @helper
@@ -319,8 +321,9 @@ def _advance(s: Sparse, _: None) -> int:
         s.batch.stop_times[s.counters[RUN, 0]] = clock[TIME]
         _record_before(s, math.inf)
         return OVER
-    if pool.take and graph.unchecked[0] | graph.conditions[0]:
-        _close_questions(s)
+    is_open = possible and pool.take != 0 and graph.unchecked[0] + graph.conditions[0] > 0
+    if is_open and _close_questions(s) and not graph.sums[1] < UNBOUNDED:
+        return RUNNING
     bound, ending = graph.sums[1], clock[STOP_TIME] == math.inf
     if not possible or not (bound < UNBOUNDED or _all_possible(s)):
         return BAD_RATE

@@ -98,7 +98,7 @@ class Program:
 
     def graph(self) -> DependencyGraph:
         graph = self.packing.graph()
-        graph.widths[self.counts.ranged] = 0.0
+        graph.widths[self.counts.ranged], graph.cells[loop.CELL * self.one + loop.HIGH] = 0.0, 1.0
         return graph
 
     def candidates(self, graph: DependencyGraph) -> Candidates:
