@@ -41,11 +41,15 @@ def ring(force=NEAR, onset="@ 0.5 * E[k]", more=""):
     )
 
 
+def some_long(names, *quick):
+    return [pytest.param(x, marks=() if x in quick else pytest.mark.long) for x in names]
+
+
 def exactly(subject, times, runs=1, **options):
     return kermack.simulate(subject, times, method="ssa", runs=runs, seed=1, **options)
 
 
-@pytest.mark.parametrize("name", RINGS)
+@pytest.mark.parametrize("name", some_long(RINGS, "weighted total", "triggers", "fixed stay"))
 def test_the_kernels_give_the_paths_of_the_driver_and_the_interpreter(name, monkeypatch):
     quick = exactly(ring(**RINGS[name]), [2, 6], 2)
     whole = rejection_sampling.candidate_kernel
@@ -57,14 +61,14 @@ def test_the_kernels_give_the_paths_of_the_driver_and_the_interpreter(name, monk
     monkeypatch.setattr(rejection_sampling, "candidate_kernel", leaves_every_candidate)
     monkeypatch.setattr(bytecode, "commonest", lambda *_: [])
     # Asking for more makes another program, and may not change the paths either.
-    more = {"outputs": ["S", "I", "peak"], "flows": True, "stop": "sum(R) < 0"}
+    more = {"flows": True, "stop": "sum(R) < 0 or S[1] * I[2] < 0"}
     plain = exactly(ring(**RINGS[name]), [1, 2, 6], 2, **more)
     assert plain.attrs["events"] == quick.attrs["events"]
     assert (plain.S[:, 1:] == quick.S).all()
     assert (plain.I[:, 1:] == quick.I).all()
 
 
-@pytest.mark.parametrize("name", [x for x in RINGS if x != "triggers"])
+@pytest.mark.parametrize("name", some_long([x for x in RINGS if x != "triggers"], "weighted total"))
 def test_large_towns_near_their_equations(name):
     towns = ring(**RINGS[name]).with_values(S=6000, I=600, R=3400)
     if name == "saturating":
@@ -97,7 +101,7 @@ def test_separate_towns_follow_the_master_equation(text, rate):
     assert_follows(exactly(towns, [0.7], 60).I.values.ravel(), law.clip(0))
 
 
-def test_triggers_and_stops_act_at_the_very_event():
+def test_triggers_act_at_the_very_event():
     taps = model(
         PLACES,
         "compartments X[p] = 1000; parameters open[p] = 1, shut[p] = 0; X[k] -> @ open[k] * X[k] for k in p",
@@ -107,9 +111,23 @@ def test_triggers_and_stops_act_at_the_very_event():
     assert (run.X == 900).all()
     # The hundredth of a thousand to go.
     assert stats.kstest(-np.expm1(-run.shut.values.ravel()), stats.beta(100, 901).cdf).pvalue > 1e-4
-    stopped = exactly(taps, [1], 5, stop="sum(X) <= 140001")
-    assert (stopped.X.values.sum(axis=(1, 2)) == 140_001).all()
-    assert stopped.attrs["events"] == 5 * 9999
+
+
+@pytest.mark.parametrize(
+    ("stop", "left"),
+    [
+        ("sum(X) <= 140001", 140_001),
+        ("140001.5 > sum(X)", 140_001),
+        ("sum(X) < 140001 or X[1] > 1000", 140_000),
+        ("sum(X) / n < 990", 148_499),
+        ("sum(X) < 150000 and sum(X) != 149999 and sum(Y) >= 3 * n", 149_550),
+    ],
+)
+def test_a_stop_acts_at_the_very_event(stop, left):
+    draining = model(PLACES, "compartments X[p] = 1000, Y[p] = 0; X[k] -> Y[k] @ X[k] for k in p")
+    run = exactly(draining, [1], 5, stop=stop)
+    assert (run.X.values.sum(axis=(1, 2)) == left).all()
+    assert run.attrs["events"] == 5 * (150_000 - left)
 
 
 def test_a_total_follows_the_events_that_set_its_members():

@@ -52,7 +52,7 @@ def candidate_kernel(levels: int, changes: int) -> Kernel:
     that it may deal with, before the one that it leaves; it returns how many they were."""
     b = Builder(1)
     pairs, wide = b.with_width(2), b.with_width(BRANCHES)
-    cells, running, hazards, moves = map(b.pointer, (CELLS, RUNNING_SUMS, HAZARDS, MOVES))
+    cells, running, hazards, moves = map(b.load_pointer, (CELLS, RUNNING_SUMS, HAZARDS, MOVES))
     first, bound, horizon, length = b.load(NEXT, WORD), b.load(BOUND), b.load(HORIZON), 1 + 2 * changes
     pool, mean_wait, scale = b.element("%work", first), b.value(1.0) / bound, wide.broadcast(bound.name)
     # These are then indexed by the leaf's node.

@@ -46,7 +46,7 @@ def leaf_kernel(levels: int) -> Kernel:
     """Sets the weight of the leaf whose number is its argument."""
     one = Builder(1)
     b, none = one.with_width(BRANCHES), BRANCHES
-    sums, running = (one.pointer(row) for row in (SUMS, RUNNING_SUMS))
+    sums, running = (one.load_pointer(row) for row in (SUMS, RUNNING_SUMS))
     node, weight = Value(one, WORD, "%argument") + BRANCHES**levels, b.broadcast(one.load(WEIGHT).name)
     lanes = Value(b, WORD, f"<{', '.join(f'i64 {k}' for k in range(BRANCHES))}>")
 

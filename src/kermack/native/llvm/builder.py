@@ -173,7 +173,7 @@ class Builder:
         index = row if isinstance(row, int) else self.scalar(f"add i64 {row.counter}, {row.offset}")
         return self.scalar(f"getelementptr [{self._stride} x double], ptr {self._work}, i64 {index}")
 
-    def pointer(self, row: int) -> str:
+    def load_pointer(self, row: int) -> str:
         return self.scalar(f"load ptr, ptr {self.address(row)}, align 8")
 
     def element(self, array: str, index: Value, offset: int = 0) -> str:

@@ -113,7 +113,10 @@ class Packing:
         order = [k for alike in shapes.values() for k in alike]
         self._pieces, code, self._kernel = _code([[nodes[k] for k in x] for x in shapes.values()], spares)
         nodes, users, shared_sums = [nodes[k] for k in order], defaultdict(list), []
-        self._roots, self._factors = np.argsort(order).astype(np.uint32)[list(roots)], np.uint32(factors)
+        self._roots, self._factors = (
+            np.argsort(order).astype(np.uint32)[list(roots)],
+            np.array(factors, np.uint32),
+        )
         self._cells, sources = np.full((len(registers), CELL), np.inf), dict[int, int]()
         self._cells[:, VALUE], self._cells[:, LOW] = registers, -np.inf
         for number, node in enumerate(nodes):

@@ -107,6 +107,8 @@ class Sparse(NamedTuple):
     stop: int
     infectious: int
     infected: int
+    #: The registers of each total that the stop condition compares with a constant, and of that constant.
+    thresholds: Integers
     #: The time of the run, what is left of the unit exponential wait, the time of the next stop, the
     #: candidates that were dropped since the pool was drawn, and a moving mean of the scarcity.
     clock: Array
@@ -250,6 +252,17 @@ def _note_peaks(s: Sparse) -> None:
 
 
 @helper
+def _watch_thresholds(s: Sparse) -> None:
+    """Likewise, within these ranges no comparison of the stop condition changes."""
+    cells = s.graph.cells
+    for k in range(len(s.thresholds)):
+        cell, threshold = CELL * s.thresholds[k, 0], cells[CELL * s.thresholds[k, 1]]
+        value = cells[cell]
+        cells[cell + LOW] = -math.inf if value < threshold else min(value, np.floor(threshold) + 1)
+        cells[cell + HIGH] = math.inf if value > threshold else max(value, -np.floor(-threshold) - 1)
+
+
+@helper
 def _close_questions(s: Sparse) -> bool:
     """While the ranges leave a check or a condition open, every candidate needs the driver. Return whether
     any range was narrowed for that."""
@@ -310,6 +323,8 @@ def _advance(s: Sparse, _: None) -> int:
         return NEEDS_ROOM
     if len(s.peaks.infected):
         _note_peaks(s)
+    if len(s.thresholds):
+        _watch_thresholds(s)
     if pool.draw and pool.words[loop.NEXT] == loop.POOL:
         _draw_pool(s)
         if clock[SCARCITY] > _HYSTERESIS * s.scarcity_limit:

@@ -5,11 +5,15 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
 from kermack.model.expressions.expression import ONE, ZERO, Expr, apply, fold, number, rebuild, symbol, walk
+from kermack.model.expressions.operations import COMPARISONS
+from kermack.model.expressions.properties import depends_on
 from kermack.simulation.ssa.choose_strategy import shared_sums_of
 from kermack.simulation.system import System
 
 #: A total of more counts than this is long. An event changes no more totals than that.
 _LONG_TOTAL, _MOST_TOTALS = 8, 4
+#: Of the comparisons in a stop condition, so many get totals of their own.
+_MOST_THRESHOLDS = 4
 #: A shared sum of more counts than this is too dear to work out on demand.
 _LONG_SUM = 32
 
@@ -62,13 +66,29 @@ class Totals:
             self.holders[state].append(position)
         return position
 
+    def _is_total(self, node: Expr) -> bool:
+        """Its arguments must have been asked about."""
+        if found := node.op == "add" and all(arg in self._members for arg in node.args):
+            self._members[node] = [state for arg in node.args for state in self._members[arg]]
+        return found
+
+    def with_thresholds(self, stop: Expr) -> tuple[Expr, dict[int, Expr]]:
+        """The condition, in which each count that is compared with a constant is a total that nothing else
+        reads; and the constant of each. Only an event that takes it to or past that is of interest."""
+        moves, thresholds, own = depends_on([stop], self.names), dict[int, Expr](), dict[Expr, Expr]()
+        for node in moves:
+            self._is_total(node)
+            for k in range(2) if node.op in COMPARISONS and len(thresholds) < _MOST_THRESHOLDS else ():
+                if node.args[k] in self._members and not moves[node.args[1 - k]]:
+                    thresholds[self.add(self._members[node.args[k]])] = node.args[1 - k]
+                    own[node] = apply(node.op, *node.args[:k], symbol(self.names[-1]), *node.args[k + 1 :])
+        return self.within(fold([stop], rebuild, own))[0], thresholds
+
     def within(self, roots: Sequence[Expr]) -> list[Expr]:
         """The roots with a symbol for each total that is long, or within which some flow moves."""
         members, outermost = self._members, dict.fromkeys(roots)
         for node in walk(roots):
-            if node.op == "add" and all(arg in members for arg in node.args):
-                members[node] = [state for arg in node.args for state in members[arg]]
-            else:
+            if not self._is_total(node):
                 outermost |= dict.fromkeys(node.args)
         for node in outermost:
             if node.args and node in members and node not in self._named:

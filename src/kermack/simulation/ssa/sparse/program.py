@@ -46,14 +46,15 @@ class Program:
             factors.append(totals.counts.get(count))
         # Ranges depend on all of a model, so with them scenarios would part before they differ.
         watched, ranged = (watched, {}) if paired else with_ranges(watched, totals.counts)
-        (stop,) = totals.within([stop])
+        stop, thresholds = totals.with_thresholds(stop)
         self.infectious, self.infected = map(totals.add, tracked)
         kinds = [HAZARD] * len(rates) + [HELD_BACK] * len(held) + [CONDITION] * len(layout.conditions)
         roots = [*zip(kinds, watched, strict=True), *((ON_DEMAND, x) for x in layout.values)]
-        split = SplitExpressions(totals.names, roots, [stop], ranged)
+        split = SplitExpressions(totals.names, roots, [stop, *thresholds.values()], ranged)
         self.one, idle = split.register(1.0), [split.register() for _ in range(_MOST_CHANGES)]
         counts = [self.one if register is None else register for register in factors]
-        self.packing, self.constants, (self.stop,) = split.packed(counts), split.constants, split.kept
+        self.packing, self.constants, self.stop = split.packed(counts), split.constants, split.kept[0]
+        self.thresholds = np.array([*zip(thresholds, split.kept[1:], strict=True)], np.int64).reshape(-1, 2)
         followed, self.paired = self.packing.followed[: len(totals.names)], paired
         self.counts = Counts(
             ranged=np.flatnonzero(followed[:, OF_RANGE] | followed[:, MULTIPLES]).astype(np.uint32),
@@ -70,7 +71,7 @@ class Program:
         )
         self.entries = entries.astype(np.int32)
         stays = (system.positions[name] for name in stays_of(system.structure, fixed=True))
-        special = {*np.flatnonzero(followed[:, OF_VALUE]).tolist(), *stays}
+        special = {*np.flatnonzero(followed[:, OF_VALUE]).tolist(), *stays} - thresholds.keys()
         self.moves = self._moves(totals.changes, counts, special, idle)
 
     def _moves(

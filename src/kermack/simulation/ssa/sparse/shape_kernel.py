@@ -32,7 +32,7 @@ _KNOWN = frozenset({LOAD, KEEP, ADD, MUL, DIV, NEG})
 
 
 def commonest(shapes: Sequence[Shape], counts: Sequence[int]) -> list[Shape]:
-    chosen, room = [], _LONGEST_KERNEL
+    chosen, room = list[Shape](), _LONGEST_KERNEL
     for k in sorted(range(len(shapes)), key=lambda k: -counts[k]):
         shape = shapes[k]
         known = _KNOWN.issuperset(word & OPERATION for word in shape)

@@ -109,6 +109,7 @@ class SparseLanes(Lanes):
             entries=program.entries,
             guarded=program.guarded,
             stop=program.stop,
+            thresholds=program.thresholds,
             infectious=program.infectious,
             infected=program.infected,
             clock=np.zeros(16),
