@@ -1,10 +1,12 @@
 """The driver of `ssa` for large models, in which an event costs what it touches.
 
-Flows are drawn from a tree of the sums of their rates. For a rate that is only bounded (see
-`dependency_graph.py`), the tree holds the upper bound, and a candidate is kept with the ratio of the rate to
-it. That is exact: Thanh, Priami and Zunino (2014), "Efficient rejection-based simulation of biochemical
-reactions with stochastic noise and delays". Without such rates, random numbers are used just as in
-`thinning_driver.py`, so paired runs agree whichever driver they get.
+Flows are drawn from a tree of the sums of upper bounds on their rates (see `dependency_graph.py`), and a
+candidate is kept with the ratio of the rate to its bound. That is exact: Thanh, Priami and Zunino (2014),
+"Efficient rejection-based simulation of biochemical reactions with stochastic noise and delays". A kernel
+deals with the candidates that change no bound, and this driver with the rest.
+
+In paired runs only time has a range, and there is no kernel. Without rates in t, random numbers are then used
+just as in `thinning_driver.py`, so paired runs agree whichever driver they get.
 """
 
 import math
