@@ -108,8 +108,9 @@ class Code:
         self._blocks[label := f"b{len(self._blocks)}"] = []
         return label
 
-    def jump(self, target: str) -> None:
-        self.do(f"br label %{target}")
+    def jump(self, target: str, *, back: bool = False) -> None:
+        """`back` is to the top of a loop."""
+        self.do(f"br label %{target}{', !llvm.loop !0' if back else ''}")
         self._reached |= {target} if self.reachable else set()
 
     def branch(self, condition: str, yes: str, no: str) -> None:

@@ -112,7 +112,7 @@ class _Statements(Expressions):
             case ast.For(orelse=[]):
                 self._for(node)
             case ast.Continue() | ast.Break():
-                code.jump(self._loops[-1][isinstance(node, ast.Break)])
+                code.jump(self._loops[-1][isinstance(node, ast.Break)], back=isinstance(node, ast.Continue))
                 code.block = code.new_block()
             case _:
                 raise TypeError(f"a driver cannot hold {ast.unparse(node)}")
@@ -128,7 +128,7 @@ class _Statements(Expressions):
         self._loops.append((top, end))
         self.run(body)
         self._loops.pop()
-        code.jump(top)
+        code.jump(top, back=True)
         code.block = end
 
     def _for(self, node: ast.For) -> None:

@@ -27,6 +27,10 @@ from kermack.native.jit.statements import translated
 
 _ANNOTATED: dict[Any, Kind] = {int: INT, float: REAL, bool: BOOL, None: NOTHING}
 _FORMATS: dict[Kind, str] = {BOOL: "N", INT: "L", WORD: "K", REAL: "d"}
+#: Most loops take a few turns. Copies of their bodies would double the time of compiling, and gain nothing.
+_LOOPS = (
+    '\n!0 = distinct !{!0, !{!"llvm.loop.unroll.runtime.disable"}, !{!"llvm.loop.interleave.count", i32 1}}'
+)
 _OUTSIDE_CALL = re.compile(r"call (\w+) @([\w.]+)\((.*)\)")
 #: The entry takes a plan and a tuple of arguments. It returns the empty tuple if they do not match.
 _ENTRY = """
@@ -158,7 +162,7 @@ def _completed(text: str) -> str:
     for spelt in sorted(set(re.findall(r"@table\.(\w*)", text))):
         escaped = re.sub("..", r"\\\g<0>", spelt)
         text += f'\n@table.{spelt} = private constant [{len(spelt) // 2} x i8] c"{escaped}", align 8'
-    return text
+    return text + _LOOPS
 
 
 def driver_text(function: Any, arguments: Kind) -> str:
