@@ -115,10 +115,12 @@ class Plan:
         sets: ValueSets | None = None,
         deferred: list[int] | None = None,
         progress: bool | None = False,
+        times: Array | None = None,
     ) -> Runs:
         """The runs from number `first`. With `sets`, each is made for every set: run k of set j is row k *
         sets + j."""
         request = self.request.but(
+            times=self.request.times if times is None else times,
             first_run=first,
             runs=count * (len(sets) if sets else 1),
             sets=sets,

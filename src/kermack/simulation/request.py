@@ -14,7 +14,7 @@ from kermack.model.expressions.evaluation import evaluator
 from kermack.model.expressions.expression import Expr
 from kermack.model.model import Model
 from kermack.model.value_sets import ValueSets
-from kermack.simulation.runtime.protocol import STREAM_STRIDE, Batch
+from kermack.simulation.runtime.protocol import STREAM_STRIDE, UNDERFLOWED, Batch
 from kermack.simulation.system import System
 from kermack.validation import available_threads, flat_numbers
 
@@ -53,7 +53,7 @@ class Request:
     def start(self) -> Array:
         return self.system.start(self.model) if self.initial is None else self.initial
 
-    def batch(self, constants: Sequence[Expr]) -> Batch:
+    def batch(self, constants: Sequence[Expr], *, doubts: bool = False) -> Batch:
         """Inputs for a kernel with these constants, and room for the results."""
         inputs: ArrayLike
         if self.sets is None:
@@ -70,7 +70,10 @@ class Request:
         times, starts, inputs = (np.ascontiguousarray(x, dtype=float) for x in (self.times, starts, inputs))
         recorded = np.ascontiguousarray(self.recorded, dtype=np.int64)
         first = float(self.model.start_time)
-        return Batch(times, first, starts, inputs, recorded, values, sets, moments[0], moments[1], depleted)
+        notes = np.zeros((UNDERFLOWED + len(self.system.states) if doubts else 0, self.runs))
+        return Batch(
+            times, first, starts, inputs, recorded, values, sets, moments[0], moments[1], depleted, notes
+        )
 
     def but(self, **changes: Any) -> "Request":
         """As `dataclasses.replace`, which would take a twentieth of a small solve."""

@@ -52,7 +52,7 @@ _LARGEST_INLINED = 90
 
 
 class RungeKuttaRows(NamedTuple):
-    """Where things are in the work array. Those up to `negative_tol` take one row for each state."""
+    """Where things are in the work array. Those before `constants` take one row for each state."""
 
     size: int
     states: int
@@ -70,6 +70,11 @@ class RungeKuttaRows(NamedTuple):
     error: int
     #: How far below zero a state may go unremarked.
     negative_tol: int
+    #: For the driver: a state's largest size so far; its largest error in a forced step, and the time of
+    #: that.
+    largest: int
+    unresolved: int
+    unresolved_time: int
     constants: int
     #: For each of the five distinct stage times, the value of each lagged symbol. The driver supplies them.
     lagged: int
@@ -133,7 +138,7 @@ def runge_kutta_kernel(
 
 
 def step_rows(rows: Rows, n: int, constants: int, lagged: int) -> RungeKuttaRows:
-    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, n, n, n, n, constants, 6 * lagged, *[1] * 18)
+    sizes = (n, n, n, 7 * n, DENSE_TERMS * n, *[n] * 7, constants, 6 * lagged, *[1] * 18)
     places = [rows.take(size) for size in sizes]
     return RungeKuttaRows(rows.count, n, *places)
 

@@ -71,13 +71,15 @@ _MOST_ENTRIES, MOST_OPERATIONS = 100_000, 2_000_000
 _LARGEST_INLINED = 60
 
 
-def sparse_jacobian(states: Sequence[str], equations: Sequence[Expr]) -> dict[tuple[int, int], Expr]:
+def sparse_jacobian(
+    states: Sequence[str], equations: Sequence[Expr], most: float | None = None
+) -> dict[tuple[int, int], Expr]:
     places, found = {x: k for k, x in enumerate(states)}, dict[tuple[int, int], Expr]()
     for i, equation in enumerate(equations):
         read = [x for x in names_in(equation) if x in places]
         slopes = adjoints([equation], [ONE], [*map(symbol, read)])
         found |= {(i, places[x]): y for x, y in zip(read, slopes, strict=True) if y is not ZERO}
-        if len(found) > _MOST_ENTRIES:
+        if len(found) > (most or _MOST_ENTRIES):
             raise TooDenseError
     return found
 

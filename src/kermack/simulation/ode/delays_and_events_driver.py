@@ -34,11 +34,12 @@ from kermack.simulation.ode.dormand_prince_driver import (
     FORCED_STEPS,
     INITIAL_SLOPE,
     PHASE,
+    after_rejection,
     aim,
     begin,
+    conclude,
     first_step,
     interpolate,
-    is_stuck,
     note_depletion,
     trouble,
 )
@@ -172,7 +173,7 @@ def _attempt_step(c: Context, kernel: int) -> int:
         run_kernel(kernel, work, 0)
     counters[STEPS, 0] += 1
     if work[at.accepted, 0] == 0:
-        return BAD_RATE if is_stuck(at, work, 0) else RUNNING
+        return after_rejection(c.batch, c.control, at, work, counters, 0)
     time, fraction = work[at.time, 0], NO_CROSSING
     if counters[PHASE, 0] == INITIAL_SLOPE:
         if counters[STEPS, 0] > c.control.max_steps:
@@ -188,7 +189,10 @@ def _attempt_step(c: Context, kernel: int) -> int:
                 work[at.limit, 0], work[at.latest, 0] = limit, limit - (just_after(limit) - limit)
         _record(c, time, True)
         first_step(c.batch, c.control, at, work, counters, 0)
-        return OVER if counters[NEXT_OUTPUT, 0] == len(c.batch.times) else RUNNING
+        if counters[NEXT_OUTPUT, 0] < len(c.batch.times):
+            return RUNNING
+        conclude(c.batch, at, work, 0, counters[RUN, 0])
+        return OVER
     if delayed:
         remember(history, at, work)
     if len(c.surfaces.table) or c.switching.hazard >= 0:

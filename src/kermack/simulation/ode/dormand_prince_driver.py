@@ -28,9 +28,12 @@ from kermack.simulation.runtime.protocol import (
     STIFF,
     TOO_LONG,
     TOTAL_STEPS,
+    UNRESOLVED_STATE,
+    UNRESOLVED_TIME,
     WANTS_RUNS,
     Batch,
     load_run,
+    note_underflow,
 )
 from kermack.simulation.runtime.shared_loops import FRACTION_RESOLUTION, bisection
 
@@ -47,6 +50,8 @@ CHECK_EVERY, _STIFF_FINDINGS = 16, 8
 _STABILITY_LIMITED = 0.7
 #: The first step, as a share of the run. It is short, to resolve the states that start at 0.
 _FIRST_STEP = 1e-5
+#: A forced step is harmless if its error is below this share of the largest size that the state ever has.
+_HARMLESS = 1e-5
 
 
 class StepControl(NamedTuple):
@@ -136,6 +141,7 @@ def begin(
         work[at.atol + i, lane] = control.atols[run % len(control.atols), i]
         work[at.final_atol + i, lane] = control.final_atols[run % len(control.atols), i]
         work[at.negative_tol + i, lane] = control.negative_tol[run % len(control.atols), i]
+        work[at.largest + i, lane], work[at.unresolved + i, lane] = abs(work[at.state + i, lane]), 0.0
     work[at.time, lane], work[at.rtol, lane], work[at.longest, lane] = (
         batch.start_time,
         control.rtol,
@@ -179,11 +185,40 @@ def _is_stiff(at: RungeKuttaRows, work: Array, lane: int) -> bool:
 
 
 @helper
+def _watch(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
+    """Note a state that is about to underflow, and what a forced step may have done to each."""
+    for i in range(at.states):
+        state = work[at.state + i, lane]
+        if 0 < state < work[at.largest + i, lane]:
+            note_underflow(batch, run, i, state, work[at.time, lane])
+        work[at.largest + i, lane] = max(work[at.largest + i, lane], abs(state))
+        if work[at.norm, lane] > 1:
+            change = work[at.dense + at.states + i, lane]
+            allowed = max(abs(state), abs(state - change)) * work[at.rtol, lane] + work[at.atol + i, lane]
+            error = min(abs(change), work[at.norm, lane] * allowed)
+            if error > work[at.unresolved + i, lane]:
+                work[at.unresolved + i, lane], work[at.unresolved_time + i, lane] = error, work[at.time, lane]
+
+
+@helper
+def conclude(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
+    """A forced step does no harm where a rate jumps, or a state leaves 0. It does where a rate is
+    infinite."""
+    _watch(batch, at, work, lane, run)
+    for i in range(at.states):
+        time, known = work[at.unresolved_time + i, lane], batch.doubts[UNRESOLVED_STATE, run] > 0
+        harmful = work[at.unresolved + i, lane] > _HARMLESS * work[at.largest + i, lane]
+        if harmful and not (known and batch.doubts[UNRESOLVED_TIME, run] <= time):
+            batch.doubts[UNRESOLVED_STATE, run], batch.doubts[UNRESOLVED_TIME, run] = i + 1.0, time
+
+
+@helper
 def trouble(
     batch: Batch, control: StepControl, at: RungeKuttaRows, work: Array, counters: Integers, lane: int
 ) -> int:
     """The cause for which a run must stop, or RUNNING. Asked now and then, and after a forced step."""
     _set_shortest(batch, at, work, lane)
+    _watch(batch, at, work, lane, counters[RUN, lane])
     if counters[STEPS, lane] > control.max_steps or counters[FORCED_STEPS, lane] > _MOST_FORCED_STEPS:
         return TOO_LONG
     if _is_stiff(at, work, lane):
@@ -195,10 +230,16 @@ def trouble(
     return STIFF if long and counters[STIFF_STEPS, lane] == _STIFF_FINDINGS else RUNNING
 
 
-@hot
-def is_stuck(at: RungeKuttaRows, work: Array, lane: int) -> bool:
-    """After a rejected step: whether even about the shortest one gives no finite numbers."""
-    return bool(work[at.taken, lane] <= 1.5 * work[at.shortest, lane] and not work[at.norm, lane] < math.inf)
+@helper
+def after_rejection(
+    batch: Batch, control: StepControl, at: RungeKuttaRows, work: Array, counters: Integers, lane: int
+) -> int:
+    """The cause for which a run must stop, or RUNNING."""
+    _set_shortest(batch, at, work, lane)
+    work[at.step, lane] = max(work[at.step, lane], work[at.shortest, lane])
+    if work[at.taken, lane] <= 1.5 * work[at.shortest, lane] and not work[at.norm, lane] < math.inf:
+        return BAD_RATE
+    return TOO_LONG if counters[STEPS, lane] > control.max_steps else RUNNING
 
 
 @hot
@@ -208,7 +249,7 @@ def _after_step(
     """Deal with one attempt in one lane. Return the cause of a failure, or RUNNING."""
     run, cursor, time = counters[RUN, lane], counters[NEXT_OUTPUT, lane], work[at.time, lane]
     if work[at.accepted, lane] == 0:
-        return BAD_RATE if is_stuck(at, work, lane) else RUNNING
+        return after_rejection(batch, control, at, work, counters, lane)
     times = batch.times
     if cursor < len(times) and times[cursor] <= time:
         # Fields are read once, as the compiler must assume that any store could change them.
@@ -290,6 +331,7 @@ def drive_runge_kutta(
                 queue[LANE], queue[CAUSE] = lane, cause
                 return FAILED
             if counters[NEXT_OUTPUT, lane] == len(batch.times):
+                conclude(batch, at, work, lane, run_in[lane])
                 queue[COMPLETED] += 1
                 queue[TOTAL_STEPS] += attempts[lane]
                 run_in[lane], vacancy = -1, True

@@ -26,6 +26,7 @@ from kermack.model.transforms.stays import as_written
 from kermack.native.interpreter.tape import Tape
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel, runge_kutta_kernel
 from kermack.native.kernels.rosenbrock import rosenbrock_kernel
+from kermack.native.llvm.sparse_lu import TooDenseError
 from kermack.simulation.events.surfaces import (
     Locking,
     Surface,
@@ -94,6 +95,7 @@ class Mode:
             mixed = [x if x is y else x + weight * (y - x) for x, y in zip(one[1:], other[1:], strict=True)]
             self.equations, self.weights = mixed[: len(system.states)], [*mixed[len(system.states) :], weight]
         self._kernels: dict[tuple[int, bool], RungeKuttaKernel] = {}
+        self._too_dense = False
 
     @classmethod
     def of(cls, system: System, slides: tuple[Slide, ...] = ()) -> "Mode":
@@ -115,7 +117,13 @@ class Mode:
             states, lagged = self.system.states, list(self.system.structure.lagged)
             equations = stopping_at_zero(self.equations, self.system.structure)
             make = rosenbrock_kernel if stiff else runge_kutta_kernel
-            self._kernels[width, stiff] = make(states, equations, width, lagged, self.sides)
+            if stiff and self._too_dense:
+                raise TooDenseError
+            try:
+                self._kernels[width, stiff] = make(states, equations, width, lagged, self.sides)
+            except TooDenseError:
+                self._too_dense = True  # finding that out takes seconds
+                raise
         return self._kernels[width, stiff]
 
     @cached_property

@@ -41,8 +41,8 @@ class _Resumed(Request):
 
     starts: Array = field(kw_only=True)
 
-    def batch(self, constants: Collection[Expr]) -> Batch:
-        return super().batch(list(constants))._replace(starts=self.starts)
+    def batch(self, constants: Collection[Expr], *, doubts: bool = False) -> Batch:
+        return super().batch(list(constants), doubts=doubts)._replace(starts=self.starts)
 
     def only(self, runs: Integers) -> Request:
         part = super().only(runs)

@@ -16,6 +16,7 @@ from kermack.simulation.events.schedule import EventSchedule
 from kermack.simulation.ode.delays_and_events import DelayAndEventLanes
 from kermack.simulation.ode.dormand_prince import Integration, RungeKuttaLanes, StalledError
 from kermack.simulation.ode.dormand_prince_driver import StepControl
+from kermack.simulation.ode.doubts import doubts_of
 from kermack.simulation.ode.filippov import Mode, locking_of
 from kermack.simulation.ode.negative_states import defer_negatives, settle_negatives, stopping_when_empty
 from kermack.simulation.ode.taylor import by_series, recurrences_for
@@ -58,15 +59,15 @@ def solve_ode(
         span / 1000 if (request.system.uses_time or request.system.past_varies) and span else math.inf
     )
     longest = default_step if max_step is None else positive_number("max_step", max_step)
-    steps = whole_number("max_steps", max_steps)
+    limits = _Limits(float(rtol), atol, longest, whole_number("max_steps", max_steps))
     try:
-        return _solve(request, float(rtol), atol, longest, steps)
+        return _solve(request, limits)
     except StalledError:
         if atol is not None:
             raise
     # A rate that is a difference of large numbers has rounding noise, which no relative tolerance survives.
     atol = 1e-12 * (float(abs(request.start).max()) or 1.0)
-    solution = _solve(request, float(rtol), atol, longest, steps)
+    solution = _solve(request, limits._replace(atol=atol))
     warn(f"small values could not be followed to relative accuracy, so those below {atol:.1g} are unreliable")
     return solution
 
@@ -76,32 +77,39 @@ def _positive(name: str, value: float) -> float:
     return value if type(value) is float and 0 < value < math.inf else positive_number(name, value)
 
 
-def _solve(request: Request, rtol: float, atol: float | None, longest: float, max_steps: int) -> Solution:
-    system = request.system
+def _solve(request: Request, limits: _Limits) -> Solution:
+    rtol, atol = limits.rtol, limits.atol
     attributes: dict[str, Any] = {"rtol": rtol} if atol is None else {"rtol": rtol, "atol": atol}
-    recurrences = recurrences_for(system) if longest == math.inf else None
-    limits = _Limits(rtol, atol, longest, max_steps)
-    if recurrences is None or request.times[-1] == request.model.start_time:
-        batch, more = _by_runge_kutta(request, limits)
-    else:
-        batch, steps, troubled, stiff = by_series(
-            request, recurrences, rtol, atol, max_steps, _stiff_steps_limit(system)
-        )
-        more = {"steps": steps, "solver": "taylor"}
-        if troubled:
-            batch, more = _again(request, batch, troubled, more, lambda x: _by_runge_kutta(x, limits))
-        if stiff:
-            batch, more = _stiff_again(request, batch, stiff, more, limits)
+    batch, more = _by_any_method(request, limits)
+    if request.deferred is None and (stopping := stopping_when_empty(request, batch)):
+        # If this fails, the warning about the first attempt names the cause.
+        with contextlib.suppress(KermackError):
+            steps = min(limits.max_steps, 10 * more["steps"] + _RETRY_STEPS)
+            batch, more = _by_runge_kutta(stopping, limits._replace(max_steps=steps))
+    if np.count_nonzero(batch.doubts):
+        doubts = doubts_of(request, batch, lambda x: _by_any_method(x, limits)[0].values)
+        if request.deferred is not None:
+            request.deferred.extend(doubts)
+        elif doubts:
+            warn(doubts[min(doubts)])
     if request.deferred is None:
-        if stopping := stopping_when_empty(request, batch):
-            # If this fails, the warning about the first attempt names the cause.
-            with contextlib.suppress(KermackError):
-                limit = min(max_steps, 10 * more["steps"] + _RETRY_STEPS)
-                batch, more = _by_runge_kutta(stopping, limits._replace(max_steps=limit))
         settle_negatives(request, batch, rtol, atol)
     else:
         defer_negatives(request.deferred, request, batch, rtol, atol)
     return Solution(batch.values, attributes | more)
+
+
+def _by_any_method(request: Request, limits: _Limits) -> _Solved:
+    recurrences = recurrences_for(request.system) if limits.longest == math.inf else None
+    if recurrences is None or request.times[-1] == request.model.start_time:
+        return _by_runge_kutta(request, limits)
+    batch, steps, troubled, stiff = by_series(
+        request, recurrences, limits.rtol, limits.atol, limits.max_steps, _stiff_steps_limit(request.system)
+    )
+    said = {"steps": steps, "solver": "taylor"}
+    if troubled:
+        batch, said = _again(request, batch, troubled, said, lambda x: _by_runge_kutta(x, limits))
+    return _stiff_again(request, batch, stiff, said, limits) if stiff else (batch, said)
 
 
 def _again(
@@ -121,7 +129,7 @@ def _again(
             if request.deferred is not None:
                 request.deferred.extend(chosen[part.deferred].tolist())
         batch.values[:, chosen], batch.depleted[chosen] = again.values, again.depleted
-        batch.depletion_times[chosen] = again.depletion_times
+        batch.depletion_times[chosen], batch.doubts[:, chosen] = again.depletion_times, again.doubts
         solvers = dict.fromkeys(f"{said['solver']}, {more['solver']}".split(", "))
         said = said | more | {"steps": said["steps"] + more["steps"], "solver": ", ".join(solvers)}
     return batch, said
@@ -130,8 +138,7 @@ def _again(
 def _stiff_steps_limit(system: System) -> float:
     """A stiff run that would need more steps is handed over. The stiff solver factorises matrices, and takes
     longer to compile, so a large model waits longer for it."""
-    squared = len(system.states) ** 2
-    return min(1e4 + 25 * squared, 2e5 + 0.1 * squared)
+    return min(1e4 + 25 * len(system.states) ** 2, 4e4)
 
 
 def _by_runge_kutta(request: Request, limits: _Limits) -> _Solved:
@@ -170,12 +177,13 @@ def _by_steps(
         "size of events", lambda: size_of(structure.dynamic) if structure.events else 0
     )
     size = compiled.cost + 10 * len(system.states) + 10 * events + 100 * len(mode.surfaces)
-    batch = request.batch(compiled.constants)
+    batch = request.batch(compiled.constants, doubts=True)
     schedule = EventSchedule(system, model, float(request.times[-1]), locking=locking_of(system))
     stops = np.ascontiguousarray(schedule.stops[None, min(len(schedule.stops) - 1, 1) :])
-    # LSODA keeps no past, and knows no environment.
+    # LSODA keeps no past, and knows no environment. It is called from Python, so it is worth less.
     stays = stiff or (set_aside is None and (structure.lagged or structure.switches))
-    limit = math.inf if stays else min(float(_stiff_steps_limit(system)), max_steps / 4)
+    worth = 2e5 + 0.1 * len(system.states) ** 2 if set_aside is None else _stiff_steps_limit(system)
+    limit = math.inf if stays else min(float(worth), max_steps / 4)
     control = StepControl(
         rtol, *tolerances(system, batch.starts, rtol, atol), stops, longest, max_steps, limit
     )

@@ -60,7 +60,7 @@ def by_series(
     compiled = system.structure.derived(
         ("taylor", system.states, width), lambda: taylor_kernel(recurrences, width)
     )
-    batch = request.batch(compiled.constants)
+    batch = request.batch(compiled.constants, doubts=True)
     control = TaylorControl(
         rtol,
         tolerances(system, batch.starts, rtol, atol),

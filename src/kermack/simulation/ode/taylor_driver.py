@@ -24,6 +24,7 @@ from kermack.simulation.runtime.protocol import (
     WANTS_RUNS,
     Batch,
     load_run,
+    note_underflow,
 )
 
 #: A run's pace is judged each time that it has taken this many more steps.
@@ -132,6 +133,10 @@ def drive_taylor(
             counters[STEPS, lane] += taken
             steps, left = counters[STEPS, lane], work[at.limit, lane] - work[at.time, lane]
             done, sound = work[at.report.due, lane] == math.inf, work[at.sound, lane] != 0
+            for i in range(at.states):
+                state = work[at.state + i, lane]
+                if state > 0 and work[at.terms + TERMS * i + 1, lane] < 0:
+                    note_underflow(batch, counters[RUN, lane], i, state, work[at.time, lane])
             remaining = left / work[at.unit, lane] if steps % _REVIEW == 0 and not done else 0.0
             stiff = sound and remaining > control.stiff_steps_limit + steps and _is_stiff(at, work, lane)
             slow = steps % _SETTLED == 0 and not remaining <= _MOST_STEPS

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.arrays import Array, Integers, Words
-from kermack.native.jit.decorators import helper
+from kermack.native.jit.decorators import helper, hot
 
 # Why a driver returned.
 FINISHED, PAUSED, WANTS_RUNS, FAILED = range(4)
@@ -25,6 +25,12 @@ RUN, NEXT_OUTPUT, STEPS, NEXT_STOP = range(4)
 #: A driver names the rows from here on for itself, and has three at most.
 FIRST_OWN_ROW = 4
 COUNTER_ROWS = FIRST_OWN_ROW + 3
+
+# Rows of a batch's doubts: 1 more than the number of a state that changed too fast to follow, and the time at
+# which it did; and then for each state, how long after the start it first came near to underflow.
+UNRESOLVED_STATE, UNRESOLVED_TIME, UNDERFLOWED = range(3)
+#: A state that falls below this is about to underflow.
+NEAR_UNDERFLOW = 1e-240
 
 # Columns of a table of what flows change.
 CHANGED_STATE, CHANGE = range(2)
@@ -52,6 +58,8 @@ class Batch(NamedTuple):
     stop_times: Array
     depletion_times: Array
     depleted: Integers
+    #: Over (kind, run): what `ode` has to say against a run. All start at 0. Other methods have no rows.
+    doubts: Array
 
 
 @helper
@@ -60,6 +68,13 @@ def load_run(batch: Batch, run: int, work: Array, lane: int, state_row: int, con
         work[state_row + i, lane] = batch.starts[run % len(batch.starts), i]
     for i in range(batch.constants.shape[1]):
         work[constant_row + i, lane] = batch.constants[run % len(batch.constants), i]
+
+
+@hot
+def note_underflow(batch: Batch, run: int, state: int, value: float, time: float) -> None:
+    """For a state that is falling."""
+    if value < NEAR_UNDERFLOW and batch.doubts[UNDERFLOWED + state, run] == 0:
+        batch.doubts[UNDERFLOWED + state, run] = time - batch.start_time
 
 
 @helper
