@@ -133,15 +133,48 @@ class Experiment:
             plan.request = replace(plan.request, tracked=(infectious, infected))
         return plan
 
+    def _run(
+        self,
+        plan: Plan,
+        first: int,
+        count: int,
+        sets: ValueSets | None = None,
+        deferred: list[int] | None = None,
+    ) -> Runs:
+        """A deterministic method is run again at finer times wherever a peak may hide."""
+        done = plan.run(first, count, sets, deferred)
+        if not plan.method.deterministic or {"peak", "peak_time"}.isdisjoint(self._run_statistics):
+            return done
+        from kermack.experiments.outcomes.peak_search import highest
+        from kermack.experiments.outcomes.summary_statistics import seen_statistics
+
+        def traces_at(times: Array) -> list[Array]:
+            # With the same last time, the solver takes the same steps.
+            wider = np.union1d(times, self._grid[-1:])
+            with held_warnings():
+                again = plan.run(first, count, sets, None if deferred is None else [], times=wider)
+            return self._traces_of(again)[::2]
+
+        traces = self._traces_of(done)
+        statistics = seen_statistics(self._grid, traces)
+        statistics[:2] = highest(self._grid, traces[::2], traces_at)
+        return done._replace(run_statistics=statistics)
+
+    def _traces_of(self, done: Runs) -> list[Array]:
+        from kermack.experiments.outcomes.summary_statistics import TRACES
+
+        named = dict(zip((x.name for x in self.plan.outputs.variables), done.arrays, strict=True))
+        return [named[x][0] for x in TRACES]
+
     def _blocks(self, done: Runs) -> list[Array]:
         """As the layout has them, over the runs."""
         arrays, scalars, layout = done.arrays, [], self.layout
         if self._traces is not None:
-            from kermack.experiments.outcomes.summary_statistics import TRACES, run_statistics
+            from kermack.experiments.outcomes.summary_statistics import run_statistics
 
             named = dict(zip((x.name for x in self.plan.outputs.variables), arrays, strict=True))
             scalars = run_statistics(
-                self._run_statistics, self._grid, [named[x][0] for x in TRACES], done.run_statistics
+                self._run_statistics, self._grid, self._traces_of(done), done.run_statistics
             )
             same = len(self._grid) == len(layout.times)
             asked = slice(None) if same else np.searchsorted(self._grid, layout.times)
@@ -153,12 +186,7 @@ class Experiment:
 
     def _doubts(self, done: Runs) -> list[str]:
         """For each run that is watched, a warning or ""."""
-        if not self._one_wave:
-            return []
-        from kermack.experiments.outcomes.summary_statistics import TRACES
-
-        named = dict(zip((x.name for x in self.plan.outputs.variables), done.arrays, strict=True))
-        return unfinished(self._run_statistics, self._grid, [named[x][0] for x in TRACES])
+        return unfinished(self._run_statistics, self._grid, self._traces_of(done)) if self._one_wave else []
 
     @functools.cached_property
     def _whole(self) -> np.ndarray:
@@ -179,7 +207,7 @@ class Experiment:
 
     def _chunks(self, plan: Plan, first: int, last: int, totals: dict[str, Any]) -> Iterator[Array]:
         for start in range(first, last, self._chunk):
-            done = plan.run(start, min(self._chunk, last - start))
+            done = self._run(plan, start, min(self._chunk, last - start))
             add_attributes(totals, done.attributes)
             for doubt in filter(None, self._doubts(done)):
                 warn(doubt)
@@ -251,7 +279,7 @@ class Experiment:
             return rows, [], ~plain
         try:
             with warnings_refused():
-                done = self.plan.run(0, runs, ValueSets(varying, sets.matrix[rows]), deferred)
+                done = self._run(self.plan, 0, runs, ValueSets(varying, sets.matrix[rows]), deferred)
         except KermackError:
             return rows[:0], [], np.ones_like(plain)
         add_attributes(totals, done.attributes)

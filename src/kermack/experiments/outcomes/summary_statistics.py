@@ -50,18 +50,24 @@ def traced(model: Model) -> Model:
     )
 
 
+def seen_statistics(times: Array, traces: Sequence[Array]) -> Array:
+    """The peak, its time and the time of extinction, as far as these times show them."""
+    infectious, infected, _ = traces
+    last = infected.shape[1] - (infected[:, ::-1] != 0).argmax(axis=1)
+    gone = np.append(times, np.nan)[np.where(infected.any(axis=1), last, 0)]
+    return np.array([infectious.max(axis=1), times[infectious.argmax(axis=1)], gone])
+
+
 def run_statistics(
     names: Sequence[str], times: Array, traces: Sequence[Array], exact: Array | None
 ) -> list[Array]:
     """Each named statistic over runs, from the traces over (run, time), whose first time is the start.
 
-    `exact` holds the peak, its time and the time of extinction, where the method saw every event.
+    `exact` holds the peak, its time and the time of extinction, if more is known of them than the
+    traces show.
     """
-    infectious, infected, infections = traces
-    if exact is None:
-        last = infected.shape[1] - (infected[:, ::-1] != 0).argmax(axis=1)
-        gone = np.append(times, np.nan)[np.where(infected.any(axis=1), last, 0)]
-        exact = np.array([infectious.max(axis=1), times[infectious.argmax(axis=1)], gone])
+    _, infected, infections = traces
+    exact = seen_statistics(times, traces) if exact is None else exact
     found = {
         "peak": exact[0],
         "peak_time": exact[1],
