@@ -149,6 +149,25 @@ def test_a_large_model():
     )
 
 
+def test_totals_that_all_places_share_leave_the_algebra_sparse(monkeypatch):
+    """The exchange with the mean is what is stiff, so the steps are few only if the totals' rows are right."""
+    monkeypatch.setattr("kermack.native.kernels.rosenbrock._MOST_ENTRIES", 500)
+    count, start = 60, np.arange(1.0, 61)
+    run = solved(
+        f"index i = 1..{count}\ncompartments X[k] = k for k in i\nlet mean = sum(X) / {count}\n"
+        "let spread = sum((X[j] - mean)^2 for j in i)\n-> X[k] @ 1e6 * mean for k in i\n"
+        "X[k] -> @ (1e6 + k * (1 + spread) / 50) * X[k] for k in i",
+        [5],
+    )
+
+    def slope(_, x):
+        return 1e6 * (x.mean() - x) - start * (1 + count * x.var()) / 50 * x
+
+    exact = solve_ivp(slope, (0, 5), start, "BDF", rtol=1e-9, atol=1e-12).y[:, -1]
+    np.testing.assert_allclose(run["X"].values.ravel(), exact, rtol=1e-6)
+    assert run.attrs["steps"] < 1500
+
+
 def test_a_model_that_is_too_dense_goes_to_lsoda(monkeypatch):
     monkeypatch.setattr("kermack.native.kernels.rosenbrock._MOST_ENTRIES", 1)
     run = kermack.simulate(kermack.parse(ROBERTSON), [40, 4e5])

@@ -8,12 +8,24 @@ driver.
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from kermack.model.expressions.calculus import derivatives
-from kermack.model.expressions.expression import ONE, TIME, ZERO, Expr, names_in, symbol
+from kermack.model.expressions.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    names_in,
+    rebuild,
+    substitute,
+    symbol,
+    walk,
+)
+from kermack.model.expressions.operations import CONDITIONS
 from kermack.model.expressions.reverse_mode import adjoints
 from kermack.native.kernels import dormand_prince
 from kermack.native.kernels.dormand_prince import RungeKuttaKernel, RungeKuttaRows, StepWriter, step_rows
@@ -69,6 +81,8 @@ _INTERPOLATION = 5e-3
 #: The most entries of a Jacobian, and operations of its factorisation.
 _MOST_ENTRIES, MOST_OPERATIONS = 100_000, 2_000_000
 _LARGEST_INLINED = 60
+#: A shared part gets a row if that saves this many entries for each that it adds.
+_WORTH_A_ROW = 6
 
 
 def sparse_jacobian(
@@ -84,6 +98,29 @@ def sparse_jacobian(
     return found
 
 
+def bordered_jacobian(
+    states: Sequence[str], equations: Sequence[Expr]
+) -> tuple[int, dict[tuple[int, int], Expr]]:
+    """A total that reads many states, and that many equations share, would fill the Jacobian. So each such
+    part gets a row and a column of its own, after those of the states. This returns their number too."""
+    nodes, paths = walk(equations), Counter(equations)
+    for node in reversed(nodes):
+        for argument in node.args:
+            paths[argument] = min(paths[argument] + paths[node], len(equations))
+    reads: dict[Expr, frozenset[Expr]] = {x: frozenset([x]) for x in map(symbol, states)}
+    plain, parts, meanings = dict[Expr, Expr](), list[Expr](), dict[Expr, Expr]()
+    for node in nodes:
+        plain[node] = rebuild(node, [plain[x] for x in node.args]) if node.args else node
+        if node.args and node.op not in CONDITIONS:
+            read = reads[node] = frozenset().union(*(reads.get(x, ()) for x in node.args))
+            if len(read) * paths[node] > _WORTH_A_ROW * (len(read) + paths[node]):
+                parts.append(plain[node])
+                plain[node] = symbol(f"#shared {len(parts)}")
+                meanings[plain[node]], reads[node] = node, frozenset([node])
+    found = sparse_jacobian([*states, *(x.name for x in meanings)], [*(plain[x] for x in equations), *parts])
+    return len(parts), dict(zip(found, substitute(list(found.values()), meanings), strict=True))
+
+
 def rosenbrock_kernel(
     states: Sequence[str],
     equations: Sequence[Expr],
@@ -92,8 +129,8 @@ def rosenbrock_kernel(
     held: Sequence[str] = (),
 ) -> RungeKuttaKernel:
     """As `runge_kutta_kernel`. It raises TooDenseError if the linear algebra would be too long."""
-    jacobian, changes = sparse_jacobian(states, equations), [f"{x}'" for x in lagged]
-    algebra = SparseLU(len(states), jacobian, MOST_OPERATIONS)
+    (shared, jacobian), changes = bordered_jacobian(states, equations), [f"{x}'" for x in lagged]
+    algebra = SparseLU(len(states) + shared, jacobian, MOST_OPERATIONS)
     by_time = derivatives(equations, {TIME: ONE, **{symbol(x): symbol(f"{x}'") for x in lagged}})
     slopes = [*by_time, *(jacobian.get(x, ZERO) for x in algebra.places)]
     moving, groups = [*states, *lagged, "t", *held, *changes], (equations, slopes)
@@ -106,7 +143,9 @@ def rosenbrock_kernel(
     at = step_rows(rows, len(states), len(fixed), len(lagged))
     writer = _RosenbrockWriter(Builder(width), at, states, lagged, equations, fixed)
     costs = [table.size if table else size_of(x) for table, x in zip(tables, groups, strict=True)]
-    writer.lay_out(rows, algebra, changes, timed=any(x is not ZERO for x in by_time))
+    border = sum(i >= len(states) for i, _ in jacobian)
+    own = sum(len(states) > i != j for i, j in jacobian)
+    writer.lay_out(rows, algebra, changes, (own, border), timed=any(x is not ZERO for x in by_time))
     if tables[1]:
         tables[1].write(writer.jacobian, writer.inputs, rows, writer.by_time)
     else:
@@ -128,10 +167,14 @@ def _through_samples(node: float, order: int = 0) -> list[float]:
 
 
 class _RosenbrockWriter(StepWriter):
-    def lay_out(self, rows: Rows, algebra: SparseLU, changes: Sequence[str], *, timed: bool) -> None:
+    def lay_out(
+        self, rows: Rows, algebra: SparseLU, changes: Sequence[str], entries: tuple[int, int], *, timed: bool
+    ) -> None:
+        """`entries` counts those off the diagonal: in the rows of the states, and in the border."""
+        self._entries = entries
         at: RungeKuttaRows = self.at
         self._algebra, self._timed, self.jacobian = algebra, timed, Builder(self.b.width, "jacobian")
-        sizes = (at.states, len(algebra.places), len(NODES) * at.states, at.states, len(changes))
+        sizes = (at.states, len(algebra.places), len(NODES) * at.states, algebra.size, len(changes))
         self.by_time, self._matrix, self._stages_row, self._vector, self._changes = map(rows.take, sizes)
         self.inputs |= {symbol(x): self._changes + k for k, x in enumerate(changes)}
 
@@ -169,11 +212,14 @@ class _RosenbrockWriter(StepWriter):
         for k in range(self.lags):
             b.store(self._changes + k, h.compare("gt", 0.0).choose(self._lagged(k, 0.0, 1) / h, 0.0))
         b.call(self.jacobian)
+        size, (own, border) = self._algebra.size, self._entries
         scale, entries = h * -GAMMA, len(self._algebra.places)
         for first, number, factor, addend in (
             (self.by_time, count * self._timed, h, 0.0),
-            (self._matrix, count, scale, 1.0),
-            (self._matrix + count, entries - count, scale, 0.0),
+            (self._matrix, size, scale, 1.0),
+            (self._matrix + size, own, scale, 0.0),
+            (self._matrix + size + own, border, b.value(-1.0), 0.0),
+            (self._matrix + size + own + border, entries - size - own - border, scale, 0.0),
         ):
             for i in self._each(number):
                 value = b.load(i + first)
@@ -199,6 +245,8 @@ class _RosenbrockWriter(StepWriter):
                     slope = b.multiply_add(b.load(i + self.by_time), TIMED[stage], slope)
                 earlier = self._sum(i, [GAMMA * x for x in COUPLING[stage]], b.value(0.0))
                 b.store(i + self._vector, b.multiply_add(h * GAMMA, slope, earlier))
+            for i in self._each(self._algebra.size - at.states):
+                b.store(i + (self._vector + at.states), 0.0)
             if self.slope_function:
                 b.call(solver)
             else:
