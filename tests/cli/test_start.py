@@ -12,7 +12,7 @@ from kermack.cli import launch
 from kermack.native.jit import decorators
 
 loaded, load = [], decorators._loaded
-decorators._loaded = lambda function, kind: loaded.append(function.__name__) or load(function, kind)
+decorators._loaded = lambda function, kind, **how: loaded.append(function.__name__) or load(function, kind, **how)
 atexit.register(lambda: print(json.dumps([loaded, list(sys.modules)])))
 launch()
 """

@@ -27,15 +27,17 @@ def _spare_font_search(matplotlib: Any) -> None:
     """
     if Path(matplotlib.matplotlib_fname()).parent != Path(matplotlib.get_data_path()):
         return
-    usual, switch = matplotlib.get_cachedir, "MPL_IGNORE_SYSTEM_FONTS"
-    with contextlib.suppress(OSError):
-        (folder := Path(usual(), "kermack")).mkdir(exist_ok=True)
+    switch = "MPL_IGNORE_SYSTEM_FONTS"
+    with contextlib.suppress(OSError, ImportError), contextlib.ExitStack() as undo:
+        (folder := Path(matplotlib.get_cachedir(), "kermack")).mkdir(exist_ok=True)
         if os.access(folder, os.W_OK) and switch not in os.environ:
+            # The metrics of PostScript's fonts are slow to read and unused. Without a reader they are passed
+            # over.
+            metrics = vars(importlib.import_module("matplotlib._afm"))
+            undo.callback(metrics.update, AFM=metrics.pop("AFM", None))
+            undo.callback(os.environ.pop, switch)
             matplotlib.get_cachedir, os.environ[switch] = lambda: str(folder), "1"
-            try:
-                importlib.import_module("matplotlib.font_manager")
-            finally:
-                del os.environ[switch]
+            importlib.import_module("matplotlib.font_manager")
 
 
 def _spare_docstrings(artist: Any) -> None:

@@ -15,7 +15,6 @@ from typing import NamedTuple
 from kermack.arrays import Array, Integers, Words
 from kermack.native.adjoint.driver import Calls, run_calls
 from kermack.native.jit.decorators import driver, helper
-from kermack.native.jit.struct_by_reference import by_address
 from kermack.simulation.runtime.random_variates import uniform
 
 DEEPEST = 10
@@ -246,9 +245,9 @@ def _advance(s: Lanes, lane: int, lp: float) -> None:
 
 
 @driver
-def run_chains(lanes: Lanes, calls: Calls, evaluations: int) -> int:
+def run_chains(s: Lanes, calls: Calls, evaluations: int) -> int:
     """Go on until every chain has its draws, or for so many evaluations."""
-    s, work, inputs = by_address(lanes), calls.work, calls.inputs
+    work, inputs = calls.work, calls.inputs
     vectors, chains = s.vectors, len(s.vectors)
     for _ in range(evaluations):
         # An idle lane rests at a draw, where the density is sure to give no trouble.

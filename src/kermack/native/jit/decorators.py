@@ -14,7 +14,7 @@ from kermack.native.jit.kinds import Kind, kind_of
 from kermack.native.jit.marks import F, helper, hot, in_llvm
 from kermack.native.llvm.compiler import LoadedCode, kept_for_ever, object_code
 
-__all__ = ["driver", "helper", "hot", "run_kernel"]
+__all__ = ["driver", "helper", "hot", "run_kernel", "scalar_driver"]
 
 _ENTRY = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object)
 #: What an entry returns for arguments that it was not planned for.
@@ -26,14 +26,16 @@ def _announce() -> None:
     logging.getLogger("kermack").info("Compiling solvers for this machine; later runs reuse them.")
 
 
-def _loaded(function: Callable[..., Any], arguments: Kind | None) -> LoadedCode:
+def _loaded(function: Callable[..., Any], arguments: Kind | None, *, scalar: bool) -> LoadedCode:
     """A driver; or with no kind of arguments, the function that unpacks them for all drivers."""
 
     def make() -> bytes:
         from kermack.native.jit.translation import driver_text, unpacking_text
 
         _announce()
-        return object_code(unpacking_text() if arguments is None else driver_text(function, arguments))
+        return object_code(
+            unpacking_text() if arguments is None else driver_text(function, arguments), scalar=scalar
+        )
 
     called = {name: ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value for name in INTERFACE}
     if arguments is not None:
@@ -43,14 +45,14 @@ def _loaded(function: Callable[..., Any], arguments: Kind | None) -> LoadedCode:
 
 @kept_for_ever
 def _unpacking() -> LoadedCode:
-    return _loaded(unpack, None)
+    return _loaded(unpack, None, scalar=True)
 
 
 class _Driver:
     """Has machine code for each mix of kinds that it has been called with."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._lock = hot(function), threading.Lock()
+    def __init__(self, function: Callable[..., Any], *, scalar: bool) -> None:
+        self._function, self._scalar, self._lock = hot(function), scalar, threading.Lock()
         self._code: dict[Kind, LoadedCode] = {}
         #: Each entry with the address of its plan, and with what must live as long as that is used.
         self._entries: list[tuple[Any, int, object]] = []
@@ -66,7 +68,7 @@ class _Driver:
         kind, planned = kind_of(arguments), plan_for(arguments)
         with self._lock:
             if kind not in self._code:
-                self._code[kind] = _loaded(self._function, kind)
+                self._code[kind] = _loaded(self._function, kind, scalar=self._scalar)
         enter, plan = _ENTRY(self._code[kind].address), planned[0].ctypes.data
         self._entries.append((enter, plan, planned))
         if (result := enter(plan, arguments)) is _REFUSED:
@@ -77,7 +79,12 @@ class _Driver:
 def driver(function: F) -> F:
     """A loop that Python calls, and that lets other threads run. It is the same for every model, so its
     machine code is kept on disk."""
-    return cast("F", _Driver(function))
+    return cast("F", _Driver(function, scalar=False))
+
+
+def scalar_driver(function: F) -> F:
+    """A driver whose loops are too short for vector instructions. It compiles in two thirds of the time."""
+    return cast("F", _Driver(function, scalar=True))
 
 
 @in_llvm("%f = inttoptr i64 %address.0 to ptr\n%x = call i64 %f(ptr %work.0, i64 %argument.0)\nret i64 %x")

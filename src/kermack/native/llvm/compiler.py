@@ -69,13 +69,13 @@ def toolchain() -> str:
     return f"{host()} {llvm.get_process_triple()} {llvmlite.__version__}"
 
 
-def object_code(text: str) -> bytes:
-    """Machine code for plain text, which LLVM optimises first."""
+def object_code(text: str, *, scalar: bool) -> bytes:
+    """Machine code for plain text, which LLVM optimises first: lightly and without vectors, if `scalar`."""
     machine, module = _machine(2), llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    tuning = llvm.create_pipeline_tuning_options(speed_level=1 if scalar else 2)
+    tuning.loop_vectorization, tuning.slp_vectorization = not scalar, False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
     return bytes(machine.emit_object(module))

@@ -1,10 +1,10 @@
 """Inflows and outflows with their derivatives: the inner loop of the search for equilibria."""
 
 from kermack.arrays import Array, Integers
-from kermack.native.jit.decorators import driver
+from kermack.native.jit.decorators import scalar_driver
 
 
-@driver
+@scalar_driver
 def add_up_flows(
     entries: Integers, changes: Array, rates: Array, state: Array, columns: Integers, sides: Array
 ) -> None:
@@ -29,7 +29,7 @@ def add_up_flows(
             sides[side, columns[c], 1 + c] += sides[1 - side, population, 0]
 
 
-@driver
+@scalar_driver
 def log_ratios(sides: Array, state: Array, columns: Integers, padding: Array, result: Array) -> None:
     """Row c: inflow / outflow of `columns[c]`, then the derivatives of its logarithm by the states'
     logarithms."""

@@ -7,8 +7,7 @@ mechanistic models".
 from typing import NamedTuple
 
 from kermack.arrays import Integers
-from kermack.native.jit.decorators import driver, hot, run_kernel
-from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.jit.decorators import hot, run_kernel, scalar_driver
 from kermack.native.kernels.euler_multinomial import StepRows
 from kermack.simulation.counting.driver import (
     Counting,
@@ -78,6 +77,6 @@ def _advance(c: Counting, steps: FixedSteps) -> int:
 _loop = single_lane_loop(_begin, _advance)
 
 
-@driver
+@scalar_driver
 def drive_binomial(counting: Counting, steps: FixedSteps, queue: Integers, budget: int) -> int:
-    return _loop(by_address(counting), by_address(steps), counting.counters, queue, budget)
+    return _loop(counting, steps, counting.counters, queue, budget)

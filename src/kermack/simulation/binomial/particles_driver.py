@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
-from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.llvm.xoshiro import STREAM_WORDS
 from kermack.simulation.binomial.driver import FixedSteps, draw_noise
 from kermack.simulation.counting.driver import Counting
@@ -152,15 +151,14 @@ def _let_events_act(c: Counting, s: ParticleSteps, queue: Integers, stop: int) -
 
 @driver
 def move_by_steps(
-    counting: Counting,
-    step_parts: ParticleSteps,
+    c: Counting,
+    s: ParticleSteps,
     budget: int,
     particles: Array,
     interval: ObservationInterval,
     queue: Integers,
 ) -> int:
     """The segments of the grid lie between the stops."""
-    c, s = by_address(counting), by_address(step_parts)
     counters, grid = c.counters, s.steps.grid
     for _ in range(budget):
         stop = -1

@@ -3,8 +3,7 @@
 import math
 
 from kermack.arrays import Integers
-from kermack.native.jit.decorators import driver, helper, hot, run_kernel
-from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.jit.decorators import helper, hot, run_kernel, scalar_driver
 from kermack.simulation.delays.dense_history import look_back, remember, supply_lagged, switch_has_jumped
 from kermack.simulation.delays.discontinuity_propagation import next_breakpoint
 from kermack.simulation.delays.history_buffer import (
@@ -240,6 +239,6 @@ def _advance(c: Context, kernel: int) -> int:
 _loop = single_lane_loop(_begin, _advance)
 
 
-@driver
+@scalar_driver
 def drive_delays_and_events(context: Context, queue: Integers, kernel: int, budget: int) -> int:
-    return _loop(by_address(context), kernel, context.counters, queue, budget)
+    return _loop(context, kernel, context.counters, queue, budget)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
-from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.dormand_prince import RungeKuttaRows
 from kermack.simulation.events.driver import TIME_RESOLUTION
 from kermack.simulation.runtime.protocol import (
@@ -299,16 +298,15 @@ def _refill(
 
 @driver
 def drive_runge_kutta(
-    runs: Batch,
+    batch: Batch,
     queue: Integers,
     counters: Integers,
     work: Array,
     kernel: int,
-    rows: RungeKuttaRows,
-    settings: StepControl,
+    at: RungeKuttaRows,
+    control: StepControl,
     budget: int,
 ) -> int:
-    batch, at, control = by_address(runs), by_address(rows), by_address(settings)
     # After a failure, the lanes beyond the failed one still wait for their step to be dealt with.
     first, vacancy = queue[LANE] + 1, True
     calm, attempts, run_in = work[at.calm], counters[STEPS], counters[RUN]

@@ -10,8 +10,7 @@ import numpy as np
 
 from kermack.arrays import Array, Integers, Words
 from kermack.native.interpreter.tape import run_tape
-from kermack.native.jit.decorators import driver, helper, hot
-from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.jit.decorators import helper, hot, scalar_driver
 from kermack.native.kernels.dormand_prince import RungeKuttaRows
 from kermack.simulation.delays.dense_history import look_back
 from kermack.simulation.delays.discontinuity_propagation import Breakpoints
@@ -178,10 +177,9 @@ def first_interruption(c: Context) -> float:
     return due
 
 
-@driver
-def cross_path(surfaces: Surfaces) -> float:
+@scalar_driver
+def cross_path(s: Surfaces) -> float:
     """The same for a step of the stiff solver, whose path is in place."""
-    s = by_address(surfaces)
     fraction = first_crossing(s, 0.0)
     cross(s)
     return fraction

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.arrays import Array, Integers
-from kermack.native.jit.decorators import driver, helper, run_kernel
-from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.jit.decorators import helper, run_kernel, scalar_driver
 from kermack.native.kernels.taylor import TERMS, TaylorRows
 from kermack.simulation.ode.tolerances import Tolerances
 from kermack.simulation.runtime.protocol import (
@@ -90,20 +89,19 @@ def _is_stiff(at: TaylorRows, work: Array, lane: int) -> bool:
     return limited
 
 
-@driver
+@scalar_driver
 def drive_taylor(
-    runs: Batch,
+    batch: Batch,
     queue: Integers,
     counters: Integers,
     work: Array,
     words: Integers,
     spare: Array,
     kernel: int,
-    rows: TaylorRows,
-    settings: TaylorControl,
+    at: TaylorRows,
+    control: TaylorControl,
     budget: int,
 ) -> int:
-    batch, at, control = by_address(runs), by_address(rows), by_address(settings)
     for lane in range(work.shape[1]):
         words[at.report.spare, lane] = np.int64(spare.ctypes.data) + 4 * len(spare)  # clear of other threads
     while budget > 0:

@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 from kermack.arrays import Array, Integers, Words
-from kermack.native.jit.decorators import driver, helper, hot, run_kernel
-from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.jit.decorators import helper, hot, run_kernel, scalar_driver
 from kermack.native.kernels.euler_maruyama_heun import BLOCK, COUNTED, FELL, DiffusionRows
 from kermack.native.llvm.xoshiro import STREAM_WORDS
 from kermack.simulation.delays.history_buffer import (
@@ -302,9 +301,8 @@ def advance(d: Diffusing, queue: Integers, kernel: int) -> int:
     return PAUSED
 
 
-@driver
-def drive_diffusion(diffusing: Diffusing, queue: Integers, kernel: int, budget: int) -> int:
-    d = by_address(diffusing)
+@scalar_driver
+def drive_diffusion(d: Diffusing, queue: Integers, kernel: int, budget: int) -> int:
     for _ in range(budget):
         if d.counters[RUN, 0] >= 0:
             status = advance(d, queue, kernel)

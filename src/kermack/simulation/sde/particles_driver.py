@@ -2,7 +2,6 @@
 
 from kermack.arrays import Array, Integers
 from kermack.native.jit.decorators import driver
-from kermack.native.jit.struct_by_reference import by_address
 from kermack.simulation.particles.propagate_driver import (
     GROUP,
     ObservationInterval,
@@ -27,14 +26,13 @@ from kermack.simulation.sde.driver import Diffusing, advance, arrive
 
 @driver
 def move_by_diffusion(
-    diffusing: Diffusing,
+    d: Diffusing,
     kernel: int,
     budget: int,
     particles: Array,
     interval: ObservationInterval,
     queue: Integers,
 ) -> int:
-    d = by_address(diffusing)
     counters = d.counters
     for _ in range(budget):
         if counters[RUN, 0] < 0:

@@ -4,7 +4,6 @@ import math
 
 from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, hot, run_kernel
-from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels.gillespie_direct import BLOCK, BLOCKED, NEGATIVE, STOPPED, GillespieRows
 from kermack.simulation.runtime.peak_tracking import PeakTracker, note_state
 from kermack.simulation.runtime.protocol import (
@@ -96,22 +95,20 @@ def _scarcity_of_block(at: GillespieRows, changes: Changes, work: Array, lane: i
 
 @driver
 def drive_gillespie(
-    runs: Batch,
+    batch: Batch,
     queue: Integers,
     counters: Integers,
     work: Array,
     words: Words,
     kernel: int,
-    rows: GillespieRows,
-    table: Changes,
-    tracker: PeakTracker,
+    at: GillespieRows,
+    changes: Changes,
+    peaks: PeakTracker,
     key: Words,
     max_events: int,
     scarcity_limit: float,
     budget: int,
 ) -> int:
-    batch, at, peaks = by_address(runs), by_address(rows), by_address(tracker)
-    changes = by_address(table)
     while budget > 0:
         allowed, busy = budget, False
         for lane in range(work.shape[1]):

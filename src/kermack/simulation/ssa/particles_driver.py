@@ -1,8 +1,7 @@
 """The steps of `ssa` for the particles of a filter."""
 
 from kermack.arrays import Array, Integers
-from kermack.native.jit.decorators import driver, hot
-from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.jit.decorators import hot, scalar_driver
 from kermack.simulation.counting.driver import Counting
 from kermack.simulation.particles.propagate_driver import (
     ObservationInterval,
@@ -22,7 +21,7 @@ def _prepare(c: Counting, thinning: Thinning, interval: ObservationInterval) -> 
 _loop = counting_particle_loop(_prepare, advance)
 
 
-@driver
+@scalar_driver
 def move_exactly(
     counting: Counting,
     thinning: Thinning,
@@ -31,4 +30,4 @@ def move_exactly(
     interval: ObservationInterval,
     queue: Integers,
 ) -> int:
-    return _loop(by_address(counting), by_address(thinning), budget, particles, interval, queue)
+    return _loop(counting, thinning, budget, particles, interval, queue)

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 from kermack.arrays import Array, Integers
 from kermack.native.interpreter.tape import run_tape
-from kermack.native.jit.decorators import driver, helper, hot
-from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.jit.decorators import helper, hot, scalar_driver
 from kermack.simulation.counting.driver import (
     Counting,
     after_events,
@@ -177,6 +176,6 @@ def _begin(c: Counting, thinning: Thinning) -> int:
 _loop = single_lane_loop(_begin, advance)
 
 
-@driver
+@scalar_driver
 def drive_thinning(counting: Counting, thinning: Thinning, queue: Integers, budget: int) -> int:
-    return _loop(by_address(counting), by_address(thinning), counting.counters, queue, budget)
+    return _loop(counting, thinning, counting.counters, queue, budget)

@@ -15,8 +15,7 @@ from typing import NamedTuple
 
 from kermack.arrays import Array, Integers
 from kermack.native.interpreter.interval_arithmetic import enclose_tape
-from kermack.native.jit.decorators import driver, helper, hot, run_kernel
-from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.jit.decorators import helper, hot, run_kernel, scalar_driver
 from kermack.simulation.counting.driver import (
     Counting,
     after_events,
@@ -247,6 +246,6 @@ def _begin(c: Counting, _: Leaping) -> int:
 _loop = single_lane_loop(_begin, advance)
 
 
-@driver
+@scalar_driver
 def drive_leaping(counting: Counting, leaping: Leaping, queue: Integers, budget: int) -> int:
-    return _loop(by_address(counting), by_address(leaping), counting.counters, queue, budget)
+    return _loop(counting, leaping, counting.counters, queue, budget)

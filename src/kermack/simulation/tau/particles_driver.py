@@ -1,8 +1,7 @@
 """The steps of `tau` for the particles of a filter."""
 
 from kermack.arrays import Array, Integers
-from kermack.native.jit.decorators import driver, hot
-from kermack.native.jit.struct_by_reference import by_address
+from kermack.native.jit.decorators import hot, scalar_driver
 from kermack.simulation.counting.driver import Counting
 from kermack.simulation.particles.propagate_driver import (
     ObservationInterval,
@@ -19,7 +18,7 @@ def _prepare(c: Counting, _leaping: Leaping, _interval: ObservationInterval) -> 
 _loop = counting_particle_loop(_prepare, advance)
 
 
-@driver
+@scalar_driver
 def move_by_leaps(
     counting: Counting,
     leaping: Leaping,
@@ -28,4 +27,4 @@ def move_by_leaps(
     interval: ObservationInterval,
     queue: Integers,
 ) -> int:
-    return _loop(by_address(counting), by_address(leaping), budget, particles, interval, queue)
+    return _loop(counting, leaping, budget, particles, interval, queue)

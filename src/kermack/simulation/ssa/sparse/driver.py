@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from kermack.arrays import Array, Integers, Words
 from kermack.native.jit.decorators import driver, helper, hot, run_kernel
-from kermack.native.jit.struct_by_reference import by_address
 from kermack.native.kernels import rejection_sampling as loop
 from kermack.native.kernels.rejection_sampling import CELL, HIGH, LOW
 from kermack.simulation.events.driver import just_after, same_time
@@ -391,8 +390,7 @@ _loop = single_lane_loop(_begin, _advance, _effort)
 
 
 @driver
-def drive_sparse(sparse: Sparse, queue: Integers, budget: int) -> int:
-    s = by_address(sparse)
-    if sparse.counters[NEXT_STOP, 0] < 0:  # the run was taken over from the lanes
-        _begin_at(s, sparse.clock[TIME])
-    return _loop(s, None, sparse.counters, queue, budget)
+def drive_sparse(s: Sparse, queue: Integers, budget: int) -> int:
+    if s.counters[NEXT_STOP, 0] < 0:  # the run was taken over from the lanes
+        _begin_at(s, s.clock[TIME])
+    return _loop(s, None, s.counters, queue, budget)
