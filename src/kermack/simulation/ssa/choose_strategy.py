@@ -14,7 +14,7 @@ _WIDEST_REACH = 32
 #: In instructions of a kernel that works out every rate: what an event costs in a graph before it has
 #: touched anything, and what each instruction that it touches costs. Lanes are about four times quicker for
 #: many runs than for one, and their figures lie half way, so the choice loses at most about half the speed.
-_IN_LANES, _ONE_AT_A_TIME, _PAIRED = (500, 65), (100, 7), (220, 11)
+_IN_LANES, _ONE_AT_A_TIME, _PAIRED = (500, 65), (140, 5), (220, 11)
 #: Beside many runs in lanes: what an event costs in a graph when counts are large; and for each unit of
 #: scarcity, what it costs more before it has touched anything, and for each instruction that it touches.
 _AMONG_MANY, _AMONG_FEW = 350, (5000, 480)
