@@ -72,6 +72,9 @@ def own_process() -> Iterator[None]:
     # Imports make most of a command's objects, and none of its garbage.
     gc.set_threshold(200_000)
     sys.meta_path[:] = [_Finder if x is PathFinder else x for x in sys.meta_path]
+    # After each product of matrices, idle threads would spin for a tenth of a second on cores that are
+    # needed.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     _OWN.set()
     try:
         yield
