@@ -1,6 +1,7 @@
 """Commands that simulate: `run` and `simulate`."""
 
 import dataclasses
+import functools
 import re
 import sys
 from pathlib import Path
@@ -26,6 +27,7 @@ from kermack.cli.options import (
 )
 from kermack.cli.process import meanwhile
 from kermack.errors import KermackError, time_text
+from kermack.imports import imported
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,14 +85,14 @@ def run(
     announce_seed(study.result, solving["seed"])
     pictured = {path.suffix.lower() for path in files} & {".html", *FIGURE_FORMATS}
     # Drawing takes about as long as formulas and proofs do, and needs neither.
-    with meanwhile(
-        lambda: {x: _pictures(study, x) for x in pictured}, wanted=bool(pictured) and solving["threads"] != 1
-    ) as drawn:
+    shared = bool(pictured) and solving["threads"] != 1
+    here = functools.cache(lambda: _pictures(study, pictured, shared=shared))
+    with meanwhile(here, wanted=shared) as drawn:
         findings = _show_findings(study, as_json)
         wording = study.wording() if ".html" in pictured else None
         for path in files:
             if (extension := path.suffix.lower()) in pictured:
-                made = (drawn() or {}).get(extension) or _pictures(study, extension)
+                made = (drawn() or here())[extension]
                 write(study.page(wording, made) if extension == ".html" else made, path)
             else:
                 write(findings if extension == ".json" else study.result, path)
@@ -108,15 +110,14 @@ def _show_findings(study: "Study", as_json: bool) -> dict[str, Any]:
     return findings
 
 
-def _pictures(study: "Study", extension: str) -> Any:
-    """The drawings of a page, or the bytes of a figure's file."""
-    if extension == ".html":
-        return study.drawings()
+def _pictures(study: "Study", extensions: set[str], *, shared: bool) -> dict[str, Any]:
+    """The drawings of a page, and the bytes of each figure's file."""
     from kermack.formats.results import figure_bytes
-    from kermack.views.plots.style import settled
-    from kermack.views.plots.trajectories import overview
 
-    return figure_bytes(settled(overview(study.result, study.analysis.infected or ())), extension)
+    imported("kermack.views.plots.trajectories")  # once, for both processes
+    with meanwhile(study.lesser_drawings, wanted=shared and ".html" in extensions) as lesser:
+        files = {x: figure_bytes(study.figure, x) for x in sorted(extensions - {".html"})}
+        return files | ({".html": study.drawings(lesser)} if ".html" in extensions else {})
 
 
 @with_solving_options

@@ -1,8 +1,9 @@
 """One page that explains a model."""
 
+import functools
 import json
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from kermack.views.text.analysis import summary
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
 #: With more infected compartments, the effective reproduction number along a run takes too long.
 _MOST_INFECTED = 60
@@ -43,6 +45,13 @@ def setting_flags(model: Model) -> list[str]:
         )
         flags += ["--set", f"{name}={json.dumps(value, separators=(',', ':'))}"]
     return flags
+
+
+def _overview(run: "xr.Dataset", analysis: Analysis) -> "Figure":
+    from kermack.views.plots.style import settled
+    from kermack.views.plots.trajectories import overview
+
+    return settled(overview(run, analysis.infected or ()))
 
 
 class Drawings(NamedTuple):
@@ -89,28 +98,45 @@ class Study:
     def _seed(self) -> int:
         return int(self.result.attrs.get("seed", self._options.get("seed", 1)))
 
-    def drawings(self) -> Drawings:
-        """The part of the page that needs Matplotlib and more runs, but no formulas or proofs."""
-        from kermack.views.plots.elasticities import plot_elasticities, ranked_elasticities
-        from kermack.views.plots.flow_diagram import plot_flows
-        from kermack.views.plots.trajectories import overview
+    @functools.cached_property
+    def figure(self) -> "Figure":
+        """Of the run itself. It is laid out once, for the files and the page."""
+        return _overview(self.result, self.analysis)
 
-        analysis, model, result = self.analysis, self.model, self.result
+    @functools.cached_property
+    def _course(self) -> tuple["xr.Dataset", list[str]]:
+        """The deterministic run, and the warnings of it that have not been given yet."""
+        if self.result.attrs["method"] == "ode":
+            return self.result, []
         with held_warnings() as warnings:
-            course = result
-            if result.attrs["method"] != "ode":
-                course = simulate(model, result["time"].values, seed=self._seed)
-            chance, paths = self._chance(course, self._seed)
+            return simulate(self.model, self.result["time"].values, seed=self._seed), warnings
+
+    def drawings(self, lesser: Callable[[], Drawings | None] = lambda: None) -> Drawings:
+        """The part of the page that needs Matplotlib and more runs, but no formulas or proofs. The `lesser`
+        drawings may be in the making elsewhere."""
+        course, warnings = self._course
         caption = (
             "One run, in one random sequence of events."
             if "run" in course.dims
             else "The deterministic course."
         )
+        figure = self.figure if course is self.result else _overview(course, self.analysis)
+        main = picture(figure, caption, titled=False)
+        rest = lesser() or self.lesser_drawings()
+        return Drawings({"course": main, **rest.parts}, warnings + rest.warnings)
+
+    def lesser_drawings(self) -> Drawings:
+        """All but that of the course."""
+        from kermack.views.plots.elasticities import plot_elasticities, ranked_elasticities
+        from kermack.views.plots.flow_diagram import plot_flows
+
+        analysis, model, course = self.analysis, self.model, self._course[0]
+        with held_warnings() as warnings:
+            chance, paths = self._chance(course, self._seed)
         drawable = model.flows and len(layout(model)[0]) <= MOST_BOXES
         colours = " Orange marks the infected and new infections." if analysis.infected else ""
         ranked = ranked_elasticities(analysis)
         parts = {
-            "course": picture(overview(course, analysis.infected or (), titled=False), caption),
             "diagram": drawable and picture(plot_flows(analysis), f"Compartments and flows.{colours}"),
             "sensitivity": ranked
             and picture(

@@ -51,17 +51,27 @@ class Picture:
     inches: float
 
 
-def picture(figure: "Figure", caption: str, *, outlined: bool = True) -> Picture:
-    """Letters that are not `outlined` are quicker to draw, but depend on the reader's fonts."""
+def picture(figure: "Figure", caption: str, *, outlined: bool = True, titled: bool = True) -> Picture:
+    """Letters that are not `outlined` are quicker to draw, but depend on the reader's fonts. Unless
+    `titled`, the figure is cut off below its title."""
     import matplotlib
+    from matplotlib.transforms import Bbox
 
     from kermack.views.plots.style import DRAWING, settled
 
     buffer = io.BytesIO()
     settings: Any = {"svg.hashsalt": "kermack", "svg.fonttype": "path" if outlined else "none"}
-    with DRAWING, matplotlib.rc_context(settings):
-        settled(figure).savefig(
-            buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    with DRAWING, matplotlib.rc_context(settings), contextlib.ExitStack() as undo:
+        top = settled(figure).get_figheight()
+        for title in figure.texts if not titled else ():
+            top = min(top, title.get_window_extent().y0 / figure.dpi) if title.get_text() else top
+            undo.callback(title.set_visible, True)
+            title.set_visible(False)
+        figure.savefig(
+            buffer,
+            format="svg",
+            bbox_inches=None if titled else Bbox.from_extents(0, 0, figure.get_figwidth(), top),
+            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
         )
     source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
     return Picture(source, caption, figure.get_figwidth())

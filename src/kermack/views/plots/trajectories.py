@@ -224,7 +224,7 @@ def plot_effective(values: "xr.DataArray", *, ax: Axes | None = None) -> Figure:
     return figure
 
 
-def overview(run: "xr.Dataset", infected: Sequence[str] = (), *, titled: bool = True) -> Figure:
+def overview(run: "xr.Dataset", infected: Sequence[str] = ()) -> Figure:
     """Counts above fractions; and the infected alone, if they would be too few to see."""
     if "statistic" in run.dims:
         return plot(run)
@@ -241,6 +241,5 @@ def overview(run: "xr.Dataset", infected: Sequence[str] = (), *, titled: bool = 
         plot(run, families, ax=next(axes))
     if everyone:
         plot(run, fractions=True, ax=next(axes))
-    if titled:
-        figure.suptitle(literal(run.attrs.get("title", "")), wrap=True)
+    figure.suptitle(literal(run.attrs.get("title", "")), wrap=True)
     return figure
