@@ -44,3 +44,9 @@ def test_each_set_of_a_sweep_has_the_peak_that_it_has_alone():
     np.testing.assert_allclose(found, height(rates), rtol=2e-4)
     alone = kermack.simulate(model(SIR).with_values(b=rates[77]), [20_000], outputs=["peak"])
     assert found[77] == pytest.approx(alone.peak.item(), rel=1e-12)
+
+
+def test_cases_from_outside_make_a_peak_between_two_times():
+    text = "compartments S = 1000, I = 50, R; S -> I @ S * I / 4000; I -> R @ I; at 1000.5: I = I + 80"
+    run = kermack.simulate(model(text), [36500], outputs=["peak", "peak_time"])
+    assert [run.peak.item(), run.peak_time.item()] == pytest.approx([80, 1000.5])

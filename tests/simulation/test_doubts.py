@@ -14,6 +14,7 @@ POLES = [
     "variables x = 1; x' = -1 / x",
     "compartments H = 0; -> H @ 1 / (10 - t)",
     "variables x = 1; x' = x^2",
+    "compartments H = 0; -> H @ 1 / abs(10.3 - t)",
 ]
 TROUGH = """compartments S = 999000, E = 1, I = 1000, R = 1; parameters b = 365, g = 120, life = 70, k = 3650
 -> S @ 1e6 / life; S -> E @ b * S * I / 1e6; E -> I @ k * E; I -> R @ g * I; X -> @ X / life for X in S, E, I, R"""
@@ -73,9 +74,23 @@ def test_a_deep_trough_within_reach_is_followed():
     "text",
     [
         "variables I = 1, V = 1, T = 1; T' = 1 - T; I' = 1e-3 * T * V - I; V' = 3000 * I - 23 * V",
+        "compartments S = 1000, I = 10; S -> I @ 3 * S * I / (S + I); I -> @ I",
         "variables I = 1; I' = (-2 + 5 * cos(t)) * I",
         "compartments D = 1, I = 1; D -> @ 50 * D; -> I @ I * (1 - I); at 1: I = 0",
     ],
 )
 def test_what_is_gone_for_good_draws_no_warning(text):
     assert simulate(model(text), [2000]).I.item() < 1e-270
+
+
+@pytest.mark.parametrize("doses", ["", "every 24: C = C + 100"])
+@pytest.mark.parametrize("half", [1e-3, 1e-5, 1e-8])
+@pytest.mark.parametrize("text", ["compartments C = 100; C -> @ {}", "variables C = 100; C' = -{}"])
+def test_no_step_crosses_the_pole_of_a_saturating_loss(text, half, doses):
+    run = simulate(model(text.format(f"10 * C / ({half} + C)"), doses), [5, 239])
+    assert run.C.values == pytest.approx([50 + half * np.log(2), 0], abs=1e-5)
+
+
+def test_a_variable_with_such_a_loss_may_still_go_below_zero():
+    text = "variables x = 1, y = -0.2; y' = 0; x' = y - x / (2 + x)"
+    assert simulate(model(text), [100]).x.item() == pytest.approx(-1 / 3, rel=1e-6)

@@ -68,7 +68,8 @@ def _leans_backwards(sizes: Array, contacts: Array) -> bool:
     N[b])."""
     a, b = np.nonzero(np.triu((contacts > 0) & (contacts.T > 0), 1))
     x, y = np.log(sizes[a] / sizes[b]), np.log(contacts[b, a] / contacts[a, b])
-    if len(x) < 10 or not x.any():
+    # Groups of about one size show no trend.
+    if len(x) < 10 or abs(x).max() < 0.05:
         return False
     slope = x @ y / (x @ x)
     return bool(slope < -max(0.4, 3 * np.std(y - slope * x) / np.sqrt(x @ x)))

@@ -11,7 +11,16 @@ from kermack.arrays import Array, Integers
 from kermack.errors import KermackError, time_text
 from kermack.garbage_collector import no_collection
 from kermack.model.expressions.evaluation import evaluate
-from kermack.model.expressions.expression import TIMED, ZERO, Expr, marked, names_in, symbol, total
+from kermack.model.expressions.expression import (
+    TIMED,
+    ZERO,
+    Expr,
+    marked,
+    names_in,
+    symbol,
+    total,
+    walk,
+)
 from kermack.model.expressions.properties import never_negative, vanishing_factors
 from kermack.model.expressions.terms import terms_of
 from kermack.model.model import Model
@@ -127,9 +136,22 @@ class System:
         return np.isin(np.arange(len(self.states)), drained).tolist()  # type: ignore[no-any-return]
 
     @cached_property
+    def saturating(self) -> list[str]:
+        """The variables with a loss such as x / (K + x), and none that goes on at 0. Beyond its pole that
+        loss looks just as it does far above 0, so a long step may cross both unawares."""
+
+        def saturates(name: str) -> bool:
+            divisors = (x.args[1] for x in walk([self.equations[self.positions[name]]]) if x.op == "div")
+            return any(x.op == "add" and symbol(name) in x.args for x in divisors)
+
+        return [
+            x for x in self.structure.derivatives if saturates(x) and not self.drainable[self.positions[x]]
+        ]
+
+    @cached_property
     def guarded(self) -> list[bool]:
         """For each state, whether going below zero deserves a warning."""
-        compartments = set(self.structure.compartments)
+        compartments = {*self.structure.compartments, *self.saturating}
         return [name in compartments and not name.endswith(("#old", "#new")) for name in self.states]
 
     @cached_property

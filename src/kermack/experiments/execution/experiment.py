@@ -147,6 +147,7 @@ class Experiment:
             return done
         from kermack.experiments.outcomes.peak_search import highest
         from kermack.experiments.outcomes.summary_statistics import seen_statistics
+        from kermack.simulation.events.schedule import EventSchedule
 
         def traces_at(times: Array) -> list[Array]:
             # With the same last time, the solver takes the same steps.
@@ -157,7 +158,8 @@ class Experiment:
 
         traces = self._traces_of(done)
         statistics = seen_statistics(self._grid, traces)
-        statistics[:2] = highest(self._grid, traces[::2], traces_at)
+        stops = EventSchedule(plan.request.system, plan.request.model, self._grid[-1]).stops
+        statistics[:2] = highest(self._grid, traces[::2], np.setdiff1d(stops, self._grid), traces_at)
         return done._replace(run_statistics=statistics)
 
     def _traces_of(self, done: Runs) -> list[Array]:

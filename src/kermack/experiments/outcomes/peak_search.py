@@ -14,15 +14,26 @@ _PARTS, _ROUNDS = 16, 6
 _MOST_INTERVALS = 2000
 
 
-def highest(times: Array, traces: Sequence[Array], traces_at: Callable[[Array], Sequence[Array]]) -> Array:
+def highest(
+    times: Array, traces: Sequence[Array], jumps: Array, traces_at: Callable[[Array], Sequence[Array]]
+) -> Array:
     """The peak and its time, over the runs. The traces are the infectious and the infections so far, over
     (run, time).
 
+    At the `jumps` of events and schedules, the infectious may come from outside.
     Runs share their times, but each takes only those that it needs, so its result is the same alone.
     """
     found = np.array([traces[0].max(axis=1), times[traces[0].argmax(axis=1)]])
     in_doubt = np.flatnonzero((_excess(times, *traces) > 0).any(axis=1)).tolist() if len(times) > 2 else []
     courses = {run: np.vstack([times, *(x[run] for x in traces)]) for run in in_doubt}
+    for some in np.split(jumps, range(len(times), len(jumps), len(times))) if len(jumps) else ():
+        values: Sequence[Array] = [x[:, : len(some)] for x in traces_at(some)]
+        for run in np.flatnonzero(values[0].max(axis=1) > found[0]).tolist():
+            best = values[0][run].argmax()
+            point = np.array([some[best], *(x[run, best] for x in values)])
+            course = np.vstack([times, *(x[run] for x in traces)])
+            courses[run] = np.insert(course, np.searchsorted(times, point[0]), point, axis=1)
+            found[:, run] = point[[1, 0]]
     for _ in range(_ROUNDS):
         wanted = {run: x for run, course in courses.items() if len(x := _finer_times(course))}
         if not wanted:

@@ -41,6 +41,7 @@ from kermack.simulation.ode.dormand_prince_driver import (
     interpolate,
     note_depletion,
     trouble,
+    watch,
 )
 from kermack.simulation.ode.event_location_driver import (
     Context,
@@ -206,6 +207,8 @@ def _attempt_step(c: Context, kernel: int) -> int:
     if hazard >= 0 and fraction > 1 and work[at.slopes + hazard, 0] * work[at.taken, 0] < -_NEGLIGIBLE_HAZARD:
         return BAD_RATE
     if fraction <= 1 or time >= work[at.limit, 0]:
+        if fraction > 1:
+            watch(c.batch, at, work, 0, counters[RUN, 0])
         work[at.resumed_step, 0] = max(wanted, work[at.step, 0])
         return _resume(c, fraction if fraction <= 1 else _AT_THE_END, time)
     if work[at.norm, 0] > 1 or counters[STEPS, 0] % CHECK_EVERY == 0:

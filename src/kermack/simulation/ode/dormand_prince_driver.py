@@ -184,26 +184,32 @@ def _is_stiff(at: RungeKuttaRows, work: Array, lane: int) -> bool:
 
 
 @helper
-def _watch(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
-    """Note a state that is about to underflow, and what a forced step may have done to each."""
+def watch(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
+    """Note a state that is about to underflow, and what the shortest steps may have missed of each."""
+    time = work[at.time, lane]
     for i in range(at.states):
         state = work[at.state + i, lane]
         if 0 < state < work[at.largest + i, lane]:
-            note_underflow(batch, run, i, state, work[at.time, lane])
-        work[at.largest + i, lane] = max(work[at.largest + i, lane], abs(state))
+            note_underflow(batch, run, i, state, time)
+        work[at.largest + i, lane] = max(
+            work[at.largest + i, lane], abs(state), abs(work[at.dense + i, lane])
+        )
+        change, error = work[at.dense + at.states + i, lane], 0.0
         if work[at.norm, lane] > 1:
-            change = work[at.dense + at.states + i, lane]
             allowed = max(abs(state), abs(state - change)) * work[at.rtol, lane] + work[at.atol + i, lane]
             error = min(abs(change), work[at.norm, lane] * allowed)
-            if error > work[at.unresolved + i, lane]:
-                work[at.unresolved + i, lane], work[at.unresolved_time + i, lane] = error, work[at.time, lane]
+        if time >= work[at.limit, lane] and work[at.taken, lane] > 0:
+            # Rates are not worked out at a stop itself, so a pole there forces no step.
+            error = max(error, abs(change) * min(1.0, work[at.shortest, lane] / work[at.taken, lane]))
+        if error > work[at.unresolved + i, lane]:
+            work[at.unresolved + i, lane], work[at.unresolved_time + i, lane] = error, time
 
 
 @helper
 def conclude(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int) -> None:
     """A forced step does no harm where a rate jumps, or a state leaves 0. It does where a rate is
     infinite."""
-    _watch(batch, at, work, lane, run)
+    watch(batch, at, work, lane, run)
     for i in range(at.states):
         time, known = work[at.unresolved_time + i, lane], batch.doubts[UNRESOLVED_STATE, run] > 0
         harmful = work[at.unresolved + i, lane] > _HARMLESS * work[at.largest + i, lane]
@@ -217,7 +223,7 @@ def trouble(
 ) -> int:
     """The cause for which a run must stop, or RUNNING. Asked now and then, and after a forced step."""
     _set_shortest(batch, at, work, lane)
-    _watch(batch, at, work, lane, counters[RUN, lane])
+    watch(batch, at, work, lane, counters[RUN, lane])
     if counters[STEPS, lane] > control.max_steps or counters[FORCED_STEPS, lane] > _MOST_FORCED_STEPS:
         return TOO_LONG
     if _is_stiff(at, work, lane):
@@ -269,6 +275,7 @@ def _after_step(
     if cursor == len(batch.times):
         return RUNNING
     if time >= work[at.limit, lane]:
+        watch(batch, at, work, lane, run)
         _restart(batch, control, at, work, counters, lane)
     elif counters[PHASE, lane] == INITIAL_SLOPE:
         first_step(batch, control, at, work, counters, lane)

@@ -19,6 +19,8 @@ from kermack.simulation.system import System
 
 #: A state below the first size has lost its accuracy. Below the second, its equation is linear.
 _LOST, _RARE = 1e-278, 1e-100
+#: Growth is judged with the rare states at this size, as what stops short of it never matters.
+_TELLING = 1e-30
 #: The logarithm of the growth from which what was lost may matter again. It would take 600 to bring it back.
 _REGROWTH = 250.0
 #: Eigenvalues are found for this many states at most; for more, their bound has to do.
@@ -65,6 +67,7 @@ def _regrowths(request: Request, fell: Array, solve: Callable[[Request], Array])
         since, sizes = fell[places][:, runs, None], abs(paths[places])
         rare = (since > 0) & (times - first >= since) & (sizes < _RARE)
         rare &= np.logical_or.accumulate((rare & (sizes < _LOST)).any(axis=0), axis=1)
+        paths[places] = np.where(rare, _TELLING, paths[places])
         known |= zip(system.states, paths, strict=True)
         entries = dict(zip(slopes, evaluate_arrays(list(slopes.values()), known), strict=True))
         totals = np.cumsum(_growth_rates(entries, rare) * np.diff(times, prepend=first), axis=1)

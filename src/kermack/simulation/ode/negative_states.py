@@ -26,7 +26,9 @@ def defer_negatives(
         if request.system.guarded[state] and not values.min() >= 0:
             negative_tol = tolerances(request.system, batch.starts, rtol, atol).negative_tol[:, state]
             doubtful |= values.min(axis=1) < -np.resize(negative_tol, len(values))
-            np.maximum(values, 0.0, out=values)
+            np.maximum(
+                values, 0.0, out=values, where=np.resize(negative_tol, len(values))[:, None] < math.inf
+            )
     deferred.extend(np.flatnonzero(doubtful).tolist())
 
 
@@ -46,6 +48,7 @@ def settle_negatives(request: Request, batch: Batch, rtol: float, atol: float | 
                 emptied.setdefault(state, ("before", request.times[below.argmax()]))
             elif negative_tol[state] < math.inf:
                 np.maximum(values, 0.0, out=values)
+    emptied = {x: y for x, y in emptied.items() if request.system.states[x] not in request.system.saturating}
     if not emptied:
         return
     firsts = {visible(request.system.states[state]): state for state in reversed(emptied)}
@@ -75,8 +78,15 @@ def _shared_drains(request: Request, name: str, time: float) -> list[str]:
     return found
 
 
+def clamping_is_harmless(request: Request, retried: Batch) -> bool:
+    """Whether to keep a second attempt. It must not have clamped a variable that is rightly negative."""
+    places = [request.system.positions[x] for x in request.system.saturating]
+    return not (np.isin(retried.depleted, places).any() or (retried.starts[:, places] < 0).any())
+
+
 def stopping_when_empty(request: Request, batch: Batch) -> Request | None:
-    """If such an exit took a compartment below zero: the request with rates that read a negative count as 0.
+    """If such an exit, or a step across the pole of one that saturates, took a state below zero: the request
+    with rates that read a negative count as 0.
 
     Most models divide by a total, and would be slower in this form, so it is kept for those that need it.
     """
@@ -85,8 +95,13 @@ def stopping_when_empty(request: Request, batch: Batch) -> Request | None:
         return None
     name = states[batch.depleted[run]]
     # The stages of a stay share each exit by such a formula, but there it is the exit that is at fault.
-    if request.system.shared_drains(request.model, visible(name)) or not _shared_drains(
-        request, name, batch.depletion_times[run]
+    system = request.system
+    if system.shared_drains(request.model, visible(name)):
+        return None
+    exits = (rate for flow, rate in zip(system.flows, system.rates, strict=True) if name in flow.sources)
+    saturates = not system.drainable[batch.depleted[run]] and any(_divisors(x, name) for x in exits)
+    if not (
+        saturates or name in system.saturating or _shared_drains(request, name, batch.depletion_times[run])
     ):
         return None
 
@@ -94,13 +109,18 @@ def stopping_when_empty(request: Request, batch: Batch) -> Request | None:
         pairs = zip(structure.flows, structure.rates, strict=True)
         divisors = (x for flow, rate in pairs for name in flow.sources for x in _divisors(rate, name))
         names = set(structure.compartments).intersection(names_in(*divisors))
-        rates = at_least_zero(structure.rates, names)
+        rates = at_least_zero(structure.rates, names.union(system.saturating))
+        slopes = at_least_zero(structure.inline(structure.derivatives.values()), system.saturating)
         return replace(
-            structure, flows=tuple(replace(x, rate=y) for x, y in zip(structure.flows, rates, strict=True))
+            structure,
+            flows=tuple(replace(x, rate=y) for x, y in zip(structure.flows, rates, strict=True)),
+            derivatives=dict(zip(structure.derivatives, slopes, strict=True)),
         )
 
     model = request.model.recast(structure.derived("stopping when empty", make))
-    return replace(request, model=model, system=System.of(model, request.system.counted, continuous=True))
+    clamped = System.of(model, system.counted, continuous=True)
+    clamped.saturating = system.saturating  # their formulas no longer show it
+    return replace(request, model=model, system=clamped)
 
 
 def _why_negative(request: Request, state: int, time: float) -> str:

@@ -18,7 +18,12 @@ from kermack.simulation.ode.dormand_prince import Integration, RungeKuttaLanes, 
 from kermack.simulation.ode.dormand_prince_driver import StepControl
 from kermack.simulation.ode.doubts import doubts_of
 from kermack.simulation.ode.filippov import Mode, locking_of
-from kermack.simulation.ode.negative_states import defer_negatives, settle_negatives, stopping_when_empty
+from kermack.simulation.ode.negative_states import (
+    clamping_is_harmless,
+    defer_negatives,
+    settle_negatives,
+    stopping_when_empty,
+)
 from kermack.simulation.ode.taylor import by_series, recurrences_for
 from kermack.simulation.ode.tolerances import tolerances
 from kermack.simulation.request import Request, Solution
@@ -85,7 +90,8 @@ def _solve(request: Request, limits: _Limits) -> Solution:
         # If this fails, the warning about the first attempt names the cause.
         with contextlib.suppress(KermackError):
             steps = min(limits.max_steps, 10 * more["steps"] + _RETRY_STEPS)
-            batch, more = _by_runge_kutta(stopping, limits._replace(max_steps=steps))
+            retried = _by_runge_kutta(stopping, limits._replace(max_steps=steps))
+            batch, more = retried if clamping_is_harmless(request, retried[0]) else (batch, more)
     if np.count_nonzero(batch.doubts):
         doubts = doubts_of(request, batch, lambda x: _by_any_method(x, limits)[0].values)
         if request.deferred is not None:

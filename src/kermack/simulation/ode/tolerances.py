@@ -57,7 +57,9 @@ def _for_one(system: System, start: Array, rtol: float, atol: float | None) -> t
     atols = [last if value else initial for value, last in zip(values, final, strict=True)]
     # What passes through zero carries the error that it gathered while it was large.
     negative_tol = [
-        100 * max(initial, STIFF_ATOL) + (rtol * value if crosses else 0.0) if guarded else math.inf
+        100 * max(initial, STIFF_ATOL) + (rtol * value if crosses else 0.0)
+        if guarded and value >= 0
+        else math.inf
         for value, crosses, guarded in zip(values, system.drainable, system.guarded, strict=True)
     ]
     return atols, final, negative_tol
