@@ -18,10 +18,10 @@ test-long: .venv/tools
 		tests/control tests/inference/test_gradients.py tests/theory/test_however_typed.py
 	$(BIN)/python -m pytest -n auto -m long
 
-# As users install it: pip builds a wheel from the last commit, with no extras. It then runs outside the checkout.
+# As users install it: pip builds a wheel, and installs it with no extras. It then runs outside the checkout.
 test-install:
 	place=$$(mktemp -d) && trap 'rm -rf "$$place"' EXIT && $(PYTHON) -m venv "$$place/venv" && cd "$$place" \
-		&& venv/bin/python -m pip install --quiet --no-compile "git+file://$(CURDIR)" \
+		&& venv/bin/python -m pip install --quiet --no-compile "$(CURDIR)" \
 		&& venv/bin/kermack run burkina-flu && venv/bin/kermack fit boarding-school \
 		&& venv/bin/kermack optimize lockdown-beds
 
