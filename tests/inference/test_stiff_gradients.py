@@ -146,11 +146,32 @@ def test_a_very_short_stage_has_its_gradient(more):
     )
 
 
+@pytest.mark.long
+def test_places_that_mix_through_a_total_stay_sparse_and_keep_their_gradient(monkeypatch):
+    monkeypatch.setattr("kermack.native.adjoint.rosenbrock.MOST_OPERATIONS", 1500)
+    built = model(
+        "index a = 1..20; compartments S[a] = 1000, E[a], I[a] = 1; parameters beta = 0.6, g = 0.2, h = 900",
+        "S[i] -> E[i] @ beta * i * S[i] * sum(I) / (h + sum(I)) / 200 for i in a; estimate beta, g, h",
+        "onset[i]: E[i] -> I[i] @ 1e5 * E[i] for i in a; I[i] -> @ g * I[i] for i in a",
+        "observe y ~ poisson(new(onset))",
+    )
+    data = pd.DataFrame({"time": [5, 10, 15, 20], "y": [190, 900, 2150, 2120]})
+    check_gradient(built, observed(built, data).terms)
+
+
 @pytest.mark.parametrize("k", [3, 100, 1e6])
 @pytest.mark.parametrize("start", [(0, 0), (1, 1)], ids=["empty", "at rest"])
 def test_a_quick_rate_that_the_run_never_shows_does_not_spoil_the_gradient(k, start):
     run = flow([slot(0) * (Y - X), slot(0) * (X - Y)], 1, 1, 20, Accuracy(span=20))
     assert run(np.array([[*start, k]])).gradients[0] == close([0.5, 0.5, 0], abs=1e-7)
+
+
+def test_a_run_is_stiff_if_its_quickest_rate_is_at_its_start():
+    """x binds to 5 sites, and x + y stays 3, so at rest x (5 - 3 + x) = 3 - x."""
+    binding = slot(0) * (X * (5 - Y) - Y)
+    found = flow([-binding, binding], 1, 1, 20, Accuracy(span=20))(np.array([[3, 0, 1e4]]))
+    assert found.steps[0] < 2000
+    assert [found.totals[0], found.gradients[0, 0]] == close([(21**0.5 - 3) / 2, 0.5 - 0.5 / 21**0.5], 1e-6)
 
 
 @pytest.mark.parametrize("k", [1, 1e6, 1e9])

@@ -24,7 +24,7 @@ from kermack.native.kernels.rosenbrock import (
     NODES,
     STATE,
     TIMED,
-    sparse_jacobian,
+    bordered_jacobian,
 )
 from kermack.native.llvm.builder import Builder, Row, Value
 from kermack.native.llvm.emit import size_of
@@ -37,6 +37,7 @@ _MOST_UNROLLED = 8
 
 class _Linearised(NamedTuple):
     algebra: SparseLU
+    #: With a row and a column for each total that many equations share, after those of the states.
     jacobian: dict[tuple[int, int], Expr]
     #: The equations' derivatives by time, unless all are 0.
     by_time: list[Expr]
@@ -44,9 +45,9 @@ class _Linearised(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def _linearised(field: VectorField) -> _Linearised:
-    jacobian = sparse_jacobian([x.name for x in field.states], field.equations)
+    shared, jacobian = bordered_jacobian([x.name for x in field.states], field.equations)
     by_time = derivatives(field.equations, {TIME: ONE})
-    algebra = SparseLU(len(field.states), jacobian, MOST_OPERATIONS)
+    algebra = SparseLU(len(field.states) + shared, jacobian, MOST_OPERATIONS)
     return _Linearised(algebra, jacobian, by_time * any(x is not ZERO for x in by_time))
 
 
@@ -82,16 +83,21 @@ class StiffFlow(Operation):
 
 
 class _Rodas(Stepper):
-    """Each stage k solves (I - gamma h J) k = gamma h (f + TIMED h df/dt) + gamma (COUPLING . earlier k)."""
+    """Each stage k solves (I - gamma h J) k = gamma h (f + TIMED h df/dt) + gamma (COUPLING . earlier k).
+
+    After the states, a stage holds the change in each shared total, whose row of the system only defines it.
+    """
 
     def __init__(self, b: Writer, field: VectorField) -> None:
         super().__init__(b, field)
         self._algebra, self._jacobian, self._by_time = _linearised(field)
         #: One over the length of the step just tried.
         self._per_time = b.value(0.0)
-        self.size, self._length = 2 + (1 + _STAGES) * self.read, symbol("#step")
+        size = self._algebra.size
+        self._shared, self._length = size - self.n, symbol("#step")
+        self.size = 2 + (1 + _STAGES) * self.read + _STAGES * self._shared
         self._drift, self._matrix = map(b.rows.take, (len(self._by_time), len(self._algebra.places)))
-        self._stages, self._vector = [*map(b.rows.take, [self.n] * _STAGES)], b.rows.take(self.n)
+        self._stages, self._vector = [*map(b.rows.take, [size] * _STAGES)], b.rows.take(size)
         self._step_row, self._solver = self.at.rows_for([self._length]), Builder(b.width, "solve")
 
     def serves(self) -> Value:
@@ -106,14 +112,17 @@ class _Rodas(Stepper):
     def _factorise(self, h: Value) -> None:
         """At the field's rows."""
         slopes = [
-            _finite(self._jacobian.get(x, ZERO)) * (self._length * -GAMMA) for x in self._algebra.places
+            _finite(self._jacobian.get(x, ZERO)) * (self._length * -GAMMA if x[0] < self.n else -ONE)
+            for x in self._algebra.places
         ]
-        matrix = [x + 1 if k < self.n else x for k, x in enumerate(slopes)]
+        matrix = [x + 1 if k < self._algebra.size else x for k, x in enumerate(slopes)]
         self.b.store(self._step_row, h)
         self.at.write("jacobian", [*(_finite(x) * self._length for x in self._by_time), *matrix], self._drift)
         self._algebra.factorise(self.b, self._matrix)
 
     def _solve(self, *, transposed: bool) -> None:
+        for i in self.b.each(self._shared):
+            self.b.store(i + (self._vector + self.n), 0.0)
         if self.n <= _MOST_UNROLLED:
             return self._algebra.solve(self.b, self._matrix, self._vector, transposed=transposed)
         if len(self._solver.lines) == 1:
@@ -134,6 +143,10 @@ class _Rodas(Stepper):
         for i in self.b.each(self.read):
             for k, first in enumerate([self.state, *self._stages]):
                 yield i + first, self.b.shifted(i + (2 + k * self.read), tape)
+        for i in self.b.each(self._shared):
+            for k, first in enumerate(self._stages):
+                place = 2 + (1 + _STAGES) * self.read + k * self._shared
+                yield i + (first + self.n), self.b.shifted(i + place, tape)
 
     def attempt(self, time: Value, h: Value, tape: Row) -> None:
         b = self.b
@@ -153,7 +166,7 @@ class _Rodas(Stepper):
                     b.multiply_add(h * GAMMA, slope, self.combination(terms) if terms else 0),
                 )
             self._solve(transposed=False)
-            for i in b.each(self.n):
+            for i in b.each(self._algebra.size):
                 b.store(i + self._stages[stage], b.load(i + self._vector))
         self._move_to(_STAGES, time, h, self.n)
         self.at.slope(self.new_slope)
@@ -170,7 +183,7 @@ class _Rodas(Stepper):
         b, at, n, read = self.b, self.at, self.n, self.read
         width = n + self.field.active
         # For each stage, the adjoint of its right-hand side, and those of its state and of the inputs.
-        sides, pulled = ([*map(b.rows.take, [size] * _STAGES)] for size in (n, width))
+        sides, pulled = ([*map(b.rows.take, [size] * _STAGES)] for size in (self._algebra.size, width))
         for row, place in self._taped(tape):
             b.store(row, b.load(place))
         self._move_to(0, time, h, read)
@@ -187,6 +200,8 @@ class _Rodas(Stepper):
             for i in b.each(n):
                 b.store(i + sides[stage], value := b.load(i + self._vector))
                 b.store(i + at.weights, value * (h * GAMMA))
+            for i in b.each(self._shared):
+                b.store(i + (sides[stage] + n), b.load(i + (self._vector + n)))
             self._move_to(stage, time, h, self.kept)
             at.pull_back(pulled[stage])
         pulled.append(self._through_jacobian(sides, h))
@@ -204,11 +219,14 @@ class _Rodas(Stepper):
         weights = [symbol(f"#entry{k}") for k in range(len(formulas))]
         first, results = self.at.rows_for(weights), b.rows.take(self.n + field.active)
         entries = [(k, i, j) for k, (i, j) in enumerate(self._jacobian)]
-        for row, i, j in each_record(b, entries, [first, 0, 0]):
-            total = b.value(0.0)
-            for side, stage in zip(sides, self._stages, strict=True):
-                total = b.multiply_add(b.load(i + side), b.load(j + stage), total)
-            b.store(row, total * (h * GAMMA))
+        for border in (False, True):
+            for row, i, j in each_record(
+                b, [x for x in entries if (x[1] >= self.n) == border], [first, 0, 0]
+            ):
+                total = b.value(0.0)
+                for side, stage in zip(sides, self._stages, strict=True):
+                    total = b.multiply_add(b.load(i + side), b.load(j + stage), total)
+                b.store(row, total if border else total * (h * GAMMA))
         for i in b.each(len(self._by_time)):
             total = self.combination([(x, i + side) for x, side in zip(TIMED, sides, strict=True)])
             b.store(i + (first + len(entries)), total * (h * h * GAMMA))

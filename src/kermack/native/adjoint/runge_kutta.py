@@ -71,6 +71,7 @@ class _DormandPrince(Stepper):
         super().__init__(b, field)
         self.size, self._losses = 2 + _STAGES * self.kept, b.rows.take(len(field.losses) + 1)
         self._slopes = [self.slope, *map(b.rows.take, [self.n] * (_STAGES - 1)), self.new_slope]
+        self._at_first = b.value(0.0)
 
     def serves(self) -> Value:
         return self.b.load(STIFF).compare("eq", 0.0)
@@ -105,13 +106,15 @@ class _DormandPrince(Stepper):
 
     def longest(self) -> Value:
         """A state that is empty or at rest shows no error in an unstable step, but its adjoint explodes."""
-        return (self.b.load(STABLE) / self._quickest()).at_most(self.b.load(LONGEST))
+        self._at_first = self._quickest()
+        return (self.b.load(STABLE) / self._at_first).at_most(self.b.load(LONGEST))
 
     def review(self, h: Value, taken: Value, stretch: Value) -> None:
         b = self.b
         short = taken & h.compare("lt", b.load(HANDOVER_STEP).at_most(stretch * (1 / _FEWEST_STEPS)))
         for _ in b.when(b.any(short)):
-            stiff = short & (h * self._quickest()).compare("gt", b.load(RESOLVED))
+            # The rate at the start of the stretch limits all its steps, even if it has since fallen.
+            stiff = short & (h * self._quickest().at_least(self._at_first)).compare("gt", b.load(RESOLVED))
             b.store(STIFF, stiff.choose(1.0, b.load(STIFF)))
 
     def step_back(self, time: Value, h: Value, tape: Row) -> None:
