@@ -125,10 +125,15 @@ class Summary(Fit):
             if law and "uniform" in law.name
             else given_bounds(plain, unknowns.names[k])
         )
-        gap = min(x.lower - low, high - x.upper)
-        return replace(
-            x, determined=determined, at_bound=bool(determined and gap < 0.02 * (x.upper - x.lower))
-        )
+        tail = (1 - self.level) / 2
+        inner = np.quantile(self._draws[unknowns.names[k]], [min(4 * tail, 0.5), max(1 - 4 * tail, 0.5)])
+        marks = np.array([low, x.lower, inner[0], inner[1], x.upper, high])
+        marks = np.log(marks) if law and law.name == "loguniform" else marks
+        # A long tail at one end makes any gap at the other seem small. So the gap must also be narrower than
+        # the stretch beside it that holds thrice its mass: the density has not died away.
+        steps, near = np.diff(marks), 0.02 * (marks[4] - marks[1])
+        resting = any(gap <= min(near, beside) for gap, beside in (steps[:2], steps[:2:-1]))
+        return replace(x, determined=determined, at_bound=determined and resting)
 
     @property
     def posterior(self) -> "xr.Dataset | None":

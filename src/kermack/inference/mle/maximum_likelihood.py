@@ -15,7 +15,7 @@ from kermack.inference.fit_warnings import overdispersion_warnings, spoken
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
 from kermack.inference.mcmc.gradient_free import sample_around
 from kermack.inference.mle.fisher_scoring import Maxima
-from kermack.inference.mle.multistart import maxima_from
+from kermack.inference.mle.multistart import maxima_from, with_exchanges
 from kermack.inference.mle.profile_likelihood import Coordinate, End, Profiler, levels_out
 from kermack.inference.result import Estimate, Fit
 from kermack.inference.uncertainty import Sample
@@ -49,15 +49,15 @@ class MaximumLikelihood(Fit):
             self._present(declared, likelihood.model, self._intervals())
             if self._profiler.best[0] < self._profiler.maximum + _HIGHER:
                 break
-            maxima = maxima_from(
-                likelihood, self._profiler.best[1][None]
-            )  # a profile has found a higher maximum
+            # A profile has found a higher maximum.
+            maxima = maxima_from(likelihood, self._profiler.best[1][None])
+            maxima = with_exchanges(likelihood, maxima, np.random.default_rng(0))
         terms, arguments = exact_terms(self._plain, observed.terms, likelihood.options)
         self.log_likelihood = float(sum(x.sum() for x in terms))
         self.warnings = [
             *self._warnings(),
             *overdispersion_warnings(self._plain, observed, arguments),
-            *self._other_maxima(found),
+            *(self._other_maxima(found) or self._other_maxima(maxima)),
         ]
         self.converged = bool(
             maxima.converged[maxima.values.argmax()]
@@ -147,6 +147,8 @@ class MaximumLikelihood(Fit):
         `may_be_cut`, meet one while the likelihood falls at least half as steeply as on the closed side.
         """
         value, reach = ridges[0], [abs(x - ridges[0]) for x in limits]
+        if any(x.endless for x in ends):
+            return False
         for side, end in enumerate(ends):
             if end.closed:
                 values = np.append(ridges, limits[side])
@@ -174,9 +176,11 @@ class MaximumLikelihood(Fit):
             float(unknowns.values(x.point)[k]) if x.closed else bound
             for x, bound in zip(pair, bounds, strict=True)
         ]
-        resting = any(
-            abs(value - bound) <= 1e-6 * abs(limits[1 - side] - value) < np.inf or value == bound
-            for side, bound in enumerate(bounds)
+        # On the scale of the search, as an interval may span many powers of ten.
+        gaps = abs(unknowns.points(np.array(bounds)[:, None])[:, k] - self._optimum[k])
+        resting = value in bounds or any(
+            not end.closed and gap <= 1e-6 * abs(other.point[k] - self._optimum[k])
+            for gap, end, other in zip(gaps, pair, pair[::-1], strict=True)
         )
         narrow = limits[1] - limits[0] < (bounds[1] - bounds[0]) / 2
         determined = self._held(ridges, limits, pair, may_be_cut=narrow)
@@ -234,13 +238,18 @@ class MaximumLikelihood(Fit):
     def _other_maxima(self, maxima: Maxima) -> list[str]:
         """Another maximum that is nearly as high lies outside the intervals, which are for one maximum."""
         unknowns = self._likelihood.unknowns
-        others = unknowns.values(
-            maxima.points[maxima.values > self._profiler.maximum - 0.45 * self._deviation**2]
-        )
-        for (name, x), values in zip(self.estimates.items(), self._declared(others).values(), strict=True):
-            if (outside := values[(values < x.lower) | (values > x.upper)]).size:
+        # The margin is for the error of the intervals' ends.
+        least = self._profiler.maximum - 0.5 * (self._deviation - 0.005) ** 2
+        others = unknowns.values(maxima.points[maxima.values > least])
+        declared = self._declared(others)
+        for k in range(len(others)):
+            if outside := [
+                f"{name} = {declared[name][k]:.4g}"
+                for name, x in sorted(self.estimates.items(), key=lambda x: not x[1].determined)
+                if not x.lower <= declared[name][k] <= x.upper
+            ]:
                 return [
-                    f"another maximum, with {name} = {outside[0]:.4g}, fits about as well, and lies "
+                    f"another maximum, with {listing(outside[:3])}, fits about as well, and lies "
                     "outside the intervals"
                 ]
         return []

@@ -15,6 +15,7 @@ from kermack.experiments.execution.executor import in_batches
 from kermack.inference.checkpoint import Folder, claimed_for
 from kermack.inference.data.observed import Observed, Series
 from kermack.inference.likelihood.ode_likelihood import LogLikelihood, exact_terms
+from kermack.inference.mle.exchanges import exchanged
 from kermack.inference.mle.fisher_scoring import Maxima, maximize
 from kermack.inference.parameters import EstimatedParameters
 from kermack.inference.priors.coordinates import Coordinates
@@ -98,6 +99,28 @@ def search(
     # Each round gains at least `_GAIN`, so they end.
     while np.isfinite(maxima.values).any() and (better := _recombined(objective, maxima, random)) is not None:
         maxima = _joined([maxima._asdict(), maxima_from(objective, better[None])._asdict()])
+    return with_exchanges(objective, maxima, random)
+
+
+def _points(objective: Objective, values: Array) -> Array:
+    return np.nan_to_num(objective.unknowns.points(values), posinf=_FAR, neginf=-_FAR).clip(*objective.bounds)
+
+
+def with_exchanges(objective: Objective, maxima: Maxima, random: np.random.Generator) -> Maxima:
+    """With the other maxima that one batch finds, from the best with the rates of two stages exchanged."""
+    unknowns, top = objective.unknowns, -np.inf
+    box = unknowns.box if isinstance(unknowns, Coordinates) else unknowns
+    while maxima.values.max() > top + _GAIN:
+        top, best = maxima.values.max(), maxima.points[maxima.values.argmax()]
+        if not len(values := exchanged(objective.model, box, unknowns.values(best), random)):
+            break
+        points = _points(objective, values)
+        # The best goes along, so that searches far behind it give up.
+        ends = maxima_from(objective, np.vstack([best, points[np.argsort(-objective(points))[:_TOGETHER]]]))
+        gaps = ends.points - best
+        other = np.einsum("ij,ijk,ik->i", gaps, ends.information, gaps) > 1
+        other |= ends.values > top + _GAIN
+        maxima = _joined([maxima._asdict(), {name: x[other] for name, x in ends._asdict().items()}])
     return maxima
 
 
@@ -112,7 +135,7 @@ def _recombined(objective: Objective, maxima: Maxima, random: np.random.Generato
     tried alone at values from all over its range; and the unknowns of each label, together, at their values
     in other maxima and at those of other labels.
     """
-    unknowns, (low, high) = objective.unknowns, objective.bounds
+    unknowns = objective.unknowns
     ends, top = unknowns.values(maxima.points), float(maxima.values.max())
     best, others = ends[maxima.values.argmax()], unknowns.far_apart(_SCREENED, random)
     labels: dict[str, dict[str, int]] = {}
@@ -129,7 +152,7 @@ def _recombined(objective: Objective, maxima: Maxima, random: np.random.Generato
         rows = np.tile(base, (sum(len(x) for _, x in chosen), 1))
         for (places, x), last in zip(chosen, np.cumsum([len(x) for _, x in chosen]), strict=True):
             rows[last - len(x) : last, places] = x
-        points = np.nan_to_num(unknowns.points(rows), posinf=_FAR, neginf=-_FAR).clip(low, high)
+        points = _points(objective, rows)
         return points, objective(points)
 
     heights = np.split(tried(best, moves)[1], np.cumsum([len(x) for _, x in moves])[:-1]) if moves else []

@@ -30,6 +30,8 @@ _FLAT = 0.25
 #: The width of the penalty, in standard errors. The point then stops short of its target by this factor.
 _WIDTH = 0.3
 _SHORTFALL = 1.09
+#: With this slope of the log-likelihood, an unknown presses on the end of its range.
+_PRESSING = 0.05
 
 
 class End(NamedTuple):
@@ -40,6 +42,8 @@ class End(NamedTuple):
     closed: bool
     #: False if the search for it ran out of rounds.
     settled: bool = True
+    #: True if it is open because the likelihood fell only when an unknown met the end of the searched range.
+    endless: bool = False
 
 
 def levels_out(places: Array, end: Array, falls: Array) -> bool:
@@ -209,7 +213,18 @@ class Profiler:
             reached, narrow = signs[rows] * (values - centres[rows]), self._too_narrow(maxima)
             for j, k in enumerate(rows):
                 brackets[k].update(maxima.points[j], reached[j], roots[j], too_narrow=narrow[j])
-        return [x.end or End(x.point, bool(x.outer < math.inf), False) for x in brackets]
+        return [self._opened(x.end or End(x.point, bool(x.outer < math.inf), False)) for x in brackets]
+
+    def _opened(self, end: End) -> End:
+        """Without a bound, the search still ends somewhere, which closes no interval."""
+        unknowns, point = self._likelihood.unknowns, end.point
+        above = (point > self._high - 1e-3) & np.isinf(unknowns.high)
+        below = (point < self._low + 1e-3) & np.isinf(unknowns.low)
+        if end.closed and (above | below).any():
+            (slopes,), _ = self._likelihood.slopes(point[None])
+            if (above & (slopes > _PRESSING) | below & (slopes < -_PRESSING)).any():
+                return end._replace(closed=False, endless=True)
+        return end
 
     def roots(self, points: Array) -> Array:
         return np.asarray(np.sqrt(2 * np.maximum(self.maximum - self._likelihood(points), 0.0)))
