@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from inference.test_gradients import random_model, slopes
-from scipy import integrate, linalg, optimize, stats
+from scipy import integrate, linalg, optimize, special, stats
 from support import close, model
 
 import kermack
@@ -172,6 +172,29 @@ def test_a_run_is_stiff_if_its_quickest_rate_is_at_its_start():
     found = flow([-binding, binding], 1, 1, 20, Accuracy(span=20))(np.array([[3, 0, 1e4]]))
     assert found.steps[0] < 2000
     assert [found.totals[0], found.gradients[0, 0]] == close([(21**0.5 - 3) / 2, 0.5 - 0.5 / 21**0.5], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "compartments C = 100; C -> @ v * C / (k + C)",
+        pytest.param("variables C = 100; C' = -v * C / k / (1 + C / k)", marks=pytest.mark.long),
+    ],
+)
+def test_no_step_crosses_the_pole_of_a_saturating_loss(text):
+    """C + k log C falls at the rate v."""
+
+    def height(x):
+        curve = x[1] * special.wrightomega(np.log(100 / x[1]) + (100 - x[0] * COUNTS["time"]) / x[1])
+        return stats.norm.logpdf(COUNTS["y"] / 8, curve, 9).sum()
+
+    built = model(text, "parameters v = 8, k = 9; observe y ~ normal(C, 9); estimate v, k")
+    likelihood = LogLikelihood(built, observed(built, COUNTS.assign(y=COUNTS["y"] / 8)).terms, {})
+    points = np.array([[10.5, k] for k in (1, 1e-3, 1e-6, 1e-9)])
+    found = likelihood._gradient(points)
+    assert found.totals == close([*map(height, points)], 1e-7)
+    by_v = [(height([v + 1e-8, k]) - height([v - 1e-8, k])) / 2e-8 for v, k in points]
+    assert found.gradients[:, 0] == close(by_v, 1e-5)
 
 
 @pytest.mark.parametrize("k", [1, 1e6, 1e9])

@@ -24,7 +24,11 @@ from kermack.native.adjoint.operation import (
 from kermack.native.adjoint.vector_field import FieldWriter, VectorField
 from kermack.native.kernels.dormand_prince import SMALLEST
 from kermack.native.llvm.builder import REAL, WORD, Row, Value
+from kermack.native.llvm.sparse_lu import each_record
 from kermack.native.llvm.xoshiro import bits_of
+
+#: A step with this error is tried again at about half its length.
+_HALVING = 16.0
 
 
 class Stepper(ABC):
@@ -135,6 +139,11 @@ class Stepper(ABC):
             # As integers, the bits of NaN are larger than those of any number.
             ratio = abs(self.error(i) / (allowed + (new - new))).cast(WORD)
             b.store(worst, ratio.at_least(b.load(worst).cast(WORD)).cast(REAL))
+        places = [(k, k, k) for k in self.field.saturating]
+        for rows in each_record(b, places, [self.state, at.state, self.atol]):
+            old, new, atol = map(b.load, rows)
+            crossed = old.compare("gt", 0.0) & new.compare("lt", -atol)
+            b.store(worst, crossed.choose(b.value(_HALVING) / h, b.load(worst)))
         norm = b.load(worst) * h
         accepted = going & norm.compare("le", 1.0)
         for i in b.each(self.n):

@@ -25,6 +25,8 @@ class VectorField:
     equations: tuple[Expr, ...]
     inputs: tuple[Expr, ...]
     active: int
+    #: The places of states that a step must not take below 0, as its error would not show there.
+    saturating: tuple[int, ...] = ()
 
     @cached_property
     def weights(self) -> list[Expr]:

@@ -17,10 +17,12 @@ from kermack.model.expressions.expression import (
     marked,
     names_in,
     rebuild,
+    substitute,
     symbol,
+    walk,
 )
 from kermack.model.model import Model
-from kermack.model.transforms.empty_compartments import stopping_at_zero
+from kermack.model.transforms.empty_compartments import fractional_bases, stopping_at_zero
 from kermack.native.adjoint.formulas import Formulas, slot
 from kermack.native.adjoint.program import Accuracy, Use
 from kermack.native.adjoint.runge_kutta import Flow
@@ -47,6 +49,15 @@ def _with_reciprocals(equations: Sequence[Expr], moving: Collection[str]) -> lis
         return args[0] * apply("if", args[1], ONE / args[1], ZERO) if quick else rebuild(node, args)
 
     return fold(equations, visit)
+
+
+def _saturating(equations: Sequence[Expr], states: Sequence[str]) -> set[str]:
+    """What is in a divisor such as K + x. Well below 0, x / (K + x) looks just as it does far above, so a
+    long step may cross unawares. A state under a root may reach 0, and is held there in another way."""
+    divisors = [x.args[1] for x in walk(equations) if x.op == "div"]
+    at_zero = substitute(divisors, dict.fromkeys(map(symbol, states), ZERO))
+    found = names_in(*(x for x, rest in zip(divisors, at_zero, strict=True) if rest is not ZERO))
+    return set(found) - set(names_in(*fractional_bases(equations)))
 
 
 class DifferentiableRun:
@@ -176,10 +187,12 @@ class DifferentiableRun:
         uses = VectorField(tuple(map(symbol, self._moving)), rates.formulas, slots, active).uses
         ranks = sorted(range(len(self._moving)), key=lambda k: -uses[k])
         moving = [self._moving[k] for k in ranks]
-        field = VectorField(
-            tuple(map(symbol, moving)), tuple(rates.formulas[k] for k in ranks), slots, active
-        )
         crossing = [self._system.drainable[self._system.positions[x]] for x in moving]
+        saturating = _saturating(rates.formulas, moving)
+        places = tuple(k for k, x in enumerate(moving) if x in saturating and not crossing[k])
+        field = VectorField(
+            tuple(map(symbol, moving)), tuple(rates.formulas[k] for k in ranks), slots, active, places
+        )
         floors = program.constants(np.where(crossing, _CROSSING_ATOL * self._scale, 1e10 * SMALLEST)).tolist()
         operation = Flow(field, self._timing.moves)
 
