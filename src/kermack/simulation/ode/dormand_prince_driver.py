@@ -212,7 +212,9 @@ def conclude(batch: Batch, at: RungeKuttaRows, work: Array, lane: int, run: int)
     watch(batch, at, work, lane, run)
     for i in range(at.states):
         time, known = work[at.unresolved_time + i, lane], batch.doubts[UNRESOLVED_STATE, run] > 0
-        harmful = work[at.unresolved + i, lane] > _HARMLESS * work[at.largest + i, lane]
+        harmful = (
+            work[at.unresolved + i, lane] > _HARMLESS * work[at.largest + i, lane] + work[at.atol + i, lane]
+        )
         if harmful and not (known and batch.doubts[UNRESOLVED_TIME, run] <= time):
             batch.doubts[UNRESOLVED_STATE, run], batch.doubts[UNRESOLVED_TIME, run] = i + 1.0, time
 
