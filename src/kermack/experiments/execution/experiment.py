@@ -83,7 +83,7 @@ class Experiment:
 
     def _trace(self, run_statistics: list[str]) -> None:
         """Follow the infected as well: from the start, and where no events are seen, at many times."""
-        from kermack.experiments.outcomes.summary_statistics import TRACES, traced
+        from kermack.experiments.outcomes.summary_statistics import TRACES, countable, traced
 
         try:
             traces = traced(self._model).structure
@@ -91,6 +91,7 @@ class Experiment:
             if self._run_statistics:
                 raise
             return
+        run_statistics = countable(self._model, run_statistics, self._run_statistics)
         if self._varying is not None and self._varying.affects([traces.start_time]):
             raise KermackError("a peak and a final size cannot be swept together with the start of the run")
         if self._run_statistics and not self.plan.random:

@@ -8,11 +8,9 @@ import numpy as np
 from kermack.arrays import Array
 from kermack.errors import held_warnings
 from kermack.model.draws import always_random
-from kermack.model.transforms.stays import visible
 from kermack.simulation.run_local import simulate
 from kermack.theory.analysis import Analysis
-from kermack.theory.numerics.graphs import some
-from kermack.theory.unavailable import value_or_none
+from kermack.theory.cases import cases_of
 
 _GRID = 4001
 
@@ -45,15 +43,7 @@ def suitable_span(analysis: Analysis) -> tuple[float, float]:
 
 def infectious_families(analysis: Analysis) -> list[str]:
     """The declared names of the compartments that cause infections; failing that, of the infected."""
-    invasion = value_or_none(lambda: analysis.derivation.invasion)
-    elements = analysis.infected or []
-    if invasion is not None and some(invasion.transmissions, 0).any():
-        elements = [
-            visible(name)
-            for name, causes in zip(invasion.names, some(invasion.transmissions, 0), strict=True)
-            if causes
-        ]
-    return list(dict.fromkeys(name.partition("[")[0] for name in elements))
+    return list(cases_of(analysis.model).infectious)
 
 
 def peaks(analysis: Analysis, last: float) -> list[Peak]:

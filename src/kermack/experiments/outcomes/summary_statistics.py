@@ -7,12 +7,11 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import KermackError
-from kermack.experiments.outcomes.peaks import infectious_families
 from kermack.experiments.scenarios.counted_flows import infection_flows
 from kermack.model.expressions.expression import symbol, total
 from kermack.model.model import Model
-from kermack.model.structure import Family
-from kermack.theory.analysis import Analysis
+from kermack.model.structure import Family, Structure
+from kermack.theory.cases import Cases, cases_of
 
 #: The hidden outputs that statistics are read from.
 TRACES = ("#infectious", "#infected", "#infections")
@@ -20,14 +19,16 @@ TRACES = ("#infectious", "#infected", "#infections")
 
 def traced(model: Model) -> Model:
     """The model with `TRACES` as standing formulas. Refuses one whose infected are not known."""
-    structure, analysis = model.structure, Analysis(model)
-    infected = analysis.infected or structure.infected
-    if not infected:
-        raise KermackError(f"a peak and a final size need the infected: {analysis.reasons['infected']}")
-    infectious = [
-        x for name in infectious_families(analysis) for x in structure.elements(name) if x in infected
-    ] or infected
-    counted = {id(flow) for flow in infection_flows(analysis)}
+    cases = cases_of(model)
+    if not cases.infected:
+        raise KermackError(f"a peak and a final size need the infected: {cases.reason}")
+    return model.recast(model.structure.derived(("traced", cases), lambda: _with_traces(model, cases)))
+
+
+def _with_traces(model: Model, cases: Cases) -> Structure:
+    structure, infected = model.structure, cases.infected
+    infectious = [x for x in infected if x.partition("[")[0] in cases.infectious]
+    counted = {id(flow) for flow in infection_flows(model, cases)}
     flows = tuple(
         replace(x, label=x.label or "#infection", shown=x.name) if id(x) in counted else x
         for x in structure.flows
@@ -39,15 +40,25 @@ def traced(model: Model) -> Model:
         total(map(symbol, names)) for names in (infectious, infected, [f"total({label})" for label in labels])
     )
     span = structure.spans[infected[0]]
-    return model.recast(
-        replace(
-            structure,
-            flows=flows,
-            lets=(*structure.lets, *TRACES),
-            definitions={**structure.definitions, **dict(zip(TRACES, sums, strict=True))},
-            families={**structure.families, **{name: Family(name, "trace", (), "", span) for name in TRACES}},
-        )
+    return replace(
+        structure,
+        flows=flows,
+        lets=(*structure.lets, *TRACES),
+        definitions={**structure.definitions, **dict(zip(TRACES, sums, strict=True))},
+        families={**structure.families, **{name: Family(name, "trace", (), "", span) for name in TRACES}},
     )
+
+
+def countable(model: Model, names: Sequence[str], asked: Sequence[str]) -> list[str]:
+    """Those of the statistics that the traces can give. Refuses another if it was `asked` for."""
+    if "final_size" not in names or not cases_of(model).by_equation:
+        return list(names)
+    if "final_size" in asked:
+        raise KermackError(
+            "the final size of a run counts the flows of infection, but here infection is a term of an "
+            "equation. Write it as a flow, such as S -> I @ beta * S * I, or take final_size from analyze"
+        )
+    return [x for x in names if x != "final_size"]
 
 
 def seen_statistics(times: Array, traces: Sequence[Array]) -> Array:

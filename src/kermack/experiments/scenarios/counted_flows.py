@@ -9,8 +9,7 @@ from kermack.model.expressions.terms import product_of
 from kermack.model.model import Model
 from kermack.model.structure import Family, Flow
 from kermack.model.transforms.stays import per_head
-from kermack.theory.analysis import Analysis
-from kermack.theory.unavailable import Reason
+from kermack.theory.cases import Cases
 
 #: The names of the two counters, which no model can use.
 INFECTIONS, DEATHS = "#infections", "#deaths"
@@ -40,51 +39,23 @@ def named_flows(model: Model, names: Sequence[str] | str) -> list[Flow]:
     return found
 
 
-def _hosts(analysis: Analysis) -> set[str]:
-    """Of a vector and a host, the population that is declared first. Places and ages all count."""
-    dynamics, infection = analysis.derivation.dynamics, analysis.derivation.infection
-    groups = [
-        dynamics.named(x)
-        for x in dynamics.populations
-        if (x & infection.infected & ~infection.reservoir).any()
-    ]
-    first = {name.partition("[")[0] for name in groups[0]} if groups else set()
-    # Groups that infect each other only crosswise are vectors and hosts.
-    crosswise = (
-        analysis.herd_immunity_threshold is None
-        and analysis.reason_codes["herd_immunity_threshold"] is Reason.SEVERAL_POPULATIONS
-    )
-    return {name for group in groups for name in group if not crosswise or name.partition("[")[0] in first}
-
-
-def infection_flows(analysis: Analysis) -> list[Flow]:
+def infection_flows(model: Model, cases: Cases) -> list[Flow]:
     """Flows by which hosts become infected. Those who arrive infected were not infected here."""
-    model, infected = analysis.model, _infected(analysis)
-    cases = _cases(analysis)
+    infected, hosts = set(cases.infected), cases.hosts
     found = []
     for flow, rate in zip(model.flows, model.structure.rates, strict=True):
-        gained = sum(n for name, n in flow.changes.items() if name in cases)
+        gained = sum(n for name, n in flow.changes.items() if name in hosts)
         if gained > 0 and (min(flow.changes.values()) < 0 or not infected.isdisjoint(names_in(rate))):
             found.append(flow)
     return found
 
 
-def _infected(analysis: Analysis) -> set[str]:
-    """A model that is too large for theory may still declare them."""
-    return set(analysis.infected or analysis.model.structure.infected or ())
-
-
-def _cases(analysis: Analysis) -> set[str]:
-    return _infected(analysis) & _hosts(analysis) if analysis.infected else _infected(analysis)
-
-
-def death_flows(analysis: Analysis) -> list[Flow]:
+def death_flows(model: Model, cases: Cases) -> list[Flow]:
     """Flows that take the infected out of the population, apart from those that take the healthy alike.
 
     A class that only fills, and that the totals in the rates leave out, is outside the population.
     """
-    model, infected = analysis.model, _infected(analysis)
-    cases = _cases(analysis)
+    infected, hosts = set(cases.infected), cases.hosts
     pairs = [
         (x, rate, next(iter(x.sources)))
         for x, rate in zip(model.flows, model.structure.rates, strict=True)
@@ -98,13 +69,13 @@ def death_flows(analysis: Analysis) -> list[Flow]:
     used = set(names_in(*model.structure.rates)) | {source for *_, source in pairs}
     # One who stays infected has not ended anywhere, whatever else the flow counts.
     ends = {
-        y for x, _, source in pairs if source in cases and infected.isdisjoint(x.targets) for y in x.targets
+        y for x, _, source in pairs if source in hosts and infected.isdisjoint(x.targets) for y in x.targets
     }
     outside = ends - used if ends & used else set()
     return [
         x
         for x, rate, source in pairs
-        if source in cases
+        if source in hosts
         and outside.issuperset(x.targets)
         and product_of(per_head(rate, source)).key not in usual
     ]

@@ -7,7 +7,6 @@ import numpy as np
 
 from kermack.arrays import Array
 from kermack.errors import KermackError, listing
-from kermack.experiments.outcomes.peaks import infectious_families
 from kermack.experiments.scenarios.counted_flows import (
     DEATHS,
     INFECTIONS,
@@ -23,6 +22,7 @@ from kermack.model.observation_laws import OBSERVATION_LAWS
 from kermack.model.structure import WEEKDAY, Flow, Structure
 from kermack.simulation.system import counter_name
 from kermack.theory.analysis import Analysis
+from kermack.theory.cases import cases_of
 
 Names = Sequence[str] | str | None
 
@@ -65,7 +65,7 @@ class Tally:
         """Without `from_runs`, the caller finds the totals of observed series, and gives them to `read`.
         The flows in `kept` keep their labels."""
         self._model, self._from_runs = analysis.model, from_runs
-        structure = analysis.model.structure
+        structure, cases = analysis.model.structure, cases_of(analysis.model)
         #: For each of the two counters, the observed series whose expected totals it holds.
         self.series: dict[str, list[str]] = {}
         self._labels: dict[int, str] = {}
@@ -74,7 +74,7 @@ class Tally:
             what, names = label[1:], [given] if isinstance(given, str) else list(given or ())
             observed = [x for x in names if not _is_flow(structure, x) and _series_called(structure, x)]
             rest = [x for x in names if x not in observed]
-            flows = find(analysis) if given is None else named_flows(analysis.model, rest)
+            flows = find(analysis.model, cases) if given is None else named_flows(analysis.model, rest)
             self.series[label] = list(
                 dict.fromkeys(y for x in observed for y in _series_called(structure, x))
             )
@@ -91,13 +91,11 @@ class Tally:
                 if shown
                 else f"No flow was recognised as {what}; the option '{what}' names them."
             )
-        if any(name in (analysis.infected or ()) for event in structure.events for name in event.assignments):
+        if any(name in cases.infected for event in structure.events for name in event.assignments):
             notes.append("Those whom an event adds to the infected are not counted as infections.")
-        self._families = infectious_families(analysis) or list(
-            dict.fromkeys(x.partition("[")[0] for x in structure.infected or ())
-        )
+        self._families = list(cases.infectious)
         if not self._families:
-            raise KermackError(f"scenarios need to know the infected: {analysis.reasons['infected']}")
+            raise KermackError(f"scenarios need to know the infected: {cases.reason}")
         notes.append(f"The peak is that of {' + '.join(self._families)}.")
         read = [structure.observations[x] for each in self.series.values() for x in each if from_runs]
         self._kept = {count.label for x in read for count in x.counts.values()} | {*kept}

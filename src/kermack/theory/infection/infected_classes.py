@@ -7,6 +7,7 @@ import numpy as np
 
 from kermack.arrays import Mask
 from kermack.errors import listing
+from kermack.theory.infection.migration import ambiguous_flows, without_migration
 from kermack.theory.infection.new_infections import Roles, roles_of
 from kermack.theory.infection.siphons import Grade, Siphons
 from kermack.theory.numerics.graphs import Matrix, assembled, mask_of, members
@@ -30,15 +31,16 @@ def find_infection(dynamics: Dynamics) -> Infection:
 
 def _find(dynamics: Dynamics) -> tuple[Roles, tuple[str, ...], str]:
     network, declared = dynamics.network, dynamics.structure.infected
-    siphons = Siphons(network, network.active)
+    listed = None if declared is None else {network.positions[name] for name in declared}
+    siphons = without_migration(network, network.active, listed)
     if not siphons.infections:  # transmission may be switched off by a parameter that is 0
-        siphons = Siphons(network, np.ones_like(network.active))
+        siphons = without_migration(network, np.ones_like(network.active), listed)
 
     def names(states: set[int], most: int = 8) -> str:
         return listing(dynamics.named(mask_of(states, network.size)), most)
 
     notes, doubt = [], ""
-    if declared is None:
+    if listed is None:
         if not siphons.infections:
             raise UnavailableError(
                 "no set of states both spreads by contagion and stays empty once it is empty, so the "
@@ -46,6 +48,11 @@ def _find(dynamics: Dynamics) -> tuple[Roles, tuple[str, ...], str]:
                 "own, and list them: infected E, I"
             )
         infected = siphons.completed({state for x in siphons.infections for state in x.states})
+        if (ambiguous := ambiguous_flows(network, siphons, infected)).any():
+            raise UnavailableError(
+                f"{listing(dynamics.flow_names(ambiguous), 3)} may be infection, or else migration or "
+                f"ageing, so the infected cannot be inferred. Declare them, as in: infected E, I"
+            )
         silent, doubtful = _side_branches(dynamics, siphons, infected)
         infected |= silent
         notes.append(f"infected: not declared; the flows show it to be {names(infected, 20)}")
@@ -55,7 +62,6 @@ def _find(dynamics: Dynamics) -> tuple[Roles, tuple[str, ...], str]:
                 "counted as infection; if it is, declare 'infected'"
             )
     else:
-        listed = {network.positions[name] for name in declared}
         infected = siphons.completed(listed) if siphons.infections else listed
         if added := infected - listed:
             feeding = network.touching(mask_of(listed, network.size)) & np.array(
@@ -76,6 +82,11 @@ def _find(dynamics: Dynamics) -> tuple[Roles, tuple[str, ...], str]:
             "of others, but is not counted as infected; if it is, list it in 'infected'"
         )
     roles = roles_of(network, mask_of(infected, network.size))
+    if listed is None and not roles.new.any():
+        raise UnavailableError(
+            f"the flows suggest that {names(infected)} are infected, but none of them is a new infection, so "
+            "the infected cannot be inferred. Declare them, as in: infected E, I"
+        )
     named = network.reading.named
     entering = [not infected.isdisjoint(network.targets(j)) for j in range(len(roles.new))]
     if named is not None and (stray := named & ~np.array(entering, dtype=bool)).any():

@@ -1,5 +1,7 @@
 """Who moves where and whom each flow needs: the structure of a model's vector field, without its numbers."""
 
+import copy
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
@@ -10,6 +12,7 @@ from kermack.arrays import Array, Integers, Mask
 from kermack.model.expressions.evaluation import evaluate
 from kermack.model.expressions.expression import ONE, ZERO, Expr, names_in, substitute
 from kermack.model.structure import Structure
+from kermack.model.transforms.stays import visible
 from kermack.theory.infection.supports import Supports, supports
 from kermack.theory.numerics import sparse
 from kermack.theory.numerics.graphs import (
@@ -162,6 +165,18 @@ class Network:
         """1 where a flow draws its individuals, or a share of them, from a state."""
         rows = (x | y if on else () for x, y, on in zip(self.sources, self.partial, self.active, strict=True))
         return incidence(rows, self.size, small=not self.large)
+
+    @cached_property
+    def stems(self) -> list[str]:
+        """The same for S[1] and S[2], for S1 and S2, and for S_rural and S_urban."""
+        return [re.sub(r"(?<=.)(\[.*|\d+|_\w+)$", "[]", visible(name)) for name in self.structure.states]
+
+    def needing(self, needs: Mapping[int, frozenset[int]]) -> "Network":
+        """The same, but each of these flows needs just these states."""
+        other = copy.copy(self)
+        other.needs = [frozenset([needs[j]]) if j in needs else x for j, x in enumerate(self.needs)]
+        other._closures = {}
+        return other
 
     def targets(self, flow: int) -> list[int]:
         return [i for i, n in self.effects[flow].items() if n > 0]

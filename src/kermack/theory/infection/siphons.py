@@ -178,12 +178,15 @@ class Siphons:
         found: list[Siphon] = []
         closed: set[int] = set()
         seen: set[tuple[int, Grade]] = set()
+        unexposed = set(self._never_converted)
         for x in self.contagions:
             if x.grade >= Grade.CONTACT and any(
                 y.contagion.grade < Grade.CONTACT for y in found if not y.imported
             ):
                 break
-            within = x.driver != x.target and {(x.driver, x.grade), (x.target, x.grade)} <= seen
+            # In a siphon that is known, only reinfection can show a smaller one.
+            again = x.driver == x.target and (not x.fuel or not x.fuel <= unexposed)
+            within = not again and {(x.driver, x.grade), (x.target, x.grade)} <= seen
             returns = self._cycle[x.driver] == self._cycle[x.target]
             if returns and not within and x.driver not in closed and (siphon := self._around(x)):
                 hosts = any(
@@ -192,6 +195,7 @@ class Siphons:
                 )
                 found.append(siphon if hosts else self._regraded(siphon))
                 seen |= {(state, x.grade) for state in siphon.states}
+                unexposed -= siphon.states
                 closed |= set() if siphon.imported else siphon.states
         return [
             x
@@ -236,9 +240,13 @@ class Siphons:
     def completed(self, states: Collection[int]) -> set[int]:
         """With each class that feeds these, unless it is filled without them or nobody leaves it."""
         network, infectious = self._network, {state for x in self.infections for state in x.states}
-        susceptible = (
-            {state for x in self.infections for state in x.contagion.fuel} - infectious - set(states)
-        )
+        susceptible = {state for x in self.infections for state in x.contagion.fuel}
+        # One infection may have hosts in many groups. Of those that follow it, some may be latent instead.
+        stems = {network.stems[x] for x in susceptible}
+        later = closure([(frozenset([x]), y) for _, x, y in network.moves], infectious)
+        hosts = {y for x in self.contagions if x.target in infectious for y in x.fuel & self.fuel}
+        susceptible |= {x for x in hosts if x not in later or network.stems[x] in stems}
+        susceptible -= infectious | set(states)
         healthy = closure([rule for rule in self._rules if rule[1] not in states], susceptible)
         leaving = {x for j in self._flows for x, change in network.effects[j].items() if change < 0}
         return self._smallest(states, lambda x: x not in healthy and x in leaving)[0]
