@@ -9,7 +9,7 @@ import kermack
 from kermack import KermackError, KermackWarning
 from kermack.native.kernels import rejection_sampling, sum_tree
 from kermack.native.llvm.builder import Builder
-from kermack.native.llvm.compiler import work_array
+from kermack.native.llvm.compiler import kept_for_ever, work_array
 from kermack.simulation.ssa.sparse import bytecode
 from kermack.simulation.ssa.sparse.solve import SparseLanes
 
@@ -54,6 +54,7 @@ def test_the_kernels_give_the_paths_of_the_driver_and_the_interpreter(name, monk
     quick = exactly(ring(**RINGS[name]), [2, 6], 2)
     whole = rejection_sampling.candidate_kernel
 
+    @kept_for_ever  # as the real one is, since only its address is handed on
     def leaves_every_candidate(*form):
         b = Builder(1)
         return b.compile(b.scalar(f"call i64 inttoptr (i64 {whole(*form).address} to ptr)(ptr %work, i64 0)"))
