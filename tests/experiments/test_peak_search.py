@@ -50,3 +50,10 @@ def test_cases_from_outside_make_a_peak_between_two_times():
     text = "compartments S = 1000, I = 50, R; S -> I @ S * I / 4000; I -> R @ I; at 1000.5: I = I + 80"
     run = kermack.simulate(model(text), [36500], outputs=["peak", "peak_time"])
     assert [run.peak.item(), run.peak_time.item()] == pytest.approx([80, 1000.5])
+
+
+@pytest.mark.parametrize("rate", ["S * I / 500 - I", "(S / 500 - 1) * I"])
+def test_a_final_size_is_refused_where_a_flow_nets_infection_against_recovery(rate):
+    netted = model(f"compartments S = 999, I = 1; infected I; S -> I @ {rate}")
+    with pytest.raises(kermack.KermackError, match="net rate"):
+        kermack.simulate(netted, [60], outputs=["final_size"])

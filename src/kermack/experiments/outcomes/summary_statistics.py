@@ -1,5 +1,6 @@
 """The numbers that describe a whole run: its peak, its final size and when the infection died out."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,6 +10,8 @@ from kermack.arrays import Array
 from kermack.errors import KermackError
 from kermack.experiments.scenarios.counted_flows import infection_flows
 from kermack.model.expressions.expression import symbol, total
+from kermack.model.expressions.properties import depends_on
+from kermack.model.expressions.terms import Term, product_of
 from kermack.model.model import Model
 from kermack.model.structure import Family, Structure
 from kermack.theory.cases import Cases, cases_of
@@ -49,14 +52,44 @@ def _with_traces(model: Model, cases: Cases) -> Structure:
     )
 
 
+def _nets_a_loss(model: Model, cases: Cases) -> bool:
+    """Whether a flow of infection has a loss for each infected taken off its rate, as b S I - g I has."""
+    states, infected = set(model.structure.states), set(map(symbol, cases.infected))
+    counted = {id(flow) for flow in infection_flows(model, cases)}
+    rates = [x for flow, x in zip(model.flows, model.structure.rates, strict=True) if id(flow) in counted]
+    moves = depends_on(rates, states)
+
+    subtracts = functools.cache(lambda total: any(product_of(x).negative for x in total.args))
+
+    def is_loss(term: Term) -> bool:
+        varying = [x for x in (*term.above, *term.below) if moves.get(x)]
+        return term.negative and len(varying) == 1 and varying[0] in infected
+
+    for whole in map(product_of, rates):
+        for i, factor in enumerate(whole.above):
+            if (
+                factor.op == "add"
+                and moves[factor]
+                and subtracts(factor)
+                and any(map(is_loss, whole.opened(i)))
+            ):
+                return True
+    return False
+
+
 def countable(model: Model, names: Sequence[str], asked: Sequence[str]) -> list[str]:
     """Those of the statistics that the traces can give. Refuses another if it was `asked` for."""
-    if "final_size" not in names or not cases_of(model).by_equation:
+    if "final_size" not in names:
+        return list(names)
+    cases = cases_of(model)
+    netted = model.structure.derived(("netted", cases), lambda: _nets_a_loss(model, cases))
+    if not (cases.by_equation or netted):
         return list(names)
     if "final_size" in asked:
         raise KermackError(
             "the final size of a run counts the flows of infection, but here infection is a term of an "
-            "equation. Write it as a flow, such as S -> I @ beta * S * I, or take final_size from analyze"
+            "equation or of a net rate. Write it as a flow, such as S -> I @ beta * S * I, or take "
+            "final_size from analyze"
         )
     return [x for x in names if x != "final_size"]
 
