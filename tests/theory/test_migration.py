@@ -77,10 +77,9 @@ def test_movement_one_way_needs_the_infected_declared(names):
     {s} -> {z} @ 1e-4 * {s} * ({z} + {j})
     {i} -> {j} @ 1e-4 * {i} * ({z} + {j})
     """
-    found = kermack.analyze(kermack.parse(text))
-    assert found.infected is None
-    assert "Declare them" in found.reasons["infected"]
-    with pytest.raises(kermack.KermackError, match="Declare them"):
+    with pytest.warns(kermack.KermackWarning, match="Declare the infected"):
+        kermack.analyze(kermack.parse(text))
+    with pytest.warns(kermack.KermackWarning, match="Declare the infected"):
         kermack.simulate(kermack.parse(text), [1], outputs=["peak"])
     assert kermack.analyze(kermack.parse(f"{text}infected {i}, {j}")).infected == [i, j]
 

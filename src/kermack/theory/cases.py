@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kermack.errors import warn
 from kermack.model.expressions.expression import ONE, ZERO, Expr, names_in, substitute, symbol, walk
 from kermack.model.model import Model
 from kermack.model.structure import Flow, Structure
@@ -46,6 +47,8 @@ def cases_of(model: Model) -> Cases:
     except UnavailableError as error:  # a model that is too large for theory may still declare them
         declared = structure.infected or ()
         return Cases(declared, _families(declared), frozenset(declared), str(error))
+    if infection.doubt and structure.infected is None:
+        warn(f"{infection.doubt}.")
     return dynamics.structure.derived(("cases", dynamics.network), lambda: _cases(dynamics, infection))
 
 

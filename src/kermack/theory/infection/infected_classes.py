@@ -20,7 +20,7 @@ class Infection(Roles):
     #: Over (compartment, compartment): the share of each infected one that was last in each susceptible one.
     origins: Matrix
     notes: tuple[str, ...]
-    #: Set if the model's statements contradict its flows.
+    #: Set if the model's statements contradict its flows, or if those can be read in two ways.
     doubt: str
 
 
@@ -49,10 +49,12 @@ def _find(dynamics: Dynamics) -> tuple[Roles, tuple[str, ...], str]:
             )
         infected = siphons.completed({state for x in siphons.infections for state in x.states})
         if (ambiguous := ambiguous_flows(network, siphons, infected)).any():
-            raise UnavailableError(
-                f"{listing(dynamics.flow_names(ambiguous), 3)} may be infection, or else migration or "
-                f"ageing, so the infected cannot be inferred. Declare them, as in: infected E, I"
+            doubt = (
+                f"{listing(dynamics.flow_names(ambiguous), 3)} is taken for infection, so "
+                f"{names(infected)} count as infected. If it is migration or ageing, all that follows from "
+                "that is wrong. Declare the infected, as in: infected E, I"
             )
+            notes.append(doubt)
         silent, doubtful = _side_branches(dynamics, siphons, infected)
         infected |= silent
         notes.append(f"infected: not declared; the flows show it to be {names(infected, 20)}")
