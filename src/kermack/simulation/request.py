@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kermack.arrays import Array, Integers, Words
 from kermack.errors import KermackError, time_text
@@ -55,24 +54,26 @@ class Request:
 
     def batch(self, constants: Sequence[Expr], *, doubts: bool = False) -> Batch:
         """Inputs for a kernel with these constants, and room for the results."""
-        inputs: ArrayLike
         if self.sets is None:
             values_of = self.system.structure.derived(("evaluator", *constants), lambda: evaluator(constants))
-            starts, inputs = np.array(self.start, ndmin=2), [values_of(self.model.values)]
+            starts, inputs = np.array(self.start, ndmin=2), np.array([values_of(self.model.values)])
         else:
             starts, inputs = self.sets.table(self.system.starting_symbols), self.sets.table(constants)
         moments, depleted = np.empty((2, self.runs)), np.empty(self.runs, dtype=np.int64)
         moments.fill(np.nan)
         depleted.fill(-1)
-        values = np.empty((len(self.recorded), self.runs, len(self.times)))
-        sets = 1 if self.sets is None else len(self.sets)
-        # Drivers rely on these layouts.
-        times, starts, inputs = (np.ascontiguousarray(x, dtype=float) for x in (self.times, starts, inputs))
-        recorded = np.ascontiguousarray(self.recorded, dtype=np.int64)
-        first = float(self.model.start_time)
-        notes = np.zeros((UNDERFLOWED + len(self.system.states) if doubts else 0, self.runs))
         return Batch(
-            times, first, starts, inputs, recorded, values, sets, moments[0], moments[1], depleted, notes
+            times=self.times,
+            start_time=self.model.start_time,
+            starts=starts,
+            constants=inputs,
+            recorded=self.recorded,
+            values=np.empty((len(self.recorded), self.runs, len(self.times))),
+            sets=1 if self.sets is None else len(self.sets),
+            stop_times=moments[0],
+            depletion_times=moments[1],
+            depleted=depleted,
+            doubts=np.zeros((UNDERFLOWED + len(self.system.states) if doubts else 0, self.runs)),
         )
 
     def but(self, **changes: Any) -> "Request":

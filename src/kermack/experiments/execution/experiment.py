@@ -84,14 +84,16 @@ class Experiment:
     def _trace(self, run_statistics: list[str]) -> None:
         """Follow the infected as well: from the start, and where no events are seen, at many times."""
         from kermack.experiments.outcomes.summary_statistics import TRACES, countable, traced
+        from kermack.theory.cases import cases_of
 
         try:
-            traces = traced(self._model).structure
+            cases = cases_of(self._model)
+            traces = traced(self._model, cases).structure
         except KermackError:
             if self._run_statistics:
                 raise
             return
-        run_statistics = countable(self._model, run_statistics, self._run_statistics)
+        run_statistics = countable(self._model, cases, run_statistics, self._run_statistics)
         if self._varying is not None and self._varying.affects([traces.start_time]):
             raise KermackError("a peak and a final size cannot be swept together with the start of the run")
         if self._run_statistics and not self.plan.random:
@@ -160,7 +162,9 @@ class Experiment:
         traces = self._traces_of(done)
         statistics = seen_statistics(self._grid, traces)
         stops = EventSchedule(plan.request.system, plan.request.model, self._grid[-1]).stops
-        statistics[:2] = highest(self._grid, traces[::2], np.setdiff1d(stops, self._grid), traces_at)
+        statistics[:2] = highest(
+            statistics[:2], self._grid, traces[::2], np.setdiff1d(stops, self._grid), traces_at
+        )
         return done._replace(run_statistics=statistics)
 
     def _traces_of(self, done: Runs) -> list[Array]:

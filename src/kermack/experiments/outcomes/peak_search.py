@@ -15,15 +15,19 @@ _MOST_INTERVALS = 2000
 
 
 def highest(
-    times: Array, traces: Sequence[Array], jumps: Array, traces_at: Callable[[Array], Sequence[Array]]
+    seen: Array,
+    times: Array,
+    traces: Sequence[Array],
+    jumps: Array,
+    traces_at: Callable[[Array], Sequence[Array]],
 ) -> Array:
-    """The peak and its time, over the runs. The traces are the infectious and the infections so far, over
-    (run, time).
+    """The peak and its time, over the runs, from those `seen` at the `times`. The traces are the
+    infectious and the infections so far, over (run, time).
 
     At the `jumps` of events and schedules, the infectious may come from outside.
     Runs share their times, but each takes only those that it needs, so its result is the same alone.
     """
-    found = np.array([traces[0].max(axis=1), times[traces[0].argmax(axis=1)]])
+    found = seen.copy()
     in_doubt = np.flatnonzero((_excess(times, *traces) > 0).any(axis=1)).tolist() if len(times) > 2 else []
     courses = {run: np.vstack([times, *(x[run] for x in traces)]) for run in in_doubt}
     for some in np.split(jumps, range(len(times), len(jumps), len(times))) if len(jumps) else ():

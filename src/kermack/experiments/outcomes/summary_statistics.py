@@ -14,15 +14,14 @@ from kermack.model.expressions.properties import depends_on
 from kermack.model.expressions.terms import Term, product_of
 from kermack.model.model import Model
 from kermack.model.structure import Family, Structure
-from kermack.theory.cases import Cases, cases_of
+from kermack.theory.cases import Cases
 
 #: The hidden outputs that statistics are read from.
 TRACES = ("#infectious", "#infected", "#infections")
 
 
-def traced(model: Model) -> Model:
+def traced(model: Model, cases: Cases) -> Model:
     """The model with `TRACES` as standing formulas. Refuses one whose infected are not known."""
-    cases = cases_of(model)
     if not cases.infected:
         raise KermackError(f"a peak and a final size need the infected: {cases.reason}")
     return model.recast(model.structure.derived(("traced", cases), lambda: _with_traces(model, cases)))
@@ -77,11 +76,10 @@ def _nets_a_loss(model: Model, cases: Cases) -> bool:
     return False
 
 
-def countable(model: Model, names: Sequence[str], asked: Sequence[str]) -> list[str]:
+def countable(model: Model, cases: Cases, names: Sequence[str], asked: Sequence[str]) -> list[str]:
     """Those of the statistics that the traces can give. Refuses another if it was `asked` for."""
     if "final_size" not in names:
         return list(names)
-    cases = cases_of(model)
     netted = model.structure.derived(("netted", cases), lambda: _nets_a_loss(model, cases))
     if not (cases.by_equation or netted):
         return list(names)

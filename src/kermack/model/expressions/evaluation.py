@@ -28,7 +28,7 @@ def evaluator(roots: Sequence[Expr]) -> Callable[[Mapping[str, float]], list[flo
     leaves, inner = [x for x in nodes if not x.args], [x for x in nodes if x.args]
 
     def values_of(values: Mapping[str, float]) -> list[float]:
-        known = {x: float(values[x.name]) if x.name else x.value for x in leaves}
+        known = {x: _leaf(x, values) for x in leaves}
         result = known.__getitem__
         for node in inner:
             known[node] = scalar_value(node.op, [*map(result, node.args)])

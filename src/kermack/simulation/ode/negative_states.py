@@ -25,10 +25,9 @@ def defer_negatives(
     for state, values in zip(request.recorded.tolist(), batch.values, strict=True):
         if request.system.guarded[state] and not values.min() >= 0:
             negative_tol = tolerances(request.system, batch.starts, rtol, atol).negative_tol[:, state]
-            doubtful |= values.min(axis=1) < -np.resize(negative_tol, len(values))
-            np.maximum(
-                values, 0.0, out=values, where=np.resize(negative_tol, len(values))[:, None] < math.inf
-            )
+            negative_tol = np.resize(negative_tol, len(values))
+            doubtful |= values.min(axis=1) < -negative_tol
+            np.maximum(values, 0.0, out=values, where=negative_tol[:, None] < math.inf)
     deferred.extend(np.flatnonzero(doubtful).tolist())
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kermack.errors import KermackError, warn
-from kermack.model.draws import has_draws
+from kermack.model.draws import always_random
 from kermack.native.llvm.compiler import host
 from kermack.native.llvm.emit import size_of
 from kermack.native.llvm.sparse_lu import TooDenseError
@@ -126,7 +126,7 @@ def _again(
         again, more = solve(request)
         return again, more | {"steps": said["steps"] + more["steps"]}
     # A run's random numbers follow its number, so each is done alone.
-    alone = has_draws(request.model.structure) or request.model.structure.switches
+    alone = always_random(request.model.structure)
     for chosen in np.array(runs).reshape(-1, 1 if alone else len(runs)):
         if alone:
             again, more = solve(request.but(runs=1, first_run=request.first_run + int(chosen[0])))
@@ -185,11 +185,11 @@ def _by_steps(
     size = compiled.cost + 10 * len(system.states) + 10 * events + 100 * len(mode.surfaces)
     batch = request.batch(compiled.constants, doubts=True)
     schedule = EventSchedule(system, model, float(request.times[-1]), locking=locking_of(system))
-    stops = np.ascontiguousarray(schedule.stops[None, min(len(schedule.stops) - 1, 1) :])
+    stops = schedule.stops[None, min(len(schedule.stops) - 1, 1) :]
     # LSODA keeps no past, and knows no environment. It is called from Python, so it is worth less.
     stays = stiff or (set_aside is None and (structure.lagged or structure.switches))
     worth = 2e5 + 0.1 * len(system.states) ** 2 if set_aside is None else _stiff_steps_limit(system)
-    limit = math.inf if stays else min(float(worth), max_steps / 4)
+    limit = math.inf if stays else min(worth, max_steps / 4)
     control = StepControl(
         rtol, *tolerances(system, batch.starts, rtol, atol), stops, longest, max_steps, limit
     )

@@ -66,7 +66,7 @@ def by_series(
         tolerances(system, batch.starts, rtol, atol),
         np.concatenate((request.times, _PADDING)),
         max_steps,
-        float(stiff_steps_limit),
+        stiff_steps_limit,
         np.array([np.nan] * request.runs),
     )
     steps = run_all(

@@ -59,7 +59,7 @@ def labelled(
         attributes = {"kind": output.kind}
         if output.description:
             attributes["long_name"] = output.description
-        name = _free(output.name, reserved) if output.name in reserved else output.name
+        name = _free(output.name, reserved)
         variables[name] = xr.Variable((*dimensions, *own), values, attributes, fastpath=True)
         if own or not sizes:
             sizes.update(zip((*dimensions, *own), values.shape, strict=True))
