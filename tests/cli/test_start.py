@@ -6,6 +6,10 @@ import sys
 import pytest
 from support import python
 
+import kermack
+from kermack.formats.results import figure_bytes
+from kermack.views.html.model_report import Study
+
 RUN = """
 import atexit, json, sys
 from kermack.cli import launch
@@ -70,6 +74,12 @@ def test_run_imports_and_compiles_only_what_it_needs(tmp_path):
     run(tmp_path, "-o", "shared")
     for file in (tmp_path / "alone").iterdir():
         assert file.read_bytes() == (tmp_path / "shared" / file.name).read_bytes()
+
+
+def test_a_report_does_not_depend_on_the_figures_saved_before_it():
+    alone, after = (Study(kermack.load("sir"), seed=1) for _ in range(2))
+    figure_bytes(after.figure, ".png")
+    assert after.drawings().parts["course"] == alone.drawings().parts["course"]
 
 
 @COPIES

@@ -55,6 +55,7 @@ def picture(figure: "Figure", caption: str, *, outlined: bool = True, titled: bo
     """Letters that are not `outlined` are quicker to draw, but depend on the reader's fonts. Unless
     `titled`, the figure is cut off below its title."""
     import matplotlib
+    from matplotlib.backends.backend_agg import RendererAgg
     from matplotlib.transforms import Bbox
 
     from kermack.views.plots.style import DRAWING, settled
@@ -64,7 +65,9 @@ def picture(figure: "Figure", caption: str, *, outlined: bool = True, titled: bo
     with DRAWING, matplotlib.rc_context(settings), contextlib.ExitStack() as undo:
         top = settled(figure).get_figheight()
         for title in figure.texts if not titled else ():
-            top = min(top, title.get_window_extent().y0 / figure.dpi) if title.get_text() else top
+            # Left to itself, a text is measured as it was last saved.
+            extent = title.get_window_extent(RendererAgg(1, 1, figure.dpi))  # type: ignore[no-untyped-call]
+            top = min(top, extent.y0 / figure.dpi) if title.get_text() else top
             undo.callback(title.set_visible, True)
             title.set_visible(False)
         figure.savefig(
